@@ -1,0 +1,54 @@
+"""The errors and warnings that torchcal raises."""
+
+import difflib
+from collections.abc import Iterable, Sequence
+
+
+class TorchcalError(Exception):
+    """Base of every error that torchcal raises."""
+
+
+class DataError(TorchcalError, ValueError):
+    """The data or an argument can't be used as given."""
+
+
+class OverlapError(TorchcalError):
+    """No weights can reach the balance that was asked for."""
+
+
+class SeparationError(OverlapError, DataError):
+    """One covariate tells the arms apart: a fault in the data, and the worst lack of overlap."""
+
+
+class ConvergenceError(TorchcalError):
+    """A solver or a training run stopped short of an optimum."""
+
+
+class TorchcalWarning(UserWarning):
+    """Base of every warning that torchcal gives."""
+
+
+class OverlapWarning(TorchcalWarning):
+    """Balance stays poor, or a few rows carry most of the weight."""
+
+
+class TuningWarning(TorchcalWarning):
+    """Cross-validation chose a penalty at the end of its grid."""
+
+
+class WeakInstrumentWarning(TorchcalWarning):
+    """The instrument moves the treatment too little for a Wald interval."""
+
+
+def require_choice(name: str, value: object, choices: Sequence[object]) -> None:
+    """Raise `DataError` unless the argument `name` has one of the allowed values."""
+    if not any(type(value) is type(choice) and value == choice for choice in choices):
+        allowed = ", ".join(repr(choice) for choice in choices)
+        raise DataError(f"{name}={value!r} is not an option. Use one of {allowed}.")
+
+
+def suggest(name: object, known: Iterable[object]) -> str:
+    """A sentence that offers the nearest known name, or nothing if none is near."""
+    spellings = {str(item).casefold(): item for item in known}
+    nearest = difflib.get_close_matches(str(name).casefold(), spellings, n=1)
+    return f" Did you mean {spellings[nearest[0]]!r}?" if nearest else ""

@@ -1,0 +1,137 @@
+"""Feature maps that keep readable names for their terms."""
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchcal.errors import DataError, suggest
+
+_BLOCK_ROWS = 16_384
+
+
+class FeatureMap(torch.nn.Module):
+    """A map whose terms are chosen from data by `fit`, or else from the first input that it is called on.
+
+    The fit functions work on a copy, so the map that you pass stays unfitted.
+
+    Attributes:
+        names: The name of each output column. Empty until the map is fitted.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.names: list[str] = []
+
+    def fit(self, x: Tensor, names: Sequence[str] | None = None) -> Self:
+        """Choose the terms from covariates `(n, d)` with these column names."""
+        inputs = [f"x{j}" for j in range(x.shape[1])] if names is None else list(names)
+        self.names = inputs + self._choose(x.detach(), inputs)
+        return self
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Return the covariates `(n, d)` followed by the added terms."""
+        if not self.names:
+            self.fit(x)
+        columns = x.mT.contiguous()
+        return torch.cat([columns, self._terms(columns)]).mT
+
+    def _choose(self, x: Tensor, names: list[str]) -> list[str]:
+        """Store what defines the added terms, and return their names."""
+        raise NotImplementedError
+
+    def _terms(self, columns: Tensor) -> Tensor:
+        """The added terms `(terms, n)` of covariates `(d, n)`."""
+        raise NotImplementedError
+
+
+class Interactions(FeatureMap):
+    """The covariates, and each product of two of them that is nonzero in at least `min_count` rows."""
+
+    pairs: Tensor
+
+    def __init__(self, min_count: int = 1) -> None:
+        super().__init__()
+        if not isinstance(min_count, Integral) or min_count < 0:
+            raise DataError(f"min_count={min_count!r} must be a number of rows: an integer, 0 or more.")
+        self.min_count = int(min_count)
+        self.register_buffer("pairs", torch.zeros(2, 0, dtype=torch.long, device="cpu"))
+
+    def _choose(self, x: Tensor, names: list[str]) -> list[str]:
+        counts = torch.zeros(x.shape[1], x.shape[1], dtype=torch.long, device=x.device)
+        for block in x.split(_BLOCK_ROWS):
+            nonzero = (block != 0).float()
+            counts += (nonzero.T @ nonzero).long()
+        self.pairs = (counts >= self.min_count).triu(1).nonzero().T
+        return [f"{names[j]}:{names[k]}" for j, k in self.pairs.T.tolist()]
+
+    def _terms(self, columns: Tensor) -> Tensor:
+        return columns.index_select(0, self.pairs[0]) * columns.index_select(0, self.pairs[1])
+
+    def extra_repr(self) -> str:
+        return f"min_count={self.min_count}"
+
+
+class LinearSpline(FeatureMap):
+    """The covariates, and hinges `(x − knot)₊` with knots at the quantiles `i / (knots + 1)`.
+
+    Args:
+        knots: The number of knots for each covariate. Repeated knots, and knots at a covariate's ends, are left out.
+        columns: Names or indices of the covariates that get hinges. By default, all with more than two values.
+    """
+
+    inputs: Tensor
+    positions: Tensor
+
+    def __init__(self, knots: int = 3, columns: Sequence[str | int] | None = None) -> None:
+        super().__init__()
+        if not isinstance(knots, Integral) or knots < 0:
+            raise DataError(f"knots={knots!r} must be a number of knots: an integer, 0 or more.")
+        self.knots = int(knots)
+        self.columns = None if columns is None else [columns] if isinstance(columns, str) else list(columns)
+        self.register_buffer("inputs", torch.zeros(0, dtype=torch.long, device="cpu"))
+        self.register_buffer("positions", torch.zeros(0, device="cpu"))
+
+    def _choose(self, x: Tensor, names: list[str]) -> list[str]:
+        ranks = [(len(x) - 1) * i // (self.knots + 1) for i in range(1, self.knots + 1)]
+        hinges: list[tuple[int, float]] = []
+        for j in range(len(names)) if self.columns is None else column_positions(self.columns, names, "columns"):
+            low, *inner, high = x[:, j].sort().values[[0, *ranks, -1]].tolist()
+            hinges += [(j, knot) for knot in sorted(set(inner)) if low < knot < high]
+        self.inputs = torch.tensor([j for j, _ in hinges], dtype=torch.long, device=x.device)
+        self.positions = torch.tensor([knot for _, knot in hinges], dtype=x.dtype, device=x.device)
+        return [f"({names[j]} - {knot:.12g})+" for j, knot in hinges]
+
+    def _terms(self, columns: Tensor) -> Tensor:
+        return (columns.index_select(0, self.inputs) - self.positions.unsqueeze(1)).relu()
+
+    def extra_repr(self) -> str:
+        return f"knots={self.knots}, columns={self.columns}"
+
+
+def named_steps(module: torch.nn.Module | None) -> list[FeatureMap] | None:
+    """The steps of a `FeatureMap` or of a `Sequential` of them, and None for any other module."""
+    steps = list(module) if type(module) is torch.nn.Sequential else [module]
+    named = [step for step in steps if isinstance(step, FeatureMap)]
+    return named if named and len(named) == len(steps) else None
+
+
+def column_positions(wanted: Sequence[object], names: Sequence[str], argument: str) -> list[int]:
+    """Find columns by index or by name. The name of a categorical covariate stands for all of its dummies."""
+    found: list[int] = []
+    for item in wanted:
+        if isinstance(item, Integral) and not isinstance(item, bool):
+            matches = [int(item) % len(names)] if -len(names) <= int(item) < len(names) else []
+        else:
+            matches = [j for j, name in enumerate(names) if name == str(item)] or [
+                j for j, name in enumerate(names) if name.startswith(f"{item}[") and name.index("]") == len(name) - 1
+            ]
+        if not matches:
+            raise DataError(
+                f"{argument} has {item!r}, which is not among the {len(names)} regressors.{suggest(item, names)} "
+                "Give a regressor's name, or its index from 0."
+            )
+        found += matches
+    return list(dict.fromkeys(found))

@@ -1,0 +1,110 @@
+"""The regressors as solvers read them: in blocks of rows, transposed, with a constant first."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcal.errors import DataError
+from torchcal.optim.sums import accurate_dtype
+
+# Entries in a block. On a CPU a block's temporaries should stay in cache; a GPU wants few and large launches.
+_CPU_BLOCK, _ACCELERATOR_BLOCK = 1 << 21, 1 << 26
+
+
+def row_blocks(rows: slice, width: int, device: torch.device) -> list[slice]:
+    """Cut a range of rows into even blocks, for work that holds `width` numbers for each row."""
+    size = max(256, (_CPU_BLOCK if device.type == "cpu" else _ACCELERATOR_BLOCK) // max(width, 1))
+    length = rows.stop - rows.start
+    count = -(-length // size)
+    return [slice(rows.start + length * i // count, rows.start + length * (i + 1) // count) for i in range(count)]
+
+
+class Design:
+    """A matrix of `n_rows` rows and `width` columns, of which the first is the constant 1."""
+
+    def __init__(self, n_rows: int, width: int, device: torch.device, dtype: torch.dtype) -> None:
+        self.n_rows, self.width, self.device, self.dtype = n_rows, width, device, dtype
+        self.accurate = accurate_dtype(device)
+
+    def read(self, rows: slice, columns: Tensor | None = None) -> Tensor:
+        """Some rows of some columns (all by default), as a tensor `(columns, rows)` that must not be changed."""
+        raise NotImplementedError
+
+    def blocks(self, rows: slice | None = None, width: int = 0) -> list[slice]:
+        """Blocks of rows that are small enough to read whole, and to hold `width` numbers for each row."""
+        return row_blocks(rows or slice(0, self.n_rows), max(width, self.width), self.device)
+
+    def index(self, columns: np.ndarray) -> Tensor:
+        """Column numbers on the design's device."""
+        return torch.from_numpy(columns).to(self.device)
+
+    def moments(self, weights: Tensor, rows: slice | None = None) -> Tensor:
+        """Weighted column sums `(q, width)` over a range of rows, for `weights` `(q, rows)`."""
+        start = rows.start if rows else 0
+        total = weights.new_zeros(len(weights), self.width)
+        for block in self.blocks(rows):
+            total.addmm_(weights[:, block.start - start : block.stop - start], self.read(block).to(weights.dtype).T)
+        return total
+
+    def predict(self, coef: np.ndarray, rows: slice | None = None) -> Tensor:
+        """Linear predictors `(rows, m)` for coefficients `(m, width)`."""
+        used = np.flatnonzero(coef.any(0))
+        columns = self.index(used)
+        slopes = torch.from_numpy(coef[:, used]).to(self.accurate).to(self.device)
+        pieces = [slopes @ self.read(block, columns).to(self.accurate) for block in self.blocks(rows)]
+        return torch.cat(pieces, dim=1).T if pieces else slopes.new_zeros(0, len(coef))
+
+
+class StoredDesign(Design):
+    """A design held whole, as `matrix` `(width, n_rows)`, so that a subset of its columns is cheap to read."""
+
+    def __init__(self, matrix: Tensor) -> None:
+        super().__init__(matrix.shape[1], matrix.shape[0], matrix.device, matrix.dtype)
+        self.matrix = matrix
+
+    def read(self, rows: slice, columns: Tensor | None = None) -> Tensor:
+        if columns is None:
+            return self.matrix[:, rows]
+        if rows.stop - rows.start == self.n_rows:
+            return self.matrix.index_select(0, columns)
+        # index_select would first copy the whole strided block.
+        return self.matrix[columns, rows]
+
+
+class StreamedDesign(Design):
+    """A design that is made afresh, one block at a time, by `reader(rows)`."""
+
+    def __init__(
+        self, reader: Callable[[slice], Tensor], n_rows: int, width: int, device: torch.device, dtype: torch.dtype
+    ) -> None:
+        super().__init__(n_rows, width, device, dtype)
+        self.reader = reader
+
+    def read(self, rows: slice, columns: Tensor | None = None) -> Tensor:
+        block = self.reader(rows)
+        return block if columns is None else block.index_select(0, columns)
+
+
+class JoinedDesign(Design):
+    """Two designs side by side, with one constant, and without a copy of either."""
+
+    def __init__(self, left: Design, right: Design) -> None:
+        super().__init__(left.n_rows, left.width + right.width - 1, left.device, left.dtype)
+        self.left, self.right = left, right
+
+    def read(self, rows: slice, columns: Tensor | None = None) -> Tensor:
+        block = torch.cat([self.left.read(rows), self.right.read(rows)[1:]])
+        return block if columns is None else block.index_select(0, columns)
+
+
+def as_design(x: Tensor | Design) -> Design:
+    """Wrap regressors `(n, p)`, adding the constant."""
+    if isinstance(x, Design):
+        return x
+    if not isinstance(x, Tensor) or x.ndim != 2 or x.dtype not in (torch.float32, torch.float64):
+        raise DataError("The regressors must be a float32 or float64 tensor of shape (rows, regressors).")
+    if not bool(x.isfinite().all()):
+        raise DataError("The regressors hold NaN or infinity. Drop or fill those rows.")
+    return StoredDesign(torch.cat([x.new_ones(1, len(x)), x.detach().T]))

@@ -1,0 +1,179 @@
+"""Compiled loops over coefficients. Nothing here grows with the number of rows.
+
+Coefficients and gradients have shape `(batch, outputs, columns)`. Curvature has shape
+`(batch, outputs, columns, c, columns)`, where c is 1 if the outputs are separable and their number if not.
+`kind` names the penalty's norm (see `penalties`), and `thresholds` holds λ times each column's factor.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+
+from torchcal.optim.penalties import CENTERED, ELEMENTWISE
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def _compiled(function: Function) -> Function:
+    # NaN and infinity must keep their meaning, so not every fast-math flag is on.
+    options = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy", "nogil": True}
+    try:
+        return cast(Function, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # There is nowhere to write the cache.
+        return cast(Function, numba.njit(**options)(function))
+
+
+@_compiled
+def optimality(coef: np.ndarray, gradient: np.ndarray, thresholds: np.ndarray, kind: int, out: np.ndarray) -> None:
+    """Fill `out` `(batch, columns)` with each column's distance from its KKT condition.
+
+    A column at zero that satisfies its condition gets a negative number: its room to spare.
+    """
+    batch, outputs, columns = coef.shape
+    centering = 1.0 / (outputs + 1) if kind == CENTERED else 0.0
+    for b in range(batch):
+        for j in range(columns):
+            if kind == ELEMENTWISE:
+                worst = -math.inf
+                for m in range(outputs):
+                    value, slope = coef[b, m, j], gradient[b, m, j]
+                    gap = abs(slope + math.copysign(thresholds[j], value)) if value else abs(slope) - thresholds[j]
+                    if not gap <= worst:
+                        worst = gap
+                out[b, j] = worst
+                continue
+            total = squares = 0.0
+            for m in range(outputs):
+                total += coef[b, m, j]
+                squares += coef[b, m, j] ** 2
+            pull = thresholds[j] / math.sqrt(squares - centering * total**2) if squares else 0.0
+            gap_total = gap_squares = 0.0
+            for m in range(outputs):
+                gap = gradient[b, m, j] + pull * (coef[b, m, j] - centering * total)
+                gap_total += gap
+                gap_squares += gap**2
+            distance = math.sqrt(gap_squares + (gap_total**2 if kind == CENTERED else 0.0))
+            out[b, j] = distance if squares else distance - thresholds[j]
+
+
+@_compiled
+def penalty_values(coef: np.ndarray, thresholds: np.ndarray, kind: int, out: np.ndarray) -> None:
+    """Fill `out` `(batch,)` with the penalty."""
+    batch, outputs, columns = coef.shape
+    centering = 1.0 / (outputs + 1) if kind == CENTERED else 0.0
+    for b in range(batch):
+        out[b] = 0.0
+        for j in range(columns):
+            total = squares = sizes = 0.0
+            for m in range(outputs):
+                total += coef[b, m, j]
+                squares += coef[b, m, j] ** 2
+                sizes += abs(coef[b, m, j])
+            if sizes:
+                out[b] += thresholds[j] * (sizes if kind == ELEMENTWISE else math.sqrt(squares - centering * total**2))
+
+
+@_compiled
+def descend(
+    curvature: np.ndarray,
+    ridge: np.ndarray,
+    coef: np.ndarray,
+    gradient: np.ndarray,
+    thresholds: np.ndarray,
+    kind: int,
+    tolerance: np.ndarray,
+    sweeps: int,
+    pending: np.ndarray,
+) -> None:
+    """Block coordinate descent on the penalized quadratic models that are `pending`, in place.
+
+    `ridge` is added to the curvature's diagonal, `gradient` stays the model's gradient at `coef`, and a problem stops
+    pending once a sweep moves no gradient by more than its tolerance (Xu and Tan 2022, equations 33 and 35).
+    """
+    batch, outputs, columns, couplings, _ = curvature.shape
+    centering = 1.0 / (outputs + 1) if kind == CENTERED else 0.0
+    diagonal, target = np.empty(outputs), np.empty(outputs)
+    for b in range(batch):
+        for _ in range(sweeps):
+            if not pending[b]:
+                break
+            moved = 0.0
+            for j in range(columns):
+                total = squares = 0.0
+                for m in range(outputs):
+                    # Absolute row sums bound a coupled block from above.
+                    diagonal[m] = ridge[b, m, j]
+                    for c in range(couplings):
+                        diagonal[m] += abs(curvature[b, m, j, c, j])
+                    target[m] = diagonal[m] * coef[b, m, j] - gradient[b, m, j]
+                    total += target[m]
+                    squares += target[m] ** 2
+                threshold = thresholds[j]
+                excess = math.sqrt(squares + (total**2 if kind == CENTERED else 0.0)) - threshold
+                size = shift = 0.0
+                if kind != ELEMENTWISE and threshold > 0 and excess > 0:
+                    # The new block is size · v, where (size D + threshold Q) v = target and v' Q v = 1, with
+                    # Q = I − centering 11'. Newton's method on 1 / ‖v‖ climbs to that size from below.
+                    for _ in range(50):
+                        pulled = spread = 0.0
+                        for m in range(outputs):
+                            inverse = 1.0 / (size * diagonal[m] + threshold)
+                            pulled += target[m] * inverse
+                            spread += inverse
+                        boost = threshold * centering / (1.0 - threshold * centering * spread)
+                        shift = boost * pulled
+                        v_total = v_squares = 0.0
+                        for m in range(outputs):
+                            v = (target[m] + shift) / (size * diagonal[m] + threshold)
+                            v_total += v
+                            v_squares += v * v
+                        norm = math.sqrt(v_squares - centering * v_total**2)
+                        if norm - 1.0 < 1e-12 and size > 0:
+                            break
+                        slope = left = right = 0.0
+                        for m in range(outputs):
+                            inverse = 1.0 / (size * diagonal[m] + threshold)
+                            v = (target[m] + shift) * inverse
+                            slope += (v - centering * v_total) * inverse * diagonal[m] * v
+                            left += (v - centering * v_total) * inverse
+                            right += inverse * diagonal[m] * v
+                        size += (norm - 1.0) * norm**2 / (slope + boost * left * right)
+                for m in range(outputs):
+                    if kind == ELEMENTWISE or threshold == 0:
+                        new = math.copysign(max(abs(target[m]) - threshold, 0.0), target[m]) / diagonal[m]
+                    else:
+                        new = size * (target[m] + shift) / (size * diagonal[m] + threshold) if size > 0 else 0.0
+                    change = new - coef[b, m, j]
+                    if change:
+                        coef[b, m, j] = new
+                        moved = max(moved, abs(change) * diagonal[m])
+                        gradient[b, m, j] += ridge[b, m, j] * change
+                        for c in range(couplings):
+                            row, slopes = curvature[b, m, j, c], gradient[b, c if couplings > 1 else m]
+                            for i in range(columns):
+                                slopes[i] += row[i] * change
+            pending[b] = moved > tolerance[b]
+
+
+@_compiled
+def secant_update(curvature: np.ndarray, step: np.ndarray, change: np.ndarray) -> None:
+    """BFGS updates of matrices `(q, s, s)`, so that each maps its `step` to its gradient's `change`, `(q, s)`."""
+    count, size = step.shape
+    image = np.empty(size)
+    for q in range(count):
+        modelled = observed = 0.0
+        for i in range(size):
+            product = 0.0
+            for j in range(size):
+                product += curvature[q, i, j] * step[q, j]
+            image[i] = product
+            modelled += product * step[q, i]
+            observed += change[q, i] * step[q, i]
+        if modelled > 0 and 0.02 * modelled < observed < 50 * modelled:
+            for i in range(size):
+                gain, loss = change[q, i] / observed, image[i] / modelled
+                for j in range(size):
+                    curvature[q, i, j] += gain * change[q, j] - loss * image[j]

@@ -1,0 +1,233 @@
+"""A loss on data: all the work of a solve that grows with the number of rows."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcal.errors import DataError
+from torchcal.nn.losses import SmoothLoss, as_columns
+from torchcal.optim.design import Design, as_design, row_blocks
+from torchcal.optim.sums import RowSums
+
+# Columns in use are copied out of a design only while the copy is small, absolutely or beside the design.
+_SMALL_COPY, _COPY_SHARE = 1 << 22, 0.25
+# Blocks are kept narrow enough that this many elementwise temporaries fit where one block of a design would.
+_TEMPORARIES = 16
+
+
+class Evaluation(NamedTuple):
+    """For each problem: the loss, less its constant; its gradient; and its loss on the rows held out."""
+
+    value: np.ndarray
+    gradient: np.ndarray
+    held_out: np.ndarray
+
+
+class Objective:
+    """`Σ_i s_i Σ_m weight_im loss(η_im, target_i) / Σ_i s_i`, as a function of a linear model's coefficients.
+
+    With `folds` it is a batch of such problems on one copy of the design: first the one on all the rows, and then
+    one for each fold, which leaves that fold's rows out.
+
+    The loss is `a Ψ(η) − b η`. The second term is summed here once. The first is summed at each step, over the range
+    of rows in which `a` is not zero, so rows sorted by arm make calibration and one arm's regression cheaper.
+
+    Args:
+        loss: The loss.
+        x: Regressors `(n, p)`, without a constant. They are used as they are, so standardize them first.
+        target: Arms or outcomes, `(n,)` or `(n, outputs)`.
+        weight: Weights `(n,)` or `(n, outputs)`, which are not rescaled.
+        sample_weight: The weights s `(n,)`, whose scale has no effect.
+        folds: A fold number from 0 for each row, `(n,)`.
+        expected_weight: The model expectation of `weight`, for the curvatures `"expected"` and `"majorized"`.
+            For the weights `R_t π_k / π_t` it is `π_k` (Xu and Tan 2022, Algorithm 2).
+        process_group: A `torch.distributed` group whose ranks each hold some of the rows.
+    """
+
+    def __init__(
+        self,
+        loss: SmoothLoss,
+        x: Tensor | Design,
+        target: Tensor,
+        *,
+        weight: Tensor | None = None,
+        sample_weight: Tensor | None = None,
+        folds: Tensor | None = None,
+        expected_weight: Tensor | None = None,
+        process_group: "torch.distributed.ProcessGroup | None" = None,
+    ) -> None:
+        if not isinstance(loss, SmoothLoss):
+            raise DataError(f"{type(loss).__name__} is not a SmoothLoss. For the check loss, use QuantileProblem.")
+        self.loss, self._design, self._sums = loss, as_design(x), RowSums(process_group)
+        design, dtype = self._design, self._design.accurate
+        named = {"target": target, "weight": weight, "sample_weight": sample_weight, "folds": folds}
+        for name, given in named.items():
+            if given is not None and len(given) != design.n_rows:
+                raise DataError(f"{name} has {len(given)} rows and the regressors {design.n_rows}. They must match.")
+        self._target = as_columns(target.detach())
+        self._weight = None if weight is None else as_columns(weight.detach()).to(dtype)
+        self._expected_weight = self._weight if expected_weight is None else as_columns(expected_weight).to(dtype)
+
+        # Row weights of each problem. Those of the first, less those of another, are that one's held-out rows.
+        members = torch.ones(1, design.n_rows, dtype=dtype, device=design.device)
+        if folds is not None:
+            count = int(self._sums.maximum(folds.max())) + 1
+            members = (folds != torch.arange(-1, count, device=design.device).unsqueeze(1)).to(dtype)
+        self._members = members if sample_weight is None else members.mul_(sample_weight.detach().to(dtype))
+        self._totals = self._sums.total(self._members.sum(1))
+        self._members /= self._tensor(self._totals, dtype).unsqueeze(1)
+        self._kept = self._totals / self._totals[0]
+        self._left_out = np.where(self._kept < 1, 1 - self._kept, np.nan)
+
+        curved, linear = loss.split(self._target, dtype)
+        zero = torch.zeros_like(linear)
+        constant = loss.terms(zero, self._target) - curved * loss.cumulant(zero, self._target)[0]
+        if self._weight is not None:
+            curved, linear, constant = curved * self._weight, linear * self._weight, constant * self._weight
+        self.batch, self.outputs, self.width = len(members), linear.shape[1], design.width
+        self._rows = _occupied(curved)
+        self._curved = self._members[:, None, self._rows] * curved[self._rows].T
+        self._summarize(curved, linear, constant)
+        self._columns: np.ndarray | None = None
+        self._pieces: list[tuple[slice, Tensor | None, Tensor, Tensor]] = []
+        self._narrow = False
+
+    def _summarize(self, curved: Tensor, linear: Tensor, constant: Tensor) -> None:
+        """Sum what doesn't depend on the coefficients."""
+        design = self._design
+        moments = linear.new_zeros(self.batch * self.outputs, self.width)
+        for block in design.blocks(_occupied(linear), len(moments)):
+            moments += design.moments((self._members[:, None, block] * linear[block].T).flatten(0, 1), block)
+        self._linear = self._sums.total(moments).reshape(self.batch, self.outputs, -1)
+        sums = self._sums.total(self._members @ torch.cat([curved, constant.sum(1, keepdim=True)], dim=1))
+        self._mass, self._constant = sums[:, :-1], sums[:, -1]
+        counts = torch.stack([curved.ne(0).any(1).sum(), curved.lt(0).sum()]).to(linear.dtype)
+        self._n_curved, negative = self._sums.total(counts)
+        size = float(self._sums.total((self._members[0] @ linear.abs()).sum()))
+        if negative or not np.isfinite(self._linear).all() or not np.isfinite(sums).all():
+            raise DataError("Targets and weights must be finite and weights not negative. Drop or mend those rows.")
+        positive = torch.cat([self._curved[0].flatten(), linear.new_ones(1)])
+        lightest = -float(self._sums.maximum(-positive.where(positive > 0, math.inf).min()))
+        self._floor = self.loss.floor(torch.from_numpy(self._linear[:, :, 0].copy()), lightest).numpy()
+        # The size of the terms that cancel in a gradient, which sets how small a gradient can be told from zero.
+        self._gradient_size = size if self.loss.quadratic else size + float(self._mass[0].sum())
+
+    def _tensor(self, values: np.ndarray, dtype: torch.dtype) -> Tensor:
+        return torch.from_numpy(values).to(dtype).to(self._design.device)
+
+    def _intercepts(self) -> np.ndarray:
+        """Starting intercepts `(batch, outputs)`, which are optimal for the usual losses."""
+        return self.loss.link(torch.from_numpy(self._linear[:, :, 0] / self._mass.clip(min=1e-300))).numpy()
+
+    def _use(self, columns: np.ndarray) -> None:
+        """Prepare the blocks for coefficients that are zero outside `columns`."""
+        if columns is self._columns:
+            return
+        design, rows = self._design, self._rows
+        self._columns, self._index, self._pieces = columns, design.index(columns), []
+        self._narrow = len(columns) <= _COPY_SHARE * self.width or len(columns) * self._n_curved <= _SMALL_COPY
+        for block in design.blocks(rows, _TEMPORARIES * self.batch * self.outputs):
+            weights = self._curved[:, :, block.start - rows.start : block.stop - rows.start]
+            chosen = design.read(block, self._index) if self._narrow else None
+            self._pieces.append((block, chosen, weights, self._target[block]))
+
+    def _evaluate(self, coef: np.ndarray, columns: np.ndarray, *, everywhere: bool) -> Evaluation:
+        """Evaluate `coef`, the coefficients of `columns`, with the gradient on those columns or `everywhere`."""
+        self._use(columns)
+        design, batch = self._design, self.batch
+        flat = coef.reshape(batch * self.outputs, -1)
+        if not self._narrow:
+            flat = np.zeros((len(flat), self.width))
+            flat[:, columns] = coef.reshape(len(flat), -1)
+        slopes = self._tensor(flat, design.dtype)
+        total = None
+        for block, chosen, weights, target in self._pieces:
+            whole = design.read(block) if everywhere or chosen is None else chosen
+            predictor = (slopes @ (whole if chosen is None else chosen)).to(design.accurate)
+            value, mean = self.loss.cumulant(predictor.view(batch, self.outputs, -1).mT, target)
+            gradient = (mean.mT * weights).flatten(0, 1).to(design.dtype) @ whole.T
+            # Each problem's Ψ under its own row weights, and under those of the whole sample.
+            values = (value.mT.flatten(1) @ weights.flatten(1).T) if value.shape[-1] == weights.shape[1] else (
+                value.sum(-1) @ weights[:, 0].T
+            )
+            part = torch.cat([values.diagonal(), values[:, 0], gradient.flatten()])
+            total = part if total is None else total.add_(part)
+        if total is None:
+            size = 2 * batch + len(slopes) * (self.width if everywhere else slopes.shape[1])
+            total = slopes.new_zeros(size, dtype=design.accurate)
+        sums = self._sums.total(total)
+        gradient_sums = sums[2 * batch :].reshape(batch, self.outputs, -1)
+        linear = self._linear.take(columns, axis=2)
+        if everywhere:
+            gradient_sums -= self._linear
+        else:
+            gradient_sums = (gradient_sums if self._narrow else gradient_sums.take(columns, axis=2)) - linear
+        own = sums[:batch] - (linear * coef).sum((1, 2))
+        overall = sums[batch : 2 * batch] - (linear[0] * coef).sum((1, 2)) + self._constant[0]
+        return Evaluation(own, gradient_sums, (overall - self._kept * (own + self._constant)) / self._left_out)
+
+    def _curvature(self, coef: np.ndarray, columns: np.ndarray, kind: str, *, shared: bool, rough: bool) -> np.ndarray:
+        """Weighted Gram matrices of `columns`, laid out as `kernels` wants them.
+
+        With `shared`, the first problem's matrix serves them all. With `rough`, it is summed in float32.
+        """
+        coef = coef[:1] if shared else coef
+        outputs, size = self.outputs, len(columns)
+        dtype = torch.float32 if rough else self._design.accurate
+        couplings = outputs if self.loss.coupled else 1
+        pairs = np.triu_indices(outputs) if self.loss.coupled else (np.arange(outputs), np.zeros(outputs, dtype=int))
+        bound = None
+        if kind == "majorized":
+            largest = self._members.new_zeros(())
+            for _, _, second in self._second_derivatives(coef, columns, kind):
+                largest = largest.maximum(second.abs().sum(2).max())
+            identity = np.eye(outputs) if self.loss.coupled else np.ones((outputs, 1))
+            bound = self._tensor(identity[:, :, None] * self._sums.maximum(largest), self._design.accurate)
+
+        count = len(coef) * len(pairs[0])
+        total = self._members.new_zeros(count * size, size)
+        for x, weights, second in self._second_derivatives(coef, columns, kind):
+            scales = weights * (second if bound is None else bound)
+            scales = (scales[:, pairs[0], pairs[1]] if self.loss.coupled else scales).reshape(count, 1, -1).to(dtype)
+            x = x.to(dtype)
+            for part in row_blocks(slice(0, x.shape[1]), count * size, x.device):
+                total += (scales[:, :, part] * x[:, part]).flatten(0, 1) @ x[:, part].T
+        grams = self._sums.total(total).reshape(len(coef), -1, size, size)
+        curvature = np.empty((self.batch, outputs, size, couplings, size))
+        for q, (m, c) in enumerate(zip(*pairs, strict=True)):
+            curvature[:, m, :, c] = grams[:, q]
+            if self.loss.coupled:
+                curvature[:, c, :, m] = grams[:, q]
+        return curvature
+
+    def _second_derivatives(
+        self, coef: np.ndarray, columns: np.ndarray, kind: str
+    ) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """For each block: its columns, and row weights and second derivatives `(batch, outputs, c, rows)`."""
+        self._use(columns)
+        design, batch = self._design, len(coef)
+        slopes = self._tensor(coef.reshape(batch * self.outputs, -1), design.dtype)
+        pieces = self._pieces
+        if kind != "observed":
+            pieces = [(block, None, self._members[:, None, block], self._target[block]) for block in design.blocks()]
+        for block, chosen, weights, target in pieces:
+            x = design.read(block, self._index) if chosen is None else chosen
+            predictor = (slopes @ x).to(design.accurate).view(batch, self.outputs, -1).mT
+            second = (self.loss.curvature if kind == "observed" else self.loss.expected_curvature)(predictor, target)
+            second = second.permute(0, 2, 3, 1) if self.loss.coupled else second.mT.unsqueeze(2)
+            if kind != "observed" and self._expected_weight is not None:
+                second = second * self._expected_weight[block].T.unsqueeze(1)
+            yield x, weights[:batch].unsqueeze(2), second
+
+
+def _occupied(values: Tensor) -> slice:
+    """The shortest range of rows outside which `values` is zero."""
+    rows = values.ne(0).any(1).nonzero()
+    if not len(rows):
+        return slice(0, 0)
+    first, last = rows[[0, -1], 0].tolist()
+    return slice(first, last + 1)

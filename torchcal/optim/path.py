@@ -1,0 +1,189 @@
+"""Warm-started paths of penalties, and cross-validation along them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcal.errors import DataError, require_choice
+from torchcal.nn.models import LinearModel
+from torchcal.optim.objective import Objective
+from torchcal.optim.penalties import Lasso
+from torchcal.optim.quadratic import violations
+from torchcal.optim.scoring import FisherScoring, SolverResult
+
+
+@dataclass(frozen=True, eq=False)
+class CrossValidation:
+    """How to choose a penalty by cross-validating its own loss.
+
+    Attributes:
+        folds: A number of folds, drawn within each arm, or a fold label for each row.
+        n_lambdas: The size of the grid, which falls geometrically from λ_max.
+        min_ratio: The grid's smallest penalty, relative to λ_max.
+        rule: `"min"` takes the best penalty, and `"1se"` the largest within one standard error of it.
+        patience: Stop this many grid points past the best one. None runs the whole grid.
+    """
+
+    folds: Any = 5
+    n_lambdas: int = 21
+    min_ratio: float = 0.01
+    rule: str = "min"
+    patience: int | None = 3
+
+    def __post_init__(self) -> None:
+        require_choice("rule", self.rule, ("min", "1se"))
+        counts = {"n_lambdas": (self.n_lambdas, 2), "patience": (1 if self.patience is None else self.patience, 1)}
+        if not hasattr(self.folds, "__len__"):
+            counts["folds"] = (self.folds, 2)
+        for name, (value, least) in counts.items():
+            if not isinstance(value, Integral) or value < least:
+                raise DataError(f"CrossValidation has {name}={value!r}. Give an integer, {least} or more.")
+        if not isinstance(self.min_ratio, Real) or not 0 < self.min_ratio < 1:
+            raise DataError(f"CrossValidation has min_ratio={self.min_ratio!r}. Give a number between 0 and 1.")
+
+    def grid(self, lambda_max: float) -> list[float]:
+        """The penalties to try, largest first."""
+        return [lambda_max * self.min_ratio ** (j / (self.n_lambdas - 1)) for j in range(self.n_lambdas)]
+
+
+@dataclass(frozen=True, eq=False)
+class Path:
+    """Converged solutions along falling penalties. Its tensors are on the CPU.
+
+    Attributes:
+        lambdas: The penalties solved, `(L,)`.
+        coef: The coefficients on all the rows, `(L, outputs, 1 + p)`.
+        kkt_residuals: Each solve's KKT residual relative to λ_max (its duality gap, for the check loss), `(L,)`.
+        stopped: Why the path ends: `"grid"`, `"patience"`, or the status of the solve that failed next, which is
+            `"unbounded"` or `"max_steps"`.
+        fold_losses: Each fold's held-out loss, `(L, folds)`, if there were folds.
+        selected: The index that cross-validation chose, if it ran.
+    """
+
+    lambdas: Tensor
+    coef: Tensor
+    kkt_residuals: Tensor
+    stopped: str
+    fold_losses: Tensor | None = None
+    selected: int | None = None
+
+
+class PathSolver:
+    """One `FisherScoring` run that is carried from penalty to penalty, from the model with no penalized regressor."""
+
+    def __init__(self, objective: Objective, penalty: Lasso, *, tolerance: float, curvature: str = "observed") -> None:
+        self.objective, self.penalty = objective, penalty
+        self.model = LinearModel(objective.width - 1, objective.outputs, batch=objective.batch, device="cpu")
+        self.optimizer = FisherScoring(self.model.parameters(), tolerance=tolerance, curvature=curvature)
+        factors = penalty._column_factors(objective.width)
+        self.optimizer.penalty = replace(penalty, lam=1.0, factors=np.where(factors[1:] > 0, np.inf, 0.0))
+        self.null = self.optimizer.solve(objective)
+
+        space = self.optimizer._workspace
+        assert space is not None
+        self.lambda_max = 0.0
+        if self.null.converged and space.full_gradient is not None:
+            zeros = np.zeros_like(space.coef[:1])
+            kind = penalty._norm_kind(objective.outputs)
+            pull = violations(zeros, space.full_gradient[:1], np.zeros(objective.width), kind)[0]
+            strongest = float(np.divide(pull, factors, out=np.zeros_like(pull), where=factors > 0).max())
+            resolution = max(1e-10, 30 * torch.finfo(objective._design.dtype).eps) * objective._gradient_size
+            self.lambda_max = strongest if strongest > resolution else 0.0
+
+    @property
+    def coef(self) -> Tensor:
+        """A copy of the first problem's coefficients."""
+        return self.model.coef.detach()[0].clone()
+
+    def move_to(self, lam: float) -> SolverResult:
+        """Solve at this penalty, from the last solution."""
+        self.optimizer.penalty = replace(self.penalty, lam=lam)
+        return self.optimizer.solve(self.objective)
+
+    def walk(self, lambdas: Sequence[float], patience: int | None = None) -> Path:
+        """Solve at each penalty in turn, until one fails or the held-out loss has stopped falling."""
+        coefs, residuals, losses = [], [], []
+        stopped = "grid" if self.null.converged else self.null.status
+        best, best_at = math.inf, 0
+        for position, lam in enumerate(lambdas if self.null.converged else []):
+            result = self.move_to(lam)
+            if not result.converged:
+                stopped = result.status
+                break
+            assert self.optimizer._workspace is not None
+            coefs.append(self.coef)
+            residuals.append(result.kkt_residual)
+            losses.append(self.optimizer._workspace.held_out[1:])
+            if patience is not None and losses[-1].mean() < best:
+                best, best_at = losses[-1].mean(), position
+            elif patience is not None and position - best_at >= patience and position + 1 < len(lambdas):
+                stopped = "patience"
+                break
+        return Path(
+            host_tensor(lambdas[: len(coefs)]),
+            torch.stack(coefs) if coefs else self.coef.unsqueeze(0)[:0],
+            host_tensor(residuals),
+            stopped,
+            host_tensor(losses).view(len(coefs), self.objective.batch - 1) if self.objective.batch > 1 else None,
+        )
+
+    def cross_validate(self, cv: CrossValidation) -> Path:
+        """Walk the grid, and mark the penalty that the rule selects."""
+        path = self.walk(cv.grid(self.lambda_max) if self.lambda_max else [], cv.patience)
+        if path.fold_losses is None:
+            raise DataError("Cross-validation needs folds. Pass folds= to the Objective.")
+        if not len(path.lambdas):
+            return path
+        losses = path.fold_losses.numpy()
+        means = np.nan_to_num(losses.mean(1), nan=np.inf)
+        best = int(means.argmin())
+        if cv.rule == "1se":
+            best = int((means <= means[best] + losses[best].std(ddof=1) / math.sqrt(losses.shape[1])).argmax())
+        return replace(path, selected=best)
+
+
+def host_tensor(values: Any) -> Tensor:
+    """Numbers as a float64 tensor on the CPU, whatever the default device."""
+    return torch.from_numpy(np.array(values, dtype=np.float64))
+
+
+def solve_path(
+    objective: Objective,
+    penalty: Lasso | None = None,
+    lambdas: Sequence[float] | None = None,
+    *,
+    tolerance: float = 1e-7,
+    curvature: str = "observed",
+) -> Path:
+    """Solve along `lambdas`, largest first, with warm starts. The path ends before the first solve that fails.
+
+    `penalty` gives the norm and the factors; its own `lam` is not used. The default grid is `CrossValidation`'s.
+    """
+    solver = PathSolver(objective, penalty or Lasso(), tolerance=tolerance, curvature=curvature)
+    grid = CrossValidation().grid(solver.lambda_max) if lambdas is None else sorted(map(float, lambdas), reverse=True)
+    return solver.walk(grid)
+
+
+def cross_validate(
+    objective: Objective, penalty: Lasso | None = None, cv: CrossValidation | None = None, *, tolerance: float = 1e-7
+) -> Path:
+    """Choose a penalty for an objective that has folds. The objective's folds are used, not those of `cv`.
+
+    A penalty at which any fold has no minimum is left out, with all the smaller ones. If that leaves none,
+    `selected` is None.
+    """
+    return PathSolver(objective, penalty or Lasso(), tolerance=tolerance).cross_validate(cv or CrossValidation())
+
+
+def stratified_folds(strata: Tensor, folds: int = 5, *, seed: int = 0) -> Tensor:
+    """Deal each stratum's rows `(n,)` out to the folds, in a random order that doesn't depend on the strata's labels."""
+    shuffled = torch.from_numpy(np.random.default_rng(seed).permutation(len(strata))).to(strata.device)
+    grouped, positions = strata[shuffled].sort(stable=True)
+    rank = torch.arange(len(strata), device=strata.device) - torch.searchsorted(grouped, grouped)
+    return torch.empty_like(rank).index_copy_(0, shuffled[positions], rank % folds)

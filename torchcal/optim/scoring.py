@@ -1,0 +1,291 @@
+"""Proximal Fisher scoring with a line search, on a growing working set."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcal.errors import DataError, require_choice
+from torchcal.optim import kernels
+from torchcal.optim.objective import Objective
+from torchcal.optim.penalties import Lasso
+from torchcal.optim.quadratic import minimize_quadratic, penalty_of, violations
+
+_BACKTRACKS = 25
+# Below this many entries, a pass over every column of a design costs little more than starting one.
+_SMALL_DESIGN = 150_000
+# Multiplications above which a batch's Gram matrices are worth summing in float32, or sharing.
+_COSTLY_GRAM = 3e6
+
+
+@dataclass(frozen=True)
+class SolverResult:
+    """How a solve stands. For a batch of problems it describes the worst.
+
+    Attributes:
+        status: `"converged"`; `"running"`; `"unbounded"`, if the objective has no minimum; or `"max_steps"`.
+        kkt_residual: The largest violation of the optimality conditions, relative to λ_max. Until the status is
+            `"converged"` it may cover only the working set.
+        objective: The penalized objective (of the first problem in a batch).
+        steps: The scoring steps taken at this penalty.
+    """
+
+    status: str
+    kkt_residual: float
+    objective: float
+    steps: int
+
+    @property
+    def converged(self) -> bool:
+        """Whether the optimality conditions hold on every column, to the tolerance."""
+        return self.status == "converged"
+
+
+@dataclass
+class _Workspace:
+    """What a step leaves for the next one. It only saves time: the parameter alone is the state."""
+
+    objective: Objective
+    coef: np.ndarray
+    columns: np.ndarray
+    value: np.ndarray = field(init=False)
+    held_out: np.ndarray = field(init=False)
+    gradient: np.ndarray = field(init=False)  # on the working set
+    full_gradient: np.ndarray | None = None  # on every column, if known at the current coefficients
+    curvature: np.ndarray | None = None
+    damping: np.ndarray = field(init=False)
+    least_damping: float = 0.0  # what the curvature's rounding error calls for
+    scale: float = 0.0  # λ_max
+    exact: bool = False  # whether shortcuts in the curvature have proved too crude at this penalty
+    penalty: Lasso | None = None
+    thresholds: np.ndarray = field(init=False)
+    steps: int = 0
+
+    def evaluate(self, coef: np.ndarray, *, everywhere: bool) -> None:
+        """Move the working set's coefficients to `coef`."""
+        self.value, gradient, self.held_out = self.objective._evaluate(coef, self.columns, everywhere=everywhere)
+        self.coef[:, :, self.columns] = coef
+        self.full_gradient = gradient if everywhere else None
+        self.gradient = gradient.take(self.columns, axis=2) if everywhere else gradient
+
+    @property
+    def working(self) -> np.ndarray:
+        """The working set's coefficients."""
+        return self.coef.take(self.columns, axis=2)
+
+
+class FisherScoring(torch.optim.Optimizer):
+    """Minimizes `objective + penalty` over a linear model's coefficients (Xu and Tan 2022, Algorithms 1 and 2).
+
+    Each step solves a penalized quadratic model by block coordinate descent, and searches along the line to its
+    solution. The `Objective` takes the place of the closure:
+
+        optimizer = FisherScoring(model.parameters(), penalty=Lasso(0.03))
+        while optimizer.step(objective).status == "running":
+            pass
+
+    To move along a path, set `optimizer.penalty` and go on stepping.
+
+    Args:
+        params: One parameter, `(outputs, 1 + p)` or `(batch, outputs, 1 + p)`, such as a `LinearModel`'s.
+        penalty: A `Lasso` or a `GroupLasso`. By default there is none.
+        curvature: `"observed"`, the loss's second derivative, reused between steps with secant updates;
+            `"expected"`, its expectation under the model; or `"majorized"`, that expectation's largest value in every
+            row, as in the paper's equations 32 and 34. They reach the same optimum, in this order of speed.
+        tolerance: The KKT residual at which to stop, relative to λ_max. It is raised to what the dtype can resolve.
+        max_steps: The steps allowed at one penalty.
+    """
+
+    def __init__(
+        self,
+        params: Iterable[Tensor],
+        penalty: Lasso | None = None,
+        *,
+        curvature: str = "observed",
+        tolerance: float = 1e-7,
+        max_steps: int = 200,
+    ) -> None:
+        require_choice("curvature", curvature, ("observed", "expected", "majorized"))
+        if not tolerance > 0:
+            raise DataError(f"tolerance={tolerance!r} must be positive.")
+        defaults = {"penalty": penalty or Lasso(), "curvature": curvature, "tolerance": tolerance}
+        super().__init__(params, defaults | {"max_steps": max_steps})
+        if sum(len(group["params"]) for group in self.param_groups) != 1:
+            raise DataError("FisherScoring takes one parameter: pass the parameters of a torchcal.nn.LinearModel.")
+        self._forget()
+
+    def _forget(self) -> None:
+        self._workspace: _Workspace | None = None
+        self._written: np.ndarray | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._forget()
+
+    @property
+    def penalty(self) -> Lasso:
+        """The penalty that the next step will use."""
+        return self.param_groups[0]["penalty"]
+
+    @penalty.setter
+    def penalty(self, penalty: Lasso) -> None:
+        self.param_groups[0]["penalty"] = penalty
+
+    def solve(self, objective: Objective) -> SolverResult:
+        """Step until the status is no longer `"running"`."""
+        while (result := self.step(objective)).status == "running":
+            pass
+        return result
+
+    @torch.no_grad()
+    def step(self, closure: Objective) -> SolverResult:  # type: ignore[override]
+        """Take one scoring step, unless the coefficients are optimal already."""
+        options = self.param_groups[0]
+        space = self._resume(closure)
+        kind = self.penalty._norm_kind(closure.outputs)
+        noise = 4 * torch.finfo(closure._design.dtype).eps * closure._gradient_size
+        scale = max(space.scale, 1e3 * noise, 1e-300)
+        tolerance = max(options["tolerance"] * scale, noise if closure._design.dtype == torch.float32 else 50 * noise)
+
+        residual = self._residual(space, kind, tolerance)
+        if not residual.max() <= tolerance:
+            self._advance(space, kind, residual, tolerance)
+            self._write(space.coef)
+            space.steps += 1
+            before, residual = residual, self._residual(space, kind, tolerance)
+            slow = (residual > np.maximum(0.3 * before, tolerance)).any()
+            if slow or options["curvature"] != "observed":
+                space.exact |= space.steps > 4
+                space.curvature = None
+
+        total = space.value + penalty_of(space.coef, space.thresholds, kind)
+        if residual.max() <= tolerance:
+            status = "converged"
+        elif (total < closure._floor - 1e3 * noise).any():
+            status = "unbounded"
+        else:
+            status = "running" if space.steps < options["max_steps"] else "max_steps"
+        return SolverResult(status, float(residual.max() / scale), float(total[0] + closure._constant[0]), space.steps)
+
+    def _resume(self, objective: Objective) -> _Workspace:
+        """Pick up the last step's work, if the objective and the coefficients are as it left them."""
+        if not isinstance(objective, Objective):
+            raise DataError("FisherScoring.step takes a torchcal.optim.Objective in place of a closure.")
+        parameter = self.param_groups[0]["params"][0]
+        space, current = self._workspace, parameter.detach().cpu().numpy()
+        if space is None or space.objective is not objective or not np.array_equal(current, self._written):  # type: ignore[arg-type]
+            shape = (objective.batch, objective.outputs, objective.width)
+            if parameter.shape not in (shape, shape[1:] if objective.batch == 1 else None):
+                raise DataError(
+                    f"The model's coefficients have shape {tuple(parameter.shape)}, and this objective needs "
+                    f"{shape if objective.batch > 1 else shape[1:]}: (outputs, 1 + regressors), after any batch."
+                )
+            space = self._workspace = self._start(objective, current.astype(np.float64).reshape(shape))
+        if space.penalty is not self.penalty:
+            space.penalty, space.thresholds = self.penalty, self.penalty._thresholds(objective.width)
+            space.steps, space.exact = 0, not self.penalty.lam
+            if space.coef[:, :, np.isinf(space.thresholds)].any():
+                space.coef[:, :, np.isinf(space.thresholds)] = 0
+                self._write(space.coef)
+                space.evaluate(space.working, everywhere=True)
+            elif space.full_gradient is None:
+                space.evaluate(space.working, everywhere=True)
+        return space
+
+    def _start(self, objective: Objective, coef: np.ndarray) -> _Workspace:
+        """Measure λ_max at the model with intercepts alone, and start from that model unless `coef` is set."""
+        space = _Workspace(objective, np.zeros_like(coef), np.zeros(1, dtype=np.int64))
+        space.damping = np.zeros(objective.batch)
+        space.evaluate(np.ascontiguousarray(objective._intercepts()[:, :, None]), everywhere=True)
+        assert space.full_gradient is not None
+        kind = self.penalty._norm_kind(objective.outputs)
+        space.scale = float(violations(np.zeros_like(coef), space.full_gradient, np.zeros(objective.width), kind)[0].max())
+        if coef.any():
+            space.columns = np.union1d([0], np.flatnonzero(coef.any((0, 1))))
+            space.evaluate(coef.take(space.columns, axis=2), everywhere=True)
+        self._write(space.coef)
+        return space
+
+    def _write(self, coef: np.ndarray) -> None:
+        parameter = self.param_groups[0]["params"][0]
+        rounded = torch.from_numpy(coef).to(parameter.dtype, copy=True).view(parameter.shape)
+        parameter.copy_(rounded)
+        self._written = rounded.numpy()
+
+    def _residual(self, space: _Workspace, kind: int, tolerance: float) -> np.ndarray:
+        """Each problem's KKT residual. Columns that violate their condition join the working set."""
+        if space.full_gradient is None:
+            residual = violations(space.working, space.gradient, space.thresholds[space.columns], kind).max(1)
+            if not residual.max() <= tolerance:
+                return residual
+            space.evaluate(space.working, everywhere=True)
+        assert space.full_gradient is not None
+        gaps = violations(space.coef, space.full_gradient, space.thresholds, kind)
+        outside = gaps.max(0)
+        outside[space.columns] = -np.inf
+        if outside.max() > tolerance:
+            # The worst violators come in, with those that nearly are, so that the set changes less often.
+            near = np.flatnonzero(outside > np.where(np.isinf(space.thresholds), 0, -0.05 * space.thresholds))
+            limit = max(20, len(space.columns)) + int((space.thresholds == 0).sum())
+            if len(near) > limit:
+                near = near[np.argsort(-outside[near], kind="stable")[:limit]]
+            space.columns = np.sort(np.concatenate([space.columns, near]))
+            space.gradient, space.curvature = space.full_gradient.take(space.columns, axis=2), None
+        return gaps.max(1)
+
+    def _advance(self, space: _Workspace, kind: int, residual: np.ndarray, tolerance: float) -> None:
+        """Solve the quadratic model, and backtrack until every problem's objective has fallen enough."""
+        objective, start = space.objective, space.working
+        observed = self.param_groups[0]["curvature"] == "observed"
+        size, rows = len(space.columns), objective._n_curved
+        if space.curvature is None:
+            rough = not space.exact and objective.batch * objective.outputs * rows * size**2 > _COSTLY_GRAM
+            space.curvature = objective._curvature(
+                start, space.columns, self.param_groups[0]["curvature"], shared=rough and rows > 20 * size, rough=rough
+            )
+            space.least_damping = 1e-6 if rough or objective._design.accurate == torch.float32 else 1e-11
+        diagonal = np.einsum("bmjcj->bmj", np.abs(space.curvature) if objective.loss.coupled else space.curvature)
+        ridge = (space.damping[:, None, None] + space.least_damping) * diagonal
+        # The intercept is all but undamped, so a column that is constant in the rows at hand stays at zero.
+        ridge[:, :, 0] *= 1e-3
+        ridge += 1e-14 * diagonal[:, :, :1] + 1e-290
+
+        thresholds, pending = space.thresholds[space.columns], ~(residual <= 0.1 * tolerance)
+        accuracy = np.maximum(0.1 * tolerance, 1e-3 * residual)
+        gradient, value = space.gradient, space.value
+        goal = minimize_quadratic(space.curvature, ridge, start, gradient, thresholds, kind, accuracy, pending)
+        direction = goal - start
+        penalty = penalty_of(start, thresholds, kind)
+        promised = (gradient * direction).sum((1, 2)) + penalty_of(goal, thresholds, kind) - penalty
+        terms = np.abs(value) + objective._gradient_size * np.abs(start).max((1, 2)) + np.abs(objective._constant)
+        slack = (1e-13 if objective._design.dtype == torch.float64 else 1e-6) * terms
+
+        # The gradient on every column is needed at the end, so ask for it when this step may be the last.
+        everywhere = (
+            rows * objective.width < _SMALL_DESIGN
+            or 2 * size > objective.width
+            or residual.max() < (3e3 if objective.loss.quadratic else 50) * tolerance
+        )
+        length, trial = np.ones(objective.batch), goal
+        for attempt in range(_BACKTRACKS + 1):
+            space.evaluate(trial, everywhere=everywhere)
+            rise = space.value + penalty_of(trial, thresholds, kind) - value - penalty
+            refused = ~(rise <= 1e-4 * length * promised + slack) & (length > 0)
+            if not refused.any():
+                break
+            with np.errstate(all="ignore"):
+                parabola = np.nan_to_num(-promised * length / (2 * (rise - promised * length)), nan=0.0)
+            length = np.where(refused, length * parabola.clip(0.1, 0.5) * (attempt < _BACKTRACKS - 1), length)
+            trial = np.where((length == 1)[:, None, None], goal, start + length[:, None, None] * direction)
+
+        space.damping = np.where(length < 0.3, np.clip(10 * space.damping, 1e-3, 1e3), 0.1 * space.damping)
+        if observed:
+            side = size * space.curvature.shape[3]
+            kernels.secant_update(
+                space.curvature.reshape(-1, side, side),
+                (trial - start).reshape(-1, side),
+                (space.gradient - gradient).reshape(-1, side),
+            )

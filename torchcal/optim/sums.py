@@ -1,0 +1,107 @@
+"""The one place through which sums over rows pass, on their way to the host and across ranks."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from torchcal.errors import DataError, TorchcalError
+
+T = TypeVar("T")
+
+
+def accurate_dtype(device: torch.device) -> torch.dtype:
+    """The widest float that a device has: float32 on Apple's MPS, and float64 elsewhere."""
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+@dataclass(frozen=True)
+class _Failure:
+    kind: type[TorchcalError]
+    message: str
+
+
+class RowSums:
+    """Completes partial sums over this process's rows, across a process group if there is one."""
+
+    def __init__(self, group: "dist.ProcessGroup | None" = None) -> None:
+        self.group = group
+        self._guarded = False
+        self._informed = False
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A process group belongs to one run of one process, so a copy can't have it.
+        return RowSums, ()
+
+    @property
+    def rank(self) -> int:
+        """This process's place in the group."""
+        return 0 if self.group is None else dist.get_rank(self.group)
+
+    def total(self, partial: Tensor) -> np.ndarray:
+        """Sum a tensor over the ranks, and bring it to the host in float64."""
+        return self._reduce(partial, largest=False)
+
+    def maximum(self, partial: Tensor) -> np.ndarray:
+        """Like `total`, for the largest entries."""
+        return self._reduce(partial, largest=True)
+
+    def gather(self, item: T) -> list[T]:
+        """Collect a small Python object from each rank."""
+        if self.group is None:
+            return [item]
+        items: list[Any] = [None] * dist.get_world_size(self.group)
+        with self._connection():
+            dist.all_gather_object(items, item, group=self.group)
+        for rank, other in enumerate(items):
+            if isinstance(other, _Failure) and not isinstance(item, _Failure):
+                self._informed = True
+                raise other.kind(f"On rank {rank}: {other.message}")
+        return items
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Make an error on one rank inside the block an error on all of them.
+
+        Inside the block every exchange is a `gather`, so a failing rank's report meets the other ranks at whichever
+        exchange they reach next.
+        """
+        if self.group is None or self._guarded:
+            yield
+            return
+        self._guarded, self._informed = True, False
+        try:
+            yield
+            self.gather(None)
+        except Exception as error:
+            if not self._informed:
+                self.gather(_Failure(type(error) if isinstance(error, TorchcalError) else DataError, str(error)))
+            raise
+        finally:
+            self._guarded = False
+
+    def _reduce(self, partial: Tensor, *, largest: bool) -> np.ndarray:
+        if self.group is not None and not self._guarded:
+            partial = partial.clone(memory_format=torch.contiguous_format)
+            with self._connection():
+                dist.all_reduce(partial, dist.ReduceOp.MAX if largest else dist.ReduceOp.SUM, group=self.group)
+        local = partial.cpu().numpy().astype(np.float64, copy=False)
+        if self._guarded:
+            return np.asarray((np.max if largest else np.sum)(self.gather(local), axis=0))
+        return local
+
+    @contextmanager
+    def _connection(self) -> Iterator[None]:
+        try:
+            yield
+        except RuntimeError as error:
+            self._informed = True
+            raise TorchcalError(
+                "Lost contact with another rank of process_group. Look at that rank's output and restart the job. "
+                f"torch.distributed said: {error}"
+            ) from error
