@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchcal.errors import DataError, suggest
+from torchcal.memory import require_memory
 
 _BLOCK_ROWS = 16_384
 
@@ -60,11 +61,15 @@ class Interactions(FeatureMap):
         self.register_buffer("pairs", torch.zeros(2, 0, dtype=torch.long, device="cpu"))
 
     def _choose(self, x: Tensor, names: list[str]) -> list[str]:
+        remedy = "Raise min_count, or take interactions of fewer covariates."
+        require_memory(12 * x.shape[1] ** 2, x.device, f"Counting the pairs of {x.shape[1]:,} covariates", remedy)
         counts = torch.zeros(x.shape[1], x.shape[1], dtype=torch.long, device=x.device)
         for block in x.split(_BLOCK_ROWS):
             nonzero = (block != 0).float()
             counts += (nonzero.T @ nonzero).long()
         self.pairs = (counts >= self.min_count).triu(1).nonzero().T
+        terms = self.pairs.shape[1]
+        require_memory(4 * terms * len(x), x.device, f"features=Interactions, with {terms:,} products,", remedy)
         return [f"{names[j]}:{names[k]}" for j, k in self.pairs.T.tolist()]
 
     def _terms(self, columns: Tensor) -> Tensor:

@@ -65,8 +65,8 @@ class SmoothLoss(Loss):
     A subclass gives `terms`, `cumulant` and `curvature`. The other methods have defaults.
     """
 
-    quadratic = False
-    """Whether Ψ is quadratic, so that its curvature never changes."""
+    reach = 1.0
+    """How far η can move before the curvature changes much: infinity if Ψ is quadratic."""
     coupled = False
     """Whether Ψ ties the outputs together. If so, `curvature` returns an `(m, m)` matrix for each row."""
 
@@ -102,7 +102,7 @@ class SmoothLoss(Loss):
 class GaussianLoss(SmoothLoss):
     """`(y − η)² / 2`: weighted least squares (Xu and Tan 2022, equation 23)."""
 
-    quadratic = True
+    reach = math.inf
 
     def terms(self, predictor: Tensor, target: Tensor) -> Tensor:
         return (target - predictor).square() / 2
@@ -277,7 +277,7 @@ class SmoothedCheckLoss(SmoothLoss):
 
     def __init__(self, quantile: float, bandwidth: float, *, reduction: str = "mean") -> None:
         super().__init__(reduction=reduction)
-        self.quantile, self.bandwidth = quantile, bandwidth
+        self.quantile, self.bandwidth, self.reach = quantile, bandwidth, 3 * bandwidth
 
     def terms(self, predictor: Tensor, target: Tensor) -> Tensor:
         return self.quantile * (target - predictor) + F.softplus(predictor - target, 1 / self.bandwidth, 40)

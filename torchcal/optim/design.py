@@ -1,6 +1,7 @@
 """The regressors as solvers read them: in blocks of rows, transposed, with a constant first."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -31,6 +32,13 @@ class Design:
     def read(self, rows: slice, columns: Tensor | None = None) -> Tensor:
         """Some rows of some columns (all by default), as a tensor `(columns, rows)` that must not be changed."""
         raise NotImplementedError
+
+    def whole(self) -> Tensor:
+        """All of it, `(width, n_rows)`."""
+        return torch.cat([self.read(block) for block in self.blocks()], dim=1)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return StoredDesign, (self.whole(),)
 
     def blocks(self, rows: slice | None = None, width: int = 0) -> list[slice]:
         """Blocks of rows that are small enough to read whole, and to hold `width` numbers for each row."""
@@ -63,6 +71,9 @@ class StoredDesign(Design):
     def __init__(self, matrix: Tensor) -> None:
         super().__init__(matrix.shape[1], matrix.shape[0], matrix.device, matrix.dtype)
         self.matrix = matrix
+
+    def whole(self) -> Tensor:
+        return self.matrix
 
     def read(self, rows: slice, columns: Tensor | None = None) -> Tensor:
         if columns is None:
@@ -107,4 +118,7 @@ def as_design(x: Tensor | Design) -> Design:
         raise DataError("The regressors must be a float32 or float64 tensor of shape (rows, regressors).")
     if not bool(x.isfinite().all()):
         raise DataError("The regressors hold NaN or infinity. Drop or fill those rows.")
-    return StoredDesign(torch.cat([x.new_ones(1, len(x)), x.detach().T]))
+    matrix = x.new_ones(1 + x.shape[1], len(x))
+    for block in row_blocks(slice(0, len(x)), 8 * len(matrix), x.device):
+        matrix[1:, block] = x.detach()[block].T
+    return StoredDesign(matrix)

@@ -80,11 +80,14 @@ def penalty_values(coef: np.ndarray, thresholds: np.ndarray, kind: int, out: np.
 def descend(
     curvature: np.ndarray,
     ridge: np.ndarray,
+    start: np.ndarray,
+    start_gradient: np.ndarray,
     coef: np.ndarray,
     gradient: np.ndarray,
     thresholds: np.ndarray,
     kind: int,
     tolerance: np.ndarray,
+    budget: np.ndarray,
     sweeps: int,
     pending: np.ndarray,
 ) -> None:
@@ -92,6 +95,7 @@ def descend(
 
     `ridge` is added to the curvature's diagonal, `gradient` stays the model's gradient at `coef`, and a problem stops
     pending once a sweep moves no gradient by more than its tolerance (Xu and Tan 2022, equations 33 and 35).
+    It also stops once the step d from `start` has d' H d above its `budget`: that far out, the model says little.
     """
     batch, outputs, columns, couplings, _ = curvature.shape
     centering = 1.0 / (outputs + 1) if kind == CENTERED else 0.0
@@ -155,7 +159,11 @@ def descend(
                             row, slopes = curvature[b, m, j, c], gradient[b, c if couplings > 1 else m]
                             for i in range(columns):
                                 slopes[i] += row[i] * change
-            pending[b] = moved > tolerance[b]
+            travelled = 0.0
+            for m in range(outputs):
+                for j in range(columns):
+                    travelled += (coef[b, m, j] - start[b, m, j]) * (gradient[b, m, j] - start_gradient[b, m, j])
+            pending[b] = moved > tolerance[b] and travelled < budget[b]
 
 
 @_compiled

@@ -1,5 +1,6 @@
 """A loss on data: all the work of a solve that grows with the number of rows."""
 
+import copy
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -89,7 +90,7 @@ class Objective:
         if self._weight is not None:
             curved, linear, constant = curved * self._weight, linear * self._weight, constant * self._weight
         self.batch, self.outputs, self.width = len(members), linear.shape[1], design.width
-        self._rows = _occupied(curved)
+        self._rows = occupied(curved)
         self._curved = self._members[:, None, self._rows] * curved[self._rows].T
         self._summarize(curved, linear, constant)
         self._columns: np.ndarray | None = None
@@ -100,7 +101,7 @@ class Objective:
         """Sum what doesn't depend on the coefficients."""
         design = self._design
         moments = linear.new_zeros(self.batch * self.outputs, self.width)
-        for block in design.blocks(_occupied(linear), len(moments)):
+        for block in design.blocks(occupied(linear), len(moments)):
             moments += design.moments((self._members[:, None, block] * linear[block].T).flatten(0, 1), block)
         self._linear = self._sums.total(moments).reshape(self.batch, self.outputs, -1)
         sums = self._sums.total(self._members @ torch.cat([curved, constant.sum(1, keepdim=True)], dim=1))
@@ -114,7 +115,15 @@ class Objective:
         lightest = -float(self._sums.maximum(-positive.where(positive > 0, math.inf).min()))
         self._floor = self.loss.floor(torch.from_numpy(self._linear[:, :, 0].copy()), lightest).numpy()
         # The size of the terms that cancel in a gradient, which sets how small a gradient can be told from zero.
-        self._gradient_size = size if self.loss.quadratic else size + float(self._mass[0].sum())
+        self._gradient_size = size if math.isinf(self.loss.reach) else size + float(self._mass[0].sum())
+
+    def _without_folds(self) -> "Objective":
+        """The first problem alone."""
+        first = copy.copy(self)
+        for name in ("_members", "_curved", "_linear", "_mass", "_constant", "_floor", "_kept", "_left_out"):
+            setattr(first, name, getattr(self, name)[:1])
+        first.batch, first._columns, first._pieces = 1, None, []
+        return first
 
     def _tensor(self, values: np.ndarray, dtype: torch.dtype) -> Tensor:
         return torch.from_numpy(values).to(dtype).to(self._design.device)
@@ -151,8 +160,10 @@ class Objective:
             value, mean = self.loss.cumulant(predictor.view(batch, self.outputs, -1).mT, target)
             gradient = (mean.mT * weights).flatten(0, 1).to(design.dtype) @ whole.T
             # Each problem's Ψ under its own row weights, and under those of the whole sample.
-            values = (value.mT.flatten(1) @ weights.flatten(1).T) if value.shape[-1] == weights.shape[1] else (
-                value.sum(-1) @ weights[:, 0].T
+            values = (
+                (value.mT.flatten(1) @ weights.flatten(1).T)
+                if value.shape[-1] == weights.shape[1]
+                else (value.sum(-1) @ weights[:, 0].T)
             )
             part = torch.cat([values.diagonal(), values[:, 0], gradient.flatten()])
             total = part if total is None else total.add_(part)
@@ -224,7 +235,7 @@ class Objective:
             yield x, weights[:batch].unsqueeze(2), second
 
 
-def _occupied(values: Tensor) -> slice:
+def occupied(values: Tensor) -> slice:
     """The shortest range of rows outside which `values` is zero."""
     rows = values.ne(0).any(1).nonzero()
     if not len(rows):

@@ -101,25 +101,41 @@ class PathSolver:
         """A copy of the first problem's coefficients."""
         return self.model.coef.detach()[0].clone()
 
-    def move_to(self, lam: float) -> SolverResult:
-        """Solve at this penalty, from the last solution."""
+    @property
+    def held_out(self) -> np.ndarray:
+        """Each fold's held-out loss."""
+        assert self.optimizer._workspace is not None
+        return self.optimizer._workspace.held_out[1:]
+
+    def move_to(self, lam: float, give_up_above: float | None = None) -> SolverResult:
+        """Solve at this penalty, from the last solution, unless a step takes the held-out loss above a limit."""
         self.optimizer.penalty = replace(self.penalty, lam=lam)
-        return self.optimizer.solve(self.objective)
+        while (result := self.optimizer.step(self.objective)).status == "running":
+            if give_up_above is not None and self.held_out.mean() > give_up_above:
+                break
+        return result
+
+    def approach(self, lam: float) -> list[float]:
+        """Penalties that halve from λ_max and end at `lam`, for warm starts."""
+        halves = (self.lambda_max / 2**j for j in range(12))
+        return [value for value in halves if value > lam * (1 + 1e-9)] + [lam]
 
     def walk(self, lambdas: Sequence[float], patience: int | None = None) -> Path:
         """Solve at each penalty in turn, until one fails or the held-out loss has stopped falling."""
-        coefs, residuals, losses = [], [], []
+        coefs, residuals = [], []
+        losses: list[np.ndarray] = []
         stopped = "grid" if self.null.converged else self.null.status
         best, best_at = math.inf, 0
         for position, lam in enumerate(lambdas if self.null.converged else []):
-            result = self.move_to(lam)
+            # The last chance is the dearest solve by far. If its loss is still climbing, it needn't be finished.
+            last_chance = patience is not None and position - best_at >= patience > 1
+            result = self.move_to(lam, losses[-1].mean() if last_chance else None)
             if not result.converged:
-                stopped = result.status
+                stopped = "patience" if result.status == "running" else result.status
                 break
-            assert self.optimizer._workspace is not None
             coefs.append(self.coef)
             residuals.append(result.kkt_residual)
-            losses.append(self.optimizer._workspace.held_out[1:])
+            losses.append(self.held_out)
             if patience is not None and losses[-1].mean() < best:
                 best, best_at = losses[-1].mean(), position
             elif patience is not None and position - best_at >= patience and position + 1 < len(lambdas):

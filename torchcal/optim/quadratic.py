@@ -31,6 +31,7 @@ def minimize_quadratic(
     thresholds: np.ndarray,
     kind: int,
     tolerance: np.ndarray,
+    reach: float,
     pending: np.ndarray,
 ) -> np.ndarray:
     """Minimize the `pending` models, and return all the coefficients. See `kernels` for the shapes.
@@ -38,12 +39,15 @@ def minimize_quadratic(
     Coordinate descent finds the support. It crawls when regressors are nearly collinear, so after about as much work
     as a factorization costs, a Newton step on the support takes a turn.
     """
-    coef, gradient, pending = start.copy(), gradient.copy(), pending.copy()
+    coef, slope, pending = start.copy(), gradient.copy(), pending.copy()
+    budget = reach**2 * np.abs(curvature[:, :, 0, :, 0]).sum((1, 2)).clip(min=1e-300)
     sweeps = 100 + coef.shape[2] if thresholds.any() else 0
     for _ in range(_ROUNDS):
-        kernels.descend(curvature, ridge, coef, gradient, thresholds, kind, tolerance, sweeps, pending)
+        kernels.descend(
+            curvature, ridge, start, gradient, coef, slope, thresholds, kind, tolerance, budget, sweeps, pending
+        )
         for b in np.flatnonzero(pending):
-            _newton_on_support(curvature[b], ridge[b], coef[b], gradient[b], thresholds, kind)
+            _newton_on_support(curvature[b], ridge[b], coef[b], slope[b], thresholds, kind)
         if not sweeps or not pending.any():
             break
     return coef
@@ -96,7 +100,9 @@ def _newton_on_support(
         return unit * values if kind == ELEMENTWISE else np.broadcast_to((unit * values).sum(0), values.shape)
 
     approach = along(direction)
-    crossing = np.divide(along(start), -approach, out=np.full_like(start, np.inf), where=(approach < 0) & (strengths > 0))
+    crossing = np.divide(
+        along(start), -approach, out=np.full_like(start, np.inf), where=(approach < 0) & (strengths > 0)
+    )
     lengths = np.array([0.0, 1.0, 0.5, 0.2, 0.05, min(crossing.min(), 1.0)])[:, None, None]
     trials = np.where(lengths >= crossing, 0.0, start + lengths * direction)
     steps = (trials - start).reshape(len(trials), -1)

@@ -1,5 +1,6 @@
 """Proximal Fisher scoring with a line search, on a growing working set."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
@@ -19,6 +20,9 @@ _BACKTRACKS = 25
 _SMALL_DESIGN = 150_000
 # Multiplications above which a batch's Gram matrices are worth summing in float32, or sharing.
 _COSTLY_GRAM = 3e6
+# Rows for each column of the working set above which the folds' curvatures are close enough to share.
+# Coupled outputs make a Gram matrix much dearer, so it pays to share sooner.
+_ROWS_TO_SHARE, _ROWS_TO_SHARE_COUPLED = 10, 2
 
 
 @dataclass(frozen=True)
@@ -202,7 +206,9 @@ class FisherScoring(torch.optim.Optimizer):
         space.evaluate(np.ascontiguousarray(objective._intercepts()[:, :, None]), everywhere=True)
         assert space.full_gradient is not None
         kind = self.penalty._norm_kind(objective.outputs)
-        space.scale = float(violations(np.zeros_like(coef), space.full_gradient, np.zeros(objective.width), kind)[0].max())
+        space.scale = float(
+            violations(np.zeros_like(coef), space.full_gradient, np.zeros(objective.width), kind)[0].max()
+        )
         if coef.any():
             space.columns = np.union1d([0], np.flatnonzero(coef.any((0, 1))))
             space.evaluate(coef.take(space.columns, axis=2), everywhere=True)
@@ -239,13 +245,12 @@ class FisherScoring(torch.optim.Optimizer):
     def _advance(self, space: _Workspace, kind: int, residual: np.ndarray, tolerance: float) -> None:
         """Solve the quadratic model, and backtrack until every problem's objective has fallen enough."""
         objective, start = space.objective, space.working
-        observed = self.param_groups[0]["curvature"] == "observed"
+        curvature = self.param_groups[0]["curvature"]
         size, rows = len(space.columns), objective._n_curved
         if space.curvature is None:
             rough = not space.exact and objective.batch * objective.outputs * rows * size**2 > _COSTLY_GRAM
-            space.curvature = objective._curvature(
-                start, space.columns, self.param_groups[0]["curvature"], shared=rough and rows > 20 * size, rough=rough
-            )
+            shared = rough and rows > size * (_ROWS_TO_SHARE_COUPLED if objective.loss.coupled else _ROWS_TO_SHARE)
+            space.curvature = objective._curvature(start, space.columns, curvature, shared=shared, rough=rough)
             space.least_damping = 1e-6 if rough or objective._design.accurate == torch.float32 else 1e-11
         diagonal = np.einsum("bmjcj->bmj", np.abs(space.curvature) if objective.loss.coupled else space.curvature)
         ridge = (space.damping[:, None, None] + space.least_damping) * diagonal
@@ -254,9 +259,10 @@ class FisherScoring(torch.optim.Optimizer):
         ridge += 1e-14 * diagonal[:, :, :1] + 1e-290
 
         thresholds, pending = space.thresholds[space.columns], ~(residual <= 0.1 * tolerance)
-        accuracy = np.maximum(0.1 * tolerance, 1e-3 * residual)
+        reach = objective.loss.reach
+        accuracy = np.maximum(0.1 * tolerance, (0.0 if math.isinf(reach) else 3e-3) * residual)
         gradient, value = space.gradient, space.value
-        goal = minimize_quadratic(space.curvature, ridge, start, gradient, thresholds, kind, accuracy, pending)
+        goal = minimize_quadratic(space.curvature, ridge, start, gradient, thresholds, kind, accuracy, reach, pending)
         direction = goal - start
         penalty = penalty_of(start, thresholds, kind)
         promised = (gradient * direction).sum((1, 2)) + penalty_of(goal, thresholds, kind) - penalty
@@ -267,7 +273,7 @@ class FisherScoring(torch.optim.Optimizer):
         everywhere = (
             rows * objective.width < _SMALL_DESIGN
             or 2 * size > objective.width
-            or residual.max() < (3e3 if objective.loss.quadratic else 50) * tolerance
+            or residual.max() < (3e3 if math.isinf(reach) else 50) * tolerance
         )
         length, trial = np.ones(objective.batch), goal
         for attempt in range(_BACKTRACKS + 1):
@@ -282,7 +288,7 @@ class FisherScoring(torch.optim.Optimizer):
             trial = np.where((length == 1)[:, None, None], goal, start + length[:, None, None] * direction)
 
         space.damping = np.where(length < 0.3, np.clip(10 * space.damping, 1e-3, 1e3), 0.1 * space.damping)
-        if observed:
+        if curvature == "observed":
             side = size * space.curvature.shape[3]
             kernels.secant_update(
                 space.curvature.reshape(-1, side, side),

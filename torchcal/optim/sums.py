@@ -36,7 +36,7 @@ class RowSums:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A process group belongs to one run of one process, so a copy can't have it.
-        return RowSums, ()
+        return (RowSums if self.group is None else Detached), ()
 
     @property
     def rank(self) -> int:
@@ -105,3 +105,18 @@ class RowSums:
                 "Lost contact with another rank of process_group. Look at that rank's output and restart the job. "
                 f"torch.distributed said: {error}"
             ) from error
+
+
+class Detached(RowSums):
+    """Stands in for a process group in a copy of a distributed fit, where sums would cover one rank's rows only."""
+
+    def __init__(self) -> None:
+        pass
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Detached, ()
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        raise DataError("This copy of a distributed fit holds one rank's rows. Call the method on the fit itself.")

@@ -1,0 +1,50 @@
+"""Data and comparisons that several test files use."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+ROOT = Path(__file__).parents[1]
+SHARED = ROOT.parent / "shared"
+needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the folder ../shared, with its data, is absent")
+
+
+def shared_data(name):
+    return pd.read_csv(SHARED / "data" / name)
+
+
+def simulate(n=400, p=5, arms=2, seed=0):
+    """A frame with the covariates x0, x1, ..., a treatment t and an outcome y. Arm k's mean is k."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(n, p))
+    logits = 0.5 * x[:, np.arange(arms) % p] * (np.arange(arms) > 0) + 0.3 * np.outer(x[:, 0], np.arange(arms) == 1)
+    t = (logits + rng.gumbel(size=(n, arms))).argmax(1)
+    y = t + x[:, 0] + 0.5 * x[:, 1] + rng.normal(size=n)
+    return pd.DataFrame(x).add_prefix("x").assign(t=t, y=y)
+
+
+def simulate_instrument(n=800, p=4, seed=0, strength=2.0):
+    """A frame with an instrument z, a confounded treatment t and an outcome y. The effect is 1 for everyone."""
+    rng = np.random.default_rng(seed)
+    x, hidden = rng.normal(size=(n, p)), rng.logistic(size=n)
+    z = (0.5 * x[:, 0] > rng.logistic(size=n)).astype(int)
+    t = (strength * (z - 0.5) + 0.5 * x[:, 1] > hidden).astype(int)
+    y = t + x[:, 0] + 0.5 * x[:, 1] + 0.5 * hidden + rng.normal(size=n)
+    return pd.DataFrame(x).add_prefix("x").assign(z=z, t=t, y=y)
+
+
+def covariates(frame):
+    return frame.filter(regex=r"^x\d").to_numpy()
+
+
+def standardized(x):
+    return (x - x.mean(0)) / x.std(0)
+
+
+def assert_same(first, second, within=1e-4):
+    """Two sets of estimates, and their standard errors, agree within a share of a standard error."""
+    errors = np.asarray(second.std_error)
+    assert np.abs((np.asarray(first.estimate) - np.asarray(second.estimate)) / errors).max() < within
+    assert np.abs(np.asarray(first.std_error) / errors - 1).max() < within

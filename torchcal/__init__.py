@@ -1,0 +1,66 @@
+"""Treatment effects from observational data with many covariates, by regularized calibrated estimation."""
+
+from torchcal import datasets, nn, optim
+from torchcal.diagnostics.balance import Balance
+from torchcal.errors import (
+    ConvergenceError,
+    DataError,
+    OverlapError,
+    OverlapWarning,
+    TorchcalError,
+    TorchcalWarning,
+    TuningWarning,
+    WeakInstrumentWarning,
+)
+from torchcal.inference.effects import EffectsFit, MeanFit, fit_effects, fit_mean
+from torchcal.inference.estimates import Estimates, JointTest
+from torchcal.inference.fit import Fit
+from torchcal.inference.influence import aipw_scores, late_scores
+from torchcal.inference.late import LateFit, fit_late
+from torchcal.inference.loading import load
+from torchcal.inference.propensity import PropensityFit, fit_propensity
+from torchcal.inference.robust import ConfidenceSet
+from torchcal.inference.sensitivity import EffectsSensitivity, MeanSensitivity, Sensitivity
+from torchcal.inference.settings import Options
+from torchcal.inference.subgroups import SubgroupFit, fit_subgroups
+from torchcal.optim import CrossValidation
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Balance",
+    "ConfidenceSet",
+    "ConvergenceError",
+    "CrossValidation",
+    "DataError",
+    "EffectsFit",
+    "EffectsSensitivity",
+    "Estimates",
+    "Fit",
+    "JointTest",
+    "LateFit",
+    "MeanFit",
+    "MeanSensitivity",
+    "Options",
+    "OverlapError",
+    "OverlapWarning",
+    "PropensityFit",
+    "Sensitivity",
+    "SubgroupFit",
+    "TorchcalError",
+    "TorchcalWarning",
+    "TuningWarning",
+    "WeakInstrumentWarning",
+    "__version__",
+    "aipw_scores",
+    "datasets",
+    "fit_effects",
+    "fit_late",
+    "fit_mean",
+    "fit_propensity",
+    "fit_subgroups",
+    "late_scores",
+    "load",
+    "nn",
+    "optim",
+]

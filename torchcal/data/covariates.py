@@ -1,0 +1,107 @@
+"""Reads the `covariates` argument in any of its forms."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from torchcal.data.columns import missing_rows
+from torchcal.data.encoding import Encoding, learn_encoding
+from torchcal.data.formula import formula_variables
+from torchcal.data.inputs import Inputs, as_frame, to_numpy
+from torchcal.data.sources import Source, array_source, as_array, is_mapped
+from torchcal.errors import DataError, SeparationError
+from torchcal.optim.sums import RowSums
+
+
+class Covariates:
+    """One argument's covariates, before the rows to use are known.
+
+    Attributes:
+        frame: The covariates, if they came as columns.
+        array: The covariates, if they came as an array.
+        device: Their device, if they came as a tensor.
+    """
+
+    def __init__(self, given: Any, argument: str, inputs: Inputs, missing: str) -> None:
+        self.argument, self.missing = argument, missing
+        self.device = given.device if isinstance(given, Tensor) else None
+        self.formula: str | None = None
+        self.array: Any = None
+        if given is None:
+            given = [] if inputs.frame is None else [key for key in inputs.frame.columns if key not in inputs.roles]
+        elif isinstance(given, str) and inputs.frame is not None and given not in inputs.frame.columns:
+            self.formula, given = given, formula_variables(given)
+        elif isinstance(given, str):
+            given = [given]
+        elif isinstance(given, pd.Series):
+            given = given.to_frame()
+
+        self.frame = as_frame(given)
+        if self.frame is not None:
+            inputs.register(argument, len(self.frame), given)
+        elif _is_list_of_names(given, inputs):
+            names = list(dict.fromkeys(given))
+            for name in names:
+                inputs.column(argument, name)
+                if inputs.roles.get(name) in ("outcome", "treatment", "instrument"):
+                    raise DataError(f"Column {name!r} is the {inputs.roles[name]}. Leave it out of {argument}.")
+            self.frame = pd.DataFrame(index=inputs.index) if inputs.frame is None else inputs.frame[names]
+        else:
+            self.array = as_array(given, argument)
+            inputs.register(argument, self.array.shape[0])
+            if missing != "raise":
+                self.frame, self.array = self._array_as_frame(), None
+        if self.frame is not None:
+            self.frame = self.frame.reset_index(drop=True)
+
+    def _array_as_frame(self) -> pd.DataFrame:
+        if self.array.ndim != 2 or scipy.sparse.issparse(self.array) or is_mapped(self.array):
+            raise DataError(
+                f"missing={self.missing!r} needs {self.argument} as a frame or a dense matrix in memory. "
+                "Fill in or drop the missing values first."
+            )
+        return pd.DataFrame(to_numpy(self.array).astype(np.float64)).add_prefix("x")
+
+    def complete_rows(self) -> np.ndarray | bool:
+        """The rows that the `missing` option keeps."""
+        if self.missing != "drop" or self.frame is None or not self.frame.shape[1]:
+            return True
+        return ~np.any([missing_rows(column) for _, column in self.frame.items()], axis=0)
+
+    def encode(
+        self, rows: np.ndarray, weight: np.ndarray, device: torch.device, sums: RowSums
+    ) -> tuple[Source, Encoding | None]:
+        """The covariates of these rows as numbers, and the encoding if they came as columns."""
+        if self.frame is None:
+            return array_source(self.array, device).take(rows), None
+        frame = self.frame if len(rows) == len(self.frame) else self.frame.iloc[rows]
+        encoding = learn_encoding(
+            frame, self.formula, flag_missing=self.missing == "indicator", weight=weight, sums=sums
+        )
+        matrix, names = encoding.apply(frame)
+        return array_source(matrix, device, names), encoding
+
+    def require_shared_levels(self, encoding: Encoding | None, rows: np.ndarray, arm: np.ndarray, name: str) -> None:
+        """Raise if the level of some categorical covariate always tells the arm."""
+        for column in encoding.columns if encoding and self.frame is not None else []:
+            if column.levels is not None and self.frame is not None:
+                codes = pd.factorize(self.frame[column.key].iloc[rows], use_na_sentinel=False)[0]
+                if len(np.unique(codes * (arm.max() + 1) + arm)) == codes.max() + 1:
+                    raise SeparationError(
+                        f"The covariate {column.key!r} gives away {name!r}: each of its levels lies in one arm only, "
+                        "so the arms have no overlap. Leave it out, or pass it as clusters= if arms were assigned by it."
+                    )
+
+
+def _is_list_of_names(given: Any, inputs: Inputs) -> bool:
+    if isinstance(given, np.ndarray):
+        return given.ndim == 1 and given.dtype.kind in "OUS" and all(isinstance(item, str) for item in given)
+    if not isinstance(given, list | tuple | pd.Index | range):
+        return False
+    if inputs.frame is None:
+        return all(isinstance(item, str) for item in given)
+    return all(map(inputs.is_name, given))

@@ -1,0 +1,148 @@
+"""Turns a frame of covariates into numbers, in a way that can be repeated on new rows."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchcal.data import columns as checks
+from torchcal.data.formula import Formula
+from torchcal.errors import DataError, suggest
+from torchcal.memory import require_memory
+from torchcal.optim.sums import RowSums
+
+_NO_LEVEL = "<missing>"
+MISSING_REMEDY = "Use missing='indicator' or missing='drop', or fill them in."
+
+
+@dataclass(frozen=True)
+class Column:
+    """How one covariate is encoded.
+
+    Attributes:
+        levels: Its levels as text, each of which gets a dummy. None for a number.
+        fill: What replaces a missing number, which is then flagged in a column of its own.
+        n_missing: How many values were missing.
+    """
+
+    key: Hashable
+    levels: list[str] | None
+    fill: float | None
+    n_missing: int
+
+    def clean(self, column: pd.Series) -> np.ndarray | pd.Categorical:
+        """The column as numbers or as a categorical, with nothing missing."""
+        if not self.n_missing:
+            checks.require_complete(column, "Fill them in: none was missing when the model was fitted.")
+        if self.levels is None:
+            values = checks.as_numbers(column)
+            if values is None:
+                raise DataError(f"Column {self.key!r} held numbers when the model was fitted. Convert it to numbers.")
+            return values if self.fill is None else np.where(np.isnan(values), self.fill, values)
+        codes, found = pd.factorize(column.mask(checks.missing_rows(column)))
+        position = {level: j for j, level in enumerate(self.levels)}
+        for value in found:
+            if str(value) not in position:
+                raise DataError(
+                    f"Column {self.key!r} has the level {value!r}, which the model was not fitted on."
+                    f"{suggest(value, self.levels)} Recode it to one of {self.levels[:20]}."
+                )
+        numbers = np.array([position[str(value)] for value in found] + [position.get(_NO_LEVEL, -1)])
+        return pd.Categorical.from_codes(numbers[codes], pd.Index(self.levels, dtype=object))
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """The covariates' columns, and the formula that combines them if there is one.
+
+    Every level has a dummy: under a penalty, a level that was dropped would go unbalanced.
+    """
+
+    columns: list[Column]
+    formula: Formula | None = None
+
+    def clean(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """The covariates with their levels fixed and their gaps filled."""
+        for column in self.columns:
+            if column.key not in frame.columns:
+                raise DataError(f"The covariate {column.key!r} is absent.{suggest(column.key, frame.columns)} Add it.")
+        cleaned = {column.key: column.clean(frame[column.key]) for column in self.columns}
+        return pd.DataFrame(cleaned, index=pd.RangeIndex(len(frame)), copy=False)
+
+    def apply(self, frame: pd.DataFrame) -> tuple[np.ndarray, list[str]]:
+        """The covariates as a matrix, and its column names."""
+        plain = all(column.levels is None and not column.n_missing for column in self.columns) and not self.formula
+        if (
+            plain
+            and list(frame.columns) == [c.key for c in self.columns]
+            and all(t == np.float64 for t in frame.dtypes)
+        ):
+            matrix = frame.to_numpy(dtype=np.float64)  # No copy, if pandas holds it in one block.
+            if np.isfinite(matrix.sum(0)).all():
+                return matrix, [str(column.key) for column in self.columns]
+
+        cleaned = self.clean(frame)
+        pieces: list[np.ndarray] = []
+        names: list[str] = []
+        if self.formula is not None:
+            matrix, names = self.formula.apply(cleaned)
+            pieces.append(matrix.T)
+        else:
+            width = sum(len(column.levels or [0]) for column in self.columns)
+            remedy = "Merge rare levels, or leave out the covariates with the most."
+            require_memory(
+                9 * width * len(frame), torch.device("cpu"), f"Encoding {width:,} dummies and numbers", remedy
+            )
+        for column in self.columns:
+            if self.formula is None and column.levels is None:
+                pieces.append(cleaned[column.key].to_numpy()[None])
+                names.append(str(column.key))
+            elif self.formula is None and column.levels is not None:
+                pieces.append(cleaned[column.key].cat.codes.to_numpy() == np.arange(len(column.levels))[:, None])
+                names += [f"{column.key}[{level}]" for level in column.levels]
+            if column.fill is not None:
+                pieces.append(checks.missing_rows(frame[column.key])[None])
+                names.append(f"{column.key}[{_NO_LEVEL}]")
+        return np.concatenate(pieces or [np.zeros((0, len(frame)))], dtype=np.float64).T, names
+
+
+def learn_encoding(
+    frame: pd.DataFrame, formula: str | None, *, flag_missing: bool, weight: np.ndarray, sums: RowSums
+) -> Encoding:
+    """Check the covariates, and decide how to encode each."""
+    local = []
+    for key, column in frame.items():
+        absent = checks.missing_rows(column)
+        if absent.any() and not flag_missing:
+            checks.require_complete(column, MISSING_REMEDY)
+        numbers = checks.as_numbers(column)
+        if numbers is None and not (formula and f"C({key}" in formula):
+            checks.require_real_text(column)
+        if formula is None and sums.group is None:
+            checks.require_not_identifier(column, numbers)
+        levels = None if numbers is not None else {str(value) for value in column[~absent].unique()}
+        moments = np.zeros(2)
+        if numbers is not None and flag_missing:
+            moments = np.array([np.sum(weight[~absent] * numbers[~absent]), weight[~absent].sum()])
+        local.append((key, levels, int(absent.sum()), moments, bool(absent.all())))
+
+    shards = sums.gather(local)
+    if any([entry[0] for entry in shard] != list(frame.columns) for shard in shards):
+        raise DataError("The ranks have different covariates. Pass the same columns, in the same order, on each.")
+    columns = []
+    for entries in zip(*shards, strict=True):
+        key, n_missing = entries[0][0], sum(entry[2] for entry in entries)
+        level_sets = [entry[1] for entry in entries if not entry[4]]
+        if level_sets and all(found is not None for found in level_sets):
+            ordered = sorted(set().union(*filter(None, level_sets)))
+            checks.require_distinct_spellings(key, ordered)
+            columns.append(Column(key, ordered + [_NO_LEVEL] * (n_missing > 0), None, n_missing))
+        elif any(found is not None for found in level_sets):
+            raise DataError(f"Column {key!r} holds numbers on some ranks and text on others. Give it one dtype.")
+        else:
+            total, mass = np.sum([entry[3] for entry in entries], axis=0)
+            columns.append(Column(key, None, float(total / (mass or 1)) if n_missing else None, n_missing))
+    encoding = Encoding(columns)
+    return encoding if formula is None else replace(encoding, formula=Formula(formula, encoding.clean(frame).copy()))

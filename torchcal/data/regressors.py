@@ -1,0 +1,127 @@
+"""Standardizes regressors, and lays them out for the solvers."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcal.data.encoding import MISSING_REMEDY
+from torchcal.data.sources import Source
+from torchcal.errors import DataError
+from torchcal.memory import require_memory
+from torchcal.optim.design import Design, JoinedDesign, StoredDesign, StreamedDesign, row_blocks
+from torchcal.optim.sums import RowSums, accurate_dtype
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    """The regressors' names, and the means and standard deviations that were taken out of them.
+
+    Attributes:
+        scale: Zero for a constant regressor, whose column of the design is all zeros.
+    """
+
+    names: list[str]
+    center: np.ndarray
+    scale: np.ndarray
+
+    def original(self, coef: np.ndarray) -> np.ndarray:
+        """Carry coefficients `(outputs, 1 + p)` back to the user's units."""
+        slopes = np.divide(coef[:, 1:], self.scale, out=np.zeros_like(coef[:, 1:]), where=self.scale > 0)
+        return np.column_stack([coef[:, 0] - (slopes * self.center).sum(1), slopes])
+
+
+@dataclass(frozen=True, eq=False)
+class Regressors:
+    """A standardized design, with its scaling and each regressor's penalty factor."""
+
+    design: Design
+    scaling: Scaling
+    factors: np.ndarray
+
+    def join(self, other: "Regressors | None") -> "Regressors":
+        """These regressors followed by others on the same rows."""
+        if other is None:
+            return self
+        mine, theirs = self.scaling, other.scaling
+        names = mine.names + [f"extra {name}" if name in mine.names else name for name in theirs.names]
+        scaling = Scaling(names, np.r_[mine.center, theirs.center], np.r_[mine.scale, theirs.scale])
+        return Regressors(JoinedDesign(self.design, other.design), scaling, np.r_[self.factors, other.factors])
+
+
+def standardize(
+    source: Source, order: np.ndarray, bounds: list[int], weight: Tensor, dtype: torch.dtype, sums: RowSums
+) -> tuple[Regressors, np.ndarray]:
+    """Give the rows `order` of a source weighted mean 0 and variance 1, in one reading.
+
+    Also returns each arm's smallest and largest values `(2, arms, p)`, less a constant for each column. The arms lie
+    between the `bounds`.
+    """
+    if len(source.shape) != 1:
+        raise DataError(
+            f"The covariates have shape (rows, {', '.join(map(str, source.shape))}). Give a matrix, or a module as "
+            "features= that turns them into one."
+        )
+    n, p, device = len(order), source.shape[0], weight.device
+    if len(set(sums.gather(p))) > 1:
+        raise DataError("The ranks have different numbers of covariates. Pass the same columns on each.")
+    accurate = accurate_dtype(device)
+    matrix = None
+    if not source.streamed:
+        what = f"A design of {n:,} rows and {p:,} regressors"
+        remedy = "Use fewer features, dtype=torch.float32, or a memory-mapped array."
+        require_memory(n * p * dtype.itemsize, device, what, remedy)
+        matrix = torch.empty(1 + p, n, dtype=dtype, device=device)
+
+    # A typical value is taken out first, so that an offset such as a Unix time costs no precision.
+    typical = weight.new_zeros(1 + p)
+    if n:
+        some = source.fetch(order[:: max(1, n // 32)]).to(accurate).nan_to_num(0, 0, 0)
+        typical = torch.cat([weight.new_ones(1), some.median(0).values])
+    count, *added = sums.total(typical)
+    pivot = torch.from_numpy(np.array(added) / count).to(accurate).to(device)
+
+    moments = weight.new_zeros(2, p)
+    extremes = weight.new_full((2, len(bounds) - 1, p), -torch.inf)
+    for arm, (start, stop) in enumerate(pairwise(bounds)):
+        for block in row_blocks(slice(start, stop), 4 * p, device):
+            values = source.fetch(order[block]).to(accurate).sub_(pivot)
+            if matrix is not None:
+                matrix[1:, block] = values.T
+            extremes[:, arm] = extremes[:, arm].maximum(torch.stack([-values.amin(0), values.amax(0)]))
+            moments[0].addmv_(values.T, weight[block])
+            moments[1].addmv_(values.square_().T, weight[block])
+    if not bool(moments.isfinite().all()):
+        raise DataError(_describe_non_finite(source, order, int(moments.isfinite().all(0).int().argmin())))
+
+    shift, squares = sums.total(moments) / sums.total(weight.sum())
+    ranges = sums.maximum(extremes) * np.array([-1, 1])[:, None, None]
+    center, scale = pivot.cpu().numpy() + shift, np.sqrt(np.maximum(squares - shift**2, 0))
+    scale[ranges[1].max(0) - ranges[0].min(0) <= 8 * np.finfo(np.float64).eps * np.abs(center)] = 0
+    inverse = np.divide(1, scale, out=np.zeros(p), where=scale > 0)
+    offset, factor = (torch.from_numpy(v).to(accurate).to(device).unsqueeze(1) for v in (shift, inverse))
+
+    def read(rows: slice) -> Tensor:
+        values = source.fetch(order[rows]).to(accurate).sub_(pivot).T.sub_(offset).mul_(factor)
+        return torch.nn.functional.pad(values.T.to(dtype), (1, 0), value=1.0).T
+
+    if matrix is None:
+        design: Design = StreamedDesign(read, n, 1 + p, device, dtype)
+    else:
+        matrix[0] = 1
+        matrix[1:].sub_(offset.to(dtype)).mul_(factor.to(dtype))
+        design = StoredDesign(matrix)
+    return Regressors(design, Scaling(source.names, center, scale), np.ones(p)), ranges
+
+
+def _describe_non_finite(source: Source, order: np.ndarray, column: int) -> str:
+    blocks = row_blocks(slice(0, len(order)), source.shape[0], torch.device("cpu"))
+    values = torch.cat([source.fetch(order[block])[:, column].clone() for block in blocks])
+    name, absent, infinite = source.names[column], int(values.isnan().sum()), int(values.isinf().sum())
+    if absent:
+        return f"Column {name!r} has {absent:,} missing values (NaN). {MISSING_REMEDY}"
+    if infinite:
+        return f"Column {name!r} has {infinite:,} infinite values. Mend or drop those rows."
+    return f"Column {name!r} has values too large to square. Rescale it."

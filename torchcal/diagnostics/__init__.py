@@ -1,0 +1,1 @@
+"""Balance, overlap, plots and printed summaries. They know nothing of estimands."""

@@ -1,0 +1,193 @@
+"""Plots from plain arrays. Each draws on the axes given, or on new ones, and returns them."""
+
+import textwrap
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from torchcal.errors import TorchcalError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_GREY = "0.55"
+
+
+def _axes(ax: "Axes | None", height: float = 4.0) -> "Axes":
+    if ax is None:
+        try:
+            from matplotlib import pyplot
+        except ImportError as error:
+            raise TorchcalError("Plots need matplotlib. Install it, or torchcal's extra [plot].") from error
+        ax = pyplot.subplots(figsize=(7, height), layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def _text(label: Any, most: int = 40) -> str:
+    """A user's label, shortened, and with nothing that matplotlib would read as mathematics or as hidden."""
+    text = str(label)
+    text = text if len(text) <= most else f"{text[: most // 2]}…{text[-most // 2 + 1 :]}"
+    return text.replace("$", r"\$").replace("_", " _", text.startswith("_"))
+
+
+def _label_rows(ax: "Axes", labels: Sequence[Any]) -> None:
+    ax.set_yticks(
+        range(len(labels)), [_text(label) for label in labels], fontsize="small" if len(labels) > 12 else None
+    )
+    ax.set_ylim(len(labels) - 0.5, -0.5)
+
+
+def _legend_beside(ax: "Axes", title: str | None = None) -> None:
+    ax.legend(title=title, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
+
+
+def balance(terms: Sequence[str], differences: np.ndarray, top: int, ax: "Axes | None") -> "Axes":
+    """A dot plot of absolute differences `(2, terms)`."""
+    order = np.argsort(-differences.max(0), kind="stable")
+    labels, shown = [terms[j] for j in order[:top]], differences[:, order[:top]]
+    if len(order) > top:
+        labels.append(f"worst of the other {len(order) - top:,}")
+        shown = np.column_stack([shown, differences[:, order[top:]].max(1)])
+    ax = _axes(ax, 1.5 + 0.19 * len(labels))
+    rows = np.arange(len(labels))
+    ax.hlines(rows, *shown, color="0.85", zorder=1)
+    ax.scatter(shown[0], rows, facecolors="white", edgecolors=_GREY, label="before weighting", clip_on=False)
+    ax.scatter(shown[1], rows, color="C0", label="after weighting", clip_on=False)
+    ax.axvline(0.1, color=_GREY, linestyle=":", zorder=0)
+    _label_rows(ax, labels or [""])
+    ax.set_xlim(left=0)
+    ax.set_xlabel("Absolute standardized difference, in the worst arm")
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
+    return ax
+
+
+def boxes(groups: dict[Any, np.ndarray], label: str, arms: str, ax: "Axes | None", *, log: bool = False) -> "Axes":
+    """A box for each arm, with whiskers at the 1st and 99th percentiles, and the extremes as points."""
+    ax = _axes(ax, 1.6 + 0.45 * len(groups))
+    statistics = []
+    for values in groups.values():
+        low, *middle, high = np.quantile(values, [0.01, 0.25, 0.5, 0.75, 0.99])
+        ranked = np.sort(values)
+        fliers = np.r_[ranked[:20][ranked[:20] < low], ranked[-20:][ranked[-20:] > high]]
+        statistics.append(dict(zip(("q1", "med", "q3"), middle, strict=True), whislo=low, whishi=high, fliers=fliers))
+    flier = {"markersize": 3, "markeredgecolor": _GREY}
+    ax.bxp(
+        statistics, range(len(groups)), 0.55, orientation="horizontal", flierprops=flier, medianprops={"color": "C0"}
+    )
+    _label_rows(ax, list(groups))
+    if log:
+        ax.set_xscale("log")
+        _plain_log_ticks(ax)
+    ax.set(xlabel=_text(label, 80), ylabel=_text(arms))
+    return ax
+
+
+def _plain_log_ticks(ax: "Axes") -> None:
+    from matplotlib import ticker
+
+    low, high = sorted(ax.get_xlim())
+    locator = (
+        ticker.MaxNLocator(6) if high < 4 * low else ticker.LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,))
+    )
+    ax.xaxis.set(
+        major_locator=locator, major_formatter=ticker.FormatStrFormatter("%g"), minor_formatter=ticker.NullFormatter()
+    )
+
+
+def _penalty_axis(ax: "Axes", chosen: float, name: str) -> None:
+    ax.axvline(chosen, color=_GREY, linestyle="--")
+    ax.set(xscale="log", xlabel="Penalty λ (dashed: the one used)", title=_text(name, 60))
+    _plain_log_ticks(ax)
+    ax.xaxis.set_inverted(True)
+
+
+def cross_validation(lambdas: np.ndarray, losses: np.ndarray, chosen: float, name: str, ax: "Axes | None") -> "Axes":
+    """The mean held-out loss `(lambdas, folds)` with its standard error."""
+    ax = _axes(ax)
+    means, errors = losses.mean(1), losses.std(1, ddof=1) / np.sqrt(losses.shape[1])
+    ax.errorbar(lambdas, means, errors, marker="o", markersize=4, ecolor="0.75")
+    # The loss can explode at small penalties, which would flatten the part that matters.
+    span = max(means[0] - means.min(), errors[0], errors[means.argmin()])
+    if means.max() > means[0] + 2 * span:
+        ax.set_ylim(means.min() - 1.2 * span, means[0] + 2 * span)
+    ax.set_ylabel("Held-out loss ± standard error")
+    _penalty_axis(ax, chosen, name)
+    return ax
+
+
+def coefficient_path(
+    lambdas: np.ndarray, coef: np.ndarray, terms: Sequence[str], chosen: float, name: str, ax: "Axes | None"
+) -> "Axes":
+    """Slopes `(lambdas, outputs, terms)`, or their norms over several outputs. The largest are named."""
+    ax = _axes(ax)
+    values = coef[:, 0] if coef.shape[1] == 1 else np.linalg.norm(coef, axis=1)
+    order = np.argsort(-np.abs(values[np.abs(lambdas - chosen).argmin()]), kind="stable")
+    order = order[values[:, order].any(0)]
+    if len(order) > 8:
+        ax.plot(lambdas, values[:, order[8:]], color="0.8", linewidth=0.6)
+    for j in order[:8]:
+        ax.plot(lambdas, values[:, j], label=_text(terms[j], 28))
+    if len(order):
+        _legend_beside(ax)
+    ax.set_ylabel("Standardized coefficient" if coef.shape[1] == 1 else "Norm of the standardized coefficients")
+    _penalty_axis(ax, chosen, name)
+    return ax
+
+
+def effects(table: pd.DataFrame, outcome: str, level: float, ratios: bool, ax: "Axes | None") -> "Axes":
+    """A forest plot of a tidy table."""
+    ax = _axes(ax, 1.4 + 0.35 * len(table))
+    rows = np.arange(len(table))
+    ax.hlines(rows, table["conf_low"], table["conf_high"], color="C0")
+    ax.plot(table["estimate"], rows, "o", color="C0")
+    if ratios or all(" - " in term or term == "LATE" for term in table.index):
+        ax.axvline(float(ratios), color=_GREY, linestyle=":", zorder=0)
+    if ratios:
+        ax.set_xscale("log")
+        _plain_log_ticks(ax)
+    _label_rows(ax, list(table.index))
+    ax.set_xlabel(f"{_text(outcome)}: estimate and {100 * level:g}% interval")
+    return ax
+
+
+def influence(values: np.ndarray, terms: Sequence[str], ax: "Axes | None") -> "Axes":
+    """A normal QQ plot of each column, thinned in the middle."""
+    ax = _axes(ax)
+    n = len(values)
+    spaced = n * special.ndtr(np.linspace(-4, 4, 300))
+    ranks = np.unique(np.r_[np.arange(20), spaced, n - 1 - np.arange(20)].astype(int).clip(0, n - 1))
+    for term, column in zip(terms, values.T, strict=True):
+        ax.plot(
+            special.ndtri((ranks + 0.5) / n),
+            np.sort(column)[ranks] / column.std(),
+            ".",
+            markersize=4,
+            label=_text(term),
+        )
+    ax.axline((0, 0), slope=1, color=_GREY, linewidth=1)
+    ax.set(xlabel="Normal quantile", ylabel="Standardized influence value")
+    _legend_beside(ax)
+    return ax
+
+
+def bounds(table: pd.DataFrame, outcome: str, level: float, null: float | None, ax: "Axes | None") -> "Axes":
+    """Bounds as bands, and their intervals as dashed lines, against the odds ratio."""
+    ax = _axes(ax)
+    for j, (term, rows) in enumerate(table.sort_values("odds_ratio").groupby("term", sort=False)):
+        ratios, color = rows["odds_ratio"], f"C{j}"
+        ax.fill_between(ratios, rows["lower"], rows["upper"], color=color, alpha=0.15, linewidth=0)
+        ax.plot(ratios, rows["lower"], "o-", color=color, markersize=4, label=_text(term))
+        ax.plot(ratios, rows["upper"], "o-", color=color, markersize=4)
+        ax.plot(ratios, rows[["conf_low", "conf_high"]], "_--", color=color, linewidth=1)
+    if null is not None:
+        ax.axhline(null, color=_GREY, linestyle=":")
+    ax.set(
+        xlabel="Odds ratio of unmeasured confounding",
+        ylabel=textwrap.fill(f"{_text(outcome)}: bounds and {100 * level:g}% intervals (dashed)", 45),
+    )
+    _legend_beside(ax)
+    return ax

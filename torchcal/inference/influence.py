@@ -1,0 +1,104 @@
+"""Augmented inverse probability weighting: the scores whose means are the estimates."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchcal.errors import DataError
+
+
+@dataclass(frozen=True, eq=False)
+class Augmented:
+    """The pieces of the generalized AIPW scores of one response (Xu and Tan 2022, equations 17 and 18).
+
+    Attributes:
+        prediction: `(n, K)`: each row's predicted response under each arm, and the observed one under its own.
+        correction: `(n, K)`: the row's residual times `π_k / π_own`, its weight in standing for arm k.
+        adjusted: What replaces `correction` in the adjusted variance.
+        fitted: `(n,)`: the prediction under the row's own arm.
+    """
+
+    prediction: Tensor
+    correction: Tensor
+    adjusted: Tensor | None
+    fitted: Tensor
+
+    def scores(self, member: Tensor, among: int | None, *, adjusted: bool = False) -> Tensor:
+        """Scores `(n, K)` for `E(Y_t)`, or for `E(R_k Y_t)` with k `among`."""
+        correction = self.adjusted if adjusted and self.adjusted is not None else self.correction
+        if among is None:
+            return self.prediction + member * correction.sum(1, keepdim=True)
+        return member[:, among, None] * self.prediction + member * correction[:, among, None]
+
+
+def augment(
+    response: Tensor, member: Tensor, ratio: Tensor, cross: Tensor, own: Tensor, adjusted: Tensor | None = None
+) -> Augmented:
+    """Combine weights and predictions. All but `response` `(n,)` have shape `(n, K)`.
+
+    Args:
+        ratio: `π_k / π_own`.
+        cross: The prediction under arm t, by the version of its model that stands for the row's arm.
+        own: The prediction under the row's own arm, by the version that stands for arm k.
+    """
+    weights = ratio * ~member
+    fitted = (weights * own).sum(1) / weights.sum(1).clamp(min=torch.finfo(ratio.dtype).tiny)
+    response = response.unsqueeze(1)
+    return Augmented(response.where(member, cross), weights * (response - own), adjusted, fitted)
+
+
+def aipw_scores(
+    outcome: Tensor, treatment: Tensor, propensity: Tensor, predictions: Tensor, *, among: int | None = None
+) -> Tensor:
+    """Scores `(n, K)` whose column means estimate the arms' means, from any model's predictions.
+
+    They are differentiable in every argument but `treatment`. For valid intervals, predict each row by models that
+    were not trained on it. `Estimates.from_scores` does the rest.
+
+    Args:
+        outcome: `(n,)`.
+        treatment: Arms from 0, `(n,)`.
+        propensity: Each arm's probability `(n, K)`, or that of arm 1 of two `(n,)`.
+        predictions: The expected outcome under each arm, `(n, K)`.
+        among: An arm k, for the scores of `E(R_k Y_t)`. Pass `treatment == k` as the `denominator` of
+            `Estimates.from_scores` to get the means in that arm.
+    """
+    if propensity.ndim == 1:
+        propensity = torch.stack([1 - propensity, propensity], dim=1)
+    if propensity.shape != predictions.shape or not outcome.shape == treatment.shape == propensity.shape[:1]:
+        raise DataError("outcome and treatment need shape (n,), and propensity and predictions (n, arms).")
+    member = treatment.unsqueeze(1) == torch.arange(propensity.shape[1], device=treatment.device)
+    if not bool(member.any(1).all()) or among not in (None, *range(propensity.shape[1])):
+        raise DataError(f"treatment and among must be arms numbered from 0 to {propensity.shape[1] - 1}.")
+    if not bool(((propensity > 0) & (propensity < 1)).all() & ((propensity.sum(1) - 1).abs() < 1e-3).all()):
+        raise DataError("propensity must hold probabilities strictly between 0 and 1, which sum to 1 in each row.")
+    ratio = propensity / (propensity * member).sum(1, keepdim=True)
+    own = (predictions * member).sum(1, keepdim=True)
+    return augment(outcome, member, ratio, predictions, own).scores(member, among)
+
+
+def late_scores(
+    outcome: Tensor, treatment: Tensor, instrument: Tensor, propensity: Tensor, uptake: Tensor, predictions: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Scores for the two complier means `(n, 2)`, and their common denominator `(n,)` (Sun and Tan 2020, 18 and 36).
+
+    Args:
+        outcome: `(n,)`.
+        treatment: 0 or 1, `(n,)`.
+        instrument: 0 or 1, `(n,)`.
+        propensity: `P(Z = 1 | X)`, `(n,)`.
+        uptake: `P(D = 1 | Z = z, X)`, `(n, 2)`.
+        predictions: `E(Y | Z = z, D = d, X)`, `(n, 2, 2)`, indexed by z and then d.
+    """
+    if predictions.shape[1:] != (2, 2) or not bool(((treatment == 0) | (treatment == 1)).all()):
+        raise DataError("treatment must be 0 or 1, and predictions needs shape (n, 2, 2).")
+
+    def effect(response: Tensor, predicted: Tensor) -> Tensor:
+        return aipw_scores(response, instrument, propensity, predicted).diff(dim=1)[:, 0]
+
+    taken = treatment.to(uptake.dtype)
+    untreated = -effect((1 - taken) * outcome, (1 - uptake) * predictions[:, :, 0])
+    return torch.stack([untreated, effect(taken * outcome, uptake * predictions[:, :, 1])], dim=1), effect(
+        taken, uptake
+    )

@@ -1,0 +1,231 @@
+"""Complier means and the local average treatment effect, with a binary instrument."""
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any, Self, Unpack
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcal.data.regressors import Regressors, standardize
+from torchcal.data.roles import find_arm
+from torchcal.data.sources import array_source
+from torchcal.errors import DataError, TorchcalWarning, WeakInstrumentWarning
+from torchcal.inference.estimates import Estimates
+from torchcal.inference.fit import Fit, entry_point, measure_balance
+from torchcal.inference.influence import Augmented, augment
+from torchcal.inference.means import ESTIMATORS, arm_means, augment_regression
+from torchcal.inference.prepare import Uptake, prepare
+from torchcal.inference.regression import Regression, regress
+from torchcal.inference.robust import ConfidenceSet, ratio_confidence_set
+from torchcal.inference.settings import Options
+from torchcal.inference.stage import Model
+from torchcal.inference.study import Part, Study
+from torchcal.inference.variance import adjusted_correction
+from torchcal.inference.weighting import Weighting, weigh
+from torchcal.nn import LinearSpline
+
+_WEAK_F = 10
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LateFit(Fit):
+    """The result of `fit_late`. Its arms are the instrument's levels. See `EffectsFit` for `estimator`."""
+
+    _uptake: Uptake
+    _knots: int | None
+    _responses: list[Augmented]  # the treatment, and then 1(D = d) Y for each d under which Y is seen
+    _rates: list[float]  # the treated share at each level of the instrument
+
+    @classmethod
+    def _build(cls, study: Study, weighting: Weighting, uptake: Uptake, knots: int | None) -> Self:
+        ratio = weighting.ratio
+        taken = uptake.taken.to(ratio.dtype)
+        treatment = regress(study, "treatment", taken.unsqueeze(1), "binomial", ratio)
+        responses, models = [augment_regression(study, taken, ratio, treatment)], list(treatment.models)
+        splines = None if knots is None else [_splines(study, part, treatment, knots) for part in study.parts]
+        for level in uptake.seen:
+            response, fitted = _outcome_under(study, ratio, uptake, level, treatment, responses[0], splines)
+            responses.append(response)
+            models += fitted
+        member = study.member.to(ratio.dtype)
+        rates = study.sampling.mean(member * taken.unsqueeze(1)) / study.sampling.mean(member)
+        fit = cls(
+            study, weighting, models, measure_balance(study, weighting, None), uptake, knots, responses, rates.tolist()
+        )
+        if study.sums.group is not None:
+            fit._known.update({how: fit._effects(how) for how in ESTIMATORS})
+        return fit
+
+    def _reweighted(self, weighting: Weighting) -> Self:
+        return self._build(self._study, weighting, self._uptake, self._knots)
+
+    def _effects(self, estimator: str) -> Estimates:
+        """The instrument's effects: on the treatment, and then the numerator of each complier mean."""
+        if estimator in self._known:
+            return self._known[estimator]
+        signs = np.diag([1] + [2 * level - 1 for level in self._uptake.seen])
+        terms = ["first stage"] + [str(self._uptake.labels[level]) for level in self._uptake.seen]
+        return arm_means(self._study, self._weighting, self._responses, None, estimator).contrast(
+            np.kron(signs, [-1, 1]), terms
+        )
+
+    def first_stage(self, *, estimator: str = "augmented") -> Estimates:
+        """The instrument's effect on the probability of treatment. Its size is the share of compliers."""
+        return self._effects(estimator)._select([0], ["first stage"])
+
+    def means(self, *, estimator: str = "augmented") -> Estimates:
+        """The compliers' mean outcome under each treatment (under one, if the outcome is seen under one only)."""
+        effects = self._effects(estimator)
+        return effects.transform(lambda effect: effect[1:] / effect[0], effects.terms[1:])
+
+    def late(self, *, estimator: str = "augmented") -> Estimates:
+        """The local average treatment effect: the treatment's second level against its first, among compliers."""
+        self._require_both_means()
+        return self.means(estimator=estimator).contrast([-1, 1], ["LATE"])
+
+    def robust_confint(self, *, level: float = 0.95, term: Any = "LATE") -> ConfidenceSet:
+        """A confidence set that stays valid under a weak instrument, as Anderson and Rubin's does.
+
+        Args:
+            level: Its confidence level.
+            term: `"LATE"`, or a treatment's label for that complier mean.
+        """
+        effects = self._effects("augmented")
+        weights = np.zeros((2, len(effects.terms)))
+        weights[1, 0] = 1
+        if term == "LATE":
+            self._require_both_means()
+            weights[0, 1:] = -1, 1
+        else:
+            weights[0, 1 + find_arm(term, [self._uptake.labels[d] for d in self._uptake.seen], "term")] = 1
+        return ratio_confidence_set(effects.contrast(weights), level)
+
+    def _require_both_means(self) -> None:
+        if len(self._uptake.seen) < 2:
+            raise DataError(
+                f"The outcome is seen under one level of {self._uptake.name!r} only, so there is no LATE. "
+                "means() has that level's complier mean."
+            )
+
+    def _headline(self) -> dict[str, Estimates]:
+        late = {"Local average treatment effect": self.late()} if len(self._uptake.seen) == 2 else {}
+        return late | {"Complier means": self.means(), "First stage": self.first_stage()}
+
+    def _title(self) -> str:
+        assert self._study.outcome_info is not None
+        return (
+            f"Effect of {self._uptake.name} on {self._study.outcome_info.name}, with the instrument {self._study.name}"
+        )
+
+    def _facts(self) -> list[str]:
+        facts = super()._facts()
+        lacking = [
+            kind for kind, rate in (("always-takers", 0), ("never-takers", 1)) if rate in np.round(self._rates, 12)
+        ]
+        facts += [f"There are no {' and no '.join(lacking)}."] if lacking else []
+        lowers = float(self.first_stage().estimate) < 0
+        return facts + [f"Level {self._study.labels[1]!r} of the instrument lowers uptake."] * lowers
+
+    def _concerns(self) -> list[TorchcalWarning]:
+        found, first = super()._concerns(), self.first_stage()
+        strength = float(first.estimate / first.std_error) ** 2
+        if strength < _WEAK_F:
+            found.append(
+                WeakInstrumentWarning(
+                    f"The instrument {self._study.name!r} is weak (first-stage F = {strength:.2g}), so the LATE's "
+                    "standard error and interval can mislead. Report robust_confint() instead."
+                )
+            )
+        return found
+
+
+def _outcome_under(
+    study: Study,
+    ratio: Tensor,
+    uptake: Uptake,
+    level: int,
+    treatment: Regression,
+    treatment_scores: Augmented,
+    splines: list[Regressors] | None,
+) -> tuple[Augmented, list[Model]]:
+    """The augmented scores of `1(D = level) Y` (Sun and Tan 2020, equations 13, 16, 17 and 26)."""
+    assert study.outcome is not None and study.outcome_info is not None
+    outcome, at_level = study.outcome.unsqueeze(1), (uptake.taken == level).to(ratio.dtype).unsqueeze(1)
+    cross, own = (treatment.cross, treatment.own) if level else (1 - treatment.cross, 1 - treatment.own)
+    response, scale = outcome, at_level
+    if study.settings.calibrated:
+        # The losses are linear in the response, so this is loss (26) even where the quotient leaves the family's range.
+        scale = own.maximum(torch.finfo(own.dtype).eps * at_level)
+        response = (at_level * outcome / scale).where(scale > 0, 0)
+    tag = f", {uptake.name}={uptake.labels[level]}"
+    fit = regress(study, "outcome", response, study.outcome_info.family, ratio, scale=scale, tag=tag, more=splines)
+
+    # The residual D Y − m m' splits into D (Y − m') and m' (D − m), and each is adjusted by its own regression.
+    weight = Regression.start(study, ratio, at_level).weight
+    adjusted = adjusted_correction(study, fit, outcome - fit.own, ratio * at_level, cross_scale=cross, weight=weight)
+    if adjusted is not None and treatment_scores.adjusted is not None:
+        adjusted += (2 * level - 1) * fit.own * treatment_scores.adjusted
+    return augment(
+        (at_level * outcome)[:, 0], study.member, ratio, cross * fit.cross, own * fit.own, adjusted
+    ), fit.models
+
+
+def _splines(study: Study, part: Part, treatment: Regression, knots: int) -> Regressors:
+    """Linear splines in the two fitted treatment probabilities (the paper's M2)."""
+    fitted = treatment.own.flip(1).where(study.member, treatment.cross)[part.rows]
+    basis = LinearSpline(knots).fit(fitted, [f"uptake[{label}]" for label in study.labels])
+    source = array_source(basis(fitted), fitted.device, basis.names)
+    weight, dtype = study.sampling.weight[part.rows], part.regressors.design.dtype
+    return standardize(source, np.arange(len(fitted)), part.bounds, weight, dtype, study.sums)[0]
+
+
+@entry_point
+def fit_late(
+    data: Any = None,
+    *,
+    outcome: Any,
+    treatment: Any,
+    instrument: Any,
+    treatment_covariates: Any = None,
+    outcome_covariates: Any = None,
+    uptake_knots: int | None = None,
+    **options: Unpack[Options],
+) -> LateFit:
+    """Estimate the effect of a binary treatment among those whom a binary instrument moves (Sun and Tan 2020).
+
+    The instrument must be as good as random given the covariates, affect the outcome only through the treatment, and
+    move everyone's uptake the same way. `propensity` and its penalty refer to the instrument.
+
+    Args:
+        data: A pandas or polars frame, or None.
+        outcome: A column's name, or a vector. It may be NaN in all the rows of one treatment level.
+        treatment: A column's name, or a vector, with two values.
+        instrument: A column's name, or a vector, with two values.
+        treatment_covariates: More regressors for the treatment models alone, in any form that `covariates` takes.
+        outcome_covariates: More regressors for the outcome models alone.
+        uptake_knots: A number of knots, to give the outcome models linear splines in the fitted treatment
+            probabilities (the paper's M2 has 3). With 0 they get those probabilities without hinges.
+        **options: See `Options`.
+    """
+    if uptake_knots is not None and (not isinstance(uptake_knots, Integral) or uptake_knots < 0):
+        raise DataError(f"uptake_knots={uptake_knots!r} must be None or an integer, 0 or more.")
+    if uptake_knots and options.get("process_group") is not None:
+        raise DataError("process_group doesn't cover uptake_knots above 0. Leave it out, or fit in one process.")
+    columns = {"outcome": outcome, "treatment": treatment, "instrument": instrument}
+    prepared = prepare(
+        data, options, columns, extras={"treatment": treatment_covariates, "outcome": outcome_covariates}
+    )
+    study, uptake = prepared.study, prepared.uptake
+    assert uptake is not None
+    weighting = weigh(study, options.get("propensity"), prepared.probabilities)
+    fit = LateFit._build(study, weighting, uptake, None if uptake_knots is None else int(uptake_knots))
+    first = fit.first_stage()
+    unmoved = abs(fit._rates[1] - fit._rates[0]) < 1e-12
+    if abs(float(first.estimate)) <= (0.1 if unmoved else 1e-6) * float(first.std_error):
+        raise DataError(
+            f"The instrument {study.name!r} never moves the treatment {uptake.name!r}: the treated share is the same at "
+            "both of its levels, so there are no compliers. Check both columns."
+        )
+    return fit

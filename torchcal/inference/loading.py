@@ -1,0 +1,54 @@
+"""Reads saved fits."""
+
+import os
+from typing import Any
+
+import torch
+
+from torchcal.data.encoding import Column, Encoding
+from torchcal.data.formula import Formula
+from torchcal.data.regressors import Regressors, Scaling
+from torchcal.data.roles import Outcome
+from torchcal.diagnostics.balance import Balance
+from torchcal.inference import storage
+from torchcal.inference.codec import Decoder
+from torchcal.inference.effects import EffectsFit, MeanFit
+from torchcal.inference.estimates import Estimates
+from torchcal.inference.influence import Augmented
+from torchcal.inference.late import LateFit
+from torchcal.inference.prepare import Uptake
+from torchcal.inference.propensity import PropensityFit
+from torchcal.inference.sampling import Sampling
+from torchcal.inference.settings import Settings
+from torchcal.inference.stage import Model
+from torchcal.inference.study import Part, Recipe, Study
+from torchcal.inference.subgroups import SubgroupFit
+from torchcal.inference.weighting import Weighting
+from torchcal.nn import Learned
+from torchcal.optim import CrossValidation, Path
+
+# The only classes that a file can make.
+_RECORDS: tuple[type, ...] = (
+    *(EffectsFit, MeanFit, LateFit, PropensityFit, SubgroupFit),
+    *(Study, Part, Recipe, Settings, CrossValidation, Sampling, Outcome, Uptake),
+    *(Column, Encoding, Formula, Regressors, Scaling),
+    *(Weighting, Model, Path, Augmented, Estimates, Balance),
+)
+
+
+def load(
+    path: str | os.PathLike[str],
+    *,
+    device: torch.device | str = "cpu",
+    features: torch.nn.Module | Learned | None = None,
+) -> Any:
+    """Read a fit that `save` wrote. No code from the file is run.
+
+    Args:
+        path: The file.
+        device: Where to put the fit's tensors.
+        features: For `predict` on a fit whose feature map was your own module: a module of the same architecture. The
+            file holds its weights but not its code. Nothing else needs it.
+    """
+    template = features.module if isinstance(features, Learned) else features
+    return storage.read(path, Decoder(_RECORDS, torch.device(device), template))

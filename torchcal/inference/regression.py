@@ -1,0 +1,140 @@
+"""Step two: regressions within each arm, with the weights that calibration calls for."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcal.data.regressors import Regressors
+from torchcal.inference.progress import progress_bar
+from torchcal.inference.stage import Model, Stage
+from torchcal.inference.study import Part, Study
+from torchcal.nn.losses import FAMILIES
+from torchcal.nn.models import inverse_link
+from torchcal.optim.design import Design
+
+
+@dataclass(frozen=True, eq=False)
+class ArmFit:
+    """One arm's regression on one part."""
+
+    part: Part
+    design: Design
+    arm: int
+    family: str
+    support: np.ndarray
+
+
+@dataclass(eq=False)
+class Regression:
+    """Every arm's regression of one response. `cross` and `own` are as in `influence.augment`.
+
+    Attributes:
+        weight: `(n, K)`: the weight of each row in each version of its arm's regression.
+    """
+
+    weight: Tensor
+    cross: Tensor
+    own: Tensor
+    models: list[Model] = field(default_factory=list)
+    fits: list[ArmFit] = field(default_factory=list)
+
+    @classmethod
+    def start(cls, study: Study, ratio: Tensor, scale: Tensor | None = None) -> "Regression":
+        """An empty regression, weighted by `ratio` if the method is calibrated, and by `scale`."""
+        weight = ratio if study.settings.calibrated else torch.ones_like(ratio)
+        return cls(weight if scale is None else weight * scale, study.zeros(), study.zeros())
+
+    def record(
+        self, study: Study, stage: Stage, arm: int, others: list[int], model: Model, output: int | None = None
+    ) -> None:
+        """Fill in the predictions of a model whose outputs stand for `others`, or whose one `output` does for all."""
+        part, coef = stage.part, model.coef if output is None else model.coef[output : output + 1]
+        design = stage.regressors.design
+        family = "gaussian" if model.family == "quantile" else model.family
+        rows = part.rows[part.span(arm)]
+        self.own[rows.unsqueeze(1), rows.new_tensor(others)] = inverse_link(
+            design.predict(coef, part.span(arm)), family
+        )
+        for version, k in enumerate(others):
+            predictor = design.predict(coef[min(version, len(coef) - 1), None], part.span(k))
+            self.cross[part.rows[part.span(k)], arm] = inverse_link(predictor[:, 0], family)
+        self.fits.append(ArmFit(part, design, arm, family, model.support))
+
+
+def regress(
+    study: Study,
+    name: str,
+    response: Tensor,
+    family: str,
+    ratio: Tensor,
+    *,
+    scale: Tensor | None = None,
+    tag: str = "",
+    more: Sequence[Regressors] | None = None,
+) -> Regression:
+    """Regress a response on the regressors, within each target arm.
+
+    Args:
+        name: The stage, whose penalty and extra regressors apply.
+        response: `(n, 1)`, or `(n, K)` with a column for each version.
+        scale: More weights, of the same shapes.
+        tag: What to add to the models' names.
+        more: More regressors for each part.
+    """
+    regression = Regression.start(study, ratio, scale)
+    response = response.expand_as(ratio)
+    for position, part in enumerate(study.parts):
+        stage = Stage(study, part, name, more=None if more is None else more[position])
+        grouped: dict[int, tuple[Tensor, Tensor]] = {}
+        for t in progress_bar(study.targets, f"{name.capitalize()} models", study.settings.progress):
+            versions = study.others(t) if study.settings.calibrated else study.others(t)[:1]
+            target, weight = (arm_columns(part, t, matrix, versions) for matrix in (response, regression.weight))
+            title = f"{name}[{study.labels[t]}{tag}]"
+            outputs = [str(study.labels[k]) for k in versions] if study.settings.calibrated else [str(study.labels[t])]
+            if (value := _only_value(study, target, weight)) is not None:
+                model = stage.constant(title, outputs, value)
+            elif study.settings.method == "likelihood-grouped":
+                grouped[t] = target, weight
+                continue
+            else:
+                model = _fit(stage, title, family, outputs, target, weight)
+            regression.models.append(model)
+            regression.record(study, stage, t, study.others(t), model)
+        if grouped:
+            target, weight = (torch.cat(columns, dim=1) for columns in zip(*grouped.values(), strict=True))
+            title = f"{name}[{tag.removeprefix(', ')}]" if tag else name
+            model = _fit(stage, title, family, [str(study.labels[t]) for t in grouped], target, weight)
+            regression.models.append(model)
+            for output, t in enumerate(grouped):
+                regression.record(study, stage, t, study.others(t), model, output)
+    return regression
+
+
+def arm_columns(part: Part, arm: int, matrix: Tensor, columns: list[int]) -> Tensor:
+    """Some columns of a matrix in the part's order of rows, with zeros outside one arm."""
+    values = matrix.new_zeros(len(part.rows), len(columns))
+    values[part.span(arm)] = matrix[part.rows[part.span(arm)]][:, columns]
+    return values
+
+
+def _only_value(study: Study, target: Tensor, weight: Tensor) -> float | None:
+    """The one value that the weighted rows have (0 if there are none), or None if they have several."""
+    signed = torch.stack([target, -target]).where(weight > 0, -torch.inf)
+    high, negated_low = study.sums.maximum(signed.amax((1, 2)))
+    return 0.0 if np.isinf(high) else float(high) if high == -negated_low else None
+
+
+def _fit(stage: Stage, title: str, family: str, outputs: list[str], target: Tensor, weight: Tensor) -> Model:
+    if family != "gaussian":
+        return stage.fit(title, family, outputs, FAMILIES[family](), target, weight)
+    # Centring keeps a large offset from costing precision. It changes nothing but the intercepts.
+    sums = stage.study.sums.total(torch.stack([(weight * target).sum(0), weight.sum(0)]))
+    shift = sums[0] / sums[1]
+    model = stage.fit(title, family, outputs, FAMILIES[family](), target - torch.from_numpy(shift).to(target), weight)
+    model.coef[:, 0] += shift
+    if model.path is not None:
+        model.path.coef[:, :, 0] += torch.from_numpy(shift)
+    return model

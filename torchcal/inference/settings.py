@@ -1,0 +1,138 @@
+"""The keywords that the fit functions share."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any, TypedDict
+
+import torch
+
+from torchcal.errors import DataError, require_choice, suggest
+from torchcal.nn import Learned
+from torchcal.optim import CrossValidation
+
+STAGES = ("propensity", "treatment", "quantile", "outcome")
+
+
+class Options(TypedDict, total=False):
+    """Keywords of every fit function. Each default comes first.
+
+    Attributes:
+        covariates: Every column of `data` with no other role; a list of names; a formula's right side; a frame; or a
+            matrix (a tensor or an array: dense, sparse or memory-mapped).
+        features: None; a `torch.nn.Module` from covariates to regressors; or `torchcal.nn.Learned(...)`.
+        feature_inputs: None; or what `features` is applied to, such as images, in any form that `covariates` takes.
+            The covariates then stay regressors, beside the map's output.
+        family: `"auto"` (binomial for a 0/1 outcome, else gaussian), `"gaussian"`, `"binomial"` or `"poisson"`.
+        method: `"calibrated"`; `"likelihood"`; or `"likelihood-grouped"`, with one group Lasso over all the arms'
+            outcome models.
+        refit: False; or True, to refit the selected regressors without a penalty.
+        penalty: `CrossValidation()`; a number, 0 for none; or a dict of either under `"propensity"`, `"treatment"`,
+            `"quantile"` and `"outcome"`. A number is the papers' λ, for regressors of variance 1.
+        constraint: `"reference"` (one-to-zero) or `"sum"` (sum-to-zero), for the propensity model's penalty.
+        variance: `"adjusted"`, which corrects for leverage; or `"plugin"`, the papers' formula.
+        propensity: None; a result of `fit_propensity` on the same rows; or known probabilities: of the last of two
+            arms, as a number, a vector or a column's name, or of every arm, as a matrix.
+        unpenalized: None; or names or indices of regressors that carry no penalty, and so are balanced exactly.
+        sample_weights: None; a column's name; or a vector. Their scale has no effect, and 0 drops a row.
+        clusters: None; a column's name; or a vector of labels. A cluster's rows may be correlated.
+        missing: What to do with missing covariates: `"raise"`; `"indicator"`, to fill them in and flag them; `"drop"`.
+        process_group: None; or a `torch.distributed` group whose ranks each pass their own rows.
+        seed: 0. It fixes the folds, and the training of a learned map.
+        device: That of the covariates, if they are a tensor, and otherwise the CPU.
+        dtype: `torch.float64`; or `torch.float32`, which halves the design's memory. On Apple's MPS it is float32.
+        progress: None, for a bar when the work is long and a person is watching; True; or False.
+        tolerance: 1e-7: the KKT residual of each final fit, relative to λ_max. Paths use 1,000 times as much.
+    """
+
+    covariates: Any
+    features: torch.nn.Module | Learned | None
+    feature_inputs: Any
+    family: str
+    method: str
+    refit: bool
+    penalty: float | CrossValidation | Mapping[str, float | CrossValidation] | None
+    constraint: str
+    variance: str
+    propensity: Any
+    unpenalized: Sequence[str | int] | str | None
+    sample_weights: Any
+    clusters: Any
+    missing: str
+    process_group: "torch.distributed.ProcessGroup | None"
+    seed: int
+    device: torch.device | str | None
+    dtype: torch.dtype | None
+    progress: bool | None
+    tolerance: float
+
+
+_CHOICES: dict[str, tuple[Any, ...]] = {
+    "family": ("auto", "gaussian", "binomial", "poisson"),
+    "method": ("calibrated", "likelihood", "likelihood-grouped"),
+    "refit": (False, True),
+    "constraint": ("reference", "sum"),
+    "variance": ("adjusted", "plugin"),
+    "missing": ("raise", "indicator", "drop"),
+    "progress": (None, True, False),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """The options that don't refer to data, checked and with their defaults filled in."""
+
+    family: str
+    method: str
+    refit: bool
+    constraint: str
+    variance: str
+    missing: str
+    progress: bool | None
+    penalties: dict[str, float | CrossValidation]
+    seed: int
+    tolerance: float
+
+    @property
+    def calibrated(self) -> bool:
+        """Whether each arm has its own propensity model, and regressions are weighted."""
+        return self.method == "calibrated"
+
+
+def read_settings(options: Mapping[str, Any]) -> Settings:
+    """Check the keywords."""
+    for name in options:
+        if name not in Options.__annotations__:
+            raise TypeError(f"Unexpected keyword {name!r}.{suggest(name, Options.__annotations__)}")
+    chosen = {name: options.get(name, choices[0]) for name, choices in _CHOICES.items()}
+    for name, value in chosen.items():
+        require_choice(name, value, _CHOICES[name])
+    require_choice("dtype", options.get("dtype"), (None, torch.float64, torch.float32))
+    seed, tolerance = options.get("seed", 0), options.get("tolerance", 1e-7)
+    if not isinstance(seed, Integral) or seed < 0:
+        raise DataError(f"seed={seed!r} must be an integer, 0 or more.")
+    if not isinstance(tolerance, Real) or not 0 < tolerance <= 1e-3:
+        raise DataError(f"tolerance={tolerance!r} must be a positive number, 0.001 at the most.")
+    if not isinstance(options.get("features"), torch.nn.Module | Learned | None):
+        raise DataError("features must be an instance of torch.nn.Module or of torchcal.nn.Learned.")
+    if options.get("feature_inputs") is not None and options.get("features") is None:
+        raise DataError("feature_inputs was given without features. Pass the module that maps them.")
+
+    penalty = options.get("penalty")
+    given = penalty if isinstance(penalty, Mapping) else dict.fromkeys(STAGES, penalty)
+    for stage in given:
+        if stage not in STAGES:
+            raise DataError(f"penalty has the key {stage!r}.{suggest(stage, STAGES)} Use keys among {STAGES}.")
+    penalties = {stage: _read_penalty(given.get(stage)) for stage in STAGES}
+    return Settings(**chosen, penalties=penalties, seed=int(seed), tolerance=float(tolerance))
+
+
+def _read_penalty(value: Any) -> float | CrossValidation:
+    if value is None or isinstance(value, CrossValidation):
+        return value or CrossValidation()
+    if isinstance(value, torch.Tensor) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < math.inf:
+        raise DataError(f"penalty has {value!r}. Give a finite number, 0 or more, or a torchcal.CrossValidation().")
+    return float(value)

@@ -1,0 +1,247 @@
+"""Fits one working model: tunes its penalty, solves it to the final tolerance, and explains any failure."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import NoReturn
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcal.data.regressors import Regressors, Scaling
+from torchcal.errors import ConvergenceError, DataError, OverlapError
+from torchcal.inference.study import Part, Study
+from torchcal.nn import CalibrationLoss, CheckLoss, LinearModel, SmoothLoss
+from torchcal.optim import CrossValidation, FisherScoring, GroupLasso, Lasso, Objective, Path, QuantileProblem
+from torchcal.optim.path import PathSolver
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """A fitted working model.
+
+    Attributes:
+        family: An outcome's family, `"propensity"` or `"quantile"`.
+        outputs: A name for each output.
+        coef: `(outputs, 1 + p)`, for standardized regressors.
+        path: The solutions on the way to the penalty. It has fold losses if the penalty was cross-validated.
+        arm: The reference arm of a propensity model.
+    """
+
+    name: str
+    family: str
+    outputs: list[str]
+    coef: np.ndarray
+    scaling: Scaling
+    penalty: float
+    kkt_residual: float
+    path: Path | None
+    arm: int = 0
+
+    @property
+    def support(self) -> np.ndarray:
+        """The design's columns that are in use, the constant among them."""
+        return np.union1d([0], np.flatnonzero(self.coef.any(0)))
+
+
+class Stage:
+    """Fits the models of one kind on one part, all with the same penalty rule and folds.
+
+    Args:
+        fixed: Penalties by model name, which replace the rule.
+    """
+
+    def __init__(
+        self,
+        study: Study,
+        part: Part,
+        name: str,
+        fixed: Mapping[str, float] | None = None,
+        more: Regressors | None = None,
+    ) -> None:
+        self.study, self.part, self.name, self.fixed = study, part, name, fixed or {}
+        self.regressors = part.regressors.join(part.extras.get(name)).join(more)
+        self.rule = study.settings.penalties[name]
+        self.folds = study.folds(name, part)
+        self.sample_weight = study.sampling.weight[part.rows]
+
+    def _model(
+        self, name: str, family: str, outputs: list[str], fit: tuple[Tensor, float, float, Path | None]
+    ) -> Model:
+        coef, lam, residual, path = fit
+        return Model(name, family, outputs, coef.numpy(), self.regressors.scaling, lam, residual, path)
+
+    def constant(self, name: str, outputs: list[str], value: float) -> Model:
+        """The model of a response that has one value, which is exact without a solve."""
+        coef = np.zeros((len(outputs), self.regressors.design.width))
+        coef[:, 0] = value
+        return self._model(name + self.part.suffix, "gaussian", outputs, (torch.from_numpy(coef), np.nan, 0.0, None))
+
+    def fit(
+        self, name: str, family: str, outputs: list[str], loss: SmoothLoss, target: Tensor, weight: Tensor | None = None
+    ) -> Model:
+        """Fit a smooth loss on the part's rows."""
+        name += self.part.suffix
+        settings = self.study.settings
+        rule = self.fixed.get(name, self.rule)
+        objective = Objective(
+            loss,
+            self.regressors.design,
+            target,
+            weight=weight,
+            sample_weight=self.sample_weight,
+            folds=self.folds if isinstance(rule, CrossValidation) else None,
+            process_group=self.study.sums.group,
+        )
+        centered = family == "propensity" and settings.constraint == "sum"
+        solve = _Solve(self, name, objective, GroupLasso(0.0, self.regressors.factors, centered=centered))
+        coef, lam, residual, path = solve.cross_validated(rule) if isinstance(rule, CrossValidation) else solve.at(rule)
+        if settings.refit and lam:
+            coef, residual = solve.refit(coef)
+        return self._model(name, family, outputs, (coef, lam, residual, path))
+
+    def fit_quantile(self, name: str, quantile: float, target: Tensor, weight: Tensor) -> Model:
+        """Fit a weighted quantile regression on the part's rows."""
+        name += self.part.suffix
+        problem = QuantileProblem(
+            CheckLoss(quantile),
+            self.regressors.design,
+            target,
+            weight=weight,
+            sample_weight=self.sample_weight,
+            folds=self.folds,
+        )
+        penalty, path = Lasso(0.0, self.regressors.factors), None
+        if isinstance(self.rule, CrossValidation):
+            path = problem.cross_validate(self.rule, penalty)
+            penalty = (
+                _only(penalty, penalty.factors == 0)
+                if path.selected is None
+                else replace(penalty, lam=float(path.lambdas[path.selected]))
+            )
+        else:
+            penalty = replace(penalty, lam=self.rule)
+        result = problem.solve(penalty)
+        if result.converged and self.study.settings.refit and penalty.lam:
+            penalty = _only(penalty, result.coef[0, 1:].numpy() != 0)
+            result = problem.solve(penalty)
+        if not result.converged:
+            raise ConvergenceError(
+                f"The model {name} stopped at a duality gap of {result.duality_gap:.1e}. "
+                "Give a larger penalty under 'quantile', or fewer regressors."
+            )
+        return self._model(name, "quantile", [f"{quantile:.4g}"], (result.coef, penalty.lam, result.duality_gap, path))
+
+
+def _only(penalty: Lasso, selected: np.ndarray) -> Lasso:
+    """No penalty on these regressors and on those that never had one. The others are left out."""
+    return replace(penalty, lam=0.0, factors=np.where(selected | (penalty.factors == 0), 0.0, np.inf))
+
+
+class _Solve:
+    def __init__(self, stage: Stage, name: str, objective: Objective, penalty: Lasso) -> None:
+        self.stage, self.name, self.objective, self.penalty = stage, name, objective, penalty
+        self.whole = objective._without_folds()
+        self.tolerance = stage.study.settings.tolerance
+
+    def _solver(self, objective: Objective) -> PathSolver:
+        return PathSolver(objective, self.penalty, tolerance=min(1e3 * self.tolerance, 1e-3))
+
+    def _finish(self, start: Tensor | None, penalty: Lasso) -> tuple[Tensor, float, str]:
+        """Solve on all the rows, to the final tolerance."""
+        model = LinearModel(self.whole.width - 1, self.whole.outputs, device="cpu")
+        if start is not None:
+            model.coef.data.copy_(start)
+        result = FisherScoring(model.parameters(), penalty, tolerance=self.tolerance).solve(self.whole)
+        return model.coef.data, result.kkt_residual, result.status
+
+    def cross_validated(self, cv: CrossValidation) -> tuple[Tensor, float, float, Path]:
+        solver = self._solver(self.objective)
+        path = solver.cross_validate(cv)
+        for index in range(-1 if path.selected is None else path.selected, -1, -1):
+            lam = float(path.lambdas[index])
+            coef, residual, status = self._finish(path.coef[index], replace(self.penalty, lam=lam))
+            if status == "converged":
+                return coef, lam, residual, replace(path, selected=index)
+        # No penalty could be compared, so no penalized regressor is used.
+        solver = self._solver(self.whole)
+        coef, residual, status = self._finish(solver.coef, _only(self.penalty, np.asarray(False)))
+        if not solver.null.converged or status != "converged":
+            self._fail(solver, 0.0)
+        return coef, solver.lambda_max, residual, replace(path, selected=None)
+
+    def at(self, lam: float) -> tuple[Tensor, float, float, Path | None]:
+        if lam == 0:
+            self._require_enough_rows(int(np.count_nonzero(self.stage.regressors.scaling.scale)), "penalty=0")
+            coef, residual, status = self._finish(None, self.penalty)
+            if status == "converged":
+                return coef, lam, residual, None
+            self._fail(self._solver(self.whole), lam)
+        solver = self._solver(self.whole)
+        path = solver.walk(solver.approach(lam))
+        if path.stopped == "grid":
+            coef, residual, status = self._finish(path.coef[-1], replace(self.penalty, lam=lam))
+            if status == "converged":
+                return coef, lam, residual, path
+        self._fail(self._solver(self.whole), lam)
+
+    def refit(self, start: Tensor) -> tuple[Tensor, float]:
+        selected = start[:, 1:].numpy().any(0)
+        self._require_enough_rows(int(selected.sum()), "refit=True")
+        coef, residual, status = self._finish(start, _only(self.penalty, selected))
+        if status != "converged":
+            raise self._error(
+                f"The model {self.name} has no fit without a penalty on the {selected.sum()} regressors that it "
+                f"selected, chiefly {self._culprits(coef)}. Use refit=False, or a larger penalty."
+            )
+        return coef, residual
+
+    def _require_enough_rows(self, regressors: int, cause: str) -> None:
+        rows = self.whole._n_curved
+        if regressors + 1 >= rows > 1 and self.stage.name != "propensity" and regressors:
+            raise DataError(
+                f"With {cause}, the model {self.name} has {regressors:,} free regressors for {rows:,.0f} rows, and would "
+                "fit them exactly. Use a penalty, or fewer regressors."
+            )
+
+    @property
+    def _error(self) -> type[Exception]:
+        # The calibration loss stalls only at the edge of the balance that can be reached.
+        return OverlapError if isinstance(self.objective.loss, CalibrationLoss) else ConvergenceError
+
+    def _culprits(self, coef: Tensor) -> str:
+        """The regressors along which the coefficients ran off."""
+        sizes = np.abs(coef.numpy()[:, 1:]).max(0)
+        worst = [j for j in np.argsort(-sizes)[:5] if sizes[j] >= 0.2 * sizes.max()]
+        return ", ".join(repr(self.stage.regressors.scaling.names[j]) for j in worst) or "the intercept"
+
+    def _fail(self, solver: PathSolver, lam: float) -> NoReturn:
+        """Find what is at fault and a penalty that works, and raise."""
+        calibrating = isinstance(self.objective.loss, CalibrationLoss)
+        what = (
+            f"No weights balance the regressors in {self._arm()}"
+            if calibrating
+            else f"The model {self.name} has no minimum, or didn't reach it,"
+        )
+        if not solver.null.converged:
+            raise self._error(
+                f"{what} on those that carry no penalty, chiefly {self._culprits(solver.coef)}. "
+                "Take them out of unpenalized, or keep only the rows where the arms overlap."
+            )
+        grid = [solver.lambda_max * 0.7**j for j in range(25)]
+        path = solver.walk([value for value in grid if value > lam] + [lam])
+        works = 1.05 * float(
+            path.lambdas[-2 if path.stopped == "grid" and len(path.lambdas) > 1 else -1]
+            if len(path.lambdas)
+            else solver.lambda_max
+        )
+        advice = " If one arm lacks such rows, among= may still work, or drop those rows." if calibrating else ""
+        raise self._error(
+            f"{what} at penalty {lam:g}, chiefly because of {self._culprits(solver.coef)}. "
+            f"penalty={{{self.stage.name!r}: {works:.3g}}} works for this model, or leave the penalty to "
+            f"cross-validation.{advice}"
+        )
+
+    def _arm(self) -> str:
+        study = self.stage.study
+        return f"arm {study.labels[self.objective.loss.arm]!r} of {study.name!r}{self.stage.part.suffix}"  # type: ignore[index]

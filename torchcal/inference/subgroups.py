@@ -1,0 +1,156 @@
+"""Effects within subgroups, each balanced by its own fit."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchcal.data.columns import require_complete, require_distinct_spellings
+from torchcal.data.inputs import Inputs
+from torchcal.data.roles import read_levels
+from torchcal.diagnostics.summary import Summary
+from torchcal.errors import DataError, TorchcalError, TorchcalWarning, require_choice
+from torchcal.inference import storage
+from torchcal.inference.effects import EffectsFit
+from torchcal.inference.estimates import Estimates, JointTest
+from torchcal.inference.fit import entry_point
+from torchcal.inference.prepare import prepare
+from torchcal.inference.sampling import Sampling
+from torchcal.inference.settings import Options
+from torchcal.optim.sums import RowSums
+
+_MOST_GROUPS = 50
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SubgroupFit:
+    """The result of `fit_subgroups`. Its terms read `"<group>: <term>"`, and covary if clusters span the groups."""
+
+    _name: str
+    _groups: list[Any]
+    _fits: list[EffectsFit]
+
+    @property
+    def fits(self) -> MappingProxyType[Any, EffectsFit]:
+        """Each group's own fit, by the group's label."""
+        return MappingProxyType(dict(zip(self._groups, self._fits, strict=True)))
+
+    def means(self, among: Any = None) -> Estimates:
+        """Each arm's mean in each group."""
+        return self._stack(lambda fit: fit.means(among))
+
+    def ate(self, reference: Any = None) -> Estimates:
+        """The average treatment effects in each group."""
+        return self._stack(lambda fit: fit.ate(reference))
+
+    def att(self, treated: Any = None) -> Estimates:
+        """The effects in one arm, in each group."""
+        return self._stack(lambda fit: fit.att(treated))
+
+    def differences(self, estimand: str | None = None, *, arm: Any = None) -> Estimates:
+        """Each group's effects less the first group's.
+
+        Args:
+            estimand: `"ate"`, or `"att"`, which is the default in a fit with `among`.
+            arm: That estimand's `reference` or `treated`.
+        """
+        effects = self._effects(estimand, arm)
+        each = len(effects.terms) // len(self._groups)
+        return effects._differences([(j, j % each) for j in range(each, len(effects.terms))])
+
+    def difference_test(self, estimand: str | None = None, *, arm: Any = None) -> JointTest:
+        """Test that the effects are the same in every group. See `differences` for the arguments."""
+        return self.differences(estimand, arm=arm).joint_test()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fits to a file for `torchcal.load`, atomically. The file holds row-level data."""
+        storage.save(self, path)
+
+    def _effects(self, estimand: str | None, arm: Any) -> Estimates:
+        estimand = estimand or ("ate" if self._fits[0]._study.among is None else "att")
+        require_choice("estimand", estimand, ("ate", "att"))
+        return self.ate(arm) if estimand == "ate" else self.att(arm)
+
+    def _stack(self, estimand: Callable[[EffectsFit], Estimates]) -> Estimates:
+        """Put the groups' estimates on the union of their rows."""
+        results = [estimand(fit) for fit in self._fits]
+        samplings = [result._sampling for result in results]
+        weight = torch.cat([sampling.weight * sampling.unit for sampling in samplings])
+        order = torch.from_numpy(np.concatenate([fit._study.used for fit in self._fits]).argsort()).to(weight.device)
+        clusters = [sampling.clusters for sampling in samplings if sampling.clusters is not None]
+        sampling = Sampling.of(weight[order], torch.cat(clusters)[order] if clusters else None, RowSums())
+        shares = [part.n * part.unit / (sampling.n * sampling.unit) for part in samplings]
+        influence = torch.block_diag(*(r.influence / share for r, share in zip(results, shares, strict=True)))[order]
+        terms = tuple(f"{group}: {term}" for group, r in zip(self._groups, results, strict=True) for term in r.terms)
+        estimate = torch.cat([result.estimate for result in results])
+        return Estimates(terms, estimate, influence, sampling.covariance(influence), sampling, results[0]._outcome)
+
+    def _concerns(self) -> list[TorchcalWarning]:
+        return [
+            type(concern)(f"Where {self._name} is {group!r}: {concern}")
+            for group, fit in self.fits.items()
+            for concern in fit._concerns()
+        ]
+
+    def _summary(self) -> Summary:
+        test = self.difference_test()
+        facts = [f"Test of equal effects: chi-squared {test.statistic:.3g} on {test.df} df, p = {test.p_value:.3g}"]
+        facts += [f"{group}: {remark}" for group, fit in self.fits.items() for remark in fit._study.remarks]
+        tables = {
+            next(iter(self._fits[0]._headline())): self._effects(None, None).tidy().drop(columns="statistic"),
+            "Arms": pd.concat({str(group): fit.balance().summary() for group, fit in self.fits.items()}),
+        }
+        return Summary(f"{self._fits[0]._title()}, by {self._name}", facts, tables, [str(c) for c in self._concerns()])
+
+    def __repr__(self) -> str:
+        return self._summary().text()
+
+    def _repr_html_(self) -> str:
+        return self._summary().html()
+
+
+@entry_point
+def fit_subgroups(
+    data: Any = None, *, by: Any, outcome: Any, treatment: Any, among: Any = None, **options: Unpack[Options]
+) -> SubgroupFit:
+    """Run `fit_effects` within each subgroup, so that the covariates are balanced within each.
+
+    Args:
+        data: A pandas or polars frame, or None.
+        by: A column's name, or a vector of the groups' labels. The treatment must not affect it.
+        outcome: As in `fit_effects`.
+        treatment: As in `fit_effects`.
+        among: As in `fit_effects`.
+        **options: See `Options`.
+    """
+    if options.get("process_group") is not None:
+        raise DataError("process_group doesn't cover fit_subgroups. Call fit_effects on each group's rows.")
+    column = Inputs(data).vector("by", by)
+    require_complete(column, "Give those rows a group of their own, or drop them.")
+    codes, groups = read_levels(column, RowSums())
+    if not 2 <= len(groups) <= _MOST_GROUPS:
+        raise DataError(
+            f"by={column.name!r} has {len(groups):,} distinct values. Give from 2 to {_MOST_GROUPS} groups."
+        )
+    require_distinct_spellings(column.name, groups)
+    fits = []
+    try:
+        prepared = []
+        for code, group in enumerate(groups):  # noqa: B007
+            columns = {"outcome": outcome, "treatment": treatment}
+            prepared.append(prepare(data, options, columns, among=among, subset=(by, codes == code)))
+            first, study = prepared[0].study, prepared[-1].study
+            if (study.labels, study.outcome_info.event) != (first.labels, first.outcome_info.event):  # type: ignore[union-attr]
+                raise DataError(
+                    f"The arms are {study.labels}, and {first.labels} in the first group. Merge groups or arms."
+                )
+        for group, item in zip(groups, prepared, strict=True):  # noqa: B007
+            fits.append(EffectsFit._from(item, options))
+    except TorchcalError as error:
+        raise type(error)(f"Where {column.name} is {group!r}: {error}") from error
+    return SubgroupFit(str(column.name), groups, fits)

@@ -1,0 +1,135 @@
+"""The adjusted variance: residuals as if each row were left out, at the weight that the row really gets."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torchcal.inference.regression import ArmFit, Regression
+from torchcal.inference.study import Study
+
+# Above this leverage a row's own residual says next to nothing, so the arm's typical residual stands in for it.
+_HIGHEST_LEVERAGE = 0.9
+_CLUSTER_TERMS = 10
+
+
+def adjusted_correction(
+    study: Study,
+    regression: Regression,
+    residual: Tensor,
+    direct: Tensor,
+    *,
+    cross_scale: Tensor | None = None,
+    weight: Tensor | None = None,
+) -> Tensor | None:
+    """What replaces `direct · residual` in the variance, or None for the plug-in variance. All shapes are `(n, K)`.
+
+    The estimate's share from arm t for arm k is `Σ R_k cross_scale m + R_t direct (y − m)`, where the regression m
+    was fitted with `weight` (by default, its own). With A the regressors that it selected, c its variance function
+    and `H = Σ R_t weight c A A'`, a row of arm t has
+
+        leverage  h = weight c A' H⁻¹ A
+        weight    u = direct + weight A' H⁻¹ Σ (R_k cross_scale − R_t direct) c A
+
+    and the result is `u residual / (1 − h)`.
+    """
+    if study.settings.variance == "plugin":
+        return None
+    result = study.zeros()
+    weight = regression.weight if weight is None else weight
+    for fit in regression.fits:
+        others = study.others(fit.arm)
+        rows = fit.part.rows[fit.part.span(fit.arm)]
+        at = rows.unsqueeze(1), rows.new_tensor(others)
+        slope = _variance_function(regression.cross[:, fit.arm], fit.family) * study.sampling.weight
+        slope = slope if cross_scale is None else slope * cross_scale[:, fit.arm]
+        own = _ArmRows(study, fit, rows, weight[at], regression.own[at])
+        result[at] = own.real_weight(direct[at], slope, others) * own.left_out(residual[at])
+    return result
+
+
+def _variance_function(mean: Tensor, family: str) -> Tensor:
+    return torch.ones_like(mean) if family == "gaussian" else mean * (1 - mean) if family == "binomial" else mean
+
+
+class _ArmRows:
+    """The linear algebra of one arm's regression. Matrices `(rows, versions)` cover that arm's rows."""
+
+    def __init__(self, study: Study, fit: ArmFit, rows: Tensor, weight: Tensor, mean: Tensor) -> None:
+        self.study, self.fit, self.rows, self.weight, self.mean = study, fit, rows, weight, mean
+        self.columns = fit.design.index(fit.support)
+        self.variance = _variance_function(mean, fit.family)
+        self.sample_weight = study.sampling.weight[rows].unsqueeze(1)
+        self.curvature = self.sample_weight * weight * self.variance
+
+        size = len(fit.support)
+        gram = weight.new_zeros(weight.shape[1], size, size)
+        for block, x in self._blocks(fit.arm):
+            gram += (x * self.curvature[block].T.unsqueeze(1)) @ x.T
+        total = torch.from_numpy(study.sums.total(gram))
+        # A square root of the pseudo-inverse, since the selected regressors may be collinear.
+        unit = total.diagonal(dim1=1, dim2=2).clamp(min=1e-300).rsqrt()
+        values, vectors = torch.linalg.eigh(total * unit.unsqueeze(1) * unit.unsqueeze(2))
+        kept = values > max(1e-11, 10 * torch.finfo(weight.dtype).eps) * values[:, -1:]
+        self.root = ((vectors * values.rsqrt().where(kept, 0).unsqueeze(1)).mT * unit.unsqueeze(1)).to(weight)
+
+    def _blocks(self, arm: int) -> Iterator[tuple[slice, Tensor]]:
+        """Blocks of an arm's rows, numbered from the arm's start, with their selected regressors."""
+        design, span = self.fit.design, self.fit.part.span(arm)
+        for block in design.blocks(span, 2 * len(self.columns) * self.weight.shape[1]):
+            local = slice(block.start - span.start, block.stop - span.start)
+            yield local, design.read(block, self.columns).to(self.weight.dtype)
+
+    def real_weight(self, direct: Tensor, slope: Tensor, others: list[int]) -> Tensor:
+        """The weight u. The regression passes on the imbalance that the direct weights leave."""
+        part = self.fit.part
+        imbalance = direct.new_zeros(len(others), len(self.columns))
+        for version, k in enumerate(others):
+            scales = slope[part.rows[part.span(k)]]
+            for block, x in self._blocks(k):
+                imbalance[version].addmv_(x, scales[block])
+        scales = self.sample_weight * direct * self.variance
+        for block, x in self._blocks(self.fit.arm):
+            imbalance -= scales[block].T @ x.T
+        total = torch.from_numpy(self.study.sums.total(imbalance)).to(direct)
+        response = (self.root.mT @ (self.root @ total.unsqueeze(2)))[:, :, 0]
+        passed = torch.zeros_like(direct)
+        for block, x in self._blocks(self.fit.arm):
+            passed[block] = (response @ x).T
+        return direct + self.weight * passed
+
+    def left_out(self, residual: Tensor) -> Tensor:
+        """The residuals from fits that leave out the row, or its cluster."""
+        leverage = torch.zeros_like(residual)
+        for block, x in self._blocks(self.fit.arm):
+            leverage[block] = (self.root @ x).square_().sum(1).T
+        leverage *= self.curvature
+        room = (1 - leverage).clamp(min=1 - _HIGHEST_LEVERAGE)
+        clusters = self.study.sampling.clusters
+        result = residual / room if clusters is None else self._by_cluster(residual, room, clusters[self.rows])
+
+        usable = self.sample_weight * self.weight * (leverage <= _HIGHEST_LEVERAGE)
+        moments = torch.stack([usable * result.square(), usable * self.variance, usable * self.mean, usable]).sum(1)
+        squares, variance, level, mass = torch.from_numpy(self.study.sums.total(moments)).to(residual)
+        typical = (self.variance * squares / variance).sqrt().nan_to_num(0)
+        typical = typical.where(self.mean + residual >= level / mass, -typical)
+        return result.where((leverage <= _HIGHEST_LEVERAGE) | (variance == 0), typical)
+
+    def _by_cluster(self, residual: Tensor, room: Tensor, clusters: Tensor) -> Tensor:
+        """`(I − H_g)⁻¹ residual` for each cluster's block `H_g` of the hat matrix, by its power series.
+
+        Cutting the series short guards against a cluster that determines a coefficient alone. Its last term is
+        divided by `1 − h`, which makes the result exact for a cluster of one row.
+        """
+        found, codes = clusters.unique(return_inverse=True)
+        x = torch.cat([x for _, x in self._blocks(self.fit.arm)], dim=1)
+        result = torch.zeros_like(residual)
+        for version, root in enumerate(self.root):
+            whitened, term = (root @ x).T.contiguous(), residual[:, version]
+            for _ in range(_CLUSTER_TERMS):
+                result[:, version] += term
+                pulls = whitened * (self.sample_weight[:, 0] * self.weight[:, version] * term).unsqueeze(1)
+                totals = whitened.new_zeros(len(found), len(x)).index_add_(0, codes, pulls)
+                term = self.variance[:, version] * (whitened * totals[codes]).sum(1)
+            result[:, version] += term / room[:, version]
+        return result

@@ -1,0 +1,124 @@
+"""Step one: the propensity models, and the weights that they give."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcal.errors import DataError, OverlapError
+from torchcal.inference.progress import progress_bar
+from torchcal.inference.stage import Model, Stage
+from torchcal.inference.study import Part, Study
+from torchcal.nn import CalibrationLoss, MultinomialLoss
+
+_NO_CHANCE = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class Weighting:
+    """Propensity scores, in the form that every later step uses.
+
+    Attributes:
+        ratio: `(n, K)`: `π_k / π_own`, by the model of the row's own arm. It is 1 for the row's own arm, and 0 where
+            no model gives it.
+        given: Whether they came from the `propensity` argument.
+        n_certain: The rows to which a likelihood model gives next to no chance of some arm that must stand for them.
+    """
+
+    ratio: Tensor
+    models: list[Model]
+    given: bool = False
+    n_certain: int = 0
+
+    def weights(self, among: int | None) -> Tensor:
+        """The weights that make each arm stand for everyone, or for one arm."""
+        return self.ratio.sum(1) if among is None else self.ratio[:, among]
+
+
+def weigh(study: Study, given: Any, probabilities: Tensor | None) -> Weighting:
+    """The weighting that the `propensity` argument asks for."""
+    if probabilities is not None:
+        return Weighting(probabilities / probabilities.gather(1, study.arm.unsqueeze(1)), [], given=True)
+    if given is None:
+        return fit_weights(study)
+    with study.sums.together():
+        _require_same_rows(study, given._study)
+    return replace(given._weighting, ratio=given._weighting.ratio.to(study.sampling.weight), given=True)
+
+
+def _require_same_rows(study: Study, other: Study) -> None:
+    same = np.array_equal(study.used, other.used) and torch.equal(study.arm.cpu(), other.arm.cpu())
+    if not same or not torch.allclose(study.sampling.weight.cpu().float(), other.sampling.weight.cpu().float()):
+        raise DataError(
+            "propensity was fitted on other rows, arms or sample weights. Fit it on the same data in the same order, "
+            "or pass probabilities."
+        )
+    if not set(study.targets) <= set(other.targets) or other.among not in (None, study.among):
+        raise DataError(
+            f"propensity was fitted with among={other.labels[other.among or 0]!r}. Pass the same among here."
+        )
+    encoding = other.recipe.encoding
+    if study.outcome_info and encoding and study.outcome_info.name in [str(c.key) for c in encoding.columns]:
+        raise DataError(
+            f"propensity was fitted with the outcome {study.outcome_info.name!r} among its covariates. "
+            "Fit it again with covariates= a list that leaves the outcome out."
+        )
+
+
+def fit_weights(study: Study, fixed: Mapping[str, float] | None = None) -> Weighting:
+    """Fit a calibrated model for each arm, or one model by likelihood."""
+    ratio, models = study.member.to(study.sampling.weight.dtype), []
+    for part in study.parts:
+        local = ratio[part.rows]
+        fit = _calibrate if study.settings.calibrated else _maximize_likelihood
+        try:
+            models += fit(Stage(study, part, "propensity", fixed), local)
+        except OverlapError:
+            relaxed = _with_predictions_penalized(study, part)
+            if relaxed is None:
+                raise
+            models += fit(Stage(study, relaxed, "propensity", fixed), local)
+        ratio[part.rows] = local
+    if study.settings.calibrated:
+        return Weighting(ratio, models)
+    chances = (ratio / ratio.sum(1, keepdim=True))[:, study.targets]
+    certain = (chances < _NO_CHANCE).any(1) & (True if study.among is None else study.arm == study.among)
+    return Weighting(ratio, models, n_certain=int(study.sums.total(certain.sum())))
+
+
+def _with_predictions_penalized(study: Study, part: Part) -> Part | None:
+    """A learned map's predictions are balanced exactly only where weights can do it."""
+    factors = part.regressors.factors.copy()
+    learned = factors[len(study.whole.regressors.factors) :]
+    if learned.all():
+        return None
+    learned[:] = 1
+    return replace(part, regressors=replace(part.regressors, factors=factors))
+
+
+def _calibrate(stage: Stage, ratio: Tensor) -> list[Model]:
+    study, part, models = stage.study, stage.part, []
+    for t in progress_bar(study.targets, "Propensity models", study.settings.progress):
+        loss = CalibrationLoss(t, len(study.labels), among=study.among)
+        outputs = [str(study.labels[k]) for k in loss.others]
+        model = stage.fit(f"propensity[{study.labels[t]}]", "propensity", outputs, loss, study.arm[part.rows])
+        ratio[part.span(t), loss.others] = part.regressors.design.predict(model.coef, part.span(t)).exp()
+        models.append(replace(model, arm=t))
+    return models
+
+
+def _maximize_likelihood(stage: Stage, ratio: Tensor) -> list[Model]:
+    study, arm = stage.study, stage.study.arm[stage.part.rows]
+    outputs = [str(label) for label in study.labels[1:]]
+    model = stage.fit("propensity", "propensity", outputs, MultinomialLoss(len(study.labels)), arm)
+    logits = torch.nn.functional.pad(stage.regressors.design.predict(model.coef), (1, 0))
+    ratio[:] = (logits - logits.gather(1, arm.unsqueeze(1))).exp()
+    if study.sums.maximum(ratio.sum(1).max()) < 1.01:
+        raise OverlapError(
+            f"The regressors predict {study.name!r} perfectly, so the arms have no overlap. Use a larger penalty or "
+            "cross-validation, and look for covariates that follow from the treatment."
+        )
+    return [model]

@@ -1,0 +1,35 @@
+"""Working models, losses and feature maps, as torch modules. They know nothing of solvers or data frames."""
+
+from torchcal.nn.features import Interactions, LinearSpline
+from torchcal.nn.learned import MLP, Learned
+from torchcal.nn.losses import (
+    BalancingLoss,
+    BinomialLoss,
+    CalibrationLoss,
+    CheckLoss,
+    GaussianLoss,
+    Loss,
+    MultinomialLoss,
+    PoissonLoss,
+    SmoothLoss,
+)
+from torchcal.nn.models import LinearModel, OutcomeModel, PropensityModel
+
+__all__ = [
+    "MLP",
+    "BalancingLoss",
+    "BinomialLoss",
+    "CalibrationLoss",
+    "CheckLoss",
+    "GaussianLoss",
+    "Interactions",
+    "Learned",
+    "LinearModel",
+    "LinearSpline",
+    "Loss",
+    "MultinomialLoss",
+    "OutcomeModel",
+    "PoissonLoss",
+    "PropensityModel",
+    "SmoothLoss",
+]

@@ -1,0 +1,24 @@
+"""Solvers for penalized linear models. They know nothing of treatments or data frames."""
+
+from torchcal.optim.adam import ProximalAdam
+from torchcal.optim.objective import Objective
+from torchcal.optim.path import CrossValidation, Path, cross_validate, solve_path, stratified_folds
+from torchcal.optim.penalties import GroupLasso, Lasso
+from torchcal.optim.quantile import QuantileProblem, QuantileResult
+from torchcal.optim.scoring import FisherScoring, SolverResult
+
+__all__ = [
+    "CrossValidation",
+    "FisherScoring",
+    "GroupLasso",
+    "Lasso",
+    "Objective",
+    "Path",
+    "ProximalAdam",
+    "QuantileProblem",
+    "QuantileResult",
+    "SolverResult",
+    "cross_validate",
+    "solve_path",
+    "stratified_folds",
+]
