@@ -32,6 +32,19 @@ def missing_rows(column: pd.Series) -> np.ndarray:
     return absent
 
 
+def plainly_numeric(frame: pd.DataFrame) -> np.ndarray:
+    """Which columns need no closer look: finite numbers that can't be identifiers. This is quick on a wide frame."""
+    plain = np.array([isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in frame.dtypes], dtype=bool)
+    if len(frame) > 20_000 or not len(frame):  # Here a copy would cost more than a look at each column.
+        return np.zeros_like(plain)
+    values = (frame if plain.all() else frame.loc[:, plain]).to_numpy(dtype=np.float64)
+    finite = np.isfinite(values).all(0)
+    with np.errstate(invalid="ignore"):
+        may_count_rows = (values[:8] == values[:8].round()).all(0) & (np.ptp(values, axis=0) > 0.9 * len(frame))
+    plain[plain] = finite & ~may_count_rows
+    return plain
+
+
 def require_complete(column: pd.Series, remedy: str) -> None:
     """Raise if any row has no value."""
     absent = missing_rows(column)

@@ -46,7 +46,7 @@ class Covariates:
         elif _is_list_of_names(given, inputs):
             names = list(dict.fromkeys(given))
             for name in names:
-                inputs.column(argument, name)
+                inputs.require_column(argument, name)
                 if inputs.roles.get(name) in ("outcome", "treatment", "instrument"):
                     raise DataError(f"Column {name!r} is the {inputs.roles[name]}. Leave it out of {argument}.")
             self.frame = pd.DataFrame(index=inputs.index) if inputs.frame is None else inputs.frame[names]

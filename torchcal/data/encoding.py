@@ -112,8 +112,12 @@ def learn_encoding(
     frame: pd.DataFrame, formula: str | None, *, flag_missing: bool, weight: np.ndarray, sums: RowSums
 ) -> Encoding:
     """Check the covariates, and decide how to encode each."""
-    local = []
-    for key, column in frame.items():
+    local: list[tuple[Hashable, set[str] | None, int, np.ndarray, bool]] = []
+    for key, plain in zip(frame.columns, checks.plainly_numeric(frame), strict=True):
+        if plain and sums.group is None:
+            local.append((key, None, 0, np.zeros(2), False))
+            continue
+        column = frame[key]
         absent = checks.missing_rows(column)
         if absent.any() and not flag_missing:
             checks.require_complete(column, MISSING_REMEDY)

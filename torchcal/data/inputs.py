@@ -96,8 +96,8 @@ class Inputs:
                     "position. Align them with reindex, or pass .to_numpy() if the order is already right."
                 )
 
-    def column(self, argument: str, name: Hashable) -> pd.Series:
-        """A column of `data`."""
+    def require_column(self, argument: str, name: Hashable) -> pd.DataFrame:
+        """Check that `data` has this column, and return `data`."""
         if self.frame is None:
             raise DataError(f"{argument} names the column {name!r}, but no data was given. Pass a data frame first.")
         if name not in self.frame.columns:
@@ -105,7 +105,7 @@ class Inputs:
                 f"{argument} names {name!r}, which is not a column of the data.{suggest(name, self.frame.columns)} "
                 "Check it against data.columns."
             )
-        return self.frame[name]
+        return self.frame
 
     def is_name(self, value: Any) -> bool:
         """Whether an argument is a column's name, and not its values."""
@@ -119,7 +119,7 @@ class Inputs:
             raise DataError(f"{argument} is missing. Give a column's name or a vector.")
         if self.is_name(value):
             self.roles.setdefault(value, argument)
-            return self.column(argument, value).reset_index(drop=True)
+            return self.require_column(argument, value)[value].reset_index(drop=True)
         wrapped = value if isinstance(value, pd.Series) else nw.from_native(value, allow_series=True, pass_through=True)
         if isinstance(wrapped, nw.Series):
             wrapped = _from_narwhals(wrapped)

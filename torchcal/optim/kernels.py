@@ -93,7 +93,7 @@ def descend(
 ) -> None:
     """Block coordinate descent on the penalized quadratic models that are `pending`, in place.
 
-    `ridge` is added to the curvature's diagonal, `gradient` stays the model's gradient at `coef`, and a problem stops
+    Each problem has its own row of `thresholds`. `ridge` is added to the curvature's diagonal, `gradient` stays the model's gradient at `coef`, and a problem stops
     pending once a sweep moves no gradient by more than its tolerance (Xu and Tan 2022, equations 33 and 35).
     It also stops once the step d from `start` has d' H d above its `budget`: that far out, the model says little.
     """
@@ -115,7 +115,7 @@ def descend(
                     target[m] = diagonal[m] * coef[b, m, j] - gradient[b, m, j]
                     total += target[m]
                     squares += target[m] ** 2
-                threshold = thresholds[j]
+                threshold = thresholds[b, j]
                 excess = math.sqrt(squares + (total**2 if kind == CENTERED else 0.0)) - threshold
                 size = shift = 0.0
                 if kind != ELEMENTWISE and threshold > 0 and excess > 0:

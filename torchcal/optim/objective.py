@@ -181,13 +181,16 @@ class Objective:
         overall = sums[batch : 2 * batch] - (linear[0] * coef).sum((1, 2)) + self._constant[0]
         return Evaluation(own, gradient_sums, (overall - self._kept * (own + self._constant)) / self._left_out)
 
-    def _curvature(self, coef: np.ndarray, columns: np.ndarray, kind: str, *, shared: bool, rough: bool) -> np.ndarray:
-        """Weighted Gram matrices of `columns`, laid out as `kernels` wants them.
+    def _curvature(
+        self, coef: np.ndarray, columns: np.ndarray, slots: np.ndarray | None, kind: str, *, shared: bool, rough: bool
+    ) -> np.ndarray:
+        """Weighted Gram matrices of `columns`, or of each problem's `slots` among them, laid out for `kernels`.
 
         With `shared`, the first problem's matrix serves them all. With `rough`, it is summed in float32.
         """
         coef = coef[:1] if shared else coef
-        outputs, size = self.outputs, len(columns)
+        outputs, size = self.outputs, len(columns) if slots is None else slots.shape[1]
+        chosen = None if slots is None else self._design.index(slots.ravel())
         dtype = torch.float32 if rough else self._design.accurate
         couplings = outputs if self.loss.coupled else 1
         pairs = np.triu_indices(outputs) if self.loss.coupled else (np.arange(outputs), np.zeros(outputs, dtype=int))
@@ -200,13 +203,20 @@ class Objective:
             bound = self._tensor(identity[:, :, None] * self._sums.maximum(largest), self._design.accurate)
 
         count = len(coef) * len(pairs[0])
-        total = self._members.new_zeros(count * size, size)
+        total = self._members.new_zeros(len(coef), len(pairs[0]) * size, size)
         for x, weights, second in self._second_derivatives(coef, columns, kind):
             scales = weights * (second if bound is None else bound)
-            scales = (scales[:, pairs[0], pairs[1]] if self.loss.coupled else scales).reshape(count, 1, -1).to(dtype)
+            scales = (
+                (scales[:, pairs[0], pairs[1]] if self.loss.coupled else scales)
+                .reshape(len(coef), len(pairs[0]), 1, -1)
+                .to(dtype)
+            )
             x = x.to(dtype)
             for part in row_blocks(slice(0, x.shape[1]), count * size, x.device):
-                total += (scales[:, :, part] * x[:, part]).flatten(0, 1) @ x[:, part].T
+                rows = (
+                    x[None, :, part] if chosen is None else x[:, part].index_select(0, chosen).unflatten(0, (-1, size))
+                )
+                total += (scales[..., part] * rows.unsqueeze(1)).flatten(1, 2) @ rows.mT
         grams = self._sums.total(total).reshape(len(coef), -1, size, size)
         curvature = np.empty((self.batch, outputs, size, couplings, size))
         for q, (m, c) in enumerate(zip(*pairs, strict=True)):

@@ -14,7 +14,6 @@ from torchcal.errors import DataError, require_choice
 from torchcal.nn.models import LinearModel
 from torchcal.optim.objective import Objective
 from torchcal.optim.penalties import Lasso
-from torchcal.optim.quadratic import violations
 from torchcal.optim.scoring import FisherScoring, SolverResult
 
 
@@ -88,10 +87,8 @@ class PathSolver:
         space = self.optimizer._workspace
         assert space is not None
         self.lambda_max = 0.0
-        if self.null.converged and space.full_gradient is not None:
-            zeros = np.zeros_like(space.coef[:1])
-            kind = penalty._norm_kind(objective.outputs)
-            pull = violations(zeros, space.full_gradient[:1], np.zeros(objective.width), kind)[0]
+        if self.null.converged:
+            pull = space.pull(penalty._norm_kind(objective.outputs))
             strongest = float(np.divide(pull, factors, out=np.zeros_like(pull), where=factors > 0).max())
             resolution = max(1e-10, 30 * torch.finfo(objective._design.dtype).eps) * objective._gradient_size
             self.lambda_max = strongest if strongest > resolution else 0.0
@@ -107,12 +104,18 @@ class PathSolver:
         assert self.optimizer._workspace is not None
         return self.optimizer._workspace.held_out[1:]
 
-    def move_to(self, lam: float, give_up_above: float | None = None) -> SolverResult:
-        """Solve at this penalty, from the last solution, unless a step takes the held-out loss above a limit."""
+    def move_to(self, lam: float, losses: Sequence[float] = ()) -> SolverResult:
+        """Solve at this penalty, from the last solution.
+
+        Given the path's held-out `losses` so far, give up once this one is plainly not going to be the best.
+        """
         self.optimizer.penalty = replace(self.penalty, lam=lam)
+        best, before = min(losses, default=math.inf), losses[-1] if losses else math.inf
         while (result := self.optimizer.step(self.objective)).status == "running":
-            if give_up_above is not None and self.held_out.mean() > give_up_above:
+            now = self.held_out.mean() if losses else math.nan
+            if before > best and now > best and now - best > 4 * (before - now):
                 break
+            before = now
         return result
 
     def approach(self, lam: float) -> list[float]:
@@ -127,9 +130,9 @@ class PathSolver:
         stopped = "grid" if self.null.converged else self.null.status
         best, best_at = math.inf, 0
         for position, lam in enumerate(lambdas if self.null.converged else []):
-            # The last chance is the dearest solve by far. If its loss is still climbing, it needn't be finished.
-            last_chance = patience is not None and position - best_at >= patience > 1
-            result = self.move_to(lam, losses[-1].mean() if last_chance else None)
+            # The last chance is the dearest solve by far. It needn't be finished if it can't win.
+            last_chance = patience is not None and position - best_at >= patience
+            result = self.move_to(lam, [loss.mean() for loss in losses] if last_chance else ())
             if not result.converged:
                 stopped = "patience" if result.status == "running" else result.status
                 break

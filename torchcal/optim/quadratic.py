@@ -47,7 +47,7 @@ def minimize_quadratic(
             curvature, ridge, start, gradient, coef, slope, thresholds, kind, tolerance, budget, sweeps, pending
         )
         for b in np.flatnonzero(pending):
-            _newton_on_support(curvature[b], ridge[b], coef[b], slope[b], thresholds, kind)
+            _newton_on_support(curvature[b], ridge[b], coef[b], slope[b], thresholds[b], kind)
         if not sweeps or not pending.any():
             break
     return coef

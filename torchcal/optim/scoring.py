@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,16 +13,12 @@ from torchcal.errors import DataError, require_choice
 from torchcal.optim import kernels
 from torchcal.optim.objective import Objective
 from torchcal.optim.penalties import Lasso
-from torchcal.optim.quadratic import minimize_quadratic, penalty_of, violations
+from torchcal.optim.quadratic import minimize_quadratic, penalty_of
+from torchcal.optim.workspace import Workspace
 
 _BACKTRACKS = 25
 # Below this many entries, a pass over every column of a design costs little more than starting one.
 _SMALL_DESIGN = 150_000
-# Multiplications above which a batch's Gram matrices are worth summing in float32, or sharing.
-_COSTLY_GRAM = 3e6
-# Rows for each column of the working set above which the folds' curvatures are close enough to share.
-# Coupled outputs make a Gram matrix much dearer, so it pays to share sooner.
-_ROWS_TO_SHARE, _ROWS_TO_SHARE_COUPLED = 10, 2
 
 
 @dataclass(frozen=True)
@@ -46,39 +42,6 @@ class SolverResult:
     def converged(self) -> bool:
         """Whether the optimality conditions hold on every column, to the tolerance."""
         return self.status == "converged"
-
-
-@dataclass
-class _Workspace:
-    """What a step leaves for the next one. It only saves time: the parameter alone is the state."""
-
-    objective: Objective
-    coef: np.ndarray
-    columns: np.ndarray
-    value: np.ndarray = field(init=False)
-    held_out: np.ndarray = field(init=False)
-    gradient: np.ndarray = field(init=False)  # on the working set
-    full_gradient: np.ndarray | None = None  # on every column, if known at the current coefficients
-    curvature: np.ndarray | None = None
-    damping: np.ndarray = field(init=False)
-    least_damping: float = 0.0  # what the curvature's rounding error calls for
-    scale: float = 0.0  # λ_max
-    exact: bool = False  # whether shortcuts in the curvature have proved too crude at this penalty
-    penalty: Lasso | None = None
-    thresholds: np.ndarray = field(init=False)
-    steps: int = 0
-
-    def evaluate(self, coef: np.ndarray, *, everywhere: bool) -> None:
-        """Move the working set's coefficients to `coef`."""
-        self.value, gradient, self.held_out = self.objective._evaluate(coef, self.columns, everywhere=everywhere)
-        self.coef[:, :, self.columns] = coef
-        self.full_gradient = gradient if everywhere else None
-        self.gradient = gradient.take(self.columns, axis=2) if everywhere else gradient
-
-    @property
-    def working(self) -> np.ndarray:
-        """The working set's coefficients."""
-        return self.coef.take(self.columns, axis=2)
 
 
 class FisherScoring(torch.optim.Optimizer):
@@ -117,12 +80,18 @@ class FisherScoring(torch.optim.Optimizer):
             raise DataError(f"tolerance={tolerance!r} must be positive.")
         defaults = {"penalty": penalty or Lasso(), "curvature": curvature, "tolerance": tolerance}
         super().__init__(params, defaults | {"max_steps": max_steps})
-        if sum(len(group["params"]) for group in self.param_groups) != 1:
-            raise DataError("FisherScoring takes one parameter: pass the parameters of a torchcal.nn.LinearModel.")
         self._forget()
 
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        # The inherited method imports torch's compiler, which would add seconds to a process's first fit.
+        given = param_group["params"]
+        params = [given] if isinstance(given, Tensor) else list(given)
+        if self.param_groups or len(params) != 1 or not isinstance(params[0], Tensor):
+            raise DataError("FisherScoring takes one parameter: pass the parameters of a torchcal.nn.LinearModel.")
+        self.param_groups.append(self.defaults | param_group | {"params": params})
+
     def _forget(self) -> None:
-        self._workspace: _Workspace | None = None
+        self._workspace: Workspace | None = None
         self._written: np.ndarray | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -144,7 +113,7 @@ class FisherScoring(torch.optim.Optimizer):
             pass
         return result
 
-    @torch.no_grad()
+    @torch.inference_mode()
     def step(self, closure: Objective) -> SolverResult:  # type: ignore[override]
         """Take one scoring step, unless the coefficients are optimal already."""
         options = self.param_groups[0]
@@ -174,7 +143,7 @@ class FisherScoring(torch.optim.Optimizer):
             status = "running" if space.steps < options["max_steps"] else "max_steps"
         return SolverResult(status, float(residual.max() / scale), float(total[0] + closure._constant[0]), space.steps)
 
-    def _resume(self, objective: Objective) -> _Workspace:
+    def _resume(self, objective: Objective) -> Workspace:
         """Pick up the last step's work, if the objective and the coefficients are as it left them."""
         if not isinstance(objective, Objective):
             raise DataError("FisherScoring.step takes a torchcal.optim.Objective in place of a closure.")
@@ -187,7 +156,9 @@ class FisherScoring(torch.optim.Optimizer):
                     f"The model's coefficients have shape {tuple(parameter.shape)}, and this objective needs "
                     f"{shape if objective.batch > 1 else shape[1:]}: (outputs, 1 + regressors), after any batch."
                 )
-            space = self._workspace = self._start(objective, current.astype(np.float64).reshape(shape))
+            coef = current.astype(np.float64).reshape(shape)
+            space = self._workspace = Workspace(objective, coef, self.penalty._norm_kind(objective.outputs))
+            self._write(space.coef)
         if space.penalty is not self.penalty:
             space.penalty, space.thresholds = self.penalty, self.penalty._thresholds(objective.width)
             space.steps, space.exact = 0, not self.penalty.lam
@@ -199,80 +170,44 @@ class FisherScoring(torch.optim.Optimizer):
                 space.evaluate(space.working, everywhere=True)
         return space
 
-    def _start(self, objective: Objective, coef: np.ndarray) -> _Workspace:
-        """Measure λ_max at the model with intercepts alone, and start from that model unless `coef` is set."""
-        space = _Workspace(objective, np.zeros_like(coef), np.zeros(1, dtype=np.int64))
-        space.damping = np.zeros(objective.batch)
-        space.evaluate(np.ascontiguousarray(objective._intercepts()[:, :, None]), everywhere=True)
-        assert space.full_gradient is not None
-        kind = self.penalty._norm_kind(objective.outputs)
-        space.scale = float(
-            violations(np.zeros_like(coef), space.full_gradient, np.zeros(objective.width), kind)[0].max()
-        )
-        if coef.any():
-            space.columns = np.union1d([0], np.flatnonzero(coef.any((0, 1))))
-            space.evaluate(coef.take(space.columns, axis=2), everywhere=True)
-        self._write(space.coef)
-        return space
-
     def _write(self, coef: np.ndarray) -> None:
         parameter = self.param_groups[0]["params"][0]
         rounded = torch.from_numpy(coef).to(parameter.dtype, copy=True).view(parameter.shape)
         parameter.copy_(rounded)
         self._written = rounded.numpy()
 
-    def _residual(self, space: _Workspace, kind: int, tolerance: float) -> np.ndarray:
-        """Each problem's KKT residual. Columns that violate their condition join the working set."""
-        if space.full_gradient is None:
-            residual = violations(space.working, space.gradient, space.thresholds[space.columns], kind).max(1)
-            if not residual.max() <= tolerance:
-                return residual
+    def _residual(self, space: Workspace, kind: int, tolerance: float) -> np.ndarray:
+        """Each problem's KKT residual. If it is small on the working set, every column is checked."""
+        gaps = space.violations(kind)
+        if space.full_gradient is None and gaps.max() <= tolerance:
             space.evaluate(space.working, everywhere=True)
-        assert space.full_gradient is not None
-        gaps = violations(space.coef, space.full_gradient, space.thresholds, kind)
-        outside = gaps.max(0)
-        outside[space.columns] = -np.inf
-        if outside.max() > tolerance:
-            # The worst violators come in, with those that nearly are, so that the set changes less often.
-            near = np.flatnonzero(outside > np.where(np.isinf(space.thresholds), 0, -0.05 * space.thresholds))
-            limit = max(20, len(space.columns)) + int((space.thresholds == 0).sum())
-            if len(near) > limit:
-                near = near[np.argsort(-outside[near], kind="stable")[:limit]]
-            space.columns = np.sort(np.concatenate([space.columns, near]))
-            space.gradient, space.curvature = space.full_gradient.take(space.columns, axis=2), None
+            gaps = space.violations(kind)
+        space.admit(gaps, tolerance)
         return gaps.max(1)
 
-    def _advance(self, space: _Workspace, kind: int, residual: np.ndarray, tolerance: float) -> None:
+    def _advance(self, space: Workspace, kind: int, residual: np.ndarray, tolerance: float) -> None:
         """Solve the quadratic model, and backtrack until every problem's objective has fallen enough."""
         objective, start = space.objective, space.working
-        curvature = self.param_groups[0]["curvature"]
-        size, rows = len(space.columns), objective._n_curved
-        if space.curvature is None:
-            rough = not space.exact and objective.batch * objective.outputs * rows * size**2 > _COSTLY_GRAM
-            shared = rough and rows > size * (_ROWS_TO_SHARE_COUPLED if objective.loss.coupled else _ROWS_TO_SHARE)
-            space.curvature = objective._curvature(start, space.columns, curvature, shared=shared, rough=rough)
-            space.least_damping = 1e-6 if rough or objective._design.accurate == torch.float32 else 1e-11
-        diagonal = np.einsum("bmjcj->bmj", np.abs(space.curvature) if objective.loss.coupled else space.curvature)
-        ridge = (space.damping[:, None, None] + space.least_damping) * diagonal
-        # The intercept is all but undamped, so a column that is constant in the rows at hand stays at zero.
-        ridge[:, :, 0] *= 1e-3
-        ridge += 1e-14 * diagonal[:, :, :1] + 1e-290
+        method, reach = self.param_groups[0]["curvature"], objective.loss.reach
+        curvature, ridge = space.damped_curvature(method)
+        thresholds, gradient, value = space.thresholds[space.columns], space.gradient, space.value
+        accuracy = np.maximum(
+            0.1 * tolerance, (0.0 if math.isinf(reach) else 2e-2 if not space.steps else 5e-3) * residual
+        )
+        own = (space.own(start), space.own(gradient), thresholds[space.slots])
+        goal = space.spread(
+            minimize_quadratic(curvature, ridge, *own, kind, accuracy, reach, residual > 0.1 * tolerance)
+        )
 
-        thresholds, pending = space.thresholds[space.columns], ~(residual <= 0.1 * tolerance)
-        reach = objective.loss.reach
-        accuracy = np.maximum(0.1 * tolerance, (0.0 if math.isinf(reach) else 3e-3) * residual)
-        gradient, value = space.gradient, space.value
-        goal = minimize_quadratic(space.curvature, ridge, start, gradient, thresholds, kind, accuracy, reach, pending)
         direction = goal - start
         penalty = penalty_of(start, thresholds, kind)
         promised = (gradient * direction).sum((1, 2)) + penalty_of(goal, thresholds, kind) - penalty
         terms = np.abs(value) + objective._gradient_size * np.abs(start).max((1, 2)) + np.abs(objective._constant)
         slack = (1e-13 if objective._design.dtype == torch.float64 else 1e-6) * terms
-
         # The gradient on every column is needed at the end, so ask for it when this step may be the last.
-        everywhere = (
-            rows * objective.width < _SMALL_DESIGN
-            or 2 * size > objective.width
+        everywhere = bool(
+            objective._n_curved * objective.width < _SMALL_DESIGN
+            or 2 * len(space.columns) > objective.width
             or residual.max() < (3e3 if math.isinf(reach) else 50) * tolerance
         )
         length, trial = np.ones(objective.batch), goal
@@ -287,11 +222,8 @@ class FisherScoring(torch.optim.Optimizer):
             length = np.where(refused, length * parabola.clip(0.1, 0.5) * (attempt < _BACKTRACKS - 1), length)
             trial = np.where((length == 1)[:, None, None], goal, start + length[:, None, None] * direction)
 
-        space.damping = np.where(length < 0.3, np.clip(10 * space.damping, 1e-3, 1e3), 0.1 * space.damping)
-        if curvature == "observed":
-            side = size * space.curvature.shape[3]
-            kernels.secant_update(
-                space.curvature.reshape(-1, side, side),
-                (trial - start).reshape(-1, side),
-                (space.gradient - gradient).reshape(-1, side),
-            )
+        space.damping = np.where(length < 0.3, np.minimum(10 * space.damping + 1e-3, 1e3), 0.1 * space.damping)
+        if method == "observed":
+            side = curvature.shape[2] * curvature.shape[3]
+            step, change = space.own(trial - start), space.own(space.gradient - gradient)
+            kernels.secant_update(curvature.reshape(-1, side, side), step.reshape(-1, side), change.reshape(-1, side))

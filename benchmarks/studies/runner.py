@@ -1,0 +1,54 @@
+"""Runs simulations on every core, and keeps each finished run so that an interrupted study resumes."""
+
+import json
+import multiprocessing
+import os
+import warnings
+from pathlib import Path
+
+import pandas as pd
+from tqdm import tqdm
+
+RUNS = Path(__file__).parents[1] / "runs"
+
+
+def finished(study):
+    """The runs of a study that are on disk. A line that an interruption cut short is passed over."""
+    file = RUNS / f"{study.__name__}.jsonl"
+    lines = file.read_text().splitlines() if file.exists() else []
+    return [json.loads(line) for line in lines if line.endswith('"complete": true}')]
+
+
+def results(study):
+    """A study's records, with each one's design and seed. A run that raised has a `failure` instead."""
+    return pd.DataFrame(
+        [run["design"] | {"seed": run["seed"]} | row for run in finished(study) for row in run["records"]]
+    )
+
+
+def _work(job):
+    import torchcal as tc
+
+    study, design, seed = job
+    warnings.simplefilter("ignore", tc.TorchcalWarning)
+    try:
+        records = study(seed, **design)
+    except tc.TorchcalError as error:
+        records = [{"failure": f"{type(error).__name__}: {error}"}]
+    return study.__name__, {"design": design, "seed": seed, "records": records, "complete": True}
+
+
+def run(studies, runs, processes=None):
+    """Bring every design of `studies` up to `runs[study]` runs, one thread to a process."""
+    RUNS.mkdir(exist_ok=True)
+    jobs = []
+    for study, designs in studies.items():
+        done = {(json.dumps(item["design"]), item["seed"]) for item in finished(study)}
+        jobs += [(study, d, seed) for d in designs for seed in range(runs[study]) if (json.dumps(d), seed) not in done]
+    if not jobs:
+        return
+    os.environ |= dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+    with multiprocessing.get_context("spawn").Pool(processes) as pool:
+        for name, item in tqdm(pool.imap_unordered(_work, sorted(jobs, key=lambda job: job[2])), total=len(jobs)):
+            with (RUNS / f"{name}.jsonl").open("a") as file:
+                file.write("\n" + json.dumps(item))

@@ -1,0 +1,114 @@
+"""The benchmark's workloads, and the timing that the scripts share."""
+
+import statistics
+import time
+import warnings
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import torch
+
+import torchcal as tc
+
+RHC = Path(__file__).parents[2] / "shared" / "data" / "rhc.csv"
+BIRTH_ARMS = [339_659, 13_798, 29_746, 4_923, 19_517, 3_966]
+warnings.simplefilter("ignore", tc.TorchcalWarning)
+
+
+@dataclass
+class Workload:
+    x: torch.Tensor
+    treatment: torch.Tensor
+    outcome: torch.Tensor
+    cv: tc.CrossValidation = field(default_factory=tc.CrossValidation)
+    features: torch.nn.Module | None = None
+
+    def to(self, device):
+        return Workload(self.x.to(device), self.treatment.to(device), self.outcome.to(device), self.cv, self.features)
+
+    def fit(self, **options):
+        """A whole analysis: from data in memory to the ATE with its interval."""
+        options = {"penalty": self.cv, "features": self.features, "progress": False} | options
+        fit = tc.fit_effects(outcome=self.outcome, treatment=self.treatment, covariates=self.x, **options)
+        fit.ate().tidy()
+        return fit
+
+
+def from_frame(frame, outcome, treatment, **options):
+    x = frame.drop(columns=[outcome, treatment])
+    tensors = (
+        torch.tensor(np.ascontiguousarray(values.to_numpy(dtype=float)))
+        for values in (x, frame[treatment], frame[outcome])
+    )
+    return Workload(*tensors, **options)
+
+
+def correlated(n, p, rng):
+    """Normal columns with correlation 2^-|j-k|, made in blocks so that the peak memory is the matrix itself."""
+    x = np.empty((n, p))
+    for start in range(0, n, 2_000):
+        block = rng.standard_normal((p, min(2_000, n - start)))
+        for j in range(1, p):
+            block[j] = 0.5 * block[j - 1] + 0.75**0.5 * block[j]
+        x[start : start + 2_000] = block.T
+    return x
+
+
+def small():
+    return from_frame(tc.datasets.model_assisted(800, 200).data, "outcome", "treatment")
+
+
+def wide():
+    options = {"cv": tc.CrossValidation(n_lambdas=25, min_ratio=1 / 64), "features": tc.nn.Interactions(min_count=46)}
+    return from_frame(pd.read_csv(RHC), "survived30", "rhc", **options)
+
+
+def tall(n=200_000, p=200):
+    rng = np.random.default_rng(0)
+    x = correlated(n, p, rng)
+    treatment = (x[:, :4] @ [0.8, -0.4, 0.2, 0.1] > rng.logistic(size=n)).astype(int)
+    outcome = treatment + x[:, :4] @ [1, 0.5, 0.5, 0.5] + rng.standard_normal(n)
+    return Workload(*map(torch.from_numpy, (x, treatment, outcome)))
+
+
+def many_arms(sizes, p, active):
+    """Arms of exactly these sizes, with `active` terms in both models."""
+    rng = np.random.default_rng(0)
+    n, arms = sum(sizes), len(sizes)
+    x = correlated(n, p, rng)
+    terms = x[:, np.linspace(0, p - 1, active).astype(int)]
+    scores = terms @ rng.normal(0, 0.5 / active**0.5, (active, arms)) + rng.gumbel(size=(n, arms))
+    shift = np.log(sizes)
+    for _ in range(30):
+        shift += 0.7 * np.log(np.array(sizes) / np.bincount((scores + shift).argmax(1), minlength=arms))
+    treatment = (scores + shift).argmax(1)
+    # The few rows by which the sizes are still off move to the arms that lack them.
+    excess = np.bincount(treatment) - sizes
+    spare = np.concatenate([np.flatnonzero(treatment == k)[: max(extra, 0)] for k, extra in enumerate(excess)])
+    treatment[spare] = np.repeat(np.arange(arms), (-excess).clip(min=0))
+    outcome = -0.1 * treatment + terms @ rng.normal(0, 1 / active**0.5, active) + rng.standard_normal(n)
+    return Workload(*map(torch.from_numpy, (x, treatment, outcome)))
+
+
+def births():
+    return many_arms(BIRTH_ARMS, 399, 30)
+
+
+def twenty_arms():
+    return many_arms([5_000] * 20, 50, 10)
+
+
+def seconds(function):
+    start = time.perf_counter()
+    function()
+    if torch.cuda.is_available():
+        torch.cuda.synchronize()
+    return time.perf_counter() - start
+
+
+def medians(*functions, repeats):
+    """Median times after one warm-up. The functions take turns, so that a drifting machine affects them alike."""
+    rounds = [[seconds(function) for function in functions] for _ in range(1 + repeats)]
+    return [statistics.median(times) for times in zip(*rounds[1:], strict=True)]

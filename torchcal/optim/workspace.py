@@ -1,0 +1,129 @@
+"""What one scoring step leaves for the next: the working sets, gradients and curvature."""
+
+import numpy as np
+import torch
+
+from torchcal.optim.objective import Objective
+from torchcal.optim.penalties import Lasso
+from torchcal.optim.quadratic import violations
+
+# Multiplications above which a batch's Gram matrices are worth summing in float32, or sharing.
+_COSTLY_GRAM = 3e6
+# Rows for each column of the working set above which the folds' curvatures are close enough to share.
+# Coupled outputs make a Gram matrix much dearer, so it pays to share sooner.
+_ROWS_TO_SHARE, _ROWS_TO_SHARE_COUPLED = 30, 10
+# A working set takes the columns within this share of their threshold, and this many more, so that it changes less often.
+_NEAR, _SPARE = 0.02, 12
+
+
+class Workspace:
+    """A cache for `FisherScoring`. It only saves time: the parameter alone is the state.
+
+    Each problem in the batch has a working set of its own, since folds select different regressors and a Gram matrix
+    costs the square of its size.
+
+    Attributes:
+        coef: All the coefficients, `(batch, outputs, width)`.
+        columns: The union of the working sets.
+        slots: Each problem's working set, as positions in `columns`, `(batch, size)`. The intercept comes first.
+        gradient: The gradient on `columns`.
+        full_gradient: The gradient on every column, if it is known at the current coefficients.
+        scale: λ_max, which tolerances are relative to.
+        exact: Whether shortcuts in the curvature are ruled out at this penalty.
+    """
+
+    def __init__(self, objective: Objective, coef: np.ndarray, kind: int) -> None:
+        """Measure λ_max at the model with intercepts alone, and start from that model unless `coef` is set."""
+        self.objective, self.coef = objective, np.zeros_like(coef)
+        self.penalty: Lasso | None = None
+        self.thresholds, self.damping = np.zeros(objective.width), np.zeros(objective.batch)
+        self.steps, self.exact = 0, False
+        self._use(np.zeros(1, dtype=np.int64), None)
+        self.evaluate(np.ascontiguousarray(objective._intercepts()[:, :, None]), everywhere=True)
+        self.scale = float(self.pull(kind).max())
+        if coef.any():
+            self._use(np.union1d([0], np.flatnonzero(coef.any((0, 1)))), None)
+            self.evaluate(coef.take(self.columns, axis=2), everywhere=True)
+
+    def _use(self, columns: np.ndarray, slots: np.ndarray | None) -> None:
+        batch, outputs = self.coef.shape[:2]
+        self.columns, self._common = columns, slots is None
+        self.slots = np.tile(np.arange(len(columns)), (batch, 1)) if slots is None else slots
+        self._flat = self.slots[:, None] + len(columns) * np.arange(batch * outputs).reshape(batch, outputs, 1)
+        self.curvature: np.ndarray | None = None
+
+    @property
+    def working(self) -> np.ndarray:
+        """The coefficients of `columns`."""
+        return self.coef.take(self.columns, axis=2)
+
+    def own(self, values: np.ndarray) -> np.ndarray:
+        """From values on `columns`, those on each problem's own working set."""
+        return values.take(self._flat)
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """The reverse of `own`, with zeros elsewhere."""
+        result = np.zeros((*values.shape[:2], len(self.columns)))
+        result.put(self._flat, values)
+        return result
+
+    def evaluate(self, coef: np.ndarray, *, everywhere: bool) -> None:
+        """Move the coefficients of `columns` to `coef`."""
+        self.value, gradient, self.held_out = self.objective._evaluate(coef, self.columns, everywhere=everywhere)
+        self.coef[:, :, self.columns] = coef
+        self.full_gradient = gradient if everywhere else None
+        self.gradient = gradient.take(self.columns, axis=2) if everywhere else gradient
+
+    def pull(self, kind: int) -> np.ndarray:
+        """The size of each column's gradient in the first problem, in the norm that is dual to the penalty's."""
+        assert self.full_gradient is not None
+        return violations(np.zeros_like(self.coef[:1]), self.full_gradient[:1], np.zeros(self.coef.shape[2]), kind)[0]
+
+    def violations(self, kind: int) -> np.ndarray:
+        """The KKT violations of every column, or of `columns` if the other gradients are unknown."""
+        if self.full_gradient is None:
+            return violations(self.working, self.gradient, self.thresholds[self.columns], kind)
+        return violations(self.coef, self.full_gradient, self.thresholds, kind)
+
+    def admit(self, gaps: np.ndarray, tolerance: float) -> None:
+        """Choose the working sets afresh, if a column outside one has a violation in `gaps` above the tolerance."""
+        everywhere = self.full_gradient is not None
+        outside = gaps.copy()
+        np.put_along_axis(outside, self.columns[self.slots] if everywhere else self.slots, -np.inf, axis=1)
+        if not outside.max() > tolerance:
+            return
+        known = np.arange(self.objective.width) if everywhere else self.columns
+        thresholds = self.thresholds[known]
+        # A set keeps its nonzero columns, and takes the worst violators and those that nearly are.
+        needed = (self.coef if everywhere else self.working).any(1) | (thresholds == 0)
+        wanted = needed | (gaps > np.where(np.isinf(thresholds), 0, -_NEAR * thresholds))
+        priority = np.where(needed, np.inf, gaps)
+        size = min(wanted.sum(1).max() + _SPARE, 2 * needed.sum(1).max() + 20, np.isfinite(thresholds).sum())
+        chosen = np.sort(np.argpartition(-priority, size - 1, axis=1)[:, :size], axis=1)
+        union = np.unique(chosen)
+        gradient = self.gradient if self.full_gradient is None else self.full_gradient
+        self._use(known[union], None if self._shares(len(union)) else np.searchsorted(union, chosen))
+        self.gradient = gradient.take(union, axis=2)
+
+    def _is_costly(self, size: int) -> bool:
+        objective = self.objective
+        return not self.exact and objective.batch * objective.outputs * objective._n_curved * size**2 > _COSTLY_GRAM
+
+    def _shares(self, size: int) -> bool:
+        rows = _ROWS_TO_SHARE_COUPLED if self.objective.loss.coupled else _ROWS_TO_SHARE
+        return self._is_costly(size) and self.objective._n_curved > rows * size
+
+    def damped_curvature(self, method: str) -> tuple[np.ndarray, np.ndarray]:
+        """The curvature on the working sets, and what to add to its diagonal to keep a step finite."""
+        objective, size = self.objective, self.slots.shape[1]
+        if self.curvature is None:
+            rough, shared = self._is_costly(size), self._common and self._shares(size)
+            slots = None if self._common or objective.batch == 1 else self.slots
+            self.curvature = objective._curvature(self.working, self.columns, slots, method, shared=shared, rough=rough)
+            diagonal = np.einsum("bmjcj->bmjc", self.curvature)
+            self._diagonal = np.abs(diagonal).sum(3)
+            self._rounding = 1e-6 if rough or objective._design.accurate == torch.float32 else 1e-11
+        ridge = (self.damping[:, None, None] + self._rounding) * self._diagonal
+        # The intercept is all but undamped, so a column that is constant in the rows at hand stays at zero.
+        ridge[:, :, 0] *= 1e-3
+        return self.curvature, ridge + (1e-14 * self._diagonal[:, :, :1] + 1e-290)
