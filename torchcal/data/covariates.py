@@ -1,5 +1,6 @@
 """Reads the `covariates` argument in any of its forms."""
 
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -31,7 +32,8 @@ class Covariates:
         self.device = given.device if isinstance(given, Tensor) else None
         self.formula: str | None = None
         self.array: Any = None
-        if given is None:
+        by_default = given is None
+        if by_default:
             given = [] if inputs.frame is None else [key for key in inputs.frame.columns if key not in inputs.roles]
         elif isinstance(given, str) and inputs.frame is not None and given not in inputs.frame.columns:
             self.formula, given = given, formula_variables(given)
@@ -43,12 +45,12 @@ class Covariates:
         self.frame = as_frame(given)
         if self.frame is not None:
             inputs.register(argument, len(self.frame), given)
-        elif _is_list_of_names(given, inputs):
+            _refuse_roles(self.frame.columns, argument, inputs)
+        elif by_default or _is_list_of_names(given, inputs):
             names = list(dict.fromkeys(given))
             for name in names:
                 inputs.require_column(argument, name)
-                if inputs.roles.get(name) in ("outcome", "treatment", "instrument"):
-                    raise DataError(f"Column {name!r} is the {inputs.roles[name]}. Leave it out of {argument}.")
+            _refuse_roles(names, argument, inputs)
             self.frame = pd.DataFrame(index=inputs.index) if inputs.frame is None else inputs.frame[names]
         else:
             self.array = as_array(given, argument)
@@ -95,6 +97,12 @@ class Covariates:
                         f"The covariate {column.key!r} gives away {name!r}: each of its levels lies in one arm only, "
                         "so the arms have no overlap. Leave it out, or pass it as clusters= if arms were assigned by it."
                     )
+
+
+def _refuse_roles(names: Iterable[Hashable], argument: str, inputs: Inputs) -> None:
+    for name in names:
+        if inputs.roles.get(name) in ("outcome", "treatment", "instrument"):
+            raise DataError(f"Column {name!r} is the {inputs.roles[name]}. Leave it out of {argument}.")
 
 
 def _is_list_of_names(given: Any, inputs: Inputs) -> bool:

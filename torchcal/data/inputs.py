@@ -24,8 +24,8 @@ def to_numpy(values: Any) -> np.ndarray:
 
 def _from_narwhals(series: nw.Series[Any]) -> pd.Series:
     # Built from lists and arrays, because polars' own conversion needs pyarrow.
-    if series.dtype == nw.Enum:
-        levels = series.cat.get_categories().to_list()
+    if isinstance(series.dtype, nw.Enum):
+        levels = list(series.dtype.categories)
         return pd.Series(pd.Categorical(series.to_list(), levels, ordered=True), name=series.name)
     if series.dtype == nw.Categorical:
         return pd.Series(series.to_list(), dtype="category", name=series.name)
@@ -110,7 +110,7 @@ class Inputs:
     def is_name(self, value: Any) -> bool:
         """Whether an argument is a column's name, and not its values."""
         if isinstance(value, tuple):
-            return self.frame is not None and isinstance(self.frame.columns, pd.MultiIndex) and value in self.frame
+            return self.frame is not None and any(isinstance(key, tuple) and key == value for key in self.frame.columns)
         return isinstance(value, str) or (value is not None and not hasattr(value, "__len__"))
 
     def vector(self, argument: str, value: Any) -> pd.Series:
@@ -137,11 +137,13 @@ class Inputs:
 
     def _claim_copies(self, argument: str, series: pd.Series) -> None:
         """A column that was passed by value has that role too, and must not become a covariate by default."""
+        if isinstance(series.name, str) and series.name:
+            self.roles.setdefault(series.name, argument)
         if self.frame is None or not len(series):
             return
-        head = series.head(8).astype(object).tolist()
+        head = series.head(8).astype(object)
         for name, column in self.frame.head(8).astype(object).items():
-            if name == series.name or pd.Series(head, dtype=object).equals(column.reset_index(drop=True)):
-                values = self.frame[name].reset_index(drop=True)
-                if name == series.name or values.astype(object).equals(series.astype(object)):
-                    self.roles.setdefault(name, argument)
+            if head.equals(column.reset_index(drop=True)) and series.astype(object).equals(
+                self.frame[name].reset_index(drop=True).astype(object)
+            ):
+                self.roles.setdefault(name, argument)

@@ -108,6 +108,8 @@ def _take_index_apart(index: pd.Index) -> tuple[str, list[Any]]:
     if isinstance(index, pd.DatetimeIndex):
         zone = None if index.tz is None else str(index.tz)
         return "time index", [index.asi8, index.unit, zone, index.freqstr, index.name]
+    if isinstance(index, pd.TimedeltaIndex):
+        return "duration index", [index.asi8, index.unit, index.freqstr, index.name]
     numeric = isinstance(index.dtype, np.dtype) and index.dtype.kind in "biuf"
     return "index", [index.to_numpy() if numeric else index.tolist(), str(index.dtype), index.name]
 
@@ -134,6 +136,9 @@ _BUILDERS: dict[str, Any] = {
         pd.Categorical.from_codes(codes, levels, ordered), name=name
     ),
     "time index": _time_index,
+    "duration index": lambda ticks, unit, frequency, name: pd.TimedeltaIndex(
+        ticks.view(f"timedelta64[{unit}]"), freq=frequency, name=name
+    ),
     "index": lambda values, dtype, name: pd.Index(values, dtype=dtype, name=name, tupleize_cols=False),
 } | {name: read for name, (_, read) in _AS_TEXT.items()}
 

@@ -1,9 +1,11 @@
 """Treatment effects for two or more arms, and the mean of an outcome that is missing at random."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self, Unpack
 
+from torchcal.errors import TorchcalWarning
 from torchcal.inference.estimates import Estimates
 from torchcal.inference.fit import Fit, entry_point, measure_balance
 from torchcal.inference.influence import Augmented
@@ -37,6 +39,14 @@ class _OutcomeFit(Fit):
 
     def _reweighted(self, weighting: Weighting) -> Self:
         return self._build(self._study, weighting)
+
+    def _concerns(self) -> list[TorchcalWarning]:
+        constant = [model.name for model in self._regressions if math.isnan(model.penalty)]
+        text = (
+            f"The outcome has one value only in the rows of {', '.join(constant)}, so the standard errors leave out "
+            "that arm's uncertainty. Use an exact method for an outcome this rare."
+        )
+        return super()._concerns() + [TorchcalWarning(text)] * bool(constant)
 
     def _means(self, among: int | None, estimator: str) -> Estimates:
         known = self._known.get(f"{among} {estimator}")

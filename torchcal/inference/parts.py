@@ -14,8 +14,8 @@ from torchcal.data.maps import apply_map, looks_up, prepare_map, seeded
 from torchcal.data.regressors import Regressors, standardize
 from torchcal.data.sources import Source, array_source, side_by_side
 from torchcal.errors import DataError, SeparationError
-from torchcal.inference.sampling import Sampling
 from torchcal.inference.progress import progress_bar
+from torchcal.inference.sampling import Sampling
 from torchcal.inference.settings import Settings
 from torchcal.inference.study import Part, Recipe
 from torchcal.inference.training import Task, train_map
@@ -24,6 +24,9 @@ from torchcal.nn.features import column_positions
 
 # A learned map's predictions are balanced exactly if every arm of a fold has this many rows for each of them.
 _ROWS_PER_EXACT_TERM = 20
+# A penalty tuned for prediction keeps the networks' own shrinkage, which is what biases the estimate. So the outcome
+# models leave the leading learned terms unpenalized, one for this many rows.
+_ROWS_PER_FREE_TERM = 12
 
 
 class PartBuilder:
@@ -125,8 +128,11 @@ class PartBuilder:
             output = apply_map(trained, self.map_inputs.take(positions), len(rows), self.device)
             source = side_by_side(self.common.take(positions), replace(output, names=trained.names), self.accurate)
             part, _ = self._part(rows, source, f" (fold {fold + 1})")
+            shared, factors = len(self.common.names), part.regressors.factors.copy()
+            factors[shared:][trained.by_priority[: _informative_rows(tasks[-1], rows) // _ROWS_PER_FREE_TERM]] = 0
+            part = replace(part, outcome_factors=factors)
             if sizes.min() >= _ROWS_PER_EXACT_TERM * trained.n_predictions:
-                part.regressors.factors[len(self.common.names) :][: trained.n_predictions] = 0
+                part.regressors.factors[shared:][: trained.n_predictions] = 0
             parts.append(part)
             maps.append(trained)
         self.recipe = replace(self.recipe, maps=list(maps))
@@ -148,6 +154,17 @@ class PartBuilder:
             wanted = [free] if isinstance(free, str | int) else free.tolist() if hasattr(free, "tolist") else list(free)
             regressors.factors[column_positions(wanted, self.common.names, "unpenalized")] = 0
         return Part(rows, bounds, regressors, extras, suffix), ranges
+
+
+def _informative_rows(task: Task, rows: Tensor) -> int:
+    """The fewest rows, or for a discrete outcome the fewest events, that one of a fold's regressions has."""
+    if task.groups is None:
+        return 0
+    kept = rows[task.groups[rows] >= 0]
+    groups, target = task.groups[kept], task.target[kept]
+    useful = {"gaussian": [torch.ones_like(target)], "binomial": [target, 1 - target], "poisson": [target.sign()]}
+    counts = torch.stack([groups.bincount(weights) for weights in useful[task.family]]).amin(0)
+    return int(counts[groups.bincount() > 0].min())
 
 
 def _is_tabular(source: Source, module: torch.nn.Module | None) -> bool:

@@ -14,8 +14,8 @@ from torchcal.data.columns import missing_rows, require_complete
 from torchcal.data.covariates import Covariates
 from torchcal.data.inputs import Inputs
 from torchcal.errors import DataError
-from torchcal.inference.sampling import Sampling
 from torchcal.inference.parts import PartBuilder
+from torchcal.inference.sampling import Sampling
 from torchcal.inference.settings import Settings, read_settings
 from torchcal.inference.study import Study
 from torchcal.inference.training import Task
@@ -67,6 +67,8 @@ def prepare(
     """
     sums = RowSums(options.get("process_group"))
     with sums.together():
+        if len(set(sums.gather(repr((list(columns), among))))) > 1:
+            raise DataError("The ranks were given different options. Call the same function, with one among, on each.")
         return _Reader(data, options, sums).read(columns, among, extras or {}, subset)
 
 
@@ -78,6 +80,8 @@ class _Reader:
         self.remarks: list[str] = []
         if sums.group is not None:
             _refuse_in_a_group(options)
+            if len(set(sums.gather(_fingerprint(self.settings, options)))) > 1:
+                raise DataError("The ranks were given different options. Pass the same keywords on each.")
 
     def tensor(self, values: np.ndarray) -> Tensor:
         tensor = torch.from_numpy(np.array(values))
@@ -273,6 +277,19 @@ def _refuse_in_a_group(options: Mapping[str, Any]) -> None:
     for what, present in refused.items():
         if present:
             raise DataError(f"process_group doesn't cover {what}. Leave it out, or fit in one process.")
+
+
+def _fingerprint(settings: Settings, options: Mapping[str, Any]) -> str:
+    """What must be the same on every rank, for all of them to take the same steps."""
+    rules = [
+        replace(rule, folds=2) if isinstance(rule, CrossValidation) and hasattr(rule.folds, "__len__") else rule
+        for rule in settings.penalties.values()
+    ]
+    features = options.get("features")
+    weights = [value.double().sum().item() for value in features.state_dict().values()] if features is not None else []
+    given = [key for key in ("sample_weights", "propensity", "feature_inputs") if options.get(key) is not None]
+    shared = replace(settings, penalties={}, progress=None), options.get("unpenalized"), options.get("dtype")
+    return repr((shared, rules, weights, given))
 
 
 def _tasks(study: Study, uptake: Uptake | None) -> list[Task]:

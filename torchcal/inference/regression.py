@@ -18,13 +18,19 @@ from torchcal.optim.design import Design
 
 @dataclass(frozen=True, eq=False)
 class ArmFit:
-    """One arm's regression on one part."""
+    """One arm's regression on one part.
+
+    Attributes:
+        output: Which of the model's outputs is this arm's, if the arms share a model.
+    """
 
     part: Part
     design: Design
     arm: int
     family: str
-    support: np.ndarray
+    model: Model
+    output: int | None
+    factors: np.ndarray
 
 
 @dataclass(eq=False)
@@ -61,7 +67,7 @@ class Regression:
         for version, k in enumerate(others):
             predictor = design.predict(coef[min(version, len(coef) - 1), None], part.span(k))
             self.cross[part.rows[part.span(k)], arm] = inverse_link(predictor[:, 0], family)
-        self.fits.append(ArmFit(part, design, arm, family, model.support))
+        self.fits.append(ArmFit(part, design, arm, family, model, output, stage.regressors.factors))
 
 
 def regress(

@@ -60,7 +60,10 @@ class Stage:
         more: Regressors | None = None,
     ) -> None:
         self.study, self.part, self.name, self.fixed = study, part, name, fixed or {}
-        self.regressors = part.regressors.join(part.extras.get(name)).join(more)
+        regressors = part.regressors
+        if name == "outcome" and part.outcome_factors is not None:
+            regressors = replace(regressors, factors=part.outcome_factors)
+        self.regressors = regressors.join(part.extras.get(name)).join(more)
         self.rule = study.settings.penalties[name]
         self.folds = study.folds(name, part)
         self.sample_weight = study.sampling.weight[part.rows]

@@ -27,6 +27,7 @@ class Part:
         rows: The rows' positions in the study, sorted by arm, so that an arm is a range of the design.
         bounds: Where each arm starts, and the last one ends.
         extras: More regressors, for some stages only.
+        outcome_factors: Penalty factors for the outcome models, if theirs differ.
         suffix: What tells this part's models from other parts'.
     """
 
@@ -35,6 +36,7 @@ class Part:
     regressors: Regressors
     extras: dict[str, Regressors] = field(default_factory=dict)
     suffix: str = ""
+    outcome_factors: np.ndarray | None = None
 
     def span(self, arm: int) -> slice:
         """An arm's rows."""

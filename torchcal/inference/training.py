@@ -2,6 +2,7 @@
 
 import copy
 import math
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import torch
@@ -38,20 +39,23 @@ class Task:
 
 
 class LearnedMap(torch.nn.Module):
-    """The trained predictors of one fold. It returns all their predictions, and then all their features."""
+    """The trained predictors of one fold. It returns all their predictions, and then their features' components."""
 
     def __init__(self, scaler: Standardize | None, predictors: dict[str, Predictor]) -> None:
         super().__init__()
         self.scaler, self.predictors = scaler, torch.nn.ModuleDict(predictors)
-        heads = {name: predictor.head for name, predictor in predictors.items()}
-        self.names = [f"predicted {name} {j}" for name, head in heads.items() for j in range(head.out_features)]
+        self.names = [f"predicted {name} {j}" for name, p in predictors.items() for j in range(p.head.out_features)]
         self.n_predictions = len(self.names)
-        self.names += [f"{name} feature {j}" for name, head in heads.items() for j in range(head.in_features)]
+        components = [(name, j) for name, p in predictors.items() for j in range(p.axes.shape[1])]
+        self.names += [f"{name} component {j}" for name, j in components]
+        # The outputs by their use to an outcome model: predictions, then three of its components for one of another's.
+        ranks = [-1] * self.n_predictions + [j if name == "outcome" else 3 * j + 2 for name, j in components]
+        self.by_priority = sorted(range(len(ranks)), key=ranks.__getitem__)
 
     def forward(self, x: Tensor) -> Tensor:
         x = x if self.scaler is None else self.scaler(x)
-        outputs = [predictor(module_input(predictor, x)) for predictor in self.predictors.values()]
-        return torch.cat([heads for heads, _ in outputs] + [features for _, features in outputs], dim=1)
+        outputs = [(*predictor(module_input(predictor, x)), predictor.axes) for predictor in self.predictors.values()]
+        return torch.cat([heads for heads, _, _ in outputs] + [features @ axes for _, features, axes in outputs], dim=1)
 
 
 def train_map(
@@ -79,7 +83,7 @@ def train_map(
 
     predictors = {}
     # torch's layers and optimizers make their own tensors on the default device.
-    with torch.device("cpu"), torch.enable_grad():
+    with nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu"), torch.enable_grad():
         body = (MLP(x.shape[1]).float() if learned.module is None else copy.deepcopy(learned.module)).to(device).eval()
         x = module_input(body, x)
         with torch.no_grad():
@@ -93,9 +97,11 @@ def train_map(
             outputs = int(target.max()) if groups is None else int(groups.max()) + 1
             predictor = Predictor(body, probe.shape[1], outputs).to(device)
             predictor.head.to(probe.dtype)
+            predictor.axes = predictor.axes.to(probe.dtype)
             examples = _Examples(x, target, groups, (weight / weight.mean()).to(probe.dtype), task.family, outputs)
             fitting, checking = (kept & ~validation).nonzero()[:, 0], (kept & validation).nonzero()[:, 0]
             predictors[task.name] = _train(predictor, examples, fitting, checking, learned)
+            predictors[task.name].find_axes(x[:: 1 + len(x) // 20_000])
     return LearnedMap(scaler, predictors).eval().requires_grad_(False)
 
 
@@ -135,19 +141,19 @@ def _train(predictor: Predictor, examples: _Examples, fitting: Tensor, checking:
     average = copy.deepcopy(predictor).eval()
     live = [parameter for parameter in predictor.parameters() if parameter.requires_grad]
     averaged = [parameter for parameter in average.parameters() if parameter.requires_grad]
-    optimizer = torch.optim.AdamW(live, lr=learned.lr, weight_decay=learned.weight_decay, fused=True)
+    batches, lr, decay = learned._schedule(len(fitting))
+    optimizer = torch.optim.AdamW(live, lr=lr, weight_decay=decay, fused=True)
     best, best_state, stale, steps, checked = math.inf, None, 0, 0, 0
     predictor.train()
     for epoch in range(learned.epochs):
         shuffled = fitting[torch.randperm(len(fitting)).to(fitting.device)]
-        for batch in shuffled.tensor_split(-(-len(fitting) // learned.batch_size)):
+        for batch in shuffled.tensor_split(batches):
             optimizer.zero_grad()
             examples.loss(predictor, batch).backward()
             optimizer.step()
             steps += 1
             with torch.no_grad():
-                for mean, value in zip(averaged, live, strict=True):
-                    mean.lerp_(value, max(1 - _AVERAGING, 1 / steps))
+                torch._foreach_lerp_(averaged, live, max(1 - _AVERAGING, 1 / steps))
         if steps - checked < _STEPS_PER_CHECK and epoch + 1 < learned.epochs:
             continue
         checked = steps

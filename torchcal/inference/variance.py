@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -52,21 +53,37 @@ def _variance_function(mean: Tensor, family: str) -> Tensor:
     return torch.ones_like(mean) if family == "gaussian" else mean * (1 - mean) if family == "binomial" else mean
 
 
+def _group_ridge(fit: ArmFit, curvature: np.ndarray, n: float) -> np.ndarray:
+    """What a group Lasso across the arms adds to one arm's H.
+
+    A selected group moves freely along its own direction only. Across it, the penalty has curvature `λ / ‖coef‖`, so
+    an arm with a small share of a group spends much less than a degree of freedom on it.
+    """
+    support = fit.model.support
+    coef = fit.model.coef[:, support]
+    norms = np.linalg.norm(coef, axis=0).clip(min=1e-150)
+    share, bend = (coef[fit.output] / norms) ** 2, n * fit.model.penalty * np.r_[0, fit.factors][support] / norms
+    return np.asarray(curvature * bend * (1 - share) / (curvature + bend * share).clip(min=1e-300))
+
+
 class _ArmRows:
     """The linear algebra of one arm's regression. Matrices `(rows, versions)` cover that arm's rows."""
 
     def __init__(self, study: Study, fit: ArmFit, rows: Tensor, weight: Tensor, mean: Tensor) -> None:
         self.study, self.fit, self.rows, self.weight, self.mean = study, fit, rows, weight, mean
-        self.columns = fit.design.index(fit.support)
+        self.columns = fit.design.index(fit.model.support)
         self.variance = _variance_function(mean, fit.family)
         self.sample_weight = study.sampling.weight[rows].unsqueeze(1)
         self.curvature = self.sample_weight * weight * self.variance
 
-        size = len(fit.support)
+        size = len(fit.model.support)
         gram = weight.new_zeros(weight.shape[1], size, size)
         for block, x in self._blocks(fit.arm):
             gram += (x * self.curvature[block].T.unsqueeze(1)) @ x.T
         total = torch.from_numpy(study.sums.total(gram))
+        if fit.output is not None and not study.settings.refit:
+            rows_weight = float(study.sums.total(study.sampling.weight[fit.part.rows].sum()))
+            total[0].diagonal().add_(torch.from_numpy(_group_ridge(fit, total[0].diagonal().numpy(), rows_weight)))
         # A square root of the pseudo-inverse, since the selected regressors may be collinear.
         unit = total.diagonal(dim1=1, dim2=2).clamp(min=1e-300).rsqrt()
         values, vectors = torch.linalg.eigh(total * unit.unsqueeze(1) * unit.unsqueeze(2))

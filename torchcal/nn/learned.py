@@ -10,12 +10,26 @@ from torch import Tensor
 
 from torchcal.errors import DataError
 
+_MOST_COMPONENTS = 48
+
+
+class _Gates(torch.nn.Module):
+    def __init__(self, inputs: int) -> None:
+        super().__init__()
+        self.weight = torch.nn.Parameter(torch.ones(inputs))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x * self.weight
+
 
 class MLP(torch.nn.Sequential):
-    """The default map for tabular covariates: fully connected layers with SiLU, whose smoothness lowers the bias."""
+    """The default map for tabular covariates: a gate on each input, and then fully connected layers with SiLU.
+
+    Weight decay on both a gate and the weights behind it acts as a group Lasso, which shuts out idle inputs.
+    """
 
     def __init__(self, inputs: int, hidden: Sequence[int] = (64, 32)) -> None:
-        layers: list[torch.nn.Module] = []
+        layers: list[torch.nn.Module] = [_Gates(inputs)]
         for before, after in zip([inputs, *hidden], hidden, strict=False):
             layers += [torch.nn.Linear(before, after), torch.nn.SiLU()]
         super().__init__(*layers)
@@ -26,36 +40,47 @@ class Learned:
     """Marks a feature map to be trained with cross-fitting. The module itself stays as it was.
 
     For each fold, copies of the module get a linear head and are trained on the other folds: one copy to predict the
-    arm, and one for each regression. Their predictions and outputs then join the covariates as the regressors of that
-    fold's own calibrated models.
+    arm, and one for each regression. Their predictions, and the principal components of their features, then join
+    the covariates as the regressors of that fold's own calibrated models.
 
     Attributes:
         module: The map, from inputs `(n, ...)` to features `(n, width)`. By default an `MLP`.
         folds: The number of folds.
         epochs: The most passes over the training rows.
         patience: Stop after this many checks without a better loss on the validation rows.
-        batch_size: The rows in a minibatch.
-        lr: AdamW's learning rate.
-        weight_decay: AdamW's weight decay.
+        batch_size: The most rows in a minibatch: by default 512 for an `MLP`, and otherwise 64.
+        lr: AdamW's learning rate: by default 0.03 for an `MLP`, and otherwise 0.005.
+        weight_decay: AdamW's weight decay: by default 0.01, and for an `MLP` 0.5, or less in a large sample.
     """
 
     module: torch.nn.Module | None = None
     _: KW_ONLY
     folds: int = 5
     epochs: int = 200
-    patience: int = 5
-    batch_size: int = 256
-    lr: float = 0.01
-    weight_decay: float = 0.1
+    patience: int = 3
+    batch_size: int | None = None
+    lr: float | None = None
+    weight_decay: float | None = None
 
     def __post_init__(self) -> None:
         if self.module is not None and not isinstance(self.module, torch.nn.Module):
             raise DataError(f"Learned takes a torch.nn.Module, not {type(self.module).__name__}.")
         for name, least in (("folds", 2), ("epochs", 1), ("patience", 1), ("batch_size", 2)):
-            if not isinstance(getattr(self, name), Integral) or getattr(self, name) < least:
-                raise DataError(f"Learned has {name}={getattr(self, name)!r}. Give an integer, {least} or more.")
-        if not (self.lr > 0 and self.weight_decay >= 0):
+            value = getattr(self, name)
+            if (name, value) != ("batch_size", None) and (not isinstance(value, Integral) or value < least):
+                raise DataError(f"Learned has {name}={value!r}. Give an integer, {least} or more.")
+        if not ((self.lr is None or self.lr > 0) and (self.weight_decay or 0) >= 0):
             raise DataError("Learned needs a positive lr, and a weight_decay of 0 or more.")
+
+    def _schedule(self, rows: int) -> tuple[int, float, float]:
+        """The minibatches in an epoch, the learning rate and the weight decay, for this many training rows."""
+        default = self.module is None or isinstance(self.module, MLP)
+        size, lr, decay = (min(512, max(32, rows // 6)), 0.03, min(0.5, 1700 / rows)) if default else (64, 0.005, 0.01)
+        return (
+            -(-rows // (self.batch_size or size)),
+            self.lr or lr,
+            decay if self.weight_decay is None else self.weight_decay,
+        )
 
 
 class Standardize(torch.nn.Module):
@@ -74,12 +99,27 @@ class Standardize(torch.nn.Module):
 
 
 class Predictor(torch.nn.Module):
-    """A copy of a map with a linear head. It returns the head's predictions and the map's features."""
+    """A copy of a map with a linear head. It returns the head's predictions and the map's features.
+
+    Attributes:
+        axes: The features' leading principal axes on the training rows, `(width, components)`.
+    """
+
+    axes: Tensor
 
     def __init__(self, body: torch.nn.Module, width: int, outputs: int) -> None:
         super().__init__()
         self.body = copy.deepcopy(body)
         self.head = torch.nn.Linear(width, outputs)
+        self.register_buffer("axes", torch.zeros(width, min(width, _MOST_COMPONENTS)))
+
+    @torch.no_grad()
+    def find_axes(self, x: Tensor) -> None:
+        """Set `axes`. Those along which the features vary by no more than rounding error are zero."""
+        features = torch.cat([self(block)[1].cpu() for block in x.split(1024)]).double()
+        variances, axes = torch.linalg.eigh(torch.atleast_2d(features.T.cov()))
+        kept = variances > 1e-10 * features.square().mean(0).sum()
+        self.axes.copy_((axes * kept).flip(1)[:, : self.axes.shape[1]])
 
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
         features = self.body(x).reshape(len(x), -1).to(self.head.weight.dtype)

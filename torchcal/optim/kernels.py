@@ -96,6 +96,7 @@ def descend(
     Each problem has its own row of `thresholds`. `ridge` is added to the curvature's diagonal, `gradient` stays the model's gradient at `coef`, and a problem stops
     pending once a sweep moves no gradient by more than its tolerance (Xu and Tan 2022, equations 33 and 35).
     It also stops once the step d from `start` has d' H d above its `budget`: that far out, the model says little.
+    It does so too if that is negative, which means that rounding has spoilt H.
     """
     batch, outputs, columns, couplings, _ = curvature.shape
     centering = 1.0 / (outputs + 1) if kind == CENTERED else 0.0
@@ -163,7 +164,7 @@ def descend(
             for m in range(outputs):
                 for j in range(columns):
                     travelled += (coef[b, m, j] - start[b, m, j]) * (gradient[b, m, j] - start_gradient[b, m, j])
-            pending[b] = moved > tolerance[b] and travelled < budget[b]
+            pending[b] = moved > tolerance[b] and 0 <= travelled < budget[b]
 
 
 @_compiled

@@ -17,6 +17,8 @@ from torchcal.optim.quadratic import minimize_quadratic, penalty_of
 from torchcal.optim.workspace import Workspace
 
 _BACKTRACKS = 25
+# The square root of the least damping: no gradient this small, relative to its terms, is sure to be resolved.
+_COLLINEAR = 3e-6
 # Below this many entries, a pass over every column of a design costs little more than starting one.
 _SMALL_DESIGN = 150_000
 
@@ -62,7 +64,7 @@ class FisherScoring(torch.optim.Optimizer):
         curvature: `"observed"`, the loss's second derivative, reused between steps with secant updates;
             `"expected"`, its expectation under the model; or `"majorized"`, that expectation's largest value in every
             row, as in the paper's equations 32 and 34. They reach the same optimum, in this order of speed.
-        tolerance: The KKT residual at which to stop, relative to λ_max. It is raised to what the dtype can resolve.
+        tolerance: The KKT residual at which to stop, relative to λ_max. It is raised to what rounding allows.
         max_steps: The steps allowed at one penalty.
     """
 
@@ -117,11 +119,13 @@ class FisherScoring(torch.optim.Optimizer):
     def step(self, closure: Objective) -> SolverResult:  # type: ignore[override]
         """Take one scoring step, unless the coefficients are optimal already."""
         options = self.param_groups[0]
-        space = self._resume(closure)
+        space, observed = self._resume(closure), options["curvature"] == "observed"
         kind = self.penalty._norm_kind(closure.outputs)
         noise = 4 * torch.finfo(closure._design.dtype).eps * closure._gradient_size
         scale = max(space.scale, 1e3 * noise, 1e-300)
         tolerance = max(options["tolerance"] * scale, noise if closure._design.dtype == torch.float32 else 50 * noise)
+
+        tolerance = max(tolerance, space.resolution)
 
         residual = self._residual(space, kind, tolerance)
         if not residual.max() <= tolerance:
@@ -129,8 +133,13 @@ class FisherScoring(torch.optim.Optimizer):
             self._write(space.coef)
             space.steps += 1
             before, residual = residual, self._residual(space, kind, tolerance)
+            limit = _COLLINEAR * closure._gradient_size
+            if observed and space.exact and space.steps > 2 and 0.8 * before.max() < residual.max() <= limit:
+                # What is left lies along columns that are collinear but for rounding, as in data kept in float32.
+                tolerance = space.resolution = max(tolerance, min(2 * residual.max(), limit))
+                residual = self._residual(space, kind, tolerance)
             slow = (residual > np.maximum(0.3 * before, tolerance)).any()
-            if slow or options["curvature"] != "observed":
+            if slow or not observed:
                 space.exact |= space.steps > 4
                 space.curvature = None
 
@@ -156,6 +165,8 @@ class FisherScoring(torch.optim.Optimizer):
                     f"The model's coefficients have shape {tuple(parameter.shape)}, and this objective needs "
                     f"{shape if objective.batch > 1 else shape[1:]}: (outputs, 1 + regressors), after any batch."
                 )
+            if not np.isfinite(current).all():
+                raise DataError("The model's coefficients hold NaN or infinity. Set them to zero and start again.")
             coef = current.astype(np.float64).reshape(shape)
             space = self._workspace = Workspace(objective, coef, self.penalty._norm_kind(objective.outputs))
             self._write(space.coef)
@@ -199,6 +210,8 @@ class FisherScoring(torch.optim.Optimizer):
             minimize_quadratic(curvature, ridge, *own, kind, accuracy, reach, residual > 0.1 * tolerance)
         )
 
+        spoilt = ~(np.abs(goal).max((1, 2)) < 1e100)
+        goal[spoilt] = start[spoilt]
         direction = goal - start
         penalty = penalty_of(start, thresholds, kind)
         promised = (gradient * direction).sum((1, 2)) + penalty_of(goal, thresholds, kind) - penalty
@@ -210,7 +223,7 @@ class FisherScoring(torch.optim.Optimizer):
             or 2 * len(space.columns) > objective.width
             or residual.max() < (3e3 if math.isinf(reach) else 50) * tolerance
         )
-        length, trial = np.ones(objective.batch), goal
+        length, trial = np.where(spoilt, 0.0, 1.0), goal
         for attempt in range(_BACKTRACKS + 1):
             space.evaluate(trial, everywhere=everywhere)
             rise = space.value + penalty_of(trial, thresholds, kind) - value - penalty

@@ -29,6 +29,7 @@ class Workspace:
         gradient: The gradient on `columns`.
         full_gradient: The gradient on every column, if it is known at the current coefficients.
         scale: λ_max, which tolerances are relative to.
+        resolution: A KKT residual that the solver has found it can't get below.
         exact: Whether shortcuts in the curvature are ruled out at this penalty.
     """
 
@@ -37,7 +38,7 @@ class Workspace:
         self.objective, self.coef = objective, np.zeros_like(coef)
         self.penalty: Lasso | None = None
         self.thresholds, self.damping = np.zeros(objective.width), np.zeros(objective.batch)
-        self.steps, self.exact = 0, False
+        self.steps, self.exact, self.resolution = 0, False, 0.0
         self._use(np.zeros(1, dtype=np.int64), None)
         self.evaluate(np.ascontiguousarray(objective._intercepts()[:, :, None]), everywhere=True)
         self.scale = float(self.pull(kind).max())
@@ -120,10 +121,13 @@ class Workspace:
             rough, shared = self._is_costly(size), self._common and self._shares(size)
             slots = None if self._common or objective.batch == 1 else self.slots
             self.curvature = objective._curvature(self.working, self.columns, slots, method, shared=shared, rough=rough)
-            diagonal = np.einsum("bmjcj->bmjc", self.curvature)
-            self._diagonal = np.abs(diagonal).sum(3)
-            self._rounding = 1e-6 if rough or objective._design.accurate == torch.float32 else 1e-11
-        ridge = (self.damping[:, None, None] + self._rounding) * self._diagonal
-        # The intercept is all but undamped, so a column that is constant in the rows at hand stays at zero.
-        ridge[:, :, 0] *= 1e-3
-        return self.curvature, ridge + (1e-14 * self._diagonal[:, :, :1] + 1e-290)
+            self._diagonal = np.abs(np.einsum("bmjcj->bmjc", self.curvature)).sum(3)
+            mass = self._diagonal[:, :, :1]
+            rounding = 1e-6 if rough or objective._design.accurate == torch.float32 else 1e-11
+            self._least_ridge = rounding * self._diagonal + 1e-14 * mass + 1e-290
+            if not objective.loss.coupled:
+                # A column that is constant in the rows at hand is damped far more than the intercept, so it stays at 0.
+                constant = self.curvature[:, :, 0, 0] ** 2 >= (1 - 1e-12) * mass * self._diagonal
+                self._least_ridge += 1e-6 * mass * constant
+            self._least_ridge[:, :, 0] = 1e-3 * rounding * mass[:, :, 0] + 1e-290
+        return self.curvature, self.damping[:, None, None] * self._diagonal + self._least_ridge

@@ -1,0 +1,111 @@
+"""One rank of the distributed tests. It writes what it finds to a file, for test_distributed.py to judge."""
+
+import datetime
+import json
+import os
+import pickle
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import torch
+import torch.distributed as dist
+from support import simulate_instrument
+
+import torchcal as tc
+
+
+def whole_data():
+    """Sorted so that the first 150 rows have one arm of `arm`, one level of `z`, and no site "c"."""
+    data = simulate_instrument(n=900).assign(site=list("abc") * 300, fold=np.arange(900) % 5, w=[1, 2] * 450)
+    data = data.assign(
+        arm=(data["t"] + data["z"]).map({0: "none", 1: "one", 2: "both"}), x3=data["x3"].where(data["x3"] < 2)
+    )
+    return data.iloc[np.argsort((data["arm"] != "none") | (data["site"] == "c"), kind="stable")]
+
+
+def analyses(data, **options):
+    options |= {"covariates": ["x0", "x1", "x2", "x3", "site"], "sample_weights": "w", "missing": "indicator"}
+    options |= {"penalty": tc.CrossValidation(folds="fold", n_lambdas=6), "tolerance": 1e-11}
+    effects = tc.fit_effects(data, outcome="y", treatment="arm", **options)
+    propensity = tc.fit_propensity(data, treatment="arm", **options)
+    results = {
+        "ate": effects.ate(),
+        "att": effects.att(),
+        "reused": tc.fit_effects(
+            data.eval("y = y > 0"), outcome="y", treatment="arm", propensity=propensity, **options
+        ).ate(),
+        "grouped": tc.fit_effects(data, outcome="y", treatment="arm", method="likelihood-grouped", **options).ate(),
+        "late": tc.fit_late(data, outcome="y", treatment="t", instrument="z", uptake_knots=0, **options).late(),
+        "mean": tc.fit_mean(data.assign(y=data["y"].where(data["z"] == 1)), outcome="y", **options).mean(),
+    }
+    figures = {name: [result.estimate.tolist(), result.std_error.tolist()] for name, result in results.items()}
+    return effects, figures | {"balance": propensity.balance().summary().to_numpy().tolist()}
+
+
+def error_of(call):
+    try:
+        call()
+    except tc.TorchcalError as error:
+        return f"{type(error).__name__}: {error}"
+    return None
+
+
+def traffic(shard, group):
+    """The bytes that each step of a three-arm calibration hands to all_reduce."""
+    x, arm = torch.tensor(shard[["x0", "x1", "x2"]].to_numpy()), torch.tensor((shard["t"] + shard["z"]).to_numpy())
+    objective = tc.optim.Objective(
+        tc.nn.CalibrationLoss(1, 3), x, arm, folds=torch.tensor(shard["fold"].to_numpy()), process_group=group
+    )
+    optimizer = tc.optim.FisherScoring(tc.nn.LinearModel(3, 2, batch=6).parameters(), tc.optim.GroupLasso(1e-4))
+    optimizer.step(objective)
+    sent, all_reduce = [], dist.all_reduce
+    dist.all_reduce = lambda tensor, *args, **kwargs: (sent.append(tensor.nbytes), all_reduce(tensor, *args, **kwargs))
+    optimizer.step(objective)
+    optimizer._workspace.curvature = None
+    optimizer.step(objective)
+    dist.all_reduce = all_reduce
+    return sent
+
+
+def main(folder):
+    warnings.simplefilter("ignore", tc.TorchcalWarning)
+    dist.init_process_group("gloo", timeout=datetime.timedelta(seconds=60))
+    rank, group = dist.get_rank(), dist.group.WORLD
+    shard = whole_data().iloc[150:] if rank else whole_data().iloc[:150]
+    effects, figures = analyses(shard, process_group=group)
+    if rank == 0:  # Reading a result must not wait for the other rank.
+        figures["summary"] = repr(effects) + repr(effects.means("one", estimator="ipw"))
+
+    def fit(data=shard, **options):
+        return tc.fit_effects(
+            data, **{"outcome": "y", "treatment": "arm", "covariates": ["x0"], "process_group": group} | options
+        )
+
+    figures["dealt"] = fit().ate().estimate.tolist()
+    figures["traffic"] = traffic(shard, group)
+    figures["errors"] = {
+        "nan": error_of(lambda: fit(shard.assign(x0=np.nan) if rank else shard)),
+        "matrix": error_of(lambda: fit(covariates=np.full((len(shard), 1), 1.0 if rank else np.inf))),
+        "column": error_of(lambda: fit(shard if rank else shard.drop(columns="y"))),
+        "columns": error_of(lambda: fit(covariates=[f"x{rank}"])),
+        "options": error_of(lambda: fit(penalty=0.1 * rank)),
+        "clusters": error_of(lambda: fit(clusters="fold")),
+        "learned": error_of(lambda: fit(features=tc.nn.Learned())),
+        "interactions": error_of(lambda: fit(features=tc.nn.Interactions())),
+        "formula": error_of(lambda: fit(covariates="x0 + x1")),
+        "sensitivity": error_of(lambda: effects.sensitivity(2)),
+        "copy": error_of(lambda: pickle.loads(pickle.dumps(effects)).balance("one")),
+    }
+    file = Path(folder) / f"{rank}.json"
+    file.write_text(json.dumps(figures))
+    if rank:  # This rank dies in the middle of a fit. Its exit code is 0, so that torchrun leaves the other one alone.
+        tc.optim.FisherScoring._advance = lambda *_: os._exit(0)
+    figures["errors"]["death"] = error_of(fit)
+    file.write_text(json.dumps(figures))
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])

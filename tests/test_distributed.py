@@ -1,0 +1,71 @@
+"""Two gloo ranks on loopback, started by torchrun, with uneven shards."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+
+import distributed_worker
+import numpy as np
+import pytest
+
+
+@pytest.fixture(scope="module")
+def ranks(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ranks")
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = free.getsockname()[1]
+    launcher = [
+        sys.executable,
+        "-m",
+        "torch.distributed.run",
+        "--nproc-per-node=2",
+        "--master-addr=127.0.0.1",
+        f"--master-port={port}",
+    ]
+    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    subprocess.run([*launcher, distributed_worker.__file__, folder], env=environment, check=True, timeout=240)
+    return [json.loads((folder / f"{rank}.json").read_text()) for rank in (0, 1)]
+
+
+def test_the_ranks_match_one_process(ranks):
+    first = distributed_worker.whole_data()[:150]
+    assert first["arm"].nunique() == 1 and "c" not in set(first["site"])
+    for name, expected in distributed_worker.analyses(distributed_worker.whole_data())[1].items():
+        assert ranks[0][name] == ranks[1][name]
+        scale = 1 if name == "balance" else np.array(expected[1])
+        assert np.abs((np.array(ranks[0][name]) - expected) / scale).max() < 1e-6
+    assert ranks[0]["dealt"] == ranks[1]["dealt"] and "900 rows" in ranks[0]["summary"]
+
+
+@pytest.mark.parametrize(
+    ("case", "message"),
+    [
+        ("nan", "'x0' has 750 missing"),
+        ("matrix", "'x0' has 150 infinite"),
+        ("column", "not a column"),
+        ("columns", "different covariates"),
+        ("options", "different options"),
+        ("copy", "one rank's rows"),
+        *(
+            (case, "process_group doesn't cover")
+            for case in ("clusters", "learned", "interactions", "formula", "sensitivity")
+        ),
+    ],
+)
+def test_an_error_on_one_rank_is_raised_on_all(ranks, case, message):
+    for rank in ranks:
+        assert rank["errors"][case].startswith("DataError") and message in rank["errors"][case]
+
+
+def test_a_rank_that_dies_raises_on_the_other(ranks):
+    assert "Lost contact" in ranks[0]["errors"]["death"]
+
+
+def test_the_bytes_in_a_step_follow_the_documented_formula(ranks):
+    problems, arms, p = 6, 3, 3
+    gradient, curvature = 8 * problems * ((arms - 1) * (p + 1) + 2), 8 * problems * (arms - 1) * (p + 1) ** 2
+    assert ranks[0]["traffic"] == ranks[1]["traffic"]
+    assert ranks[0]["traffic"][-2:] == [curvature, gradient] and set(ranks[0]["traffic"]) == {curvature, gradient}

@@ -1,0 +1,134 @@
+import numpy as np
+import pytest
+import torch
+from scipy import special, stats
+from support import assert_same, covariates, simulate, simulate_instrument, standardized
+
+import torchcal as tc
+
+ROLES = {"outcome": "y", "treatment": "t", "instrument": "z"}
+
+
+@pytest.mark.parametrize("method", ["calibrated", "likelihood", "likelihood-grouped"])
+@pytest.mark.parametrize("variance", ["adjusted", "plugin"])
+@pytest.mark.parametrize("binary", [False, True])
+def test_perfect_compliance_gives_the_ate(method, variance, binary):
+    data = simulate().eval("y = y > 0.5") if binary else simulate()
+    options = {"method": method, "variance": variance} | ({"penalty": 0} if "grouped" in method else {})
+    fit = tc.fit_late(data.assign(z=data["t"]), **ROLES, **options)
+    options["method"] = method.removesuffix("-grouped")
+    assert_same(fit.late(), tc.fit_effects(data, outcome="y", treatment="t", **options).ate(), 1e-5)
+    assert float(fit.first_stage().estimate) == pytest.approx(1)
+
+
+def test_without_covariates_it_is_the_wald_estimator():
+    data = simulate_instrument()
+    fit = tc.fit_late(data, **ROLES, covariates=[], variance="plugin")
+    z = data["z"] - data["z"].mean()
+    wald = z @ data["y"] / (z @ data["t"])
+    residual = data["y"] - wald * data["t"]
+    error = np.linalg.norm(z * (residual - residual.mean())) / (z @ data["t"])
+    assert fit.late().tidy().loc["LATE", ["estimate", "std_error"]].tolist() == pytest.approx([wald, error])
+    for estimator in ("ipw", "regression"):
+        assert float(fit.late(estimator=estimator).estimate) == pytest.approx(wald)
+
+
+def test_a_binary_outcome_solves_loss_26():
+    data = simulate_instrument().eval("y = y > 0.5")
+    fit = tc.fit_late(data, **ROLES, penalty=0.01)
+    x, models = torch.tensor(covariates(data)), fit.models
+    uptake, mean = (models[name].mean(x).detach().numpy()[:, 0] for name in ("treatment[0]", "outcome[0, t=1]"))
+    terms = ((data["z"] == 0) * (fit.weights() - 1) * (data["t"] * data["y"] - uptake * mean)).to_numpy()
+    assert terms.mean() == pytest.approx(0, abs=1e-7)
+    assert np.abs(terms @ standardized(x.numpy()) / len(data)).max() == pytest.approx(0.01, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"method": "likelihood"}, {"method": "likelihood", "refit": True}, {"uptake_knots": 3}]
+)
+@pytest.mark.parametrize("lacking", [None, "always-takers", "never-takers"])
+def test_recovers_the_effect_with_any_kind_of_noncompliance(options, lacking):
+    data = simulate_instrument(n=4_000)
+    taken = {None: data["t"], "always-takers": data["t"] * data["z"], "never-takers": data["t"] | data["z"]}[lacking]
+    fit = tc.fit_late(data.assign(y=data["y"] - data["t"] + taken, t=taken), **ROLES, **options)
+    assert abs(float(fit.late().estimate) - 1) < 3 * float(fit.late().std_error) < 0.4
+    assert (f"no {lacking}" in repr(fit)) == (lacking is not None)
+
+
+def test_an_instrument_that_lowers_uptake():
+    data = simulate_instrument()
+    raised, lowered = tc.fit_late(data, **ROLES), tc.fit_late(data.eval("z = 1 - z"), **ROLES)
+    assert_same(lowered.late(), raised.late())
+    assert float(lowered.first_stage().estimate) == pytest.approx(-float(raised.first_stage().estimate))
+    assert "lowers uptake" in repr(lowered)
+
+
+def test_one_complier_mean_where_the_outcome_is_seen_under_one_treatment():
+    data = simulate_instrument()
+    fit = tc.fit_late(data.assign(y=data["y"].where(data["t"] == 1)), **ROLES)
+    assert fit.means().terms == ("1",)
+    assert_same(fit.means(), tc.fit_late(data, **ROLES).means().contrast([0, 1]))
+    assert float(fit.means().estimate) in fit.robust_confint(term=1)
+    with pytest.raises(tc.DataError, match="no LATE"):
+        fit.late()
+
+
+def test_extra_regressors_reach_their_own_models_only():
+    data = simulate_instrument()
+    fit = tc.fit_late(
+        data, **ROLES, treatment_covariates=["x1"], outcome_covariates="I(x1**2)", uptake_knots=1, penalty=0
+    )
+    terms = fit.coefficients().groupby("model")["term"].agg(set)
+    assert terms["propensity[1]"] == {"(intercept)", "x0", "x2", "x3"}
+    assert terms["treatment[1]"] - terms["propensity[1]"] == {"x1"}
+    added = terms["outcome[1, t=1]"] - terms["propensity[1]"]
+    assert len(added) == 5 and {"I(x1 ** 2)", "uptake[0]", "uptake[1]"} < added
+
+
+def test_a_randomized_instrument_and_the_path():
+    data = simulate_instrument()
+    chance = special.expit(0.5 * data["x0"])
+    fit = tc.fit_late(data, **ROLES, propensity=chance)
+    np.testing.assert_allclose(fit.weights(), np.where(data["z"], 1 / chance, 1 / (1 - chance)))
+    with pytest.raises(tc.DataError, match="no path"):
+        fit.path()
+    fit = tc.fit_late(data, **ROLES, penalty=0.05)
+    assert fit.path().xs("LATE", level="term")["estimate"].iloc[-1] == pytest.approx(float(fit.late().estimate))
+
+
+def test_the_robust_set_inverts_the_test_in_each_of_its_shapes():
+    shapes = set()
+    for seed, strength in [(0, 2.0)] + [(seed, 0.1) for seed in range(8)]:
+        data = simulate_instrument(seed=seed, strength=strength)
+        data["y"] += 0.3 * data["z"] * (seed % 2)
+        fit = tc.fit_late(data, **ROLES, penalty=0)
+        found, late, first = fit.robust_confint(), fit.late(), fit.first_stage()
+        for value in np.r_[np.linspace(-30, 30, 200), float(late.estimate) + np.linspace(-1, 1, 50)].tolist():
+            scores = first.estimate * late.influence + (late.estimate - value) * first.influence
+            statistic = (late.estimate - value) * first.estimate / (scores.norm() / len(data))
+            assert (value in found) == (abs(float(statistic)) <= stats.norm.ppf(0.975))
+        assert ("unbounded" in repr(found)) != found.bounded
+        assert any("robust_confint" in text for text in fit.warnings) == (strength < 1)
+        shapes.add((len(found.intervals), found.bounded))
+    assert shapes == {(1, True), (1, False), (2, False)}
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ("z = z + (x0 > 1)", "instrument 'z' has 3 values"),
+        ("t = x0", "treatment 't' has 800 values"),
+        ("t = 0", "'z' never moves the treatment 't'"),
+        ("z = 1", "instrument 'z' has only the value 1"),
+        ("y = y / (x0 > 0)", "'y' has .* infinite"),
+    ],
+)
+def test_bad_columns_are_named(change, message):
+    with pytest.raises(tc.DataError, match=message):
+        tc.fit_late(simulate_instrument().eval(change), **ROLES)
+
+
+def test_an_instrument_with_no_effect_at_all_is_refused():
+    data = simulate_instrument(n=200)
+    with pytest.raises(tc.DataError, match="'z' never moves"):
+        tc.fit_late(data.loc[data.index.repeat(2)].assign(z=[0, 1] * 200), **ROLES, penalty=0.01)

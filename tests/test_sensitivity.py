@@ -1,0 +1,137 @@
+"""The quantile solver and the bounds, against linear programs and closed forms."""
+
+import numpy as np
+import pytest
+import torch
+from scipy import optimize, stats
+from support import covariates, simulate, standardized
+
+import torchcal as tc
+from torchcal import nn, optim
+
+ROLES = {"outcome": "y", "treatment": "t"}
+
+
+def by_highs(x, y, weight, tau, strengths):
+    n = len(y)
+    columns = np.c_[np.ones(n), x]
+    costs = np.r_[0, strengths, 0, strengths, tau * weight / n, (1 - tau) * weight / n]
+    return optimize.linprog(costs, A_eq=np.c_[columns, -columns, np.eye(n), -np.eye(n)], b_eq=y, method="highs").fun
+
+
+@pytest.mark.parametrize("outcome", ["continuous", "binary", "counts"])
+@pytest.mark.parametrize(("n", "p"), [(200, 10), (100, 150)])
+def test_the_quantile_solver_matches_highs(outcome, n, p):
+    data = simulate(n=n, p=p)
+    x, weight = standardized(covariates(data)), np.exp(0.5 * data["x2"].to_numpy()) * (np.arange(n) % 7 > 0)
+    x[:, 3] = x[:, 0]
+    y = {"continuous": data["y"], "binary": data["y"] > 0, "counts": data["y"].abs().round()}[outcome].to_numpy(float)
+    factors, loss = np.r_[np.ones(p - 1), 0], nn.CheckLoss(0.6)
+    problem = optim.QuantileProblem(loss, torch.tensor(x), torch.tensor(y), weight=torch.tensor(weight))
+    lambdas = [1.0, 0.1, 0.03, 0.005] + [0.0] * (p < n)
+    path = problem.path(lambdas, optim.Lasso(0, factors))
+    assert path.stopped == "grid" and path.kkt_residuals.max() <= 1e-8
+    assert not path.coef[0, 0, 1:-1].any()
+    for lam, coef in zip(lambdas, path.coef, strict=True):
+        value = loss(torch.tensor(x) @ coef[0, 1:] + coef[0, 0], torch.tensor(y), torch.tensor(weight))
+        assert float(value + optim.Lasso(lam, factors)(coef)) == pytest.approx(
+            by_highs(x, y, weight, 0.6, lam * factors), abs=1e-7
+        )
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_proposition_5(sign):
+    """The relaxed bound is the value of the primal program (43). With a constant mean model it has no augmentation."""
+    data, odds_ratio, lam = simulate(n=200), 2.0, 0.02
+    fit = tc.fit_effects(data, **ROLES, penalty={"propensity": 0.05, "quantile": lam, "outcome": 1e3})
+    own = data["t"].to_numpy() == 1
+    x, y, odds = standardized(covariates(data))[own], data["y"].to_numpy()[own], fit.weights().to_numpy()[own] - 1
+    moments, slack = x.T * odds / 200, (odds_ratio - 1 / odds_ratio) * lam
+    program = optimize.linprog(
+        -sign * odds * y / 200,
+        A_ub=np.r_[moments, -moments],
+        b_ub=np.r_[moments.sum(1), -moments.sum(1)] + slack,
+        A_eq=odds[None],
+        b_eq=[odds.sum()],
+        bounds=(1 / odds_ratio, odds_ratio),
+    )
+    bound = fit.sensitivity(odds_ratio).means().loc[1, "upper" if sign > 0 else "lower"]
+    assert bound == pytest.approx(y.sum() / 200 - sign * program.fun, abs=1e-6)
+
+
+@pytest.mark.parametrize("method", ["calibrated", "likelihood", "likelihood-grouped"])
+@pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
+def test_an_odds_ratio_of_one_gives_the_point_estimate(method, family):
+    data = simulate(arms=3)
+    data["y"] = {"gaussian": data["y"], "binomial": data["y"] > 1, "poisson": data["y"].abs().round()}[family]
+    fit = tc.fit_effects(data, **ROLES, method=method, family=family, penalty=0.02)
+    bounds = fit.sensitivity([1, 1 + 1e-7, 1.5])
+    for estimand in ("means", "ate", "att"):
+        point, table = getattr(fit, estimand)(), getattr(bounds, estimand)()
+        values = table[["lower", "upper", "lower_se", "upper_se"]].to_numpy().reshape(3, -1, 4)
+        expected = np.column_stack([point.estimate, point.estimate, point.std_error, point.std_error])
+        np.testing.assert_allclose(values[0], expected, atol=1e-12)
+        np.testing.assert_allclose(values[1], expected, atol=1e-5)
+        assert (values[2, :, 0] < expected[:, 0]).all() and (values[2, :, 1] > expected[:, 1]).all()
+
+
+def test_bounds_for_four_arms_approach_the_sharp_ones():
+    """With normal errors, arm t's mean in another arm can move by (Λ − 1/Λ) φ(z_τ), and in its own arm not at all."""
+    simulation = tc.datasets.multi_valued(n=12_000, p=13)
+    bounds = tc.fit_effects(simulation.data, outcome="outcome", treatment="treatment", penalty=0).sensitivity(2)
+    reach = 1.5 * stats.norm.pdf(stats.norm.ppf(2 / 3))
+    table, moves = bounds.means(), reach * (1 - simulation.propensity.mean(0))
+    assert (np.abs(table["upper"] - np.arange(4) - moves) < 3 * table["upper_se"]).all()
+    assert (np.abs(table["lower"] - np.arange(4) + moves) < 3 * table["lower_se"]).all()
+    np.testing.assert_allclose((table["upper"] - table["lower"]) / 2, moves, rtol=0.08)
+    np.testing.assert_allclose((bounds.att()["upper"] - bounds.att()["lower"]) / 2, reach, rtol=0.1)
+
+
+@pytest.mark.parametrize("method", ["calibrated", "likelihood"])
+def test_logistic_bounds_are_the_sharp_ones_in_a_saturated_model(method):
+    rng = np.random.default_rng(0)
+    x = rng.integers(2, size=2_000)
+    seen, y = rng.random(2_000) < 0.4 + 0.3 * x, (rng.random(2_000) < 0.15 + 0.65 * x) * 1.0
+    table = tc.fit_mean(outcome=np.where(seen, y, np.nan), covariates=x, penalty=0, method=method).sensitivity(2).mean()
+    rate = np.array([y[seen & (x == level)].mean() for level in (0, 1)])[x]
+    upper, lower = np.minimum(2 * rate, 1 - (1 - rate) / 2), np.maximum(rate / 2, 1 - 2 * (1 - rate))
+    expected = [np.where(seen, y, side).mean() for side in (lower, upper)]
+    assert table.loc[0, ["lower", "upper"]].tolist() == pytest.approx(expected, abs=1e-6)
+
+
+def test_relaxation_widens_calibrated_bounds_only():
+    for method in ("calibrated", "likelihood"):
+        fit = tc.fit_effects(simulate(), **ROLES, method=method)
+        relaxed, plain = (fit.sensitivity(1.5, relaxed=choice).ate().iloc[0] for choice in (True, False))
+        assert (
+            (relaxed.lower < plain.lower and relaxed.upper > plain.upper)
+            if method == "calibrated"
+            else relaxed.equals(plain)
+        )
+
+
+def test_one_and_two_sided_intervals():
+    bounds = tc.fit_effects(simulate(), **ROLES, penalty=0.02, among=1).sensitivity(1.5)
+    both, upper = bounds.att(level=0.9).iloc[0], bounds.att(side="upper").iloc[0]
+    assert list(both.index) == ["odds_ratio", "term", "lower", "upper", "lower_se", "upper_se", "conf_low", "conf_high"]
+    assert both.conf_low == pytest.approx(both.lower - 1.6448536 * both.lower_se)
+    assert (upper.conf_low, upper.conf_high) == (-np.inf, pytest.approx(both.conf_high))
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_breakdown_point(sign):
+    fit = tc.fit_effects(simulate().eval(f"y = {sign} * y"), **ROLES, penalty=0.02)
+    bounds = fit.sensitivity(1.2)
+    found = bounds.breakdown().loc["1 - 0"]
+    at = fit.sensitivity(found.tolist()).ate()
+    assert 1 < found["interval"] < found["bound"]
+    assert at.loc[0, "lower" if sign > 0 else "upper"] == pytest.approx(0, abs=0.005)
+    assert at.loc[1, "conf_low" if sign > 0 else "conf_high"] == pytest.approx(0, abs=0.005)
+    assert bounds.breakdown(null=float(fit.ate().estimate) + 0.01).loc["1 - 0", "interval"] == 1
+    assert bounds.breakdown(null=1e3).loc["1 - 0", "bound"] == np.inf
+
+
+@pytest.mark.parametrize("odds_ratio", [0.5, np.inf, np.nan, [1.2, -1], [], "high", None])
+def test_bad_odds_ratios(odds_ratio):
+    with pytest.raises(tc.DataError, match="odds_ratio.*1 or more"):
+        tc.fit_effects(simulate(), **ROLES, penalty=0.05).sensitivity(odds_ratio)

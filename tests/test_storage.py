@@ -1,0 +1,165 @@
+import copy
+import datetime
+import json
+import os
+import pickle
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from support import simulate, simulate_instrument
+
+import torchcal as tc
+
+ROLES = {"outcome": "y", "treatment": "t"}
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+def messy(n=200):
+    data = simulate_instrument(n=n, p=3).assign(
+        site=list("abcd") * (n // 4), w=[1.0, 2.0] * (n // 2), g=np.arange(n) // 4
+    )
+    return data.assign(x2=data["x2"].where(data.index % 9 > 0)).set_axis([f"r{i}" for i in range(n)])
+
+
+def make(kind):
+    """A fit of each kind. The files in fixtures/ hold these."""
+    data = messy()
+    options = {"missing": "indicator", "sample_weights": "w", "clusters": "g", "covariates": ["x0", "x1", "x2", "site"]}
+    options["penalty"] = tc.CrossValidation(n_lambdas=4, min_ratio=0.1)
+    if kind == "effects":
+        features = torch.nn.Sequential(tc.nn.LinearSpline(1, ["x0"]), tc.nn.Interactions(min_count=150))
+        return tc.fit_effects(data, **ROLES, **options, features=features)
+    if kind == "late":
+        return tc.fit_late(data, **ROLES, instrument="z", **options, uptake_knots=1, outcome_covariates="I(x0**2)")
+    if kind == "mean":
+        return tc.fit_mean(data.assign(y=data["y"].where(data["t"] == 1)), outcome="y", **options)
+    if kind == "subgroups":
+        return tc.fit_subgroups(data, by="z", **ROLES, **options)
+    if kind == "learned":
+        return tc.fit_propensity(
+            data, treatment="t", **options, features=tc.nn.Learned(tc.nn.MLP(8, (4,)), folds=2, epochs=3)
+        )
+    return tc.fit_propensity(data, treatment="t", **options | {"covariates": "poly(x0, 2) + np.exp(x1) * site + x2"})
+
+
+def figures(fit):
+    """Numbers from all that a fit can do, including what needs its rows."""
+    if isinstance(fit, tc.SubgroupFit):
+        return fit.differences().tidy().to_numpy().ravel().tolist()
+    tables = [fit.weights(), fit.balance().tidy(), fit.coefficients()["coefficient"], fit.path().tail(2).iloc[:, :2]]
+    if isinstance(fit, tc.PropensityFit):
+        tables.append(fit.predict(messy().tail(3)))
+    elif isinstance(fit, tc.LateFit):
+        tables.append(fit.means().tidy())
+    else:
+        bounds = fit.sensitivity(1.5)
+        tables.append((bounds.mean() if isinstance(fit, tc.MeanFit) else bounds.att()).drop(columns="term"))
+    return np.concatenate([table.tail(6).to_numpy().ravel() for table in tables]).tolist()
+
+
+KINDS = ["effects", "late", "mean", "propensity", "learned", "subgroups"]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_round_trips(kind, tmp_path):
+    fit = make(kind)
+    fit.save(tmp_path / "fit.pt")
+    joblib.dump(fit, tmp_path / "fit.joblib")
+    assert torch.load(tmp_path / "fit.pt", weights_only=True)["version"] == 1
+    state, expected = torch.get_rng_state(), figures(fit)
+    loaded = tc.load(tmp_path / "fit.pt")
+    assert torch.equal(torch.get_rng_state(), state)
+    assert type(loaded) is type(fit) and figures(loaded) == pytest.approx(expected, abs=1e-9)
+    for other in (loaded, joblib.load(tmp_path / "fit.joblib"), pickle.loads(pickle.dumps(loaded)), copy.deepcopy(fit)):
+        assert repr(other) == repr(fit)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_version_1_files_still_open(kind):
+    expected = json.loads((FIXTURES / "version1.json").read_text())[kind]
+    assert figures(tc.load(FIXTURES / f"version1-{kind}.pt")) == pytest.approx(expected, abs=1e-4)
+
+
+INDEXES = [
+    pd.date_range("2020-01-01", periods=400, tz="Europe/Paris", name="day"),
+    pd.period_range("2020-01", periods=400, freq="M"),
+    pd.timedelta_range("1h", periods=400),
+    pd.MultiIndex.from_product([["a", "b"], range(200)], names=["site", None]),
+    pd.CategoricalIndex(list("ba") * 200, ordered=True),
+    pd.Index([1, "a", None, datetime.date(2020, 1, 1)] * 100),
+    pd.Index([1, None] * 200, dtype="Int64"),
+    pd.interval_range(0, 400),
+]
+
+
+@pytest.mark.parametrize("index", INDEXES, ids=lambda index: type(index).__name__)
+def test_any_index_and_labels_are_kept(index, tmp_path):
+    data = simulate().set_axis(index)
+    fit = tc.fit_effects(data.assign(t=pd.cut(data["t"], 2)), **ROLES, penalty=0.1)
+    fit.save(tmp_path / "fit")
+    loaded = tc.load(tmp_path / "fit")
+    pd.testing.assert_series_equal(loaded.weights(), fit.weights())
+    assert loaded.arms == fit.arms
+
+
+@pytest.mark.parametrize("learned", [False, True])
+def test_a_users_module_is_saved_as_weights(learned, tmp_path):
+    def build():
+        module = torch.nn.Sequential(torch.nn.Linear(5, 4), torch.nn.Tanh())
+        return tc.nn.Learned(module, folds=2, epochs=2) if learned else module
+
+    data = simulate().drop(columns="y")
+    fit = tc.fit_propensity(data, treatment="t", features=build(), penalty=0.02)
+    fit.save(tmp_path / "fit")
+    with pytest.raises(tc.DataError, match="features=module"):
+        tc.load(tmp_path / "fit").predict(data)
+    tc.load(tmp_path / "fit").save(tmp_path / "again")
+    pd.testing.assert_frame_equal(tc.load(tmp_path / "again", features=build()).predict(data), fit.predict(data))
+
+
+def test_damaged_foreign_and_newer_files(tmp_path):
+    path = tmp_path / "fit"
+    good = (FIXTURES / "version1-effects.pt").read_bytes()
+    middle = good.index(tc.load(FIXTURES / "version1-effects.pt")._study.outcome.numpy().tobytes())
+    for content in (b"", b"text", good[:-100], good[:middle] + bytes([good[middle] ^ 1]) + good[middle + 1 :]):
+        path.write_bytes(content)
+        with pytest.raises(tc.DataError, match="damaged"):
+            tc.load(path)
+    for content, message in (
+        ({"a": 1}, "not a file that torchcal saved"),
+        ({"format": "torchcal", "version": 2}, "newer"),
+    ):
+        torch.save(content, path)
+        with pytest.raises(tc.DataError, match=message):
+            tc.load(path)
+
+
+def test_no_code_from_a_file_is_run(tmp_path):
+    class MakesAFolder:
+        def __reduce__(self):
+            return os.mkdir, (str(tmp_path / "made"),)
+
+    torch.save({"format": "torchcal", "version": 1, "fit": MakesAFolder()}, tmp_path / "fit")
+    with pytest.raises(tc.DataError):
+        tc.load(tmp_path / "fit")
+    assert not (tmp_path / "made").exists()
+    data = simulate()
+    tc.fit_propensity(data, treatment="t", covariates="{x0.abs()}", penalty=0).save(tmp_path / "fit")
+    with pytest.raises(tc.DataError, match="never run"):
+        tc.load(tmp_path / "fit").predict(data)
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    def fail(content, stream):
+        stream.write(b"half")
+        raise OSError("disk full")
+
+    (tmp_path / "fit").write_text("old")
+    monkeypatch.setattr(torch, "save", fail)
+    with pytest.raises(OSError, match="disk full"):
+        tc.load(FIXTURES / "version1-mean.pt").save(tmp_path / "fit")
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
