@@ -94,9 +94,8 @@ def quantile(device):
     ]
     took = statistics.median(theirs["seconds"])
     print(f"quantile path: torchcal {ours:.3f} s, quantreg {took:.2f} s, {took / ours:.1f}x faster")
-    print(
-        f"quantile path: objectives differ by at most {np.abs(np.array(objectives) / theirs['objectives'] - 1).max():.0e}"
-    )
+    gap = np.abs(np.array(objectives) / theirs["objectives"] - 1).max()
+    print(f"quantile path: objectives differ by at most {gap:.0e}")
 
 
 def doubleml(device):

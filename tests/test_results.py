@@ -104,7 +104,7 @@ def test_warnings_are_given_and_kept():
     with pytest.warns(tc.TuningWarning, match="grid's smallest") as caught:
         fit = tc.fit_effects(data, **ROLES, penalty=tc.CrossValidation(n_lambdas=2, min_ratio=0.9))
     assert caught[0].filename == __file__ and "Warning: The best penalty" in repr(fit)
-    with pytest.warns(tc.OverlapWarning, match="Extreme weights.*arm 1"):
+    with pytest.warns(tc.OverlapWarning, match=r"Extreme weights.*arm 1"):
         tc.fit_effects(data, **ROLES, propensity=np.where(data.index == data["t"].idxmax(), 0.002, 0.5))
     with pytest.warns(tc.OverlapWarning, match="no chance of another arm"):
         tc.fit_effects(data.eval("rare = (t == 0) & (x4 > 1.5)"), **ROLES, method="likelihood", penalty=0)
@@ -145,7 +145,7 @@ def test_subgroups_have_their_own_fits_and_a_test():
     assert result.difference_test().statistic == pytest.approx(float(statistic)) and "Test of equal effects" in repr(
         result
     )
-    with pytest.raises(tc.DataError, match="Where sex is 'f'.*only the value"):
+    with pytest.raises(tc.DataError, match=r"Where sex is 'f'.*only the value"):
         tc.fit_subgroups(data.eval("t = t * (sex == 'm')"), by="sex", **ROLES)
 
 

@@ -133,5 +133,5 @@ def test_the_breakdown_point(sign):
 
 @pytest.mark.parametrize("odds_ratio", [0.5, np.inf, np.nan, [1.2, -1], [], "high", None])
 def test_bad_odds_ratios(odds_ratio):
-    with pytest.raises(tc.DataError, match="odds_ratio.*1 or more"):
+    with pytest.raises(tc.DataError, match=r"odds_ratio.*1 or more"):
         tc.fit_effects(simulate(), **ROLES, penalty=0.05).sensitivity(odds_ratio)

@@ -95,7 +95,7 @@ class Covariates:
                 if len(np.unique(codes * (arm.max() + 1) + arm)) == codes.max() + 1:
                     raise SeparationError(
                         f"The covariate {column.key!r} gives away {name!r}: each of its levels lies in one arm only, "
-                        "so the arms have no overlap. Leave it out, or pass it as clusters= if arms were assigned by it."
+                        "so the arms have no overlap. Leave it out, or make it clusters= if arms were assigned by it."
                     )
 
 

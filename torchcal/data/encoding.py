@@ -124,7 +124,8 @@ def learn_encoding(
         numbers = checks.as_numbers(column)
         if numbers is None and not (formula and f"C({key}" in formula):
             checks.require_real_text(column)
-        if formula is None and sums.group is None:
+        # A small shard can have few rows for each level, so in a process group levels are counted over all ranks.
+        if formula is None and (sums.group is None or numbers is not None):
             checks.require_not_identifier(column, numbers)
         levels = None if numbers is not None else {str(value) for value in column[~absent].unique()}
         moments = np.zeros(2)
@@ -132,7 +133,7 @@ def learn_encoding(
             moments = np.array([np.sum(weight[~absent] * numbers[~absent]), weight[~absent].sum()])
         local.append((key, levels, int(absent.sum()), moments, bool(absent.all())))
 
-    shards = sums.gather(local)
+    shards, n = sums.gather(local), sum(sums.gather(len(frame)))
     if any([entry[0] for entry in shard] != list(frame.columns) for shard in shards):
         raise DataError("The ranks have different covariates. Pass the same columns, in the same order, on each.")
     columns = []
@@ -142,6 +143,8 @@ def learn_encoding(
         if level_sets and all(found is not None for found in level_sets):
             ordered = sorted(set().union(*filter(None, level_sets)))
             checks.require_distinct_spellings(key, ordered)
+            if sums.group is not None and len(ordered) > n / 2 >= 10:
+                raise DataError(f"Column {key!r} looks like an identifier. Leave it out of the covariates.")
             columns.append(Column(key, ordered + [_NO_LEVEL] * (n_missing > 0), None, n_missing))
         elif any(found is not None for found in level_sets):
             raise DataError(f"Column {key!r} holds numbers on some ranks and text on others. Give it one dtype.")

@@ -76,8 +76,8 @@ class Balance:
             chance = math.sqrt(2 * math.log(2 * len(after) + 1) / effective)
             if len(after) and np.abs(after).max() > max(_LARGE_DIFFERENCE, chance):
                 found.append(
-                    f"Poor overlap: after weighting, arm {label!r} is still {np.abs(after).max():.2f} standard deviations "
-                    f"off on {self._terms[np.abs(after).argmax()]!r}, so the estimate leans on extrapolation. "
+                    f"Poor overlap: after weighting, arm {label!r} is still {np.abs(after).max():.2f} standard "
+                    f"deviations off on {self._terms[np.abs(after).argmax()]!r}, so the estimate extrapolates. "
                     "Try a smaller penalty or among=, or keep only the rows where the arms overlap."
                 )
             if effective < _SMALLEST_EFFECTIVE_SHARE * size or share > max(_LARGEST_WEIGHT_SHARE, 10 / size):

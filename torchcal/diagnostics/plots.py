@@ -76,7 +76,12 @@ def boxes(groups: dict[Any, np.ndarray], label: str, arms: str, ax: "Axes | None
         statistics.append(dict(zip(("q1", "med", "q3"), middle, strict=True), whislo=low, whishi=high, fliers=fliers))
     flier = {"markersize": 3, "markeredgecolor": _GREY}
     ax.bxp(
-        statistics, range(len(groups)), 0.55, orientation="horizontal", flierprops=flier, medianprops={"color": "C0"}
+        statistics,
+        range(len(groups)),
+        widths=0.55,
+        orientation="horizontal",
+        flierprops=flier,
+        medianprops={"color": "C0"},
     )
     _label_rows(ax, list(groups))
     if log:

@@ -15,7 +15,7 @@ from torchcal.data.inputs import to_numpy
 from torchcal.diagnostics import plots
 from torchcal.diagnostics.balance import Balance, calibration_differences, weight_statistics
 from torchcal.diagnostics.summary import Summary
-from torchcal.errors import DataError, OverlapWarning, TorchcalWarning, TuningWarning, suggest
+from torchcal.errors import DataError, OverlapError, OverlapWarning, TorchcalWarning, TuningWarning, suggest
 from torchcal.inference import storage
 from torchcal.inference.estimates import Estimates
 from torchcal.inference.progress import progress_bar
@@ -99,13 +99,14 @@ class Fit:
     @property
     def models(self) -> dict[str, LinearModel]:
         """Copies of the fitted modules by name, such as `"propensity[1]"`. They take regressors in their own units."""
-        weight, modules = self._study.sampling.weight, {}
+        study, weight = self._study, self._study.sampling.weight
+        modules: dict[str, LinearModel] = {}
         for model in self._models:
             shape, place = model.coef.shape, {"device": weight.device, "dtype": weight.dtype}
             module: LinearModel
             if model.family == "propensity":
-                among = self._study.among if self._study.settings.calibrated else None
-                reference = model.arm if among is None else int(model.arm > among)
+                # With among=, a calibrated model has two arms: its own, and that one.
+                reference = model.arm if shape[0] + 1 == len(study.labels) else int(model.arm > (study.among or 0))
                 module = PropensityModel(shape[1] - 1, shape[0] + 1, reference=reference, **place)  # type: ignore[arg-type]
             else:
                 module = OutcomeModel(shape[1] - 1, shape[0], family=model.family, **place)  # type: ignore[arg-type]
@@ -145,7 +146,7 @@ class Fit:
     def coefficients(self) -> pd.DataFrame:
         """The selected terms of every model, in their own units and `standardized` (for one standard deviation).
 
-        A propensity model's `output` k is `log(π_k / π_t)`, and a calibrated regression's is the arm that it stands for.
+        A propensity model's `output` k is `log(π_k / π_t)`, and a calibrated regression's the arm that it stands for.
         """
         rows = []
         for model in self._models:
@@ -168,7 +169,12 @@ class Fit:
         tables = {}
         for step in progress_bar(range(max(map(len, grids.values()))), "Path", self._study.settings.progress):
             fixed = {name: grid[min(step, len(grid) - 1)] for name, grid in grids.items()}
-            table = self._reweighted(fit_weights(self._study, fixed))._path_rows()
+            try:
+                table = self._reweighted(fit_weights(self._study, fixed))._path_rows()
+            except OverlapError:  # With refit=True, or at the final tolerance, the path can end sooner.
+                if not tables:
+                    raise
+                break
             tables[step] = table.assign(**{f"penalty {name}": lam for name, lam in fixed.items()})
         return pd.concat(tables, names=["step", "term"])
 
@@ -312,7 +318,7 @@ def tuning_concerns(models: list[Model]) -> list[TorchcalWarning]:
     if failed:
         found.append(
             TuningWarning(
-                f"For {', '.join(failed)}, cross-validation ended early: at the next penalty some fold had no solution. "
+                f"For {', '.join(failed)}, cross-validation ended early: some fold had no fit at the next penalty. "
                 "This points to rare levels or poor overlap. Look at balance(), and merge or drop rare levels."
             )
         )

@@ -225,7 +225,7 @@ def fit_late(
     unmoved = abs(fit._rates[1] - fit._rates[0]) < 1e-12
     if abs(float(first.estimate)) <= (0.1 if unmoved else 1e-6) * float(first.std_error):
         raise DataError(
-            f"The instrument {study.name!r} never moves the treatment {uptake.name!r}: the treated share is the same at "
-            "both of its levels, so there are no compliers. Check both columns."
+            f"The instrument {study.name!r} never moves the treatment {uptake.name!r}: the treated share is the same "
+            "at both of its levels, so there are no compliers. Check both columns."
         )
     return fit

@@ -77,8 +77,8 @@ class PartBuilder:
             if len(apart):
                 raise SeparationError(
                     f"The covariate {names[apart[0]]!r} gives away {self.name!r}: its values in arm {self.labels[t]!r} "
-                    f"and in arm {self.labels[k]!r} don't overlap, so no penalty can balance it. If it is a recoding or "
-                    "a result of the treatment, leave it out. If it is a confounder, these arms can't be compared."
+                    f"and in arm {self.labels[k]!r} don't overlap, so no weights can balance it. If it is a recoding "
+                    "or a result of the treatment, leave it out. If it is a confounder, these arms can't be compared."
                 )
         if self.sampling.sums.group is None:
             arm = self.arm.cpu().numpy()
@@ -148,7 +148,9 @@ class PartBuilder:
             return standardize(source, order.cpu().numpy(), bounds, weight, self.dtype, self.sampling.sums)
 
         regressors, ranges = build(source, order)
-        extras = {key: build(self.sources[key], rows)[0] for key in ("treatment", "outcome") if key in self.sources}
+        extras: dict[str, Regressors] = {
+            key: build(self.sources[key], rows)[0] for key in ("treatment", "outcome") if key in self.sources
+        }
         free = self.options.get("unpenalized")
         if free is not None:
             wanted = [free] if isinstance(free, str | int) else free.tolist() if hasattr(free, "tolist") else list(free)

@@ -236,8 +236,8 @@ class _Reader:
         treatment = columns["treatment"]
         if len({value for shard in self.sums.gather(list(treatment.dropna().unique()[:2])) for value in shard}) == 1:
             raise DataError(
-                f"The instrument {columns['instrument'].name!r} never moves the treatment {treatment.name!r}, which has "
-                "one value only. Check both columns."
+                f"The instrument {columns['instrument'].name!r} never moves the treatment {treatment.name!r}, which "
+                "has one value only. Check both columns."
             )
         taken, labels = roles.read_arms(treatment, "treatment", self.sums, binary=True)
         absent = missing_rows(columns["outcome"])

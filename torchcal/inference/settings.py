@@ -112,7 +112,7 @@ def read_settings(options: Mapping[str, Any]) -> Settings:
     seed, tolerance = options.get("seed", 0), options.get("tolerance", 1e-7)
     if not isinstance(seed, Integral) or seed < 0:
         raise DataError(f"seed={seed!r} must be an integer, 0 or more.")
-    if not isinstance(tolerance, Real) or not 0 < tolerance <= 1e-3:
+    if not isinstance(tolerance, Real) or not 0 < float(tolerance) <= 1e-3:
         raise DataError(f"tolerance={tolerance!r} must be a positive number, 0.001 at the most.")
     if not isinstance(options.get("features"), torch.nn.Module | Learned | None):
         raise DataError("features must be an instance of torch.nn.Module or of torchcal.nn.Learned.")

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import NoReturn
 
 import numpy as np
 import torch
@@ -118,9 +117,7 @@ class Stage:
         if isinstance(self.rule, CrossValidation):
             path = problem.cross_validate(self.rule, penalty)
             penalty = (
-                _only(penalty, penalty.factors == 0)
-                if path.selected is None
-                else replace(penalty, lam=float(path.lambdas[path.selected]))
+                _only(penalty) if path.selected is None else replace(penalty, lam=float(path.lambdas[path.selected]))
             )
         else:
             penalty = replace(penalty, lam=self.rule)
@@ -136,7 +133,7 @@ class Stage:
         return self._model(name, "quantile", [f"{quantile:.4g}"], (result.coef, penalty.lam, result.duality_gap, path))
 
 
-def _only(penalty: Lasso, selected: np.ndarray) -> Lasso:
+def _only(penalty: Lasso, selected: np.ndarray | np.bool_ | bool = False) -> Lasso:
     """No penalty on these regressors and on those that never had one. The others are left out."""
     return replace(penalty, lam=0.0, factors=np.where(selected | (penalty.factors == 0), 0.0, np.inf))
 
@@ -168,9 +165,9 @@ class _Solve:
                 return coef, lam, residual, replace(path, selected=index)
         # No penalty could be compared, so no penalized regressor is used.
         solver = self._solver(self.whole)
-        coef, residual, status = self._finish(solver.coef, _only(self.penalty, np.asarray(False)))
+        coef, residual, status = self._finish(solver.coef, _only(self.penalty))
         if not solver.null.converged or status != "converged":
-            self._fail(solver, 0.0)
+            raise self._failure(0.0)
         return coef, solver.lambda_max, residual, replace(path, selected=None)
 
     def at(self, lam: float) -> tuple[Tensor, float, float, Path | None]:
@@ -179,14 +176,14 @@ class _Solve:
             coef, residual, status = self._finish(None, self.penalty)
             if status == "converged":
                 return coef, lam, residual, None
-            self._fail(self._solver(self.whole), lam)
+            raise self._failure(lam)
         solver = self._solver(self.whole)
         path = solver.walk(solver.approach(lam))
         if path.stopped == "grid":
             coef, residual, status = self._finish(path.coef[-1], replace(self.penalty, lam=lam))
             if status == "converged":
                 return coef, lam, residual, path
-        self._fail(self._solver(self.whole), lam)
+        raise self._failure(lam)
 
     def refit(self, start: Tensor) -> tuple[Tensor, float]:
         selected = start[:, 1:].numpy().any(0)
@@ -203,8 +200,8 @@ class _Solve:
         rows = self.whole._n_curved
         if regressors + 1 >= rows > 1 and self.stage.name != "propensity" and regressors:
             raise DataError(
-                f"With {cause}, the model {self.name} has {regressors:,} free regressors for {rows:,.0f} rows, and would "
-                "fit them exactly. Use a penalty, or fewer regressors."
+                f"With {cause}, the model {self.name} has {regressors:,} free regressors for {rows:,.0f} rows, and "
+                "would fit them exactly. Use a penalty, or fewer regressors."
             )
 
     @property
@@ -218,8 +215,9 @@ class _Solve:
         worst = [j for j in np.argsort(-sizes)[:5] if sizes[j] >= 0.2 * sizes.max()]
         return ", ".join(repr(self.stage.regressors.scaling.names[j]) for j in worst) or "the intercept"
 
-    def _fail(self, solver: PathSolver, lam: float) -> NoReturn:
-        """Find what is at fault and a penalty that works, and raise."""
+    def _failure(self, lam: float) -> Exception:
+        """An error that says what is at fault, and gives a penalty that works."""
+        solver = self._solver(self.whole)
         calibrating = isinstance(self.objective.loss, CalibrationLoss)
         what = (
             f"No weights balance the regressors in {self._arm()}"
@@ -227,7 +225,7 @@ class _Solve:
             else f"The model {self.name} has no minimum, or didn't reach it,"
         )
         if not solver.null.converged:
-            raise self._error(
+            return self._error(
                 f"{what} on those that carry no penalty, chiefly {self._culprits(solver.coef)}. "
                 "Take them out of unpenalized, or keep only the rows where the arms overlap."
             )
@@ -239,7 +237,7 @@ class _Solve:
             else solver.lambda_max
         )
         advice = " If one arm lacks such rows, among= may still work, or drop those rows." if calibrating else ""
-        raise self._error(
+        return self._error(
             f"{what} at penalty {lam:g}, chiefly because of {self._culprits(solver.coef)}. "
             f"penalty={{{self.stage.name!r}: {works:.3g}}} works for this model, or leave the penalty to "
             f"cross-validation.{advice}"

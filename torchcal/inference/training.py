@@ -54,8 +54,12 @@ class LearnedMap(torch.nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         x = x if self.scaler is None else self.scaler(x)
-        outputs = [(*predictor(module_input(predictor, x)), predictor.axes) for predictor in self.predictors.values()]
-        return torch.cat([heads for heads, _, _ in outputs] + [features @ axes for _, features, axes in outputs], dim=1)
+        predictions, components = [], []
+        for predictor in self.predictors.values():
+            heads, features = predictor(module_input(predictor, x))
+            predictions.append(heads)
+            components.append(features @ predictor.axes)
+        return torch.cat(predictions + components, dim=1)
 
 
 def train_map(
@@ -139,8 +143,8 @@ def _train(predictor: Predictor, examples: _Examples, fitting: Tensor, checking:
     if not len(fitting) or not len(checking):
         raise DataError("There are too few rows or clusters to train and validate a learned map. Use a fixed one.")
     average = copy.deepcopy(predictor).eval()
-    live = [parameter for parameter in predictor.parameters() if parameter.requires_grad]
-    averaged = [parameter for parameter in average.parameters() if parameter.requires_grad]
+    live: list[Tensor] = [parameter for parameter in predictor.parameters() if parameter.requires_grad]
+    averaged: list[Tensor] = [parameter for parameter in average.parameters() if parameter.requires_grad]
     batches, lr, decay = learned._schedule(len(fitting))
     optimizer = torch.optim.AdamW(live, lr=lr, weight_decay=decay, fused=True)
     best, best_state, stale, steps, checked = math.inf, None, 0, 0, 0

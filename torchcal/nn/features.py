@@ -57,7 +57,7 @@ class Interactions(FeatureMap):
         super().__init__()
         if not isinstance(min_count, Integral) or min_count < 0:
             raise DataError(f"min_count={min_count!r} must be a number of rows: an integer, 0 or more.")
-        self.min_count = int(min_count)
+        self.min_count: int = int(min_count)
         self.register_buffer("pairs", torch.zeros(2, 0, dtype=torch.long, device="cpu"))
 
     def _choose(self, x: Tensor, names: list[str]) -> list[str]:
@@ -94,8 +94,10 @@ class LinearSpline(FeatureMap):
         super().__init__()
         if not isinstance(knots, Integral) or knots < 0:
             raise DataError(f"knots={knots!r} must be a number of knots: an integer, 0 or more.")
-        self.knots = int(knots)
-        self.columns = None if columns is None else [columns] if isinstance(columns, str) else list(columns)
+        self.knots: int = int(knots)
+        self.columns: list[str | int] | None = (
+            None if columns is None else [columns] if isinstance(columns, str) else list(columns)
+        )
         self.register_buffer("inputs", torch.zeros(0, dtype=torch.long, device="cpu"))
         self.register_buffer("positions", torch.zeros(0, device="cpu"))
 

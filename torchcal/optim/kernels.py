@@ -19,7 +19,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 def _compiled(function: Function) -> Function:
     # NaN and infinity must keep their meaning, so not every fast-math flag is on.
-    options = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy", "nogil": True}
+    options: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy", "nogil": True}
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # There is nowhere to write the cache.
@@ -93,10 +93,11 @@ def descend(
 ) -> None:
     """Block coordinate descent on the penalized quadratic models that are `pending`, in place.
 
-    Each problem has its own row of `thresholds`. `ridge` is added to the curvature's diagonal, `gradient` stays the model's gradient at `coef`, and a problem stops
-    pending once a sweep moves no gradient by more than its tolerance (Xu and Tan 2022, equations 33 and 35).
-    It also stops once the step d from `start` has d' H d above its `budget`: that far out, the model says little.
-    It does so too if that is negative, which means that rounding has spoilt H.
+    The updates are those of Xu and Tan (2022), equations 33 and 35. Each problem has its own row of `thresholds`.
+    `ridge` is added to the curvature H's diagonal, and `gradient` stays the model's gradient at `coef`.
+
+    A problem stops pending once a sweep moves no gradient by more than its tolerance. It also stops once its step d
+    from `start` has d' H d above its `budget`, where the model says little, or below 0, where rounding has spoilt H.
     """
     batch, outputs, columns, couplings, _ = curvature.shape
     centering = 1.0 / (outputs + 1) if kind == CENTERED else 0.0

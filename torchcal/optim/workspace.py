@@ -12,7 +12,7 @@ _COSTLY_GRAM = 3e6
 # Rows for each column of the working set above which the folds' curvatures are close enough to share.
 # Coupled outputs make a Gram matrix much dearer, so it pays to share sooner.
 _ROWS_TO_SHARE, _ROWS_TO_SHARE_COUPLED = 30, 10
-# A working set takes the columns within this share of their threshold, and this many more, so that it changes less often.
+# A working set takes the columns within this share of their threshold, and this many more, to change less often.
 _NEAR, _SPARE = 0.02, 12
 
 
