@@ -231,3 +231,32 @@ def test_progress_is_shown_only_on_request(capsys):
     assert not capsys.readouterr().err
     tc.fit_effects(simulate(), **ROLES, penalty=0.05, progress=True)
     assert "Propensity models" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("missing", [1, 3])
+def test_fit_mean_with_very_few_missing_outcomes(missing):
+    data = simulate().sort_values("x2", ignore_index=True)
+    fit = tc.fit_mean(data.assign(y=data["y"].where(data.index >= missing)), outcome="y")
+    assert float(fit.mean().estimate) == pytest.approx(data["y"].mean(), abs=0.02) and "weights are equal" in repr(fit)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"outcome": simulate()["y"] - simulate()["x1"]}, "chiefly 'y', predict the outcome almost exactly"),
+        ({"propensity": 0.8}, "arm 1 a probability of 0.80"),
+        (
+            {"clusters": np.where(simulate()["t"], np.arange(400) % 3, np.arange(400))},
+            "Arm 1 of 't' has only 3 clusters",
+        ),
+    ],
+)
+def test_likely_mistakes_get_a_warning(options, message):
+    with pytest.warns(tc.TorchcalWarning, match=message):
+        tc.fit_effects(simulate(), **ROLES | options, penalty=0.02)
+
+
+def test_the_grouped_likelihood_refuses_an_exact_fit_in_one_arm():
+    data = simulate(p=18).assign(t=np.arange(400) < 14)
+    with pytest.raises(tc.DataError, match="for 14 rows"):
+        tc.fit_effects(data, **ROLES, method="likelihood-grouped", penalty={"outcome": 0})

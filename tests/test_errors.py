@@ -28,7 +28,7 @@ CASES = {
     "missing treatment": (spoil("t", np.nan), {}, "'t' has 1 missing"),
     "NaN in a matrix": ({}, {"covariates": np.where(X > 3, np.nan, X)}, r"'x\d' has \d missing"),
     "infinity in a tensor": ({}, {"covariates": torch.tensor(np.where(X > 3, np.inf, X))}, r"'x\d' has \d infinite"),
-    "NaN from a formula": ({}, {"covariates": "np.log(x0)"}, r"'np.log\(x0\)' has \d+ missing"),
+    "NaN from a formula": ({}, {"covariates": "np.log(x0)"}, r"'np.log\(x0\)' is NaN"),
     "decimal commas": (
         {"x1": DATA["x1"].round(1).astype(str).str.replace(".", ",")},
         {},
@@ -45,7 +45,7 @@ CASES = {
     "labels by case": ({"t": ["Drug", "drug", "none", "none"] * 100}, {}, "'t' has the labels 'Drug' and 'drug'"),
     "labels by spaces": ({"site": ["a", "a ", "b", "b"] * 100}, {}, "'site' has the labels 'a' and 'a '"),
     "small arm": ({"t": DATA["t"].where(ROW > 2, 2)}, {}, "Arm 2 of 't' is too small for 5 folds"),
-    "arm in one cluster": ({}, {"clusters": np.where(DATA["t"], -1, ROW)}, "Arm 1 of 't' is too small"),
+    "arm in one cluster": ({}, {"clusters": np.where(DATA["t"], -1, ROW)}, "Arm 1 of 't' lies in one cluster"),
     "giveaway": ({"dose": DATA["t"] * (1 + DATA["x0"] ** 2)}, {}, "'dose' gives away 't'"),
     "giveaway by levels": ({"ward": (DATA["t"] * 4 + ROW % 4).astype("category")}, {}, "'ward' gives away 't'"),
     "negative weights": ({"w": DATA["x0"] + 1}, {"sample_weights": "w"}, "'w' have .* negative"),
@@ -68,6 +68,9 @@ CASES = {
     "negative penalty": ({}, {"penalty": -1}, "penalty has -1"),
     "penalty key": ({}, {"penalty": {"outcomes": 1}}, "Did you mean 'outcome'"),
     "method": ({}, {"method": "rcal"}, "method='rcal' is not an option"),
+    "several amongs": ({}, {"among": np.array([0, 1])}, "one label"),
+    "device": ({}, {"device": "cuda:99"}, "device='cuda:99'"),
+    "expression": ({}, {"outcome": pl.col("y")}, "outcome is a Expr"),
     "among": ({}, {"among": 2}, "among=2 is not an arm"),
 }
 

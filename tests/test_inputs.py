@@ -93,7 +93,7 @@ def test_a_column_passed_by_value_is_not_also_a_covariate():
         assert_same(ate(data, outcome=outcome, treatment=data["t"].tolist()), ate(data))
 
 
-@pytest.mark.parametrize(("levels", "event"), [((False, True), "True"), (("no", "yes"), "yes")])
+@pytest.mark.parametrize(("levels", "event"), [((False, True), "True"), (("no", "yes"), "yes"), (("no", "Yes"), "Yes")])
 def test_a_yes_no_outcome_says_which_level_is_one(levels, event):
     data = simulate().eval("y = (y > 0.5) * 1")
     fit = tc.fit_effects(data.assign(y=np.array(levels)[data["y"]]), **ROLES)
@@ -267,3 +267,22 @@ def test_clusters_stay_in_one_fold_and_enter_the_variance():
     assert float(fit.ate().std_error) == pytest.approx(np.linalg.norm(totals) / 400)
     with pytest.warns(tc.TorchcalWarning, match="only 10 clusters"):
         ate(data.drop(columns="school"), clusters=np.arange(400) % 10)
+
+
+def test_a_series_derived_from_a_covariate_leaves_it_a_covariate():
+    data = simulate()
+    for option, values in {"sample_weights": 1 + (data["x0"] > 0), "clusters": data["x0"].round(2)}.items():
+        assert_same(ate(data, **{option: values}), ate(data, **{option: values.to_numpy()}))
+    groups = [tc.fit_subgroups(data, **ROLES, by=by).ate() for by in (data["x0"] > 0, data["x0"].to_numpy() > 0)]
+    assert_same(*groups)
+
+
+def test_formulas_see_a_categoricals_own_values_and_order():
+    data = simulate()
+    data["grade"] = pd.cut(data["x0"], [-9, 0, 1, 9], labels=["low", "mid", "high"])
+    data["x1_code"] = pd.Categorical(1 + (data["x1"] > 0))
+    by_hand = data.assign(a=data["x0"] > 0, b=data["x1"] > 0)
+    formula = "I(grade >= 'mid') + I(x1_code == 2)"
+    assert_same(ate(data, covariates=formula, penalty=0), ate(by_hand, covariates=["a", "b"], penalty=0))
+    fit = tc.fit_propensity(data, treatment="t", covariates="x1 + C(x1_code)", unpenalized=np.int64(0))
+    assert len(fit.predict(data.assign(x1=0.123))) == 400

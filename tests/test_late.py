@@ -132,3 +132,23 @@ def test_an_instrument_with_no_effect_at_all_is_refused():
     data = simulate_instrument(n=200)
     with pytest.raises(tc.DataError, match="'z' never moves"):
         tc.fit_late(data.loc[data.index.repeat(2)].assign(z=[0, 1] * 200), **ROLES, penalty=0.01)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"uptake_knots": 2}, {"penalty": 0, "uptake_knots": 0}, {"method": "likelihood"}]
+)
+def test_the_outcomes_origin_has_no_effect(options):
+    data = simulate_instrument(p=10)
+    moved, fit = (tc.fit_late(frame, **ROLES, **options) for frame in (data.eval("y = y + 120"), data))
+    assert_same(moved.means().transform(lambda means: means - 120), fit.means())
+
+
+def test_a_fixed_penalty_with_a_far_origin_gets_a_warning():
+    with pytest.warns(tc.TorchcalWarning, match="Subtract the mean"):
+        tc.fit_late(simulate_instrument().eval("y = y + 120"), **ROLES, penalty=0.03)
+
+
+def test_a_propensity_fit_that_saw_the_treatment_is_refused():
+    data = simulate_instrument()
+    with pytest.raises(tc.DataError, match="treatment 't' among its covariates"):
+        tc.fit_late(data, **ROLES, propensity=tc.fit_propensity(data.drop(columns="y"), treatment="z"))

@@ -2,13 +2,14 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 
 from torchcal.data import columns as checks
-from torchcal.data.formula import Formula
+from torchcal.data.formula import Formula, declared_categorical
 from torchcal.errors import DataError, suggest
 from torchcal.memory import require_memory
 from torchcal.optim.sums import RowSums
@@ -22,15 +23,17 @@ class Column:
     """How one covariate is encoded.
 
     Attributes:
-        levels: Its levels as text, each of which gets a dummy. None for a number.
+        levels: Its levels, each of which gets a dummy, and which are recognized by their text. None for a number.
         fill: What replaces a missing number, which is then flagged in a column of its own.
         n_missing: How many values were missing.
+        ordered: Whether the levels' order means something, which a formula may use.
     """
 
     key: Hashable
-    levels: list[str] | None
+    levels: list[Any] | None
     fill: float | None
     n_missing: int
+    ordered: bool = False
 
     def clean(self, column: pd.Series) -> np.ndarray | pd.Categorical:
         """The column as numbers or as a categorical, with nothing missing."""
@@ -42,7 +45,7 @@ class Column:
                 raise DataError(f"Column {self.key!r} held numbers when the model was fitted. Convert it to numbers.")
             return values if self.fill is None else np.where(np.isnan(values), self.fill, values)
         codes, found = pd.factorize(column.mask(checks.missing_rows(column)))
-        position = {level: j for j, level in enumerate(self.levels)}
+        position = {str(level): j for j, level in enumerate(self.levels)}
         for value in found:
             if str(value) not in position:
                 raise DataError(
@@ -50,7 +53,9 @@ class Column:
                     f"{suggest(value, self.levels)} Recode it to one of {self.levels[:20]}."
                 )
         numbers = np.array([position[str(value)] for value in found] + [position.get(_NO_LEVEL, -1)])
-        return pd.Categorical.from_codes(numbers[codes], pd.Index(self.levels, dtype=object))
+        return pd.Categorical.from_codes(
+            numbers[codes], pd.Index(self.levels, dtype=object, tupleize_cols=False), self.ordered
+        )
 
 
 @dataclass(frozen=True)
@@ -112,7 +117,8 @@ def learn_encoding(
     frame: pd.DataFrame, formula: str | None, *, flag_missing: bool, weight: np.ndarray, sums: RowSums
 ) -> Encoding:
     """Check the covariates, and decide how to encode each."""
-    local: list[tuple[Hashable, set[str] | None, int, np.ndarray, bool]] = []
+    declared = declared_categorical(formula) if formula else set()
+    local: list[tuple[Hashable, dict[str, Any] | None, int, np.ndarray, bool]] = []
     for key, plain in zip(frame.columns, checks.plainly_numeric(frame), strict=True):
         if plain and sums.group is None:
             local.append((key, None, 0, np.zeros(2), False))
@@ -122,12 +128,12 @@ def learn_encoding(
         if absent.any() and not flag_missing:
             checks.require_complete(column, MISSING_REMEDY)
         numbers = checks.as_numbers(column)
-        if numbers is None and not (formula and f"C({key}" in formula):
+        if numbers is None and key not in declared:
             checks.require_real_text(column)
         # A small shard can have few rows for each level, so in a process group levels are counted over all ranks.
         if formula is None and (sums.group is None or numbers is not None):
             checks.require_not_identifier(column, numbers)
-        levels = None if numbers is not None else {str(value) for value in column[~absent].unique()}
+        levels = None if numbers is not None else {str(value): value for value in column[~absent].unique().tolist()}
         moments = np.zeros(2)
         if numbers is not None and flag_missing:
             moments = np.array([np.sum(weight[~absent] * numbers[~absent]), weight[~absent].sum()])
@@ -140,13 +146,16 @@ def learn_encoding(
     for entries in zip(*shards, strict=True):
         key, n_missing = entries[0][0], sum(entry[2] for entry in entries)
         level_sets = [entry[1] for entry in entries if not entry[4]]
-        if level_sets and all(found is not None for found in level_sets):
-            ordered = sorted(set().union(*filter(None, level_sets)))
+        if level_sets and None not in level_sets:
+            found = {text: value for shard in filter(None, level_sets) for text, value in shard.items()}
+            dtype = frame[key].dtype
+            ranked = isinstance(dtype, pd.CategoricalDtype) and bool(dtype.ordered) and sums.group is None
+            ordered = sorted(found.values(), key=dtype.categories.get_loc if ranked else str)
             checks.require_distinct_spellings(key, ordered)
             if sums.group is not None and len(ordered) > n / 2 >= 10:
                 raise DataError(f"Column {key!r} looks like an identifier. Leave it out of the covariates.")
-            columns.append(Column(key, ordered + [_NO_LEVEL] * (n_missing > 0), None, n_missing))
-        elif any(found is not None for found in level_sets):
+            columns.append(Column(key, ordered + [_NO_LEVEL] * (n_missing > 0), None, n_missing, ranked))
+        elif any(level_sets):
             raise DataError(f"Column {key!r} holds numbers on some ranks and text on others. Give it one dtype.")
         else:
             total, mass = np.sum([entry[3] for entry in entries], axis=0)

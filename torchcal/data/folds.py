@@ -23,15 +23,22 @@ def deal_folds(arm: Tensor, clusters: Tensor | None, count: int, seed: int) -> T
 
 
 def make_folds(
-    spec: int | Tensor, arm: Tensor, clusters: Tensor | None, labels: list[Any], name: str, seed: int, sums: RowSums
+    spec: int | Tensor,
+    arm: Tensor,
+    clusters: Tensor | None,
+    labels: dict[int, Any],
+    name: str,
+    seed: int,
+    sums: RowSums,
 ) -> Tensor:
-    """Deal `spec` folds, or take the fold numbers in it, and check that every arm can be trained on without any one."""
+    """Deal `spec` folds, or take the fold numbers in it, and check that the arms in `labels` span several."""
     if isinstance(spec, Tensor):
         folds, count = spec, int(sums.maximum(torch.cat([spec, spec.new_zeros(1)]).max())) + 1
     else:
         folds, count = (deal_folds(arm, clusters, spec, seed + sums.rank) + sums.rank) % spec, spec
-    table = sums.total((arm * count + folds).bincount(minlength=len(labels) * count)).reshape(len(labels), count)
-    for label, sizes in zip(labels, table, strict=True):
+    arms = int(sums.maximum(arm.max())) + 1
+    table = sums.total((arm * count + folds).bincount(minlength=arms * count)).reshape(arms, count)
+    for label, sizes in zip(labels.values(), table[list(labels)], strict=True):
         if np.count_nonzero(sizes) < 2 or (not isinstance(spec, Tensor) and sizes.sum() < count):
             raise DataError(
                 f"Arm {label!r} of {name!r} is too small for {count} folds: its {sizes.sum():.0f} rows lie in "

@@ -67,6 +67,13 @@ def formula_variables(text: str) -> list[str]:
     return list(dict.fromkeys(names))
 
 
+def declared_categorical(text: str) -> set[str]:
+    """The columns that a formula wraps in `C()`."""
+    calls = [node for _, tree in _trees(text) if tree for node in ast.walk(tree) if isinstance(node, ast.Call)]
+    wrapped = [ast.unparse(call.args[0]) for call in calls if ast.unparse(call.func) == "C" and call.args]
+    return {name for name in formula_variables(text) if name in wrapped or f"Q({name!r})" in wrapped}
+
+
 def _is_arithmetic(node: ast.AST) -> bool:
     if isinstance(node, ast.Attribute):
         return isinstance(node.value, ast.Name) and node.value.id == "np" and node.attr in _SAFE_NUMPY
@@ -103,7 +110,7 @@ class Formula:
         levels = {
             str(k): len(v.cat.categories) for k, v in self.basis.items() if isinstance(v.dtype, pd.CategoricalDtype)
         }
-        levels |= {f"C({key})": column.nunique() for key, column in self.basis.items() if f"C({key})" in self.text}
+        levels |= {f"C({key})": self.basis[key].nunique() for key in declared_categorical(self.text)}
         width = sum(math.prod(levels.get(factor.expr, 1) for factor in term.factors) for term in parsed)
         what = f"The formula in covariates, with {width:,} columns,"
         require_memory(16 * width * len(self.basis), torch.device("cpu"), what, "Use fewer interactions.")
@@ -119,11 +126,16 @@ class Formula:
     def apply(self, frame: pd.DataFrame) -> tuple[np.ndarray, list[str]]:
         """The formula's columns, without an intercept, and their names."""
         spec = self._spec
-        for key in (key for key in frame if f"C({key}" in self.text):
+        for key in declared_categorical(self.text):
             if len(unseen := frame[key][~frame[key].isin(self.basis[key])]):
                 raise DataError(
                     f"Column {key!r} has the level {unseen.iloc[0]}, which the model was not fitted on. Recode it."
                 )
         kept = [j for j, name in enumerate(spec.column_names) if name != "Intercept"]
         matrix = np.asarray(self._evaluate(spec, frame), dtype=np.float64)
+        for j in np.flatnonzero(~np.isfinite(matrix).all(0)):
+            name, rows = spec.column_names[j], (~np.isfinite(matrix[:, j])).sum()
+            raise DataError(
+                f"The formula's term {name!r} is NaN or infinite in {rows:,} rows. Change it, or drop those rows."
+            )
         return matrix[:, kept], [spec.column_names[j] for j in kept]

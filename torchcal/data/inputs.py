@@ -118,6 +118,8 @@ class Inputs:
         if value is None:
             raise DataError(f"{argument} is missing. Give a column's name or a vector.")
         if self.is_name(value):
+            if not pd.api.types.is_hashable(value):
+                raise DataError(f"{argument} is a {type(value).__name__}. Give a column's name or a vector.")
             self.roles.setdefault(value, argument)
             return self.require_column(argument, value)[value].reset_index(drop=True)
         wrapped = value if isinstance(value, pd.Series) else nw.from_native(value, allow_series=True, pass_through=True)
@@ -137,7 +139,9 @@ class Inputs:
 
     def _claim_copies(self, argument: str, series: pd.Series) -> None:
         """A column that was passed by value has that role too, and must not become a covariate by default."""
-        if isinstance(series.name, str) and series.name:
+        # A Series keeps its name through arithmetic. The column behind log(y) is no covariate, but that behind
+        # by=age > 50 still is one.
+        if isinstance(series.name, str) and series.name and argument in ("outcome", "treatment", "instrument"):
             self.roles.setdefault(series.name, argument)
         if self.frame is None or not len(series):
             return

@@ -68,6 +68,8 @@ def read_arms(column: pd.Series, role: str, sums: RowSums, *, binary: bool = Fal
 
 def find_arm(label: Any, labels: list[Any], argument: str) -> int:
     """The number of the arm with this label, or with this label's text."""
+    if np.ndim(label) and not isinstance(label, tuple):
+        raise DataError(f"{argument}={label!r} must be one label. Use one of {labels}.")
     for same in (lambda other: bool(other == label), lambda other: str(other) == str(label)):
         for position, other in enumerate(labels):
             if same(other):
@@ -105,7 +107,9 @@ def read_outcome(column: pd.Series, family: str, sums: RowSums) -> tuple[np.ndar
                 )
             if {str(label).strip() for label in labels} != {"0", "1"}:
                 require_real_text(column)
-            values, event = np.array([0.0, 1.0, np.nan])[codes], str(labels[1])
+            ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered
+            last = int(ordered or str(labels[1]).strip().casefold() > str(labels[0]).strip().casefold())
+            values, event = np.array([1.0 - last, last, np.nan])[codes], str(labels[last])
     elif pd.api.types.infer_dtype(column, skipna=True) == "boolean":
         event = "True"
     assert values is not None

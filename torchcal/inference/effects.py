@@ -1,11 +1,10 @@
 """Treatment effects for two or more arms, and the mean of an outcome that is missing at random."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self, Unpack
 
-from torchcal.errors import TorchcalWarning
+from torchcal.inference.cautions import outcome_cautions
 from torchcal.inference.estimates import Estimates
 from torchcal.inference.fit import Fit, entry_point, measure_balance
 from torchcal.inference.influence import Augmented
@@ -31,6 +30,7 @@ class _OutcomeFit(Fit):
         assert study.outcome is not None and study.outcome_info is not None
         regression = regress(study, "outcome", study.outcome.unsqueeze(1), study.outcome_info.family, weighting.ratio)
         augmented = augment_regression(study, study.outcome, weighting.ratio, regression)
+        study = study.cautioned(outcome_cautions(study, regression.models, augmented.fitted))
         fit = cls(study, weighting, regression.models, measure_balance(study, weighting, study.among), augmented)
         if study.sums.group is not None:
             groups = [None, *range(len(study.labels))] if study.among is None else [study.among]
@@ -39,14 +39,6 @@ class _OutcomeFit(Fit):
 
     def _reweighted(self, weighting: Weighting) -> Self:
         return self._build(self._study, weighting)
-
-    def _concerns(self) -> list[TorchcalWarning]:
-        constant = [model.name for model in self._regressions if math.isnan(model.penalty)]
-        text = (
-            f"The outcome has one value only in the rows of {', '.join(constant)}, so the standard errors leave out "
-            "that arm's uncertainty. Use an exact method for an outcome this rare."
-        )
-        return super()._concerns() + [TorchcalWarning(text)] * bool(constant)
 
     def _means(self, among: int | None, estimator: str) -> Estimates:
         known = self._known.get(f"{among} {estimator}")

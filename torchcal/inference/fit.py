@@ -15,8 +15,9 @@ from torchcal.data.inputs import to_numpy
 from torchcal.diagnostics import plots
 from torchcal.diagnostics.balance import Balance, calibration_differences, weight_statistics
 from torchcal.diagnostics.summary import Summary
-from torchcal.errors import DataError, OverlapError, OverlapWarning, TorchcalWarning, TuningWarning, suggest
+from torchcal.errors import DataError, OverlapError, OverlapWarning, TorchcalWarning, suggest
 from torchcal.inference import storage
+from torchcal.inference.cautions import tuning_concerns
 from torchcal.inference.estimates import Estimates
 from torchcal.inference.progress import progress_bar
 from torchcal.inference.stage import Model
@@ -30,7 +31,6 @@ if TYPE_CHECKING:
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-_FEW_CLUSTERS = 30
 _MOST_MODELS_SHOWN = 12
 
 
@@ -166,7 +166,7 @@ class Fit:
         if self._weighting.given:
             raise DataError("This fit was given its propensity scores, so it has no path. Fit without propensity=.")
         grids = {m.name: m.path.lambdas.tolist() if m.path and len(m.path.lambdas) else [m.penalty] for m in models}
-        tables = {}
+        tables: dict[int, pd.DataFrame] = {}
         for step in progress_bar(range(max(map(len, grids.values()))), "Path", self._study.settings.progress):
             fixed = {name: grid[min(step, len(grid) - 1)] for name, grid in grids.items()}
             try:
@@ -242,10 +242,7 @@ class Fit:
         study = self._study
         found: list[TorchcalWarning] = [OverlapWarning(text) for text in self._balance._concerns()]
         found += tuning_concerns(self._models)
-        if study.sampling.n_clusters is not None and study.sampling.n_clusters < _FEW_CLUSTERS:
-            found.append(
-                TorchcalWarning(f"With only {study.sampling.n_clusters} clusters, intervals may be too narrow.")
-            )
+        found += [TorchcalWarning(text) for text in study.cautions]
         if self._weighting.n_certain:
             found.append(
                 OverlapWarning(
@@ -294,32 +291,3 @@ class Fit:
             if name.startswith("__maketables_") and (headline := self._headline()):
                 return getattr(next(iter(headline.values())), name)
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}", name=name, obj=self)
-
-
-def tuning_concerns(models: list[Model]) -> list[TorchcalWarning]:
-    """Warn of the models whose cross-validation ran out of penalties to try."""
-    ended, failed = [], []
-    for model in models:
-        path = model.path
-        if path is None or path.fold_losses is None:
-            continue
-        if path.stopped == "grid" and path.selected == len(path.lambdas) - 1:
-            ended.append(model.name)
-        elif path.stopped in ("unbounded", "max_steps") and path.selected in (None, len(path.lambdas) - 1):
-            failed.append(model.name)
-    found: list[TorchcalWarning] = []
-    if ended:
-        found.append(
-            TuningWarning(
-                f"The best penalty is the grid's smallest for {', '.join(ended)}. "
-                "A smaller one may fit better: try CrossValidation(min_ratio=0.001)."
-            )
-        )
-    if failed:
-        found.append(
-            TuningWarning(
-                f"For {', '.join(failed)}, cross-validation ended early: some fold had no fit at the next penalty. "
-                "This points to rare levels or poor overlap. Look at balance(), and merge or drop rare levels."
-            )
-        )
-    return found

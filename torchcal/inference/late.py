@@ -154,22 +154,55 @@ def _outcome_under(
     assert study.outcome is not None and study.outcome_info is not None
     outcome, at_level = study.outcome.unsqueeze(1), (uptake.taken == level).to(ratio.dtype).unsqueeze(1)
     cross, own = (treatment.cross, treatment.own) if level else (1 - treatment.cross, 1 - treatment.own)
-    response, scale = outcome, at_level
+    response, scale, origin = outcome, at_level, _origin(study, at_level)
     if study.settings.calibrated:
         # The losses are linear in the response, so this is loss (26) even where the quotient leaves the family's range.
         scale = own.maximum(torch.finfo(own.dtype).eps * at_level)
-        response = (at_level * outcome / scale).where(scale > 0, 0)
+        response = (at_level * (outcome - origin) / scale).where(scale > 0, 0)
     tag = f", {uptake.name}={uptake.labels[level]}"
     fit = regress(study, "outcome", response, study.outcome_info.family, ratio, scale=scale, tag=tag, more=splines)
+    fit.shift(origin)
 
     # The residual D Y − m m' splits into D (Y − m') and m' (D − m), and each is adjusted by its own regression.
     weight = Regression.start(study, ratio, at_level).weight
     adjusted = adjusted_correction(study, fit, outcome - fit.own, ratio * at_level, cross_scale=cross, weight=weight)
     if adjusted is not None and treatment_scores.adjusted is not None:
         adjusted += (2 * level - 1) * fit.own * treatment_scores.adjusted
-    return augment(
-        (at_level * outcome)[:, 0], study.member, ratio, cross * fit.cross, own * fit.own, adjusted
-    ), fit.models
+    scores = augment((at_level * outcome)[:, 0], study.member, ratio, cross * fit.cross, own * fit.own, adjusted)
+    return scores, fit.models
+
+
+def _origin(study: Study, at_level: Tensor) -> float:
+    """What to take out of a gaussian outcome before loss (26), and to put back after it.
+
+    That loss regresses `D Y / m`, in which a constant added to Y becomes noise. So the outcome is centred, unless the
+    caller gave a λ, which is defined for the paper's loss as it stands.
+    """
+    assert study.outcome is not None and study.outcome_info is not None
+    if not _origin_matters(study) or _is_literal(study):
+        return 0.0
+    return float(study.sampling.mean(at_level * study.outcome.unsqueeze(1)) / study.sampling.mean(at_level))
+
+
+def _origin_matters(study: Study) -> bool:
+    return study.settings.calibrated and study.outcome_info is not None and study.outcome_info.family == "gaussian"
+
+
+def _is_literal(study: Study) -> bool:
+    penalty = study.settings.penalties["outcome"]
+    return isinstance(penalty, float) and penalty > 0
+
+
+def _origin_cautions(study: Study, uptake: Uptake) -> list[str]:
+    if study.outcome is None or not (_origin_matters(study) and _is_literal(study)):
+        return []
+    seen = torch.isin(uptake.taken, uptake.taken.new_tensor(uptake.seen))
+    share, total, squares = study.sampling.mean(torch.stack([seen * study.outcome**power for power in range(3)], dim=1))
+    text = (
+        "The outcome's mean is far from 0, and with a number for its penalty the estimate depends on that origin and "
+        "can be badly off. Subtract the mean from the outcome, or leave its penalty to cross-validation."
+    )
+    return [text] * bool(total**2 > 0.9 * share * squares)
 
 
 def _splines(study: Study, part: Part, treatment: Regression, knots: int) -> Regressors:
@@ -219,7 +252,8 @@ def fit_late(
     )
     study, uptake = prepared.study, prepared.uptake
     assert uptake is not None
-    weighting = weigh(study, options.get("propensity"), prepared.probabilities)
+    weighting = weigh(study, options.get("propensity"), prepared.probabilities, uptake.name)
+    study = study.cautioned(_origin_cautions(study, uptake))
     fit = LateFit._build(study, weighting, uptake, None if uptake_knots is None else int(uptake_knots))
     first = fit.first_stage()
     unmoved = abs(fit._rates[1] - fit._rates[0]) < 1e-12

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -100,7 +101,8 @@ class PartBuilder:
     def cross_fit(self, tasks: list[Task]) -> list[Part]:
         """Train a map without each fold, and make that fold a part with the map's output as more regressors."""
         learned, sampling, seed = self.options["features"], self.sampling, self.settings.seed
-        folds = make_folds(learned.folds, self.arm, sampling.clusters, self.labels, self.name, seed, sampling.sums)
+        arms = dict(enumerate(self.labels))
+        folds = make_folds(learned.folds, self.arm, sampling.clusters, arms, self.name, seed, sampling.sums)
         count = int(folds.max()) + 1
         sizes = (self.arm * count + folds).bincount(minlength=len(self.labels) * count).view(-1, count).amin(1)
         if sizes.min() < 10:
@@ -153,7 +155,9 @@ class PartBuilder:
         }
         free = self.options.get("unpenalized")
         if free is not None:
-            wanted = [free] if isinstance(free, str | int) else free.tolist() if hasattr(free, "tolist") else list(free)
+            wanted = (
+                [free] if isinstance(free, str | Integral) else free.tolist() if hasattr(free, "tolist") else list(free)
+            )
             regressors.factors[column_positions(wanted, self.common.names, "unpenalized")] = 0
         return Part(rows, bounds, regressors, extras, suffix), ranges
 

@@ -14,6 +14,7 @@ from torchcal.data.columns import missing_rows, require_complete
 from torchcal.data.covariates import Covariates
 from torchcal.data.inputs import Inputs
 from torchcal.errors import DataError
+from torchcal.inference.cautions import cluster_cautions, probability_cautions
 from torchcal.inference.parts import PartBuilder
 from torchcal.inference.sampling import Sampling
 from torchcal.inference.settings import Settings, read_settings
@@ -23,6 +24,10 @@ from torchcal.nn import Learned
 from torchcal.nn.features import named_steps
 from torchcal.optim import CrossValidation
 from torchcal.optim.sums import RowSums, accurate_dtype
+
+_FEW_ROWS = 5
+# Above any λ_max of a propensity model, whose gradient on a standardized regressor is a difference of two means.
+_EXCLUDING_PENALTY = 1e3
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,20 +132,24 @@ class _Reader:
                 self.remarks.append(f"The outcome is 1 where {info.name} is {info.event!r}.")
         arm, labels, name = self.read_arms(columns)
         counts = [int(count) for count in self.sums.total(self.tensor(np.bincount(arm, minlength=len(labels))))]
-        if min(counts) < 2:
+        missing_outcomes = set(given) == {"outcome"}
+        if min(counts[missing_outcomes:]) < 2:
             raise DataError(
                 f"Arm {labels[counts.index(min(counts))]!r} of {name!r} has only {min(counts)} row. Merge it with "
                 f"another arm or drop it; if {name!r} is continuous, group it into a few arms."
             )
         uptake = self.read_uptake(columns) if "instrument" in columns else None
         reference = None if among is None else roles.find_arm(among, labels, "among")
-        targets = [1] if set(given) == {"outcome"} else [t for t in range(len(labels)) if t != reference]
+        targets = [1] if missing_outcomes else [t for t in range(len(labels)) if t != reference]
 
         settings = self.with_fold_labels(columns)
+        if missing_outcomes and counts[0] < _FEW_ROWS and isinstance(settings.penalties["propensity"], CrossValidation):
+            self.remarks.append("Too few outcomes are missing to tune a model of which are, so the weights are equal.")
+            settings = replace(settings, penalties=settings.penalties | {"propensity": _EXCLUDING_PENALTY})
         builder = PartBuilder(options, settings, blocks, used, self.tensor(arm), labels, name, sampling)
-        whole = builder.whole(
-            [(t, k) for t in targets for k in range(len(labels)) if k != t and reference in (None, k)]
-        )
+        pairs = [(t, k) for t in targets for k in range(len(labels)) if k != t and reference in (None, k)]
+        # A few rows can lie beyond all the others by chance, so they are not taken as a sign of separation.
+        whole = builder.whole([(t, k) for t, k in pairs if counts[k] >= _FEW_ROWS])
         study = Study(
             settings=settings,
             index=inputs.index,
@@ -162,11 +171,13 @@ class _Reader:
         stages = (
             ["propensity"] * (known is None) + ["treatment"] * (uptake is not None) + ["outcome"] * (info is not None)
         )
-        for stage in {id(getattr(settings.penalties[stage], "folds", None)): stage for stage in stages}.values():
+        study = study.cautioned(cluster_cautions(study))
+        for stage in stages:
             study.folds(stage, whole)
         matrix = (
             None if probabilities is None else self.tensor(roles.arm_probabilities(probabilities.iloc[used], labels))
         )
+        study = study.cautioned(probability_cautions(study, matrix))
         if isinstance(options.get("features"), Learned):
             parts = builder.cross_fit(_tasks(study, uptake))
             study = replace(study, parts=parts, recipe=builder.recipe)
@@ -192,7 +203,10 @@ class _Reader:
             inputs.roles.setdefault(name, "another argument")
         blocks = {"covariates": Covariates(options.get("covariates"), "covariates", inputs, missing)} | blocks
         found = next((block.device for block in blocks.values() if block.device is not None), torch.device("cpu"))
-        self.device = torch.device(options.get("device") or found)
+        try:
+            self.device = torch.empty(0, device=options.get("device") or found).device
+        except (RuntimeError, AssertionError, ImportError) as error:
+            raise DataError(f"device={options.get('device')!r} can't be used here ({error}). Use 'cpu'.") from error
         return blocks
 
     def choose_rows(

@@ -53,6 +53,13 @@ class Regression:
         weight = ratio if study.settings.calibrated else torch.ones_like(ratio)
         return cls(weight if scale is None else weight * scale, study.zeros(), study.zeros())
 
+    def shift(self, amount: float) -> None:
+        """Add a constant to a linear regression."""
+        self.cross += amount
+        self.own += amount
+        for model in self.models:
+            _shift_intercepts(model, np.array([amount]))
+
     def record(
         self, study: Study, stage: Stage, arm: int, others: list[int], model: Model, output: int | None = None
     ) -> None:
@@ -140,7 +147,11 @@ def _fit(stage: Stage, title: str, family: str, outputs: list[str], target: Tens
     sums = stage.study.sums.total(torch.stack([(weight * target).sum(0), weight.sum(0)]))
     shift = sums[0] / sums[1]
     model = stage.fit(title, family, outputs, FAMILIES[family](), target - torch.from_numpy(shift).to(target), weight)
+    _shift_intercepts(model, shift)
+    return model
+
+
+def _shift_intercepts(model: Model, shift: np.ndarray) -> None:
     model.coef[:, 0] += shift
     if model.path is not None:
         model.path.coef[:, :, 0] += torch.from_numpy(shift)
-    return model

@@ -14,8 +14,9 @@ from torchcal.diagnostics import plots
 from torchcal.diagnostics.summary import Summary
 from torchcal.errors import DataError, TorchcalWarning, require_choice
 from torchcal.inference.bounds import Bound, fit_bound
+from torchcal.inference.cautions import tuning_concerns
 from torchcal.inference.estimates import critical_value
-from torchcal.inference.fit import entry_point, tuning_concerns
+from torchcal.inference.fit import entry_point
 from torchcal.inference.influence import Augmented
 from torchcal.inference.means import arm_means
 from torchcal.inference.progress import progress_bar

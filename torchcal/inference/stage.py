@@ -135,7 +135,7 @@ class Stage:
 
 def _only(penalty: Lasso, selected: np.ndarray | np.bool_ | bool = False) -> Lasso:
     """No penalty on these regressors and on those that never had one. The others are left out."""
-    return replace(penalty, lam=0.0, factors=np.where(selected | (penalty.factors == 0), 0.0, np.inf))
+    return replace(penalty, lam=0.0, factors=np.where(selected | (np.asarray(penalty.factors) == 0), 0.0, np.inf))
 
 
 class _Solve:
@@ -197,7 +197,7 @@ class _Solve:
         return coef, residual
 
     def _require_enough_rows(self, regressors: int, cause: str) -> None:
-        rows = self.whole._n_curved
+        rows = self.stage.study.sums.total(self.whole._curved[0].ne(0).sum(1)).min()
         if regressors + 1 >= rows > 1 and self.stage.name != "propensity" and regressors:
             raise DataError(
                 f"With {cause}, the model {self.name} has {regressors:,} free regressors for {rows:,.0f} rows, and "

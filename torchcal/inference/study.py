@@ -1,6 +1,6 @@
 """The checked data of one analysis."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -74,6 +74,7 @@ class Study:
         outcome: The outcome, with 0 where it is unseen.
         whole: All the rows, with the regressors that they have in common.
         remarks: What was done to the data, for the summary.
+        cautions: Reasons to doubt the result, which become warnings.
     """
 
     settings: Settings
@@ -92,6 +93,11 @@ class Study:
     parts: list[Part]
     recipe: Recipe
     remarks: list[str]
+    cautions: list[str] = field(default_factory=list)
+
+    def cautioned(self, cautions: list[str]) -> "Study":
+        """This study with more cautions."""
+        return replace(self, cautions=self.cautions + cautions)
 
     @property
     def sums(self) -> RowSums:
@@ -153,7 +159,8 @@ class Study:
         rows, back = part.rows.sort()
         spec = cv.folds[rows] if isinstance(cv.folds, Tensor) else int(cv.folds)
         clusters = None if self.sampling.clusters is None else self.sampling.clusters[rows]
-        folds = make_folds(spec, self.arm[rows], clusters, self.labels, self.name, self.settings.seed, self.sums)
+        needed = dict(enumerate(self.labels)) if stage == "propensity" else {t: self.labels[t] for t in self.targets}
+        folds = make_folds(spec, self.arm[rows], clusters, needed, self.name, self.settings.seed, self.sums)
         return torch.empty_like(folds).index_copy_(0, back, folds)
 
     def per_row(self, values: Tensor, name: str) -> pd.Series:

@@ -145,7 +145,7 @@ def _train(predictor: Predictor, examples: _Examples, fitting: Tensor, checking:
     average = copy.deepcopy(predictor).eval()
     live: list[Tensor] = [parameter for parameter in predictor.parameters() if parameter.requires_grad]
     averaged: list[Tensor] = [parameter for parameter in average.parameters() if parameter.requires_grad]
-    batches, lr, decay = learned._schedule(len(fitting))
+    batches, lr, decay, patience = learned._schedule(len(fitting))
     optimizer = torch.optim.AdamW(live, lr=lr, weight_decay=decay, fused=True)
     best, best_state, stale, steps, checked = math.inf, None, 0, 0, 0
     predictor.train()
@@ -173,7 +173,7 @@ def _train(predictor: Predictor, examples: _Examples, fitting: Tensor, checking:
         stale = 0 if loss < best - 1e-4 else stale + 1
         if loss < best:
             best, best_state = loss, copy.deepcopy(average.state_dict())
-        if stale >= learned.patience:
+        if stale >= patience:
             break
     assert best_state is not None
     average.load_state_dict(best_state)

@@ -38,18 +38,18 @@ class Weighting:
         return self.ratio.sum(1) if among is None else self.ratio[:, among]
 
 
-def weigh(study: Study, given: Any, probabilities: Tensor | None) -> Weighting:
-    """The weighting that the `propensity` argument asks for."""
+def weigh(study: Study, given: Any, probabilities: Tensor | None, treatment: str | None = None) -> Weighting:
+    """The weighting that the `propensity` argument asks for. `treatment` names the column that an instrument moves."""
     if probabilities is not None:
         return Weighting(probabilities / probabilities.gather(1, study.arm.unsqueeze(1)), [], given=True)
     if given is None:
         return fit_weights(study)
     with study.sums.together():
-        _require_same_rows(study, given._study)
+        _require_same_rows(study, given._study, treatment)
     return replace(given._weighting, ratio=given._weighting.ratio.to(study.sampling.weight), given=True)
 
 
-def _require_same_rows(study: Study, other: Study) -> None:
+def _require_same_rows(study: Study, other: Study, treatment: str | None) -> None:
     same = np.array_equal(study.used, other.used) and torch.equal(study.arm.cpu(), other.arm.cpu())
     if not same or not torch.allclose(study.sampling.weight.cpu().float(), other.sampling.weight.cpu().float()):
         raise DataError(
@@ -61,11 +61,12 @@ def _require_same_rows(study: Study, other: Study) -> None:
             f"propensity was fitted with among={other.labels[other.among or 0]!r}. Pass the same among here."
         )
     encoding = other.recipe.encoding
-    if study.outcome_info and encoding and study.outcome_info.name in [str(c.key) for c in encoding.columns]:
-        raise DataError(
-            f"propensity was fitted with the outcome {study.outcome_info.name!r} among its covariates. "
-            "Fit it again with covariates= a list that leaves the outcome out."
-        )
+    for role, name in {"outcome": study.outcome_info and study.outcome_info.name, "treatment": treatment}.items():
+        if encoding and name in [str(column.key) for column in encoding.columns]:
+            raise DataError(
+                f"propensity was fitted with the {role} {name!r} among its covariates. "
+                f"Fit it again with covariates= a list that leaves the {role} out."
+            )
 
 
 def fit_weights(study: Study, fixed: Mapping[str, float] | None = None) -> Weighting:

@@ -47,9 +47,10 @@ class Learned:
         module: The map, from inputs `(n, ...)` to features `(n, width)`. By default an `MLP`.
         folds: The number of folds.
         epochs: The most passes over the training rows.
-        patience: Stop after this many checks without a better loss on the validation rows.
+        patience: Stop after this many checks, a few dozen steps apart, without a better loss on the validation rows:
+            by default 3 for an `MLP`, and otherwise 12, since deeper networks start on a plateau.
         batch_size: The most rows in a minibatch: by default 512 for an `MLP`, and otherwise 64.
-        lr: AdamW's learning rate: by default 0.03 for an `MLP`, and otherwise 0.005.
+        lr: AdamW's learning rate: by default 0.03 for an `MLP`, and otherwise 0.01.
         weight_decay: AdamW's weight decay: by default 0.01, and for an `MLP` 0.5, or less in a large sample.
     """
 
@@ -57,7 +58,7 @@ class Learned:
     _: KW_ONLY
     folds: int = 5
     epochs: int = 200
-    patience: int = 3
+    patience: int | None = None
     batch_size: int | None = None
     lr: float | None = None
     weight_decay: float | None = None
@@ -67,20 +68,20 @@ class Learned:
             raise DataError(f"Learned takes a torch.nn.Module, not {type(self.module).__name__}.")
         for name, least in (("folds", 2), ("epochs", 1), ("patience", 1), ("batch_size", 2)):
             value = getattr(self, name)
-            if (name, value) != ("batch_size", None) and (not isinstance(value, Integral) or value < least):
+            if (value is not None or name in ("folds", "epochs")) and (
+                not isinstance(value, Integral) or value < least
+            ):
                 raise DataError(f"Learned has {name}={value!r}. Give an integer, {least} or more.")
         if not ((self.lr is None or self.lr > 0) and (self.weight_decay or 0) >= 0):
             raise DataError("Learned needs a positive lr, and a weight_decay of 0 or more.")
 
-    def _schedule(self, rows: int) -> tuple[int, float, float]:
-        """The minibatches in an epoch, the learning rate and the weight decay, for this many training rows."""
-        default = self.module is None or isinstance(self.module, MLP)
-        size, lr, decay = (min(512, max(32, rows // 6)), 0.03, min(0.5, 1700 / rows)) if default else (64, 0.005, 0.01)
-        return (
-            -(-rows // (self.batch_size or size)),
-            self.lr or lr,
-            decay if self.weight_decay is None else self.weight_decay,
-        )
+    def _schedule(self, rows: int) -> tuple[int, float, float, int]:
+        """The minibatches in an epoch, the learning rate, the weight decay and the patience, for this many training rows."""
+        size, lr, decay, patience = 64, 0.01, 0.01, 12
+        if self.module is None or isinstance(self.module, MLP):
+            size, lr, decay, patience = min(512, max(32, rows // 6)), 0.03, min(0.5, 1700 / rows), 3
+        decay = decay if self.weight_decay is None else self.weight_decay
+        return -(-rows // (self.batch_size or size)), self.lr or lr, decay, self.patience or patience
 
 
 class Standardize(torch.nn.Module):

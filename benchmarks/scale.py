@@ -1,0 +1,101 @@
+"""Time and memory in large samples: python benchmarks/scale.py [parts] [--device cuda]
+
+Each fit runs in a process of its own. Its memory is the peak resident size, sampled during the fit, beyond what the
+process held once the data was made. That is the host's memory, whatever the device.
+"""
+
+import argparse
+import gc
+import multiprocessing
+import threading
+from concurrent.futures import ProcessPoolExecutor
+
+import psutil
+import torch
+import workloads
+
+
+def measure(name, arguments, device, dtype, with_gram):
+    torch.set_num_threads(2)
+    workloads.tall(2_000, 20).fit(dtype=dtype)
+    workload = getattr(workloads, name)(**arguments).to(device)
+    gc.collect()
+    process, done = psutil.Process(), threading.Event()
+    sizes = [process.memory_info().rss]
+
+    def watch():
+        while not done.wait(0.005):
+            sizes.append(process.memory_info().rss)
+
+    watcher, fits = threading.Thread(target=watch), []
+    watcher.start()
+    took = workloads.seconds(lambda: fits.append(workload.fit(dtype=dtype)))
+    done.set()
+    watcher.join()
+    ate = fits.pop().ate().tidy()
+    gram = workloads.medians(lambda: workload.x.T @ workload.x, repeats=1)[0] if with_gram else None
+    return {
+        "seconds": took,
+        "bytes": max(sizes) - sizes[0],
+        "peak": max(sizes),
+        "design": workload.x.nbytes,
+        "gram": gram,
+        "ate": ate,
+    }
+
+
+class Runs:
+    def __init__(self, device):
+        self.device, self.known = device, {}
+
+    def __call__(self, name, dtype=torch.float64, **arguments):
+        key = (name, dtype, *arguments.items())
+        if key not in self.known:
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                with_gram = (name, dtype) == ("births", torch.float64)
+                self.known[key] = pool.submit(measure, name, arguments, self.device, dtype, with_gram).result()
+        return self.known[key]
+
+
+def births(run):
+    fit = run("births")
+    print(f"births: {fit['seconds']:.1f} s, {fit['seconds'] / fit['gram']:.1f}x one x.T @ x ({fit['gram']:.1f} s)")
+    print(f"births: {fit['bytes'] / 1e9:.2f} GB beyond the input, {fit['bytes'] / fit['design']:.2f}x the design")
+
+
+def growth(run):
+    large = run("tall")
+    print(f"tall: {large['seconds']:.2f} s, {large['bytes'] / 1e6:.0f} MB")
+    for what, small in {"rows": run("tall", n=20_000), "columns": run("tall", p=20)}.items():
+        print(
+            f"ten times the {what}: {large['seconds'] / small['seconds']:.1f}x the time, {large['bytes'] / small['bytes']:.1f}x the memory"
+        )
+
+
+def twenty_arms(run):
+    fit = run("twenty_arms")
+    print(
+        f"twenty arms: {fit['seconds']:.1f} s, {fit['bytes'] / 1e9:.2f} GB beyond the input, {fit['peak'] / 1e9:.2f} GB in all"
+    )
+
+
+def float32(run):
+    for name in ("small", "wide", "tall", "births"):
+        single, double = run(name, torch.float32), run(name)
+        gap = ((single["ate"]["estimate"] - double["ate"]["estimate"]) / double["ate"]["std_error"]).abs().max()
+        print(
+            f"{name} in float32: {gap:.1e} standard errors from float64, {single['seconds'] / double['seconds']:.2f}x the "
+            f"time, {single['bytes'] / double['bytes']:.2f}x the memory"
+        )
+
+
+PARTS = {part.__name__: part for part in (births, growth, twenty_arms, float32)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all by default")
+    parser.add_argument("--device", default="cpu")
+    options = parser.parse_args()
+    runs = Runs(options.device)
+    for part in options.parts or PARTS:
+        PARTS[part](runs)

@@ -1,0 +1,172 @@
+"""Turns finished runs into the tables of docs/studies.md."""
+
+import extensions
+import numpy as np
+import pandas as pd
+import papers
+import published
+from runner import results
+from scipy import stats
+
+HEADER = """# Simulation studies
+
+`python benchmarks/studies` writes this page. [Accuracy](accuracy.md) says what they show, and how they were run.
+
+"Plug-in" and "adjusted" are the two variances, from the same fits. "±" is one Monte Carlo standard error. A star marks
+a figure that differs from the paper's by more than three Monte Carlo errors of the difference. "Wider" is the mean
+ratio of the adjusted interval's width to the plug-in one's.
+"""
+
+
+def markdown(rows):
+    table = pd.DataFrame(rows).astype(str)
+    lines = [table.columns, ["---"] * table.shape[1], *table.to_numpy()]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def completed(study):
+    """The records of the runs that gave a result, and a sentence that counts the runs."""
+    runs = results(study)
+    failed = runs["failure"].notna() if "failure" in runs else pd.Series(False, runs.index)
+    errors = f", less {failed.sum()} in all that raised an error" if failed.any() else ""
+    return runs[~failed], f"{runs['seed'].nunique():,} runs of each design{errors}."
+
+
+def beside(value, error, paper, paper_error, digits=3):
+    """Our figure with its Monte Carlo error, and the paper's. The paper's rounding counts as error too."""
+    apart = abs(value - paper) > 3 * np.sqrt(error**2 + paper_error**2 + 100.0**-digits / 12)
+    return f"{value:.3f} ± {error:.3f}{' *' * bool(apart)}", f"{paper:.{digits}f}"
+
+
+def rate(hits):
+    return hits.mean(), np.sqrt(hits.mean() * (1 - hits.mean()) / len(hits))
+
+
+def rate_beside(hits, paper, paper_runs):
+    return beside(*rate(hits), paper, np.sqrt(paper * (1 - paper) / paper_runs))
+
+
+def covers(runs, variance):
+    return runs["error"].abs() <= stats.norm.ppf(0.975) * runs[variance]
+
+
+def interval_columns(runs):
+    return {
+        "SE, plug-in": f"{runs['plugin'].mean():.3f}",
+        "SE, adjusted": f"{runs['adjusted'].mean():.3f}",
+        "cover, adjusted": "{:.3f} ± {:.3f}".format(*rate(covers(runs, "adjusted"))),
+        "wider": f"{(runs['adjusted'] / runs['plugin']).mean():.2f}",
+    }
+
+
+def against_paper(study, figures, keys):
+    runs, count = completed(study)
+    rows = []
+    for key, cell in runs.groupby([*keys, "method", "term"]):
+        bias, deviation, coverage = figures[key]
+        row = dict(zip([*keys, "method", "term"], key, strict=True))
+        row["bias"], row["bias, paper"] = beside(cell["error"].mean(), cell["error"].sem(), bias, deviation / 1000**0.5)
+        row |= {"SD": f"{cell['error'].std():.3f}", "SD, paper": f"{deviation:.3f}"}
+        row["cover, plug-in"], row["cover, paper"] = rate_beside(covers(cell, "plugin"), coverage, 1000)
+        rows.append(row | interval_columns(cell))
+    return f"{count} Intervals are at 95%.\n\n{markdown(rows)}"
+
+
+def bound_hits(runs, variance):
+    """Whether the lower and the upper 95% limit, and so the 90% interval, cover the sharp bounds."""
+    reach = stats.norm.ppf(0.95) * np.array(runs[variance].tolist())
+    lower, upper = runs["lower"] <= reach[:, 0], runs["upper"] >= -reach[:, 1]
+    return {"lower 95%": lower, "upper 95%": upper, "90%": lower & upper}
+
+
+def sensitivity():
+    runs, count = completed(papers.sensitivity)
+    rows = []
+    for (design, standardize, method, ratio), cell in runs.groupby(["design", "standardize", "method", "term"]):
+        row = {"design": design + ", raw" * (not standardize), "method": method, "Λ": ratio}
+        row["bias, lower and upper"] = f"{cell['lower'].mean():.3f}, {cell['upper'].mean():.3f}"
+        row["SD"] = f"{cell['lower'].std():.3f}, {cell['upper'].std():.3f}"
+        errors = {variance: np.array(cell[variance].tolist()) for variance in ("plugin", "adjusted")}
+        row["SE, plug-in"] = "{:.3f}, {:.3f}".format(*errors["plugin"].mean(0))
+        for (name, hits), paper in zip(
+            bound_hits(cell, "plugin").items(), published.SENSITIVITY[design, method, ratio], strict=True
+        ):
+            row[f"{name}, plug-in"], row[f"{name}, paper"] = rate_beside(hits, paper, 500)
+        row["adjusted: lower, upper, 90%"] = ", ".join(
+            f"{hits.mean():.3f}" for hits in bound_hits(cell, "adjusted").values()
+        )
+        rows.append(row | {"wider": f"{(errors['adjusted'] / errors['plugin']).mean():.2f}"})
+    return f'{count} "Raw" leaves the transformed covariates unstandardized.\n\n{markdown(rows)}'
+
+
+def propensity():
+    runs, count = completed(papers.propensity)
+    rows = {}
+    for (correct, outcome, method, p), cell in runs.groupby(["correct", "term", "method", "p"]):
+        squares = cell["error"] ** 2
+        error, paper = squares.sem() / (2 * squares.mean() ** 0.5), published.PROPENSITY[correct, p, method, outcome]
+        # The paper's own error is taken to be the same share of its figure, for its 1,000 runs.
+        paper_error = error * paper / squares.mean() ** 0.5 * (len(cell) / 1000) ** 0.5
+        row = rows.setdefault(
+            (correct, outcome, method), {"model": "right" if correct else "wrong", "outcome": outcome, "method": method}
+        )
+        row[f"p = {p}"] = "{} ({})".format(*beside(squares.mean() ** 0.5, error, paper, paper_error, 2))
+    return f"{count} Root mean squared errors of the weighted mean, with the paper's in brackets.\n\n{markdown(list(rows.values()))}"
+
+
+def learned():
+    runs, count = completed(extensions.learned)
+    rows = [
+        {
+            "design": design,
+            "method": method,
+            "bias": f"{cell['error'].mean():.3f} ± {cell['error'].sem():.3f}",
+            "RMSE": f"{(cell['error'] ** 2).mean() ** 0.5:.3f}",
+            "SE": f"{cell['adjusted'].mean():.3f}",
+            "cover": "{:.3f} ± {:.3f}".format(*rate(covers(cell, "adjusted"))),
+            "seconds": f"{cell['seconds'].median():.2f}",
+        }
+        for (design, method), cell in runs.groupby(["design", "method"])
+    ]
+    return f"{count} Intervals are at 95%, and times are medians on one thread.\n\n{markdown(rows)}"
+
+
+def weak_instrument():
+    runs, count = completed(extensions.weak_instrument)
+    row = {"median first-stage F": f"{runs['F'].median():.2f}"}
+    for name, column in {
+        "cover, robust set": "robust",
+        "cover, Wald interval": "wald",
+        "robust set is bounded": "bounded",
+    }.items():
+        row[name] = "{:.3f} ± {:.3f}".format(*rate(runs[column].astype(bool)))
+    return f"{count}\n\n{markdown([row])}"
+
+
+def without_paper(study, keys):
+    runs, count = completed(study)
+    rows = [
+        dict(zip(keys, key, strict=True))
+        | {"bias": f"{cell['error'].mean():.3f} ± {cell['error'].sem():.3f}", "SD": f"{cell['error'].std():.3f}"}
+        | {"cover, plug-in": "{:.3f} ± {:.3f}".format(*rate(covers(cell, "plugin")))}
+        | interval_columns(cell)
+        for key, cell in runs.groupby(keys)
+    ]
+    return f"{count} Intervals are at 95%.\n\n{markdown(rows)}"
+
+
+def page():
+    sections = {
+        "Model-assisted paper": against_paper(
+            papers.model_assisted, published.MODEL_ASSISTED, ["design", "configuration"]
+        ),
+        "Multi-valued paper": against_paper(papers.multi_valued, published.MULTI_VALUED, ["design", "p"]),
+        "LATE paper": against_paper(papers.late, published.LATE, ["design", "p"]),
+        "Sensitivity paper": sensitivity(),
+        "Propensity paper": propensity(),
+        "ATT and counts": without_paper(extensions.other_estimands, ["family", "term"]),
+        "Sample weights and clusters": without_paper(extensions.sampling, ["design", "method"]),
+        "A weak instrument": weak_instrument(),
+        "Learned feature maps": learned(),
+    }
+    return "\n".join([HEADER, *(f"## {title}\n\n{text}\n" for title, text in sections.items())])
