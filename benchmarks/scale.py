@@ -67,26 +67,22 @@ def growth(run):
     large = run("tall")
     print(f"tall: {large['seconds']:.2f} s, {large['bytes'] / 1e6:.0f} MB")
     for what, small in {"rows": run("tall", n=20_000), "columns": run("tall", p=20)}.items():
-        print(
-            f"ten times the {what}: {large['seconds'] / small['seconds']:.1f}x the time, {large['bytes'] / small['bytes']:.1f}x the memory"
-        )
+        time, memory = large["seconds"] / small["seconds"], large["bytes"] / small["bytes"]
+        print(f"ten times the {what}: {time:.1f}x the time, {memory:.1f}x the memory")
 
 
 def twenty_arms(run):
     fit = run("twenty_arms")
-    print(
-        f"twenty arms: {fit['seconds']:.1f} s, {fit['bytes'] / 1e9:.2f} GB beyond the input, {fit['peak'] / 1e9:.2f} GB in all"
-    )
+    extra, peak = fit["bytes"] / 1e9, fit["peak"] / 1e9
+    print(f"twenty arms: {fit['seconds']:.1f} s, {extra:.2f} GB beyond the input, {peak:.2f} GB in all")
 
 
 def float32(run):
     for name in ("small", "wide", "tall", "births"):
         single, double = run(name, torch.float32), run(name)
         gap = ((single["ate"]["estimate"] - double["ate"]["estimate"]) / double["ate"]["std_error"]).abs().max()
-        print(
-            f"{name} in float32: {gap:.1e} standard errors from float64, {single['seconds'] / double['seconds']:.2f}x the "
-            f"time, {single['bytes'] / double['bytes']:.2f}x the memory"
-        )
+        time, memory = single["seconds"] / double["seconds"], single["bytes"] / double["bytes"]
+        print(f"{name} in float32: {gap:.1e} standard errors from float64, {time:.2f}x time, {memory:.2f}x memory")
 
 
 PARTS = {part.__name__: part for part in (births, growth, twenty_arms, float32)}

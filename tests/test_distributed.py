@@ -1,32 +1,17 @@
 """Two gloo ranks on loopback, started by torchrun, with uneven shards."""
 
 import json
-import os
-import socket
-import subprocess
-import sys
 
 import distributed_worker
 import numpy as np
 import pytest
+from support import torchrun
 
 
 @pytest.fixture(scope="module")
 def ranks(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
-    with socket.socket() as free:
-        free.bind(("127.0.0.1", 0))
-        port = free.getsockname()[1]
-    launcher = [
-        sys.executable,
-        "-m",
-        "torch.distributed.run",
-        "--nproc-per-node=2",
-        "--master-addr=127.0.0.1",
-        f"--master-port={port}",
-    ]
-    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-    subprocess.run([*launcher, distributed_worker.__file__, folder], env=environment, check=True, timeout=240)
+    torchrun(distributed_worker.__file__, folder)
     return [json.loads((folder / f"{rank}.json").read_text()) for rank in (0, 1)]
 
 

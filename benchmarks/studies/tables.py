@@ -111,7 +111,8 @@ def propensity():
             (correct, outcome, method), {"model": "right" if correct else "wrong", "outcome": outcome, "method": method}
         )
         row[f"p = {p}"] = "{} ({})".format(*beside(squares.mean() ** 0.5, error, paper, paper_error, 2))
-    return f"{count} Root mean squared errors of the weighted mean, with the paper's in brackets.\n\n{markdown(list(rows.values()))}"
+    caption = "Root mean squared errors of the weighted mean at n = 800, with the paper's in brackets."
+    return f"{count} {caption}\n\n{markdown(list(rows.values()))}"
 
 
 def learned():

@@ -76,7 +76,7 @@ class Learned:
             raise DataError("Learned needs a positive lr, and a weight_decay of 0 or more.")
 
     def _schedule(self, rows: int) -> tuple[int, float, float, int]:
-        """The minibatches in an epoch, the learning rate, the weight decay and the patience, for this many training rows."""
+        """The minibatches in an epoch, the learning rate, the weight decay and the patience, for this many rows."""
         size, lr, decay, patience = 64, 0.01, 0.01, 12
         if self.module is None or isinstance(self.module, MLP):
             size, lr, decay, patience = min(512, max(32, rows // 6)), 0.03, min(0.5, 1700 / rows), 3

@@ -1,0 +1,71 @@
+"""Every example in the README, the docs and examples/ runs."""
+
+import re
+import runpy
+import sys
+
+import pandas as pd
+import pytest
+import torch
+from matplotlib import pyplot
+from support import ROOT, torchrun
+
+PAGES = [
+    page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))] if "```python" in page.read_text()
+]
+
+
+@pytest.fixture(autouse=True)
+def scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["example"])
+    torch.manual_seed(0)
+    yield
+    pyplot.close("all")
+
+
+def run(example):
+    return runpy.run_path(str(ROOT / "examples" / example))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page):
+    names = {}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), names)
+    assert "tc" in names
+
+
+def test_nhefs():
+    # Hernán and Robins find 3.4 kg by weighting, with a standard error near 0.5.
+    assert float(run("nhefs.py")["fit"].ate().estimate) == pytest.approx(3.4, abs=0.5)
+
+
+def test_report(tmp_path):
+    run("report.py")
+    assert len(pd.read_csv(tmp_path / "report" / "effects.csv")) == 4
+    assert len(list((tmp_path / "report").glob("*.png"))) == 3
+
+
+def test_training_loop():
+    names = run("training_loop.py")
+    torch.testing.assert_close(names["regression"].coef, names["fit"].models["outcome[1]"].coef, atol=1e-5, rtol=0)
+
+
+def test_card_gives_the_table_in_the_docs():
+    page = (ROOT / "docs" / "instruments.md").read_text()
+    for (specification, method), row in run("card.py")["rows"].items():
+        documented = re.search(rf"\| {specification} \| {method} \| (.*)", page)[1].split(" | ")[2]
+        assert [float(v) for v in row[2].split("±")] == pytest.approx(
+            [float(v) for v in documented.split("±")], abs=0.03
+        )
+
+
+def test_digits_recovers_the_effect():
+    names = run("digits.py")
+    blind, seeing = names["blind"], names["seeing"]
+    assert float(blind.estimate) - 1 > 8 * float(blind.std_error)
+    assert abs(float(seeing.estimate) - 1) < 1.96 * float(seeing.std_error)
+
+
+def test_distributed():
+    assert "10,000 rows" in torchrun(ROOT / "examples" / "distributed.py")
