@@ -5,6 +5,7 @@ import os
 import pickle
 from pathlib import Path
 
+import dateutil.tz
 import joblib
 import numpy as np
 import pandas as pd
@@ -163,3 +164,9 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="disk full"):
         tc.load(FIXTURES / "version1-mean.pt").save(tmp_path / "fit")
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+def test_an_index_that_could_not_be_read_back_is_refused_at_saving(tmp_path):
+    index = pd.date_range("2020-01-01", periods=400, tz=dateutil.tz.tzoffset("local", 3600))
+    with pytest.raises(tc.DataError, match="reset_index"):
+        tc.fit_effects(simulate().set_axis(index), **ROLES, penalty=0.1).save(tmp_path / "fit")

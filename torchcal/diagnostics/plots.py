@@ -180,10 +180,18 @@ def influence(values: np.ndarray, terms: Sequence[str], ax: "Axes | None") -> "A
 
 
 def bounds(table: pd.DataFrame, outcome: str, level: float, null: float | None, ax: "Axes | None") -> "Axes":
-    """Bounds as bands, and their intervals as dashed lines, against the odds ratio."""
+    """Bounds and their intervals against the odds ratio: one term as a band, and several as bars side by side."""
     ax = _axes(ax)
+    count, grid = table["term"].nunique(), np.unique(table["odds_ratio"])
     for j, (term, rows) in enumerate(table.sort_values("odds_ratio").groupby("term", sort=False)):
         ratios, color = rows["odds_ratio"], f"C{j}"
+        if count > 1:
+            places = np.searchsorted(grid, ratios) + 0.7 * (j + 0.5) / count - 0.35
+            ax.vlines(places, rows["conf_low"], rows["conf_high"], color=color, linestyles="dashed", linewidth=1)
+            ax.vlines(places, rows["lower"], rows["upper"], color=color, linewidth=4, label=_text(term))
+            ax.plot(places, rows[["lower", "upper"]], "_", color=color)
+            ax.set_xticks(range(len(grid)), [f"{ratio:g}" for ratio in grid])
+            continue
         ax.fill_between(ratios, rows["lower"], rows["upper"], color=color, alpha=0.15, linewidth=0)
         ax.plot(ratios, rows["lower"], "o-", color=color, markersize=4, label=_text(term))
         ax.plot(ratios, rows["upper"], "o-", color=color, markersize=4)

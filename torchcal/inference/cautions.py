@@ -8,7 +8,7 @@ from torchcal.inference.stage import Model
 from torchcal.inference.study import Study
 
 _FEW_CLUSTERS, _FEW_CLUSTERS_IN_AN_ARM = 30, 15
-_LEAST_UNEXPLAINED = 0.002
+_LEAST_UNEXPLAINED = 0.005
 
 
 def cluster_cautions(study: Study) -> list[str]:

@@ -83,7 +83,12 @@ def _take_apart(value: Any) -> tuple[str, list[Any]]:
     if isinstance(value, pd.DataFrame):
         return "frame", [(key, pd.Index(column)) for key, column in value.items()]
     if isinstance(value, pd.Index):
-        return _take_index_apart(value)
+        kind, parts = _take_index_apart(value)
+        try:  # Better an error now than a file that won't open.
+            _BUILDERS[kind](*parts)
+        except (KeyError, TypeError, ValueError) as error:
+            raise DataError(f"An index of dtype {value.dtype} can't be saved. Fit after reset_index().") from error
+        return kind, parts
     if isinstance(value, pd.Interval):
         return "interval", [value.left, value.right, value.closed]
     if isinstance(value, pd.Period):

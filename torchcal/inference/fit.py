@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-_MOST_MODELS_SHOWN = 12
+_MOST_MODELS_SHOWN = 8
 
 
 def entry_point(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

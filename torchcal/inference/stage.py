@@ -167,23 +167,33 @@ class _Solve:
         solver = self._solver(self.whole)
         coef, residual, status = self._finish(solver.coef, _only(self.penalty))
         if not solver.null.converged or status != "converged":
-            raise self._failure(0.0)
+            raise self._failure(solver, 0.0, coef, [])
         return coef, solver.lambda_max, residual, replace(path, selected=None)
 
     def at(self, lam: float) -> tuple[Tensor, float, float, Path | None]:
         if lam == 0:
-            self._require_enough_rows(int(np.count_nonzero(self.stage.regressors.scaling.scale)), "penalty=0")
-            coef, residual, status = self._finish(None, self.penalty)
-            if status == "converged":
-                return coef, lam, residual, None
-            raise self._failure(lam)
+            return self._unpenalized()
         solver = self._solver(self.whole)
         path = solver.walk(solver.approach(lam))
+        coef = solver.coef
         if path.stopped == "grid":
-            coef, residual, status = self._finish(path.coef[-1], replace(self.penalty, lam=lam))
+            coef, residual, status = self._finish(coef, replace(self.penalty, lam=lam))
             if status == "converged":
                 return coef, lam, residual, path
-        raise self._failure(lam)
+        raise self._failure(solver, lam, coef, path.lambdas.tolist())
+
+    def _unpenalized(self) -> tuple[Tensor, float, float, None]:
+        self._require_enough_rows(int(np.count_nonzero(self.stage.regressors.scaling.scale)), "penalty=0")
+        coef, residual, status = self._finish(None, self.penalty)
+        if status == "converged":
+            return coef, 0.0, residual, None
+        # Look for a penalty that works, but only for as long as the solves are quick.
+        solver, solved = self._solver(self.whole), []
+        for lam in solver.approach(0.0)[:-1] if solver.null.converged else []:
+            if np.count_nonzero(solver.coef.numpy().any(0)) > 50 or not solver.move_to(lam).converged:
+                break
+            solved.append(lam)
+        raise self._failure(solver, 0.0, coef, solved)
 
     def refit(self, start: Tensor) -> tuple[Tensor, float]:
         selected = start[:, 1:].numpy().any(0)
@@ -215,30 +225,19 @@ class _Solve:
         worst = [j for j in np.argsort(-sizes)[:5] if sizes[j] >= 0.2 * sizes.max()]
         return ", ".join(repr(self.stage.regressors.scaling.names[j]) for j in worst) or "the intercept"
 
-    def _failure(self, lam: float) -> Exception:
-        """An error that says what is at fault, and gives a penalty that works."""
-        solver = self._solver(self.whole)
+    def _failure(self, solver: PathSolver, lam: float, coef: Tensor, solved: list[float]) -> Exception:
+        """An error that names the regressors along which `coef` ran off, and the smallest penalty that was `solved`."""
         calibrating = isinstance(self.objective.loss, CalibrationLoss)
-        what = (
-            f"No weights balance the regressors in {self._arm()}"
-            if calibrating
-            else f"The model {self.name} has no minimum, or didn't reach it,"
-        )
+        what = f"No weights balance {self._arm()}" if calibrating else f"The model {self.name} found no minimum"
         if not solver.null.converged:
             return self._error(
-                f"{what} on those that carry no penalty, chiefly {self._culprits(solver.coef)}. "
+                f"{what} on the regressors that carry no penalty, chiefly {self._culprits(solver.coef)}. "
                 "Take them out of unpenalized, or keep only the rows where the arms overlap."
             )
-        grid = [solver.lambda_max * 0.7**j for j in range(25)]
-        path = solver.walk([value for value in grid if value > lam] + [lam])
-        works = 1.05 * float(
-            path.lambdas[-2 if path.stopped == "grid" and len(path.lambdas) > 1 else -1]
-            if len(path.lambdas)
-            else solver.lambda_max
-        )
+        works = 1.01 * min([value for value in solved if value > lam], default=solver.lambda_max)
         advice = " If one arm lacks such rows, among= may still work, or drop those rows." if calibrating else ""
         return self._error(
-            f"{what} at penalty {lam:g}, chiefly because of {self._culprits(solver.coef)}. "
+            f"{what} at penalty {lam:g}, chiefly because of {self._culprits(coef)}. "
             f"penalty={{{self.stage.name!r}: {works:.3g}}} works for this model, or leave the penalty to "
             f"cross-validation.{advice}"
         )

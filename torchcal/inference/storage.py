@@ -2,7 +2,8 @@
 
 A file is a `torch.save` archive of tensors and plain containers, so it loads with `weights_only=True`. Its top level
 is `{"format": "torchcal", "version": n, "fit": tree}`, where the tree is what `codec` makes of the fit's dataclasses.
-Their class and field names are thus part of the format: a change to them needs a new version, and a migration here.
+Their class and field names are thus part of the format: a change to them needs a new version, and `read` must then
+migrate the trees of the older ones.
 """
 
 import os
@@ -10,7 +11,6 @@ import pickle
 import secrets
 import zipfile
 import zlib
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +20,6 @@ from torchcal.errors import DataError
 from torchcal.inference.codec import Decoder, Encoder
 
 VERSION = 1
-# Each turns the tree of one version into that of the next.
-_MIGRATIONS: dict[int, Callable[[Any], Any]] = {}
 
 
 def save(fit: Any, path: str | os.PathLike[str]) -> None:
@@ -75,9 +73,6 @@ def read(path: str | os.PathLike[str], decoder: Decoder) -> Any:
             f"version {VERSION}. Upgrade torchcal."
         )
     try:
-        tree = content["fit"]
-        for version in range(content["version"], VERSION):
-            tree = _MIGRATIONS[version](tree)
-        return decoder.decode(tree)
+        return decoder.decode(content["fit"])
     except (KeyError, TypeError, IndexError, AttributeError) as error:
         raise DataError(damaged) from error

@@ -41,7 +41,8 @@ def minimize_quadratic(
     """
     coef, slope, pending = start.copy(), gradient.copy(), pending.copy()
     budget = reach**2 * np.abs(curvature[:, :, 0, :, 0]).sum((1, 2)).clip(min=1e-300)
-    sweeps = 100 + coef.shape[2] if thresholds.any() else 0
+    # A call into compiled code can't be interrupted, so it is kept short.
+    sweeps = min(100 + coef.shape[2], 20 + 1_000_000_000 // curvature.size) if thresholds.any() else 0
     for _ in range(_ROUNDS):
         kernels.descend(
             curvature, ridge, start, gradient, coef, slope, thresholds, kind, tolerance, budget, sweeps, pending
