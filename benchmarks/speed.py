@@ -19,7 +19,7 @@ from workloads import medians
 import torchcal as tc
 
 HERE = Path(__file__).parent
-REPEATS = {"small": 15, "wide": 3, "tall": 3}
+REPEATS = {"small": 25, "wide": 3, "tall": 3}
 
 
 def in_r(task, workload, repeats, *numbers):
@@ -38,7 +38,7 @@ def against_glmnet(name, device):
         in_r("glmnet", workload, REPEATS[name], workload.cv.n_lambdas, workload.cv.min_ratio)["seconds"]
     )
     workload = workload.to(device)
-    ours, plugin = medians(workload.fit, lambda: workload.fit(variance="plugin"), repeats=2 * REPEATS[name] + 1)
+    ours, plugin = medians(workload.fit, lambda: workload.fit(variance="plugin"), repeats=REPEATS[name] + 2)
     print(f"{name}: torchcal {ours:.3f} s, glmnet {theirs:.3f} s, {theirs / ours:.1f}x faster")
     print(f"{name}: the adjusted variance takes {ours / plugin:.3f}x the plug-in one's time")
 

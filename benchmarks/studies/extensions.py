@@ -53,6 +53,8 @@ def learned(seed, design):
         "learned map": lambda: ours(tc.nn.Learned()),
         "DoubleML, boosting": lambda: boosted(sample, seed),
     }
+    if seed >= 100:  # The baseline gets half the runs.
+        del methods["DoubleML, boosting"]
     rows = []
     for method, run in methods.items():
         start = time.process_time()

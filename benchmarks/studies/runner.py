@@ -39,12 +39,14 @@ def _work(job):
 
 
 def run(studies, runs, processes=None):
-    """Bring every design of `studies` up to `runs[study]` runs, one thread to a process."""
+    """Bring every design of `studies` up to `runs(study, design)` runs, one thread to a process."""
     RUNS.mkdir(exist_ok=True)
     jobs = []
     for study, designs in studies.items():
         done = {(json.dumps(item["design"]), item["seed"]) for item in finished(study)}
-        jobs += [(study, d, seed) for d in designs for seed in range(runs[study]) if (json.dumps(d), seed) not in done]
+        jobs += [
+            (study, d, seed) for d in designs for seed in range(runs(study, d)) if (json.dumps(d), seed) not in done
+        ]
     if not jobs:
         return
     os.environ |= dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")

@@ -121,6 +121,7 @@ def learned():
         {
             "design": design,
             "method": method,
+            "runs": len(cell),
             "bias": f"{cell['error'].mean():.3f} ± {cell['error'].sem():.3f}",
             "RMSE": f"{(cell['error'] ** 2).mean() ** 0.5:.3f}",
             "SE": f"{cell['adjusted'].mean():.3f}",
@@ -129,7 +130,7 @@ def learned():
         }
         for (design, method), cell in runs.groupby(["design", "method"])
     ]
-    return f"{count} Intervals are at 95%, and times are medians on one thread.\n\n{markdown(rows)}"
+    return f"Up to {count} Intervals are at 95%, and times are medians on one thread.\n\n{markdown(rows)}"
 
 
 def weak_instrument():

@@ -187,3 +187,24 @@ def secant_update(curvature: np.ndarray, step: np.ndarray, change: np.ndarray) -
                 gain, loss = change[q, i] / observed, image[i] / modelled
                 for j in range(size):
                     curvature[q, i, j] += gain * change[q, j] - loss * image[j]
+
+
+@_compiled
+def gram_products(grams: np.ndarray, coef: np.ndarray, columns: np.ndarray, out: np.ndarray, first: np.ndarray) -> None:
+    """Add `G coef` to `out` for each problem's own G, and `coef' G coef` to `first` for the first problem's G.
+
+    `coef` holds the coefficients of `columns`, most of them zero.
+    """
+    batch, outputs, size = coef.shape
+    for b in range(batch):
+        for m in range(outputs):
+            for j in range(size):
+                value = coef[b, m, j]
+                if value:
+                    row, product, common = grams[b, m, columns[j]], out[b, m], grams[0, m, columns[j]]
+                    for i in range(len(row)):
+                        product[i] += row[i] * value
+                    total = 0.0
+                    for i in range(size):
+                        total += common[columns[i]] * coef[b, m, i]
+                    first[b] += value * total

@@ -10,12 +10,13 @@ import torch
 from torch import Tensor
 
 from torchcal.errors import DataError
-from torchcal.nn.losses import SmoothLoss, as_columns
+from torchcal.nn.losses import GaussianLoss, SmoothLoss, as_columns
 from torchcal.optim.design import Design, as_design, row_blocks
+from torchcal.optim.gram import Grams
 from torchcal.optim.sums import RowSums
 
 # Columns in use are copied out of a design only while the copy is small, absolutely or beside the design.
-_SMALL_COPY, _COPY_SHARE = 1 << 22, 0.25
+_SMALL_COPY, _COPY_SHARE = 1 << 22, 0.2
 # Blocks are kept narrow enough that this many elementwise temporaries fit where one block of a design would.
 _TEMPORARIES = 16
 
@@ -76,6 +77,8 @@ class Objective:
         # Row weights of each problem. Those of the first, less those of another, are that one's held-out rows.
         members = torch.ones(1, design.n_rows, dtype=dtype, device=design.device)
         if folds is not None:
+            if folds.is_floating_point() or self._sums.maximum(-folds.min()) > 0:
+                raise DataError("folds must hold integers from 0, as stratified_folds gives.")
             count = int(self._sums.maximum(folds.max())) + 1
             members = (folds != torch.arange(-1, count, device=design.device).unsqueeze(1)).to(dtype)
         self._members = members if sample_weight is None else members.mul_(sample_weight.detach().to(dtype))
@@ -96,6 +99,10 @@ class Objective:
         self._columns: np.ndarray | None = None
         self._pieces: list[tuple[slice, Tensor | None, Tensor, Tensor]] = []
         self._narrow = False
+        self._grams = None
+        if type(loss) is GaussianLoss and folds is not None and Grams.pay(self.batch, self.outputs, self.width):
+            weights = self._curved[0].expand(self.outputs, -1)
+            self._grams = Grams.of(design, self._rows, weights, folds, self._kept, self._sums)
 
     def _summarize(self, curved: Tensor, linear: Tensor, constant: Tensor) -> None:
         """Sum what doesn't depend on the coefficients."""
@@ -106,8 +113,8 @@ class Objective:
         self._linear = self._sums.total(moments).reshape(self.batch, self.outputs, -1)
         sums = self._sums.total(self._members @ torch.cat([curved, constant.sum(1, keepdim=True)], dim=1))
         self._mass, self._constant = sums[:, :-1], sums[:, -1]
-        counts = torch.stack([curved.ne(0).any(1).sum(), curved.lt(0).sum()]).to(linear.dtype)
-        self._n_curved, negative = self._sums.total(counts)
+        counts = torch.stack([curved.ne(0).any(1).sum(), curved.lt(0).sum(), curved.new_tensor(len(curved))])
+        self._n_curved, negative, self._n_rows = self._sums.total(counts)
         size = float(self._sums.total((self._members[0] @ linear.abs()).sum()))
         if negative or not np.isfinite(self._linear).all() or not np.isfinite(sums).all():
             raise DataError("Targets and weights must be finite and weights not negative. Drop or mend those rows.")
@@ -123,6 +130,7 @@ class Objective:
         for name in ("_members", "_curved", "_linear", "_mass", "_constant", "_floor", "_kept", "_left_out"):
             setattr(first, name, getattr(self, name)[:1])
         first.batch, first._columns, first._pieces = 1, None, []
+        first._grams = self._grams and Grams(self._grams.matrices[:1])
         return first
 
     def _tensor(self, values: np.ndarray, dtype: torch.dtype) -> Tensor:
@@ -138,7 +146,7 @@ class Objective:
             return
         design, rows = self._design, self._rows
         self._columns, self._index, self._pieces = columns, design.index(columns), []
-        self._narrow = len(columns) <= _COPY_SHARE * self.width or len(columns) * self._n_curved <= _SMALL_COPY
+        self._narrow = len(columns) * self._n_curved <= max(_SMALL_COPY, _COPY_SHARE * self.width * self._n_rows)
         for block in design.blocks(rows, _TEMPORARIES * self.batch * self.outputs):
             weights = self._curved[:, :, block.start - rows.start : block.stop - rows.start]
             chosen = design.read(block, self._index) if self._narrow else None
@@ -146,6 +154,21 @@ class Objective:
 
     def _evaluate(self, coef: np.ndarray, columns: np.ndarray, *, everywhere: bool) -> Evaluation:
         """Evaluate `coef`, the coefficients of `columns`, with the gradient on those columns or `everywhere`."""
+        if self._grams is None:
+            own, overall, gradient = self._sum_rows(coef, columns, everywhere=everywhere)
+        else:
+            own, overall, gradient = self._grams.sums(coef, columns)
+        linear = self._linear.take(columns, axis=2)
+        if everywhere:
+            gradient -= self._linear
+        else:
+            gradient = (gradient.take(columns, axis=2) if gradient.shape[2] > len(columns) else gradient) - linear
+        own = own - (linear * coef).sum((1, 2))
+        overall = overall - (linear[0] * coef).sum((1, 2)) + self._constant[0]
+        return Evaluation(own, gradient, (overall - self._kept * (own + self._constant)) / self._left_out)
+
+    def _sum_rows(self, coef: np.ndarray, columns: np.ndarray, *, everywhere: bool) -> tuple[np.ndarray, ...]:
+        """`Σ a Ψ` of each problem under its own row weights and under the whole sample's, and its gradient."""
         self._use(columns)
         design, batch = self._design, self.batch
         flat = coef.reshape(batch * self.outputs, -1)
@@ -159,7 +182,6 @@ class Objective:
             predictor = (slopes @ (whole if chosen is None else chosen)).to(design.accurate)
             value, mean = self.loss.cumulant(predictor.view(batch, self.outputs, -1).mT, target)
             gradient = (mean.mT * weights).flatten(0, 1).to(design.dtype) @ whole.T
-            # Each problem's Ψ under its own row weights, and under those of the whole sample.
             values = (
                 (value.mT.flatten(1) @ weights.flatten(1).T)
                 if value.shape[-1] == weights.shape[1]
@@ -171,15 +193,7 @@ class Objective:
             size = 2 * batch + len(slopes) * (self.width if everywhere else slopes.shape[1])
             total = slopes.new_zeros(size, dtype=design.accurate)
         sums = self._sums.total(total)
-        gradient_sums = sums[2 * batch :].reshape(batch, self.outputs, -1)
-        linear = self._linear.take(columns, axis=2)
-        if everywhere:
-            gradient_sums -= self._linear
-        else:
-            gradient_sums = (gradient_sums if self._narrow else gradient_sums.take(columns, axis=2)) - linear
-        own = sums[:batch] - (linear * coef).sum((1, 2))
-        overall = sums[batch : 2 * batch] - (linear[0] * coef).sum((1, 2)) + self._constant[0]
-        return Evaluation(own, gradient_sums, (overall - self._kept * (own + self._constant)) / self._left_out)
+        return sums[:batch], sums[batch : 2 * batch], sums[2 * batch :].reshape(batch, self.outputs, -1)
 
     def _curvature(
         self, coef: np.ndarray, columns: np.ndarray, slots: np.ndarray | None, kind: str, *, shared: bool, rough: bool
@@ -188,6 +202,8 @@ class Objective:
 
         With `shared`, the first problem's matrix serves them all. With `rough`, it is summed in float32.
         """
+        if self._grams is not None and kind == "observed":
+            return self._grams.curvature(columns, slots)
         coef = coef[:1] if shared else coef
         outputs, size = self.outputs, len(columns) if slots is None else slots.shape[1]
         chosen = None if slots is None else self._design.index(slots.ravel())

@@ -127,7 +127,7 @@ class FisherScoring(torch.optim.Optimizer):
 
         tolerance = max(tolerance, space.resolution)
 
-        residual = self._residual(space, kind, tolerance)
+        residual = self._residual(space, kind, tolerance) if space.residual is None else space.residual
         if not residual.max() <= tolerance:
             self._advance(space, kind, residual, tolerance)
             self._write(space.coef)
@@ -143,6 +143,7 @@ class FisherScoring(torch.optim.Optimizer):
                 space.exact |= space.steps > 4
                 space.curvature = None
 
+        space.residual = None if residual.max() <= tolerance else residual
         total = space.value + penalty_of(space.coef, space.thresholds, kind)
         if residual.max() <= tolerance:
             status = "converged"
@@ -172,7 +173,7 @@ class FisherScoring(torch.optim.Optimizer):
             self._write(space.coef)
         if space.penalty is not self.penalty:
             space.penalty, space.thresholds = self.penalty, self.penalty._thresholds(objective.width)
-            space.steps, space.exact = 0, not self.penalty.lam
+            space.steps, space.exact, space.residual = 0, not self.penalty.lam, None
             if space.coef[:, :, np.isinf(space.thresholds)].any():
                 space.coef[:, :, np.isinf(space.thresholds)] = 0
                 self._write(space.coef)
@@ -219,7 +220,8 @@ class FisherScoring(torch.optim.Optimizer):
         slack = (1e-13 if objective._design.dtype == torch.float64 else 1e-6) * terms
         # The gradient on every column is needed at the end, so ask for it when this step may be the last.
         everywhere = bool(
-            objective._n_curved * objective.width < _SMALL_DESIGN
+            objective._grams is not None
+            or objective._n_curved * objective.width < _SMALL_DESIGN
             or 2 * len(space.columns) > objective.width
             or residual.max() < (3e3 if math.isinf(reach) else 50) * tolerance
         )

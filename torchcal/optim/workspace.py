@@ -29,6 +29,7 @@ class Workspace:
         gradient: The gradient on `columns`.
         full_gradient: The gradient on every column, if it is known at the current coefficients.
         scale: λ_max, which tolerances are relative to.
+        residual: Each problem's KKT residual, while a solve is under way.
         resolution: A KKT residual that the solver has found it can't get below.
         exact: Whether shortcuts in the curvature are ruled out at this penalty.
     """
@@ -36,6 +37,7 @@ class Workspace:
     def __init__(self, objective: Objective, coef: np.ndarray, kind: int) -> None:
         """Measure λ_max at the model with intercepts alone, and start from that model unless `coef` is set."""
         self.objective, self.coef = objective, np.zeros_like(coef)
+        self.residual: np.ndarray | None = None
         self.penalty: Lasso | None = None
         self.thresholds, self.damping = np.zeros(objective.width), np.zeros(objective.batch)
         self.steps, self.exact, self.resolution = 0, False, 0.0
@@ -89,8 +91,10 @@ class Workspace:
     def admit(self, gaps: np.ndarray, tolerance: float) -> None:
         """Choose the working sets afresh, if a column outside one has a violation in `gaps` above the tolerance."""
         everywhere = self.full_gradient is not None
+        if self.slots.shape[1] == gaps.shape[1] or not gaps.max() > tolerance:
+            return
         outside = gaps.copy()
-        np.put_along_axis(outside, self.columns[self.slots] if everywhere else self.slots, -np.inf, axis=1)
+        outside[np.arange(len(gaps))[:, None], self.columns[self.slots] if everywhere else self.slots] = -np.inf
         if not outside.max() > tolerance:
             return
         known = np.arange(self.objective.width) if everywhere else self.columns
@@ -101,14 +105,16 @@ class Workspace:
         priority = np.where(needed, np.inf, gaps)
         size = min(wanted.sum(1).max() + _SPARE, 2 * needed.sum(1).max() + 20, np.isfinite(thresholds).sum())
         chosen = np.sort(np.argpartition(-priority, size - 1, axis=1)[:, :size], axis=1)
-        union = np.unique(chosen)
+        union = np.bincount(chosen.ravel()).nonzero()[0]
         gradient = self.gradient if self.full_gradient is None else self.full_gradient
         self._use(known[union], None if self._shares(len(union)) else np.searchsorted(union, chosen))
         self.gradient = gradient.take(union, axis=2)
 
     def _is_costly(self, size: int) -> bool:
         objective = self.objective
-        return not self.exact and objective.batch * objective.outputs * objective._n_curved * size**2 > _COSTLY_GRAM
+        if self.exact or objective._grams is not None:
+            return False
+        return objective.batch * objective.outputs * objective._n_curved * size**2 > _COSTLY_GRAM
 
     def _shares(self, size: int) -> bool:
         rows = _ROWS_TO_SHARE_COUPLED if self.objective.loss.coupled else _ROWS_TO_SHARE
