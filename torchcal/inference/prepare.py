@@ -16,12 +16,12 @@ from torchcal.data.inputs import Inputs
 from torchcal.errors import DataError
 from torchcal.inference.cautions import cluster_cautions, probability_cautions
 from torchcal.inference.parts import PartBuilder
+from torchcal.inference.ranks import check_ranks
 from torchcal.inference.sampling import Sampling
 from torchcal.inference.settings import Settings, read_settings
 from torchcal.inference.study import Study
 from torchcal.inference.training import Task
 from torchcal.nn import Learned
-from torchcal.nn.features import named_steps
 from torchcal.optim import CrossValidation
 from torchcal.optim.sums import RowSums, accurate_dtype
 
@@ -72,9 +72,9 @@ def prepare(
     """
     sums = RowSums(options.get("process_group"))
     with sums.together():
-        if len(set(sums.gather(repr((list(columns), among))))) > 1:
-            raise DataError("The ranks were given different options. Call the same function, with one among, on each.")
-        return _Reader(data, options, sums).read(columns, among, extras or {}, subset)
+        reader = _Reader(data, options, sums)
+        check_ranks(sums, reader.settings, options, (list(columns), among))
+        return reader.read(columns, among, extras or {}, subset)
 
 
 class _Reader:
@@ -83,10 +83,6 @@ class _Reader:
         self.settings = read_settings(options)
         self.inputs = Inputs(data)
         self.remarks: list[str] = []
-        if sums.group is not None:
-            _refuse_in_a_group(options)
-            if len(set(sums.gather(_fingerprint(self.settings, options)))) > 1:
-                raise DataError("The ranks were given different options. Pass the same keywords on each.")
 
     def tensor(self, values: np.ndarray) -> Tensor:
         tensor = torch.from_numpy(np.array(values))
@@ -96,19 +92,7 @@ class _Reader:
         self, given: Mapping[str, Any], among: Any, extras: Mapping[str, Any], subset: tuple[Any, np.ndarray] | None
     ) -> Prepared:
         options, inputs = self.options, self.inputs
-        columns = {role: inputs.vector(role, value) for role, value in given.items()}
-        if any(role != "outcome" and column.equals(columns.get("outcome")) for role, column in columns.items()):
-            raise DataError("The outcome is the same column as the treatment or the instrument. Check the arguments.")
-        columns |= {
-            key: inputs.vector(key, options[key])
-            for key in ("sample_weights", "clusters")
-            if options.get(key) is not None
-        }
-        columns |= {
-            f"{stage} folds": inputs.vector("folds", cv.folds)
-            for stage, cv in self.settings.penalties.items()
-            if isinstance(cv, CrossValidation) and hasattr(cv.folds, "__len__")
-        }
+        columns = self.read_columns(given)
         if subset is not None:
             inputs.vector("by", subset[0])
         known = options.get("propensity")
@@ -131,13 +115,8 @@ class _Reader:
             if info.event is not None:
                 self.remarks.append(f"The outcome is 1 where {info.name} is {info.event!r}.")
         arm, labels, name = self.read_arms(columns)
-        counts = [int(count) for count in self.sums.total(self.tensor(np.bincount(arm, minlength=len(labels))))]
         missing_outcomes = set(given) == {"outcome"}
-        if min(counts[missing_outcomes:]) < 2:
-            raise DataError(
-                f"Arm {labels[counts.index(min(counts))]!r} of {name!r} has only {min(counts)} row. Merge it with "
-                f"another arm or drop it; if {name!r} is continuous, group it into a few arms."
-            )
+        counts = self.count_arms(arm, labels, name, first=int(missing_outcomes))
         uptake = self.read_uptake(columns) if "instrument" in columns else None
         reference = None if among is None else roles.find_arm(among, labels, "among")
         targets = [1] if missing_outcomes else [t for t in range(len(labels)) if t != reference]
@@ -182,6 +161,24 @@ class _Reader:
             parts = builder.cross_fit(_tasks(study, uptake))
             study = replace(study, parts=parts, recipe=builder.recipe)
         return Prepared(study, matrix, uptake)
+
+    def read_columns(self, given: Mapping[str, Any]) -> dict[str, pd.Series]:
+        """Every argument that is one column, on all the caller's rows."""
+        options, inputs = self.options, self.inputs
+        columns = {role: inputs.vector(role, value) for role, value in given.items()}
+        if any(role != "outcome" and column.equals(columns.get("outcome")) for role, column in columns.items()):
+            raise DataError("The outcome is the same column as the treatment or the instrument. Check the arguments.")
+        columns |= {
+            key: inputs.vector(key, options[key])
+            for key in ("sample_weights", "clusters")
+            if options.get(key) is not None
+        }
+        columns |= {
+            f"{stage} folds": inputs.vector("folds", cv.folds)
+            for stage, cv in self.settings.penalties.items()
+            if isinstance(cv, CrossValidation) and hasattr(cv.folds, "__len__")
+        }
+        return columns
 
     def read_covariates(self, extras: Mapping[str, Any]) -> dict[str, Covariates]:
         """Each argument that holds covariates, under its stage or its own name. Also settles the device."""
@@ -246,6 +243,17 @@ class _Reader:
         arm, labels = roles.read_arms(columns[role], role, self.sums, binary=role == "instrument")
         return arm, labels, str(columns[role].name)
 
+    def count_arms(self, arm: np.ndarray, labels: list[Any], name: str, *, first: int) -> list[int]:
+        """The rows in each arm, over all ranks. The arms from `first` on need two for a variance."""
+        counts = [int(count) for count in self.sums.total(self.tensor(np.bincount(arm, minlength=len(labels))))]
+        for label, count in zip(labels[first:], counts[first:], strict=True):
+            if count < 2:
+                raise DataError(
+                    f"Arm {label!r} of {name!r} has only {count} row. Merge it with another arm or drop it; "
+                    f"if {name!r} is continuous, group it into a few arms."
+                )
+        return counts
+
     def read_uptake(self, columns: Mapping[str, pd.Series]) -> Uptake:
         treatment = columns["treatment"]
         if len({value for shard in self.sums.gather(list(treatment.dropna().unique()[:2])) for value in shard}) == 1:
@@ -277,33 +285,6 @@ class _Reader:
                     raise DataError("The fold labels split a cluster. Give each cluster's rows one label.")
                 penalties[stage] = replace(cv, folds=self.tensor(codes))
         return replace(self.settings, penalties=penalties)
-
-
-def _refuse_in_a_group(options: Mapping[str, Any]) -> None:
-    """Refuse what would need rows from other ranks, or would come out differently on each."""
-    features = options.get("features")
-    refused = {
-        "clusters": options.get("clusters") is not None,
-        "features=Learned(...)": isinstance(features, Learned),
-        "a feature map that is not fitted yet": isinstance(features, torch.nn.Module)
-        and any(not step.names for module in features.modules() for step in named_steps(module) or []),
-    }
-    for what, present in refused.items():
-        if present:
-            raise DataError(f"process_group doesn't cover {what}. Leave it out, or fit in one process.")
-
-
-def _fingerprint(settings: Settings, options: Mapping[str, Any]) -> str:
-    """What must be the same on every rank, for all of them to take the same steps."""
-    rules = [
-        replace(rule, folds=2) if isinstance(rule, CrossValidation) and hasattr(rule.folds, "__len__") else rule
-        for rule in settings.penalties.values()
-    ]
-    features = options.get("features")
-    weights = [value.double().sum().item() for value in features.state_dict().values()] if features is not None else []
-    given = [key for key in ("sample_weights", "propensity", "feature_inputs") if options.get(key) is not None]
-    shared = replace(settings, penalties={}, progress=None), options.get("unpenalized"), options.get("dtype")
-    return repr((shared, rules, weights, given))
 
 
 def _tasks(study: Study, uptake: Uptake | None) -> list[Task]:

@@ -29,11 +29,11 @@ class Grams:
     def of(
         cls, design: Design, rows: slice, weights: Tensor, folds: Tensor, kept: np.ndarray, sums: RowSums
     ) -> "Grams":
-        """Sum each fold's rows once. `weights` `(outputs, rows)` are the whole sample's, of which problems keep `kept`."""
+        """Sum each fold's rows once. `weights` `(outputs, rows)` are the whole sample's; problems keep `kept`."""
         count = len(kept) - 1
         by_fold = weights.new_zeros(count, len(weights), design.width, design.width)
         for block in design.blocks(rows):
-            x = design.read(block).T.to(weights.dtype, memory_format=torch.contiguous_format).contiguous()
+            x = design.read(block).T.contiguous().to(weights.dtype)
             for output, weight in enumerate(weights[:, block.start - rows.start : block.stop - rows.start]):
                 groups = folds[block].where(weight > 0, count)
                 order, sizes = groups.argsort(stable=True), groups.bincount(minlength=count)[:count].tolist()
