@@ -97,8 +97,8 @@ def _take_apart(value: Any) -> tuple[str, list[Any]]:
         return "missing", [value is pd.NaT]
     if isinstance(value, bytes):
         return "bytes", [value.hex()]
-    for name, (kind, _) in _AS_TEXT.items():
-        if isinstance(value, kind):
+    for name, (label_class, _) in _AS_TEXT.items():
+        if isinstance(value, label_class):
             return name, [str(pd.Timedelta(value) if name == "timedelta" else value)]
     raise DataError(f"A label of type {type(value).__name__} can't be saved. Convert the labels to text and fit again.")
 
