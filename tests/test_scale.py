@@ -131,7 +131,7 @@ def test_a_memory_mapped_array_is_read_in_blocks(tmp_path, monkeypatch):
     assert isinstance(fit._study.whole.regressors.design, StreamedDesign) and max(sizes) <= 256
     assert_same(fit.ate(), tc.fit_effects(data, **ROLES).ate())
     fit.save(tmp_path / "fit")
-    assert repr(tc.load(tmp_path / "fit").balance(1)) == repr(fit.balance(1))
+    np.testing.assert_allclose(tc.load(tmp_path / "fit").balance(1).tidy(), fit.balance(1).tidy(), atol=1e-12)
 
 
 def test_an_interrupt_stops_a_fit_at_its_next_step(monkeypatch):

@@ -103,7 +103,7 @@ def calibration_differences(
     ranges = spans if target is None else [*spans, target]
     totals = sums.total(torch.stack([design.moments(both[:, rows], rows) for rows in ranges]))
     means = totals[:, :, 1:] / totals[:, :, :1]
-    return means if target is None else means[:-1] - means[-1, 0]
+    return means if target is None else means[:-1] - means[-1]
 
 
 def weight_statistics(spans: list[slice], sample_weight: Tensor, weight: Tensor, sums: RowSums) -> np.ndarray:
