@@ -17,7 +17,7 @@ from torchcal.inference.fit import Fit, entry_point, measure_balance
 from torchcal.inference.influence import Augmented, augment
 from torchcal.inference.means import ESTIMATORS, arm_means, augment_regression
 from torchcal.inference.prepare import Uptake, prepare
-from torchcal.inference.regression import Regression, regress
+from torchcal.inference.regression import Regression, regress, regression_weights
 from torchcal.inference.robust import ConfidenceSet, ratio_confidence_set
 from torchcal.inference.settings import Options
 from torchcal.inference.stage import Model
@@ -164,7 +164,7 @@ def _outcome_under(
     fit.shift(origin)
 
     # The residual D Y − m m' splits into D (Y − m') and m' (D − m), and each is adjusted by its own regression.
-    weight = Regression.start(study, ratio, at_level).weight
+    weight = regression_weights(study, ratio, at_level)
     adjusted = adjusted_correction(study, fit, outcome - fit.own, ratio * at_level, cross_scale=cross, weight=weight)
     if adjusted is not None and treatment_scores.adjusted is not None:
         adjusted += (2 * level - 1) * fit.own * treatment_scores.adjusted

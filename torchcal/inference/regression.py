@@ -49,9 +49,8 @@ class Regression:
 
     @classmethod
     def start(cls, study: Study, ratio: Tensor, scale: Tensor | None = None) -> "Regression":
-        """An empty regression, weighted by `ratio` if the method is calibrated, and by `scale`."""
-        weight = ratio if study.settings.calibrated else torch.ones_like(ratio)
-        return cls(weight if scale is None else weight * scale, study.zeros(), study.zeros())
+        """An empty regression with these `regression_weights`."""
+        return cls(regression_weights(study, ratio, scale), study.zeros(), study.zeros())
 
     def shift(self, amount: float) -> None:
         """Add a constant to a linear regression."""
@@ -75,6 +74,12 @@ class Regression:
             predictor = design.predict(coef[min(version, len(coef) - 1), None], part.span(k))
             self.cross[part.rows[part.span(k)], arm] = inverse_link(predictor[:, 0], family)
         self.fits.append(ArmFit(part, design, arm, family, model, output, stage.regressors.factors))
+
+
+def regression_weights(study: Study, ratio: Tensor, scale: Tensor | None) -> Tensor:
+    """`ratio` if the method is calibrated, and otherwise 1, times `scale`."""
+    weight = ratio if study.settings.calibrated else torch.ones_like(ratio)
+    return weight if scale is None else weight * scale
 
 
 def regress(

@@ -82,9 +82,9 @@ class Objective:
             count = int(self._sums.maximum(folds.max())) + 1
             members = (folds != torch.arange(-1, count, device=design.device).unsqueeze(1)).to(dtype)
         self._members = members if sample_weight is None else members.mul_(sample_weight.detach().to(dtype))
-        self._totals = self._sums.total(self._members.sum(1))
-        self._members /= self._tensor(self._totals, dtype).unsqueeze(1)
-        self._kept = self._totals / self._totals[0]
+        totals = self._sums.total(self._members.sum(1))
+        self._members /= self._tensor(totals, dtype).unsqueeze(1)
+        self._kept = totals / totals[0]
         self._left_out = np.where(self._kept < 1, 1 - self._kept, np.nan)
 
         curved, linear = loss.split(self._target, dtype)
