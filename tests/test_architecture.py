@@ -1,4 +1,5 @@
 import ast
+import inspect
 
 import pytest
 from support import ROOT
@@ -6,6 +7,7 @@ from support import ROOT
 import torchcal as tc
 
 LAYERS = ["errors", "memory", "nn", "optim", "data", "diagnostics", "inference"]
+MODULES = [tc, tc.nn, tc.optim, tc.datasets]
 
 
 @pytest.mark.parametrize("layer", [*LAYERS[2:], "datasets"])
@@ -25,8 +27,39 @@ def test_imports_run_one_way(layer):
                 assert package != "pandas" or layer not in ("nn", "optim"), file
 
 
-@pytest.mark.parametrize("module", [tc, tc.nn, tc.optim, tc.datasets])
+@pytest.mark.parametrize("module", MODULES)
 def test_every_public_name_is_documented(module):
     reference = (ROOT / "docs" / "api.md").read_text()
     assert f"::: {module.__name__}\n" in reference
     assert all(getattr(module, name).__doc__ for name in module.__all__)
+
+
+def public_names():
+    """Each public name, with a function's or a method's arguments in order. A star marks a keyword."""
+
+    def described(name, value):
+        if not inspect.isfunction(value):
+            return name
+        parameters = [p for p in inspect.signature(value).parameters.values() if p.name not in ("self", "cls")]
+        words = [
+            ("*" if p.kind is p.KEYWORD_ONLY else "**" if p.kind is p.VAR_KEYWORD else "") + p.name for p in parameters
+        ]
+        return f"{name}({', '.join(words)})"
+
+    for module in MODULES:
+        for name in module.__all__:
+            value, title = getattr(module, name), f"{module.__name__}.{name}"
+            yield described(title, value)
+            bases = [base for base in getattr(value, "__mro__", []) if base.__module__.startswith("torchcal")]
+            members = {key for base in bases for key in (*vars(base), *inspect.get_annotations(base))}
+            # Results are made by torchcal alone, so their constructors are not public.
+            built = module in (tc.nn, tc.optim) and name not in ("Path", "QuantileResult", "SolverResult")
+            for key in sorted(members):
+                if not key.startswith("_") or (key == "__init__" and built):
+                    member = getattr(value, key, None)
+                    yield described(f"{title}.{key}", getattr(member, "__func__", member))
+
+
+def test_the_public_names_are_those_on_record():
+    # A line may be added to the record, or gain an optional argument at its end. None may go.
+    assert list(public_names()) == (ROOT / "tests" / "public_names.txt").read_text().splitlines()

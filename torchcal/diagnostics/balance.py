@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchcal.diagnostics import plots
-from torchcal.diagnostics.summary import Summary
+from torchcal.diagnostics.summary import Summarized, Summary
 from torchcal.optim.design import Design
 from torchcal.optim.sums import RowSums
 
@@ -23,7 +23,7 @@ _LARGEST_WEIGHT_SHARE = 0.1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Balance:
+class Balance(Summarized):
     """Standardized calibration differences (Tan 2017, section 5), and the spread of the weights.
 
     A difference is an arm's mean of a regressor less the target population's mean, in standard deviations of the
@@ -88,11 +88,8 @@ class Balance:
                 )
         return found
 
-    def __repr__(self) -> str:
-        return Summary(tables={"": self.summary()}).text()
-
-    def _repr_html_(self) -> str:
-        return Summary(tables={"": self.summary()}).html()
+    def _summary(self) -> Summary:
+        return Summary(tables={"": self.summary()})
 
 
 def calibration_differences(

@@ -41,3 +41,16 @@ class Summary:
             blocks.append(table.to_html(float_format=_number, na_rep="-", index_names=False, escape=True, border=0))
         blocks += [f"<p><strong>Warning:</strong> {escape(text)}</p>" for text in self.warnings]
         return f"<div>{''.join(blocks)}</div>"
+
+
+class Summarized:
+    """A result that is displayed as its summary."""
+
+    def _summary(self) -> Summary:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self._summary().text()
+
+    def _repr_html_(self) -> str:
+        return self._summary().html()

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchcal.data.inputs import to_numpy
 from torchcal.data.roles import find_arm
 from torchcal.diagnostics import plots
-from torchcal.diagnostics.summary import Summary
+from torchcal.diagnostics.summary import Summarized, Summary
 from torchcal.errors import DataError
 from torchcal.inference.sampling import Sampling
 
@@ -41,7 +41,7 @@ def critical_value(level: float, sides: int = 2) -> float:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Estimates:
+class Estimates(Summarized):
     """Asymptotically normal estimates.
 
     Attributes:
@@ -256,11 +256,8 @@ class Estimates:
         """Draw a normal QQ plot of the standardized influence values. Long tails mean that a few rows decide."""
         return plots.influence(to_numpy(self.influence * self._sampling.weight.unsqueeze(1)), self.terms, ax)
 
-    def __repr__(self) -> str:
-        return Summary(tables={"": self.tidy()}).text()
-
-    def _repr_html_(self) -> str:
-        return Summary(tables={"": self.tidy()}).html()
+    def _summary(self) -> Summary:
+        return Summary(tables={"": self.tidy()})
 
     # The plug-in attributes of the package maketables.
 

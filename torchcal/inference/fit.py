@@ -14,7 +14,7 @@ import torch
 from torchcal.data.inputs import to_numpy
 from torchcal.diagnostics import plots
 from torchcal.diagnostics.balance import Balance, calibration_differences, weight_statistics
-from torchcal.diagnostics.summary import Summary
+from torchcal.diagnostics.summary import Summarized, Summary
 from torchcal.errors import DataError, OverlapError, OverlapWarning, TorchcalWarning, suggest
 from torchcal.inference import storage
 from torchcal.inference.cautions import tuning_concerns
@@ -71,7 +71,7 @@ def measure_balance(study: Study, weighting: Weighting, among: int | None) -> Ba
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Summarized):
     """The methods that the results of all the fit functions share. Printing a fit gives its summary."""
 
     _study: Study
@@ -277,12 +277,6 @@ class Fit:
         elif len(penalties):
             tables["Penalties"] = penalties
         return Summary(self._title(), self._facts(), tables, list(self.warnings))
-
-    def __repr__(self) -> str:
-        return self._summary().text()
-
-    def _repr_html_(self) -> str:
-        return self._summary().html()
 
     if not TYPE_CHECKING:
 

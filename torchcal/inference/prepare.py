@@ -152,7 +152,7 @@ class _Reader:
         )
         study = study.cautioned(cluster_cautions(study))
         for stage in stages:
-            study.folds(stage, whole)
+            study.folds(stage, whole)  # An arm too small for the folds is refused now, and not after a long fit.
         matrix = (
             None if probabilities is None else self.tensor(roles.arm_probabilities(probabilities.iloc[used], labels))
         )

@@ -11,7 +11,7 @@ import pandas as pd
 
 from torchcal.data.inputs import to_numpy
 from torchcal.diagnostics import plots
-from torchcal.diagnostics.summary import Summary
+from torchcal.diagnostics.summary import Summarized, Summary
 from torchcal.errors import DataError, TorchcalWarning, require_choice
 from torchcal.inference.bounds import Bound, fit_bound
 from torchcal.inference.cautions import tuning_concerns
@@ -39,7 +39,7 @@ class _Estimand:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Sensitivity:
+class Sensitivity(Summarized):
     """Bounds at some odds ratios.
 
     Its estimands are frames with the columns `odds_ratio`, `term`, `lower`, `upper`, `lower_se`, `upper_se`,
@@ -125,7 +125,7 @@ class Sensitivity:
         confounding is needed, and infinity if an odds ratio of 100 is not enough.
 
         Args:
-            estimand: `"ate"`, `"att"` or `"means"`. By default, the one that the summary shows.
+            estimand: `"ate"`, `"att"` or `"means"`, or `"mean"` after `fit_mean`. By default, that of the summary.
             arm: That estimand's `reference`, `treated` or `among`.
             null: The value to reach.
             level: The interval's confidence level.
@@ -178,12 +178,6 @@ class Sensitivity:
         table = self._table(self._estimand(None, None)).set_index(["odds_ratio", "term"])
         return Summary(title, [], {"By odds ratio": table}, [str(concern) for concern in self._concerns()])
 
-    def __repr__(self) -> str:
-        return self._summary().text()
-
-    def _repr_html_(self) -> str:
-        return self._summary().html()
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class EffectsSensitivity(Sensitivity):
@@ -191,7 +185,7 @@ class EffectsSensitivity(Sensitivity):
 
     def _estimand(self, name: str | None, arm: Any) -> _Estimand:
         study = self._study
-        name = name or ("ate" if study.among is None else "att")
+        name = name or study.main_effect
         require_choice("estimand", name, ("ate", "att", "means"))
         identity = np.eye(len(study.labels))
         if name == "means":

@@ -207,7 +207,7 @@ class _Solve:
         return coef, residual
 
     def _require_enough_rows(self, regressors: int, cause: str) -> None:
-        rows = self.stage.study.sums.total(self.whole._curved[0].ne(0).sum(1)).min()
+        rows = self.whole._fewest_rows()
         if regressors + 1 >= rows > 1 and self.stage.name != "propensity" and regressors:
             raise DataError(
                 f"With {cause}, the model {self.name} has {regressors:,} free regressors for {rows:,.0f} rows, and "

@@ -109,6 +109,11 @@ class Study:
         """Which arm each row is in, as booleans `(n, K)`."""
         return self.arm.unsqueeze(1) == torch.arange(len(self.labels), device=self.arm.device)
 
+    @property
+    def main_effect(self) -> str:
+        """The estimand to report when none is named."""
+        return "ate" if self.among is None else "att"
+
     def others(self, arm: int) -> list[int]:
         """The arms that this one is weighted to stand for."""
         return [k for k in range(len(self.labels)) if k != arm and self.among in (None, k)]

@@ -1,7 +1,8 @@
 """Effects within subgroups, each balanced by its own fit."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any, Unpack
@@ -13,7 +14,7 @@ import torch
 from torchcal.data.columns import require_complete, require_distinct_spellings
 from torchcal.data.inputs import Inputs
 from torchcal.data.roles import read_levels
-from torchcal.diagnostics.summary import Summary
+from torchcal.diagnostics.summary import Summarized, Summary
 from torchcal.errors import DataError, TorchcalError, TorchcalWarning, require_choice
 from torchcal.inference import storage
 from torchcal.inference.effects import EffectsFit
@@ -22,13 +23,14 @@ from torchcal.inference.fit import entry_point
 from torchcal.inference.prepare import prepare
 from torchcal.inference.sampling import Sampling
 from torchcal.inference.settings import Options
+from torchcal.inference.study import Study
 from torchcal.optim.sums import RowSums
 
 _MOST_GROUPS = 50
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SubgroupFit:
+class SubgroupFit(Summarized):
     """The result of `fit_subgroups`. Its terms read `"<group>: <term>"`, and covary if clusters span the groups."""
 
     _name: str
@@ -72,7 +74,7 @@ class SubgroupFit:
         storage.save(self, path)
 
     def _effects(self, estimand: str | None, arm: Any) -> Estimates:
-        estimand = estimand or ("ate" if self._fits[0]._study.among is None else "att")
+        estimand = estimand or self._fits[0]._study.main_effect
         require_choice("estimand", estimand, ("ate", "att"))
         return self.ate(arm) if estimand == "ate" else self.att(arm)
 
@@ -107,12 +109,6 @@ class SubgroupFit:
         }
         return Summary(f"{self._fits[0]._title()}, by {self._name}", facts, tables, [str(c) for c in self._concerns()])
 
-    def __repr__(self) -> str:
-        return self._summary().text()
-
-    def _repr_html_(self) -> str:
-        return self._summary().html()
-
 
 @entry_point
 def fit_subgroups(
@@ -138,19 +134,33 @@ def fit_subgroups(
             f"by={column.name!r} has {len(groups):,} distinct values. Give from 2 to {_MOST_GROUPS} groups."
         )
     require_distinct_spellings(column.name, groups)
-    fits = []
-    try:
-        prepared = []
-        for code, group in enumerate(groups):  # noqa: B007
-            columns = {"outcome": outcome, "treatment": treatment}
-            prepared.append(prepare(data, options, columns, among=among, subset=(by, codes == code)))
-            first, study = prepared[0].study, prepared[-1].study
-            if (study.labels, study.outcome_info.event) != (first.labels, first.outcome_info.event):  # type: ignore[union-attr]
-                raise DataError(
-                    f"The arms are {study.labels}, and {first.labels} in the first group. Merge groups or arms."
-                )
-        for group, item in zip(groups, prepared, strict=True):  # noqa: B007
+    roles, prepared, fits = {"outcome": outcome, "treatment": treatment}, [], []
+    # Every group is checked before any is fitted.
+    for code, group in enumerate(groups):
+        with _naming(column.name, group):
+            prepared.append(prepare(data, options, roles, among=among, subset=(by, codes == code)))
+            _require_comparable(prepared[-1].study, prepared[0].study)
+    for group, item in zip(groups, prepared, strict=True):
+        with _naming(column.name, group):
             fits.append(EffectsFit._from(item, options))
-    except TorchcalError as error:
-        raise type(error)(f"Where {column.name} is {group!r}: {error}") from error
     return SubgroupFit(str(column.name), groups, fits)
+
+
+@contextmanager
+def _naming(name: Any, group: Any) -> Iterator[None]:
+    """Say in which group an error arose."""
+    try:
+        yield
+    except TorchcalError as error:
+        raise type(error)(f"Where {name} is {group!r}: {error}") from error
+
+
+def _require_comparable(study: Study, first: Study) -> None:
+    if study.labels != first.labels:
+        raise DataError(f"The arms are {study.labels}, and {first.labels} in the first group. Merge groups or arms.")
+    event, first_event = (info and info.event for info in (study.outcome_info, first.outcome_info))
+    if event != first_event:
+        raise DataError(
+            f"The outcome is 1 where it is {event!r}, and in the first group where it is {first_event!r}. "
+            "Recode it to 0 and 1."
+        )

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchcal.inference.regression import ArmFit, Regression
 from torchcal.inference.study import Study
+from torchcal.nn.models import variance_function
 
 # Above this leverage a row's own residual says next to nothing, so the arm's typical residual stands in for it.
 _HIGHEST_LEVERAGE = 0.9
@@ -42,15 +43,11 @@ def adjusted_correction(
         others = study.others(fit.arm)
         rows = fit.part.rows[fit.part.span(fit.arm)]
         at = rows.unsqueeze(1), rows.new_tensor(others)
-        slope = _variance_function(regression.cross[:, fit.arm], fit.family) * study.sampling.weight
+        slope = variance_function(regression.cross[:, fit.arm], fit.family) * study.sampling.weight
         slope = slope if cross_scale is None else slope * cross_scale[:, fit.arm]
         own = _ArmRows(study, fit, rows, weight[at], regression.own[at])
         result[at] = own.real_weight(direct[at], slope, others) * own.left_out(residual[at])
     return result
-
-
-def _variance_function(mean: Tensor, family: str) -> Tensor:
-    return torch.ones_like(mean) if family == "gaussian" else mean * (1 - mean) if family == "binomial" else mean
 
 
 def _group_ridge(fit: ArmFit, curvature: np.ndarray, n: float) -> np.ndarray:
@@ -72,7 +69,7 @@ class _ArmRows:
     def __init__(self, study: Study, fit: ArmFit, rows: Tensor, weight: Tensor, mean: Tensor) -> None:
         self.study, self.fit, self.rows, self.weight, self.mean = study, fit, rows, weight, mean
         self.columns = fit.design.index(fit.model.support)
-        self.variance = _variance_function(mean, fit.family)
+        self.variance = variance_function(mean, fit.family)
         self.sample_weight = study.sampling.weight[rows].unsqueeze(1)
         self.curvature = self.sample_weight * weight * self.variance
 

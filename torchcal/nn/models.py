@@ -94,3 +94,10 @@ def inverse_link(predictor: Tensor, family: str) -> Tensor:
     if family == "gaussian":
         return predictor
     return predictor.sigmoid() if family == "binomial" else predictor.exp()
+
+
+def variance_function(mean: Tensor, family: str) -> Tensor:
+    """The derivative of `inverse_link`, given the mean."""
+    if family == "gaussian":
+        return torch.ones_like(mean)
+    return mean * (1 - mean) if family == "binomial" else mean

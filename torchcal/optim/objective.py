@@ -133,6 +133,10 @@ class Objective:
         first._grams = self._grams and Grams(self._grams.matrices[:1])
         return first
 
+    def _fewest_rows(self) -> float:
+        """The rows that carry weight in the first problem, for the output that has the fewest."""
+        return float(self._sums.total(self._curved[0].ne(0).sum(1)).min())
+
     def _tensor(self, values: np.ndarray, dtype: torch.dtype) -> Tensor:
         return torch.from_numpy(values).to(dtype).to(self._design.device)
 

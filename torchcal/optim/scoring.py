@@ -123,9 +123,8 @@ class FisherScoring(torch.optim.Optimizer):
         kind = self.penalty._norm_kind(closure.outputs)
         noise = 4 * torch.finfo(closure._design.dtype).eps * closure._gradient_size
         scale = max(space.scale, 1e3 * noise, 1e-300)
-        tolerance = max(options["tolerance"] * scale, noise if closure._design.dtype == torch.float32 else 50 * noise)
-
-        tolerance = max(tolerance, space.resolution)
+        rounding = noise if closure._design.dtype == torch.float32 else 50 * noise
+        tolerance = max(options["tolerance"] * scale, rounding, space.resolution)
 
         residual = self._residual(space, kind, tolerance) if space.residual is None else space.residual
         if not residual.max() <= tolerance:
