@@ -9,6 +9,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import torch
 import torch.distributed as dist
 from support import simulate_instrument
@@ -83,7 +84,23 @@ def main(folder):
             data, **{"outcome": "y", "treatment": "arm", "covariates": ["x0"], "process_group": group} | options
         )
 
+    def late(**options):
+        return tc.fit_late(
+            shard, outcome="y", treatment="t", instrument="z", covariates=["x0"], process_group=group, **options
+        )
+
+    def with_column(values):
+        return fit(shard.assign(extra=values), covariates=["x0", "extra"], penalty=1e3)
+
     figures["dealt"] = fit().ate().estimate.tolist()
+    # Neither is a fault in the whole sample, though each would be in the first rank's rows alone.
+    rows = np.arange(len(shard))
+    innocent = shard.assign(arm=rows % 2 * rank, y=rows % 3 * rank, count=rows % 150)
+    figures["innocent"] = error_of(lambda: fit(innocent, covariates=["x0", "count"]))
+    # Each rank's map keeps one product, and the products' column numbers have the same sum.
+    columns = torch.eye(4)[[1, 2] if rank else [0, 3]].sum(0, keepdim=True)
+    products = {"features": tc.nn.Interactions().fit(columns), "covariates": ["x0", "x1", "x2", "w"]}
+    counter = np.r_[np.arange(0, 900, 6), np.setdiff1d(np.arange(900), np.arange(0, 900, 6))]
     figures["traffic"] = traffic(shard, group)
     figures["errors"] = {
         "nan": error_of(lambda: fit(shard.assign(x0=np.nan) if rank else shard)),
@@ -91,6 +108,16 @@ def main(folder):
         "column": error_of(lambda: fit(shard if rank else shard.drop(columns="y"))),
         "columns": error_of(lambda: fit(covariates=[f"x{rank}"])),
         "options": error_of(lambda: fit(penalty=0.1 * rank)),
+        "terms": error_of(lambda: fit(**products)),
+        "outcomes": error_of(lambda: fit(outcome="y" if rank else "x1")),
+        "forms": error_of(lambda: fit(covariates=["x0"] if rank else shard[["x0"]].to_numpy())),
+        "knots": error_of(lambda: late(uptake_knots=0 if rank else None)),
+        "one rank's knots": error_of(lambda: late(uptake_knots=3 * rank)),
+        "empty": error_of(lambda: fit(shard if rank else shard[:0])),
+        "weightless": error_of(lambda: fit(sample_weights=np.full(len(shard), rank))),
+        "counter": error_of(lambda: with_column(counter[150:] if rank else counter[:150])),
+        "level types": error_of(lambda: with_column(pd.Categorical(rows % 2 * (1.0 if rank else 1)))),
+        "giveaway": error_of(lambda: with_column(shard["arm"] + shard["site"])),
         "clusters": error_of(lambda: fit(clusters="fold")),
         "learned": error_of(lambda: fit(features=tc.nn.Learned())),
         "interactions": error_of(lambda: fit(features=tc.nn.Interactions())),

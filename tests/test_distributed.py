@@ -32,17 +32,26 @@ def test_the_ranks_match_one_process(ranks):
         ("matrix", "'x0' has 150 infinite"),
         ("column", "not a column"),
         ("columns", "different covariates"),
-        ("options", "different options"),
+        *((case, "different options") for case in ("options", "terms", "outcomes", "forms", "knots")),
+        *((case, "One rank has no rows left") for case in ("empty", "weightless")),
+        ("counter", "'extra' looks like an identifier"),
+        ("level types", "different types on different ranks"),
         ("copy", "one rank's rows"),
         *(
             (case, "process_group doesn't cover")
-            for case in ("clusters", "learned", "interactions", "formula", "sensitivity")
+            for case in ("clusters", "learned", "interactions", "formula", "sensitivity", "one rank's knots")
         ),
     ],
 )
 def test_an_error_on_one_rank_is_raised_on_all(ranks, case, message):
     for rank in ranks:
         assert rank["errors"][case].startswith("DataError") and message in rank["errors"][case]
+
+
+def test_checks_of_the_data_judge_the_whole_sample(ranks):
+    for rank in ranks:
+        assert rank["innocent"] is None
+        assert "each of its levels lies in one arm only" in rank["errors"]["giveaway"]
 
 
 def test_a_rank_that_dies_raises_on_the_other(ranks):

@@ -146,3 +146,25 @@ def test_learned_maps_serve_every_fit_function():
     assert bounds.lower < float(fit.mean().estimate) < bounds.upper
     with pytest.raises(tc.DataError, match="too small for a learned map"):
         tc.fit_effects(simulate(n=60), **ROLES, features=tc.nn.Learned())
+
+
+@pytest.mark.parametrize("instrument", [False, True])
+def test_predictions_are_balanced_exactly_in_small_folds_too(instrument):
+    data, features = simulate_instrument(n=500), tc.nn.Learned(epochs=10)
+    if instrument:
+        fit = tc.fit_late(data, **ROLES, instrument="z", features=features)
+    else:
+        fit = tc.fit_effects(data.drop(columns="t"), outcome="y", treatment="z", features=features)
+    after = fit.balance().tidy()["after"].filter(like="predicted")
+    exact = after.abs().groupby([after.index.codes[0], after.index.get_level_values(1).str[-2]]).max() < 1e-6
+    reported = " ".join(fit.warnings).count("propensity[")
+    assert len(exact) == 10 and exact.sum() == 10 - reported >= 7
+    # Chance differences in a fold's many learned terms, and its short paths, are no cause for alarm.
+    assert not any("Poor overlap" in text or "ended early" in text for text in fit.warnings)
+
+
+def test_predictions_that_no_weights_can_balance_are_penalized_with_a_warning():
+    data = simulate(n=200, arms=3)
+    with pytest.warns(tc.OverlapWarning, match=r"propensity\[.\] \(fold .\).*fewer folds"):
+        fit = tc.fit_effects(data, **ROLES, features=tc.nn.Learned(folds=4, epochs=10))
+    assert fit.ate().std_error.isfinite().all()

@@ -152,3 +152,15 @@ def test_a_propensity_fit_that_saw_the_treatment_is_refused():
     data = simulate_instrument()
     with pytest.raises(tc.DataError, match="treatment 't' among its covariates"):
         tc.fit_late(data, **ROLES, propensity=tc.fit_propensity(data.drop(columns="y"), treatment="z"))
+
+
+@pytest.mark.parametrize("value", [0, 1])
+def test_a_cell_in_which_a_binary_outcome_never_varies_is_predicted_exactly(value):
+    for seed in range(3):
+        data = simulate_instrument(n=400, seed=seed)
+        always = (data["z"] == 0) & (data["t"] == 1)
+        data["y"] = np.where(always, value, data["y"] > 0)
+        fit = tc.fit_late(data, outcome="y", treatment="t", instrument="z")
+        model = fit.models["outcome[0, t=1]"]
+        assert always.any() and model.bias.item() == value and not model.weight.any()
+        assert not any("outcome[0, t=1]" in text for text in fit.warnings)

@@ -116,7 +116,7 @@ def test_a_users_module_is_saved_as_weights(learned, tmp_path):
     data = simulate().drop(columns="y")
     fit = tc.fit_propensity(data, treatment="t", features=build(), penalty=0.02)
     fit.save(tmp_path / "fit")
-    with pytest.raises(tc.DataError, match="features=module"):
+    with pytest.raises(tc.DataError, match=r"^A file holds .*features=module"):
         tc.load(tmp_path / "fit").predict(data)
     tc.load(tmp_path / "fit").save(tmp_path / "again")
     pd.testing.assert_frame_equal(tc.load(tmp_path / "again", features=build()).predict(data), fit.predict(data))

@@ -1,8 +1,8 @@
 """Reads one column as numbers or as levels, and refuses those that would be misread."""
 
 import re
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from torchcal.errors import DataError
 _NUMBER = re.compile(r"\s*[-+−(]?[$€£]?\s*(\d[\d\s.,']*|[.,]\d+)([eE][-+]?\d+)?\s*[%$€£)]?\s*")
 _DATE = re.compile(r"\s*(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4})([ T].*)?")
 _ID_NAME = re.compile(r"(?i:(^|[_\s.])(id|key|index|row|seqn|uuid|no|number)$|^id[_\s.]|^unnamed)|[a-z]I[dD]$")
+_FEWEST_TO_JUDGE = 20
 _NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 
 
@@ -114,20 +115,46 @@ def require_distinct_spellings(name: Any, levels: Iterable[Any]) -> None:
             )
 
 
-def require_not_identifier(column: pd.Series, numbers: np.ndarray | None) -> None:
-    """Raise if a covariate does no more than name the rows."""
-    n = len(column)
-    if n < 20:
+class Tally(NamedTuple):
+    """What one rank's share of a column of whole numbers tells of whether they name the rows."""
+
+    low: float
+    high: float
+    distinct: int
+    integers: bool
+
+
+def tally(column: pd.Series, numbers: np.ndarray) -> Tally | None:
+    """The column's tally, or None if it can't be an identifier."""
+    integers = column.dtype.kind in "iu"
+    if not integers and not (column.dtype.kind in "fO" and _ID_NAME.search(str(column.name))):
+        return None
+    low, high = numbers.min(), numbers.max()
+    if not high - low + 1 > 0.99 * len(numbers) or (numbers != numbers.round()).any():
+        return None
+    return Tally(low, high, column.nunique(), integers)
+
+
+def require_not_row_numbers(name: Any, n: int, tallies: Sequence[Tally | None]) -> None:
+    """Raise if whole numbers, nearly all distinct, count the rows or are named as identifiers are."""
+    found = [entry for entry in tallies if entry is not None]
+    if n < _FEWEST_TO_JUDGE or len(found) < len(tallies):
         return
-    if numbers is None:
-        suspect = column.nunique() > n / 2
-    else:
-        counter = column.dtype.kind in "iu" and n - 1 <= np.ptp(numbers) < 1.25 * n
-        named = column.dtype.kind in "iufO" and _ID_NAME.search(str(column.name)) is not None
-        suspect = (counter or named) and bool((numbers == numbers.round()).all()) and column.nunique() > 0.99 * n
-    if suspect:
-        raise DataError(
-            f"Column {column.name!r} looks like an identifier: it has {column.nunique():,} values in {n:,} rows. "
-            "Leave it out of the covariates, or pass it as clusters=."
-            + ("" if numbers is None else " If it is a real quantity, make it a float under another name.")
-        )
+    low, high, distinct, integers = zip(*found, strict=True)
+    counter = all(integers) and n - 1 <= max(high) - min(low) < 1.25 * n
+    if (counter or _ID_NAME.search(str(name))) and sum(distinct) > 0.99 * n:
+        remedy = " If it is a real quantity, make it a float under another name."
+        raise DataError(_identifier(name, sum(distinct), n) + remedy)
+
+
+def require_not_row_labels(name: Any, n: int, levels: int) -> None:
+    """Raise if a categorical covariate has so many levels that it does little more than name the rows."""
+    if n >= _FEWEST_TO_JUDGE and levels > n / 2:
+        raise DataError(_identifier(name, levels, n))
+
+
+def _identifier(name: Any, distinct: int, n: int) -> str:
+    return (
+        f"Column {name!r} looks like an identifier: it has {distinct:,} values in {n:,} rows. "
+        "Leave it out of the covariates, or pass it as clusters=."
+    )

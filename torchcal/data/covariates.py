@@ -87,16 +87,22 @@ class Covariates:
         matrix, names = encoding.apply(frame)
         return array_source(matrix, device, names), encoding
 
-    def require_shared_levels(self, encoding: Encoding | None, rows: np.ndarray, arm: np.ndarray, name: str) -> None:
+    def require_shared_levels(
+        self, encoding: Encoding, rows: np.ndarray, arm: np.ndarray, name: str, sums: RowSums
+    ) -> None:
         """Raise if the level of some categorical covariate always tells the arm."""
-        for column in encoding.columns if encoding and self.frame is not None else []:
-            if column.levels is not None and self.frame is not None:
-                codes = pd.factorize(self.frame[column.key].iloc[rows], use_na_sentinel=False)[0]
-                if len(np.unique(codes * (arm.max() + 1) + arm)) == codes.max() + 1:
-                    raise SeparationError(
-                        f"The covariate {column.key!r} gives away {name!r}: each of its levels lies in one arm only, "
-                        "so the arms have no overlap. Leave it out, or make it clusters= if arms were assigned by it."
-                    )
+        assert self.frame is not None
+        arms = int(max(sums.gather(arm.max()))) + 1
+        for column in encoding.columns:
+            if column.levels is None:
+                continue
+            codes = pd.Series(column.clean(self.frame[column.key].iloc[rows])).cat.codes.to_numpy(np.int64)
+            pairs = np.unique(np.concatenate(sums.gather(np.unique(codes * arms + arm))))
+            if len(pairs) == len(np.unique(pairs // arms)):
+                raise SeparationError(
+                    f"The covariate {column.key!r} gives away {name!r}: each of its levels lies in one arm only, "
+                    "so the arms have no overlap. Leave it out, or make it clusters= if arms were assigned by it."
+                )
 
 
 def _refuse_roles(names: Iterable[Hashable], argument: str, inputs: Inputs) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -113,52 +113,69 @@ class Encoding:
         return np.concatenate(pieces or [np.zeros((0, len(frame)))], dtype=np.float64).T, names
 
 
+class _Share(NamedTuple):
+    """What one rank found in its rows of a column.
+
+    Attributes:
+        levels: The levels under their text, or None for numbers.
+        moments: The weighted sum of the numbers, and their total weight.
+    """
+
+    key: Hashable
+    levels: dict[str, Any] | None = None
+    n_missing: int = 0
+    moments: tuple[float, float] = (0.0, 0.0)
+    all_missing: bool = False
+    tally: checks.Tally | None = None
+
+
 def learn_encoding(
     frame: pd.DataFrame, formula: str | None, *, flag_missing: bool, weight: np.ndarray, sums: RowSums
 ) -> Encoding:
     """Check the covariates, and decide how to encode each."""
     declared = declared_categorical(formula) if formula else set()
-    local: list[tuple[Hashable, dict[str, Any] | None, int, np.ndarray, bool]] = []
-    for key, plain in zip(frame.columns, checks.plainly_numeric(frame), strict=True):
-        if plain and sums.group is None:
-            local.append((key, None, 0, np.zeros(2), False))
-            continue
-        column = frame[key]
-        absent = checks.missing_rows(column)
-        if absent.any() and not flag_missing:
-            checks.require_complete(column, MISSING_REMEDY)
-        numbers = checks.as_numbers(column)
-        if numbers is None and key not in declared:
-            checks.require_real_text(column)
-        # A small shard can have few rows for each level, so in a process group levels are counted over all ranks.
-        if formula is None and (sums.group is None or numbers is not None):
-            checks.require_not_identifier(column, numbers)
-        levels = None if numbers is not None else {str(value): value for value in column[~absent].unique().tolist()}
-        moments = np.zeros(2)
-        if numbers is not None and flag_missing:
-            moments = np.array([np.sum(weight[~absent] * numbers[~absent]), weight[~absent].sum()])
-        local.append((key, levels, int(absent.sum()), moments, bool(absent.all())))
-
+    local = [
+        _Share(key) if plain and sums.group is None else _survey(frame[key], weight, flag_missing, key in declared)
+        for key, plain in zip(frame.columns, checks.plainly_numeric(frame), strict=True)
+    ]
     shards, n = sums.gather(local), sum(sums.gather(len(frame)))
-    if any([entry[0] for entry in shard] != list(frame.columns) for shard in shards):
+    if any([share.key for share in shard] != list(frame.columns) for shard in shards):
         raise DataError("The ranks have different covariates. Pass the same columns, in the same order, on each.")
     columns = []
-    for entries in zip(*shards, strict=True):
-        key, n_missing = entries[0][0], sum(entry[2] for entry in entries)
-        level_sets = [entry[1] for entry in entries if not entry[4]]
+    for dtype, *shares in zip(frame.dtypes, *shards, strict=True):
+        key, n_missing = shares[0].key, sum(share.n_missing for share in shares)
+        level_sets = [share.levels for share in shares if not share.all_missing]
         if level_sets and None not in level_sets:
             found = {text: value for shard in filter(None, level_sets) for text, value in shard.items()}
-            dtype = frame[key].dtype
+            if formula is None:
+                checks.require_not_row_labels(key, n, len(found))
             ranked = isinstance(dtype, pd.CategoricalDtype) and bool(dtype.ordered) and sums.group is None
             ordered = sorted(found.values(), key=dtype.categories.get_loc if ranked else str)
             checks.require_distinct_spellings(key, ordered)
-            if sums.group is not None and len(ordered) > n / 2 >= 10:
-                raise DataError(f"Column {key!r} looks like an identifier. Leave it out of the covariates.")
+            if len(set(ordered)) < len(ordered):
+                raise DataError(f"Column {key!r} has levels of different types on different ranks. Give it one dtype.")
             columns.append(Column(key, ordered + [_NO_LEVEL] * (n_missing > 0), None, n_missing, ranked))
         elif any(level_sets):
             raise DataError(f"Column {key!r} holds numbers on some ranks and text on others. Give it one dtype.")
         else:
-            total, mass = np.sum([entry[3] for entry in entries], axis=0)
+            if formula is None:
+                checks.require_not_row_numbers(key, n, [share.tally for share in shares])
+            total, mass = map(sum, zip(*(share.moments for share in shares), strict=True))
             columns.append(Column(key, None, float(total / (mass or 1)) if n_missing else None, n_missing))
     encoding = Encoding(columns)
     return encoding if formula is None else replace(encoding, formula=Formula(formula, encoding.clean(frame).copy()))
+
+
+def _survey(column: pd.Series, weight: np.ndarray, flag_missing: bool, declared: bool) -> _Share:
+    absent = checks.missing_rows(column)
+    if absent.any() and not flag_missing:
+        checks.require_complete(column, MISSING_REMEDY)
+    share = _Share(column.name, n_missing=int(absent.sum()), all_missing=bool(absent.all()))
+    numbers = checks.as_numbers(column)
+    if numbers is None:
+        if not declared:
+            checks.require_real_text(column)
+        return share._replace(levels={str(value): value for value in column[~absent].unique().tolist()})
+    if flag_missing:
+        share = share._replace(moments=(np.sum(weight[~absent] * numbers[~absent]), weight[~absent].sum()))
+    return share._replace(tally=checks.tally(column, numbers))

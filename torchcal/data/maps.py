@@ -46,6 +46,8 @@ def module_output(module: torch.nn.Module, x: Tensor) -> Tensor:
     """Call a user's map, and return its output as a matrix with a row for each input."""
     try:
         output = module(x)
+    except DataError:
+        raise
     except (RuntimeError, IndexError, TypeError, ValueError) as error:
         raise DataError(
             f"features failed on inputs of shape {tuple(x.shape)} and dtype {x.dtype}: {error}. "

@@ -66,18 +66,19 @@ class Balance(Summarized):
         """Draw the `top` regressors' largest differences over the arms, and the largest among all the others."""
         return plots.balance(self._terms, np.abs(self._differences).max(0), top, ax)
 
-    def _concerns(self) -> list[str]:
-        """Plain sentences on poor overlap and extreme weights."""
-        found = []
+    def _concerns(self, shared: int, folds: int) -> list[str]:
+        """Plain sentences on poor overlap and extreme weights. Terms past the first `shared` cover one fold each."""
+        found, parts = [], np.where(np.arange(len(self._terms)) < shared, 1, folds)
         for label, (_, after), (n, size, effective, _, share) in zip(
             self._arms, self._differences, self._weights, strict=True
         ):
             # Chance alone leaves about this much among so many regressors.
-            chance = math.sqrt(2 * math.log(2 * len(after) + 1) / effective)
-            if len(after) and np.abs(after).max() > max(_LARGE_DIFFERENCE, chance):
+            chance = np.sqrt(2 * math.log(2 * len(after) + 1) * parts / effective)
+            large = np.abs(after) * (np.abs(after) > np.maximum(_LARGE_DIFFERENCE, chance))
+            if large.any():
                 found.append(
-                    f"Poor overlap: after weighting, arm {label!r} is still {np.abs(after).max():.2f} standard "
-                    f"deviations off on {self._terms[np.abs(after).argmax()]!r}, so the estimate extrapolates. "
+                    f"Poor overlap: after weighting, arm {label!r} is still {large.max():.2f} standard "
+                    f"deviations off on {self._terms[large.argmax()]!r}, so the estimate extrapolates. "
                     "Try a smaller penalty or among=, or keep only the rows where the arms overlap."
                 )
             if effective < _SMALLEST_EFFECTIVE_SHARE * size or share > max(_LARGEST_WEIGHT_SHARE, 10 / size):

@@ -3,7 +3,7 @@
 import numpy as np
 from torch import Tensor
 
-from torchcal.errors import DataError, TorchcalWarning, TuningWarning
+from torchcal.errors import DataError, OverlapWarning, TorchcalWarning, TuningWarning
 from torchcal.inference.stage import Model
 from torchcal.inference.study import Study
 
@@ -64,8 +64,8 @@ def outcome_cautions(study: Study, models: list[Model], fitted: Tensor) -> list[
     ]
 
 
-def tuning_concerns(models: list[Model]) -> list[TorchcalWarning]:
-    """Warn of the models whose cross-validation ran out of penalties to try."""
+def tuning_concerns(study: Study, models: list[Model]) -> list[TorchcalWarning]:
+    """Warn of the models whose cross-validation ran out of penalties to try, or that needed more of a penalty."""
     ended: list[str] = []
     failed = []
     for model in models:
@@ -86,11 +86,20 @@ def tuning_concerns(models: list[Model]) -> list[TorchcalWarning]:
                 "A smaller one may fit better: try CrossValidation(min_ratio=0.001)."
             )
         )
-    if failed:
+    # A learned map's fold has many terms for its rows, so there an early end is routine, and says nothing of the data.
+    if failed and len(study.parts) == 1:
         found.append(
             TuningWarning(
                 f"For {', '.join(failed)}, cross-validation ended early: some fold had no fit at the next penalty. "
                 "This points to rare levels or poor overlap. Look at balance(), and merge or drop rare levels."
+            )
+        )
+    if shrunk := [model.name for model in models if model.shrunk]:
+        found.append(
+            OverlapWarning(
+                f"For {', '.join(shrunk)}, there was no fit with the learned map's predictions unpenalized, so they "
+                "were penalized, which can bias the estimate. The folds are too small, or the arms lack overlap. Use "
+                "fewer folds in Learned, or no learned map."
             )
         )
     return found

@@ -240,8 +240,9 @@ class Fit(Summarized):
 
     def _concerns(self) -> list[TorchcalWarning]:
         study = self._study
-        found: list[TorchcalWarning] = [OverlapWarning(text) for text in self._balance._concerns()]
-        found += tuning_concerns(self._models)
+        overlap = self._balance._concerns(len(study.whole.regressors.factors), len(study.parts))
+        found: list[TorchcalWarning] = [OverlapWarning(text) for text in overlap]
+        found += tuning_concerns(study, self._models)
         found += [TorchcalWarning(text) for text in study.cautions]
         if self._weighting.n_certain:
             found.append(

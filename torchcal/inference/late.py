@@ -17,6 +17,7 @@ from torchcal.inference.fit import Fit, entry_point, measure_balance
 from torchcal.inference.influence import Augmented, augment
 from torchcal.inference.means import ESTIMATORS, arm_means, augment_regression
 from torchcal.inference.prepare import Uptake, prepare
+from torchcal.inference.ranks import require_same
 from torchcal.inference.regression import Regression, regress, regression_weights
 from torchcal.inference.robust import ConfidenceSet, ratio_confidence_set
 from torchcal.inference.settings import Options
@@ -25,6 +26,7 @@ from torchcal.inference.study import Part, Study
 from torchcal.inference.variance import adjusted_correction
 from torchcal.inference.weighting import Weighting, weigh
 from torchcal.nn import LinearSpline
+from torchcal.optim.sums import RowSums
 
 _WEAK_F = 10
 
@@ -159,6 +161,10 @@ def _outcome_under(
         # The losses are linear in the response, so this is loss (26) even where the quotient leaves the family's range.
         scale = own.maximum(torch.finfo(own.dtype).eps * at_level)
         response = (at_level * (outcome - origin) / scale).where(scale > 0, 0)
+        if study.outcome_info.family == "binomial":
+            # Where every outcome is 1, the loss falls for ever towards a prediction of 1, so that is taken at once.
+            zeros = study.sampling.mean(study.member * at_level * (1 - outcome))
+            response = response.where(zeros[study.arm].unsqueeze(1) > 0, 1)
     tag = f", {uptake.name}={uptake.labels[level]}"
     fit = regress(study, "outcome", response, study.outcome_info.family, ratio, scale=scale, tag=tag, more=splines)
     fit.shift(origin)
@@ -242,10 +248,12 @@ def fit_late(
             probabilities (the paper's M2 has 3). With 0 they get those probabilities without hinges.
         **options: See `Options`.
     """
-    if uptake_knots is not None and (not isinstance(uptake_knots, Integral) or uptake_knots < 0):
-        raise DataError(f"uptake_knots={uptake_knots!r} must be None or an integer, 0 or more.")
-    if uptake_knots and options.get("process_group") is not None:
-        raise DataError("process_group doesn't cover uptake_knots above 0. Leave it out, or fit in one process.")
+    with (sums := RowSums(options.get("process_group"))).together():
+        if uptake_knots is not None and (not isinstance(uptake_knots, Integral) or uptake_knots < 0):
+            raise DataError(f"uptake_knots={uptake_knots!r} must be None or an integer, 0 or more.")
+        if uptake_knots and sums.group is not None:
+            raise DataError("process_group doesn't cover uptake_knots above 0. Leave it out, or fit in one process.")
+        require_same(sums, uptake_knots is None)
     columns = {"outcome": outcome, "treatment": treatment, "instrument": instrument}
     prepared = prepare(
         data, options, columns, extras={"treatment": treatment_covariates, "outcome": outcome_covariates}

@@ -23,8 +23,6 @@ from torchcal.inference.training import Task, train_map
 from torchcal.nn import Learned
 from torchcal.nn.features import column_positions
 
-# A learned map's predictions are balanced exactly if every arm of a fold has this many rows for each of them.
-_ROWS_PER_EXACT_TERM = 20
 # A penalty tuned for prediction keeps the networks' own shrinkage, which is what biases the estimate. So the outcome
 # models leave the leading learned terms unpenalized, one for this many rows.
 _ROWS_PER_FREE_TERM = 12
@@ -81,9 +79,9 @@ class PartBuilder:
                     f"and in arm {self.labels[k]!r} don't overlap, so no weights can balance it. If it is a recoding "
                     "or a result of the treatment, leave it out. If it is a confounder, these arms can't be compared."
                 )
-        if self.sampling.sums.group is None:
-            arm = self.arm.cpu().numpy()
-            self.blocks["covariates"].require_shared_levels(self.encodings["covariates"], self.used, arm, self.name)
+        if (encoding := self.encodings["covariates"]) is not None:
+            arm, sums = self.arm.cpu().numpy(), self.sampling.sums
+            self.blocks["covariates"].require_shared_levels(encoding, self.used, arm, self.name, sums)
         return part
 
     def remarks(self, whole: Part) -> list[str]:
@@ -133,8 +131,9 @@ class PartBuilder:
             shared, factors = len(self.common.names), part.regressors.factors.copy()
             factors[shared:][trained.by_priority[: _informative_rows(tasks[-1], rows) // _ROWS_PER_FREE_TERM]] = 0
             part = replace(part, outcome_factors=factors)
-            if sizes.min() >= _ROWS_PER_EXACT_TERM * trained.n_predictions:
-                part.regressors.factors[shared:][: trained.n_predictions] = 0
+            # A penalty's bias is that of the fold's few rows, and pooling the folds doesn't lessen it. So the
+            # predictions are balanced exactly, however small the fold.
+            part.regressors.factors[shared:][: trained.n_predictions] = 0
             parts.append(part)
             maps.append(trained)
         self.recipe = replace(self.recipe, maps=list(maps))

@@ -16,7 +16,7 @@ from torchcal.data.inputs import Inputs
 from torchcal.errors import DataError
 from torchcal.inference.cautions import cluster_cautions, probability_cautions
 from torchcal.inference.parts import PartBuilder
-from torchcal.inference.ranks import check_ranks
+from torchcal.inference.ranks import check_ranks, column_names, require_same
 from torchcal.inference.sampling import Sampling
 from torchcal.inference.settings import Settings, read_settings
 from torchcal.inference.study import Study
@@ -73,7 +73,7 @@ def prepare(
     sums = RowSums(options.get("process_group"))
     with sums.together():
         reader = _Reader(data, options, sums)
-        check_ranks(sums, reader.settings, options, (list(columns), among))
+        check_ranks(sums, reader.settings, options, (column_names(columns), column_names(extras or {}), among))
         return reader.read(columns, among, extras or {}, subset)
 
 
@@ -98,6 +98,7 @@ class _Reader:
         known = options.get("propensity")
         probabilities = None if known is None or hasattr(known, "_study") else roles.read_probabilities(known, inputs)
         blocks = self.read_covariates(extras)
+        require_same(self.sums, [block.frame is None for block in blocks.values()])
 
         used, weight = self.choose_rows(columns, blocks, subset)
         cluster_codes = pd.factorize(columns["clusters"])[0][used] if "clusters" in columns else None
@@ -166,7 +167,8 @@ class _Reader:
         """Every argument that is one column, on all the caller's rows."""
         options, inputs = self.options, self.inputs
         columns = {role: inputs.vector(role, value) for role, value in given.items()}
-        if any(role != "outcome" and column.equals(columns.get("outcome")) for role, column in columns.items()):
+        copies = [role != "outcome" and column.equals(columns.get("outcome")) for role, column in columns.items()]
+        if np.all(self.sums.gather(copies), axis=0).any():
             raise DataError("The outcome is the same column as the treatment or the instrument. Check the arguments.")
         columns |= {
             key: inputs.vector(key, options[key])
@@ -222,7 +224,12 @@ class _Reader:
             self.remarks.append(f"Left out {total - positive:,} rows whose sample weight is 0.")
         if left < positive:
             self.remarks.append(f"Dropped {positive - left:,} of {positive:,} rows for missing covariates.")
-        if not kept.any():
+        if left and not kept.any():
+            raise DataError(
+                f"One rank has no rows left, of the {n:,} that it was given, and every rank needs some. "
+                "Deal the rows out again, or leave that rank out of process_group."
+            )
+        if not left:
             cause = "; ".join(remark.rstrip(".") for remark in self.remarks) or "The data is empty"
             raise DataError(f"No rows are left. {cause}. Check the data, sample_weights and missing=.")
         return np.flatnonzero(kept), weight[kept]

@@ -1,15 +1,17 @@
 """Checks on a call that is made by every rank of a process group."""
 
+import hashlib
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import torch
 
+from torchcal.data.inputs import to_numpy
 from torchcal.errors import DataError
 from torchcal.inference.settings import Settings
 from torchcal.nn import Learned
-from torchcal.nn.features import named_steps
+from torchcal.nn.features import FeatureMap, named_steps
 from torchcal.optim import CrossValidation
 from torchcal.optim.sums import RowSums
 
@@ -19,7 +21,12 @@ def check_ranks(sums: RowSums, settings: Settings, options: Mapping[str, Any], c
     if sums.group is None:
         return
     _refuse_in_a_group(options)
-    if len(set(sums.gather(repr(call) + _fingerprint(settings, options)))) > 1:
+    require_same(sums, (call, _fingerprint(settings, options)))
+
+
+def require_same(sums: RowSums, options: object) -> None:
+    """Raise unless these options print alike on every rank."""
+    if len(set(sums.gather(repr(options)))) > 1:
         raise DataError("The ranks were given different options. Make the same call on each, but for its rows.")
 
 
@@ -43,8 +50,25 @@ def _fingerprint(settings: Settings, options: Mapping[str, Any]) -> str:
         replace(rule, folds=2) if isinstance(rule, CrossValidation) and hasattr(rule.folds, "__len__") else rule
         for rule in settings.penalties.values()
     ]
-    features = options.get("features")
-    weights = [value.double().sum().item() for value in features.state_dict().values()] if features is not None else []
-    given = [key for key in ("sample_weights", "propensity", "feature_inputs") if options.get(key) is not None]
+    given = column_names({key: options.get(key) for key in ("sample_weights", "propensity", "feature_inputs")})
     shared = replace(settings, penalties={}, progress=None), options.get("unpenalized"), options.get("dtype")
-    return repr((shared, rules, weights, given))
+    return repr((shared, rules, _digest(options.get("features")), given))
+
+
+def column_names(arguments: Mapping[str, Any]) -> dict[str, str | None]:
+    """The arguments that were given, each with the column that it names, if it names one."""
+    return {key: value if isinstance(value, str) else None for key, value in arguments.items() if value is not None}
+
+
+def _digest(features: torch.nn.Module | None) -> str:
+    """A hash of a map's layers, terms and weights."""
+    if features is None:
+        return ""
+    layers = [
+        (type(layer).__name__, layer.names if isinstance(layer, FeatureMap) else None) for layer in features.modules()
+    ]
+    digest = hashlib.sha256(repr(layers).encode())
+    for value in features.state_dict().values():
+        if isinstance(value, torch.Tensor):
+            digest.update(to_numpy(value.to_dense()).tobytes())
+    return digest.hexdigest()

@@ -160,7 +160,8 @@ class Sensitivity(Summarized):
         return plots.bounds(self._table(chosen, level, bounds=bounds), self._study.outcome_info.name, level, null, ax)
 
     def _concerns(self) -> list[TorchcalWarning]:
-        found = tuning_concerns([model for _, *sides in self._bounds for bound in sides for model in bound.models])
+        models = [model for _, *sides in self._bounds for bound in sides for model in bound.models]
+        found = tuning_concerns(self._study, models)
         table = self._table(self._estimand(None, None))
         crossed = table["odds_ratio"][table["lower"] > table["upper"] + 1e-6 * table["lower_se"]]
         if len(crossed):

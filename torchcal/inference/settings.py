@@ -34,7 +34,7 @@ class Options(TypedDict, total=False):
         variance: `"adjusted"`, which corrects for leverage; or `"plugin"`, the papers' formula.
         propensity: None; a result of `fit_propensity` on the same rows; or known probabilities: of the last of two
             arms, as a number, a vector or a column's name, or of every arm, as a matrix.
-        unpenalized: None; or names or indices of regressors that carry no penalty, and so are balanced exactly.
+        unpenalized: None; or names or indices of regressors that carry no penalty. Calibration balances them exactly.
         sample_weights: None; a column's name; or a vector. Their scale has no effect, and 0 drops a row.
         clusters: None; a column's name; or a vector of labels. A cluster's rows may be correlated.
         missing: What to do with missing covariates: `"raise"`; `"indicator"`, to fill them in and flag them; `"drop"`.

@@ -25,6 +25,7 @@ class Model:
         coef: `(outputs, 1 + p)`, for standardized regressors.
         path: The solutions on the way to the penalty. It has fold losses if the penalty was cross-validated.
         arm: The reference arm of a propensity model.
+        shrunk: Whether a learned map's leading terms had to be penalized like the others.
     """
 
     name: str
@@ -36,6 +37,7 @@ class Model:
     kkt_residual: float
     path: Path | None
     arm: int = 0
+    shrunk: bool = False
 
     @property
     def support(self) -> np.ndarray:
@@ -62,10 +64,18 @@ class Stage:
         regressors = part.regressors
         if name == "outcome" and part.outcome_factors is not None:
             regressors = replace(regressors, factors=part.outcome_factors)
+        elif name == "treatment":
+            # Uptake is often nearly certain, so free terms would separate a fold's rows. The weights balance them.
+            regressors = replace(regressors, factors=self._with_learned_terms_penalized(regressors.factors))
         self.regressors = regressors.join(part.extras.get(name)).join(more)
         self.rule = study.settings.penalties[name]
         self.folds = study.folds(name, part)
         self.sample_weight = study.sampling.weight[part.rows]
+
+    def _with_learned_terms_penalized(self, factors: np.ndarray) -> np.ndarray:
+        factors = factors.copy()
+        factors[len(self.study.whole.regressors.factors) : len(self.part.regressors.factors)] = 1
+        return factors
 
     def _model(
         self, name: str, family: str, outputs: list[str], fit: tuple[Tensor, float, float, Path | None]
@@ -96,11 +106,23 @@ class Stage:
             process_group=self.study.sums.group,
         )
         centered = family == "propensity" and settings.constraint == "sum"
-        solve = _Solve(self, name, objective, GroupLasso(0.0, self.regressors.factors, centered=centered))
-        coef, lam, residual, path = solve.cross_validated(rule) if isinstance(rule, CrossValidation) else solve.at(rule)
-        if settings.refit and lam:
-            coef, residual = solve.refit(coef)
-        return self._model(name, family, outputs, (coef, lam, residual, path))
+
+        def solved(factors: np.ndarray) -> Model:
+            solve = _Solve(self, name, objective, GroupLasso(0.0, factors, centered=centered))
+            coef, lam, residual, path = (
+                solve.cross_validated(rule) if isinstance(rule, CrossValidation) else solve.at(rule)
+            )
+            if settings.refit and lam:
+                coef, residual = solve.refit(coef)
+            return self._model(name, family, outputs, (coef, lam, residual, path))
+
+        try:
+            return solved(self.regressors.factors)
+        except (OverlapError, ConvergenceError):
+            factors = self._with_learned_terms_penalized(self.regressors.factors)
+            if np.array_equal(factors, self.regressors.factors):
+                raise
+            return replace(solved(factors), shrunk=True)
 
     def fit_quantile(self, name: str, quantile: float, target: Tensor, weight: Tensor) -> Model:
         """Fit a weighted quantile regression on the part's rows."""
@@ -167,7 +189,7 @@ class _Solve:
         solver = self._solver(self.whole)
         coef, residual, status = self._finish(solver.coef, _only(self.penalty))
         if not solver.null.converged or status != "converged":
-            raise self._failure(solver, 0.0, coef, [])
+            raise self._failure_of_free_terms(coef)
         return coef, solver.lambda_max, residual, replace(path, selected=None)
 
     def at(self, lam: float) -> tuple[Tensor, float, float, Path | None]:
@@ -215,33 +237,40 @@ class _Solve:
             )
 
     @property
+    def _calibrating(self) -> bool:
+        return isinstance(self.objective.loss, CalibrationLoss)
+
+    @property
     def _error(self) -> type[Exception]:
         # The calibration loss stalls only at the edge of the balance that can be reached.
-        return OverlapError if isinstance(self.objective.loss, CalibrationLoss) else ConvergenceError
+        return OverlapError if self._calibrating else ConvergenceError
 
     def _culprits(self, coef: Tensor) -> str:
         """The regressors along which the coefficients ran off."""
         sizes = np.abs(coef.numpy()[:, 1:]).max(0)
-        worst = [j for j in np.argsort(-sizes)[:5] if sizes[j] >= 0.2 * sizes.max()]
+        worst = [j for j in np.argsort(-sizes)[:5] if sizes[j] > 0.2 * sizes.max()]
         return ", ".join(repr(self.stage.regressors.scaling.names[j]) for j in worst) or "the intercept"
 
     def _failure(self, solver: PathSolver, lam: float, coef: Tensor, solved: list[float]) -> Exception:
         """An error that names the regressors along which `coef` ran off, and the smallest penalty that was `solved`."""
-        calibrating = isinstance(self.objective.loss, CalibrationLoss)
-        what = f"No weights balance {self._arm()}" if calibrating else f"The model {self.name} found no minimum"
         if not solver.null.converged:
-            return self._error(
-                f"{what} on the regressors that carry no penalty, chiefly {self._culprits(solver.coef)}. "
-                "Take them out of unpenalized, or keep only the rows where the arms overlap."
-            )
+            return self._failure_of_free_terms(solver.coef)
         works = 1.01 * min([value for value in solved if value > lam], default=solver.lambda_max)
-        advice = " If one arm lacks such rows, among= may still work, or drop those rows." if calibrating else ""
+        advice = " If one arm lacks such rows, among= may still work, or drop those rows." * self._calibrating
         return self._error(
-            f"{what} at penalty {lam:g}, chiefly because of {self._culprits(coef)}. "
+            f"{self._what_failed()} at penalty {lam:g}, chiefly because of {self._culprits(coef)}. "
             f"penalty={{{self.stage.name!r}: {works:.3g}}} works for this model, or leave the penalty to "
             f"cross-validation.{advice}"
         )
 
-    def _arm(self) -> str:
-        study = self.stage.study
-        return f"arm {study.labels[self.objective.loss.arm]!r} of {study.name!r}{self.stage.part.suffix}"  # type: ignore[index]
+    def _failure_of_free_terms(self, coef: Tensor) -> Exception:
+        return self._error(
+            f"{self._what_failed()} on the regressors that carry no penalty, chiefly {self._culprits(coef)}. "
+            "Take them out of unpenalized, or keep only the rows where the arms overlap."
+        )
+
+    def _what_failed(self) -> str:
+        loss, study = self.objective.loss, self.stage.study
+        if not isinstance(loss, CalibrationLoss):
+            return f"The model {self.name} found no minimum"
+        return f"No weights balance arm {study.labels[loss.arm]!r} of {study.name!r}{self.stage.part.suffix}"

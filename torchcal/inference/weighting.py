@@ -11,7 +11,7 @@ from torch import Tensor
 from torchcal.errors import DataError, OverlapError
 from torchcal.inference.progress import progress_bar
 from torchcal.inference.stage import Model, Stage
-from torchcal.inference.study import Part, Study
+from torchcal.inference.study import Study
 from torchcal.nn import CalibrationLoss, MultinomialLoss
 
 _NO_CHANCE = 1e-5
@@ -75,29 +75,13 @@ def fit_weights(study: Study, fixed: Mapping[str, float] | None = None) -> Weigh
     for part in study.parts:
         local = ratio[part.rows]
         fit = _calibrate if study.settings.calibrated else _maximize_likelihood
-        try:
-            models += fit(Stage(study, part, "propensity", fixed), local)
-        except OverlapError:
-            relaxed = _with_predictions_penalized(study, part)
-            if relaxed is None:
-                raise
-            models += fit(Stage(study, relaxed, "propensity", fixed), local)
+        models += fit(Stage(study, part, "propensity", fixed), local)
         ratio[part.rows] = local
     if study.settings.calibrated:
         return Weighting(ratio, models)
     chances = (ratio / ratio.sum(1, keepdim=True))[:, study.targets]
     certain = (chances < _NO_CHANCE).any(1) & (True if study.among is None else study.arm == study.among)
     return Weighting(ratio, models, n_certain=int(study.sums.total(certain.sum())))
-
-
-def _with_predictions_penalized(study: Study, part: Part) -> Part | None:
-    """A learned map's predictions are balanced exactly only where weights can do it."""
-    factors = part.regressors.factors.copy()
-    learned = factors[len(study.whole.regressors.factors) :]
-    if learned.all():
-        return None
-    learned[:] = 1
-    return replace(part, regressors=replace(part.regressors, factors=factors))
 
 
 def _calibrate(stage: Stage, ratio: Tensor) -> list[Model]:
