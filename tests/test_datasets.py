@@ -52,3 +52,10 @@ def test_sharp_bounds():
 def test_seeds():
     assert datasets.late(50, 5, seed=1).data.equals(datasets.late(50, 5, seed=1).data)
     assert not datasets.late(50, 5, seed=1).data.equals(datasets.late(50, 5, seed=2).data)
+
+
+def test_the_wrong_propensity_design_changes_only_the_first_four_regressors():
+    right, wrong = (tc.datasets.propensity(p=6, correct=correct).data for correct in (True, False))
+    assert right.columns[(right != wrong).any()].tolist() == ["x1", "x2", "x3", "x4"]
+    transformed = np.exp(right["x1"] / 2)
+    np.testing.assert_allclose(wrong["x1"], (transformed - transformed.mean()) / transformed.std(ddof=0))

@@ -260,3 +260,11 @@ def test_the_grouped_likelihood_refuses_an_exact_fit_in_one_arm():
     data = simulate(p=18).assign(t=np.arange(400) < 14)
     with pytest.raises(tc.DataError, match="for 14 rows"):
         tc.fit_effects(data, **ROLES, method="likelihood-grouped", penalty={"outcome": 0})
+
+
+def test_an_unpenalized_regressor_that_no_weights_can_balance_is_named():
+    data = simulate()
+    data["rare"] = ((data["t"] == 0) & (data["x1"] > 0.5)) * 1.0
+    for penalty in (0.1, None):
+        with pytest.raises(tc.OverlapError, match=r"carry no penalty, chiefly 'rare'\. Take them out of unpenalized"):
+            tc.fit_effects(data, outcome="y", treatment="t", unpenalized="rare", penalty=penalty)

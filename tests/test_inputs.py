@@ -286,3 +286,31 @@ def test_formulas_see_a_categoricals_own_values_and_order():
     assert_same(ate(data, covariates=formula, penalty=0), ate(by_hand, covariates=["a", "b"], penalty=0))
     fit = tc.fit_propensity(data, treatment="t", covariates="x1 + C(x1_code)", unpenalized=np.int64(0))
     assert len(fit.predict(data.assign(x1=0.123))) == 400
+
+
+def test_less_common_containers_give_the_same_fit():
+    data = simulate().assign(level=list("abcd") * 100, count=[1, 2, 3, None] * 100)
+    options = {"penalty": 0.03, "missing": "indicator"}
+    expected = tc.fit_effects(data, outcome="y", treatment="t", **options).ate()
+    frame = pl.DataFrame({key: column.tolist() for key, column in data.items()}, nan_to_null=True).with_columns(
+        pl.col("level").cast(pl.Categorical), pl.col("count").fill_nan(None).cast(pl.Int64)
+    )
+    assert_same(tc.fit_effects(frame, outcome=frame["y"], treatment="t", **options).ate(), expected, 1e-8)
+
+    columns = {"outcome": data["y"], "treatment": data["t"], "missing": "indicator"}
+    expected = tc.fit_effects(covariates=data[["count"]], **columns, penalty=0.03).ate()
+    for column in (data["count"], np.ma.masked_equal(data["count"].fillna(-9).to_numpy(), -9)):
+        assert_same(tc.fit_effects(covariates=column, **columns, penalty=torch.tensor(0.03)).ate(), expected, 1e-5)
+
+
+def test_known_probabilities_are_matched_to_the_arms_by_name():
+    data = simulate()
+    chance = 1 / (1 + np.exp(-0.5 * data["x0"]))
+    forms = (chance, pd.DataFrame({1: chance, 0: 1 - chance}))
+    assert_same(*(tc.fit_effects(data, outcome="y", treatment="t", propensity=p).ate() for p in forms), 1e-8)
+
+
+def test_a_fit_on_numeric_columns_predicts_from_a_matrix():
+    data = simulate().drop(columns="y")
+    fit = tc.fit_propensity(data, treatment="t")
+    np.testing.assert_allclose(fit.predict(data.drop(columns="t").to_numpy()), fit.predict(data))

@@ -113,3 +113,10 @@ def test_splines_have_knots_at_quantiles_and_skip_dummies():
     features = nn.LinearSpline(3).fit(x, ["age", "sex"])
     assert features.names == ["age", "sex", "(age - 2)+", "(age - 4)+", "(age - 6)+"]
     assert features(x)[5, 2:].tolist() == [3, 1, 0]
+
+
+def test_the_centered_group_lasso_does_not_depend_on_the_reference_arm():
+    coef = torch.randn(3, 5, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    penalty, expected = tc.optim.GroupLasso(2.0, centered=True), 2 * (coef - coef.mean(0))[:, 1:].norm(dim=0).sum()
+    torch.testing.assert_close(penalty(coef[1:] - coef[0]), expected)
+    torch.testing.assert_close(penalty(coef[:2] - coef[2]), expected)

@@ -201,3 +201,24 @@ def test_late_scores_from_any_model():
     scores, compliers = tc.late_scores(*columns, models["propensity"].probabilities(x)[:, 1], uptake, means)
     assert scores.requires_grad
     assert_same(tc.Estimates.from_scores(scores, denominator=compliers), fit.means(), 1e-8)
+
+
+def test_a_fit_for_one_arm_reports_effects_in_that_arm():
+    data = simulate(n=800).assign(sex=["f", "m"] * 400)
+    result = tc.fit_subgroups(data, by="sex", **ROLES, among=1)
+    for position, fit in enumerate(result.fits.values()):
+        assert "Effects in arm 1" in repr(fit)
+        assert_same(result.att().contrast(np.eye(2)[position]), fit.att(), 1e-8)
+        assert_same(result.means(1).contrast(np.eye(4)[2 * position : 2 * position + 2]), fit.means(1), 1e-8)
+    assert_same(result.differences(), result.att().pairwise(), 1e-8)
+
+
+def test_scores_with_clusters_and_a_transform_that_returns_a_list():
+    scores = torch.randn(50, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    doubled = tc.Estimates.from_scores(scores.repeat(2, 1), clusters=[f"unit {i % 50}" for i in range(100)])
+    assert_same(doubled.transform(lambda m: [m[1], m[0]]), tc.Estimates.from_scores(scores.flip(1)), 1e-8)
+
+
+def test_the_summary_of_many_models_gives_their_medians():
+    fit = tc.fit_effects(simulate(n=1_000, arms=5), **ROLES, penalty=0.05)
+    assert "medians" in repr(fit) and fit.balance().max_before == fit.balance().summary()["max_before"].max()

@@ -135,3 +135,12 @@ def test_the_breakdown_point(sign):
 def test_bad_odds_ratios(odds_ratio):
     with pytest.raises(tc.DataError, match=r"odds_ratio.*1 or more"):
         tc.fit_effects(simulate(), **ROLES, penalty=0.05).sensitivity(odds_ratio)
+
+
+def test_refitted_bounds_are_those_of_the_selected_regressors_without_a_penalty():
+    data = simulate()[["y", "t", "x0"]]
+    refitted, free = (
+        tc.fit_effects(data, outcome="y", treatment="t", **options).sensitivity(1.5).ate()
+        for options in ({"penalty": 1e-3, "refit": True}, {"penalty": 0})
+    )
+    np.testing.assert_allclose(refitted[["lower", "upper"]], free[["lower", "upper"]], atol=1e-5)
