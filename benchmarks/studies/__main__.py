@@ -10,6 +10,7 @@ import extensions
 import papers
 import runner
 import tables
+import unfinished
 
 
 def documented_runs(study, design):
@@ -25,5 +26,5 @@ if __name__ == "__main__":
     parser.add_argument("--output", type=Path, default=Path(__file__).parents[2] / "docs" / "studies.md")
     arguments = parser.parse_args()
     runs = (lambda study, design: arguments.runs) if arguments.runs else documented_runs
-    runner.run(papers.STUDIES | extensions.STUDIES, runs, arguments.processes)
+    runner.run(papers.STUDIES | unfinished.STUDIES | extensions.STUDIES, runs, arguments.processes)
     arguments.output.write_text(tables.page())

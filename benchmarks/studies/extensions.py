@@ -108,12 +108,18 @@ def other_estimands(seed, family):
     if family == "poisson":
         index = data[["x1", "x2", "x3", "x4"]].to_numpy() @ [0.3, 0.15, 0.15, 0.15]
         data = data.assign(outcome=np.random.default_rng([seed, 1]).poisson(np.exp(index)))
-    fit = tc.fit_effects(data, outcome="outcome", treatment="treatment", family=family, seed=seed)
-    return [
-        row | {"term": name}
-        for name, estimand in (("ATE", tc.EffectsFit.ate), ("ATT", tc.EffectsFit.att))
-        for row in records(fit, estimand, {"1 - 0": 0}, method="calibrated")
-    ]
+    # The last two are what a user can do about the penalty's bias.
+    options = {"default": {}, "refit": {"refit": True}, "unpenalized x1 to x4": {"unpenalized": range(4)}}
+    rows = []
+    for method, option in options.items():
+        try:
+            fit = tc.fit_effects(data, outcome="outcome", treatment="treatment", family=family, seed=seed, **option)
+        except tc.OverlapError as error:
+            rows.append({"failure": f"{method}: {error}"})
+            continue
+        for name, estimand in (("ATE", tc.EffectsFit.ate), ("ATT", tc.EffectsFit.att)):
+            rows += [row | {"term": name} for row in records(fit, estimand, {"1 - 0": 0}, method=method)]
+    return rows
 
 
 STUDIES = {

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import papers
 import published
+import unfinished
 from runner import results
 from scipy import stats
 
@@ -70,6 +71,22 @@ def against_paper(study, figures, keys):
         row["cover, plug-in"], row["cover, paper"] = rate_beside(covers(cell, "plugin"), coverage, 1000)
         rows.append(row | interval_columns(cell))
     return f"{count} Intervals are at 95%.\n\n{markdown(rows)}"
+
+
+def unfinished_lasso():
+    runs, count = completed(unfinished.unfinished_lasso)
+    rows = []
+    for (design, p, term), cells in runs.groupby(["design", "p", "term"]):
+        bias, deviation, coverage = published.MULTI_VALUED[design, p, "likelihood", term]
+        biases, coverages = {"bias, paper": f"{bias:.3f}"}, {"cover, paper": f"{coverage:.3f}"}
+        for sweeps in unfinished.SWEEPS:
+            cell = cells[cells["sweeps"] == sweeps]
+            errors = cell["error"]
+            biases[f"bias, {sweeps}"] = beside(errors.mean(), errors.sem(), bias, deviation / 1000**0.5)[0]
+            coverages[f"cover, {sweeps}"] = rate_beside(covers(cell, "plugin"), coverage, 1000)[0]
+        rows.append({"design": design, "p": p, "term": term} | biases | coverages)
+    caption = "The paper's RMLs, and the same estimator after 20, 2 and 1 sweeps of coordinate descent."
+    return f"{count} {caption} Intervals are plug-in, at 95%.\n\n{markdown(rows)}"
 
 
 def bound_hits(runs, variance):
@@ -163,10 +180,11 @@ def page():
             papers.model_assisted, published.MODEL_ASSISTED, ["design", "configuration"]
         ),
         "Multi-valued paper": against_paper(papers.multi_valued, published.MULTI_VALUED, ["design", "p"]),
+        "An unfinished Lasso": unfinished_lasso(),
         "LATE paper": against_paper(papers.late, published.LATE, ["design", "p"]),
         "Sensitivity paper": sensitivity(),
         "Propensity paper": propensity(),
-        "ATT and counts": without_paper(extensions.other_estimands, ["family", "term"]),
+        "ATT and counts": without_paper(extensions.other_estimands, ["family", "term", "method"]),
         "Sample weights and clusters": without_paper(extensions.sampling, ["design", "method"]),
         "A weak instrument": weak_instrument(),
         "Learned feature maps": learned(),
