@@ -2,7 +2,7 @@
 
 from itertools import product
 
-THREE = ("C1", "C2", "C3")
+from papers import THREE
 
 
 def _numbers(text):

@@ -47,6 +47,18 @@ def rate_beside(hits, paper, paper_runs):
     return beside(*rate(hits), paper, np.sqrt(paper * (1 - paper) / paper_runs))
 
 
+def bias_beside(errors, paper, paper_deviation):
+    return beside(errors.mean(), errors.sem(), paper, paper_deviation / 1000**0.5)
+
+
+def rate_alone(hits):
+    return "{:.3f} ± {:.3f}".format(*rate(hits))
+
+
+def bias_alone(errors):
+    return f"{errors.mean():.3f} ± {errors.sem():.3f}"
+
+
 def covers(runs, variance):
     return runs["error"].abs() <= stats.norm.ppf(0.975) * runs[variance]
 
@@ -55,7 +67,7 @@ def interval_columns(runs):
     return {
         "SE, plug-in": f"{runs['plugin'].mean():.3f}",
         "SE, adjusted": f"{runs['adjusted'].mean():.3f}",
-        "cover, adjusted": "{:.3f} ± {:.3f}".format(*rate(covers(runs, "adjusted"))),
+        "cover, adjusted": rate_alone(covers(runs, "adjusted")),
         "wider": f"{(runs['adjusted'] / runs['plugin']).mean():.2f}",
     }
 
@@ -66,7 +78,7 @@ def against_paper(study, figures, keys):
     for key, cell in runs.groupby([*keys, "method", "term"]):
         bias, deviation, coverage = figures[key]
         row = dict(zip([*keys, "method", "term"], key, strict=True))
-        row["bias"], row["bias, paper"] = beside(cell["error"].mean(), cell["error"].sem(), bias, deviation / 1000**0.5)
+        row["bias"], row["bias, paper"] = bias_beside(cell["error"], bias, deviation)
         row |= {"SD": f"{cell['error'].std():.3f}", "SD, paper": f"{deviation:.3f}"}
         row["cover, plug-in"], row["cover, paper"] = rate_beside(covers(cell, "plugin"), coverage, 1000)
         rows.append(row | interval_columns(cell))
@@ -81,8 +93,7 @@ def unfinished_lasso():
         biases, coverages = {"bias, paper": f"{bias:.3f}"}, {"cover, paper": f"{coverage:.3f}"}
         for sweeps in unfinished.SWEEPS:
             cell = cells[cells["sweeps"] == sweeps]
-            errors = cell["error"]
-            biases[f"bias, {sweeps}"] = beside(errors.mean(), errors.sem(), bias, deviation / 1000**0.5)[0]
+            biases[f"bias, {sweeps}"] = bias_beside(cell["error"], bias, deviation)[0]
             coverages[f"cover, {sweeps}"] = rate_beside(covers(cell, "plugin"), coverage, 1000)[0]
         rows.append({"design": design, "p": p, "term": term} | biases | coverages)
     caption = "The paper's RMLs, and the same estimator after 20, 2 and 1 sweeps of coordinate descent."
@@ -139,10 +150,10 @@ def learned():
             "design": design,
             "method": method,
             "runs": len(cell),
-            "bias": f"{cell['error'].mean():.3f} ± {cell['error'].sem():.3f}",
+            "bias": bias_alone(cell["error"]),
             "RMSE": f"{(cell['error'] ** 2).mean() ** 0.5:.3f}",
             "SE": f"{cell['adjusted'].mean():.3f}",
-            "cover": "{:.3f} ± {:.3f}".format(*rate(covers(cell, "adjusted"))),
+            "cover": rate_alone(covers(cell, "adjusted")),
             "seconds": f"{cell['seconds'].median():.2f}",
         }
         for (design, method), cell in runs.groupby(["design", "method"])
@@ -158,7 +169,7 @@ def weak_instrument():
         "cover, Wald interval": "wald",
         "robust set is bounded": "bounded",
     }.items():
-        row[name] = "{:.3f} ± {:.3f}".format(*rate(runs[column].astype(bool)))
+        row[name] = rate_alone(runs[column].astype(bool))
     return f"{count}\n\n{markdown([row])}"
 
 
@@ -166,8 +177,8 @@ def without_paper(study, keys):
     runs, count = completed(study)
     rows = [
         dict(zip(keys, key, strict=True))
-        | {"bias": f"{cell['error'].mean():.3f} ± {cell['error'].sem():.3f}", "SD": f"{cell['error'].std():.3f}"}
-        | {"cover, plug-in": "{:.3f} ± {:.3f}".format(*rate(covers(cell, "plugin")))}
+        | {"bias": bias_alone(cell["error"]), "SD": f"{cell['error'].std():.3f}"}
+        | {"cover, plug-in": rate_alone(covers(cell, "plugin"))}
         | interval_columns(cell)
         for key, cell in runs.groupby(keys)
     ]

@@ -14,6 +14,8 @@ _NUMBER = re.compile(r"\s*[-+−(]?[$€£]?\s*(\d[\d\s.,']*|[.,]\d+)([eE][-+]?\
 _DATE = re.compile(r"\s*(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4})([ T].*)?")
 _ID_NAME = re.compile(r"(?i:(^|[_\s.])(id|key|index|row|seqn|uuid|no|number)$|^id[_\s.]|^unnamed)|[a-z]I[dD]$")
 _FEWEST_TO_JUDGE = 20
+# Row numbers with some rows dropped span up to this many times the rows that are left.
+_COUNTER_SPAN = 1.25
 _NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 
 
@@ -44,6 +46,11 @@ def plainly_numeric(frame: pd.DataFrame) -> np.ndarray:
         may_count_rows = (values[:8] == values[:8].round()).all(0) & (np.ptp(values, axis=0) > 0.9 * len(frame))
     plain[plain] = finite & ~may_count_rows
     return plain
+
+
+def is_ordered(dtype: Any) -> bool:
+    """Whether a dtype is that of an ordered categorical."""
+    return isinstance(dtype, pd.CategoricalDtype) and bool(dtype.ordered)
 
 
 def require_complete(column: pd.Series, remedy: str) -> None:
@@ -124,12 +131,15 @@ class Tally(NamedTuple):
     integers: bool
 
 
-def tally(column: pd.Series, numbers: np.ndarray) -> Tally | None:
-    """The column's tally, or None if it can't be an identifier."""
-    integers = column.dtype.kind in "iu"
-    if not integers and not (column.dtype.kind in "fO" and _ID_NAME.search(str(column.name))):
+def tally(column: pd.Series, numbers: np.ndarray, n: int) -> Tally | None:
+    """The column's tally, or None if it can't be an identifier of the n rows on all the ranks."""
+    integers, named = column.dtype.kind in "iu", _ID_NAME.search(str(column.name))
+    if not integers and not (named and column.dtype.kind in "fO"):
         return None
     low, high = numbers.min(), numbers.max()
+    # Counting distinct values is the dear part, so a range that rules an identifier out is looked at first.
+    if not named and high - low >= _COUNTER_SPAN * n:
+        return None
     if not high - low + 1 > 0.99 * len(numbers) or (numbers != numbers.round()).any():
         return None
     return Tally(low, high, column.nunique(), integers)
@@ -141,7 +151,7 @@ def require_not_row_numbers(name: Any, n: int, tallies: Sequence[Tally | None]) 
     if n < _FEWEST_TO_JUDGE or len(found) < len(tallies):
         return
     low, high, distinct, integers = zip(*found, strict=True)
-    counter = all(integers) and n - 1 <= max(high) - min(low) < 1.25 * n
+    counter = all(integers) and n - 1 <= max(high) - min(low) < _COUNTER_SPAN * n
     if (counter or _ID_NAME.search(str(name))) and sum(distinct) > 0.99 * n:
         remedy = " If it is a real quantity, make it a float under another name."
         raise DataError(_identifier(name, sum(distinct), n) + remedy)

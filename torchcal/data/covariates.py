@@ -88,11 +88,10 @@ class Covariates:
         return array_source(matrix, device, names), encoding
 
     def require_shared_levels(
-        self, encoding: Encoding, rows: np.ndarray, arm: np.ndarray, name: str, sums: RowSums
+        self, encoding: Encoding, rows: np.ndarray, arm: np.ndarray, arms: int, name: str, sums: RowSums
     ) -> None:
         """Raise if the level of some categorical covariate always tells the arm."""
         assert self.frame is not None
-        arms = int(max(sums.gather(arm.max()))) + 1
         for column in encoding.columns:
             if column.levels is None:
                 continue

@@ -134,11 +134,12 @@ def learn_encoding(
 ) -> Encoding:
     """Check the covariates, and decide how to encode each."""
     declared = declared_categorical(formula) if formula else set()
+    n = sum(sums.gather(len(frame)))
     local = [
-        _Share(key) if plain and sums.group is None else _survey(frame[key], weight, flag_missing, key in declared)
+        _Share(key) if plain and sums.group is None else _survey(frame[key], n, weight, flag_missing, key in declared)
         for key, plain in zip(frame.columns, checks.plainly_numeric(frame), strict=True)
     ]
-    shards, n = sums.gather(local), sum(sums.gather(len(frame)))
+    shards = sums.gather(local)
     if any([share.key for share in shard] != list(frame.columns) for shard in shards):
         raise DataError("The ranks have different covariates. Pass the same columns, in the same order, on each.")
     columns = []
@@ -149,7 +150,7 @@ def learn_encoding(
             found = {text: value for shard in filter(None, level_sets) for text, value in shard.items()}
             if formula is None:
                 checks.require_not_row_labels(key, n, len(found))
-            ranked = isinstance(dtype, pd.CategoricalDtype) and bool(dtype.ordered) and sums.group is None
+            ranked = checks.is_ordered(dtype) and sums.group is None
             ordered = sorted(found.values(), key=dtype.categories.get_loc if ranked else str)
             checks.require_distinct_spellings(key, ordered)
             if len(set(ordered)) < len(ordered):
@@ -166,7 +167,7 @@ def learn_encoding(
     return encoding if formula is None else replace(encoding, formula=Formula(formula, encoding.clean(frame).copy()))
 
 
-def _survey(column: pd.Series, weight: np.ndarray, flag_missing: bool, declared: bool) -> _Share:
+def _survey(column: pd.Series, n: int, weight: np.ndarray, flag_missing: bool, declared: bool) -> _Share:
     absent = checks.missing_rows(column)
     if absent.any() and not flag_missing:
         checks.require_complete(column, MISSING_REMEDY)
@@ -178,4 +179,4 @@ def _survey(column: pd.Series, weight: np.ndarray, flag_missing: bool, declared:
         return share._replace(levels={str(value): value for value in column[~absent].unique().tolist()})
     if flag_missing:
         share = share._replace(moments=(np.sum(weight[~absent] * numbers[~absent]), weight[~absent].sum()))
-    return share._replace(tally=checks.tally(column, numbers))
+    return share._replace(tally=checks.tally(column, numbers, n))

@@ -9,6 +9,7 @@ import pandas as pd
 
 from torchcal.data.columns import (
     as_numbers,
+    is_ordered,
     missing_rows,
     require_complete,
     require_distinct_spellings,
@@ -30,8 +31,7 @@ def read_levels(column: pd.Series, sums: RowSums) -> tuple[np.ndarray, list[Any]
     codes, found = pd.factorize(column.mask(missing_rows(column)) if column.dtype.kind in "OUS" else column)
     local = [_plain(value) for value in found]
     labels = list(dict.fromkeys(label for shard in sums.gather(local) for label in shard))
-    ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered
-    orders = sums.gather([_plain(value) for value in column.cat.categories] if ordered else None)
+    orders = sums.gather([_plain(value) for value in column.cat.categories] if is_ordered(column.dtype) else None)
     if any(order != orders[0] for order in orders):
         raise DataError(f"Column {column.name!r} orders its categories differently on different ranks. Use one dtype.")
     try:
@@ -107,7 +107,7 @@ def read_outcome(column: pd.Series, family: str, sums: RowSums) -> tuple[np.ndar
                 )
             if {str(label).strip() for label in labels} != {"0", "1"}:
                 require_real_text(column)
-            ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered
+            ordered = is_ordered(column.dtype)
             last = int(ordered or str(labels[1]).strip().casefold() > str(labels[0]).strip().casefold())
             values, event = np.array([1.0 - last, last, np.nan])[codes], str(labels[last])
     elif pd.api.types.infer_dtype(column, skipna=True) == "boolean":

@@ -81,7 +81,7 @@ class PartBuilder:
                 )
         if (encoding := self.encodings["covariates"]) is not None:
             arm, sums = self.arm.cpu().numpy(), self.sampling.sums
-            self.blocks["covariates"].require_shared_levels(encoding, self.used, arm, self.name, sums)
+            self.blocks["covariates"].require_shared_levels(encoding, self.used, arm, len(self.labels), self.name, sums)
         return part
 
     def remarks(self, whole: Part) -> list[str]:
