@@ -65,7 +65,7 @@ def test_cuda_matches_the_cpu(options):
 def test_a_device_without_float64(monkeypatch):
     assert tc.optim.sums.accurate_dtype(torch.device("mps")) == torch.float32
     expected = everything(penalty=0.02)
-    for module in ("optim.design", "data.regressors", "data.maps", "inference.prepare"):
+    for module in ("optim.design", "data.regressors", "data.maps", "study.prepare"):
         monkeypatch.setattr(f"torchcal.{module}.accurate_dtype", lambda device: torch.float32)
     np.testing.assert_allclose(everything(penalty=0.02), expected, rtol=2e-3, atol=1e-4)
 

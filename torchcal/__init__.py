@@ -1,6 +1,14 @@
 """Treatment effects from observational data with many covariates, by regularized calibrated estimation."""
 
 from torchcal import datasets, nn, optim
+from torchcal.analyses.effects import EffectsFit, MeanFit, fit_effects, fit_mean
+from torchcal.analyses.fit import Fit
+from torchcal.analyses.late import LateFit, fit_late
+from torchcal.analyses.loading import load
+from torchcal.analyses.propensity import PropensityFit, fit_propensity
+from torchcal.analyses.robust import ConfidenceSet
+from torchcal.analyses.sensitivity import EffectsSensitivity, MeanSensitivity, Sensitivity
+from torchcal.analyses.subgroups import SubgroupFit, fit_subgroups
 from torchcal.diagnostics.balance import Balance
 from torchcal.errors import (
     ConvergenceError,
@@ -12,18 +20,10 @@ from torchcal.errors import (
     TuningWarning,
     WeakInstrumentWarning,
 )
-from torchcal.inference.effects import EffectsFit, MeanFit, fit_effects, fit_mean
 from torchcal.inference.estimates import Estimates, JointTest
-from torchcal.inference.fit import Fit
 from torchcal.inference.influence import aipw_scores, late_scores
-from torchcal.inference.late import LateFit, fit_late
-from torchcal.inference.loading import load
-from torchcal.inference.propensity import PropensityFit, fit_propensity
-from torchcal.inference.robust import ConfidenceSet
-from torchcal.inference.sensitivity import EffectsSensitivity, MeanSensitivity, Sensitivity
-from torchcal.inference.settings import Options
-from torchcal.inference.subgroups import SubgroupFit, fit_subgroups
 from torchcal.optim import CrossValidation
+from torchcal.study.settings import Options
 
 __version__ = "0.1.0"
 

@@ -1,1 +1,1 @@
-"""The fit functions, their results, and the influence functions behind them. `torchcal` exports what is public."""
+"""The mathematics: weights, regressions, influence functions, variances and bounds."""

@@ -12,9 +12,9 @@ from torch import Tensor
 from torchcal.inference.influence import Augmented
 from torchcal.inference.regression import Regression, arm_columns, regress
 from torchcal.inference.stage import Model, Stage
-from torchcal.inference.study import Study
 from torchcal.inference.variance import adjusted_correction
 from torchcal.nn import CheckLoss
+from torchcal.study.study import Study
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,7 +17,7 @@ from torchcal.data.roles import find_arm
 from torchcal.diagnostics import plots
 from torchcal.diagnostics.summary import Summarized, Summary
 from torchcal.errors import DataError
-from torchcal.inference.sampling import Sampling
+from torchcal.study.sampling import Sampling
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

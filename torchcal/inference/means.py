@@ -7,9 +7,9 @@ from torchcal.errors import require_choice
 from torchcal.inference.estimates import Estimates
 from torchcal.inference.influence import Augmented, augment
 from torchcal.inference.regression import Regression
-from torchcal.inference.study import Study
 from torchcal.inference.variance import adjusted_correction
 from torchcal.inference.weighting import Weighting
+from torchcal.study.study import Study
 
 ESTIMATORS = ("augmented", "ipw", "regression")
 

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from torchcal.data.regressors import Regressors
-from torchcal.inference.progress import progress_bar
 from torchcal.inference.stage import Model, Stage
-from torchcal.inference.study import Part, Study
 from torchcal.nn.losses import FAMILIES
 from torchcal.nn.models import inverse_link
 from torchcal.optim.design import Design
+from torchcal.study.progress import progress_bar
+from torchcal.study.study import Part, Study
 
 
 @dataclass(frozen=True, eq=False)

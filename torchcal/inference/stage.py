@@ -9,10 +9,10 @@ from torch import Tensor
 
 from torchcal.data.regressors import Regressors, Scaling
 from torchcal.errors import ConvergenceError, DataError, OverlapError
-from torchcal.inference.study import Part, Study
 from torchcal.nn import CalibrationLoss, CheckLoss, LinearModel, SmoothLoss
 from torchcal.optim import CrossValidation, FisherScoring, GroupLasso, Lasso, Objective, Path, QuantileProblem
 from torchcal.optim.path import PathSolver
+from torchcal.study.study import Part, Study
 
 
 @dataclass(frozen=True, eq=False)

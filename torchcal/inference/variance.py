@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchcal.inference.regression import ArmFit, Regression
-from torchcal.inference.study import Study
 from torchcal.nn.models import variance_function
+from torchcal.study.study import Study
 
 # Above this leverage a row's own residual says next to nothing, so the arm's typical residual stands in for it.
 _HIGHEST_LEVERAGE = 0.9

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from torchcal.errors import DataError, OverlapError
-from torchcal.inference.progress import progress_bar
 from torchcal.inference.stage import Model, Stage
-from torchcal.inference.study import Study
 from torchcal.nn import CalibrationLoss, MultinomialLoss
+from torchcal.study.progress import progress_bar
+from torchcal.study.study import Study
 
 _NO_CHANCE = 1e-5
 

@@ -8,25 +8,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcal.analyses.fit import Fit, entry_point, measure_balance
+from torchcal.analyses.robust import ConfidenceSet, ratio_confidence_set
 from torchcal.data.regressors import Regressors, standardize
 from torchcal.data.roles import find_arm
 from torchcal.data.sources import array_source
 from torchcal.errors import DataError, TorchcalWarning, WeakInstrumentWarning
 from torchcal.inference.estimates import Estimates
-from torchcal.inference.fit import Fit, entry_point, measure_balance
 from torchcal.inference.influence import Augmented, augment
 from torchcal.inference.means import ESTIMATORS, arm_means, augment_regression
-from torchcal.inference.prepare import Uptake, prepare
-from torchcal.inference.ranks import require_same
 from torchcal.inference.regression import Regression, regress, regression_weights
-from torchcal.inference.robust import ConfidenceSet, ratio_confidence_set
-from torchcal.inference.settings import Options
 from torchcal.inference.stage import Model
-from torchcal.inference.study import Part, Study
 from torchcal.inference.variance import adjusted_correction
 from torchcal.inference.weighting import Weighting, weigh
 from torchcal.nn import LinearSpline
 from torchcal.optim.sums import RowSums
+from torchcal.study.prepare import Uptake, prepare
+from torchcal.study.ranks import require_same
+from torchcal.study.settings import Options
+from torchcal.study.study import Part, Study
 
 _WEAK_F = 10
 

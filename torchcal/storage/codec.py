@@ -18,12 +18,12 @@ from torch import Tensor
 
 from torchcal.data.formula import Formula
 from torchcal.errors import DataError
-from torchcal.inference.training import LearnedMap
 from torchcal.nn import MLP, Interactions, LinearSpline
 from torchcal.nn.learned import Predictor, Standardize
 from torchcal.optim import Path
 from torchcal.optim.design import Design, StoredDesign
 from torchcal.optim.sums import Detached, RowSums
+from torchcal.study.training import LearnedMap
 
 # Labels that are saved as text: their class, and how to read them back.
 _AS_TEXT: dict[str, tuple[type, Any]] = {

@@ -14,16 +14,16 @@ from torchcal.data.columns import missing_rows, require_complete
 from torchcal.data.covariates import Covariates
 from torchcal.data.inputs import Inputs
 from torchcal.errors import DataError
-from torchcal.inference.cautions import cluster_cautions, probability_cautions
-from torchcal.inference.parts import PartBuilder
-from torchcal.inference.ranks import check_ranks, column_names, require_same
-from torchcal.inference.sampling import Sampling
-from torchcal.inference.settings import Settings, read_settings
-from torchcal.inference.study import Study
-from torchcal.inference.training import Task
 from torchcal.nn import Learned
 from torchcal.optim import CrossValidation
 from torchcal.optim.sums import RowSums, accurate_dtype
+from torchcal.study.cautions import cluster_cautions, probability_cautions
+from torchcal.study.parts import PartBuilder
+from torchcal.study.ranks import check_ranks, column_names, require_same
+from torchcal.study.sampling import Sampling
+from torchcal.study.settings import Settings, read_settings
+from torchcal.study.study import Study
+from torchcal.study.training import Task
 
 _FEW_ROWS = 5
 # Above any λ_max of a propensity model, whose gradient on a standardized regressor is a difference of two means.

@@ -11,10 +11,10 @@ from torch import Tensor
 from torchcal.data.folds import deal_folds
 from torchcal.data.maps import module_input, module_output, require_finite_inputs
 from torchcal.errors import ConvergenceError, DataError
-from torchcal.inference.sampling import Sampling
 from torchcal.nn import MLP, Learned, MultinomialLoss
 from torchcal.nn.learned import Predictor, Standardize
 from torchcal.nn.losses import FAMILIES
+from torchcal.study.sampling import Sampling
 
 _VALIDATION_FOLDS = 7
 _STEPS_PER_CHECK = 25

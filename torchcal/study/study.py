@@ -13,10 +13,10 @@ from torchcal.data.folds import make_folds
 from torchcal.data.regressors import Regressors
 from torchcal.data.roles import Outcome, find_arm
 from torchcal.errors import DataError
-from torchcal.inference.sampling import Sampling
-from torchcal.inference.settings import Settings
 from torchcal.optim import CrossValidation
 from torchcal.optim.sums import RowSums
+from torchcal.study.sampling import Sampling
+from torchcal.study.settings import Settings
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,19 +9,19 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
+from torchcal.analyses.fit import entry_point
 from torchcal.data.inputs import to_numpy
 from torchcal.diagnostics import plots
 from torchcal.diagnostics.summary import Summarized, Summary
 from torchcal.errors import DataError, TorchcalWarning, require_choice
 from torchcal.inference.bounds import Bound, fit_bound
-from torchcal.inference.cautions import tuning_concerns
 from torchcal.inference.estimates import critical_value
-from torchcal.inference.fit import entry_point
 from torchcal.inference.influence import Augmented
 from torchcal.inference.means import arm_means
-from torchcal.inference.progress import progress_bar
-from torchcal.inference.study import Study
 from torchcal.inference.weighting import Weighting
+from torchcal.study.cautions import tuning_concerns
+from torchcal.study.progress import progress_bar
+from torchcal.study.study import Study
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

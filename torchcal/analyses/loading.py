@@ -5,27 +5,27 @@ from typing import Any
 
 import torch
 
+from torchcal.analyses.effects import EffectsFit, MeanFit
+from torchcal.analyses.late import LateFit
+from torchcal.analyses.propensity import PropensityFit
+from torchcal.analyses.subgroups import SubgroupFit
 from torchcal.data.encoding import Column, Encoding
 from torchcal.data.formula import Formula
 from torchcal.data.regressors import Regressors, Scaling
 from torchcal.data.roles import Outcome
 from torchcal.diagnostics.balance import Balance
-from torchcal.inference import storage
-from torchcal.inference.codec import Decoder
-from torchcal.inference.effects import EffectsFit, MeanFit
 from torchcal.inference.estimates import Estimates
 from torchcal.inference.influence import Augmented
-from torchcal.inference.late import LateFit
-from torchcal.inference.prepare import Uptake
-from torchcal.inference.propensity import PropensityFit
-from torchcal.inference.sampling import Sampling
-from torchcal.inference.settings import Settings
 from torchcal.inference.stage import Model
-from torchcal.inference.study import Part, Recipe, Study
-from torchcal.inference.subgroups import SubgroupFit
 from torchcal.inference.weighting import Weighting
 from torchcal.nn import Learned
 from torchcal.optim import CrossValidation, Path
+from torchcal.storage import files
+from torchcal.storage.codec import Decoder
+from torchcal.study.prepare import Uptake
+from torchcal.study.sampling import Sampling
+from torchcal.study.settings import Settings
+from torchcal.study.study import Part, Recipe, Study
 
 # The only classes that a file can make.
 _RECORDS: tuple[type, ...] = (
@@ -51,4 +51,4 @@ def load(
             file holds its weights but not its code. Nothing else needs it.
     """
     template = features.module if isinstance(features, Learned) else features
-    return storage.read(path, Decoder(_RECORDS, torch.device(device), template))
+    return files.read(path, Decoder(_RECORDS, torch.device(device), template))

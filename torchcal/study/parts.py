@@ -15,13 +15,13 @@ from torchcal.data.maps import apply_map, looks_up, prepare_map, seeded
 from torchcal.data.regressors import Regressors, standardize
 from torchcal.data.sources import Source, array_source, side_by_side
 from torchcal.errors import DataError, SeparationError
-from torchcal.inference.progress import progress_bar
-from torchcal.inference.sampling import Sampling
-from torchcal.inference.settings import Settings
-from torchcal.inference.study import Part, Recipe
-from torchcal.inference.training import Task, train_map
 from torchcal.nn import Learned
 from torchcal.nn.features import column_positions
+from torchcal.study.progress import progress_bar
+from torchcal.study.sampling import Sampling
+from torchcal.study.settings import Settings
+from torchcal.study.study import Part, Recipe
+from torchcal.study.training import Task, train_map
 
 # A penalty tuned for prediction keeps the networks' own shrinkage, which is what biases the estimate. So the outcome
 # models leave the leading learned terms unpenalized, one for this many rows.

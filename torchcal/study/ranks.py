@@ -9,11 +9,11 @@ import torch
 
 from torchcal.data.inputs import to_numpy
 from torchcal.errors import DataError
-from torchcal.inference.settings import Settings
 from torchcal.nn import Learned
 from torchcal.nn.features import FeatureMap, named_steps
 from torchcal.optim import CrossValidation
 from torchcal.optim.sums import RowSums
+from torchcal.study.settings import Settings
 
 
 def check_ranks(sums: RowSums, settings: Settings, options: Mapping[str, Any], call: object) -> None:

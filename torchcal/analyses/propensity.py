@@ -8,17 +8,17 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchcal.analyses.fit import Fit, entry_point, measure_balance
 from torchcal.data.encoding import Encoding
 from torchcal.data.inputs import as_frame
 from torchcal.data.maps import apply_map, require_finite_inputs
 from torchcal.data.sources import Source, array_source, as_array, side_by_side
 from torchcal.errors import DataError
-from torchcal.inference.fit import Fit, entry_point, measure_balance
-from torchcal.inference.prepare import prepare
-from torchcal.inference.settings import Options
-from torchcal.inference.study import Study
 from torchcal.inference.weighting import Weighting, fit_weights
 from torchcal.optim.design import row_blocks
+from torchcal.study.prepare import prepare
+from torchcal.study.settings import Options
+from torchcal.study.study import Study
 
 
 @dataclass(frozen=True, eq=False, repr=False)

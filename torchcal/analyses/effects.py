@@ -4,17 +4,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self, Unpack
 
-from torchcal.inference.cautions import outcome_cautions
+from torchcal.analyses.fit import Fit, entry_point, measure_balance
+from torchcal.analyses.sensitivity import EffectsSensitivity, MeanSensitivity
 from torchcal.inference.estimates import Estimates
-from torchcal.inference.fit import Fit, entry_point, measure_balance
 from torchcal.inference.influence import Augmented
 from torchcal.inference.means import ESTIMATORS, arm_means, augment_regression
-from torchcal.inference.prepare import Prepared, prepare
 from torchcal.inference.regression import regress
-from torchcal.inference.sensitivity import EffectsSensitivity, MeanSensitivity
-from torchcal.inference.settings import Options
-from torchcal.inference.study import Study
 from torchcal.inference.weighting import Weighting, weigh
+from torchcal.study.cautions import outcome_cautions
+from torchcal.study.prepare import Prepared, prepare
+from torchcal.study.settings import Options
+from torchcal.study.study import Study
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -11,20 +11,20 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchcal.analyses.effects import EffectsFit
+from torchcal.analyses.fit import entry_point
 from torchcal.data.columns import require_complete, require_distinct_spellings
 from torchcal.data.inputs import Inputs
 from torchcal.data.roles import read_levels
 from torchcal.diagnostics.summary import Summarized, Summary
 from torchcal.errors import DataError, TorchcalError, TorchcalWarning, require_choice
-from torchcal.inference import storage
-from torchcal.inference.effects import EffectsFit
 from torchcal.inference.estimates import Estimates, JointTest
-from torchcal.inference.fit import entry_point
-from torchcal.inference.prepare import prepare
-from torchcal.inference.sampling import Sampling
-from torchcal.inference.settings import Options
-from torchcal.inference.study import Study
 from torchcal.optim.sums import RowSums
+from torchcal.storage import files
+from torchcal.study.prepare import prepare
+from torchcal.study.sampling import Sampling
+from torchcal.study.settings import Options
+from torchcal.study.study import Study
 
 _MOST_GROUPS = 50
 
@@ -71,7 +71,7 @@ class SubgroupFit(Summarized):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fits to a file for `torchcal.load`, atomically. The file holds row-level data."""
-        storage.save(self, path)
+        files.save(self, path)
 
     def _effects(self, estimand: str | None, arm: Any) -> Estimates:
         estimand = estimand or self._fits[0]._study.main_effect

@@ -16,14 +16,14 @@ from torchcal.diagnostics import plots
 from torchcal.diagnostics.balance import Balance, calibration_differences, weight_statistics
 from torchcal.diagnostics.summary import Summarized, Summary
 from torchcal.errors import DataError, OverlapError, OverlapWarning, TorchcalWarning, suggest
-from torchcal.inference import storage
-from torchcal.inference.cautions import tuning_concerns
 from torchcal.inference.estimates import Estimates
-from torchcal.inference.progress import progress_bar
 from torchcal.inference.stage import Model
-from torchcal.inference.study import Part, Study
 from torchcal.inference.weighting import Weighting, fit_weights
 from torchcal.nn import LinearModel, OutcomeModel, PropensityModel
+from torchcal.storage import files
+from torchcal.study.cautions import tuning_concerns
+from torchcal.study.progress import progress_bar
+from torchcal.study.study import Part, Study
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -221,7 +221,7 @@ class Fit(Summarized):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to a file for `torchcal.load`, atomically. The file holds row-level data."""
-        storage.save(self, path)
+        files.save(self, path)
 
     def _reweighted(self, weighting: Weighting) -> Self:
         """The same analysis with other weights."""

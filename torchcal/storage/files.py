@@ -17,7 +17,7 @@ from typing import Any
 import torch
 
 from torchcal.errors import DataError
-from torchcal.inference.codec import Decoder, Encoder
+from torchcal.storage.codec import Decoder, Encoder
 
 VERSION = 1
 

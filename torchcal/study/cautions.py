@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchcal.errors import DataError, OverlapWarning, TorchcalWarning, TuningWarning
 from torchcal.inference.stage import Model
-from torchcal.inference.study import Study
+from torchcal.study.study import Study
 
 _FEW_CLUSTERS, _FEW_CLUSTERS_IN_AN_ARM = 30, 15
 _LEAST_UNEXPLAINED = 0.005
