@@ -11,6 +11,7 @@ from torchcal.analyses.sensitivity import EffectsSensitivity, MeanSensitivity, S
 from torchcal.analyses.subgroups import SubgroupFit, fit_subgroups
 from torchcal.diagnostics.balance import Balance
 from torchcal.errors import (
+    BiasWarning,
     ConvergenceError,
     DataError,
     OverlapError,
@@ -29,6 +30,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Balance",
+    "BiasWarning",
     "ConfidenceSet",
     "ConvergenceError",
     "CrossValidation",

@@ -32,6 +32,10 @@ class OverlapWarning(TorchcalWarning):
     """Balance stays poor, or a few rows carry most of the weight."""
 
 
+class BiasWarning(TorchcalWarning):
+    """The estimate is probably off by a standard error or more."""
+
+
 class TuningWarning(TorchcalWarning):
     """Cross-validation chose a penalty at the end of its grid."""
 

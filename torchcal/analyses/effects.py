@@ -5,13 +5,15 @@ from dataclasses import dataclass
 from typing import Any, Self, Unpack
 
 from torchcal.analyses.fit import Fit, entry_point, measure_balance
+from torchcal.analyses.given import weigh
+from torchcal.analyses.judgement.outcome import outcome_cautions
 from torchcal.analyses.sensitivity import EffectsSensitivity, MeanSensitivity
-from torchcal.inference.estimates import Estimates
+from torchcal.errors import TorchcalWarning
+from torchcal.inference.estimates import Estimates, differences, select
 from torchcal.inference.influence import Augmented
 from torchcal.inference.means import ESTIMATORS, arm_means, augment_regression
 from torchcal.inference.regression import regress
-from torchcal.inference.weighting import Weighting, weigh
-from torchcal.study.cautions import outcome_cautions
+from torchcal.inference.weighting import Weighting
 from torchcal.study.prepare import Prepared, prepare
 from torchcal.study.settings import Options
 from torchcal.study.study import Study
@@ -23,14 +25,14 @@ class _OutcomeFit(Fit):
 
     @classmethod
     def _from(cls, prepared: Prepared, options: Options) -> Self:
-        return cls._build(prepared.study, weigh(prepared.study, options.get("propensity"), prepared.probabilities))
+        weighting = weigh(prepared.study, options.get("propensity"), prepared.probabilities)
+        return cls._build(prepared.study, weighting)._examined()
 
     @classmethod
     def _build(cls, study: Study, weighting: Weighting) -> Self:
         assert study.outcome is not None and study.outcome_info is not None
         regression = regress(study, "outcome", study.outcome.unsqueeze(1), study.outcome_info.family, weighting.ratio)
         augmented = augment_regression(study, study.outcome, weighting.ratio, regression)
-        study = study.cautioned(outcome_cautions(study, regression.models, augmented.fitted))
         fit = cls(study, weighting, regression.models, measure_balance(study, weighting, study.among), augmented)
         if study.sums.group is not None:
             groups = [None, *range(len(study.labels))] if study.among is None else [study.among]
@@ -39,6 +41,10 @@ class _OutcomeFit(Fit):
 
     def _reweighted(self, weighting: Weighting) -> Self:
         return self._build(self._study, weighting)
+
+    def _row_concerns(self) -> list[TorchcalWarning]:
+        cautions = outcome_cautions(self._study, self._regressions, self._augmented)
+        return [*map(TorchcalWarning, cautions), *super()._row_concerns()]
 
     def _means(self, among: int | None, estimator: str) -> Estimates:
         known = self._known.get(f"{among} {estimator}")
@@ -59,12 +65,12 @@ class EffectsFit(_OutcomeFit):
 
     def ate(self, reference: Any = None, *, estimator: str = "augmented") -> Estimates:
         """Average treatment effects `E(Y_t − Y_reference)`. The default reference is the first arm."""
-        return self.means(estimator=estimator)._differences(*self._study.ate_contrasts(reference))
+        return differences(self.means(estimator=estimator), *self._study.ate_contrasts(reference))
 
     def att(self, treated: Any = None, *, estimator: str = "augmented") -> Estimates:
         """Effects in one arm, `E(Y_treated − Y_t | T = treated)`. The default is the last arm, or the fit's `among`."""
         arm, pairs, terms = self._study.att_contrasts(treated)
-        return self._means(arm, estimator)._differences(pairs, terms)
+        return differences(self._means(arm, estimator), pairs, terms)
 
     @entry_point
     def sensitivity(self, odds_ratio: float | Sequence[float], *, relaxed: bool = True) -> EffectsSensitivity:
@@ -94,7 +100,7 @@ class MeanFit(_OutcomeFit):
 
     def mean(self, *, estimator: str = "augmented") -> Estimates:
         """The outcome's mean over all the rows. See `EffectsFit` for `estimator`."""
-        return self._means(None, estimator)._select([1], ["mean"])
+        return select(self._means(None, estimator), [1], ["mean"])
 
     @entry_point
     def sensitivity(self, odds_ratio: float | Sequence[float], *, relaxed: bool = True) -> MeanSensitivity:

@@ -4,26 +4,28 @@ import functools
 import os
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, ParamSpec, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 import torch
 
+from torchcal.analyses.judgement import model_concerns
 from torchcal.data.inputs import to_numpy
 from torchcal.diagnostics import plots
-from torchcal.diagnostics.balance import Balance, calibration_differences, weight_statistics
+from torchcal.diagnostics.balance import Balance, BalanceTable, calibration_differences, weight_statistics
 from torchcal.diagnostics.summary import Summarized, Summary
-from torchcal.errors import DataError, OverlapError, OverlapWarning, TorchcalWarning, suggest
+from torchcal.errors import DataError, OverlapError, TorchcalWarning, suggest
 from torchcal.inference.estimates import Estimates
 from torchcal.inference.stage import Model
 from torchcal.inference.weighting import Weighting, fit_weights
 from torchcal.nn import LinearModel, OutcomeModel, PropensityModel
 from torchcal.storage import files
-from torchcal.study.cautions import tuning_concerns
+from torchcal.study.part import Part
 from torchcal.study.progress import progress_bar
-from torchcal.study.study import Part, Study
+from torchcal.study.settings import EarlierFit
+from torchcal.study.study import Study
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,7 +50,7 @@ def entry_point(function: Callable[Arguments, Result]) -> Callable[Arguments, Re
     return wrapper
 
 
-def measure_balance(study: Study, weighting: Weighting, among: int | None) -> Balance:
+def measure_balance(study: Study, weighting: Weighting, among: int | None) -> BalanceTable:
     """Balance on the regressors that all the rows share, and on each fold's learned ones."""
     weight, sample_weight = weighting.weights(among), study.sampling.weight
     arms = [t for t in range(len(study.labels)) if t in study.targets or t == among]
@@ -67,19 +69,20 @@ def measure_balance(study: Study, weighting: Weighting, among: int | None) -> Ba
     statistics = weight_statistics(
         [whole.span(t) for t in arms], sample_weight[whole.rows], weight[whole.rows], study.sums
     )
-    return Balance([study.labels[t] for t in arms], terms, np.concatenate(blocks, axis=2), statistics)
+    return BalanceTable([study.labels[t] for t in arms], terms, np.concatenate(blocks, axis=2), statistics)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(Summarized):
+class Fit(Summarized, EarlierFit):
     """The methods that the results of all the fit functions share. Printing a fit gives its summary."""
 
     _study: Study
     _weighting: Weighting
     _regressions: list[Model]
-    _balance: Balance
+    _balance: BalanceTable
     # In a process group, estimates are computed at once, so that reading them later needs no other rank.
     _known: dict[str, Estimates] = field(default_factory=dict, kw_only=True)
+    _doubts: list[TorchcalWarning] = field(default_factory=list, kw_only=True)
 
     @property
     def arms(self) -> tuple[Any, ...]:
@@ -135,7 +138,9 @@ class Fit(Summarized):
     def balance(self, among: Any = None) -> Balance:
         """The balance that `weights(among)` reach."""
         arm = self._among(among)
-        return self._balance if arm == self._study.among else measure_balance(self._study, self._weighting, arm)
+        return Balance(
+            self._balance if arm == self._study.among else measure_balance(self._study, self._weighting, arm)
+        )
 
     def penalties(self) -> pd.DataFrame:
         """By model: its penalty, the number of regressors that it selected, and its final KKT residual."""
@@ -236,22 +241,17 @@ class Fit(Summarized):
 
     def _path_rows(self) -> pd.DataFrame:
         table = pd.concat([estimates.tidy() for estimates in self._headline().values()])
-        return table.assign(max_imbalance=self._balance.max_after)
+        return table.assign(max_imbalance=self.balance().max_after)
+
+    def _examined(self) -> Self:
+        """This fit, with the warnings that need a look at its rows. Every fit function ends with this."""
+        return replace(self, _doubts=self._row_concerns())
+
+    def _row_concerns(self) -> list[TorchcalWarning]:
+        return []
 
     def _concerns(self) -> list[TorchcalWarning]:
-        study = self._study
-        overlap = self._balance._concerns(len(study.whole.regressors.factors), len(study.parts))
-        found: list[TorchcalWarning] = [OverlapWarning(text) for text in overlap]
-        found += tuning_concerns(study, self._models)
-        found += [TorchcalWarning(text) for text in study.cautions]
-        if self._weighting.n_certain:
-            found.append(
-                OverlapWarning(
-                    f"Poor overlap: {self._weighting.n_certain:,} rows have next to no chance of another arm, so the "
-                    "estimate extrapolates to them. Use method='calibrated', a larger penalty, or drop those rows."
-                )
-            )
-        return found
+        return model_concerns(self._study, self._weighting, self._models, self._balance) + self._doubts
 
     def _facts(self) -> list[str]:
         study, settings = self._study, self._study.settings
@@ -269,7 +269,7 @@ class Fit(Summarized):
         tables = {
             caption: estimates.tidy().drop(columns="statistic") for caption, estimates in self._headline().items()
         }
-        tables["Arms, and their largest standardized differences before and after weighting"] = self._balance.summary()
+        tables["Arms, and their largest standardized differences before and after weighting"] = self.balance().summary()
         penalties = self.penalties().drop(columns="kkt_residual")
         if len(penalties) > _MOST_MODELS_SHOWN:
             tables["Penalties (medians; penalties() has them all)"] = penalties.groupby(

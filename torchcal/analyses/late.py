@@ -9,26 +9,27 @@ import torch
 from torch import Tensor
 
 from torchcal.analyses.fit import Fit, entry_point, measure_balance
+from torchcal.analyses.given import weigh
+from torchcal.analyses.judgement.instrument import origin_concerns, require_compliers, strength_concerns
 from torchcal.analyses.robust import ConfidenceSet, ratio_confidence_set
 from torchcal.data.regressors import Regressors, standardize
 from torchcal.data.roles import find_arm
 from torchcal.data.sources import array_source
-from torchcal.errors import DataError, TorchcalWarning, WeakInstrumentWarning
-from torchcal.inference.estimates import Estimates
+from torchcal.errors import DataError, TorchcalWarning
+from torchcal.inference.estimates import Estimates, select
 from torchcal.inference.influence import Augmented, augment
 from torchcal.inference.means import ESTIMATORS, arm_means, augment_regression
 from torchcal.inference.regression import Regression, regress, regression_weights
 from torchcal.inference.stage import Model
 from torchcal.inference.variance import adjusted_correction
-from torchcal.inference.weighting import Weighting, weigh
+from torchcal.inference.weighting import Weighting
 from torchcal.nn import LinearSpline
 from torchcal.optim.sums import RowSums
+from torchcal.study.part import Part
 from torchcal.study.prepare import Uptake, prepare
 from torchcal.study.ranks import require_same
 from torchcal.study.settings import Options
-from torchcal.study.study import Part, Study
-
-_WEAK_F = 10
+from torchcal.study.study import Study
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,7 +76,7 @@ class LateFit(Fit):
 
     def first_stage(self, *, estimator: str = "augmented") -> Estimates:
         """The instrument's effect on the probability of treatment. Its size is the share of compliers."""
-        return self._effects(estimator)._select([0], ["first stage"])
+        return select(self._effects(estimator), [0], ["first stage"])
 
     def means(self, *, estimator: str = "augmented") -> Estimates:
         """The compliers' mean outcome under each treatment (under one, if the outcome is seen under one only)."""
@@ -131,16 +132,11 @@ class LateFit(Fit):
         return facts + [f"Level {self._study.labels[1]!r} of the instrument lowers uptake."] * lowers
 
     def _concerns(self) -> list[TorchcalWarning]:
-        found, first = super()._concerns(), self.first_stage()
-        strength = float(first.estimate / first.std_error) ** 2
-        if strength < _WEAK_F:
-            found.append(
-                WeakInstrumentWarning(
-                    f"The instrument {self._study.name!r} is weak (first-stage F = {strength:.2g}), so the LATE's "
-                    "standard error and interval can mislead. Report robust_confint() instead."
-                )
-            )
-        return found
+        return super()._concerns() + strength_concerns(self._study, self.first_stage())
+
+    def _row_concerns(self) -> list[TorchcalWarning]:
+        literal = _origin_matters(self._study) and _is_literal(self._study)
+        return super()._row_concerns() + (origin_concerns(self._study, self._uptake) if literal else [])
 
 
 def _outcome_under(
@@ -199,18 +195,6 @@ def _is_literal(study: Study) -> bool:
     return isinstance(penalty, float) and penalty > 0
 
 
-def _origin_cautions(study: Study, uptake: Uptake) -> list[str]:
-    if study.outcome is None or not (_origin_matters(study) and _is_literal(study)):
-        return []
-    seen = torch.isin(uptake.taken, uptake.taken.new_tensor(uptake.seen))
-    share, total, squares = study.sampling.mean(torch.stack([seen * study.outcome**power for power in range(3)], dim=1))
-    text = (
-        "The outcome's mean is far from 0, and with a number for its penalty the estimate depends on that origin and "
-        "can be badly off. Subtract the mean from the outcome, or leave its penalty to cross-validation."
-    )
-    return [text] * bool(total**2 > 0.9 * share * squares)
-
-
 def _splines(study: Study, part: Part, treatment: Regression, knots: int) -> Regressors:
     """Linear splines in the two fitted treatment probabilities (the paper's M2)."""
     fitted = treatment.own.flip(1).where(study.member, treatment.cross)[part.rows]
@@ -261,13 +245,6 @@ def fit_late(
     study, uptake = prepared.study, prepared.uptake
     assert uptake is not None
     weighting = weigh(study, options.get("propensity"), prepared.probabilities, uptake.name)
-    study = study.cautioned(_origin_cautions(study, uptake))
     fit = LateFit._build(study, weighting, uptake, None if uptake_knots is None else int(uptake_knots))
-    first = fit.first_stage()
-    unmoved = abs(fit._rates[1] - fit._rates[0]) < 1e-12
-    if abs(float(first.estimate)) <= (0.1 if unmoved else 1e-6) * float(first.std_error):
-        raise DataError(
-            f"The instrument {study.name!r} never moves the treatment {uptake.name!r}: the treated share is the same "
-            "at both of its levels, so there are no compliers. Check both columns."
-        )
-    return fit
+    require_compliers(study, uptake, fit.first_stage(), fit._rates)
+    return fit._examined()

@@ -13,7 +13,7 @@ from torchcal.data.encoding import Column, Encoding
 from torchcal.data.formula import Formula
 from torchcal.data.regressors import Regressors, Scaling
 from torchcal.data.roles import Outcome
-from torchcal.diagnostics.balance import Balance
+from torchcal.diagnostics.balance import BalanceTable
 from torchcal.inference.estimates import Estimates
 from torchcal.inference.influence import Augmented
 from torchcal.inference.stage import Model
@@ -22,17 +22,18 @@ from torchcal.nn import Learned
 from torchcal.optim import CrossValidation, Path
 from torchcal.storage import files
 from torchcal.storage.codec import Decoder
+from torchcal.study.part import Part, Recipe
 from torchcal.study.prepare import Uptake
 from torchcal.study.sampling import Sampling
 from torchcal.study.settings import Settings
-from torchcal.study.study import Part, Recipe, Study
+from torchcal.study.study import Study
 
 # The only classes that a file can make.
 _RECORDS: tuple[type, ...] = (
     *(EffectsFit, MeanFit, LateFit, PropensityFit, SubgroupFit),
     *(Study, Part, Recipe, Settings, CrossValidation, Sampling, Outcome, Uptake),
     *(Column, Encoding, Formula, Regressors, Scaling),
-    *(Weighting, Model, Path, Augmented, Estimates, Balance),
+    *(Weighting, Model, Path, Augmented, Estimates, BalanceTable),
 )
 
 

@@ -88,7 +88,7 @@ class PropensityFit(Fit):
         return torch.cat(outputs, dim=1).neg().softmax(1)
 
     def _path_rows(self) -> pd.DataFrame:
-        return self._balance.summary().rename(index=str)
+        return self.balance().summary().rename(index=str)
 
     def _title(self) -> str:
         return f"Propensity scores of {self._study.name}"
@@ -126,4 +126,4 @@ def fit_propensity(data: Any = None, *, treatment: Any, among: Any = None, **opt
     if options.get("propensity") is not None:
         raise DataError("fit_propensity fits the propensity scores itself. Leave out propensity=.")
     study = prepare(data, options, {"treatment": treatment}, among=among).study
-    return PropensityFit._build(study, fit_weights(study))
+    return PropensityFit._build(study, fit_weights(study))._examined()

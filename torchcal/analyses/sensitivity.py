@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 
 from torchcal.analyses.fit import entry_point
+from torchcal.analyses.judgement.bounds import crossing_concerns
+from torchcal.analyses.judgement.tuning import tuning_concerns
 from torchcal.data.inputs import to_numpy
 from torchcal.diagnostics import plots
 from torchcal.diagnostics.summary import Summarized, Summary
@@ -19,7 +21,6 @@ from torchcal.inference.estimates import critical_value
 from torchcal.inference.influence import Augmented
 from torchcal.inference.means import arm_means
 from torchcal.inference.weighting import Weighting
-from torchcal.study.cautions import tuning_concerns
 from torchcal.study.progress import progress_bar
 from torchcal.study.study import Study
 
@@ -161,17 +162,7 @@ class Sensitivity(Summarized):
 
     def _concerns(self) -> list[TorchcalWarning]:
         models = [model for _, *sides in self._bounds for bound in sides for model in bound.models]
-        found = tuning_concerns(self._study, models)
-        table = self._table(self._estimand(None, None))
-        crossed = table["odds_ratio"][table["lower"] > table["upper"] + 1e-6 * table["lower_se"]]
-        if len(crossed):
-            found.append(
-                TorchcalWarning(
-                    f"At odds_ratio={crossed.max():g} a lower bound exceeds its upper bound, because tuning moves them "
-                    "more than the confounding does. Read the interval, or fix the penalties."
-                )
-            )
-        return found
+        return tuning_concerns(self._study, models) + crossing_concerns(self._table(self._estimand(None, None)))
 
     def _summary(self) -> Summary:
         relaxed = self._relaxed and self._study.settings.calibrated

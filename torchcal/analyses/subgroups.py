@@ -7,9 +7,7 @@ from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any, Unpack
 
-import numpy as np
 import pandas as pd
-import torch
 
 from torchcal.analyses.effects import EffectsFit
 from torchcal.analyses.fit import entry_point
@@ -18,11 +16,10 @@ from torchcal.data.inputs import Inputs
 from torchcal.data.roles import read_levels
 from torchcal.diagnostics.summary import Summarized, Summary
 from torchcal.errors import DataError, TorchcalError, TorchcalWarning, require_choice
-from torchcal.inference.estimates import Estimates, JointTest
+from torchcal.inference.estimates import Estimates, JointTest, differences, stack
 from torchcal.optim.sums import RowSums
 from torchcal.storage import files
 from torchcal.study.prepare import prepare
-from torchcal.study.sampling import Sampling
 from torchcal.study.settings import Options
 from torchcal.study.study import Study
 
@@ -63,7 +60,7 @@ class SubgroupFit(Summarized):
         """
         effects = self._effects(estimand, arm)
         each = len(effects.terms) // len(self._groups)
-        return effects._differences([(j, j % each) for j in range(each, len(effects.terms))])
+        return differences(effects, [(j, j % each) for j in range(each, len(effects.terms))])
 
     def difference_test(self, estimand: str | None = None, *, arm: Any = None) -> JointTest:
         """Test that the effects are the same in every group. See `differences` for the arguments."""
@@ -81,16 +78,8 @@ class SubgroupFit(Summarized):
     def _stack(self, estimand: Callable[[EffectsFit], Estimates]) -> Estimates:
         """Put the groups' estimates on the union of their rows."""
         results = [estimand(fit) for fit in self._fits]
-        samplings = [result._sampling for result in results]
-        weight = torch.cat([sampling.weight * sampling.unit for sampling in samplings])
-        order = torch.from_numpy(np.concatenate([fit._study.used for fit in self._fits]).argsort()).to(weight.device)
-        clusters = [sampling.clusters for sampling in samplings if sampling.clusters is not None]
-        sampling = Sampling.of(weight[order], torch.cat(clusters)[order] if clusters else None, RowSums())
-        shares = [part.n * part.unit / (sampling.n * sampling.unit) for part in samplings]
-        influence = torch.block_diag(*(r.influence / share for r, share in zip(results, shares, strict=True)))[order]
-        terms = tuple(f"{group}: {term}" for group, r in zip(self._groups, results, strict=True) for term in r.terms)
-        estimate = torch.cat([result.estimate for result in results])
-        return Estimates(terms, estimate, influence, sampling.covariance(influence), sampling, results[0]._outcome)
+        terms = [f"{group}: {term}" for group, r in zip(self._groups, results, strict=True) for term in r.terms]
+        return stack(results, [fit._study.used for fit in self._fits], terms)
 
     def _concerns(self) -> list[TorchcalWarning]:
         return [

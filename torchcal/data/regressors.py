@@ -35,11 +35,21 @@ class Scaling:
 
 @dataclass(frozen=True, eq=False)
 class Regressors:
-    """A standardized design, with its scaling and each regressor's penalty factor."""
+    """A standardized design, with its scaling and each regressor's penalty factor.
+
+    Attributes:
+        fallback: The factors to use instead if a model has no fit with `factors`.
+    """
 
     design: Design
     scaling: Scaling
     factors: np.ndarray
+    fallback: np.ndarray | None = None
+
+    def attempts(self) -> list[np.ndarray]:
+        """The penalty factors to try, in order."""
+        distinct = self.fallback is not None and not np.array_equal(self.factors, self.fallback)
+        return [self.factors] if self.fallback is None or not distinct else [self.factors, self.fallback]
 
     def join(self, other: "Regressors | None") -> "Regressors":
         """These regressors followed by others on the same rows."""
@@ -48,7 +58,11 @@ class Regressors:
         mine, theirs = self.scaling, other.scaling
         names = mine.names + [f"extra {name}" if name in mine.names else name for name in theirs.names]
         scaling = Scaling(names, np.r_[mine.center, theirs.center], np.r_[mine.scale, theirs.scale])
-        return Regressors(JoinedDesign(self.design, other.design), scaling, np.r_[self.factors, other.factors])
+        fallback = None
+        if self.fallback is not None or other.fallback is not None:
+            fallback = np.concatenate([r.factors if r.fallback is None else r.fallback for r in (self, other)])
+        factors = np.r_[self.factors, other.factors]
+        return Regressors(JoinedDesign(self.design, other.design), scaling, factors, fallback)
 
 
 def standardize(

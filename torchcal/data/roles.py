@@ -90,7 +90,7 @@ class Outcome:
     event: str | None
 
 
-def read_outcome(column: pd.Series, family: str, sums: RowSums) -> tuple[np.ndarray, Outcome]:
+def read_outcome(column: pd.Series, family: str, sums: RowSums, chosen: Any = None) -> tuple[np.ndarray, Outcome]:
     """The outcome in float64, with NaN where it is missing."""
     values, event = as_numbers(column), None
     if any(sums.gather(values is None)):

@@ -17,6 +17,7 @@ from torchcal.data.roles import find_arm
 from torchcal.diagnostics import plots
 from torchcal.diagnostics.summary import Summarized, Summary
 from torchcal.errors import DataError
+from torchcal.optim.sums import RowSums
 from torchcal.study.sampling import Sampling
 
 if TYPE_CHECKING:
@@ -83,28 +84,10 @@ class Estimates(Summarized):
             if len(denominator) != len(scores):
                 raise DataError(f"denominator has {len(denominator)} rows and scores {len(scores)}. They must match.")
             denominator = denominator.detach().reshape(len(scores), -1).to(sampling.weight.dtype)
-        result = cls._of(names, scores.to(sampling.weight.dtype), sampling, denominator)
+        result = mean_estimates(names, scores.to(sampling.weight.dtype), sampling, denominator)
         if not bool(result.influence.isfinite().all()):
             raise DataError("The scores hold NaN or infinity, or the denominator's mean is 0. Check the predictions.")
         return result
-
-    @classmethod
-    def _of(
-        cls,
-        terms: Sequence[str],
-        scores: Tensor,
-        sampling: Sampling,
-        denominator: Tensor | None = None,
-        spread: Tensor | None = None,
-        outcome: str = "outcome",
-    ) -> "Estimates":
-        """Like `from_scores`. If `spread` is given, it stands for the scores in the influence values."""
-        denominator = torch.ones_like(scores[:, :1]) if denominator is None else denominator
-        mass = sampling.mean(denominator)
-        estimate = sampling.mean(scores) / mass
-        influence = ((scores if spread is None else spread) - estimate * denominator) / mass
-        influence -= sampling.mean(influence)
-        return cls(tuple(terms), estimate, influence, sampling.covariance(influence), sampling, outcome)
 
     @property
     def std_error(self) -> Tensor:
@@ -197,31 +180,13 @@ class Estimates(Summarized):
         names = [_describe(row, self.terms) for row in matrix] if terms is None else terms
         return self._mapped(names, jacobian @ self.estimate, jacobian)
 
-    def _select(self, positions: list[int], terms: Sequence[str]) -> "Estimates":
-        return replace(
-            self,
-            terms=tuple(terms),
-            estimate=self.estimate[positions],
-            influence=self.influence[:, positions],
-            _covariance=self._covariance[positions][:, positions],
-        )
-
-    def _differences(
-        self, pairs: Sequence[tuple[int, int]], terms: Sequence[str] | None = None, sign: str = "-"
-    ) -> "Estimates":
-        if not pairs:
-            raise DataError(f"There is only the term {self.terms[0]!r}, and nothing to compare it with.")
-        identity = np.eye(len(self.terms))
-        names = [f"{_bracket(self.terms[a])} {sign} {_bracket(self.terms[b])}" for a, b in pairs]
-        return self.contrast(np.array([identity[a] - identity[b] for a, b in pairs]), terms or names)
-
     def _against(self, reference: Any) -> list[tuple[int, int]]:
         base = 0 if reference is None else find_arm(reference, list(self.terms), "reference")
         return [(j, base) for j in range(len(self.terms)) if j != base]
 
     def pairwise(self) -> "Estimates":
         """Every later term less every earlier one."""
-        return self._differences([(b, a) for a, b in combinations(range(len(self.terms)), 2)])
+        return differences(self, [(b, a) for a, b in combinations(range(len(self.terms)), 2)])
 
     def risk_ratio(self, reference: Any = None) -> "Estimates":
         """Each mean over the reference's (the first, by default), with intervals and tests on the log scale."""
@@ -234,7 +199,7 @@ class Estimates(Summarized):
     def _ratios(self, link: Callable[[Tensor], Tensor], limit: float, need: str, reference: Any) -> "Estimates":
         if not bool(((self.estimate > 0) & (self.estimate < limit)).all()):
             raise DataError(f"{need}, and these are {self.estimate.tolist()}. Call it on means(), or use differences.")
-        logs = self.transform(link, self.terms)._differences(self._against(reference), sign="/")
+        logs = differences(self.transform(link, self.terms), self._against(reference), sign="/")
         ratios = logs.estimate.exp()
         return logs._mapped(logs.terms, ratios, ratios.diag(), log_scale=True)
 
@@ -279,6 +244,58 @@ class Estimates(Summarized):
     @property
     def __maketables_vcov_info__(self) -> dict[str, Any]:
         return {"vcov_type": "hetero" if self._sampling.clusters is None else "cluster"}
+
+
+def mean_estimates(
+    terms: Sequence[str],
+    scores: Tensor,
+    sampling: Sampling,
+    denominator: Tensor | None = None,
+    spread: Tensor | None = None,
+    outcome: str = "outcome",
+) -> Estimates:
+    """Like `Estimates.from_scores`. If `spread` is given, it stands for the scores in the influence values."""
+    denominator = torch.ones_like(scores[:, :1]) if denominator is None else denominator
+    mass = sampling.mean(denominator)
+    estimate = sampling.mean(scores) / mass
+    influence = ((scores if spread is None else spread) - estimate * denominator) / mass
+    influence -= sampling.mean(influence)
+    return Estimates(tuple(terms), estimate, influence, sampling.covariance(influence), sampling, outcome)
+
+
+def select(estimates: Estimates, positions: list[int], terms: Sequence[str]) -> Estimates:
+    """Some of the terms, under new names."""
+    return replace(
+        estimates,
+        terms=tuple(terms),
+        estimate=estimates.estimate[positions],
+        influence=estimates.influence[:, positions],
+        _covariance=estimates._covariance[positions][:, positions],
+    )
+
+
+def differences(
+    estimates: Estimates, pairs: Sequence[tuple[int, int]], terms: Sequence[str] | None = None, sign: str = "-"
+) -> Estimates:
+    """The first term of each pair less the second."""
+    if not pairs:
+        raise DataError(f"There is only the term {estimates.terms[0]!r}, and nothing to compare it with.")
+    identity = np.eye(len(estimates.terms))
+    names = [f"{_bracket(estimates.terms[a])} {sign} {_bracket(estimates.terms[b])}" for a, b in pairs]
+    return estimates.contrast(np.array([identity[a] - identity[b] for a, b in pairs]), terms or names)
+
+
+def stack(results: Sequence[Estimates], rows: Sequence[np.ndarray], terms: Sequence[str]) -> Estimates:
+    """Put estimates from disjoint sets of `rows` on the union of those rows."""
+    samplings = [result._sampling for result in results]
+    weight = torch.cat([sampling.weight * sampling.unit for sampling in samplings])
+    order = torch.from_numpy(np.concatenate(rows).argsort()).to(weight.device)
+    clusters = [sampling.clusters for sampling in samplings if sampling.clusters is not None]
+    sampling = Sampling.of(weight[order], torch.cat(clusters)[order] if clusters else None, RowSums())
+    shares = [part.n * part.unit / (sampling.n * sampling.unit) for part in samplings]
+    influence = torch.block_diag(*(r.influence / share for r, share in zip(results, shares, strict=True)))[order]
+    estimate = torch.cat([result.estimate for result in results])
+    return Estimates(tuple(terms), estimate, influence, sampling.covariance(influence), sampling, results[0]._outcome)
 
 
 def _correlation(covariance: np.ndarray) -> np.ndarray:

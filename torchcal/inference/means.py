@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchcal.errors import require_choice
-from torchcal.inference.estimates import Estimates
+from torchcal.inference.estimates import Estimates, mean_estimates
 from torchcal.inference.influence import Augmented, augment
 from torchcal.inference.regression import Regression
 from torchcal.inference.variance import adjusted_correction
@@ -50,4 +50,4 @@ def arm_means(
         spread = torch.full_like(torch.cat(scores, dim=1), torch.nan)
     terms = [str(label) for label in study.labels] * len(responses)
     assert study.outcome_info is not None
-    return Estimates._of(terms, torch.cat(scores, dim=1), study.sampling, group, spread, study.outcome_info.name)
+    return mean_estimates(terms, torch.cat(scores, dim=1), study.sampling, group, spread, study.outcome_info.name)

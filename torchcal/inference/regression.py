@@ -12,8 +12,9 @@ from torchcal.inference.stage import Model, Stage
 from torchcal.nn.losses import FAMILIES
 from torchcal.nn.models import inverse_link
 from torchcal.optim.design import Design
+from torchcal.study.part import Part
 from torchcal.study.progress import progress_bar
-from torchcal.study.study import Part, Study
+from torchcal.study.study import Study
 
 
 @dataclass(frozen=True, eq=False)

@@ -75,14 +75,6 @@ class Learned:
         if not ((self.lr is None or self.lr > 0) and (self.weight_decay or 0) >= 0):
             raise DataError("Learned needs a positive lr, and a weight_decay of 0 or more.")
 
-    def _schedule(self, rows: int) -> tuple[int, float, float, int]:
-        """The minibatches in an epoch, the learning rate, the weight decay and the patience, for this many rows."""
-        size, lr, decay, patience = 64, 0.01, 0.01, 12
-        if self.module is None or isinstance(self.module, MLP):
-            size, lr, decay, patience = min(512, max(32, rows // 6)), 0.03, min(0.5, 1700 / rows), 3
-        decay = decay if self.weight_decay is None else self.weight_decay
-        return -(-rows // (self.batch_size or size)), self.lr or lr, decay, self.patience or patience
-
 
 class Standardize(torch.nn.Module):
     """Centres and scales a matrix's columns in their own precision, before a network rounds them."""

@@ -17,11 +17,11 @@ from torchcal.data.sources import Source, array_source, side_by_side
 from torchcal.errors import DataError, SeparationError
 from torchcal.nn import Learned
 from torchcal.nn.features import column_positions
+from torchcal.study.part import Part, Recipe
 from torchcal.study.progress import progress_bar
 from torchcal.study.sampling import Sampling
 from torchcal.study.settings import Settings
-from torchcal.study.study import Part, Recipe
-from torchcal.study.training import Task, train_map
+from torchcal.study.training import LearnedMap, Task, train_map
 
 # A penalty tuned for prediction keeps the networks' own shrinkage, which is what biases the estimate. So the outcome
 # models leave the leading learned terms unpenalized, one for this many rows.
@@ -128,13 +128,7 @@ class PartBuilder:
             output = apply_map(trained, self.map_inputs.take(positions), len(rows), self.device)
             source = side_by_side(self.common.take(positions), replace(output, names=trained.names), self.accurate)
             part, _ = self._part(rows, source, f" (fold {fold + 1})")
-            shared, factors = len(self.common.names), part.regressors.factors.copy()
-            factors[shared:][trained.by_priority[: _informative_rows(tasks[-1], rows) // _ROWS_PER_FREE_TERM]] = 0
-            part = replace(part, outcome_factors=factors)
-            # A penalty's bias is that of the fold's few rows, and pooling the folds doesn't lessen it. So the
-            # predictions are balanced exactly, however small the fold.
-            part.regressors.factors[shared:][: trained.n_predictions] = 0
-            parts.append(part)
+            parts.append(_with_learned_factors(part, trained, _informative_rows(tasks[-1], rows)))
             maps.append(trained)
         self.recipe = replace(self.recipe, maps=list(maps))
         return parts
@@ -159,6 +153,21 @@ class PartBuilder:
             )
             regressors.factors[column_positions(wanted, self.common.names, "unpenalized")] = 0
         return Part(rows, bounds, regressors, extras, suffix), ranges
+
+
+def _with_learned_factors(part: Part, trained: LearnedMap, informative_rows: int) -> Part:
+    """Free the leading learned terms of their penalty, in the stages that can bear it."""
+    penalized = part.regressors.factors
+    shared, weighting, outcome = len(penalized) - len(trained.names), penalized.copy(), penalized.copy()
+    # A penalty's bias is that of the fold's few rows, and pooling the folds doesn't lessen it. So the predictions are
+    # balanced exactly, however small the fold.
+    weighting[shared:][: trained.n_predictions] = 0
+    outcome[shared:][trained.by_priority[: informative_rows // _ROWS_PER_FREE_TERM]] = 0
+    # Uptake is often nearly certain, so free terms would separate a fold's rows. The weights balance them.
+    stages = {"outcome": outcome, "treatment": penalized}
+    return replace(
+        part, regressors=replace(part.regressors, factors=weighting, fallback=penalized), stage_factors=stages
+    )
 
 
 def _informative_rows(task: Task, rows: Tensor) -> int:

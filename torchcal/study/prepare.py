@@ -17,11 +17,12 @@ from torchcal.errors import DataError
 from torchcal.nn import Learned
 from torchcal.optim import CrossValidation
 from torchcal.optim.sums import RowSums, accurate_dtype
-from torchcal.study.cautions import cluster_cautions, probability_cautions
+from torchcal.study.cautions import cluster_cautions, input_cautions, probability_cautions
+from torchcal.study.folding import stage_folds
 from torchcal.study.parts import PartBuilder
 from torchcal.study.ranks import check_ranks, column_names, require_same
 from torchcal.study.sampling import Sampling
-from torchcal.study.settings import Settings, read_settings
+from torchcal.study.settings import EarlierFit, Settings, read_settings
 from torchcal.study.study import Study
 from torchcal.study.training import Task
 
@@ -96,7 +97,9 @@ class _Reader:
         if subset is not None:
             inputs.vector("by", subset[0])
         known = options.get("propensity")
-        probabilities = None if known is None or hasattr(known, "_study") else roles.read_probabilities(known, inputs)
+        probabilities = (
+            None if known is None or isinstance(known, EarlierFit) else roles.read_probabilities(known, inputs)
+        )
         blocks = self.read_covariates(extras)
         require_same(self.sums, [block.frame is None for block in blocks.values()])
 
@@ -112,7 +115,9 @@ class _Reader:
 
         outcome, info = None, None
         if "outcome" in columns:
-            outcome, info = roles.read_outcome(columns["outcome"], self.settings.family, self.sums)
+            outcome, info = roles.read_outcome(
+                columns["outcome"], self.settings.family, self.sums, options.get("event")
+            )
             if info.event is not None:
                 self.remarks.append(f"The outcome is 1 where {info.name} is {info.event!r}.")
         arm, labels, name = self.read_arms(columns)
@@ -151,9 +156,9 @@ class _Reader:
         stages = (
             ["propensity"] * (known is None) + ["treatment"] * (uptake is not None) + ["outcome"] * (info is not None)
         )
-        study = study.cautioned(cluster_cautions(study))
+        study = study.cautioned(input_cautions(study, columns, options, among) + cluster_cautions(study))
         for stage in stages:
-            study.folds(stage, whole)  # An arm too small for the folds is refused now, and not after a long fit.
+            stage_folds(study, stage, whole)  # An arm too small for the folds is refused now, and not after a long fit.
         matrix = (
             None if probabilities is None else self.tensor(roles.arm_probabilities(probabilities.iloc[used], labels))
         )

@@ -52,7 +52,7 @@ def _fingerprint(settings: Settings, options: Mapping[str, Any]) -> str:
     ]
     given = column_names({key: options.get(key) for key in ("sample_weights", "propensity", "feature_inputs")})
     shared = replace(settings, penalties={}, progress=None), options.get("unpenalized"), options.get("dtype")
-    return repr((shared, rules, _digest(options.get("features")), given))
+    return repr((shared, rules, _digest(options.get("features")), given, options.get("event")))
 
 
 def column_names(arguments: Mapping[str, Any]) -> dict[str, str | None]:

@@ -15,6 +15,10 @@ from torchcal.optim import CrossValidation
 STAGES = ("propensity", "treatment", "quantile", "outcome")
 
 
+class EarlierFit:
+    """Marks the results that `propensity=` takes in place of probabilities."""
+
+
 class Options(TypedDict, total=False):
     """Keywords of every fit function. Each default comes first.
 
@@ -44,6 +48,7 @@ class Options(TypedDict, total=False):
         dtype: `torch.float64`; or `torch.float32`, which halves the design's memory. On Apple's MPS it is float32.
         progress: None, for a bar when the work is long and a person is watching; True; or False.
         tolerance: 1e-7: the KKT residual of each final fit, relative to λ_max. Paths use 1,000 times as much.
+        event: None; or the level of a two-level outcome that counts as 1.
     """
 
     covariates: Any
@@ -66,6 +71,7 @@ class Options(TypedDict, total=False):
     dtype: torch.dtype | None
     progress: bool | None
     tolerance: float
+    event: Any
 
 
 _CHOICES: dict[str, tuple[Any, ...]] = {

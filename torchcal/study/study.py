@@ -8,56 +8,12 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchcal.data.encoding import Encoding
-from torchcal.data.folds import make_folds
-from torchcal.data.regressors import Regressors
 from torchcal.data.roles import Outcome, find_arm
 from torchcal.errors import DataError
-from torchcal.optim import CrossValidation
 from torchcal.optim.sums import RowSums
+from torchcal.study.part import Part, Recipe
 from torchcal.study.sampling import Sampling
 from torchcal.study.settings import Settings
-
-
-@dataclass(frozen=True, eq=False)
-class Part:
-    """Rows that share their regressors and models: all of them, or one fold of a learned map.
-
-    Attributes:
-        rows: The rows' positions in the study, sorted by arm, so that an arm is a range of the design.
-        bounds: Where each arm starts, and the last one ends.
-        extras: More regressors, for some stages only.
-        outcome_factors: Penalty factors for the outcome models, if theirs differ.
-        suffix: What tells this part's models from other parts'.
-    """
-
-    rows: Tensor
-    bounds: list[int]
-    regressors: Regressors
-    extras: dict[str, Regressors] = field(default_factory=dict)
-    suffix: str = ""
-    outcome_factors: np.ndarray | None = None
-
-    def span(self, arm: int) -> slice:
-        """An arm's rows."""
-        return slice(self.bounds[arm], self.bounds[arm + 1])
-
-
-@dataclass(frozen=True, eq=False)
-class Recipe:
-    """How regressors were made from the caller's covariates, for use on new rows.
-
-    Attributes:
-        maps: No feature map, one, or one for each part.
-        beside: Whether the covariates stay regressors beside a map's output.
-        separate: Whether the maps read `feature_inputs`, and not the covariates.
-    """
-
-    encoding: Encoding | None
-    input_encoding: Encoding | None
-    maps: list[torch.nn.Module]
-    beside: bool
-    separate: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,6 +66,12 @@ class Study:
         return self.arm.unsqueeze(1) == torch.arange(len(self.labels), device=self.arm.device)
 
     @property
+    def observed(self) -> Tensor:
+        """Which rows' outcomes are seen, as booleans `(n,)`."""
+        arms = self.targets if self.among is None else [*self.targets, self.among]
+        return self.member[:, arms].any(1)
+
+    @property
     def main_effect(self) -> str:
         """The estimand to report when none is named."""
         return "ate" if self.among is None else "att"
@@ -155,18 +117,6 @@ class Study:
     def zeros(self) -> Tensor:
         """A matrix `(n, K)`."""
         return self.sampling.weight.new_zeros(len(self.arm), len(self.labels))
-
-    def folds(self, stage: str, part: Part) -> Tensor | None:
-        """The folds of a part's rows, if this stage is cross-validated."""
-        cv = self.settings.penalties[stage]
-        if not isinstance(cv, CrossValidation):
-            return None
-        rows, back = part.rows.sort()
-        spec = cv.folds[rows] if isinstance(cv.folds, Tensor) else int(cv.folds)
-        clusters = None if self.sampling.clusters is None else self.sampling.clusters[rows]
-        needed = dict(enumerate(self.labels)) if stage == "propensity" else {t: self.labels[t] for t in self.targets}
-        folds = make_folds(spec, self.arm[rows], clusters, needed, self.name, self.settings.seed, self.sums)
-        return torch.empty_like(folds).index_copy_(0, back, folds)
 
     def per_row(self, values: Tensor, name: str) -> pd.Series:
         """Values for the rows in use, under the caller's index, with 0 for the rows left out."""

@@ -138,6 +138,15 @@ class _Examples:
         return loss
 
 
+def _schedule(learned: Learned, rows: int) -> tuple[int, float, float, int]:
+    """The minibatches in an epoch, the learning rate, the weight decay and the patience, for this many rows."""
+    size, lr, decay, patience = 64, 0.01, 0.01, 12
+    if learned.module is None or isinstance(learned.module, MLP):
+        size, lr, decay, patience = min(512, max(32, rows // 6)), 0.03, min(0.5, 1700 / rows), 3
+    decay = decay if learned.weight_decay is None else learned.weight_decay
+    return -(-rows // (learned.batch_size or size)), learned.lr or lr, decay, learned.patience or patience
+
+
 def _train(predictor: Predictor, examples: _Examples, fitting: Tensor, checking: Tensor, learned: Learned) -> Predictor:
     """AdamW with early stopping. What is checked and kept is a running average of the weights, which is less noisy."""
     if not len(fitting) or not len(checking):
@@ -145,7 +154,7 @@ def _train(predictor: Predictor, examples: _Examples, fitting: Tensor, checking:
     average = copy.deepcopy(predictor).eval()
     live: list[Tensor] = [parameter for parameter in predictor.parameters() if parameter.requires_grad]
     averaged: list[Tensor] = [parameter for parameter in average.parameters() if parameter.requires_grad]
-    batches, lr, decay, patience = learned._schedule(len(fitting))
+    batches, lr, decay, patience = _schedule(learned, len(fitting))
     optimizer = torch.optim.AdamW(live, lr=lr, weight_decay=decay, fused=True)
     best, best_state, stale, steps, checked = math.inf, None, 0, 0, 0
     predictor.train()

@@ -1,0 +1,35 @@
+"""Judges the weights, and the balance that they reach."""
+
+import math
+
+import numpy as np
+
+from torchcal.diagnostics.balance import BalanceTable
+
+_LARGE_DIFFERENCE = 0.25
+_SMALLEST_EFFECTIVE_SHARE = 0.1
+_LARGEST_WEIGHT_SHARE = 0.1
+
+
+def balance_cautions(table: BalanceTable, shared: int, folds: int) -> list[str]:
+    """Plain sentences on poor overlap and extreme weights. Terms past the first `shared` cover one fold each."""
+    found, parts = [], np.where(np.arange(len(table.terms)) < shared, 1, folds)
+    for label, (_, after), (n, size, effective, _, share) in zip(
+        table.arms, table.differences, table.weights, strict=True
+    ):
+        # Chance alone leaves about this much among so many regressors.
+        chance = np.sqrt(2 * math.log(2 * len(after) + 1) * parts / effective)
+        large = np.abs(after) * (np.abs(after) > np.maximum(_LARGE_DIFFERENCE, chance))
+        if large.any():
+            found.append(
+                f"Poor overlap: after weighting, arm {label!r} is still {large.max():.2f} standard "
+                f"deviations off on {table.terms[large.argmax()]!r}, so the estimate extrapolates. "
+                "Try a smaller penalty or among=, or keep only the rows where the arms overlap."
+            )
+        if effective < _SMALLEST_EFFECTIVE_SHARE * size or share > max(_LARGEST_WEIGHT_SHARE, 10 / size):
+            found.append(
+                f"Extreme weights: the {n:,.0f} rows of arm {label!r} count as {effective:,.0f}, and one has "
+                f"{share:.0%} of the weight, so intervals may be too narrow. Try a larger penalty or among=, or "
+                "keep only the rows where the arms overlap."
+            )
+    return found

@@ -1,0 +1,152 @@
+"""Solves one smooth model: tunes its penalty, reaches the final tolerance, and explains any failure."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from torch import Tensor
+
+from torchcal.data.regressors import Scaling
+from torchcal.errors import ConvergenceError, DataError, OverlapError
+from torchcal.nn import CalibrationLoss, LinearModel
+from torchcal.optim import CrossValidation, FisherScoring, Lasso, Objective, Path
+from torchcal.optim.path import PathSolver
+
+
+@dataclass(frozen=True)
+class Subject:
+    """What a solve's errors say of its model.
+
+    Attributes:
+        stage: The model's key in the `penalty` argument.
+        failure: How a sentence on its having no minimum starts.
+        may_saturate: Whether it may have as many free regressors as rows.
+    """
+
+    name: str
+    stage: str
+    scaling: Scaling
+    failure: str
+    may_saturate: bool
+
+
+def only(penalty: Lasso, selected: np.ndarray | np.bool_ | bool = False) -> Lasso:
+    """No penalty on these regressors and on those that never had one. The others are left out."""
+    return replace(penalty, lam=0.0, factors=np.where(selected | (np.asarray(penalty.factors) == 0), 0.0, np.inf))
+
+
+class Solve:
+    """One objective under one kind of penalty. A solution is its coefficients, λ, KKT residual and path."""
+
+    def __init__(self, subject: Subject, objective: Objective, penalty: Lasso, tolerance: float) -> None:
+        self.subject, self.objective, self.penalty, self.tolerance = subject, objective, penalty, tolerance
+        self.whole = objective._without_folds()
+
+    def by(self, rule: float | CrossValidation, *, refit: bool) -> tuple[Tensor, float, float, Path | None]:
+        """The solution at a given λ, or at the one that cross-validation selects."""
+        coef, lam, residual, path = self.cross_validated(rule) if isinstance(rule, CrossValidation) else self.at(rule)
+        if refit and lam:
+            coef, residual = self.refit(coef)
+        return coef, lam, residual, path
+
+    def _solver(self, objective: Objective) -> PathSolver:
+        return PathSolver(objective, self.penalty, tolerance=min(1e3 * self.tolerance, 1e-3))
+
+    def _finish(self, start: Tensor | None, penalty: Lasso) -> tuple[Tensor, float, str]:
+        """Solve on all the rows, to the final tolerance."""
+        model = LinearModel(self.whole.width - 1, self.whole.outputs, device="cpu")
+        if start is not None:
+            model.coef.data.copy_(start)
+        result = FisherScoring(model.parameters(), penalty, tolerance=self.tolerance).solve(self.whole)
+        return model.coef.data, result.kkt_residual, result.status
+
+    def cross_validated(self, cv: CrossValidation) -> tuple[Tensor, float, float, Path]:
+        solver = self._solver(self.objective)
+        path = solver.cross_validate(cv)
+        for index in range(-1 if path.selected is None else path.selected, -1, -1):
+            lam = float(path.lambdas[index])
+            coef, residual, status = self._finish(path.coef[index], replace(self.penalty, lam=lam))
+            if status == "converged":
+                return coef, lam, residual, replace(path, selected=index)
+        # No penalty could be compared, so no penalized regressor is used.
+        solver = self._solver(self.whole)
+        coef, residual, status = self._finish(solver.coef, only(self.penalty))
+        if not solver.null.converged or status != "converged":
+            raise self._failure_of_free_terms(coef)
+        return coef, solver.lambda_max, residual, replace(path, selected=None)
+
+    def at(self, lam: float) -> tuple[Tensor, float, float, Path | None]:
+        if lam == 0:
+            return self._unpenalized()
+        solver = self._solver(self.whole)
+        path = solver.walk(solver.approach(lam))
+        coef = solver.coef
+        if path.stopped == "grid":
+            coef, residual, status = self._finish(coef, replace(self.penalty, lam=lam))
+            if status == "converged":
+                return coef, lam, residual, path
+        raise self._failure(solver, lam, coef, path.lambdas.tolist())
+
+    def _unpenalized(self) -> tuple[Tensor, float, float, None]:
+        self._require_enough_rows(int(np.count_nonzero(self.subject.scaling.scale)), "penalty=0")
+        coef, residual, status = self._finish(None, self.penalty)
+        if status == "converged":
+            return coef, 0.0, residual, None
+        # Look for a penalty that works, but only for as long as the solves are quick.
+        solver, solved = self._solver(self.whole), []
+        for lam in solver.approach(0.0)[:-1] if solver.null.converged else []:
+            if np.count_nonzero(solver.coef.numpy().any(0)) > 50 or not solver.move_to(lam).converged:
+                break
+            solved.append(lam)
+        raise self._failure(solver, 0.0, coef, solved)
+
+    def refit(self, start: Tensor) -> tuple[Tensor, float]:
+        selected = start[:, 1:].numpy().any(0)
+        self._require_enough_rows(int(selected.sum()), "refit=True")
+        coef, residual, status = self._finish(start, only(self.penalty, selected))
+        if status != "converged":
+            raise self._error(
+                f"The model {self.subject.name} has no fit without a penalty on the {selected.sum()} regressors "
+                f"that it selected, chiefly {self._culprits(coef)}. Use refit=False, or a larger penalty."
+            )
+        return coef, residual
+
+    def _require_enough_rows(self, regressors: int, cause: str) -> None:
+        rows = self.whole._fewest_rows()
+        if regressors + 1 >= rows > 1 and not self.subject.may_saturate and regressors:
+            raise DataError(
+                f"With {cause}, the model {self.subject.name} has {regressors:,} free regressors for {rows:,.0f} "
+                "rows, and would fit them exactly. Use a penalty, or fewer regressors."
+            )
+
+    @property
+    def _calibrating(self) -> bool:
+        return isinstance(self.objective.loss, CalibrationLoss)
+
+    @property
+    def _error(self) -> type[Exception]:
+        # The calibration loss stalls only at the edge of the balance that can be reached.
+        return OverlapError if self._calibrating else ConvergenceError
+
+    def _culprits(self, coef: Tensor) -> str:
+        """The regressors along which the coefficients ran off."""
+        sizes = np.abs(coef.numpy()[:, 1:]).max(0)
+        worst = [j for j in np.argsort(-sizes)[:5] if sizes[j] > 0.2 * sizes.max()]
+        return ", ".join(repr(self.subject.scaling.names[j]) for j in worst) or "the intercept"
+
+    def _failure(self, solver: PathSolver, lam: float, coef: Tensor, solved: list[float]) -> Exception:
+        """An error that names the regressors along which `coef` ran off, and the smallest penalty that was `solved`."""
+        if not solver.null.converged:
+            return self._failure_of_free_terms(solver.coef)
+        works = 1.01 * min([value for value in solved if value > lam], default=solver.lambda_max)
+        advice = " If one arm lacks such rows, among= may still work, or drop those rows." * self._calibrating
+        return self._error(
+            f"{self.subject.failure} at penalty {lam:g}, chiefly because of {self._culprits(coef)}. "
+            f"penalty={{{self.subject.stage!r}: {works:.3g}}} works for this model, or leave the penalty to "
+            f"cross-validation.{advice}"
+        )
+
+    def _failure_of_free_terms(self, coef: Tensor) -> Exception:
+        return self._error(
+            f"{self.subject.failure} on the regressors that carry no penalty, chiefly {self._culprits(coef)}. "
+            "Take them out of unpenalized, or keep only the rows where the arms overlap."
+        )
