@@ -101,7 +101,7 @@ def test_a_step_makes_a_few_small_transfers_whatever_the_rows(n):
 
 def test_small_blocks_give_the_same_answer(monkeypatch):
     expected = everything()
-    monkeypatch.setattr("torchcal.optim.design._CPU_BLOCK", 1)
+    monkeypatch.setattr("torchcal.optim.blocks._CPU_BLOCK", 1)
     monkeypatch.setattr("torchcal.optim.objective._SMALL_COPY", 0)
     np.testing.assert_allclose(everything(), expected, rtol=1e-6, atol=1e-9)
 
@@ -125,7 +125,7 @@ def test_a_memory_mapped_array_is_read_in_blocks(tmp_path, monkeypatch):
 
     data, sizes = simulate(n=2_000, p=20), []
     np.save(tmp_path / "x.npy", covariates(data))
-    monkeypatch.setattr("torchcal.optim.design._CPU_BLOCK", 1)
+    monkeypatch.setattr("torchcal.optim.blocks._CPU_BLOCK", 1)
     mapped = np.load(tmp_path / "x.npy", mmap_mode="r").view(Watched)
     fit = tc.fit_effects(outcome=data["y"], treatment=data["t"], covariates=mapped)
     assert isinstance(fit._study.whole.regressors.design, StreamedDesign) and max(sizes) <= 256
@@ -135,7 +135,7 @@ def test_a_memory_mapped_array_is_read_in_blocks(tmp_path, monkeypatch):
 
 
 def test_an_interrupt_stops_a_fit_at_its_next_step(monkeypatch):
-    steps, advance = [], tc.optim.FisherScoring._advance
+    steps, advance = [], tc.optim.FisherScoring._minimize_model
 
     def counted(*arguments):
         steps.append(None)
@@ -143,9 +143,9 @@ def test_an_interrupt_stops_a_fit_at_its_next_step(monkeypatch):
             thread = threading.Thread(target=_thread.interrupt_main)
             thread.start()
             thread.join()
-        advance(*arguments)
+        return advance(*arguments)
 
-    monkeypatch.setattr(tc.optim.FisherScoring, "_advance", counted)
+    monkeypatch.setattr(tc.optim.FisherScoring, "_minimize_model", counted)
     with pytest.raises(KeyboardInterrupt):
         tc.fit_effects(simulate(), **ROLES)
     assert len(steps) == 5 and torch.is_grad_enabled() and not torch.is_inference_mode_enabled()

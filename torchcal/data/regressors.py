@@ -11,7 +11,8 @@ from torchcal.data.encoding import MISSING_REMEDY
 from torchcal.data.sources import Source
 from torchcal.errors import DataError
 from torchcal.memory import require_memory
-from torchcal.optim.design import Design, JoinedDesign, StoredDesign, StreamedDesign, row_blocks
+from torchcal.optim.blocks import row_blocks
+from torchcal.optim.design import Design, JoinedDesign, StoredDesign, StreamedDesign
 from torchcal.optim.sums import RowSums, accurate_dtype
 
 

@@ -39,7 +39,7 @@ class Solve:
 
     def __init__(self, subject: Subject, objective: Objective, penalty: Lasso, tolerance: float) -> None:
         self.subject, self.objective, self.penalty, self.tolerance = subject, objective, penalty, tolerance
-        self.whole = objective._without_folds()
+        self.whole = objective.without_folds()
 
     def by(self, rule: float | CrossValidation, *, refit: bool) -> tuple[Tensor, float, float, Path | None]:
         """The solution at a given λ, or at the one that cross-validation selects."""
@@ -111,7 +111,7 @@ class Solve:
         return coef, residual
 
     def _require_enough_rows(self, regressors: int, cause: str) -> None:
-        rows = self.whole._fewest_rows()
+        rows = self.whole.fewest_rows()
         if regressors + 1 >= rows > 1 and not self.subject.may_saturate and regressors:
             raise DataError(
                 f"With {cause}, the model {self.subject.name} has {regressors:,} free regressors for {rows:,.0f} "

@@ -1,5 +1,6 @@
 """The regressors as solvers read them: in blocks of rows, transposed, with a constant first."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,22 +9,18 @@ import torch
 from torch import Tensor
 
 from torchcal.errors import DataError
+from torchcal.optim.blocks import Block, row_blocks
+from torchcal.optim.dense import DenseBlock
 from torchcal.optim.sums import accurate_dtype
-
-# Entries in a block. On a CPU a block's temporaries should stay in cache; a GPU wants few and large launches.
-_CPU_BLOCK, _ACCELERATOR_BLOCK = 1 << 21, 1 << 26
-
-
-def row_blocks(rows: slice, width: int, device: torch.device) -> list[slice]:
-    """Cut a range of rows into even blocks, for work that holds `width` numbers for each row."""
-    size = max(256, (_CPU_BLOCK if device.type == "cpu" else _ACCELERATOR_BLOCK) // max(width, 1))
-    length = rows.stop - rows.start
-    count = -(-length // size)
-    return [slice(rows.start + length * i // count, rows.start + length * (i + 1) // count) for i in range(count)]
 
 
 class Design:
-    """A matrix of `n_rows` rows and `width` columns, of which the first is the constant 1."""
+    """A matrix of `n_rows` rows and `width` columns, of which the first is the constant 1.
+
+    An objective may ask a design for its shape, for `spans` of rows, for the `block` of a span, and for the `entries`
+    that a block would hold. It does every pass over the rows with the products of a `Block`, and so knows nothing of
+    the layout. `moments` and `predict` are such passes. `read` is for work that needs the values themselves.
+    """
 
     def __init__(self, n_rows: int, width: int, device: torch.device, dtype: torch.dtype) -> None:
         self.n_rows, self.width, self.device, self.dtype = n_rows, width, device, dtype
@@ -44,6 +41,18 @@ class Design:
         """Blocks of rows that are small enough to read whole, and to hold `width` numbers for each row."""
         return row_blocks(rows or slice(0, self.n_rows), max(width, self.width), self.device)
 
+    def spans(self, rows: slice | None = None, width: int = 0) -> list[slice]:
+        """Ranges of rows that are small enough for `block`, and to hold `width` numbers for each row."""
+        return row_blocks(rows or slice(0, self.n_rows), max(width, math.ceil(self.entries())), self.device)
+
+    def block(self, rows: slice, columns: np.ndarray | None = None) -> Block:
+        """A span's rows of some ascending columns (all by default), ready for products. It may be kept."""
+        return DenseBlock(self.read(rows, None if columns is None else self.index(columns)))
+
+    def entries(self, columns: np.ndarray | None = None) -> float:
+        """The numbers that a block of these columns (all by default) holds for each row, on average."""
+        return self.width if columns is None else len(columns)
+
     def index(self, columns: np.ndarray) -> Tensor:
         """Column numbers on the design's device."""
         return torch.from_numpy(columns).to(self.device)
@@ -52,16 +61,15 @@ class Design:
         """Weighted column sums `(q, width)` over a range of rows, for `weights` `(q, rows)`."""
         start = rows.start if rows else 0
         total = weights.new_zeros(len(weights), self.width)
-        for block in self.blocks(rows):
-            total.addmm_(weights[:, block.start - start : block.stop - start], self.read(block).to(weights.dtype).T)
+        for span in self.spans(rows):
+            total += self.block(span).moments(weights[:, span.start - start : span.stop - start])
         return total
 
     def predict(self, coef: np.ndarray, rows: slice | None = None) -> Tensor:
         """Linear predictors `(rows, m)` for coefficients `(m, width)`."""
         used = np.flatnonzero(coef.any(0))
-        columns = self.index(used)
         slopes = torch.from_numpy(coef[:, used]).to(self.accurate).to(self.device)
-        pieces = [slopes @ self.read(block, columns).to(self.accurate) for block in self.blocks(rows)]
+        pieces = [self.block(span, used).predict(slopes) for span in self.spans(rows)]
         return torch.cat(pieces, dim=1).T if pieces else slopes.new_zeros(0, len(coef))
 
 

@@ -32,15 +32,9 @@ class Grams:
         """Sum each fold's rows once. `weights` `(outputs, rows)` are the whole sample's; problems keep `kept`."""
         count = len(kept) - 1
         by_fold = weights.new_zeros(count, len(weights), design.width, design.width)
-        for block in design.blocks(rows):
-            x = design.read(block).T.contiguous().to(weights.dtype)
-            for output, weight in enumerate(weights[:, block.start - rows.start : block.stop - rows.start]):
-                groups = folds[block].where(weight > 0, count)
-                order, sizes = groups.argsort(stable=True), groups.bincount(minlength=count)[:count].tolist()
-                order = order[: sum(sizes)]
-                scaled = x.index_select(0, order).mul_(weight[order].sqrt().unsqueeze(1))
-                for fold, part in enumerate(scaled.split(sizes)):
-                    by_fold[fold, output].addmm_(part.T, part)
+        for span in design.spans(rows):
+            own = weights[:, span.start - rows.start : span.stop - rows.start]
+            by_fold += design.block(span).group_grams(own, folds[span], count)
         totals = torch.from_numpy(sums.total(by_fold))
         shares = torch.from_numpy(np.vstack([np.ones(count), 1 - np.eye(count)]) / kept[:, None])
         return cls((shares @ totals.flatten(1)).unflatten(1, totals.shape[1:]).numpy())

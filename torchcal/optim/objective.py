@@ -11,8 +11,10 @@ from torch import Tensor
 
 from torchcal.errors import DataError
 from torchcal.nn.losses import GaussianLoss, SmoothLoss, as_columns
-from torchcal.optim.design import Design, as_design, row_blocks
+from torchcal.optim.blocks import Block
+from torchcal.optim.design import Design, as_design
 from torchcal.optim.gram import Grams
+from torchcal.optim.problem import Cost, Evaluation, Precision
 from torchcal.optim.sums import RowSums
 
 # Columns in use are copied out of a design only while the copy is small, absolutely or beside the design.
@@ -21,12 +23,13 @@ _SMALL_COPY, _COPY_SHARE = 1 << 22, 0.2
 _TEMPORARIES = 16
 
 
-class Evaluation(NamedTuple):
-    """For each problem: the loss, less its constant; its gradient; and its loss on the rows held out."""
+class _Piece(NamedTuple):
+    """A span of rows: its block of the columns in use, if that is kept, and its weights and targets."""
 
-    value: np.ndarray
-    gradient: np.ndarray
-    held_out: np.ndarray
+    span: slice
+    chosen: Block | None
+    weights: Tensor
+    target: Tensor
 
 
 class Objective:
@@ -37,6 +40,8 @@ class Objective:
 
     The loss is `a Ψ(η) − b η`. The second term is summed here once. The first is summed at each step, over the range
     of rows in which `a` is not zero, so rows sorted by arm make calibration and one arm's regression cheaper.
+
+    Solvers read it as a `torchcal.optim.problem.SmoothProblem`, and in no other way.
 
     Args:
         loss: The loss.
@@ -97,22 +102,23 @@ class Objective:
         self._curved = self._members[:, None, self._rows] * curved[self._rows].T
         self._summarize(curved, linear, constant)
         self._columns: np.ndarray | None = None
-        self._pieces: list[tuple[slice, Tensor | None, Tensor, Tensor]] = []
+        self._pieces: list[_Piece] = []
         self._narrow = False
         self._grams = None
         if type(loss) is GaussianLoss and folds is not None and Grams.pay(self.batch, self.outputs, self.width):
             weights = self._curved[0].expand(self.outputs, -1)
             self._grams = Grams.of(design, self._rows, weights, folds, self._kept, self._sums)
+            self.cost = Cost(0, 0)
 
     def _summarize(self, curved: Tensor, linear: Tensor, constant: Tensor) -> None:
         """Sum what doesn't depend on the coefficients."""
         design = self._design
         moments = linear.new_zeros(self.batch * self.outputs, self.width)
-        for block in design.blocks(occupied(linear), len(moments)):
+        for block in design.spans(occupied(linear), len(moments)):
             moments += design.moments((self._members[:, None, block] * linear[block].T).flatten(0, 1), block)
         self._linear = self._sums.total(moments).reshape(self.batch, self.outputs, -1)
         sums = self._sums.total(self._members @ torch.cat([curved, constant.sum(1, keepdim=True)], dim=1))
-        self._mass, self._constant = sums[:, :-1], sums[:, -1]
+        self._mass, self.constant = sums[:, :-1], sums[:, -1]
         counts = torch.stack([curved.ne(0).any(1).sum(), curved.lt(0).sum(), curved.new_tensor(len(curved))])
         self._n_curved, negative, self._n_rows = self._sums.total(counts)
         size = float(self._sums.total((self._members[0] @ linear.abs()).sum()))
@@ -120,27 +126,29 @@ class Objective:
             raise DataError("Targets and weights must be finite and weights not negative. Drop or mend those rows.")
         positive = torch.cat([self._curved[0].flatten(), linear.new_ones(1)])
         lightest = -float(self._sums.maximum(-positive.where(positive > 0, math.inf).min()))
-        self._floor = self.loss.floor(torch.from_numpy(self._linear[:, :, 0].copy()), lightest).numpy()
-        # The size of the terms that cancel in a gradient, which sets how small a gradient can be told from zero.
-        self._gradient_size = size if math.isinf(self.loss.reach) else size + float(self._mass[0].sum())
+        self.floor = self.loss.floor(torch.from_numpy(self._linear[:, :, 0].copy()), lightest).numpy()
+        size += 0.0 if math.isinf(self.loss.reach) else float(self._mass[0].sum())
+        self.precision = Precision(design.dtype, design.accurate, size)
+        entries = float(self._sums.maximum(linear.new_tensor(design.entries())))
+        self.cost = Cost(self._n_curved, self._n_curved * entries)
 
-    def _without_folds(self) -> "Objective":
+    def without_folds(self) -> "Objective":
         """The first problem alone."""
         first = copy.copy(self)
-        for name in ("_members", "_curved", "_linear", "_mass", "_constant", "_floor", "_kept", "_left_out"):
+        for name in ("_members", "_curved", "_linear", "_mass", "constant", "floor", "_kept", "_left_out"):
             setattr(first, name, getattr(self, name)[:1])
         first.batch, first._columns, first._pieces = 1, None, []
         first._grams = self._grams and Grams(self._grams.matrices[:1])
         return first
 
-    def _fewest_rows(self) -> float:
+    def fewest_rows(self) -> float:
         """The rows that carry weight in the first problem, for the output that has the fewest."""
         return float(self._sums.total(self._curved[0].ne(0).sum(1)).min())
 
     def _tensor(self, values: np.ndarray, dtype: torch.dtype) -> Tensor:
         return torch.from_numpy(values).to(dtype).to(self._design.device)
 
-    def _intercepts(self) -> np.ndarray:
+    def intercepts(self) -> np.ndarray:
         """Starting intercepts `(batch, outputs)`, which are optimal for the usual losses."""
         return self.loss.link(torch.from_numpy(self._linear[:, :, 0] / self._mass.clip(min=1e-300))).numpy()
 
@@ -149,14 +157,15 @@ class Objective:
         if columns is self._columns:
             return
         design, rows = self._design, self._rows
-        self._columns, self._index, self._pieces = columns, design.index(columns), []
-        self._narrow = len(columns) * self._n_curved <= max(_SMALL_COPY, _COPY_SHARE * self.width * self._n_rows)
-        for block in design.blocks(rows, _TEMPORARIES * self.batch * self.outputs):
-            weights = self._curved[:, :, block.start - rows.start : block.stop - rows.start]
-            chosen = design.read(block, self._index) if self._narrow else None
-            self._pieces.append((block, chosen, weights, self._target[block]))
+        self._columns, self._pieces = columns, []
+        copied = len(columns) * self._n_curved
+        self._narrow = copied <= max(_SMALL_COPY, _COPY_SHARE * self.width * self._n_rows)
+        for span in design.spans(rows, _TEMPORARIES * self.batch * self.outputs):
+            weights = self._curved[:, :, span.start - rows.start : span.stop - rows.start]
+            chosen = design.block(span, columns) if self._narrow else None
+            self._pieces.append(_Piece(span, chosen, weights, self._target[span]))
 
-    def _evaluate(self, coef: np.ndarray, columns: np.ndarray, *, everywhere: bool) -> Evaluation:
+    def evaluate(self, coef: np.ndarray, columns: np.ndarray, *, everywhere: bool) -> Evaluation:
         """Evaluate `coef`, the coefficients of `columns`, with the gradient on those columns or `everywhere`."""
         if self._grams is None:
             own, overall, gradient = self._sum_rows(coef, columns, everywhere=everywhere)
@@ -168,8 +177,8 @@ class Objective:
         else:
             gradient = (gradient.take(columns, axis=2) if gradient.shape[2] > len(columns) else gradient) - linear
         own = own - (linear * coef).sum((1, 2))
-        overall = overall - (linear[0] * coef).sum((1, 2)) + self._constant[0]
-        return Evaluation(own, gradient, (overall - self._kept * (own + self._constant)) / self._left_out)
+        overall = overall - (linear[0] * coef).sum((1, 2)) + self.constant[0]
+        return Evaluation(own, gradient, (overall - self._kept * (own + self.constant)) / self._left_out)
 
     def _sum_rows(self, coef: np.ndarray, columns: np.ndarray, *, everywhere: bool) -> tuple[np.ndarray, ...]:
         """`Σ a Ψ` of each problem under its own row weights and under the whole sample's, and its gradient."""
@@ -181,11 +190,11 @@ class Objective:
             flat[:, columns] = coef.reshape(len(flat), -1)
         slopes = self._tensor(flat, design.dtype)
         total = None
-        for block, chosen, weights, target in self._pieces:
-            whole = design.read(block) if everywhere or chosen is None else chosen
-            predictor = (slopes @ (whole if chosen is None else chosen)).to(design.accurate)
+        for span, chosen, weights, target in self._pieces:
+            whole = design.block(span) if everywhere or chosen is None else chosen
+            predictor = (whole if chosen is None else chosen).predict(slopes).to(design.accurate)
             value, mean = self.loss.cumulant(predictor.view(batch, self.outputs, -1).mT, target)
-            gradient = (mean.mT * weights).flatten(0, 1).to(design.dtype) @ whole.T
+            gradient = whole.moments((mean.mT * weights).flatten(0, 1).to(design.dtype))
             values = (
                 (value.mT.flatten(1) @ weights.flatten(1).T)
                 if value.shape[-1] == weights.shape[1]
@@ -199,7 +208,7 @@ class Objective:
         sums = self._sums.total(total)
         return sums[:batch], sums[batch : 2 * batch], sums[2 * batch :].reshape(batch, self.outputs, -1)
 
-    def _curvature(
+    def curvature(
         self, coef: np.ndarray, columns: np.ndarray, slots: np.ndarray | None, kind: str, *, shared: bool, rough: bool
     ) -> np.ndarray:
         """Weighted Gram matrices of `columns`, or of each problem's `slots` among them, laid out for `kernels`.
@@ -210,7 +219,7 @@ class Objective:
             return self._grams.curvature(columns, slots)
         coef = coef[:1] if shared else coef
         outputs, size = self.outputs, len(columns) if slots is None else slots.shape[1]
-        chosen = None if slots is None else self._design.index(slots.ravel())
+        chosen = None if slots is None else self._design.index(slots)
         dtype = torch.float32 if rough else self._design.accurate
         couplings = outputs if self.loss.coupled else 1
         pairs = np.triu_indices(outputs) if self.loss.coupled else (np.arange(outputs), np.zeros(outputs, dtype=int))
@@ -222,22 +231,12 @@ class Objective:
             identity = np.eye(outputs) if self.loss.coupled else np.ones((outputs, 1))
             bound = self._tensor(identity[:, :, None] * self._sums.maximum(largest), self._design.accurate)
 
-        count = len(coef) * len(pairs[0])
-        total = self._members.new_zeros(len(coef), len(pairs[0]) * size, size)
-        for x, weights, second in self._second_derivatives(coef, columns, kind):
+        total = self._members.new_zeros(len(coef), len(pairs[0]), size, size)
+        for block, weights, second in self._second_derivatives(coef, columns, kind):
             scales = weights * (second if bound is None else bound)
-            scales = (
-                (scales[:, pairs[0], pairs[1]] if self.loss.coupled else scales)
-                .reshape(len(coef), len(pairs[0]), 1, -1)
-                .to(dtype)
-            )
-            x = x.to(dtype)
-            for part in row_blocks(slice(0, x.shape[1]), count * size, x.device):
-                rows = (
-                    x[None, :, part] if chosen is None else x[:, part].index_select(0, chosen).unflatten(0, (-1, size))
-                )
-                total += (scales[..., part] * rows.unsqueeze(1)).flatten(1, 2) @ rows.mT
-        grams = self._sums.total(total).reshape(len(coef), -1, size, size)
+            scales = scales[:, pairs[0], pairs[1]] if self.loss.coupled else scales
+            total += block.grams(scales.reshape(len(coef), len(pairs[0]), -1).to(dtype), chosen)
+        grams = self._sums.total(total)
         curvature = np.empty((self.batch, outputs, size, couplings, size))
         for q, (m, c) in enumerate(zip(*pairs, strict=True)):
             curvature[:, m, :, c] = grams[:, q]
@@ -247,22 +246,22 @@ class Objective:
 
     def _second_derivatives(
         self, coef: np.ndarray, columns: np.ndarray, kind: str
-    ) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        """For each block: its columns, and row weights and second derivatives `(batch, outputs, c, rows)`."""
+    ) -> Iterator[tuple[Block, Tensor, Tensor]]:
+        """For each span: its block, and row weights and second derivatives `(batch, outputs, c, rows)`."""
         self._use(columns)
         design, batch = self._design, len(coef)
         slopes = self._tensor(coef.reshape(batch * self.outputs, -1), design.dtype)
         pieces = self._pieces
         if kind != "observed":
-            pieces = [(block, None, self._members[:, None, block], self._target[block]) for block in design.blocks()]
-        for block, chosen, weights, target in pieces:
-            x = design.read(block, self._index) if chosen is None else chosen
-            predictor = (slopes @ x).to(design.accurate).view(batch, self.outputs, -1).mT
+            pieces = [_Piece(span, None, self._members[:, None, span], self._target[span]) for span in design.spans()]
+        for span, chosen, weights, target in pieces:
+            block = design.block(span, columns) if chosen is None else chosen
+            predictor = block.predict(slopes).to(design.accurate).view(batch, self.outputs, -1).mT
             second = (self.loss.curvature if kind == "observed" else self.loss.expected_curvature)(predictor, target)
             second = second.permute(0, 2, 3, 1) if self.loss.coupled else second.mT.unsqueeze(2)
             if kind != "observed" and self._expected_weight is not None:
-                second = second * self._expected_weight[block].T.unsqueeze(1)
-            yield x, weights[:batch].unsqueeze(2), second
+                second = second * self._expected_weight[span].T.unsqueeze(1)
+            yield block, weights[:batch].unsqueeze(2), second
 
 
 def occupied(values: Tensor) -> slice:

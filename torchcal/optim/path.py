@@ -90,7 +90,7 @@ class PathSolver:
         if self.null.converged:
             pull = space.pull(penalty._norm_kind(objective.outputs))
             strongest = float(np.divide(pull, factors, out=np.zeros_like(pull), where=factors > 0).max())
-            resolution = max(1e-10, 30 * torch.finfo(objective._design.dtype).eps) * objective._gradient_size
+            resolution = max(1e-10, 30 * torch.finfo(objective.precision.dtype).eps) * objective.precision.gradient_size
             self.lambda_max = strongest if strongest > resolution else 0.0
 
     @property

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchcal.errors import DataError
 from torchcal.nn.losses import CheckLoss, SmoothedCheckLoss
+from torchcal.optim.dense import DenseBlock
 from torchcal.optim.design import Design, as_design
 from torchcal.optim.interior import interior_iterates
 from torchcal.optim.objective import Objective, occupied
@@ -106,15 +107,17 @@ class QuantileProblem:
             1, self._kept, multipliers[None]
         )
         total = multipliers.new_zeros(design.width)
-        for block in design.blocks(self._rows):
-            part = padded[0, block.start - self._rows.start : block.stop - self._rows.start]
-            total.addmv_(design.read(block).to(self._device).double(), part)
+        for span in design.spans(self._rows):
+            part, block = padded[:, span.start - self._rows.start : span.stop - self._rows.start], design.block(span)
+            if self._device != design.device:
+                block = DenseBlock(block.dense().to(self._device))
+            total += block.moments(part)[0]
         return total.cpu().numpy()
 
     def _columns(self, columns: np.ndarray) -> Tensor:
         design = self._design
         index = design.index(columns)
-        x = torch.cat([design.read(block, index) for block in design.blocks(self._rows)], dim=1)
+        x = torch.cat([design.read(block, index) for block in design.spans(self._rows, len(columns))], dim=1)
         return (x if len(self._kept) == x.shape[1] else x[:, self._kept.to(x.device)]).to(self._device).double()
 
     def _start_from(self, smoothed: PathSolver, coef: Tensor) -> None:

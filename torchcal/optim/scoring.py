@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,11 +14,29 @@ from torchcal.optim import kernels
 from torchcal.optim.objective import Objective
 from torchcal.optim.penalties import Lasso
 from torchcal.optim.quadratic import minimize_quadratic, penalty_of
+from torchcal.optim.stopping import Stopping
 from torchcal.optim.workspace import Workspace
 
-_BACKTRACKS = 25
-# The square root of the least damping: no gradient this small, relative to its terms, is sure to be resolved.
-_COLLINEAR = 3e-6
+# A step is taken if it gains this share of what the quadratic model promised (Armijo's rule).
+_SUFFICIENT_GAIN = 1e-4
+# Each backtrack keeps between a tenth and a half of the length, so this many reach the rounding error.
+_BACKTRACKS, _SHORTEST_CUT, _LONGEST_CUT = 25, 0.1, 0.5
+# A rise of the objective this small, relative to its terms, is rounding.
+_SLACK = {torch.float64: 1e-13, torch.float32: 1e-6}
+# The quadratic model is solved to this share of the tolerance, so that its own error doesn't hold up the end.
+_INNER_SHARE = 0.1
+# Unless the loss is quadratic, a step gains only so much, and these shares of the residual are accurate enough.
+_FIRST_FORCING, _FORCING = 2e-2, 5e-3
+# A solution this large has overflowed, from a curvature that rounding has spoilt.
+_OVERFLOWED = 1e100
+# A step cut below this length shows a poor model. Damping then grows tenfold within these limits, or else shrinks.
+_SHORT_STEP, _LEAST_DAMPING, _MOST_DAMPING = 0.3, 1e-3, 1e3
+# A step that leaves more than this share of the residual had a stale curvature.
+_SLOW = 0.3
+# A solve that is still slow after this many steps gives up the shortcuts in its curvature.
+_STEPS_WITH_SHORTCUTS = 4
+# Within these multiples of the tolerance, one more step is likely to be the last: for a quadratic loss, and otherwise.
+_LAST_STEP_QUADRATIC, _LAST_STEP = 3e3, 50
 # Below this many entries, a pass over every column of a design costs little more than starting one.
 _SMALL_DESIGN = 150_000
 
@@ -119,38 +137,17 @@ class FisherScoring(torch.optim.Optimizer):
     def step(self, closure: Objective) -> SolverResult:  # type: ignore[override]
         """Take one scoring step, unless the coefficients are optimal already."""
         options = self.param_groups[0]
-        space, observed = self._resume(closure), options["curvature"] == "observed"
-        kind = self.penalty._norm_kind(closure.outputs)
-        noise = 4 * torch.finfo(closure._design.dtype).eps * closure._gradient_size
-        scale = max(space.scale, 1e3 * noise, 1e-300)
-        rounding = noise if closure._design.dtype == torch.float32 else 50 * noise
-        tolerance = max(options["tolerance"] * scale, rounding, space.resolution)
-
-        residual = self._residual(space, kind, tolerance) if space.residual is None else space.residual
-        if not residual.max() <= tolerance:
-            self._advance(space, kind, residual, tolerance)
+        space, kind = self._resume(closure), self.penalty._norm_kind(closure.outputs)
+        stopping = Stopping.of(closure.precision, space.scale, options["tolerance"], space.resolution)
+        residual = self._residual(space, kind, stopping.tolerance) if space.residual is None else space.residual
+        if not stopping.met(residual):
+            goal = self._minimize_model(space, kind, residual, stopping.tolerance)
+            self._search_line(space, kind, goal, everywhere=_wants_every_gradient(space, residual, stopping.tolerance))
             self._write(space.coef)
             space.steps += 1
-            before, residual = residual, self._residual(space, kind, tolerance)
-            limit = _COLLINEAR * closure._gradient_size
-            if observed and space.exact and space.steps > 2 and 0.8 * before.max() < residual.max() <= limit:
-                # What is left lies along columns that are collinear but for rounding, as in data kept in float32.
-                tolerance = space.resolution = max(tolerance, min(2 * residual.max(), limit))
-                residual = self._residual(space, kind, tolerance)
-            slow = (residual > np.maximum(0.3 * before, tolerance)).any()
-            if slow or not observed:
-                space.exact |= space.steps > 4
-                space.curvature = None
-
-        space.residual = None if residual.max() <= tolerance else residual
-        total = space.value + penalty_of(space.coef, space.thresholds, kind)
-        if residual.max() <= tolerance:
-            status = "converged"
-        elif (total < closure._floor - 1e3 * noise).any():
-            status = "unbounded"
-        else:
-            status = "running" if space.steps < options["max_steps"] else "max_steps"
-        return SolverResult(status, float(residual.max() / scale), float(total[0] + closure._constant[0]), space.steps)
+            residual, stopping = self._review(space, kind, residual, stopping)
+        space.residual = None if stopping.met(residual) else residual
+        return self._result(space, kind, residual, stopping)
 
     def _resume(self, objective: Objective) -> Workspace:
         """Pick up the last step's work, if the objective and the coefficients are as it left them."""
@@ -196,48 +193,80 @@ class FisherScoring(torch.optim.Optimizer):
         space.admit(gaps, tolerance)
         return gaps.max(1)
 
-    def _advance(self, space: Workspace, kind: int, residual: np.ndarray, tolerance: float) -> None:
-        """Solve the quadratic model, and backtrack until every problem's objective has fallen enough."""
-        objective, start = space.objective, space.working
-        method, reach = self.param_groups[0]["curvature"], objective.loss.reach
-        curvature, ridge = space.damped_curvature(method)
-        thresholds, gradient, value = space.thresholds[space.columns], space.gradient, space.value
-        accuracy = np.maximum(
-            0.1 * tolerance, (0.0 if math.isinf(reach) else 2e-2 if not space.steps else 5e-3) * residual
-        )
-        own = (space.own(start), space.own(gradient), thresholds[space.slots])
-        goal = space.spread(
-            minimize_quadratic(curvature, ridge, *own, kind, accuracy, reach, residual > 0.1 * tolerance)
-        )
+    def _minimize_model(self, space: Workspace, kind: int, residual: np.ndarray, tolerance: float) -> np.ndarray:
+        """The minimum of the penalized quadratic model of the loss, on the working sets."""
+        reach = space.objective.loss.reach
+        curvature, ridge = space.damped_curvature(self.param_groups[0]["curvature"])
+        forcing = 0.0 if math.isinf(reach) else _FORCING if space.steps else _FIRST_FORCING
+        finest = _INNER_SHARE * tolerance
+        own = (space.own(space.working), space.own(space.gradient), space.thresholds[space.columns][space.slots])
+        accuracy = np.maximum(finest, forcing * residual)
+        return space.spread(minimize_quadratic(curvature, ridge, *own, kind, accuracy, reach, residual > finest))
 
-        spoilt = ~(np.abs(goal).max((1, 2)) < 1e100)
+    def _search_line(self, space: Workspace, kind: int, goal: np.ndarray, *, everywhere: bool) -> None:
+        """Move towards `goal`, backtracking until every problem's objective has fallen enough."""
+        objective, start = space.objective, space.working
+        thresholds, gradient, value = space.thresholds[space.columns], space.gradient, space.value
+        spoilt = ~(np.abs(goal).max((1, 2)) < _OVERFLOWED)
         goal[spoilt] = start[spoilt]
         direction = goal - start
         penalty = penalty_of(start, thresholds, kind)
         promised = (gradient * direction).sum((1, 2)) + penalty_of(goal, thresholds, kind) - penalty
-        terms = np.abs(value) + objective._gradient_size * np.abs(start).max((1, 2)) + np.abs(objective._constant)
-        slack = (1e-13 if objective._design.dtype == torch.float64 else 1e-6) * terms
-        # The gradient on every column is needed at the end, so ask for it when this step may be the last.
-        everywhere = bool(
-            objective._grams is not None
-            or objective._n_curved * objective.width < _SMALL_DESIGN
-            or 2 * len(space.columns) > objective.width
-            or residual.max() < (3e3 if math.isinf(reach) else 50) * tolerance
-        )
+        precision = objective.precision
+        terms = np.abs(value) + precision.gradient_size * np.abs(start).max((1, 2)) + np.abs(objective.constant)
         length, trial = np.where(spoilt, 0.0, 1.0), goal
         for attempt in range(_BACKTRACKS + 1):
             space.evaluate(trial, everywhere=everywhere)
             rise = space.value + penalty_of(trial, thresholds, kind) - value - penalty
-            refused = ~(rise <= 1e-4 * length * promised + slack) & (length > 0)
+            refused = ~(rise <= _SUFFICIENT_GAIN * length * promised + _SLACK[precision.dtype] * terms) & (length > 0)
             if not refused.any():
                 break
             with np.errstate(all="ignore"):
                 parabola = np.nan_to_num(-promised * length / (2 * (rise - promised * length)), nan=0.0)
-            length = np.where(refused, length * parabola.clip(0.1, 0.5) * (attempt < _BACKTRACKS - 1), length)
+            cut = parabola.clip(_SHORTEST_CUT, _LONGEST_CUT) * (attempt < _BACKTRACKS - 1)
+            length = np.where(refused, length * cut, length)
             trial = np.where((length == 1)[:, None, None], goal, start + length[:, None, None] * direction)
+        self._mend_model(space, length, trial - start, space.gradient - gradient)
 
-        space.damping = np.where(length < 0.3, np.minimum(10 * space.damping + 1e-3, 1e3), 0.1 * space.damping)
-        if method == "observed":
+    def _mend_model(self, space: Workspace, length: np.ndarray, step: np.ndarray, change: np.ndarray) -> None:
+        """Fit the damping to a step's `length`, and the curvature to the `change` that it made in the gradient."""
+        raised = np.minimum(10 * space.damping + _LEAST_DAMPING, _MOST_DAMPING)
+        space.damping = np.where(length < _SHORT_STEP, raised, 0.1 * space.damping)
+        if self.param_groups[0]["curvature"] == "observed" and (curvature := space.curvature) is not None:
             side = curvature.shape[2] * curvature.shape[3]
-            step, change = space.own(trial - start), space.own(space.gradient - gradient)
-            kernels.secant_update(curvature.reshape(-1, side, side), step.reshape(-1, side), change.reshape(-1, side))
+            step, change = space.own(step).reshape(-1, side), space.own(change).reshape(-1, side)
+            kernels.secant_update(curvature.reshape(-1, side, side), step, change)
+
+    def _review(
+        self, space: Workspace, kind: int, before: np.ndarray, stopping: Stopping
+    ) -> tuple[np.ndarray, Stopping]:
+        """The residual after a step. A stall raises the tolerance, and slow progress renews the curvature."""
+        observed = self.param_groups[0]["curvature"] == "observed"
+        residual = self._residual(space, kind, stopping.tolerance)
+        if observed and space.exact and stopping.stalled(before, residual, space.steps):
+            space.resolution = stopping.resolution(residual)
+            stopping = replace(stopping, tolerance=space.resolution)
+            residual = self._residual(space, kind, stopping.tolerance)
+        if not observed or (residual > np.maximum(_SLOW * before, stopping.tolerance)).any():
+            space.exact |= space.steps > _STEPS_WITH_SHORTCUTS
+            space.curvature = None
+        return residual, stopping
+
+    def _result(self, space: Workspace, kind: int, residual: np.ndarray, stopping: Stopping) -> SolverResult:
+        objective, total = space.objective, space.value + penalty_of(space.coef, space.thresholds, kind)
+        if stopping.met(residual):
+            status = "converged"
+        elif stopping.unbounded(total, objective.floor):
+            status = "unbounded"
+        else:
+            status = "running" if space.steps < self.param_groups[0]["max_steps"] else "max_steps"
+        value = float(total[0] + objective.constant[0])
+        return SolverResult(status, float(residual.max() / stopping.scale), value, space.steps)
+
+
+def _wants_every_gradient(space: Workspace, residual: np.ndarray, tolerance: float) -> bool:
+    """The gradient on every column is needed at the end, so ask for it if it is cheap or this step may be the last."""
+    objective = space.objective
+    near = _LAST_STEP_QUADRATIC if math.isinf(objective.loss.reach) else _LAST_STEP
+    cheap = objective.cost.entries < _SMALL_DESIGN or 2 * len(space.columns) > objective.width
+    return bool(cheap or residual.max() < near * tolerance)

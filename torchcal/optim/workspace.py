@@ -3,8 +3,8 @@
 import numpy as np
 import torch
 
-from torchcal.optim.objective import Objective
 from torchcal.optim.penalties import Lasso
+from torchcal.optim.problem import SmoothProblem
 from torchcal.optim.quadratic import violations
 
 # Multiplications above which a batch's Gram matrices are worth summing in float32, or sharing.
@@ -34,7 +34,7 @@ class Workspace:
         exact: Whether shortcuts in the curvature are ruled out at this penalty.
     """
 
-    def __init__(self, objective: Objective, coef: np.ndarray, kind: int) -> None:
+    def __init__(self, objective: SmoothProblem, coef: np.ndarray, kind: int) -> None:
         """Measure λ_max at the model with intercepts alone, and start from that model unless `coef` is set."""
         self.objective, self.coef = objective, np.zeros_like(coef)
         self.residual: np.ndarray | None = None
@@ -42,7 +42,7 @@ class Workspace:
         self.thresholds, self.damping = np.zeros(objective.width), np.zeros(objective.batch)
         self.steps, self.exact, self.resolution = 0, False, 0.0
         self._use(np.zeros(1, dtype=np.int64), None)
-        self.evaluate(np.ascontiguousarray(objective._intercepts()[:, :, None]), everywhere=True)
+        self.evaluate(np.ascontiguousarray(objective.intercepts()[:, :, None]), everywhere=True)
         self.scale = float(self.pull(kind).max())
         if coef.any():
             self._use(np.union1d([0], np.flatnonzero(coef.any((0, 1)))), None)
@@ -72,7 +72,7 @@ class Workspace:
 
     def evaluate(self, coef: np.ndarray, *, everywhere: bool) -> None:
         """Move the coefficients of `columns` to `coef`."""
-        self.value, gradient, self.held_out = self.objective._evaluate(coef, self.columns, everywhere=everywhere)
+        self.value, gradient, self.held_out = self.objective.evaluate(coef, self.columns, everywhere=everywhere)
         self.coef[:, :, self.columns] = coef
         self.full_gradient = gradient if everywhere else None
         self.gradient = gradient.take(self.columns, axis=2) if everywhere else gradient
@@ -112,13 +112,13 @@ class Workspace:
 
     def _is_costly(self, size: int) -> bool:
         objective = self.objective
-        if self.exact or objective._grams is not None:
+        if self.exact:
             return False
-        return objective.batch * objective.outputs * objective._n_curved * size**2 > _COSTLY_GRAM
+        return objective.batch * objective.outputs * objective.cost.rows * size**2 > _COSTLY_GRAM
 
     def _shares(self, size: int) -> bool:
         rows = _ROWS_TO_SHARE_COUPLED if self.objective.loss.coupled else _ROWS_TO_SHARE
-        return self._is_costly(size) and self.objective._n_curved > rows * size
+        return self._is_costly(size) and self.objective.cost.rows > rows * size
 
     def damped_curvature(self, method: str) -> tuple[np.ndarray, np.ndarray]:
         """The curvature on the working sets, and what to add to its diagonal to keep a step finite."""
@@ -126,10 +126,10 @@ class Workspace:
         if self.curvature is None:
             rough, shared = self._is_costly(size), self._common and self._shares(size)
             slots = None if self._common or objective.batch == 1 else self.slots
-            self.curvature = objective._curvature(self.working, self.columns, slots, method, shared=shared, rough=rough)
+            self.curvature = objective.curvature(self.working, self.columns, slots, method, shared=shared, rough=rough)
             self._diagonal = np.abs(np.einsum("bmjcj->bmjc", self.curvature)).sum(3)
             mass = self._diagonal[:, :, :1]
-            rounding = 1e-6 if rough or objective._design.accurate == torch.float32 else 1e-11
+            rounding = 1e-6 if rough or objective.precision.accurate == torch.float32 else 1e-11
             self._least_ridge = rounding * self._diagonal + 1e-14 * mass + 1e-290
             if not objective.loss.coupled:
                 # A column that is constant in the rows at hand is damped far more than the intercept, so it stays at 0.

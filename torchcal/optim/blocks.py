@@ -1,0 +1,48 @@
+"""A rectangle of a design, and the few products that every pass over the rows is made of."""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+# Entries in a block. On a CPU a block's temporaries should stay in cache; a GPU wants few and large launches.
+_CPU_BLOCK, _ACCELERATOR_BLOCK = 1 << 21, 1 << 26
+
+
+def row_blocks(rows: slice, width: int, device: torch.device) -> list[slice]:
+    """Cut a range of rows into even blocks, for work that holds `width` numbers for each row."""
+    size = max(256, (_CPU_BLOCK if device.type == "cpu" else _ACCELERATOR_BLOCK) // max(width, 1))
+    length = rows.stop - rows.start
+    count = -(-length // size)
+    return [slice(rows.start + length * i // count, rows.start + length * (i + 1) // count) for i in range(count)]
+
+
+class Block(ABC):
+    """Some rows of some columns of a design, in whatever layout suits it.
+
+    Each product is computed in the dtype of its argument, and leaves the argument as it was.
+    """
+
+    @abstractmethod
+    def dense(self) -> Tensor:
+        """The values `(columns, rows)`, which must not be changed."""
+
+    @abstractmethod
+    def predict(self, slopes: Tensor) -> Tensor:
+        """Linear predictors `(q, rows)` for `slopes` `(q, columns)`."""
+
+    @abstractmethod
+    def moments(self, weights: Tensor) -> Tensor:
+        """Weighted column sums `(q, columns)` for `weights` `(q, rows)`."""
+
+    @abstractmethod
+    def grams(self, weights: Tensor, slots: Tensor | None = None) -> Tensor:
+        """Weighted Gram matrices `(batch, q, size, size)` for `weights` `(batch, q, rows)` of either sign.
+
+        They cover all the columns, or each problem's `slots` `(batch, size)` among them.
+        """
+
+    def group_grams(self, weights: Tensor, groups: Tensor, count: int) -> Tensor:
+        """The Gram matrices `(count, q, columns, columns)` of each group of rows, for `weights` `(q, rows)` ≥ 0."""
+        members = groups == torch.arange(count, device=groups.device).unsqueeze(1)
+        return self.grams(members.unsqueeze(1) * weights)
