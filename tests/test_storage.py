@@ -70,7 +70,7 @@ def test_round_trips(kind, tmp_path):
     fit = make(kind)
     fit.save(tmp_path / "fit.pt")
     joblib.dump(fit, tmp_path / "fit.joblib")
-    assert torch.load(tmp_path / "fit.pt", weights_only=True)["version"] == 1
+    assert torch.load(tmp_path / "fit.pt", weights_only=True)["version"] == 2
     state, expected = torch.get_rng_state(), figures(fit)
     loaded = tc.load(tmp_path / "fit.pt")
     assert torch.equal(torch.get_rng_state(), state)
@@ -132,7 +132,7 @@ def test_damaged_foreign_and_newer_files(tmp_path):
             tc.load(path)
     for content, message in (
         ({"a": 1}, "not a file that torchcal saved"),
-        ({"format": "torchcal", "version": 2}, "newer"),
+        ({"format": "torchcal", "version": 3}, "newer"),
     ):
         torch.save(content, path)
         with pytest.raises(tc.DataError, match=message):

@@ -1,30 +1,38 @@
-"""The file format of saved fits.
+"""Writes and reads the files of saved fits. docs/format.md describes them.
 
-A file is a `torch.save` archive of tensors and plain containers, so it loads with `weights_only=True`. Its top level
-is `{"format": "torchcal", "version": n, "fit": tree}`, where the tree is what `codec` makes of the fit's dataclasses.
-Their class and field names are thus part of the format: a change to them needs a new version, and `read` must then
-migrate the trees of the older ones.
+A file is a `torch.save` archive of tensors and plain containers, so it loads with `weights_only=True`.
 """
 
 import os
 import pickle
 import secrets
+import threading
 import zipfile
 import zlib
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import torch
+from torch.utils.serialization import config
 
 from torchcal.errors import DataError
+from torchcal.storage import version1
 from torchcal.storage.codec import Decoder, Encoder
+from torchcal.storage.records import UnknownContent
 
-VERSION = 1
+VERSION = 2
+# Each turns the content of its version into that of the next.
+_MIGRATIONS = {1: version1.migrate}
+_UNREADABLE = (zipfile.BadZipFile, pickle.UnpicklingError, zlib.error, RuntimeError, EOFError, OSError, ValueError)
+_MALFORMED = (KeyError, TypeError, IndexError, AttributeError, RecursionError)
+# Some releases of torch keep one set of serialization options for all threads.
+_OPTIONS_LOCK = threading.Lock()
 
 
 def save(fit: Any, path: str | os.PathLike[str]) -> None:
     """Write beside the target and then rename, so that a reader never sees half a file."""
-    content = {"format": "torchcal", "version": VERSION, "fit": Encoder().encode(fit)}
+    encoder = Encoder()
+    content = {"format": "torchcal", "version": VERSION, "fit": encoder.encode(fit), "records": encoder.records}
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Can't save to {path}: the folder {target.parent} doesn't exist.")
@@ -33,7 +41,8 @@ def save(fit: Any, path: str | os.PathLike[str]) -> None:
         with temporary.open("xb") as stream:
             if target.exists():
                 temporary.chmod(target.stat().st_mode)
-            torch.save(content, stream)
+            with _OPTIONS_LOCK, config.patch({"save.compute_crc32": True}):  # type: ignore[attr-defined]
+                torch.save(content, stream)
             stream.flush()
             os.fsync(stream.fileno())
         temporary.replace(target)
@@ -41,38 +50,39 @@ def save(fit: Any, path: str | os.PathLike[str]) -> None:
         temporary.unlink(missing_ok=True)
 
 
-def read(path: str | os.PathLike[str], decoder: Decoder) -> Any:
-    """Check a file, and decode its fit."""
+def read(path: str | os.PathLike[str], device: torch.device, template: torch.nn.Module | None) -> Any:
+    """Check a file, and decode its fit onto a device. `template` is the architecture of a user's map."""
     damaged = f"{path} is damaged, or is not a file that torchcal saved. Restore it from a copy, or fit again."
     with Path(path).open("rb") as stream:
         try:
-            with zipfile.ZipFile(stream) as archive:  # torch.load doesn't check the archive's checksums.
-                if archive.testzip() is not None:
-                    raise DataError(damaged)
-            stream.seek(0)
-            content = torch.load(stream, map_location="cpu", weights_only=True)
-        except (
-            zipfile.BadZipFile,
-            pickle.UnpicklingError,
-            zlib.error,
-            RuntimeError,
-            EOFError,
-            OSError,
-            ValueError,
-        ) as error:
+            _verify_checksums(stream)
+            content = torch.load(stream, map_location="cpu", weights_only=True, mmap=False)
+        except _UNREADABLE as error:
             raise DataError(damaged) from error
-    if (
-        not isinstance(content, dict)
-        or content.get("format") != "torchcal"
-        or not isinstance(content.get("version"), int)
-    ):
+    version = content.get("version") if isinstance(content, dict) and content.get("format") == "torchcal" else None
+    if not isinstance(version, int) or version < 1:
         raise DataError(damaged)
-    if content["version"] > VERSION:
+    if version > VERSION:
         raise DataError(
-            f"{path} has format version {content['version']}, from a newer torchcal, and this one reads up to "
+            f"{path} has format version {version}, from a newer torchcal, and this one reads up to "
             f"version {VERSION}. Upgrade torchcal."
         )
     try:
-        return decoder.decode(content["fit"])
-    except (KeyError, TypeError, IndexError, AttributeError) as error:
+        for older in range(version, VERSION):
+            content = _MIGRATIONS[older](content)
+        return Decoder(content["records"], device, template).decode(content["fit"])
+    except UnknownContent as error:
+        raise DataError(
+            f"{path} is from a newer torchcal: it has {error}, without which its results could be wrong. "
+            "Upgrade torchcal."
+        ) from None
+    except _MALFORMED as error:
         raise DataError(damaged) from error
+
+
+def _verify_checksums(stream: IO[bytes]) -> None:
+    """torch.load doesn't. A version 1 file has none, but only zeros, if torch's were turned off when it was saved."""
+    with zipfile.ZipFile(stream) as archive:
+        if any(member.CRC for member in archive.infolist()) and (name := archive.testzip()) is not None:
+            raise zipfile.BadZipFile(f"The checksum of {name} is wrong.")
+    stream.seek(0)

@@ -1,0 +1,124 @@
+"""The file format as a thing of its own: its layout, and how it grows."""
+
+import dataclasses
+import typing
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from torch.utils.serialization import config
+
+import torchcal as tc
+from torchcal.inference.weighting import Weighting
+from torchcal.storage.codec import Decoder, Encoder
+from torchcal.storage.layout import RECORDS
+from torchcal.storage.records import Field, Record, note, optional
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+def through(value):
+    encoder = Encoder()
+    tree = encoder.encode(value)
+    return Decoder(encoder.records, torch.device("cpu"), None).decode(tree)
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return tc.load(FIXTURES / "version1-mean.pt")
+
+
+def classes_in(annotation):
+    inner = [found for argument in typing.get_args(annotation) for found in classes_in(argument)]
+    return [annotation, *inner] if isinstance(annotation, type) else inner
+
+
+@pytest.mark.parametrize("kind", RECORDS)
+def test_the_layout_has_every_field_of_a_saved_class(kind):
+    record = RECORDS[kind]
+    assert sorted([*record.attributes().values(), *record.unsaved]) == sorted(record.arguments())
+    if dataclasses.is_dataclass(record.made_by):
+        held = {found for field in dataclasses.fields(record.made_by) for found in classes_in(field.type)}
+        assert set(filter(dataclasses.is_dataclass, held)) <= {other.made_by for other in RECORDS.values()}
+
+
+def test_a_field_that_the_layout_lacks_is_never_dropped(fit, tmp_path, monkeypatch):
+    monkeypatch.setattr(RECORDS["weighting"], "fields", RECORDS["weighting"].fields[1:])
+    with pytest.raises(TypeError, match=r"layout.py differ in \['ratio'\]"):
+        fit.save(tmp_path / "fit")
+
+
+def test_renaming_a_class_and_a_field_changes_no_file(monkeypatch):
+    renamed = dataclasses.make_dataclass("Response", ["title", "family", "event"])
+    monkeypatch.setitem(RECORDS, "outcome", Record(renamed, Field("name", "title"), "family", "event"))
+    assert tc.load(FIXTURES / "version1-mean.pt")._study.outcome_info == renamed("y", "gaussian", None)
+
+
+@pytest.mark.parametrize(
+    ("kind", "value", "opens"), [(optional, None, True), (optional, 0.1, False), (note, 0.1, True)]
+)
+def test_a_later_release_adds_a_field(kind, value, opens, fit, tmp_path, monkeypatch):
+    later = dataclasses.make_dataclass("Later", [("trim", float, None)], bases=(Weighting,), frozen=True)
+    with monkeypatch.context() as patch:
+        patch.setitem(RECORDS, "weighting", Record(later, *RECORDS["weighting"].fields, kind("trim", None)))
+        assert tc.load(FIXTURES / "version1-mean.pt")._weighting.trim is None
+        dataclasses.replace(fit, _weighting=later(**vars(fit._weighting), trim=value)).save(tmp_path / "fit")
+        assert tc.load(tmp_path / "fit")._weighting.trim == value
+    if opens:
+        assert repr(tc.load(tmp_path / "fit")) == repr(fit)
+    else:
+        with pytest.raises(tc.DataError, match="newer torchcal: it has the field 'trim' in its weighting"):
+            tc.load(tmp_path / "fit")
+
+
+@pytest.mark.parametrize(
+    ("tree", "message"),
+    [
+        ({"type": "record", "number": 0}, "newer.*record of the kind 'forest'"),
+        ({"type": "quaternion", "parts": []}, "newer.*type 'quaternion'"),
+        ({"type": "map", "class": "Kernel", "state": {}}, "newer.*map of the kind 'Kernel'"),
+        ({"type": "record", "number": 1}, "damaged"),
+    ],
+)
+def test_unknown_content_is_refused(tree, message, tmp_path):
+    records = [{"kind": kind, "fields": {}, "notes": {}} for kind in ("forest", "study")]
+    torch.save({"format": "torchcal", "version": 2, "fit": tree, "records": records}, tmp_path / "fit")
+    with pytest.raises(tc.DataError, match=message):
+        tc.load(tmp_path / "fit")
+
+
+def test_tables_arrays_and_warnings_are_kept():
+    table = pd.DataFrame({"shift": [0.5, np.nan], "arm": ["a", None]}, pd.Index(["x > 1", "x * z"], name="term"))
+    pd.testing.assert_frame_equal(through(table), table)
+    pd.testing.assert_frame_equal(through(table.iloc[:0]), table.iloc[:0])
+    pd.testing.assert_series_equal(through(table["shift"]), table["shift"])
+    for array in (np.array([["a", "bc"]]), np.array([1, "a", None], object), np.array([True])):
+        assert through(array).tolist() == array.tolist() and through(array).dtype == array.dtype
+    assert repr(through([tc.BiasWarning("off")])) == "[BiasWarning('off')]"
+    unknown = {"type": "warning", "parts": ["LaterWarning", "take care"]}
+    assert repr(Decoder([], torch.device("cpu"), None).decode(unknown)) == "TorchcalWarning('take care')"
+
+
+def test_version_1_implied_the_factors_of_learned_terms():
+    study = tc.load(FIXTURES / "version1-learned.pt")._study
+    for part in study.parts:
+        assert (part.regressors.factors == 0).sum() == 1
+        assert part.regressors.fallback.tolist() == part.regressors_for("treatment").factors.tolist()
+        assert part.regressors.fallback.all()
+
+
+def test_serialization_options_make_no_difference(fit, tmp_path):
+    path = tmp_path / "fit"
+    with config.patch({"save.compute_crc32": False, "load.mmap": True}):
+        fit.save(path)
+        assert repr(tc.load(path)) == repr(fit)
+        assert not torch.serialization.get_crc32_options() and config.load.mmap
+        torch.save(torch.load(FIXTURES / "version1-mean.pt", mmap=False), tmp_path / "unchecked")
+    assert repr(tc.load(tmp_path / "unchecked")) == repr(fit)
+    content = bytearray(path.read_bytes())
+    content[content.index(fit._study.outcome.numpy().tobytes())] ^= 1
+    path.write_bytes(content)
+    with pytest.raises(tc.DataError, match="damaged"):
+        tc.load(path)

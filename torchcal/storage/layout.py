@@ -1,0 +1,88 @@
+"""Version 2 of the format, field by field. docs/format.md says what the fields mean, and how to add one.
+
+The quoted names are the file's own, and never change. If an attribute is renamed, write `Field("key", "attribute")`.
+A new field is `optional(...)` or a `note(...)`, with the value that files from before it stand for.
+"""
+
+import torch
+
+from torchcal.data.encoding import Column, Encoding
+from torchcal.data.formula import Formula
+from torchcal.data.regressors import Regressors, Scaling
+from torchcal.data.roles import Outcome
+from torchcal.diagnostics.balance import BalanceTable
+from torchcal.inference.estimates import Estimates
+from torchcal.inference.influence import Augmented
+from torchcal.inference.stage import Model
+from torchcal.inference.weighting import Weighting
+from torchcal.optim import CrossValidation, Path
+from torchcal.optim.design import JoinedDesign, StoredDesign
+from torchcal.storage.records import Field, Record, optional
+from torchcal.study.part import Part, Recipe
+from torchcal.study.prepare import Uptake
+from torchcal.study.sampling import Sampling
+from torchcal.study.settings import Settings
+from torchcal.study.study import Study
+
+_FIT: tuple[str | Field, ...] = (
+    "study",
+    "weighting",
+    "regressions",
+    "balance",
+    "known",
+    optional("doubts", []),
+)
+
+# The only classes that a file can make.
+RECORDS: dict[str, Record] = {
+    "effects fit": Record(None, *_FIT, "augmented"),
+    "mean fit": Record(None, *_FIT, "augmented"),
+    "late fit": Record(None, *_FIT, "uptake", "knots", "responses", "rates"),
+    "propensity fit": Record(None, *_FIT),
+    "subgroup fit": Record(None, "name", "groups", "fits"),
+    "study": Record(
+        Study,
+        *("settings", "index", "used", "name", "labels", "arm", "counts", "targets", "among", "sampling"),
+        *("outcome", "outcome_info", "whole", "parts", "recipe", "remarks", "cautions"),
+    ),
+    "settings": Record(
+        Settings,
+        *("family", "method", "refit", "constraint", "variance", "missing", "progress", "penalties", "seed"),
+        "tolerance",
+    ),
+    "cross-validation": Record(CrossValidation, "folds", "n_lambdas", "min_ratio", "rule", "patience"),
+    "sampling": Record(Sampling, "weight", "unit", "clusters", "n", "n_clusters", "sums"),
+    "outcome": Record(Outcome, "name", "family", "event"),
+    "uptake": Record(Uptake, "name", "labels", "taken", "seen"),
+    "part": Record(Part, "rows", "bounds", "regressors", "extras", "suffix", optional("stage_factors", {})),
+    "recipe": Record(
+        Recipe,
+        *("encoding", "input_encoding", "maps", "beside", "separate"),
+    ),
+    "encoding": Record(Encoding, "columns", "formula"),
+    "column": Record(Column, "key", "levels", "fill", "n_missing", "ordered"),
+    "formula": Record(Formula, "text", "basis", unsaved={"trusted": False}),
+    "regressors": Record(Regressors, "design", "scaling", "factors", optional("fallback", None)),
+    "scaling": Record(Scaling, "names", "center", "scale"),
+    # A design of any other class is written out whole, as a dense one.
+    "dense design": Record(StoredDesign, "matrix"),
+    "joined design": Record(JoinedDesign, "left", "right"),
+    "weighting": Record(Weighting, "ratio", "models", "given", "n_certain"),
+    "model": Record(
+        Model,
+        *("name", "family", "outputs", "coef", "scaling", "penalty", "kkt_residual", "path", "arm", "shrunk"),
+    ),
+    "path": Record(Path, "lambdas", "coef", "kkt_residuals", "stopped", "fold_losses", "selected", on_host=True),
+    "augmented": Record(Augmented, "prediction", "correction", "adjusted", "fitted"),
+    "estimates": Record(Estimates, "terms", "estimate", "influence", "covariance", "sampling", "outcome", "log_scale"),
+    "balance": Record(BalanceTable, "arms", "terms", "differences", "weights"),
+}
+
+# Modules that are made with no arguments, and that `load_state_dict` then restores whole.
+WHOLE_MODULES: dict[str, type[torch.nn.Module]] = {}
+
+
+def supply(classes: dict[str, type]) -> None:
+    """Name the result classes. They belong to `analyses`, which this package can't import."""
+    for kind, made_by in classes.items():
+        RECORDS[kind].made_by = made_by

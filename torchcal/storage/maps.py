@@ -1,0 +1,103 @@
+"""Feature maps, as their state and what it takes to build them again."""
+
+import copy
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchcal.errors import DataError
+from torchcal.nn import MLP, Interactions, LinearSpline
+from torchcal.nn.learned import Predictor, Standardize
+from torchcal.storage.layout import WHOLE_MODULES
+from torchcal.storage.records import UnknownContent
+from torchcal.study.training import LearnedMap
+
+_NAMED_MAPS = {"Interactions": (Interactions, ("min_count",)), "LinearSpline": (LinearSpline, ("knots", "columns"))}
+
+
+class _AbsentMap(torch.nn.Module):
+    """The weights of a user's module, without its code."""
+
+    def __init__(self, tree: dict[str, Any]) -> None:
+        super().__init__()
+        self.tree = tree
+
+    def forward(self, x: Tensor) -> Tensor:
+        raise DataError(
+            "A file holds a feature map's weights but not its code. Use torchcal.load(path, features=module)."
+        )
+
+
+def encode_map(module: torch.nn.Module, encode: Callable[[Any], Any]) -> dict[str, Any]:
+    """A module's tree. `encode` gives that of any other value."""
+    if isinstance(module, _AbsentMap):
+        return module.tree
+    tree: dict[str, Any] = {
+        "type": "map",
+        "state": {key: value.cpu() for key, value in module.state_dict().items() if isinstance(value, Tensor)},
+    }
+    for name, (map_class, keys) in _NAMED_MAPS.items():
+        if type(module) is map_class:
+            options = {key: encode(getattr(module, key)) for key in keys}
+            return tree | {"class": name, "options": options, "names": module.names}
+    tree["extra"] = _extra_state(module, encode)
+    for name, map_class in WHOLE_MODULES.items():
+        if type(module) is map_class:
+            return tree | {"class": name}
+    if type(module) is torch.nn.Sequential and all(type(step) in (Interactions, LinearSpline) for step in module):
+        return tree | {"class": "Sequential", "steps": [encode_map(step, encode) for step in module]}
+    if isinstance(module, LearnedMap):
+        body = next(iter(module.predictors.values())).body
+        sizes = [layer.out_features for layer in body.children() if isinstance(layer, torch.nn.Linear)]  # type: ignore[union-attr]
+        return tree | {
+            "class": "LearnedMap",
+            "tasks": list(module.predictors),
+            "hidden": sizes if type(body) is MLP else None,
+        }
+    return tree | {"class": "other"}
+
+
+def _extra_state(module: torch.nn.Module, encode: Callable[[Any], Any]) -> dict[str, Any]:
+    """What `get_extra_state` gives. A user's own object is left out, and `load_state_dict` later says that it is."""
+    extra = {}
+    for key, value in module.state_dict().items():
+        if not isinstance(value, Tensor):
+            with suppress(DataError):
+                extra[key] = encode(value)
+    return extra
+
+
+def decode_map(tree: dict[str, Any], template: torch.nn.Module | None, decode: Callable[[Any], Any]) -> torch.nn.Module:
+    """The module that a tree stands for. `template` is the architecture of a user's own."""
+    state = tree["state"] | {key: decode(value) for key, value in tree.get("extra", {}).items()}
+    if tree["class"] == "Sequential":
+        return torch.nn.Sequential(*(decode_map(step, None, decode) for step in tree["steps"]))
+    module: torch.nn.Module
+    if tree["class"] in _NAMED_MAPS:
+        named = _NAMED_MAPS[tree["class"]][0](**tree["options"])
+        named.names = tree["names"]
+        for key, value in state.items():
+            named.register_buffer(key, value)
+        return named
+    if tree["class"] in WHOLE_MODULES:
+        template = WHOLE_MODULES[tree["class"]]()
+    elif tree["class"] not in ("LearnedMap", "other"):
+        raise UnknownContent(f"a feature map of the kind {tree['class']!r}")
+    if tree.get("hidden"):
+        template = MLP(len(state["scaler.center"]), tree["hidden"])
+    if template is None:
+        return _AbsentMap(tree)
+    if tree["class"] == "LearnedMap":
+        scaler = Standardize(state["scaler.center"], state["scaler.scale"]) if "scaler.center" in state else None
+        shapes = {task: state[f"predictors.{task}.head.weight"].shape for task in tree["tasks"]}
+        module = LearnedMap(scaler, {task: Predictor(template, shape[1], shape[0]) for task, shape in shapes.items()})
+    else:
+        module = copy.deepcopy(template)
+    try:
+        module.load_state_dict(state, assign=True)
+    except RuntimeError as error:
+        raise DataError(f"features doesn't have the architecture of the saved map: {error}") from error
+    return module

@@ -1,0 +1,117 @@
+"""Containers, labels, arrays and pandas objects, as a type's name and a list of simpler parts."""
+
+import datetime
+import decimal
+import uuid
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchcal.errors import DataError, TorchcalWarning
+from torchcal.optim.sums import Detached, RowSums
+
+# Labels that are saved as text: their class, and how to read them back.
+_AS_TEXT: dict[str, tuple[type, Any]] = {
+    "timestamp": (datetime.datetime, pd.Timestamp),
+    "date": (datetime.date, datetime.date.fromisoformat),
+    "time": (datetime.time, datetime.time.fromisoformat),
+    "timedelta": (datetime.timedelta, pd.Timedelta),
+    "decimal": (decimal.Decimal, decimal.Decimal),
+    "uuid": (uuid.UUID, uuid.UUID),
+}
+
+
+def take_apart(value: Any) -> tuple[str, list[Any]]:
+    """A type's name, and the arguments of its entry in `BUILDERS`."""
+    if isinstance(value, tuple):
+        return "tuple", list(value)
+    if isinstance(value, dict):
+        return "dict", list(value.items())
+    if isinstance(value, TorchcalWarning):
+        return "warning", [type(value).__name__, str(value)]
+    if isinstance(value, RowSums):
+        return "sums", [isinstance(value, Detached) or value.group is not None]
+    if isinstance(value, np.ndarray):
+        if value.dtype.kind not in "biuf":
+            return "label array", [value.ravel().tolist(), list(value.shape), value.dtype.str]
+        return "array", [torch.from_numpy(value.copy())]
+    if isinstance(value, pd.DataFrame):
+        return "frame", [value.index, *((key, pd.Index(column)) for key, column in value.items())]
+    if isinstance(value, pd.Series):
+        return "series", [value.index, pd.Index(value)]
+    if isinstance(value, pd.Index):
+        kind, parts = _take_index_apart(value)
+        try:  # Better an error now than a file that won't open.
+            BUILDERS[kind](*parts)
+        except (KeyError, TypeError, ValueError) as error:
+            raise DataError(f"An index of dtype {value.dtype} can't be saved. Fit after reset_index().") from error
+        return kind, parts
+    if isinstance(value, pd.Interval):
+        return "interval", [value.left, value.right, value.closed]
+    if isinstance(value, pd.Period):
+        return "period", [value.ordinal, value.freqstr]
+    if value is pd.NA or value is pd.NaT:
+        return "missing", [value is pd.NaT]
+    if isinstance(value, bytes):
+        return "bytes", [value.hex()]
+    for name, (label_class, _) in _AS_TEXT.items():
+        if isinstance(value, label_class):
+            return name, [str(pd.Timedelta(value) if name == "timedelta" else value)]
+    raise DataError(f"A label of type {type(value).__name__} can't be saved. Convert the labels to text and fit again.")
+
+
+def _take_index_apart(index: pd.Index) -> tuple[str, list[Any]]:
+    if isinstance(index, pd.RangeIndex):
+        return "range index", [index.start, index.stop, index.step, index.name]
+    if isinstance(index, pd.MultiIndex):
+        return "multi index", [index.get_level_values(level) for level in range(index.nlevels)]
+    if isinstance(index, pd.CategoricalIndex):
+        return "categorical index", [index.codes, index.categories, index.ordered, index.name]
+    if isinstance(index, pd.DatetimeIndex):
+        zone = None if index.tz is None else str(index.tz)
+        return "time index", [index.asi8, index.unit, zone, index.freqstr, index.name]
+    if isinstance(index, pd.TimedeltaIndex):
+        return "duration index", [index.asi8, index.unit, index.freqstr, index.name]
+    numeric = isinstance(index.dtype, np.dtype) and index.dtype.kind in "biuf"
+    return "index", [index.to_numpy() if numeric else index.tolist(), str(index.dtype), index.name]
+
+
+def _time_index(ticks: np.ndarray, unit: str, zone: str | None, frequency: str | None, name: Any) -> pd.Index:
+    index = pd.DatetimeIndex(ticks.view(f"datetime64[{unit}]"), name=name)
+    return pd.DatetimeIndex(index if zone is None else index.tz_localize("UTC").tz_convert(zone), freq=frequency)
+
+
+def _warning(category: str, message: str) -> TorchcalWarning:
+    """A category that came after this release is read as the base class, so that its message is not lost."""
+    known: list[type[TorchcalWarning]] = [TorchcalWarning]
+    for kind in known:
+        known += kind.__subclasses__()
+    return next((kind for kind in known if kind.__name__ == category), TorchcalWarning)(message)
+
+
+BUILDERS: dict[str, Any] = {
+    "tuple": lambda *items: items,
+    "dict": lambda *items: dict(items),
+    "warning": _warning,
+    "sums": lambda detached: Detached() if detached else RowSums(),
+    "array": lambda tensor: tensor.cpu().numpy(),
+    "label array": lambda items, shape, dtype: np.fromiter(items, object).astype(dtype).reshape(shape),
+    "frame": lambda index, *items: pd.DataFrame({key: values.array for key, values in items}, index),
+    "series": lambda index, values: pd.Series(values.array, index, name=values.name),
+    "interval": pd.Interval,
+    "period": lambda ordinal, frequency: pd.Period(ordinal=ordinal, freq=frequency),
+    "missing": lambda time: pd.NaT if time else pd.NA,
+    "bytes": bytes.fromhex,
+    "range index": lambda start, stop, step, name: pd.RangeIndex(start, stop, step, name=name),
+    "multi index": lambda *levels: pd.MultiIndex.from_arrays(levels),
+    "categorical index": lambda codes, levels, ordered, name: pd.CategoricalIndex(
+        pd.Categorical.from_codes(codes, levels, ordered), name=name
+    ),
+    "time index": _time_index,
+    "duration index": lambda ticks, unit, frequency, name: pd.TimedeltaIndex(
+        ticks.view(f"timedelta64[{unit}]"), freq=frequency, name=name
+    ),
+    "index": lambda values, dtype, name: pd.Index(values, dtype=dtype, name=name, tupleize_cols=False),
+} | {name: read for name, (_, read) in _AS_TEXT.items()}

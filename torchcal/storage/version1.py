@@ -1,0 +1,93 @@
+"""Migrates version 1 files, which held nested records under the names of the classes and fields of the time."""
+
+from typing import Any
+
+_KINDS = {
+    "EffectsFit": "effects fit",
+    "MeanFit": "mean fit",
+    "LateFit": "late fit",
+    "PropensityFit": "propensity fit",
+    "SubgroupFit": "subgroup fit",
+    "Study": "study",
+    "Settings": "settings",
+    "CrossValidation": "cross-validation",
+    "Sampling": "sampling",
+    "Outcome": "outcome",
+    "Uptake": "uptake",
+    "Part": "part",
+    "Recipe": "recipe",
+    "Encoding": "encoding",
+    "Column": "column",
+    "Formula": "formula",
+    "Regressors": "regressors",
+    "Scaling": "scaling",
+    "Weighting": "weighting",
+    "Model": "model",
+    "Path": "path",
+    "Augmented": "augmented",
+    "Estimates": "estimates",
+    "Balance": "balance",
+}
+# What the fields meant that the earliest files lack.
+_DEFAULTS: dict[str, dict[str, Any]] = {
+    "column": {"ordered": False},
+    "model": {"shrunk": False},
+    "weighting": {"n_certain": 0},
+}
+
+
+def migrate(content: dict[str, Any]) -> dict[str, Any]:
+    """The content of the version 2 file that holds the same fit."""
+    migration = _Migration()
+    fit = migration.convert(content["fit"])
+    for entry in migration.records:
+        if entry["kind"] == "study":
+            migration.add_stage_factors(entry["fields"])
+    for entry in migration.records:
+        if key := {"part": "outcome_factors", "formula": "trusted"}.get(entry["kind"]):
+            del entry["fields"][key]
+    return {"format": "torchcal", "version": 2, "fit": fit, "records": migration.records}
+
+
+class _Migration:
+    def __init__(self) -> None:
+        self.records: list[dict[str, Any]] = []
+        self._references: dict[int, dict[str, Any]] = {}
+
+    def convert(self, tree: Any) -> Any:
+        if isinstance(tree, list):
+            return [self.convert(item) for item in tree]
+        if not isinstance(tree, dict) or tree["type"] == "map":
+            return tree
+        if tree["type"] == "same":
+            return self._references[tree["number"]]
+        if tree["type"] == "record":
+            fields = {name.removeprefix("_"): self.convert(item) for name, item in tree["fields"].items()}
+            self._references[tree["number"]] = self._add(_KINDS[tree["class"]], fields)
+            return self._references[tree["number"]]
+        parts = self.convert(tree["parts"])
+        if tree["type"] == "design":
+            return self._add("dense design", {"matrix": parts[0]})
+        return {"type": tree["type"], "parts": [None, *parts] if tree["type"] == "frame" else parts}  # It had no index.
+
+    def _add(self, kind: str, fields: dict[str, Any]) -> dict[str, Any]:
+        self.records.append({"kind": kind, "fields": _DEFAULTS.get(kind, {}) | fields, "notes": {}})
+        return {"type": "record", "number": len(self.records) - 1}
+
+    def _fields(self, reference: dict[str, Any]) -> dict[str, Any]:
+        fields: dict[str, Any] = self.records[reference["number"]]["fields"]
+        return fields
+
+    def add_stage_factors(self, study: dict[str, Any]) -> None:
+        """Write down what version 1 implied: a learned map's terms are all penalized for uptake, and as a fallback."""
+        shared = len(self._fields(self._fields(study["whole"])["regressors"])["factors"]["parts"][0])
+        for part in map(self._fields, study["parts"]):
+            if part["outcome_factors"] is None:
+                continue
+            regressors = self._fields(part["regressors"])
+            penalized = regressors["factors"]["parts"][0].clone()
+            penalized[shared:] = 1
+            regressors["fallback"] = {"type": "array", "parts": [penalized]}
+            stages = {"outcome": part["outcome_factors"], "treatment": regressors["fallback"]}
+            items = [{"type": "tuple", "parts": list(item)} for item in stages.items()]
+            part["stage_factors"] = {"type": "dict", "parts": items}
