@@ -24,6 +24,7 @@ from torchcal.errors import (
 from torchcal.inference.estimates import Estimates, JointTest
 from torchcal.inference.influence import aipw_scores, late_scores
 from torchcal.optim import CrossValidation
+from torchcal.search.settings import Search
 from torchcal.study.settings import Options
 
 __version__ = "0.1.0"
@@ -47,6 +48,7 @@ __all__ = [
     "OverlapError",
     "OverlapWarning",
     "PropensityFit",
+    "Search",
     "Sensitivity",
     "SubgroupFit",
     "TorchcalError",

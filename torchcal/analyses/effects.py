@@ -7,11 +7,13 @@ from typing import Any, Self, Unpack
 from torchcal.analyses.fit import Fit, entry_point, measure_balance
 from torchcal.analyses.given import weigh
 from torchcal.analyses.judgement.outcome import outcome_cautions
+from torchcal.analyses.probes import effects_probe, mean_probe
 from torchcal.analyses.sensitivity import EffectsSensitivity, MeanSensitivity
 from torchcal.errors import TorchcalWarning
 from torchcal.inference.estimates import Estimates, differences, select
 from torchcal.inference.influence import Augmented
 from torchcal.inference.means import ESTIMATORS, arm_means, augment_regression
+from torchcal.inference.misfit import Probe
 from torchcal.inference.regression import regress
 from torchcal.inference.weighting import Weighting
 from torchcal.study.prepare import Prepared, prepare
@@ -82,6 +84,9 @@ class EffectsFit(_OutcomeFit):
         """
         return EffectsSensitivity._of(self._study, self._weighting, self._augmented, odds_ratio, relaxed)
 
+    def _probe(self) -> Probe:
+        return effects_probe(self._study, self._augmented, lambda among: self._means(among, "augmented"))
+
     def _headline(self) -> dict[str, Estimates]:
         among = self._study.among
         if among is None:
@@ -106,6 +111,9 @@ class MeanFit(_OutcomeFit):
     def sensitivity(self, odds_ratio: float | Sequence[float], *, relaxed: bool = True) -> MeanSensitivity:
         """Bounds on the mean if the outcome is not missing at random. See `EffectsFit.sensitivity`."""
         return MeanSensitivity._of(self._study, self._weighting, self._augmented, odds_ratio, relaxed)
+
+    def _probe(self) -> Probe:
+        return mean_probe(self._study, self._augmented, self.mean())
 
     def _headline(self) -> dict[str, Estimates]:
         return {"Mean": self.mean()}

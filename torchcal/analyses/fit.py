@@ -1,5 +1,6 @@
 """What every fit can do."""
 
+import copy
 import functools
 import os
 import warnings
@@ -12,15 +13,19 @@ import pandas as pd
 import torch
 
 from torchcal.analyses.judgement import model_concerns
+from torchcal.analyses.judgement.bias import bias_concerns, examine, unchecked
+from torchcal.analyses.judgement.overlap import chance_concerns
 from torchcal.data.inputs import to_numpy
 from torchcal.diagnostics import plots
 from torchcal.diagnostics.balance import Balance, BalanceTable, calibration_differences, weight_statistics
+from torchcal.diagnostics.misfit import Misfit
 from torchcal.diagnostics.summary import Summarized, Summary
 from torchcal.errors import DataError, OverlapError, TorchcalWarning, suggest
 from torchcal.inference.estimates import Estimates
+from torchcal.inference.misfit import Probe
 from torchcal.inference.stage import Model
 from torchcal.inference.weighting import Weighting, fit_weights
-from torchcal.nn import LinearModel, OutcomeModel, PropensityModel
+from torchcal.nn import LinearModel, OutcomeModel, PropensityModel, Terms
 from torchcal.storage import files
 from torchcal.study.part import Part
 from torchcal.study.progress import progress_bar
@@ -83,6 +88,7 @@ class Fit(Summarized, EarlierFit):
     # In a process group, estimates are computed at once, so that reading them later needs no other rank.
     _known: dict[str, Estimates] = field(default_factory=dict, kw_only=True)
     _doubts: list[TorchcalWarning] = field(default_factory=list, kw_only=True)
+    _misfit: Misfit | None = field(default=None, kw_only=True)
 
     @property
     def arms(self) -> tuple[Any, ...]:
@@ -116,6 +122,11 @@ class Fit(Summarized, EarlierFit):
             module.coef.data.copy_(torch.from_numpy(model.scaling.original(model.coef)))
             modules[model.name] = module
         return modules
+
+    @property
+    def terms(self) -> Terms | None:
+        """A copy of the feature map that `search=True` found, whose output the `models` take. None without a search."""
+        return copy.deepcopy(self._study.recipe.terms)
 
     @property
     def _models(self) -> list[Model]:
@@ -159,6 +170,15 @@ class Fit(Summarized, EarlierFit):
             for m, output in enumerate(model.outputs):
                 rows += [(model.name, output, names[j], original[m, j], model.coef[m, j]) for j in model.support]
         return pd.DataFrame(rows, columns=["model", "output", "term", "coefficient", "standardized"])
+
+    @entry_point
+    def misfit(self) -> pd.DataFrame:
+        """The terms that the fit lacks, by a short search of its residuals. It is empty if that finds none.
+
+        It is indexed by `term`. `imbalance` is the term's largest standardized difference after weighting, and `shift`
+        is how far adding it would move the `estimate` that is furthest off, in standard errors.
+        """
+        return (self._misfit or examine(self._study, self._weighting, self._probe()).misfit).tidy()
 
     @entry_point
     def path(self) -> pd.DataFrame:
@@ -245,10 +265,21 @@ class Fit(Summarized, EarlierFit):
 
     def _examined(self) -> Self:
         """This fit, with the warnings that need a look at its rows. Every fit function ends with this."""
-        return replace(self, _doubts=self._row_concerns())
+        study, doubts = self._study, self._row_concerns()
+        if not study.settings.check:
+            return replace(self, _doubts=doubts)
+        try:
+            finding = examine(study, self._weighting, self._probe())
+        except Exception as error:  # The check is an extra, and must not cost the caller a finished fit.
+            return replace(self, _doubts=[*doubts, unchecked(error)])
+        return replace(self, _doubts=doubts + bias_concerns(study, finding), _misfit=finding.misfit)
+
+    def _probe(self) -> Probe | None:
+        """What the check should look at, if the fit has estimates."""
+        return None
 
     def _row_concerns(self) -> list[TorchcalWarning]:
-        return []
+        return chance_concerns(self._study, self._weighting)
 
     def _concerns(self) -> list[TorchcalWarning]:
         return model_concerns(self._study, self._weighting, self._models, self._balance) + self._doubts

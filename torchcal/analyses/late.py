@@ -11,6 +11,7 @@ from torch import Tensor
 from torchcal.analyses.fit import Fit, entry_point, measure_balance
 from torchcal.analyses.given import weigh
 from torchcal.analyses.judgement.instrument import origin_concerns, require_compliers, strength_concerns
+from torchcal.analyses.probes import late_probe
 from torchcal.analyses.robust import ConfidenceSet, ratio_confidence_set
 from torchcal.data.regressors import Regressors, standardize
 from torchcal.data.roles import find_arm
@@ -19,6 +20,7 @@ from torchcal.errors import DataError, TorchcalWarning
 from torchcal.inference.estimates import Estimates, select
 from torchcal.inference.influence import Augmented, augment
 from torchcal.inference.means import ESTIMATORS, arm_means, augment_regression
+from torchcal.inference.misfit import Probe
 from torchcal.inference.regression import Regression, regress, regression_weights
 from torchcal.inference.stage import Model
 from torchcal.inference.variance import adjusted_correction
@@ -111,6 +113,10 @@ class LateFit(Fit):
                 f"The outcome is seen under one level of {self._uptake.name!r} only, so there is no LATE. "
                 "means() has that level's complier mean."
             )
+
+    def _probe(self) -> Probe:
+        main = next(iter(self._headline().values()))
+        return late_probe(self._study, self._responses, self._uptake.seen, main, self.first_stage())
 
     def _headline(self) -> dict[str, Estimates]:
         late = {"Local average treatment effect": self.late()} if len(self._uptake.seen) == 2 else {}

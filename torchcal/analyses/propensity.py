@@ -58,15 +58,16 @@ class PropensityFit(Fit):
             if recipe.maps:
                 source = apply_map(recipe.maps[position], inputs, n, device)
                 source = side_by_side(covariates, source, dtype) if recipe.beside else source
-            width = len(part.regressors.scaling.names)
+            names = part.regressors.scaling.names
+            width = len(names) if recipe.terms is None else recipe.terms.in_features
             if source.shape != (width,):
                 raise DataError(
                     f"new gives regressors of shape {source.shape}, and the fit has {width}. Pass the same columns."
                 )
             for block in row_blocks(slice(0, n), width, device):
                 x = source.fetch(np.arange(block.start, block.stop)).to(dtype)
-                require_finite_inputs(x, part.regressors.scaling.names)
-                total[block] += self._probabilities(x, position)
+                require_finite_inputs(x, names)
+                total[block] += self._probabilities(x if recipe.terms is None else recipe.terms(x), position)
         index = new.index if isinstance(new, pd.DataFrame) else None
         return pd.DataFrame((total / len(study.parts)).cpu().numpy(), index, pd.Index(study.labels, name=study.name))
 

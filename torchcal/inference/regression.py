@@ -32,6 +32,7 @@ class ArmFit:
     model: Model
     output: int | None
     factors: np.ndarray
+    stage: str
 
 
 @dataclass(eq=False)
@@ -74,7 +75,7 @@ class Regression:
         for version, k in enumerate(others):
             predictor = design.predict(coef[min(version, len(coef) - 1), None], part.span(k))
             self.cross[part.rows[part.span(k)], arm] = inverse_link(predictor[:, 0], family)
-        self.fits.append(ArmFit(part, design, arm, family, model, output, stage.regressors.factors))
+        self.fits.append(ArmFit(part, design, arm, family, model, output, stage.regressors.factors, stage.name))
 
 
 def regression_weights(study: Study, ratio: Tensor, scale: Tensor | None) -> Tensor:

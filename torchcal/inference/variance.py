@@ -118,6 +118,8 @@ class _ArmRows:
         for block, x in self._blocks(self.fit.arm):
             leverage[block] = (self.root @ x).square_().sum(1).T
         leverage *= self.curvature
+        if (earlier := self.fit.part.leverage.get(self.fit.stage)) is not None:
+            leverage += (1 - leverage) * earlier[self.fit.part.span(self.fit.arm), None]
         room = (1 - leverage).clamp(min=1 - _HIGHEST_LEVERAGE)
         clusters = self.study.sampling.clusters
         result = residual / room if clusters is None else self._by_cluster(residual, room, clusters[self.rows])

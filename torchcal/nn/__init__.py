@@ -14,6 +14,7 @@ from torchcal.nn.losses import (
     SmoothLoss,
 )
 from torchcal.nn.models import LinearModel, OutcomeModel, PropensityModel
+from torchcal.nn.terms import Terms
 
 __all__ = [
     "MLP",
@@ -32,4 +33,5 @@ __all__ = [
     "PoissonLoss",
     "PropensityModel",
     "SmoothLoss",
+    "Terms",
 ]

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchcal.data.encoding import Encoding
 from torchcal.data.regressors import Regressors
+from torchcal.nn import Terms
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +20,7 @@ class Part:
         bounds: Where each arm starts, and the last one ends.
         extras: More regressors, for some stages only.
         stage_factors: Penalty factors of `regressors`, for the stages that have their own.
+        leverage: For some stages, each row's leverage on regressors that were made from the stage's response.
         suffix: What tells this part's models from other parts'.
     """
 
@@ -28,6 +30,7 @@ class Part:
     extras: dict[str, Regressors] = field(default_factory=dict)
     suffix: str = ""
     stage_factors: dict[str, np.ndarray] = field(default_factory=dict)
+    leverage: dict[str, Tensor] = field(default_factory=dict)
 
     def regressors_for(self, stage: str) -> Regressors:
         """A stage's regressors, with their penalty factors."""
@@ -47,6 +50,8 @@ class Recipe:
         maps: No feature map, one, or one for each part.
         beside: Whether the covariates stay regressors beside a map's output.
         separate: Whether the maps read `feature_inputs`, and not the covariates.
+        searchable: How many of the regressors, from the first, a search looks at. None for all.
+        terms: What a search added to the regressors.
     """
 
     encoding: Encoding | None
@@ -54,3 +59,5 @@ class Recipe:
     maps: list[torch.nn.Module]
     beside: bool
     separate: bool
+    searchable: int | None = None
+    terms: Terms | None = None

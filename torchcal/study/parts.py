@@ -16,7 +16,7 @@ from torchcal.data.regressors import Regressors, standardize
 from torchcal.data.sources import Source, array_source, side_by_side
 from torchcal.errors import DataError, SeparationError
 from torchcal.nn import Learned
-from torchcal.nn.features import column_positions
+from torchcal.nn.features import column_positions, named_steps
 from torchcal.study.part import Part, Recipe
 from torchcal.study.progress import progress_bar
 from torchcal.study.sampling import Sampling
@@ -65,7 +65,11 @@ class PartBuilder:
                 maps = [prepare_map(features, self.map_inputs, len(used), self.device)]
                 output = apply_map(maps[0], self.map_inputs, len(used), self.device)
             self.common = side_by_side(self.common, output, self.accurate)
-        self.recipe = Recipe(self.encodings["covariates"], self.encodings.get("feature_inputs"), maps, beside, separate)
+        # A named map's output starts with its inputs, and a search has no use for its other terms.
+        searchable = len((self.map_inputs if maps and named_steps(maps[0]) and not beside else self.common).names)
+        self.recipe = Recipe(
+            self.encodings["covariates"], self.encodings.get("feature_inputs"), maps, beside, separate, searchable
+        )
 
     def whole(self, pairs: list[tuple[int, int]]) -> Part:
         """The part of all the rows. No covariate may separate any of these pairs of arms."""

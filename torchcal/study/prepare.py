@@ -24,6 +24,7 @@ from torchcal.study.ranks import check_ranks, column_names, require_same
 from torchcal.study.sampling import Sampling
 from torchcal.study.settings import EarlierFit, Settings, read_settings
 from torchcal.study.study import Study
+from torchcal.study.terms import with_terms
 from torchcal.study.training import Task
 
 _FEW_ROWS = 5
@@ -166,6 +167,7 @@ class _Reader:
         if isinstance(options.get("features"), Learned):
             parts = builder.cross_fit(_tasks(study, uptake))
             study = replace(study, parts=parts, recipe=builder.recipe)
+        study = with_terms(study) if uptake is None else with_terms(study, uptake.taken, uptake.seen)
         return Prepared(study, matrix, uptake)
 
     def read_columns(self, given: Mapping[str, Any]) -> dict[str, pd.Series]:

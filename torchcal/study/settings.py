@@ -11,6 +11,7 @@ import torch
 from torchcal.errors import DataError, require_choice, suggest
 from torchcal.nn import Learned
 from torchcal.optim import CrossValidation
+from torchcal.search.settings import Search
 
 STAGES = ("propensity", "treatment", "quantile", "outcome")
 
@@ -43,12 +44,14 @@ class Options(TypedDict, total=False):
         clusters: None; a column's name; or a vector of labels. A cluster's rows may be correlated.
         missing: What to do with missing covariates: `"raise"`; `"indicator"`, to fill them in and flag them; `"drop"`.
         process_group: None; or a `torch.distributed` group whose ranks each pass their own rows.
-        seed: 0. It fixes the folds, and the training of a learned map.
+        seed: 0. It fixes the folds, the search, and the training of a learned map.
         device: That of the covariates, if they are a tensor, and otherwise the CPU.
         dtype: `torch.float64`; or `torch.float32`, which halves the design's memory. On Apple's MPS it is float32.
         progress: None, for a bar when the work is long and a person is watching; True; or False.
         tolerance: 1e-7: the KKT residual of each final fit, relative to λ_max. Paths use 1,000 times as much.
         event: None; or the level of a two-level outcome that counts as 1.
+        search: None, to look for terms that the fit lacks, add none, and warn; True or `Search(...)`, to add them; or
+            False, not to look.
     """
 
     covariates: Any
@@ -72,6 +75,7 @@ class Options(TypedDict, total=False):
     progress: bool | None
     tolerance: float
     event: Any
+    search: bool | Search | None
 
 
 _CHOICES: dict[str, tuple[Any, ...]] = {
@@ -87,7 +91,12 @@ _CHOICES: dict[str, tuple[Any, ...]] = {
 
 @dataclass(frozen=True, eq=False)
 class Settings:
-    """The options that don't refer to data, checked and with their defaults filled in."""
+    """The options that don't refer to data, checked and with their defaults filled in.
+
+    Attributes:
+        search: How to search for terms to add, if at all.
+        check: Whether to look for terms that the finished fit lacks.
+    """
 
     family: str
     method: str
@@ -99,6 +108,8 @@ class Settings:
     penalties: dict[str, float | CrossValidation]
     seed: int
     tolerance: float
+    search: Search | None = None
+    check: bool = False
 
     @property
     def calibrated(self) -> bool:
@@ -131,7 +142,22 @@ def read_settings(options: Mapping[str, Any]) -> Settings:
         if stage not in STAGES:
             raise DataError(f"penalty has the key {stage!r}.{suggest(stage, STAGES)} Use keys among {STAGES}.")
     penalties = {stage: _read_penalty(given.get(stage)) for stage in STAGES}
-    return Settings(**chosen, penalties=penalties, seed=int(seed), tolerance=float(tolerance))
+    search, check = _read_search(options), options.get("search") is not False
+    return Settings(
+        **chosen, penalties=penalties, seed=int(seed), tolerance=float(tolerance), search=search, check=check
+    )
+
+
+def _read_search(options: Mapping[str, Any]) -> Search | None:
+    given = options.get("search")
+    if not isinstance(given, bool | Search | None):
+        raise DataError(f"search={given!r} is not an option. Use None, True, False or torchcal.Search(...).")
+    if given and isinstance(options.get("features"), Learned):
+        raise DataError(
+            "search can't add terms beside features=Learned(...), since they would be chosen on the rows that each "
+            "fold holds out. Use one or the other."
+        )
+    return Search() if given is True else given or None
 
 
 def _read_penalty(value: Any) -> float | CrossValidation:

@@ -1,7 +1,19 @@
 """Judges whether every row had a chance of each arm."""
 
+import numpy as np
+import torch
+from torch import Tensor
+
 from torchcal.errors import OverlapWarning, TorchcalWarning
 from torchcal.inference.weighting import Weighting
+from torchcal.study.study import Study
+
+# Next to no chance of an arm that has half the rows or more. For a rarer arm it is less, in proportion.
+_NO_CHANCE = 0.01
+_MANY_ROWS = 0.05
+# A share needs no more rows than this, and log odds beyond this size say no more.
+_MOST_ROWS, _SURE = 20_000, 30.0
+_NEWTON_STEPS, _SETTLED = 8, 0.02
 
 
 def certainty_concerns(weighting: Weighting) -> list[TorchcalWarning]:
@@ -11,3 +23,59 @@ def certainty_concerns(weighting: Weighting) -> list[TorchcalWarning]:
         "estimate extrapolates to them. Use method='calibrated', a larger penalty, or drop those rows."
     )
     return [OverlapWarning(text)] if weighting.n_certain else []
+
+
+def chance_concerns(study: Study, weighting: Weighting) -> list[TorchcalWarning]:
+    """Warn if much of the target population has next to no chance of an arm, although no weight need be large."""
+    if weighting.n_certain:
+        return []
+    shares = {t: _unlikely_share(study, t, odds) for t, odds in _log_odds(study, weighting).items()}
+    arm = max(shares, key=lambda t: shares[t], default=None)
+    if arm is None or shares[arm] < _MANY_ROWS:
+        return []
+    rows = "the rows" if study.among is None else f"the rows of arm {study.labels[study.among]!r}"
+    text = (
+        f"Poor overlap: about {shares[arm]:.0%} of {rows} have next to no chance of arm {study.labels[arm]!r}, so the "
+        "estimate extrapolates to them, and its interval may be too narrow. target='overlap' gives the effect among "
+        "those who could have had either arm."
+    )
+    return [OverlapWarning(text)]
+
+
+def _log_odds(study: Study, weighting: Weighting) -> dict[int, Tensor]:
+    """Each row's fitted log odds of each weighted arm, against the arms that it stands for."""
+    ratio, models = weighting.ratio, weighting.models
+    if not models or models[0].name.split(" ")[0] == "propensity":
+        return {t: (ratio[:, t] / ratio[:, study.others(t)].sum(1)).log() for t in study.targets}
+    if weighting.given:  # The earlier fit has judged its own models, on its own regressors.
+        return {}
+    odds = {t: torch.zeros_like(ratio[:, 0]) for t in study.targets}
+    for position, model in enumerate(models):
+        part = study.parts[position // len(odds)]
+        odds[model.arm][part.rows] = -part.regressors.design.predict(model.coef).logsumexp(1)
+    return odds
+
+
+def _unlikely_share(study: Study, arm: int, log_odds: Tensor) -> float:
+    """The share of the target with next to no chance of an arm.
+
+    A penalty pulls the fitted odds in, so their slope is first refitted without one.
+    """
+    step = max(1, study.sampling.n // _MOST_ROWS)
+    member, sums = study.member[::step], study.sums
+    weight = study.sampling.weight[::step] * member[:, [arm, *study.others(arm)]].any(1)
+    target = weight if study.among is None else weight * member[:, study.among]
+    x = torch.stack([torch.ones_like(weight), log_odds[::step].nan_to_num(0).clamp(-_SURE, _SURE)])
+    coef = np.array([0.0, 1.0])
+    for _ in range(_NEWTON_STEPS):
+        chance = (torch.from_numpy(coef).to(x) @ x).sigmoid()
+        pulls = torch.cat([x * (chance * (1 - chance)), (member[:, arm].to(x) - chance)[None]])
+        moments = sums.total((x * weight) @ pulls.T)
+        move = np.linalg.solve(moments[:, :2] + np.eye(2), moments[:, 2])
+        coef += move / max(1, np.abs(move).max())
+        if np.abs(move).max() < _SETTLED:
+            break
+    own, compared = sums.total(torch.stack([weight @ member[:, arm].to(x), weight.sum()]))
+    least = _NO_CHANCE * min(1, 2 * own / max(compared, 1))
+    unlikely, everyone = sums.total(torch.stack([target @ (chance < least).to(x), target.sum()]))
+    return float(unlikely / max(everyone, 1))

@@ -1,0 +1,96 @@
+"""Data on which nobody has chosen the regressors. Each design gives a fit's arguments, and the true effect."""
+
+import functools
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from extensions import curved_sample
+from scipy.special import expit
+
+import torchcal as tc
+
+DATA = Path(__file__).parents[3] / "shared" / "data"
+
+
+@functools.cache
+def arrays(name):
+    return dict(np.load(DATA / f"{name}.npz"))
+
+
+def acic(seed):
+    """One of the competition's 76 sets, in the outcome's standard deviations. The truth is the sample ATT."""
+    sets, x = arrays("acic2016"), pd.read_csv(DATA / "acic2016_covariates.csv")
+    outcome = sets["outcome"][seed].astype(float)
+    call = {"covariates": x, "treatment": sets["treatment"][seed], "outcome": outcome / outcome.std(), "among": 1}
+    return call, float(sets["truth"][seed] / outcome.std())
+
+
+def ihdp(seed):
+    sets = arrays("ihdp")
+    call = {"covariates": sets["covariates"], "treatment": sets["treatment"], "outcome": sets["outcome"][seed]}
+    return call, float(sets["truth"][seed])
+
+
+def pensions(seed):
+    """401(k) eligibility and net financial assets. No truth is known: 8,200 is what forests give."""
+    frame = pd.read_csv(DATA / "401k.csv")
+    x = frame.drop(columns=["net_tfa", "e401", "p401"])
+    return {"covariates": x, "treatment": frame.e401, "outcome": frame.net_tfa}, 8_200.0
+
+
+def curved(seed, name):
+    return curved_sample(seed, name), 1.0
+
+
+def model_assisted(seed, design, count=False):
+    data = tc.datasets.model_assisted(design=design, seed=seed).data
+    call = {"covariates": data.drop(columns=["outcome", "treatment"]), "treatment": data.treatment}
+    if not count:
+        return call | {"outcome": data.outcome}, 0.0
+    index = data[["x1", "x2", "x3", "x4"]].to_numpy() @ [0.3, 0.15, 0.15, 0.15]
+    return call | {"outcome": np.random.default_rng([seed, 1]).poisson(np.exp(index)), "family": "poisson"}, 0.0
+
+
+def many_levels(seed, n=4_000, levels=400, strength=2.0):
+    """A confounder with ten rows to a level."""
+    rng = np.random.default_rng(seed)
+    level = rng.integers(0, levels, n)
+    hidden, x = rng.normal(size=levels)[level], rng.normal(size=n)
+    treatment = rng.binomial(1, expit(hidden + 0.5 * x))
+    outcome = treatment + strength * hidden + x + rng.normal(size=n)
+    frame = pd.DataFrame({"x": x, "h": [f"H{k}" for k in level]})
+    return {"covariates": frame, "treatment": treatment, "outcome": outcome}, 1.0
+
+
+def sentinel(seed, every=None, n=1_000):
+    """An age of 999 in one control, or in one row of `every`."""
+    rng = np.random.default_rng(seed)
+    age, x = rng.integers(20, 80, n).astype(float), rng.normal(size=n)
+    z = (age - 50) / 17
+    treatment = rng.binomial(1, expit(0.8 * z + 0.5 * x))
+    outcome = treatment + 2 * z + x + rng.normal(size=n)
+    age[treatment.argmin() if every is None else slice(None, None, every)] = 999
+    return {"covariates": pd.DataFrame({"age": age, "x": x}), "treatment": treatment, "outcome": outcome}, 1.0
+
+
+def quiet_overlap(seed, n=1_000):
+    """Both models are right, and a quarter of the rows have next to no chance of one arm."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(n, 5))
+    treatment, outcome = rng.binomial(1, expit(4 * x[:, 0])), rng.binomial(1, expit(-2.5 + 2 * x[:, 0]))
+    return {"covariates": x, "treatment": treatment, "outcome": outcome}, 0.0
+
+
+DESIGNS = {
+    "ACIC 2016": acic,
+    "IHDP": ihdp,
+    "401(k)": pensions,
+    **{name: functools.partial(curved, name=name) for name in ("waves", "products", "linear")},
+    **{name: functools.partial(model_assisted, design=name) for name in ("C1", "C2", "C3")},
+    "counts": functools.partial(model_assisted, design="C1", count=True),
+    "many levels": many_levels,
+    "one 999": sentinel,
+    "2% are 999": functools.partial(sentinel, every=50),
+    "quiet overlap": quiet_overlap,
+}
