@@ -5,6 +5,7 @@ from torchcal.analyses.effects import EffectsFit, MeanFit, fit_effects, fit_mean
 from torchcal.analyses.fit import Fit
 from torchcal.analyses.late import LateFit, fit_late
 from torchcal.analyses.loading import load
+from torchcal.analyses.projection import Projection
 from torchcal.analyses.propensity import PropensityFit, fit_propensity
 from torchcal.analyses.robust import ConfidenceSet
 from torchcal.analyses.sensitivity import EffectsSensitivity, MeanSensitivity, Sensitivity
@@ -23,6 +24,7 @@ from torchcal.errors import (
 )
 from torchcal.inference.estimates import Estimates, JointTest
 from torchcal.inference.influence import aipw_scores, late_scores
+from torchcal.inference.pooling import Pooled, pool
 from torchcal.optim import CrossValidation
 from torchcal.search.settings import Search
 from torchcal.study.settings import Options
@@ -47,6 +49,8 @@ __all__ = [
     "Options",
     "OverlapError",
     "OverlapWarning",
+    "Pooled",
+    "Projection",
     "PropensityFit",
     "Search",
     "Sensitivity",
@@ -67,4 +71,5 @@ __all__ = [
     "load",
     "nn",
     "optim",
+    "pool",
 ]

@@ -15,6 +15,7 @@ import torch
 from torchcal.analyses.judgement import model_concerns
 from torchcal.analyses.judgement.bias import bias_concerns, examine, unchecked
 from torchcal.analyses.judgement.overlap import chance_concerns
+from torchcal.analyses.population import callers_weights, population_means
 from torchcal.data.inputs import to_numpy
 from torchcal.diagnostics import plots
 from torchcal.diagnostics.balance import Balance, BalanceTable, calibration_differences, weight_statistics
@@ -57,13 +58,14 @@ def entry_point(function: Callable[Arguments, Result]) -> Callable[Arguments, Re
 
 def measure_balance(study: Study, weighting: Weighting, among: int | None) -> BalanceTable:
     """Balance on the regressors that all the rows share, and on each fold's learned ones."""
-    weight, sample_weight = weighting.weights(among), study.sampling.weight
-    arms = [t for t in range(len(study.labels)) if t in study.targets or t == among]
+    weight, sample_weight = callers_weights(study, weighting, among)
+    arms = [t for t in range(len(study.arms)) if t in study.targets or t == among]
 
     def differences(part: Part) -> np.ndarray:
-        spans, target = [part.span(t) for t in arms], None if among is None else part.span(among)
+        spans, target = [part.span(t) for t in arms], None if among is None or study.scope else part.span(among)
         design = part.regressors.design
-        return calibration_differences(design, spans, target, sample_weight[part.rows], weight[part.rows], study.sums)
+        found = calibration_differences(design, spans, target, sample_weight[part.rows], weight[part.rows], study.sums)
+        return found - population_means(study, part)
 
     whole = study.whole
     terms, blocks = list(whole.regressors.scaling.names), [differences(whole)]
@@ -93,7 +95,7 @@ class Fit(Summarized, EarlierFit):
     @property
     def arms(self) -> tuple[Any, ...]:
         """The arms' labels, in order."""
-        return tuple(self._study.labels)
+        return tuple(self._study.arms)
 
     @property
     def index(self) -> pd.Index:
@@ -142,7 +144,7 @@ class Fit(Summarized, EarlierFit):
         With `among`, or in a fit made with it, they are `π_among / π_own`. A row that was left out has weight 0.
         """
         study, arm = self._study, self._among(among)
-        weights = self._weighting.weights(arm)
+        weights = callers_weights(study, self._weighting, arm)[0]
         weighted = torch.isin(study.arm, study.arm.new_tensor(study.targets if arm is None else [*study.targets, arm]))
         return study.per_row(weights * weighted, "weight")
 
@@ -206,7 +208,7 @@ class Fit(Summarized, EarlierFit):
     def plot_weights(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the spread of each arm's weights, relative to their mean."""
         study = self._study
-        weights, arm = to_numpy(self._weighting.weights(study.among)), to_numpy(study.arm)
+        weights, arm = to_numpy(callers_weights(study, self._weighting, study.among)[0]), to_numpy(study.arm)
         groups = {study.labels[t]: weights[arm == t] / weights[arm == t].mean() for t in study.targets}
         return plots.boxes(groups, "Weight, relative to its arm's mean", study.name, ax, log=True)
 

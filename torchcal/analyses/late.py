@@ -27,8 +27,9 @@ from torchcal.inference.variance import adjusted_correction
 from torchcal.inference.weighting import Weighting
 from torchcal.nn import LinearSpline
 from torchcal.optim.sums import RowSums
+from torchcal.study.arms import Uptake
 from torchcal.study.part import Part
-from torchcal.study.prepare import Uptake, prepare
+from torchcal.study.prepare import prepare
 from torchcal.study.ranks import require_same
 from torchcal.study.settings import Options
 from torchcal.study.study import Study

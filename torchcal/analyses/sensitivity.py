@@ -16,7 +16,7 @@ from torchcal.data.inputs import to_numpy
 from torchcal.diagnostics import plots
 from torchcal.diagnostics.summary import Summarized, Summary
 from torchcal.errors import DataError, TorchcalWarning, require_choice
-from torchcal.inference.bounds import Bound, fit_bound
+from torchcal.inference.bounds import Bound, fit_bound, is_binary
 from torchcal.inference.estimates import critical_value
 from torchcal.inference.influence import Augmented
 from torchcal.inference.means import arm_means
@@ -53,9 +53,12 @@ class Sensitivity(Summarized):
     _point: Augmented
     _relaxed: bool
     _bounds: list[tuple[float, Bound, Bound]]
+    _sharp: bool = False
 
     @classmethod
-    def _of(cls, study: Study, weighting: Weighting, point: Augmented, odds_ratio: Any, relaxed: bool) -> Self:
+    def _of(
+        cls, study: Study, weighting: Weighting, point: Augmented, odds_ratio: Any, relaxed: bool, sharp: bool
+    ) -> Self:
         try:
             ratios = np.atleast_1d(to_numpy(odds_ratio)).astype(np.float64)
         except (TypeError, ValueError):
@@ -68,13 +71,20 @@ class Sensitivity(Summarized):
         require_choice("relaxed", relaxed, (True, False))
         if study.sums.group is not None:
             raise DataError("process_group doesn't cover sensitivity(). Fit in one process.")
-        result = cls(study, weighting, point, relaxed, [])
+        require_choice("sharp", sharp, (False, True))
+        if sharp and not is_binary(study):
+            raise DataError(
+                "sharp=True needs an outcome of 0 and 1 only, whose quantiles follow from its probability. Leave it "
+                "out: the bounds are then sharp if the outcome's quantiles are linear in the regressors."
+            )
+        result = cls(study, weighting, point, relaxed, [], sharp)
         result._bounds.extend(map(result._fit, progress_bar(ratios.tolist(), "Odds ratios", study.settings.progress)))
         return result
 
     def _fit(self, odds_ratio: float) -> tuple[float, Bound, Bound]:
         lower, upper = (
-            fit_bound(self._study, self._weighting.ratio, self._point, odds_ratio, sign) for sign in (-1, 1)
+            fit_bound(self._study, self._weighting.ratio, self._point, odds_ratio, sign, self._sharp)
+            for sign in (-1, 1)
         )
         return odds_ratio, lower, upper
 
@@ -94,13 +104,12 @@ class Sensitivity(Summarized):
         # A term's lower bound takes the lower bounds of the means that it adds, and the upper ones of the others.
         adds, takes = estimand.weights.clip(min=0), estimand.weights.clip(max=0)
         weights = np.block([[adds, takes], [takes, adds]])
-        share = 1.0 if among is None else float(study.sampling.weight[study.arm == among].sum()) / study.sampling.n
+        arms = study.population_arms(among)
+        share = float(study.sampling.mean(study.member[:, arms].to(study.sampling.weight.dtype)).sum())
         tables = []
         for odds_ratio, *sides in bounds or self._bounds:
             estimates = arm_means(study, self._weighting, [bound.scores for bound in sides], among).contrast(weights)
-            shifts = np.concatenate(
-                [b.relaxation.sum(1) if among is None else b.relaxation[:, among] / share for b in sides]
-            )
+            shifts = np.concatenate([b.relaxation[: len(study.arms), arms].sum(1) / share for b in sides])
             lower, upper = (to_numpy(estimates.estimate) + self._relaxed * (weights * shifts).sum(1)).reshape(2, -1)
             lower_se, upper_se = to_numpy(estimates.std_error).reshape(2, -1)
             columns = {
@@ -165,10 +174,17 @@ class Sensitivity(Summarized):
         return tuning_concerns(self._study, models) + crossing_concerns(self._table(self._estimand(None, None)))
 
     def _summary(self) -> Summary:
-        relaxed = self._relaxed and self._study.settings.calibrated
-        title = f"Bounds under unmeasured confounding{', relaxed' * relaxed}, with 95% intervals"
+        relaxed = self._relaxed and self._study.settings.calibrated and not self._sharp
+        kind = "Sharp bounds" if self._sharp else "Bounds"
+        title = f"{kind} under unmeasured confounding{', relaxed' * relaxed}, with 95% intervals"
         table = self._table(self._estimand(None, None)).set_index(["odds_ratio", "term"])
-        return Summary(title, [], {"By odds ratio": table}, [str(concern) for concern in self._concerns()])
+        facts = [
+            "The bounds hold if the propensity model is right, and are sharp if the outcome model is right too."
+        ] * self._sharp
+        if len(self._study.arms) < len(self._study.labels):
+            cause = "loss to follow-up" if self._study.pooled else "selection into the study"
+            facts.append(f"The odds ratio covers confounding and {cause} together.")
+        return Summary(title, facts, {"By odds ratio": table}, [str(concern) for concern in self._concerns()])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -179,9 +195,9 @@ class EffectsSensitivity(Sensitivity):
         study = self._study
         name = name or study.main_effect
         require_choice("estimand", name, ("ate", "att", "means"))
-        identity = np.eye(len(study.labels))
+        identity = np.eye(len(study.arms))
         if name == "means":
-            return _Estimand(study.population(arm), identity, [str(label) for label in study.labels])
+            return _Estimand(study.population(arm), identity, [str(label) for label in study.arms])
         among, pairs, terms = (
             (study.population(None), *study.ate_contrasts(arm)) if name == "ate" else study.att_contrasts(arm)
         )

@@ -20,6 +20,7 @@ from torchcal.inference.estimates import Estimates, JointTest, differences, stac
 from torchcal.optim.sums import RowSums
 from torchcal.storage import files
 from torchcal.study.prepare import prepare
+from torchcal.study.scope import Aim
 from torchcal.study.settings import Options
 from torchcal.study.study import Study
 
@@ -101,7 +102,15 @@ class SubgroupFit(Summarized):
 
 @entry_point
 def fit_subgroups(
-    data: Any = None, *, by: Any, outcome: Any, treatment: Any, among: Any = None, **options: Unpack[Options]
+    data: Any = None,
+    *,
+    by: Any,
+    outcome: Any,
+    treatment: Any,
+    among: Any = None,
+    target: str | None = None,
+    missing_outcomes: str = "raise",
+    **options: Unpack[Options],
 ) -> SubgroupFit:
     """Run `fit_effects` within each subgroup, so that the covariates are balanced within each.
 
@@ -111,10 +120,14 @@ def fit_subgroups(
         outcome: As in `fit_effects`.
         treatment: As in `fit_effects`.
         among: As in `fit_effects`.
+        target: None; or `"overlap"`, for each group's own overlap population.
+        missing_outcomes: As in `fit_effects`.
         **options: See `Options`.
     """
     if options.get("process_group") is not None:
         raise DataError("process_group doesn't cover fit_subgroups. Call fit_effects on each group's rows.")
+    if (aim := Aim(missing_outcomes, target)).population == "target":
+        raise DataError("fit_subgroups takes no rows as its target. Call fit_effects on each group of both samples.")
     column = Inputs(data).vector("by", by)
     require_complete(column, "Give those rows a group of their own, or drop them.")
     codes, groups = read_levels(column, RowSums())
@@ -127,7 +140,7 @@ def fit_subgroups(
     # Every group is checked before any is fitted.
     for code, group in enumerate(groups):
         with _naming(column.name, group):
-            prepared.append(prepare(data, options, roles, among=among, subset=(by, codes == code)))
+            prepared.append(prepare(data, options, roles, among=among, subset=(by, codes == code), aim=aim))
             _require_comparable(prepared[-1].study, prepared[0].study)
     for group, item in zip(groups, prepared, strict=True):
         with _naming(column.name, group):
@@ -145,8 +158,8 @@ def _naming(name: Any, group: Any) -> Iterator[None]:
 
 
 def _require_comparable(study: Study, first: Study) -> None:
-    if study.labels != first.labels:
-        raise DataError(f"The arms are {study.labels}, and {first.labels} in the first group. Merge groups or arms.")
+    if study.arms != first.arms:
+        raise DataError(f"The arms are {study.arms}, and {first.arms} in the first group. Merge groups or arms.")
     event, first_event = (info and info.event for info in (study.outcome_info, first.outcome_info))
     if event != first_event:
         raise DataError(

@@ -204,3 +204,24 @@ def bounds(table: pd.DataFrame, outcome: str, level: float, null: float | None, 
     )
     _legend_beside(ax)
     return ax
+
+
+def curves(
+    points: Sequence[Any], values: dict[str, np.ndarray], along: str, label: str, ax: "Axes | None", *, discrete: bool
+) -> "Axes":
+    """Each term's estimates and limits `(points, 3)`: as a line in a band, or as bars at `discrete` points."""
+    ax = _axes(ax)
+    for j, (term, (estimate, low, high)) in enumerate((term, table.T) for term, table in values.items()):
+        if discrete:
+            places = np.arange(len(points)) + 0.5 * (j + 0.5) / len(values) - 0.25
+            ax.vlines(places, low, high, color=f"C{j}")
+            ax.plot(places, estimate, "o", color=f"C{j}", label=_text(term))
+            ax.set_xticks(range(len(points)), [_text(point, 16) for point in points])
+            ax.set_xlim(-0.5, len(points) - 0.5)
+        else:
+            ax.fill_between(points, low, high, color=f"C{j}", alpha=0.15, linewidth=0)
+            ax.plot(points, estimate, color=f"C{j}", label=_text(term))
+    ax.axhline(0, color=_GREY, linestyle=":", zorder=0)
+    ax.set(xlabel=_text(along), ylabel=textwrap.fill(_text(label, 90), 45))
+    _legend_beside(ax)
+    return ax

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchcal.inference.influence import Augmented
-from torchcal.inference.regression import Regression, arm_columns, regress
+from torchcal.inference.regression import Regression, regress, version_weights
 from torchcal.inference.stage import Model, Stage
 from torchcal.inference.variance import adjusted_correction
 from torchcal.nn import CheckLoss
@@ -30,8 +30,8 @@ class Bound:
     models: list[Model]
 
 
-def fit_bound(study: Study, ratio: Tensor, point: Augmented, odds_ratio: float, sign: int) -> Bound:
-    """Fit the upper bound if `sign` is 1, and the lower one if it is −1."""
+def fit_bound(study: Study, ratio: Tensor, point: Augmented, odds_ratio: float, sign: int, sharp: bool) -> Bound:
+    """Fit the upper bound if `sign` is 1, and the lower one if it is −1. `sharp` needs a 0/1 outcome."""
     arms = len(study.labels)
     if odds_ratio == 1:
         return Bound(point, np.zeros((arms, arms)), [])
@@ -39,13 +39,16 @@ def fit_bound(study: Study, ratio: Tensor, point: Augmented, odds_ratio: float, 
     outcome, family, member = study.outcome.unsqueeze(1), study.outcome_info.family, study.member
     check = CheckLoss((odds_ratio if sign > 0 else 1) / (odds_ratio + 1))
     gap, tag = sign * (odds_ratio - 1 / odds_ratio), f", {'upper' if sign > 0 else 'lower'} bound at {odds_ratio:g}"
-    quantiles, penalties = _fit_quantiles(study, ratio, check.quantile, tag)
+    if sharp:
+        quantiles, penalties = _binary_quantiles(study, ratio, point, check.quantile), np.zeros((arms, arms))
+    else:
+        quantiles, penalties = _fit_quantiles(study, ratio, check.quantile, tag)
 
     def transformed(value: Tensor, quantile: Tensor) -> Tensor:
         return value + gap * check.terms(quantile, value)
 
     response, weights = transformed(outcome, quantiles.own), ratio * ~member
-    if family == "binomial" and bool(((outcome == 0) | (outcome == 1)).all()):
+    if sharp or (family == "binomial" and is_binary(study)):
         # The transformed outcome is `base + slope · Y`, so a logistic model of Y gives its mean (section 5.2).
         zero, one = torch.zeros_like(outcome), torch.ones_like(outcome)
         base, cross_base = transformed(zero, quantiles.own), transformed(zero, quantiles.cross)
@@ -70,6 +73,20 @@ def fit_bound(study: Study, ratio: Tensor, point: Augmented, odds_ratio: float, 
     return Bound(scores, gap * penalties, quantiles.models + fit.models)
 
 
+def is_binary(study: Study) -> bool:
+    """Whether every outcome is 0 or 1."""
+    assert study.outcome is not None
+    return bool(((study.outcome == 0) | (study.outcome == 1)).all())
+
+
+def _binary_quantiles(study: Study, ratio: Tensor, point: Augmented, quantile: float) -> Regression:
+    """The quantiles of a 0/1 outcome: 1 where the point fit's probability exceeds `1 − quantile`, and otherwise 0."""
+    assert study.outcome is not None
+    own = study.outcome.unsqueeze(1) - point.residuals(ratio)
+    cross, own = ((chance > 1 - quantile).to(ratio.dtype) for chance in (point.prediction, own))
+    return Regression(ratio, cross, own)
+
+
 def _fit_quantiles(study: Study, ratio: Tensor, quantile: float, tag: str) -> tuple[Regression, np.ndarray]:
     """The weighted quantile regressions, and the value `(K, K)` of each one's penalty if the method is calibrated."""
     assert study.outcome is not None
@@ -79,10 +96,9 @@ def _fit_quantiles(study: Study, ratio: Tensor, quantile: float, tag: str) -> tu
         stage = Stage(study, part, "quantile")
         share = float(stage.sample_weight.sum()) / study.sampling.n
         for t in study.targets:
-            others = study.others(t)
-            for versions in [[k] for k in others] if calibrated else [others]:
-                pair = f" for {study.labels[versions[0]]}" if calibrated and len(others) > 1 else ""
-                weight = arm_columns(part, t, regression.weight, versions[:1])[:, 0]
+            weights = version_weights(study, part, t, regression.weight).T
+            for versions, weight in zip(study.versions(t), weights, strict=True):
+                pair = f" for {study.labels[versions[0]]}" if len(weights) > 1 else ""
                 model = stage.fit_quantile(
                     f"quantile[{study.labels[t]}{pair}{tag}]", quantile, study.outcome[part.rows], weight
                 )

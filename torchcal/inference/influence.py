@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchcal.errors import DataError
+from torchcal.nn.losses import as_columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,18 +25,23 @@ class Augmented:
     adjusted: Tensor | None
     fitted: Tensor
 
-    def scores(self, member: Tensor, among: int | None, *, adjusted: bool = False) -> Tensor:
-        """Scores `(n, K)` for `E(Y_t)`, or for `E(R_k Y_t)` with k `among`."""
+    def scores(self, member: Tensor, among: list[int] | None, *, adjusted: bool = False) -> Tensor:
+        """Scores `(n, K)` for `E(Y_t)`, or for the sum of `E(R_k Y_t)` over the arms k in `among`."""
         correction = self.adjusted if adjusted and self.adjusted is not None else self.correction
         if among is None:
             return self.prediction + member * correction.sum(1, keepdim=True)
-        return member[:, among, None] * self.prediction + member * correction[:, among, None]
+        inside = member[:, among].any(1, keepdim=True)
+        return inside * self.prediction + member * correction[:, among].sum(1, keepdim=True)
+
+    def residuals(self, ratio: Tensor) -> Tensor:
+        """`(n, K)`: each row's residual from the version that stands for arm k, or 0 where that has no weight."""
+        return (self.correction / ratio).where(ratio > 0, 0)
 
 
 def augment(
     response: Tensor, member: Tensor, ratio: Tensor, cross: Tensor, own: Tensor, adjusted: Tensor | None = None
 ) -> Augmented:
-    """Combine weights and predictions. All but `response` `(n,)` have shape `(n, K)`.
+    """Combine weights and predictions. All have shape `(n, K)`, though `response` may be `(n,)`.
 
     Args:
         ratio: `π_k / π_own`.
@@ -44,7 +50,7 @@ def augment(
     """
     weights = ratio * ~member
     fitted = (weights * own).sum(1) / weights.sum(1).clamp(min=torch.finfo(ratio.dtype).tiny)
-    response = response.unsqueeze(1)
+    response = as_columns(response)
     return Augmented(response.where(member, cross), weights * (response - own), adjusted, fitted)
 
 
@@ -75,7 +81,7 @@ def aipw_scores(
         raise DataError("propensity must hold probabilities strictly between 0 and 1, which sum to 1 in each row.")
     ratio = propensity / (propensity * member).sum(1, keepdim=True)
     own = (predictions * member).sum(1, keepdim=True)
-    return augment(outcome, member, ratio, predictions, own).scores(member, among)
+    return augment(outcome, member, ratio, predictions, own).scores(member, None if among is None else [among])
 
 
 def late_scores(

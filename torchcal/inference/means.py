@@ -9,15 +9,19 @@ from torchcal.inference.influence import Augmented, augment
 from torchcal.inference.regression import Regression
 from torchcal.inference.variance import adjusted_correction
 from torchcal.inference.weighting import Weighting
+from torchcal.nn.losses import as_columns
 from torchcal.study.study import Study
 
 ESTIMATORS = ("augmented", "ipw", "regression")
 
 
 def augment_regression(study: Study, response: Tensor, ratio: Tensor, regression: Regression) -> Augmented:
-    """The augmented scores of a response `(n,)` that was regressed as it is."""
-    adjusted = adjusted_correction(study, regression, response.unsqueeze(1) - regression.own, ratio)
-    return augment(response, study.member, ratio, regression.cross, regression.own, adjusted)
+    """The augmented scores of a response that was regressed as it is: `(n,)`, or `(n, K)` by version."""
+    residual = as_columns(response) - regression.own
+    adjusted = adjusted_correction(study, regression, residual, ratio)
+    # A likelihood model also gives ratios for the arms that no regression stands for.
+    wanted = ratio.new_tensor([k in study.population_arms(study.among) for k in range(len(study.labels))])
+    return augment(response, study.member, ratio * wanted, regression.cross, regression.own, adjusted)
 
 
 def arm_means(
@@ -30,15 +34,21 @@ def arm_means(
     """The mean of each response under each arm, with the arms' labels as terms, one response after another."""
     require_choice("estimator", estimator, ESTIMATORS)
     member = study.member
-    group = None if among is None else member[:, among, None].to(weighting.ratio.dtype)
+    arms = None if among is None else study.population_arms(among)
+    group = None if arms is None else member[:, arms].any(1, keepdim=True).to(weighting.ratio.dtype)
+    shown = len(study.arms)
+
+    def joined(matrices: list[Tensor]) -> Tensor:
+        return torch.cat([matrix[:, :shown] for matrix in matrices], dim=1)
+
     spread = None
     if estimator == "augmented":
-        scores = [response.scores(member, among) for response in responses]
+        scores = [response.scores(member, arms) for response in responses]
         if study.settings.variance == "adjusted":
-            spread = torch.cat([response.scores(member, among, adjusted=True) for response in responses], dim=1)
+            spread = joined([response.scores(member, arms, adjusted=True) for response in responses])
     elif estimator == "ipw":
         weights = member * weighting.weights(among).unsqueeze(1)
-        scores, group = [weights * response.prediction for response in responses], weights.repeat(1, len(responses))
+        scores, group = [weights * response.prediction for response in responses], joined([weights] * len(responses))
     else:
         scores = [
             response.fitted.unsqueeze(1).where(member, response.prediction)
@@ -47,7 +57,14 @@ def arm_means(
             for response in responses
         ]
         # Most of this estimator's variance comes from its coefficients, which its scores don't show.
-        spread = torch.full_like(torch.cat(scores, dim=1), torch.nan)
-    terms = [str(label) for label in study.labels] * len(responses)
+        spread = torch.full_like(joined(scores), torch.nan)
+    terms = [str(label) for label in study.arms] * len(responses)
     assert study.outcome_info is not None
-    return mean_estimates(terms, torch.cat(scores, dim=1), study.sampling, group, spread, study.outcome_info.name)
+    values, sampling, tilt = joined(scores), study.sampling, weighting.tilt
+    if tilt is not None:
+        # The tilt is no sample weight. It goes into the scores, with the share of the model that gave it.
+        factor, sampling = tilt.factor.unsqueeze(1), tilt.sampling
+        passed = tilt.passed(study, values) if estimator == "augmented" else 0.0
+        values, group = factor * values + passed, factor if group is None else factor * group
+        spread = None if spread is None else factor * spread + passed
+    return mean_estimates(terms, values, sampling, group, spread, study.outcome_info.name)

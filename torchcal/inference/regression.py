@@ -110,10 +110,11 @@ def regress(
         stage = Stage(study, part, name, more=None if more is None else more[position])
         grouped: dict[int, tuple[Tensor, Tensor]] = {}
         for t in progress_bar(study.targets, f"{name.capitalize()} models", study.settings.progress):
-            versions = study.others(t) if study.settings.calibrated else study.others(t)[:1]
-            target, weight = (arm_columns(part, t, matrix, versions) for matrix in (response, regression.weight))
+            versions = study.versions(t)
+            target = arm_columns(part, t, response, [version[0] for version in versions])
+            weight = version_weights(study, part, t, regression.weight)
             title = f"{name}[{study.labels[t]}{tag}]"
-            outputs = [str(study.labels[k]) for k in versions] if study.settings.calibrated else [str(study.labels[t])]
+            outputs = [*map(study.version_name, versions)] if study.settings.calibrated else [str(study.labels[t])]
             if (value := _only_value(study, target, weight)) is not None:
                 model = stage.constant(title, outputs, value)
             elif study.settings.method == "likelihood-grouped":
@@ -138,6 +139,12 @@ def arm_columns(part: Part, arm: int, matrix: Tensor, columns: list[int]) -> Ten
     values = matrix.new_zeros(len(part.rows), len(columns))
     values[part.span(arm)] = matrix[part.rows[part.span(arm)]][:, columns]
     return values
+
+
+def version_weights(study: Study, part: Part, arm: int, weight: Tensor) -> Tensor:
+    """Like `arm_columns`, with a column for each version. A calibrated one has the weights of all its arms together."""
+    versions = [version if study.settings.calibrated else version[:1] for version in study.versions(arm)]
+    return torch.stack([arm_columns(part, arm, weight, version).sum(1) for version in versions], dim=1)
 
 
 def _only_value(study: Study, target: Tensor, weight: Tensor) -> float | None:

@@ -8,8 +8,12 @@ from torch import Tensor
 
 from torchcal.errors import OverlapError
 from torchcal.inference.stage import Model, Stage
+from torchcal.inference.tilt import Tilt
 from torchcal.nn import CalibrationLoss, MultinomialLoss
+from torchcal.optim import CrossValidation
+from torchcal.study.arms import EXCLUDING_PENALTY, FEW_ROWS
 from torchcal.study.progress import progress_bar
+from torchcal.study.scope import population_arms
 from torchcal.study.study import Study
 
 _NO_CHANCE = 1e-5
@@ -24,16 +28,22 @@ class Weighting:
             no model gives it.
         given: Whether they came from the `propensity` argument.
         n_certain: The rows to which a likelihood model gives next to no chance of some arm that must stand for them.
+        pooled: As in `Study`. One model then gives the sum of a row's ratios, which is shared out by the arms' sizes.
+        tilt: How the rows were weighted towards the overlap population, if they were.
     """
 
     ratio: Tensor
     models: list[Model]
     given: bool = False
     n_certain: int = 0
+    pooled: bool = False
+    tilt: Tilt | None = None
 
     def weights(self, among: int | None) -> Tensor:
         """The weights that make each arm stand for everyone, or for one arm."""
-        return self.ratio.sum(1) if among is None else self.ratio[:, among]
+        if among is None:
+            return self.ratio.sum(1)
+        return self.ratio[:, population_arms(self.ratio.shape[1], among, self.pooled)].sum(1)
 
 
 def fit_weights(study: Study, fixed: Mapping[str, float] | None = None) -> Weighting:
@@ -41,11 +51,11 @@ def fit_weights(study: Study, fixed: Mapping[str, float] | None = None) -> Weigh
     ratio, models = study.member.to(study.sampling.weight.dtype), []
     for part in study.parts:
         local = ratio[part.rows]
-        fit = _calibrate if study.settings.calibrated else _maximize_likelihood
+        fit = _fit_pooled if study.pooled else _calibrate if study.settings.calibrated else _maximize_likelihood
         models += fit(Stage(study, part, "propensity", fixed), local)
         ratio[part.rows] = local
-    if study.settings.calibrated:
-        return Weighting(ratio, models)
+    if study.settings.calibrated or study.pooled:
+        return Weighting(ratio, models, pooled=study.pooled)
     chances = (ratio / ratio.sum(1, keepdim=True))[:, study.targets]
     certain = (chances < _NO_CHANCE).any(1) & (True if study.among is None else study.arm == study.among)
     return Weighting(ratio, models, n_certain=int(study.sums.total(certain.sum())))
@@ -58,6 +68,28 @@ def _calibrate(stage: Stage, ratio: Tensor) -> list[Model]:
         outputs = [str(study.labels[k]) for k in loss.others]
         model = stage.fit(f"propensity[{study.labels[t]}]", "propensity", outputs, loss, study.arm[part.rows])
         ratio[part.span(t), loss.others] = part.regressors.design.predict(model.coef, part.span(t)).exp()
+        models.append(replace(model, arm=t))
+    return models
+
+
+def _fit_pooled(stage: Stage, ratio: Tensor) -> list[Model]:
+    """For each arm, one binary model of its observed rows against all those that they stand for."""
+    study, part, models = stage.study, stage.part, []
+    lost, arm = len(study.arms), study.arm[part.rows]
+    for t in progress_bar(study.targets, "Propensity models", study.settings.progress):
+        name, others = f"propensity[{study.labels[t]}]", study.others(t)
+        rest, outputs = torch.isin(arm, arm.new_tensor(others)), [study.version_name(others)]
+        sizes = ratio.new_tensor([study.counts[k] for k in others])
+        if sum(study.counts[k] for k in others) < FEW_ROWS and isinstance(stage.rule, CrossValidation):
+            stage.fixed = {**stage.fixed, name + part.suffix: EXCLUDING_PENALTY}
+        if study.settings.calibrated:
+            loss = CalibrationLoss(t, len(study.labels), among=lost)
+            model = stage.fit(name, "propensity", outputs, loss, arm.where(~rest, lost))
+        else:
+            compared = (rest | (arm == t)).to(ratio.dtype)
+            model = stage.fit(name, "propensity", outputs, MultinomialLoss(2), rest.long(), compared)
+        odds = part.regressors.design.predict(model.coef, part.span(t)).exp()
+        ratio[part.span(t), others] = odds * sizes / sizes.sum()
         models.append(replace(model, arm=t))
     return models
 

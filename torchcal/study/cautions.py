@@ -22,7 +22,7 @@ def cluster_cautions(study: Study) -> list[str]:
     clusters, total = study.sampling.clusters, study.sampling.n_clusters
     if clusters is None or total is None:
         return []
-    arms = study.targets if study.among is None else range(len(study.labels))
+    arms = study.targets if study.among is None else range(len(study.labels) - study.pooled)
     count, arm = min((len(clusters[study.arm == t].unique()), t) for t in arms)
     where = f"Arm {study.labels[arm]!r} of {study.name!r}"
     if count == 1:

@@ -17,6 +17,7 @@ def stage_folds(study: Study, stage: str, part: Part) -> Tensor | None:
     rows, back = part.rows.sort()
     spec = cv.folds[rows] if isinstance(cv.folds, Tensor) else int(cv.folds)
     clusters = None if study.sampling.clusters is None else study.sampling.clusters[rows]
-    needed = dict(enumerate(study.labels)) if stage == "propensity" else {t: study.labels[t] for t in study.targets}
+    arms = study.arms if study.pooled else study.labels  # The lost rows may be few.
+    needed = dict(enumerate(arms)) if stage == "propensity" else {t: study.labels[t] for t in study.targets}
     folds = make_folds(spec, study.arm[rows], clusters, needed, study.name, study.settings.seed, study.sums)
     return torch.empty_like(folds).index_copy_(0, back, folds)

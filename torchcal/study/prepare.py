@@ -10,40 +10,26 @@ import torch
 from torch import Tensor
 
 from torchcal.data import roles
-from torchcal.data.columns import missing_rows, require_complete
+from torchcal.data.columns import require_complete
 from torchcal.data.covariates import Covariates
 from torchcal.data.inputs import Inputs
 from torchcal.errors import DataError
 from torchcal.nn import Learned
 from torchcal.optim import CrossValidation
 from torchcal.optim.sums import RowSums, accurate_dtype
+from torchcal.study.arms import EXCLUDING_PENALTY, FEW_ROWS, Uptake, read_arms, read_uptake, set_lost_aside
 from torchcal.study.cautions import cluster_cautions, input_cautions, probability_cautions
 from torchcal.study.folding import stage_folds
 from torchcal.study.parts import PartBuilder
 from torchcal.study.ranks import check_ranks, column_names, require_same
+from torchcal.study.rows import Rows, take
 from torchcal.study.sampling import Sampling
+from torchcal.study.scope import Aim, Scope
 from torchcal.study.settings import EarlierFit, Settings, read_settings
 from torchcal.study.study import Study
+from torchcal.study.target import Target
 from torchcal.study.terms import with_terms
 from torchcal.study.training import Task
-
-_FEW_ROWS = 5
-# Above any λ_max of a propensity model, whose gradient on a standardized regressor is a difference of two means.
-_EXCLUDING_PENALTY = 1e3
-
-
-@dataclass(frozen=True, eq=False)
-class Uptake:
-    """The treatment of an analysis with an instrument.
-
-    Attributes:
-        seen: The treatment levels under which the outcome is seen.
-    """
-
-    name: str
-    labels: list[Any]
-    taken: Tensor
-    seen: list[int]
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +49,7 @@ def prepare(
     among: Any = None,
     extras: Mapping[str, Any] | None = None,
     subset: tuple[Any, np.ndarray] | None = None,
+    aim: Aim | None = None,
 ) -> Prepared:
     """Read and check everything.
 
@@ -74,14 +61,17 @@ def prepare(
     """
     sums = RowSums(options.get("process_group"))
     with sums.together():
-        reader = _Reader(data, options, sums)
-        check_ranks(sums, reader.settings, options, (column_names(columns), column_names(extras or {}), among))
+        aim = aim or Aim()
+        aim.check(among, options.get("propensity"), sums.group is not None)
+        reader = _Reader(data, options, aim, sums)
+        call = column_names(columns), column_names(extras or {}), among, aim.missing_outcomes, aim.population
+        check_ranks(sums, reader.settings, options, call)
         return reader.read(columns, among, extras or {}, subset)
 
 
 class _Reader:
-    def __init__(self, data: Any, options: Mapping[str, Any], sums: RowSums) -> None:
-        self.options, self.sums = options, sums
+    def __init__(self, data: Any, options: Mapping[str, Any], aim: Aim, sums: RowSums) -> None:
+        self.options, self.aim, self.sums = options, aim, sums
         self.settings = read_settings(options)
         self.inputs = Inputs(data)
         self.remarks: list[str] = []
@@ -104,55 +94,54 @@ class _Reader:
         blocks = self.read_covariates(extras)
         require_same(self.sums, [block.frame is None for block in blocks.values()])
 
-        used, weight = self.choose_rows(columns, blocks, subset)
-        cluster_codes = pd.factorize(columns["clusters"])[0][used] if "clusters" in columns else None
-        if len(used) < len(inputs.index):
-            columns = {role: column.iloc[used] for role, column in columns.items()}
-        if cluster_codes is not None:
-            require_complete(columns["clusters"], "Give every row a cluster.")
-        sampling = Sampling.of(
-            self.tensor(weight), None if cluster_codes is None else self.tensor(cluster_codes), self.sums
-        )
+        rows = self.read_rows(columns, blocks, among, subset)
+        columns, arms = rows.columns, rows.arms
+        clusters = None if rows.clusters is None else self.tensor(rows.clusters)
+        sampling = Sampling.of(self.tensor(rows.weight), clusters, self.sums)
 
         outcome, info = None, None
         if "outcome" in columns:
             outcome, info = roles.read_outcome(
                 columns["outcome"], self.settings.family, self.sums, options.get("event")
             )
+            outcome = np.pad(np.nan_to_num(outcome), (0, len(rows.used) - len(outcome)))
             if info.event is not None:
                 self.remarks.append(f"The outcome is 1 where {info.name} is {info.event!r}.")
-        arm, labels, name = self.read_arms(columns)
-        missing_outcomes = set(given) == {"outcome"}
-        counts = self.count_arms(arm, labels, name, first=int(missing_outcomes))
+        labels, counts = arms.labels, arms.counts(self.sums)
         uptake = self.read_uptake(columns) if "instrument" in columns else None
-        reference = None if among is None else roles.find_arm(among, labels, "among")
-        targets = [1] if missing_outcomes else [t for t in range(len(labels)) if t != reference]
+        if arms.assigned is not None and known is not None:
+            raise DataError(
+                "propensity= gives the chances of the arms, and the weights must also make up for the lost outcomes. "
+                "Leave it out: one model for each arm does both."
+            )
 
-        settings = self.with_fold_labels(columns)
-        if missing_outcomes and counts[0] < _FEW_ROWS and isinstance(settings.penalties["propensity"], CrossValidation):
+        settings = self.with_fold_labels(rows)
+        tuned = isinstance(settings.penalties["propensity"], CrossValidation)
+        if set(given) == {"outcome"} and counts[0] < FEW_ROWS and tuned:
             self.remarks.append("Too few outcomes are missing to tune a model of which are, so the weights are equal.")
-            settings = replace(settings, penalties=settings.penalties | {"propensity": _EXCLUDING_PENALTY})
-        builder = PartBuilder(options, settings, blocks, used, self.tensor(arm), labels, name, sampling)
-        pairs = [(t, k) for t in targets for k in range(len(labels)) if k != t and reference in (None, k)]
-        # A few rows can lie beyond all the others by chance, so they are not taken as a sign of separation.
-        whole = builder.whole([(t, k) for t, k in pairs if counts[k] >= _FEW_ROWS])
+            settings = replace(settings, penalties=settings.penalties | {"propensity": EXCLUDING_PENALTY})
+        builder = PartBuilder(
+            options, settings, rows.blocks, rows.used, self.tensor(arms.arm), labels, arms.name, sampling
+        )
+        whole = builder.whole([(t, k) for t in arms.targets for k in arms.others(t) if counts[k] >= FEW_ROWS])
         study = Study(
             settings=settings,
-            index=inputs.index,
-            used=used,
-            name=name,
+            index=rows.index,
+            used=rows.used,
+            name=arms.name,
             labels=labels,
             arm=builder.arm,
             counts=counts,
-            targets=targets,
-            among=reference,
+            targets=arms.targets,
+            among=arms.among,
             sampling=sampling,
-            outcome=None if outcome is None else self.tensor(np.nan_to_num(outcome)),
+            outcome=None if outcome is None else self.tensor(outcome),
             outcome_info=info,
             whole=whole,
             parts=[whole],
             recipe=builder.recipe,
             remarks=self.remarks + builder.remarks(whole),
+            scope=self.scope(rows),
         )
         stages = (
             ["propensity"] * (known is None) + ["treatment"] * (uptake is not None) + ["outcome"] * (info is not None)
@@ -160,9 +149,9 @@ class _Reader:
         study = study.cautioned(input_cautions(study, columns, options, among) + cluster_cautions(study))
         for stage in stages:
             stage_folds(study, stage, whole)  # An arm too small for the folds is refused now, and not after a long fit.
-        matrix = (
-            None if probabilities is None else self.tensor(roles.arm_probabilities(probabilities.iloc[used], labels))
-        )
+        matrix = None
+        if probabilities is not None:
+            matrix = self.tensor(roles.arm_probabilities(probabilities.iloc[rows.used], labels))
         study = study.cautioned(probability_cautions(study, matrix))
         if isinstance(options.get("features"), Learned):
             parts = builder.cross_fit(_tasks(study, uptake))
@@ -215,6 +204,34 @@ class _Reader:
             raise DataError(f"device={options.get('device')!r} can't be used here ({error}). Use 'cpu'.") from error
         return blocks
 
+    def read_rows(
+        self,
+        columns: Mapping[str, pd.Series],
+        blocks: Mapping[str, Covariates],
+        among: Any,
+        subset: tuple[Any, np.ndarray] | None,
+    ) -> Rows:
+        """The rows in use, in their arms."""
+        used, weight = self.choose_rows(columns, blocks, subset)
+        arms = read_arms(take(columns, used), among, self.aim, self.sums)
+        if self.aim.missing_outcomes == "weight":
+            arms, kept, remark = set_lost_aside(arms, columns["outcome"].iloc[used], self.aim, self.sums)
+            used, weight = used[kept], weight[kept]
+            self.remarks.append(remark)
+        rows = Rows.of(self.inputs.index, used, weight, arms, columns, blocks)
+        if self.aim.population == "target":
+            target = Target(self.aim.target, blocks, used, self.options)
+            rows = rows.with_target(target)
+            self.remarks += target.remarks
+        return rows
+
+    def scope(self, rows: Rows) -> Scope | None:
+        population, assigned = self.aim.population, rows.arms.assigned
+        if population == "sample" and assigned is None:
+            return None
+        own = self.inputs.index if population == "target" else None
+        return Scope(population, None if assigned is None else self.tensor(assigned), own, rows.gaps)
+
     def choose_rows(
         self, columns: Mapping[str, pd.Series], blocks: Mapping[str, Covariates], subset: tuple[Any, np.ndarray] | None
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -241,54 +258,16 @@ class _Reader:
             raise DataError(f"No rows are left. {cause}. Check the data, sample_weights and missing=.")
         return np.flatnonzero(kept), weight[kept]
 
-    def read_arms(self, columns: Mapping[str, pd.Series]) -> tuple[np.ndarray, list[Any], str]:
-        if "treatment" not in columns:
-            seen = ~missing_rows(columns["outcome"])
-            name = str(columns["outcome"].name)
-            if not any(self.sums.gather(bool(seen.any()))) or all(self.sums.gather(bool(seen.all()))):
-                raise DataError(
-                    f"The outcome {name!r} is missing in {'no' if seen.any() else 'every'} row. "
-                    "fit_mean needs some values, and NaN for the others."
-                )
-            return seen.astype(np.int64), ["missing", "observed"], name
-        role = "instrument" if "instrument" in columns else "treatment"
-        if role == "treatment" and "outcome" in columns:
-            require_complete(columns["outcome"], "Drop those rows, or use fit_mean for an outcome missing at random.")
-        arm, labels = roles.read_arms(columns[role], role, self.sums, binary=role == "instrument")
-        return arm, labels, str(columns[role].name)
-
-    def count_arms(self, arm: np.ndarray, labels: list[Any], name: str, *, first: int) -> list[int]:
-        """The rows in each arm, over all ranks. The arms from `first` on need two for a variance."""
-        counts = [int(count) for count in self.sums.total(self.tensor(np.bincount(arm, minlength=len(labels))))]
-        for label, count in zip(labels[first:], counts[first:], strict=True):
-            if count < 2:
-                raise DataError(
-                    f"Arm {label!r} of {name!r} has only {count} row. Merge it with another arm or drop it; "
-                    f"if {name!r} is continuous, group it into a few arms."
-                )
-        return counts
-
     def read_uptake(self, columns: Mapping[str, pd.Series]) -> Uptake:
-        treatment = columns["treatment"]
-        if len({value for shard in self.sums.gather(list(treatment.dropna().unique()[:2])) for value in shard}) == 1:
-            raise DataError(
-                f"The instrument {columns['instrument'].name!r} never moves the treatment {treatment.name!r}, which "
-                "has one value only. Check both columns."
-            )
-        taken, labels = roles.read_arms(treatment, "treatment", self.sums, binary=True)
-        absent = missing_rows(columns["outcome"])
-        seen = [d for d in (0, 1) if not all(self.sums.gather(bool(absent[taken == d].all())))]
-        require_complete(
-            columns["outcome"][np.isin(taken, seen or [0, 1])],
-            "Drop those rows. The outcome may be missing only under one whole level of the treatment.",
-        )
+        labels, taken, seen = read_uptake(columns, self.sums)
+        name = str(columns["treatment"].name)
         if len(seen) == 1:
-            self.remarks.append(f"The outcome is seen only where {treatment.name} is {labels[seen[0]]!r}.")
-        return Uptake(str(treatment.name), labels, self.tensor(taken), seen)
+            self.remarks.append(f"The outcome is seen only where {name} is {labels[seen[0]]!r}.")
+        return Uptake(name, labels, self.tensor(taken), seen)
 
-    def with_fold_labels(self, columns: Mapping[str, pd.Series]) -> Settings:
+    def with_fold_labels(self, rows: Rows) -> Settings:
         """The settings, with the caller's fold labels turned into numbers for the rows in use."""
-        penalties = dict(self.settings.penalties)
+        penalties, columns = dict(self.settings.penalties), rows.columns
         for stage, cv in penalties.items():
             if (column := columns.get(f"{stage} folds")) is not None and isinstance(cv, CrossValidation):
                 require_complete(column, "Give every row a fold.")
@@ -297,7 +276,7 @@ class _Reader:
                     raise DataError(f"The fold labels have {len(found):,} distinct values. Give between 2 and 100.")
                 if "clusters" in columns and column.groupby(columns["clusters"], observed=True).nunique().max() > 1:
                     raise DataError("The fold labels split a cluster. Give each cluster's rows one label.")
-                penalties[stage] = replace(cv, folds=self.tensor(codes))
+                penalties[stage] = replace(cv, folds=self.tensor(rows.all_folds(codes, len(found))))
         return replace(self.settings, penalties=penalties)
 
 

@@ -1,0 +1,228 @@
+"""Lost outcomes, another population as the target, and the overlap population."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+import torch
+from scipy import special
+from support import assert_same, covariates, simulate
+
+import torchcal as tc
+
+ROLES = {"outcome": "y", "treatment": "t"}
+EXACT = {"penalty": 0, "variance": "plugin"}
+NAMES = ["x0", "x1", "x2"]
+
+
+def with_losses(n=600, arms=2, seed=0):
+    data = simulate(n, 3, arms, seed)
+    rng = np.random.default_rng(seed + 100)
+    lost = rng.random(n) < special.expit(-1.5 + 0.6 * data["x0"] + 0.3 * data["t"])
+    return data.assign(y=data["y"].mask(lost), w=rng.uniform(0.5, 2, n), g=rng.integers(0, 80, n))
+
+
+def registry(n=300, seed=1):
+    rng = np.random.default_rng(seed)
+    return pd.DataFrame(rng.normal(0.3, 0.8, (n, 3)), columns=NAMES)
+
+
+def one(estimates, position):
+    return estimates.contrast(np.eye(len(estimates.terms))[position])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        EXACT,
+        EXACT | {"method": "likelihood"},
+        {"penalty": 0.03, "sample_weights": "w", "clusters": "g"},
+    ],
+)
+def test_lost_outcomes_agree_with_fit_mean_on_each_arm(options):
+    data = with_losses(arms=3)
+    fit = tc.fit_effects(data, **ROLES, covariates=NAMES, missing_outcomes="weight", **options)
+    assert fit.arms == (0, 1, 2)
+    for t in fit.arms:
+        alone = tc.fit_mean(data.assign(y=data["y"].where(data["t"] == t)), outcome="y", covariates=NAMES, **options)
+        assert_same(one(fit.means(), t), alone.mean())
+    ours, theirs = fit.sensitivity(1.5).means().iloc[2], alone.sensitivity(1.5).mean().iloc[0]
+    assert ours["lower":].tolist() == pytest.approx(theirs["lower":].tolist(), abs=1e-5)
+
+
+def test_effects_in_one_arm_count_its_lost_rows():
+    data = with_losses(arms=3)
+    fit = tc.fit_effects(data, **ROLES, covariates=NAMES, missing_outcomes="weight", among=1, **EXACT)
+    treated = data[data["t"] == 1]
+    assert_same(one(fit.means(1), 1), tc.fit_mean(treated, outcome="y", covariates=NAMES, **EXACT).mean())
+    seen = data[data["t"] == 0].dropna()
+    pair = tc.fit_effects(pd.concat([seen, treated.fillna(0)]), **ROLES, covariates=NAMES, among=1, **EXACT)
+    assert_same(one(fit.means(1), 0), one(pair.means(1), 0))
+    assert fit.weights().groupby(data["t"]).sum().tolist() == pytest.approx([len(treated)] * 3)
+    assert fit.balance().max_after < 1e-6
+
+
+def test_the_losses_are_reported_and_the_default_names_the_option():
+    data = with_losses().drop(columns=["w", "g"])
+    with pytest.raises(tc.DataError, match="missing_outcomes='weight'"):
+        tc.fit_effects(data, **ROLES)
+    fit = tc.fit_effects(data, **ROLES, missing_outcomes="weight", penalty=0)
+    lost, size = data["y"].isna()[data["t"] == 1].agg(["sum", "size"])
+    assert f"{lost} of {size} ({lost / size:.1%}) in arm 1" in " ".join(repr(fit).split())
+    assert (fit.weights()[data["y"].isna()] == 0).all()
+    with pytest.raises(tc.DataError, match="among=1"):
+        fit.att()
+    with pytest.raises(tc.DataError, match="outcome in only 0"):
+        tc.fit_effects(data.assign(y=data["y"].where(data["t"] == 0)), **ROLES, missing_outcomes="weight")
+
+
+@pytest.mark.parametrize("among", [None, 1])
+def test_one_lost_outcome_or_none_changes_little(among):
+    data = simulate(p=3).assign(g=np.arange(400) // 4)
+    options = ROLES | {"among": among, "clusters": "g"}
+    whole = tc.fit_effects(data, **options).means(among)
+    assert_same(tc.fit_effects(data, **options, missing_outcomes="weight").means(among), whole, 1e-9)
+    data.loc[data["t"].idxmax(), "y"] = np.nan
+    assert_same(tc.fit_effects(data, **options, missing_outcomes="weight").means(among), whole, 0.3)
+
+
+@pytest.mark.parametrize("options", [EXACT, EXACT | {"method": "likelihood"}, {}])
+def test_a_target_is_one_more_arm(options):
+    data, target = simulate(500, 3, arms=3), registry()
+    fit = tc.fit_effects(data, **ROLES, target=target, **options)
+    stacked = tc.fit_effects(pd.concat([data, target.assign(t=3, y=0.0)]), **ROLES, among=3, **options)
+    assert fit.means().terms == ("0", "1", "2")
+    assert_same(fit.means(), stacked.means(3).contrast(np.eye(4)[:3]))
+    assert len(fit.ate().influence) == len(fit.index) == 800
+    assert fit.weights().index.equals(data.index)
+
+
+def test_balance_is_against_the_target():
+    data, target = simulate(500, 3), registry()
+    fit = tc.fit_effects(data, **ROLES, target=target, penalty=0)
+    treated = data[data["t"] == 1]
+    gap = (treated[NAMES].mean() - target.mean()) / pd.concat([data[NAMES], target]).std(ddof=0)
+    assert fit.balance().tidy().loc[1, "before"].tolist() == pytest.approx(gap.tolist())
+    assert np.average(treated[NAMES], 0, fit.weights()[treated.index]) == pytest.approx(target.mean(), abs=1e-6)
+    assert fit.population()["target"].tolist() == pytest.approx(target.mean().tolist())
+
+
+@pytest.mark.parametrize("form", [np.asarray, torch.tensor, scipy.sparse.csr_array])
+def test_a_target_may_be_a_matrix(form):
+    data, target = simulate(300, 3), registry()
+    arrays = {"outcome": data["y"], "treatment": data["t"], "covariates": form(covariates(data))}
+    fit = tc.fit_effects(**arrays, target=form(target.to_numpy()), penalty=0.02)
+    assert_same(fit.ate(), tc.fit_effects(data, **ROLES, target=target[NAMES[::-1]], penalty=0.02).ate())
+
+
+def test_a_targets_own_weights_and_clusters_count():
+    data, target = with_losses(), registry()
+    options = ROLES | EXACT | {"sample_weights": "w", "clusters": "g", "missing_outcomes": "weight"}
+    weighted = target.assign(w=np.arange(300) % 3, g=np.arange(300) + 1000)
+    repeated = weighted.loc[weighted.index.repeat(weighted["w"])].drop(columns="w")
+    first, second = (tc.fit_effects(data, **options, target=rows) for rows in (weighted, repeated))
+    assert_same(first.means(), second.means())
+    assert "no column for sample_weights" in " ".join(repr(second).split())
+
+
+def test_what_the_study_lacks_is_named():
+    data, target = simulate(400, 3).assign(site=pd.Categorical(np.arange(400) % 2)), registry().assign(site=1.0)
+
+    def fit(rows):
+        return tc.fit_effects(data, **ROLES, target=rows, penalty=0.05)
+
+    assert fit(target).population().loc["site[1]", "target"] == pytest.approx(1)
+    assert "unused: height" in " ".join(repr(fit(target.assign(height=1.8))).split())
+    with pytest.raises(tc.DataError, match="lacks the covariate 'x1'"):
+        fit(target.drop(columns="x1"))
+    with pytest.raises(tc.DataError, match="100 rows have a level of 'site' that the study lacks: 2"):
+        fit(target.assign(site=np.arange(300) % 3))
+    with pytest.raises(tc.DataError, match="In target, 'x2' has 1 missing"):
+        fit(target.assign(x2=target["x2"].shift()))
+    with pytest.warns(tc.OverlapWarning, match=r"10\.\d% have 'x2' outside"):
+        fit(target.assign(x2=target["x2"].where(target.index >= 30, 5)))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"target": "treated"}, "Use 'overlap'"),
+        ({"target": "overlap", "among": 1}, "Give one"),
+        ({"target": registry(), "propensity": 0.5}, "Leave it out"),
+        ({"target": registry().head(1)}, "1 usable rows"),
+        ({"target": np.zeros((9, 2))}, "same columns"),
+        ({"propensity": 0.5}, "lost outcomes"),
+        ({"missing_outcomes": "drop"}, "not an option"),
+    ],
+)
+def test_what_does_not_go_together_is_refused(options, message):
+    with pytest.raises(tc.DataError, match=message):
+        tc.fit_effects(with_losses(), **ROLES, covariates=NAMES, **{"missing_outcomes": "weight"} | options)
+
+
+def test_known_probabilities_make_the_overlap_tilt_a_sample_weight():
+    data = simulate(p=3)
+    chance = special.expit(0.3 * data["x0"] + 0.5 * data["x1"])
+    options = ROLES | {"propensity": chance, "penalty": 0.02}
+    tilted = tc.fit_effects(data, **options, sample_weights=chance * (1 - chance))
+    assert_same(tc.fit_effects(data, **options, target="overlap").means(), tilted.means())
+
+
+def test_overlap_influence_values_are_the_derivatives_in_the_sample_weights():
+    data = simulate(300, 3, arms=3)
+    data["y"] += 2 * data["t"] * data["x1"] + data["x0"] ** 2
+    weight = np.random.default_rng(0).uniform(0.5, 2, 300)
+
+    def means(weight):
+        return tc.fit_effects(data, **ROLES, target="overlap", sample_weights=weight, tolerance=1e-11, **EXACT).means()
+
+    influence, direction = means(weight).influence.numpy(), np.random.default_rng(1).normal(size=300)
+    up, down = (means(weight * (1 + sign * 1e-4 * direction)).estimate.numpy() for sign in (1, -1))
+    assert (up - down) / 2e-4 == pytest.approx((weight * direction) @ influence / weight.sum(), abs=1e-5)
+
+
+def test_the_overlap_population_is_described_and_balanced():
+    rng = np.random.default_rng(3)
+    x = rng.normal(size=(3000, 3))
+    chance = special.expit(4 * x[:, 0] - 2)
+    t = rng.binomial(1, chance)
+    data = pd.DataFrame(x, columns=NAMES).assign(t=t, y=t * (1 + x[:, 0]) + x[:, 0] + rng.normal(size=3000))
+    with warnings.catch_warnings(action="error", category=tc.OverlapWarning):
+        fit = tc.fit_effects(data, **ROLES, target="overlap")
+    center = np.average(x[:, 0], weights=chance * (1 - chance))
+    assert abs(float(fit.ate().estimate) - 1 - center) < 2.5 * float(fit.ate().std_error)
+    assert fit.population().loc["x0", "target"] == pytest.approx(center, abs=0.05)
+    assert np.average(x[t == 1, 0], weights=fit.weights()[t == 1]) == pytest.approx(center, abs=0.08)
+    assert fit.balance().max_after < 0.1 < fit.balance().max_before
+    assert "The population, where its means differ most" in repr(fit)
+
+
+@pytest.mark.parametrize("target", [None, "overlap", registry()], ids=["sample", "overlap", "target"])
+def test_each_population_is_saved_and_has_every_method(target, tmp_path):
+    data = with_losses(arms=3)
+    folds = tc.CrossValidation(folds=data["g"] % 3)
+    options = {
+        "sample_weights": "w",
+        "clusters": "g",
+        "penalty": {"propensity": folds, "outcome": 0.02, "quantile": 0.1},
+    }
+    fit = tc.fit_effects(data, **ROLES, **options, missing_outcomes="weight", target=target)
+    fit.save(tmp_path / "fit.pt")
+    loaded = tc.load(tmp_path / "fit.pt")
+    assert repr(loaded) == repr(fit)
+    assert_same(loaded.projection(["x0"]).coefficients(), fit.projection(["x0"]).coefficients(), 1e-9)
+    bounds = loaded.sensitivity([1, 1.5]).ate()
+    assert bounds["lower"][:2].tolist() == pytest.approx(fit.ate().estimate.tolist())
+    assert (bounds["lower"][2:].to_numpy() < bounds["lower"][:2].to_numpy()).all()
+    assert fit.ate(estimator="ipw").terms == fit.ate(estimator="regression").terms == ("1 - 0", "2 - 0")
+    assert set(fit.models) == set(fit.penalties().index)
+    assert len(fit.plot_overlap().get_yticks()) == len(fit.plot_weights().get_yticks()) == 3
+
+
+def test_subgroups_take_lost_outcomes():
+    data = with_losses()
+    options = ROLES | {"covariates": NAMES, "missing_outcomes": "weight", "target": "overlap", "penalty": 0.02}
+    groups = tc.fit_subgroups(data, by=data["g"] < 40, **options)
+    assert_same(one(groups.ate(), 1), tc.fit_effects(data[data["g"] < 40], **options).ate())

@@ -1,0 +1,158 @@
+"""For whom a treatment works: the effect's best linear approximation in a few modifiers."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchcal.analyses.judgement.modifiers import modifier_concerns, require_variation
+from torchcal.data.columns import as_numbers
+from torchcal.data.formula import declared_categorical
+from torchcal.diagnostics import plots
+from torchcal.diagnostics.summary import Summarized, Summary
+from torchcal.errors import DataError, TorchcalWarning, suggest
+from torchcal.inference.estimates import Estimates, JointTest, select
+from torchcal.inference.influence import Augmented
+from torchcal.inference.projection import project
+from torchcal.inference.stage import Model
+from torchcal.inference.weighting import Weighting
+from torchcal.memory import require_memory
+from torchcal.study.modifiers import Modifiers, read_modifiers
+from torchcal.study.study import Study
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_GRID_POINTS = 60
+# A curve is drawn between these quantiles of its modifier, so that a few far rows don't set the axis.
+_DRAWN_QUANTILES = (0.01, 0.99)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Projection(Summarized):
+    """The result of `EffectsFit.projection`. With more than two arms, its terms read `"<effect>: <term>"`."""
+
+    _title: str
+    _outcome: str
+    _effects: list[str]
+    _modifiers: Modifiers
+    # For each effect: its mean, and then its slopes. Kept about the modifiers' means, they lose no digits to an offset.
+    _centred: Estimates
+    _doubts: list[TorchcalWarning]
+
+    @classmethod
+    def _of(
+        cls, study: Study, weighting: Weighting, point: Augmented, models: list[Model], given: Any, data: Any, arm: Any
+    ) -> Self:
+        if study.sums.group is not None:
+            raise DataError("process_group doesn't cover projection(). Fit in one process.")
+        if study.main_effect == "att" and arm is not None:
+            raise DataError("This fit has among=, so its effects are that arm against each other. Leave out reference.")
+        pairs, effects = study.ate_contrasts(arm) if study.main_effect == "ate" else study.att_contrasts(None)[1:]
+        modifiers = read_modifiers(study, given, data)
+        require_variation(study, modifiers)
+        centred = modifiers.values - modifiers.weight @ modifiers.values
+        scale, like = np.sqrt(modifiers.weight @ centred**2), study.sampling.weight
+        by_arm = project(
+            study, weighting, point, models, torch.from_numpy(centred / scale).to(like.dtype).to(like.device)
+        )
+        identity = np.eye(len(study.arms))
+        weights = np.vstack([np.kron(np.diag(np.r_[1, 1 / scale]), identity[a] - identity[b]) for a, b in pairs])
+        assert study.outcome_info is not None
+        outcome = study.outcome_info.name
+        title = f"Best linear approximation of the effect of {study.name} on {outcome}"
+        estimates = by_arm.contrast(weights, _terms(effects, ["(mean)", *modifiers.names]))
+        return cls(title, outcome, effects, modifiers, estimates, modifier_concerns(study, weighting, modifiers))
+
+    def coefficients(self) -> Estimates:
+        """The intercept, and then the change in the effect for one unit of each modifier."""
+        modifiers = self._modifiers
+        shift = np.eye(1 + len(modifiers.names))
+        shift[0, 1:] = -modifiers.weight @ modifiers.values
+        return self._combined(shift, ["(intercept)", *modifiers.names])
+
+    def predict(self, new: Any) -> Estimates:
+        """The approximated effect at each row of `new`: a frame of the modifiers' columns, or a matrix of them."""
+        values, rows = self._modifiers.at(new), len(self._centred.influence)
+        count, device = len(values) * len(self._effects), self._centred.estimate.device
+        what = f"Predicting {count:,} effects, with their influence values and covariance,"
+        require_memory(8 * count * (rows + 2 * count), device, what, "Predict on a grid, or use coefficients().")
+        labels = new.index if isinstance(new, pd.DataFrame | pd.Series) else range(len(values))
+        centred = values - self._modifiers.weight @ self._modifiers.values
+        return self._combined(np.column_stack([np.ones(len(values)), centred]), [str(label) for label in labels])
+
+    def test(self) -> JointTest:
+        """Test that every slope is 0: that the effects have no linear trend in any modifier."""
+        terms = self._centred.terms
+        slopes = [j for j in range(len(terms)) if j % (1 + len(self._modifiers.names))]
+        return select(self._centred, slopes, [terms[j] for j in slopes]).joint_test()
+
+    def plot(
+        self, ax: "Axes | None" = None, *, modifier: Hashable = None, level: float = 0.95, joint: bool = False
+    ) -> "Axes":
+        """Draw the effect along one modifier, with the others at their means or their most common levels.
+
+        Args:
+            ax: The axes to draw on.
+            modifier: A column's name. By default, the first.
+            level: The band's confidence level.
+            joint: Whether the band covers the whole curve at once, and not each point alone.
+        """
+        keys = list(self._modifiers.frame.columns)
+        key = keys[0] if modifier is None else modifier
+        if key not in keys:
+            raise DataError(f"modifier={key!r} is not in this projection.{suggest(key, keys)} Use one of {keys}.")
+        points, discrete = self._grid(key)
+        grid = pd.DataFrame({other: points if other == key else self._typical(other) for other in keys})
+        table = self.predict(grid).tidy(level=level, joint=joint)[["estimate", "conf_low", "conf_high"]]
+        curves = dict(zip(self._effects, table.to_numpy().reshape(len(self._effects), len(points), 3), strict=True))
+        label = (
+            f"Effect on {self._outcome}, with {100 * level:g}% {'joint ' * joint}{'intervals' if discrete else 'band'}"
+        )
+        return plots.curves(points, curves, str(key), label, ax, discrete=discrete)
+
+    def _shares(self, key: Hashable) -> pd.Series:
+        """The population's share at each value of a column."""
+        shares = pd.Series(self._modifiers.weight).groupby(self._modifiers.frame[key].array, observed=True).sum()
+        return shares[shares > 0]
+
+    def _is_discrete(self, key: Hashable) -> bool:
+        encoding = self._modifiers.encoding
+        declared = encoding.formula is not None and key in declared_categorical(encoding.formula.text)
+        levels = any(column.key == key and column.levels is not None for column in encoding.columns)
+        return declared or levels or len(self._shares(key)) == 2
+
+    def _grid(self, key: Hashable) -> tuple[list[Any], bool]:
+        shares = self._shares(key)
+        if self._is_discrete(key):
+            return shares.index.tolist(), True
+        low, high = as_numbers(shares.index.to_series())[shares.cumsum().searchsorted(_DRAWN_QUANTILES)]  # type: ignore[index]
+        return np.linspace(low, high, _GRID_POINTS).tolist(), False
+
+    def _typical(self, key: Hashable) -> Any:
+        if self._is_discrete(key):
+            return self._shares(key).idxmax()
+        return self._modifiers.weight @ as_numbers(self._modifiers.frame[key])
+
+    def _combined(self, weights: np.ndarray, names: list[str]) -> Estimates:
+        """The same combinations of each effect's mean and slopes."""
+        return self._centred.contrast(np.kron(np.eye(len(self._effects)), weights), _terms(self._effects, names))
+
+    def _concerns(self) -> list[TorchcalWarning]:
+        return self._doubts
+
+    def _summary(self) -> Summary:
+        test = self.test()
+        facts = [
+            f"Test that every slope is 0: chi-squared {test.statistic:.3g} on {test.df} df, p = {test.p_value:.3g}"
+        ]
+        caption = f"Coefficients of the effect {self._effects[0]}" if len(self._effects) == 1 else "Coefficients"
+        table = self.coefficients().tidy().drop(columns="statistic")
+        return Summary(self._title, facts, {caption: table}, [str(doubt) for doubt in self._doubts])
+
+
+def _terms(effects: list[str], names: list[str]) -> list[str]:
+    return names if len(effects) == 1 else [f"{effect}: {name}" for effect in effects for name in names]

@@ -1,0 +1,134 @@
+"""The best linear approximation of each arm's conditional mean, in a few modifiers.
+
+A slope rests on the mean of `V Y_t` for a modifier V, and the fit's calibration protects only the mean of `Y_t`. So V
+times the residual gets a regression of its own in each arm, which amounts to balancing these terms exactly:
+
+- the regressors that the propensity model selected, which makes the slope insensitive to that model's error;
+- V times those that the outcome model selected, which does the same for the outcome model's.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcal.data.regressors import Regressors, Scaling
+from torchcal.inference.estimates import Estimates
+from torchcal.inference.influence import Augmented
+from torchcal.inference.means import arm_means, augment_regression
+from torchcal.inference.regression import regress
+from torchcal.inference.stage import Model
+from torchcal.inference.weighting import Weighting
+from torchcal.memory import require_memory
+from torchcal.nn.models import variance_function
+from torchcal.optim.design import StoredDesign
+from torchcal.study.part import Part
+from torchcal.study.study import Study
+
+# These regressions have no penalty, so an arm bears one term for this many effective rows. The weakest are left out.
+_ROWS_PER_TERM = 5
+
+
+def project(
+    study: Study, weighting: Weighting, point: Augmented, regressions: list[Model], modifiers: Tensor
+) -> Estimates:
+    """Each arm's coefficients on the constant and then on each of the `modifiers` `(n, q)`, with the arms innermost.
+
+    The modifiers have mean 0 and variance 1 in the population.
+    """
+    basis = torch.nn.functional.pad(modifiers, (1, 0), value=1.0)
+    scores = [point, *(_times(study, weighting, point, regressions, modifiers, j) for j in range(modifiers.shape[1]))]
+    weight = study.target_weight
+    gram = study.sums.total((basis.T * weight) @ basis) / study.sums.total(weight.sum())
+    solve, among = np.linalg.inv(gram), study.among
+
+    # The influence is that of the residual scores, which takes in the sampling error of the Gram matrix.
+    moments = arm_means(study, replace(weighting, tilt=None), scores, among).estimate.view(len(gram), -1)
+    start = torch.from_numpy(solve).to(moments.dtype).to(moments.device) @ moments
+    line = torch.nn.functional.pad(basis @ start, (0, len(study.labels) - len(study.arms)))
+    residuals = [replace(s, prediction=s.prediction - basis[:, j, None] * line) for j, s in enumerate(scores)]
+    step = arm_means(study, weighting, residuals, among)
+    step = step.contrast(np.kron(solve, np.eye(len(study.arms))), step.terms)
+    return replace(step, estimate=step.estimate + start.flatten())
+
+
+def _times(
+    study: Study, weighting: Weighting, point: Augmented, regressions: list[Model], modifiers: Tensor, j: int
+) -> Augmented:
+    """The augmented scores of the outcome times modifier j."""
+    assert study.outcome_info is not None
+    modifier, ratio, member = modifiers[:, j, None], weighting.ratio, study.member
+    response = modifier * point.residuals(ratio)
+    slopes = variance_function(point.fitted.unsqueeze(1).where(member, point.prediction), study.outcome_info.family)
+    settings = replace(
+        study.settings,
+        method="calibrated",
+        variance="adjusted",
+        refit=False,
+        progress=False,
+        penalties=study.settings.penalties | {"outcome": 0.0},
+    )
+    prediction, correction, adjusted = modifier * point.prediction, study.zeros(), study.zeros()
+    for t in study.targets:
+        models = _arm_models(study, weighting, regressions, t)
+        weight = study.sampling.weight * weighting.weights(study.among) * member[:, t]
+        parts = [_part(part, t, models, weight, modifiers, modifier[:, 0] * slopes[:, t]) for part in study.parts]
+        arm = replace(study, settings=settings, targets=[t], parts=parts)
+        fit = regress(arm, "outcome", response, "gaussian", ratio, tag=", projection")
+        scores = augment_regression(arm, response, ratio, fit)
+        assert scores.adjusted is not None
+        own = member[:, t, None]
+        prediction[:, t] += fit.cross[:, t]
+        correction, adjusted = correction + own * scores.correction, adjusted + scores.adjusted
+    return replace(point, prediction=prediction, correction=correction, adjusted=adjusted)
+
+
+def _arm_models(
+    study: Study, weighting: Weighting, regressions: list[Model], arm: int
+) -> tuple[list[Model], list[Model]]:
+    """An arm's propensity models and outcome models, over all the parts. A model may be shared with other arms."""
+
+    def own(models: list[Model], stage: str) -> list[Model]:
+        return [m for m in models if m.name.startswith(f"{stage}[{study.labels[arm]}]") or "[" not in m.name]
+
+    return own(weighting.models, "propensity"), own(regressions, "outcome")
+
+
+def _strongest(part: Part, models: list[Model]) -> list[int]:
+    """The columns of a part's design that its own models selected, from the largest coefficient down."""
+    position = {name: j for j, name in enumerate(part.regressors.scaling.names, start=1)}
+    sizes: dict[int, float] = {}
+    for model in models:
+        if model.name.endswith(part.suffix):
+            norms = np.linalg.norm(model.coef[:, 1:], axis=0)
+            names = model.scaling.names
+            sizes |= {position[names[j]]: norms[j] for j in np.flatnonzero(norms) if names[j] in position}
+    return sorted(sizes, key=lambda j: -sizes[j])
+
+
+def _part(
+    part: Part, arm: int, models: tuple[list[Model], list[Model]], weight: Tensor, modifiers: Tensor, slope: Tensor
+) -> Part:
+    """The part with the terms to balance as its regressors. `slope` is the modifier times the link's derivative."""
+    design, own = part.regressors.design, weight[part.rows[part.span(arm)]]
+    modifiers, slope = modifiers[part.rows].T, slope[part.rows]
+    slope = slope / slope.square().mean().sqrt().clamp(min=torch.finfo(slope.dtype).tiny)
+    required = torch.cat([torch.ones_like(modifiers[:1]), modifiers, slope * modifiers, slope.unsqueeze(0)])
+    room = max(0, int(own.sum().square() / own.square().sum()) // _ROWS_PER_TERM - len(required))
+
+    plain, scaled = (_strongest(part, found) for found in models)
+    while len(plain) + len(scaled) > room:
+        max(plain, scaled, key=len).pop()
+    width = len(required) + len(plain) + len(scaled)
+    what = f"The projection, with {width:,} terms to balance,"
+    require_memory(8 * width * design.n_rows, design.device, what, "Fit with a larger penalty, or on fewer rows.")
+    matrix, columns = required.new_empty(width, design.n_rows), design.index(np.array(plain + scaled, dtype=np.int64))
+    matrix[: len(required)] = required
+    for block in design.blocks():
+        matrix[len(required) :, block] = design.read(block, columns)
+    matrix[width - len(scaled) :] *= slope
+    scaling = Scaling([f"term {j}" for j in range(1, width)], np.zeros(width - 1), np.ones(width - 1))
+    return Part(
+        part.rows, part.bounds, Regressors(StoredDesign(matrix), scaling, np.ones(width - 1)), suffix=part.suffix
+    )

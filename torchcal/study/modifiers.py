@@ -1,0 +1,162 @@
+"""Reads the modifiers of a projection, on a study's rows and on new ones."""
+
+import re
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+import torch
+
+from torchcal.data.columns import require_complete
+from torchcal.data.covariates import Covariates
+from torchcal.data.encoding import Encoding, learn_encoding
+from torchcal.data.formula import formula_variables
+from torchcal.data.inputs import Inputs, as_frame, to_numpy
+from torchcal.data.sources import as_array
+from torchcal.errors import DataError, suggest
+from torchcal.study.study import Study
+
+_MOST_TERMS = 30
+# A term is redundant if the earlier ones leave less than this share of its standard deviation.
+_REDUNDANT = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Modifiers:
+    """A few terms that are linearly independent in the population.
+
+    Attributes:
+        kept: Their columns in the encoding's matrix. The first level of a categorical one is the reference.
+        frame: The columns that they are made from, on the rows in use.
+        weight: Those rows' weights in the population, with sum 1.
+        values: The terms `(n, q)`.
+    """
+
+    names: list[str]
+    encoding: Encoding
+    kept: list[int]
+    frame: pd.DataFrame
+    weight: np.ndarray
+    values: np.ndarray
+
+    def at(self, new: Any) -> np.ndarray:
+        """The terms of new rows: a frame, or a matrix of the same columns."""
+        frame, keys = as_frame(new.to_frame() if isinstance(new, pd.Series) else new), list(self.frame.columns)
+        if frame is None:
+            matrix = _dense(as_array(new, "new"))
+            if matrix.shape[1:] != (len(keys),):
+                raise DataError(f"new has shape {matrix.shape}. Give a frame or a matrix with the columns {keys}.")
+            frame = pd.DataFrame(matrix, columns=keys)
+        if not len(frame):
+            raise DataError("new has no rows. Give the modifiers' values at which the effect is wanted.")
+        return _dense(self.encoding.apply(frame.reset_index(drop=True))[0])[:, self.kept]
+
+
+def read_modifiers(study: Study, given: Any, data: Any) -> Modifiers:
+    """From a frame or matrix, or from names or a formula: in `data`, or without it among the fit's covariates."""
+    named = isinstance(given, str) or (isinstance(given, list | tuple) and all(isinstance(v, str) for v in given))
+    if given is None or (named and not len(given)):
+        raise DataError("modifiers is empty. Name a few columns, or use ate() for the average effect.")
+    if named and data is None:
+        data = _own_covariates(study, given)
+    inputs = Inputs(data)
+    inputs.roles[study.name] = "treatment"
+    if study.outcome_info is not None:
+        inputs.roles[study.outcome_info.name] = "outcome"
+    block = Covariates(given, "modifiers", inputs, "raise")
+    _require_same_rows(study, inputs.index)
+    frame = pd.DataFrame(_dense(block.array)).add_prefix("x") if block.frame is None else block.frame
+    frame = frame.iloc[study.used]
+    for _, column in frame.items():
+        require_complete(column, "Fill them in, or give them a level of their own.")
+    weight = to_numpy(study.target_weight).astype(np.float64)
+    weight = weight / weight.sum()
+    encoding = learn_encoding(frame, block.formula, flag_missing=False, weight=weight, sums=study.sums)
+    matrix, names = encoding.apply(frame)
+    if not 1 <= len(names) <= 2 * _MOST_TERMS or len(kept := _independent(_dense(matrix), names, weight)) > _MOST_TERMS:
+        raise DataError(
+            f"modifiers gives {len(names):,} terms, and a projection takes from 1 to {_MOST_TERMS}. Choose a few "
+            "before you look at the results, and merge rare levels."
+        )
+    return Modifiers([names[j] for j in kept], encoding, kept, frame, weight, _dense(matrix)[:, kept])
+
+
+def _dense(array: Any) -> np.ndarray:
+    if array.ndim != 2:
+        raise DataError(f"The modifiers have shape {tuple(array.shape)}. Give a matrix, with a column for each.")
+    return np.asarray(array.toarray() if scipy.sparse.issparse(array) else to_numpy(array), dtype=np.float64)
+
+
+def _require_same_rows(study: Study, index: pd.Index) -> None:
+    if len(index) != len(study.index):
+        own = None if study.scope is None else study.scope.index
+        remedy = "Give one for each row of the fit's data, in that order."
+        if own is not None:
+            remedy = f"Give the study's {len(own):,} rows and then the target's, or name covariates and leave out data."
+        raise DataError(f"The modifiers have {len(index):,} rows, and the fit was given {len(study.index):,}. {remedy}")
+    positional = index.equals(pd.RangeIndex(len(index)))
+    if not positional and not index.equals(study.index) and index.isin(study.index).all():
+        raise DataError(
+            "The modifiers' rows are in another order than the fit's, and rows are matched by position. Align them "
+            "with reindex, or pass .to_numpy() if the order is already right."
+        )
+
+
+def _independent(matrix: np.ndarray, names: list[str], weight: np.ndarray) -> list[int]:
+    """The columns that are left without each categorical term's first level. Any other redundancy is refused."""
+    stems = [re.sub(r"\[[^\]]*\]", "", name) for name in names]
+    root, kept = np.sqrt(weight), []
+    basis = root[:, None]
+    for j in sorted(range(len(names)), key=lambda j: (stems.index(stems[j]), -j)):
+        column = root * (matrix[:, j] - matrix[weight.argmax(), j])
+        rest = column - basis @ (basis.T @ column)
+        if np.linalg.norm(rest) > _REDUNDANT * np.linalg.norm(column):
+            kept.append(j)
+            basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
+    for j, stem in enumerate(stems):
+        if stem not in [stems[k] for k in kept]:
+            raise DataError(
+                f"In the fit's population, the modifier {stem or names[j]!r} is constant or follows from the others, "
+                "so it has no coefficient of its own. Leave it out."
+            )
+    return sorted(kept)
+
+
+def _own_covariates(study: Study, given: Any) -> pd.DataFrame:
+    """The covariates that these names or this formula read, recovered from the regressors."""
+    regressors, encoding = study.whole.regressors, study.recipe.encoding
+    position = {name: j for j, name in enumerate(regressors.scaling.names)}
+    columns = {column.key: column for column in encoding.columns} if encoding else {}
+    keys: list[Hashable] = list(given)
+    if isinstance(given, str):
+        keys = [given] if given in position or given in columns else list(formula_variables(given))
+
+    def read(key: Hashable, names: list[str]) -> np.ndarray:
+        if not all(name in position for name in names):
+            raise DataError(
+                f"modifiers names {key!r}, which is not among the fit's regressors.{suggest(key, columns or position)} "
+                "Pass the data frame that has it as data=."
+            )
+        at, design = np.array([position[name] for name in names]), regressors.design
+        values = np.zeros((len(study.index), len(at)))
+        read = torch.cat([design.read(block, design.index(at + 1)) for block in design.blocks()], dim=1)
+        scale, center = regressors.scaling.scale[at], regressors.scaling.center[at]
+        values[study.used[to_numpy(study.whole.rows)]] = to_numpy(read).T * scale + center
+        # Standardizing has left rounding errors on whole numbers, which a formula may compare or take as levels.
+        whole = np.abs(values - values.round()).max(0) < 100 * torch.finfo(design.dtype).eps * (scale + np.abs(center))
+        return np.where(whole, values.round() + 0.0, values)
+
+    frame: dict[Hashable, Any] = {}
+    for key in keys:
+        column = columns.get(key)
+        if column is not None and column.fill is not None:
+            raise DataError(f"The modifier {key!r} has missing values. Fill them in, and pass the frame as data=.")
+        if column is None or column.levels is None:
+            frame[key] = read(key, [str(key)])[:, 0]
+        else:
+            codes = read(key, [f"{key}[{level}]" for level in column.levels]).argmax(1)
+            frame[key] = pd.Categorical.from_codes(codes, pd.Index(column.levels, dtype=object), column.ordered)
+    return pd.DataFrame(frame)

@@ -1,0 +1,247 @@
+"""Reads another population's rows, and puts them after the study's own."""
+
+import copy
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from torchcal.data.columns import as_numbers, missing_rows, require_complete
+from torchcal.data.covariates import Covariates
+from torchcal.data.formula import declared_categorical
+from torchcal.data.inputs import Inputs, as_frame, to_numpy
+from torchcal.data.roles import read_sample_weights
+from torchcal.data.sources import array_source, as_array
+from torchcal.errors import DataError, suggest
+from torchcal.memory import require_memory
+from torchcal.optim.design import row_blocks
+
+# A sample of n leaves about 2 / n of its own population outside its range. Several times that, and a share that is
+# large enough to move an estimate, is a warning. A smaller share is only named in the summary.
+_BEYOND_CHANCE, _WARNED_SHARE, _NAMED_SHARE = 10, 0.05, 0.01
+_MOST_NAMED = 5
+
+
+class Target:
+    """The argument `target`, checked against the study's covariates on the rows `used`.
+
+    Attributes:
+        index: The labels of all its rows.
+        used: The positions of those in use.
+        weight: Their sample weights, with mean 1.
+        clusters: The labels of their clusters, if the target has that column.
+        blocks: The study's covariates, followed by the target's.
+    """
+
+    def __init__(self, given: Any, blocks: Mapping[str, Covariates], used: np.ndarray, options: Mapping[str, Any]):
+        self._frame = as_frame(given)
+        self._array = as_array(given, "target") if self._frame is None else np.zeros(0)
+        self.index = pd.RangeIndex(self._array.shape[0]) if self._frame is None else self._frame.index
+        self._own, self._own_rows, self.remarks = blocks, used, list[str]()
+        self._theirs = {key: self._read(block) for key, block in blocks.items()}
+
+        weights = self._named(options, "sample_weights", "its rows count equally")
+        weight = np.ones(len(self.index)) if weights is None else read_sample_weights(weights)
+        kept = weight > 0
+        for block in self._theirs.values():
+            kept &= block.complete_rows()
+        self.used = np.flatnonzero(kept)
+        if len(self.used) < 2:
+            raise DataError(f"target has {len(self.used)} usable rows. Give a sample of the population's covariates.")
+        if len(self.used) < len(kept):
+            self.remarks.append(f"Left out {(~kept).sum():,} of the target's rows, for missing values or weight 0.")
+        self.weight = weight[kept] / weight[kept].mean()
+        self.remarks.append(f"The estimates are for the target's population, from which {len(self.used):,} rows come.")
+        clusters = self._named(options, "clusters", "its rows are taken as independent")
+        self.clusters = None if clusters is None else clusters.iloc[self.used]
+        if self.clusters is not None:
+            require_complete(self.clusters, "Give every row of target a cluster.")
+        self.blocks = {key: self._stacked(blocks[key], self._theirs[key]) for key in blocks}
+        self._remark_on_other_columns(options)
+
+    def _read(self, own: Covariates) -> Covariates:
+        """The target's side of one argument that holds covariates."""
+        frame, array = self._frame, self._array
+        if own.argument != "covariates" and (frame is None or own.frame is None):
+            raise DataError(
+                f"With target=, {own.argument} must be columns that data and target both have. Pass them by name."
+            )
+        shape = tuple(own.array.shape[1:]) if own.frame is None else own.frame.shape[1:]
+        if frame is not None and own.frame is not None:
+            for key in own.frame.columns:
+                if key not in frame.columns:
+                    raise DataError(
+                        f"target lacks the covariate {key!r}.{suggest(key, frame.columns)} Add it, or leave it out of "
+                        f"{own.argument}= if it affects neither the treatment nor the effect's size."
+                    )
+            return Covariates(frame[list(own.frame.columns)], "target", Inputs(None), own.missing)
+        array = array if frame is None else as_array(frame.to_numpy(), "target")
+        if tuple(array.shape[1:]) != shape:
+            raise DataError(
+                f"The rows of target have shape {tuple(array.shape[1:])}, and those of the covariates {shape}. Give "
+                "the same columns in the same order, or give both as data frames."
+            )
+        if own.frame is not None:
+            values = array.toarray() if scipy.sparse.issparse(array) else to_numpy(array)
+            array = pd.DataFrame(values, columns=own.frame.columns)
+        return Covariates(array, "target", Inputs(None), own.missing)
+
+    def _named(self, options: Mapping[str, Any], argument: str, otherwise: str) -> pd.Series | None:
+        """The target's column for an argument that names one of the study's."""
+        if (given := options.get(argument)) is None:
+            return None
+        name = given if pd.api.types.is_scalar(given) else getattr(given, "name", None)
+        if self._frame is None or name is None or name not in self._frame.columns:
+            self.remarks.append(f"The target has no column for {argument}, so {otherwise}.")
+            return None
+        return self._frame[name].reset_index(drop=True)
+
+    def _stacked(self, own: Covariates, theirs: Covariates) -> Covariates:
+        both = copy.copy(own)
+        if own.frame is None or theirs.frame is None:
+            both.array = _stack_arrays(own.array, theirs.array)
+            return both
+        declared = declared_categorical(own.formula) if own.formula else set()
+        columns = {key: self._stack_column(own.frame[key], theirs.frame[key], key in declared) for key in own.frame}
+        both.frame = pd.DataFrame(columns, index=pd.RangeIndex(len(own.frame) + len(theirs.frame)))
+        return both
+
+    def _stack_column(self, own: pd.Series, theirs: pd.Series, declared: bool) -> pd.Series:
+        """One covariate of both samples, read as the study reads it."""
+        mine, wanted = own.iloc[self._own_rows], theirs.iloc[self.used]
+        if (absent := missing_rows(wanted).sum()) and not missing_rows(mine).any():
+            raise DataError(
+                f"In target, {own.name!r} has {absent:,} missing values, and the study has none to stand for them. "
+                "Fill them in, or use missing='drop'."
+            )
+        numbers = as_numbers(own)
+        if numbers is None or declared:
+            levels = _matching_levels(own.name, mine[~missing_rows(mine)].unique(), wanted[~missing_rows(wanted)])
+            # A row that is not in use may have a level that the study lacks. Any value will do for it.
+            theirs = theirs.astype(object).map(levels).where(theirs.index.isin(self.used), mine.iloc[0])
+            return pd.concat([own, theirs.astype(own.dtype)], ignore_index=True)
+        values = as_numbers(theirs)
+        if values is None:
+            raise DataError(f"{own.name!r} holds numbers in the study, and levels or text in target. Convert it.")
+        if own.dtype == theirs.dtype:
+            return pd.concat([own, theirs], ignore_index=True)
+        return pd.Series(np.r_[numbers, values])
+
+    def _remark_on_other_columns(self, options: Mapping[str, Any]) -> None:
+        if self._frame is None or self._own["covariates"].frame is None:
+            return
+        read = {key for block in self._theirs.values() if block.frame is not None for key in block.frame}
+        read |= {options[key] for key in ("sample_weights", "clusters") if isinstance(options.get(key), str)}
+        if other := [str(key) for key in self._frame.columns if key not in read]:
+            self.remarks.append(
+                f"Columns of the target that the study's covariates lack, and so unused: {_some(other)}."
+            )
+
+    def cluster_codes(self, own: np.ndarray, labels: pd.Index) -> np.ndarray:
+        """The clusters of both samples. A label that both have is one cluster, whose number `labels` gives."""
+        if self.clusters is None:
+            return np.r_[own, len(labels) + np.arange(len(self.used))]
+        shared = labels.astype(object).get_indexer(pd.Index(self.clusters, dtype=object))
+        return np.r_[own, np.where(shared >= 0, shared, len(labels) + pd.factorize(self.clusters)[0])]
+
+    def gaps(self, arm: np.ndarray, labels: list[Any]) -> list[str]:
+        """A warning of the target's values that the study's rows, in `arm`, lack. Lesser gaps join the remarks."""
+        own, theirs = self._own["covariates"], self._theirs["covariates"]
+        if own.frame is None or theirs.frame is None:
+            found = self._beyond_range(own.array, theirs.array, None) if own.array.ndim == 2 else []
+        else:
+            numbers = {key: values for key, column in own.frame.items() if (values := as_numbers(column)) is not None}
+            found = []
+            if numbers:
+                others = np.column_stack([as_numbers(theirs.frame[key]) for key in numbers])  # type: ignore[misc]
+                found = self._beyond_range(np.column_stack(list(numbers.values())), others, list(numbers))
+            for key in own.frame.columns.drop(list(numbers)):
+                found += self._beyond_arms(key, arm, labels)
+        found.sort(key=lambda gap: -gap[0])
+        grave, slight = ([text for _, warned, text in found if warned == kind] for kind in (True, False))
+        warning = (
+            f"Poor overlap: the target has rows unlike any in the study, so the estimate extrapolates: {_some(grave)}. "
+            "Keep only the target's rows that the study could have included."
+        )
+        self.remarks += [f"A few of the target's rows lie beyond the study: {_some(slight)}."] * bool(slight)
+        return [warning] * bool(grave)
+
+    def _beyond_range(self, own: Any, theirs: Any, keys: list[Hashable] | None) -> list[tuple[float, bool, str]]:
+        """Each column in which the target leaves the study's range: the share, whether to warn, and a clause."""
+        host, width = torch.device("cpu"), own.shape[1]
+
+        def blocks(array: Any, rows: np.ndarray) -> Any:
+            source = array_source(array, host)
+            for block in row_blocks(slice(0, len(rows)), width, host):
+                yield block, source.fetch(rows[block]).double().numpy()
+
+        low, high, shares = np.full(width, np.inf), np.full(width, -np.inf), np.zeros(width)
+        for _, x in blocks(own, self._own_rows):
+            low, high = np.fmin(low, np.fmin.reduce(x)), np.fmax(high, np.fmax.reduce(x))
+        for block, x in blocks(theirs, self.used):
+            shares += self.weight[block] @ ((x < low) | (x > high)) / len(self.used)
+        chance = _BEYOND_CHANCE / len(self._own_rows)
+        found = []
+        for j in np.flatnonzero((shares > max(_NAMED_SHARE, chance)) | ((low == high) & (shares > 0))):
+            name = repr(keys[j] if keys else f"x{j}")
+            span = (
+                f"other than the study's {low[j]:.4g}"
+                if low[j] == high[j]
+                else f"outside {low[j]:.4g} to {high[j]:.4g}"
+            )
+            warned = shares[j] > (_NAMED_SHARE if low[j] == high[j] else _WARNED_SHARE)
+            found.append((shares[j], bool(warned), f"{shares[j]:.1%} have {name} {span}"))
+        return found
+
+    def _beyond_arms(self, key: Hashable, arm: np.ndarray, labels: list[Any]) -> list[tuple[float, bool, str]]:
+        """Like `_beyond_range`, for the levels of one covariate that some arm lacks."""
+        own, both = self._own["covariates"].frame, self.blocks["covariates"].frame
+        assert own is not None and both is not None
+        codes, levels = pd.factorize(both[key], use_na_sentinel=False)
+        shares = np.bincount(codes[len(own) + self.used], self.weight, len(levels)) / len(self.used)
+        found = []
+        for t, label in enumerate(labels):
+            lacking = (np.bincount(codes[self._own_rows[arm == t]], minlength=len(levels)) == 0) & (shares > 0)
+            if (share := shares[lacking].sum()) > 0:
+                names = _some([repr(level) for level in levels[lacking].tolist()])
+                text = f"{share:.1%} have a level of {key!r} that arm {label!r} lacks ({names})"
+                found.append((share, bool(share > _WARNED_SHARE), text))
+        return found
+
+
+def _matching_levels(name: Hashable, known: Any, theirs: pd.Series) -> dict[Any, Any]:
+    """The study's level for each of the target's: the one that equals it, or else that prints alike."""
+    by_value, by_text = {level: level for level in known}, {str(level): level for level in known}
+    counts = theirs.astype(object).value_counts()
+    levels = {value: by_value.get(value, by_text.get(str(value))) for value in counts.index}
+    if lacking := [value for value, level in levels.items() if level is None]:
+        raise DataError(
+            f"In target, {counts.loc[lacking].sum():,} rows have a level of {name!r} that the study lacks: "
+            f"{_some([repr(value) for value in lacking])}.{suggest(lacking[0], known)} The study says nothing about "
+            "them. Drop those rows, or merge the level with another in both."
+        )
+    return levels
+
+
+def _stack_arrays(own: Any, theirs: Any) -> Any:
+    """Two results of `as_array`, one below the other, in the form of the first."""
+    if scipy.sparse.issparse(own):
+        theirs = theirs if scipy.sparse.issparse(theirs) else scipy.sparse.csr_array(to_numpy(theirs))
+        return scipy.sparse.vstack([own, theirs], format="csr")
+    size = 8 * (own.shape[0] + theirs.shape[0]) * int(np.prod(own.shape[1:]))
+    device = own.device if isinstance(own, Tensor) else torch.device("cpu")
+    require_memory(size, device, "Joining the covariates and the target", "Pass a random sample of the target's rows.")
+    theirs = theirs.toarray() if scipy.sparse.issparse(theirs) else theirs
+    if not isinstance(own, Tensor):
+        return np.concatenate([own, to_numpy(theirs)])
+    theirs = theirs if isinstance(theirs, Tensor) else torch.from_numpy(np.array(theirs))
+    return torch.cat([own, (theirs.to(own.dtype) if own.is_floating_point() else theirs).to(device)])
+
+
+def _some(items: list[str]) -> str:
+    more = len(items) - _MOST_NAMED
+    return ", ".join(items[:_MOST_NAMED]) + f" and {more:,} more" * (more > 0)
