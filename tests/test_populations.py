@@ -165,7 +165,7 @@ def test_what_does_not_go_together_is_refused(options, message):
 def test_known_probabilities_make_the_overlap_tilt_a_sample_weight():
     data = simulate(p=3)
     chance = special.expit(0.3 * data["x0"] + 0.5 * data["x1"])
-    options = ROLES | {"propensity": chance, "penalty": 0.02}
+    options = ROLES | {"propensity": chance, "penalty": 0}
     tilted = tc.fit_effects(data, **options, sample_weights=chance * (1 - chance))
     assert_same(tc.fit_effects(data, **options, target="overlap").means(), tilted.means())
 

@@ -13,9 +13,10 @@ from torchcal.study.study import Study
 def effects_probe(study: Study, scores: Augmented, means: Callable[[int | None], Estimates]) -> Probe:
     """The effects that `ate()` and `att()` give with no arguments, from the arms' `means` among everyone or one arm."""
     wanted: dict[str, tuple[int | None, list[tuple[int, int]], list[str]]] = {}
-    if study.among is None:
-        wanted["the ATE ({})"] = None, *study.ate_contrasts(None)
-    wanted["the ATT ({})"] = study.att_contrasts(None)
+    if study.main_effect == "ate":
+        wanted["the ATE ({})"] = study.among, *study.ate_contrasts(None)
+    if study.scope is None or study.main_effect == "att":
+        wanted["the ATT ({})"] = study.att_contrasts(None)
     arms, estimands = np.eye(len(study.labels)), []
     for kind, (among, pairs, terms) in wanted.items():
         contrasts = np.array([arms[a] - arms[b] for a, b in pairs])

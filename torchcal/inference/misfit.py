@@ -87,8 +87,8 @@ class _Gaps:
     def __init__(self, study: Study, weighting: Weighting, among: int | None) -> None:
         rows, self.sums = study.whole.rows, study.sums
         self.weight, member = study.sampling.weight[rows], study.member[rows]
-        target = self.weight if among is None else self.weight * member[:, among]
-        arms = [t for t in study.targets if t != among]
+        target = self.weight * member[:, study.population_arms(among)].any(1)
+        arms = [t for t in study.targets if t != among or study.pooled]
         self.gaps = self.weight.new_zeros(len(study.labels), len(rows))
         self.gaps[arms] = target - member.T[arms] * (self.weight * weighting.weights(among)[rows])
         self.gaps /= float(self.sums.total(target.sum()))

@@ -130,5 +130,9 @@ def _part(
     matrix[width - len(scaled) :] *= slope
     scaling = Scaling([f"term {j}" for j in range(1, width)], np.zeros(width - 1), np.ones(width - 1))
     return Part(
-        part.rows, part.bounds, Regressors(StoredDesign(matrix), scaling, np.ones(width - 1)), suffix=part.suffix
+        part.rows,
+        part.bounds,
+        Regressors(StoredDesign(matrix), scaling, np.ones(width - 1)),
+        suffix=part.suffix,
+        leverage=part.leverage,
     )

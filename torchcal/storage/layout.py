@@ -14,13 +14,15 @@ from torchcal.diagnostics.balance import BalanceTable
 from torchcal.inference.estimates import Estimates
 from torchcal.inference.influence import Augmented
 from torchcal.inference.stage import Model
+from torchcal.inference.tilt import Tilt
 from torchcal.inference.weighting import Weighting
 from torchcal.optim import CrossValidation, Path
 from torchcal.optim.design import JoinedDesign, StoredDesign
 from torchcal.storage.records import Field, Record, optional
+from torchcal.study.arms import Uptake
 from torchcal.study.part import Part, Recipe
-from torchcal.study.prepare import Uptake
 from torchcal.study.sampling import Sampling
+from torchcal.study.scope import Scope
 from torchcal.study.settings import Settings
 from torchcal.study.study import Study
 
@@ -35,8 +37,8 @@ _FIT: tuple[str | Field, ...] = (
 
 # The only classes that a file can make.
 RECORDS: dict[str, Record] = {
-    "effects fit": Record(None, *_FIT, "augmented"),
-    "mean fit": Record(None, *_FIT, "augmented"),
+    "effects fit": Record(None, *_FIT, "augmented", optional("profile", None)),
+    "mean fit": Record(None, *_FIT, "augmented", optional("profile", None)),
     "late fit": Record(None, *_FIT, "uptake", "knots", "responses", "rates"),
     "propensity fit": Record(None, *_FIT),
     "subgroup fit": Record(None, "name", "groups", "fits"),
@@ -44,6 +46,7 @@ RECORDS: dict[str, Record] = {
         Study,
         *("settings", "index", "used", "name", "labels", "arm", "counts", "targets", "among", "sampling"),
         *("outcome", "outcome_info", "whole", "parts", "recipe", "remarks", "cautions"),
+        optional("scope", None),
     ),
     "settings": Record(
         Settings,
@@ -53,6 +56,7 @@ RECORDS: dict[str, Record] = {
     "cross-validation": Record(CrossValidation, "folds", "n_lambdas", "min_ratio", "rule", "patience"),
     "sampling": Record(Sampling, "weight", "unit", "clusters", "n", "n_clusters", "sums"),
     "outcome": Record(Outcome, "name", "family", "event"),
+    "scope": Record(Scope, "population", "assigned", "index", "gaps"),
     "uptake": Record(Uptake, "name", "labels", "taken", "seen"),
     "part": Record(Part, "rows", "bounds", "regressors", "extras", "suffix", optional("stage_factors", {})),
     "recipe": Record(
@@ -67,7 +71,10 @@ RECORDS: dict[str, Record] = {
     # A design of any other class is written out whole, as a dense one.
     "dense design": Record(StoredDesign, "matrix"),
     "joined design": Record(JoinedDesign, "left", "right"),
-    "weighting": Record(Weighting, "ratio", "models", "given", "n_certain"),
+    "weighting": Record(
+        Weighting, "ratio", "models", "given", "n_certain", optional("pooled", False), optional("tilt", None)
+    ),
+    "tilt": Record(Tilt, "factor", "sampling", "chances", "models", "inverses"),
     "model": Record(
         Model,
         *("name", "family", "outputs", "coef", "scaling", "penalty", "kkt_residual", "path", "arm", "shrunk"),

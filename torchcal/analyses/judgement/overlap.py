@@ -64,7 +64,7 @@ def _unlikely_share(study: Study, arm: int, log_odds: Tensor) -> float:
     step = max(1, study.sampling.n // _MOST_ROWS)
     member, sums = study.member[::step], study.sums
     weight = study.sampling.weight[::step] * member[:, [arm, *study.others(arm)]].any(1)
-    target = weight if study.among is None else weight * member[:, study.among]
+    target = weight * member[:, study.population_arms(study.among)].any(1)
     x = torch.stack([torch.ones_like(weight), log_odds[::step].nan_to_num(0).clamp(-_SURE, _SURE)])
     coef = np.array([0.0, 1.0])
     for _ in range(_NEWTON_STEPS):
