@@ -27,6 +27,7 @@ from torchcal.inference.misfit import Probe
 from torchcal.inference.stage import Model
 from torchcal.inference.weighting import Weighting, fit_weights
 from torchcal.nn import LinearModel, OutcomeModel, PropensityModel, Terms
+from torchcal.precision import precise
 from torchcal.storage import files
 from torchcal.study.part import Part
 from torchcal.study.progress import progress_bar
@@ -43,7 +44,8 @@ _MOST_MODELS_SHOWN = 8
 
 
 def entry_point(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Run a public function whatever the caller's autograd mode, and give its result's warnings."""
+    """Run a public function whatever the caller's autograd mode and precision, and give its result's warnings."""
+    function = precise(function)
 
     @functools.wraps(function)
     def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:

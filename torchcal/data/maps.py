@@ -1,8 +1,6 @@
 """Applies feature maps that are not trained here."""
 
 import copy
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 import numpy as np
 import torch
@@ -15,17 +13,6 @@ from torchcal.nn.features import named_steps
 from torchcal.optim.sums import accurate_dtype
 
 _BATCH_ROWS = 512
-
-
-@contextmanager
-def seeded(seed: int, device: torch.device) -> Iterator[None]:
-    """Seed torch's generators inside the block, and put their states back after it."""
-    devices = [] if device.type == "cpu" else [device]
-    with torch.random.fork_rng(devices, device_type=device.type if devices else "cuda"):
-        torch.default_generator.manual_seed(seed)
-        if devices:
-            torch.get_device_module(device).set_rng_state(torch.Generator(device).manual_seed(seed).get_state(), device)
-        yield
 
 
 def looks_up(module: torch.nn.Module | None) -> bool:

@@ -94,7 +94,7 @@ def standardize(
     typical = weight.new_zeros(1 + p)
     if n:
         some = source.fetch(order[:: max(1, n // 32)]).to(accurate).nan_to_num(0, 0, 0)
-        typical = torch.cat([weight.new_ones(1), some.median(0).values])
+        typical = torch.cat([weight.new_ones(1), some.sort(0).values[(len(some) - 1) // 2]])
     count, *added = sums.total(typical)
     pivot = torch.from_numpy(np.array(added) / count).to(accurate).to(device)
 

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchcal.data.inputs import to_numpy
 from torchcal.errors import DataError
 from torchcal.memory import available_memory
+from torchcal.optim.sums import accurate_dtype
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,7 @@ def array_source(array: Any, device: torch.device, names: list[str] | None = Non
             block = torch.from_numpy(
                 dense if kept else dense.astype(np.float64 if dense.dtype.kind == "f" else np.int64)
             )
-        return (block.float() if device.type == "mps" and block.dtype == torch.float64 else block).to(device)
+        return (block.to(accurate_dtype(device)) if block.dtype == torch.float64 else block).to(device)
 
     shape = tuple(array.shape[1:])
     streamed = is_mapped(array) or (sparse and 16 * array.shape[0] * shape[0] > available_memory(device))

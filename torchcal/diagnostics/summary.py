@@ -6,6 +6,8 @@ from html import escape
 
 import pandas as pd
 
+from torchcal.precision import Precise
+
 _WIDTH = 100
 
 
@@ -43,7 +45,7 @@ class Summary:
         return f"<div>{''.join(blocks)}</div>"
 
 
-class Summarized:
+class Summarized(Precise):
     """A result that is displayed as its summary."""
 
     def _summary(self) -> Summary:

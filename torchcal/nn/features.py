@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchcal.errors import DataError, suggest
 from torchcal.memory import require_memory
+from torchcal.precision import precise
 
 _BLOCK_ROWS = 16_384
 
@@ -26,6 +27,7 @@ class FeatureMap(torch.nn.Module):
         super().__init__()
         self.names: list[str] = []
 
+    @precise
     def fit(self, x: Tensor, names: Sequence[str] | None = None) -> Self:
         """Choose the terms from covariates `(n, d)` with these column names."""
         inputs = [f"x{j}" for j in range(x.shape[1])] if names is None else list(names)

@@ -14,10 +14,12 @@ from torchcal.errors import DataError, TorchcalError
 
 T = TypeVar("T")
 
+WITHOUT_FLOAT64 = {"mps"}
+
 
 def accurate_dtype(device: torch.device) -> torch.dtype:
     """The widest float that a device has: float32 on Apple's MPS, and float64 elsewhere."""
-    return torch.float32 if device.type == "mps" else torch.float64
+    return torch.float32 if device.type in WITHOUT_FLOAT64 else torch.float64
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchcal.data.draws import PrivateDraws
 from torchcal.errors import DataError
 from torchcal.optim.design import Design, StoredDesign
 from torchcal.optim.sums import accurate_dtype
@@ -84,7 +85,7 @@ class Decoder:
                 self._made[tree["number"]] = self._record(self._records[tree["number"]])
             return self._made[tree["number"]]
         if tree["type"] == "map":
-            with torch.random.fork_rng([]):  # New layers draw their first weights.
+            with PrivateDraws(0):  # New layers draw their first weights.
                 module = decode_map(tree, self._template, lambda item: self.decode(item, on_host=True))
             return module._apply(self._placed).eval()
         if tree["type"] not in BUILDERS:

@@ -11,14 +11,17 @@ from torchcal.data.formula import Formula
 from torchcal.data.regressors import Regressors, Scaling
 from torchcal.data.roles import Outcome
 from torchcal.diagnostics.balance import BalanceTable
+from torchcal.diagnostics.misfit import Misfit
 from torchcal.inference.estimates import Estimates
 from torchcal.inference.influence import Augmented
 from torchcal.inference.stage import Model
 from torchcal.inference.tilt import Tilt
 from torchcal.inference.weighting import Weighting
+from torchcal.nn.terms import Terms
 from torchcal.optim import CrossValidation, Path
 from torchcal.optim.design import JoinedDesign, StoredDesign
-from torchcal.storage.records import Field, Record, optional
+from torchcal.search.settings import Search
+from torchcal.storage.records import Field, Record, note, optional
 from torchcal.study.arms import Uptake
 from torchcal.study.part import Part, Recipe
 from torchcal.study.sampling import Sampling
@@ -33,6 +36,7 @@ _FIT: tuple[str | Field, ...] = (
     "balance",
     "known",
     optional("doubts", []),
+    note("misfit", None),
 )
 
 # The only classes that a file can make.
@@ -52,16 +56,26 @@ RECORDS: dict[str, Record] = {
         Settings,
         *("family", "method", "refit", "constraint", "variance", "missing", "progress", "penalties", "seed"),
         "tolerance",
+        optional("search", None),
+        note("check", False),
     ),
+    "search": Record(Search, "max_factors", "max_terms", "strictness", "max_rows"),
     "cross-validation": Record(CrossValidation, "folds", "n_lambdas", "min_ratio", "rule", "patience"),
     "sampling": Record(Sampling, "weight", "unit", "clusters", "n", "n_clusters", "sums"),
     "outcome": Record(Outcome, "name", "family", "event"),
     "scope": Record(Scope, "population", "assigned", "index", "gaps"),
     "uptake": Record(Uptake, "name", "labels", "taken", "seen"),
-    "part": Record(Part, "rows", "bounds", "regressors", "extras", "suffix", optional("stage_factors", {})),
+    "part": Record(
+        Part,
+        *("rows", "bounds", "regressors", "extras", "suffix"),
+        optional("stage_factors", {}),
+        optional("leverage", {}),
+    ),
     "recipe": Record(
         Recipe,
         *("encoding", "input_encoding", "maps", "beside", "separate"),
+        note("searchable", None),
+        optional("terms", None),
     ),
     "encoding": Record(Encoding, "columns", "formula"),
     "column": Record(Column, "key", "levels", "fill", "n_missing", "ordered"),
@@ -83,10 +97,11 @@ RECORDS: dict[str, Record] = {
     "augmented": Record(Augmented, "prediction", "correction", "adjusted", "fitted"),
     "estimates": Record(Estimates, "terms", "estimate", "influence", "covariance", "sampling", "outcome", "log_scale"),
     "balance": Record(BalanceTable, "arms", "terms", "differences", "weights"),
+    "misfit": Record(Misfit, "estimate", "terms", "imbalance", "shift"),
 }
 
 # Modules that are made with no arguments, and that `load_state_dict` then restores whole.
-WHOLE_MODULES: dict[str, type[torch.nn.Module]] = {}
+WHOLE_MODULES: dict[str, type[torch.nn.Module]] = {"Terms": Terms}
 
 
 def supply(classes: dict[str, type]) -> None:

@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from torchcal.data.covariates import Covariates
+from torchcal.data.draws import PrivateDraws
 from torchcal.data.folds import make_folds
-from torchcal.data.maps import apply_map, looks_up, prepare_map, seeded
+from torchcal.data.maps import apply_map, looks_up, prepare_map
 from torchcal.data.regressors import Regressors, standardize
 from torchcal.data.sources import Source, array_source, side_by_side
 from torchcal.errors import DataError, SeparationError
@@ -61,7 +62,7 @@ class PartBuilder:
         if features is not None and not beside:
             self.common = array_source(np.zeros((len(used), 0)), self.device)
         if isinstance(features, torch.nn.Module):
-            with seeded(settings.seed, self.device):
+            with PrivateDraws(settings.seed):
                 maps = [prepare_map(features, self.map_inputs, len(used), self.device)]
                 output = apply_map(maps[0], self.map_inputs, len(used), self.device)
             self.common = side_by_side(self.common, output, self.accurate)
@@ -117,19 +118,11 @@ class PartBuilder:
         parts, maps = [], []
         for fold in progress_bar(range(count), "Training feature maps", self.settings.progress):
             rows = (folds == fold).nonzero()[:, 0]
-            with seeded(seed + fold, self.device):
-                trained = train_map(
-                    learned,
-                    inputs,
-                    self.map_inputs.names,
-                    tabular,
-                    tasks,
-                    sampling,
-                    (folds != fold).nonzero()[:, 0],
-                    seed,
-                )
+            others, draws = (folds != fold).nonzero()[:, 0], PrivateDraws(seed + fold)
+            trained = train_map(learned, inputs, self.map_inputs.names, tabular, tasks, sampling, others, seed, draws)
             positions = rows.cpu().numpy()
-            output = apply_map(trained, self.map_inputs.take(positions), len(rows), self.device)
+            with draws:
+                output = apply_map(trained, self.map_inputs.take(positions), len(rows), self.device)
             source = side_by_side(self.common.take(positions), replace(output, names=trained.names), self.accurate)
             part, _ = self._part(rows, source, f" (fold {fold + 1})")
             parts.append(_with_learned_factors(part, trained, _informative_rows(tasks[-1], rows)))
@@ -179,9 +172,9 @@ def _informative_rows(task: Task, rows: Tensor) -> int:
     if task.groups is None:
         return 0
     kept = rows[task.groups[rows] >= 0]
-    groups, target = task.groups[kept], task.target[kept]
+    groups, target, size = task.groups[kept], task.target[kept], int(task.groups[kept].max()) + 1
     useful = {"gaussian": [torch.ones_like(target)], "binomial": [target, 1 - target], "poisson": [target.sign()]}
-    counts = torch.stack([groups.bincount(weights) for weights in useful[task.family]]).amin(0)
+    counts = torch.stack([groups[mask > 0].bincount(minlength=size) for mask in useful[task.family]]).amin(0)
     return int(counts[groups.bincount() > 0].min())
 
 

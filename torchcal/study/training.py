@@ -2,12 +2,13 @@
 
 import copy
 import math
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from torchcal.data.draws import PrivateDraws
 from torchcal.data.folds import deal_folds
 from torchcal.data.maps import module_input, module_output, require_finite_inputs
 from torchcal.errors import ConvergenceError, DataError
@@ -71,6 +72,7 @@ def train_map(
     sampling: Sampling,
     rows: Tensor,
     seed: int,
+    draws: PrivateDraws,
 ) -> LearnedMap:
     """Train on `rows` alone. Nothing about the other rows is read, not even for scaling."""
     device, x, weight = inputs.device, inputs[rows], sampling.weight[rows]
@@ -88,9 +90,9 @@ def train_map(
     predictors = {}
     # torch's layers and optimizers make their own tensors on the default device.
     with nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu"), torch.enable_grad():
-        body = (MLP(x.shape[1]).float() if learned.module is None else copy.deepcopy(learned.module)).to(device).eval()
-        x = module_input(body, x)
-        with torch.no_grad():
+        with draws, torch.no_grad():
+            body = MLP(x.shape[1]).float() if learned.module is None else copy.deepcopy(learned.module)
+            x = module_input(body.to(device).eval(), x)
             probe = module_output(body, x[:3])
         if not bool(probe.isfinite().all()):
             raise DataError(
@@ -99,13 +101,15 @@ def train_map(
         for task in tasks:
             target, groups, kept = _targets(task, rows, probe.dtype)
             outputs = int(target.max()) if groups is None else int(groups.max()) + 1
-            predictor = Predictor(body, probe.shape[1], outputs).to(device)
+            with draws:
+                predictor = Predictor(body, probe.shape[1], outputs).to(device)
             predictor.head.to(probe.dtype)
             predictor.axes = predictor.axes.to(probe.dtype)
             examples = _Examples(x, target, groups, (weight / weight.mean()).to(probe.dtype), task.family, outputs)
             fitting, checking = (kept & ~validation).nonzero()[:, 0], (kept & validation).nonzero()[:, 0]
-            predictors[task.name] = _train(predictor, examples, fitting, checking, learned)
-            predictors[task.name].find_axes(x[:: 1 + len(x) // 20_000])
+            predictors[task.name] = _train(predictor, examples, fitting, checking, learned, draws)
+            with draws:
+                predictors[task.name].find_axes(x[:: 1 + len(x) // 20_000])
     return LearnedMap(scaler, predictors).eval().requires_grad_(False)
 
 
@@ -147,7 +151,9 @@ def _schedule(learned: Learned, rows: int) -> tuple[int, float, float, int]:
     return -(-rows // (learned.batch_size or size)), learned.lr or lr, decay, learned.patience or patience
 
 
-def _train(predictor: Predictor, examples: _Examples, fitting: Tensor, checking: Tensor, learned: Learned) -> Predictor:
+def _train(
+    predictor: Predictor, examples: _Examples, fitting: Tensor, checking: Tensor, learned: Learned, draws: PrivateDraws
+) -> Predictor:
     """AdamW with early stopping. What is checked and kept is a running average of the weights, which is less noisy."""
     if not len(fitting) or not len(checking):
         raise DataError("There are too few rows or clusters to train and validate a learned map. Use a fixed one.")
@@ -158,11 +164,19 @@ def _train(predictor: Predictor, examples: _Examples, fitting: Tensor, checking:
     optimizer = torch.optim.AdamW(live, lr=lr, weight_decay=decay, fused=True)
     best, best_state, stale, steps, checked = math.inf, None, 0, 0, 0
     predictor.train()
+    # Serving draws slows every operation, so it is kept up only for a network that has made one in its first step.
+    serving: AbstractContextManager[object] = draws
+    served = draws.count
     for epoch in range(learned.epochs):
-        shuffled = fitting[torch.randperm(len(fitting)).to(fitting.device)]
+        shuffled = fitting[
+            torch.randperm(len(fitting), generator=draws.generator(torch.device("cpu"))).to(fitting.device)
+        ]
         for batch in shuffled.tensor_split(batches):
             optimizer.zero_grad()
-            examples.loss(predictor, batch).backward()
+            with serving:
+                error = examples.loss(predictor, batch)
+            serving = nullcontext() if draws.count == served else draws
+            error.backward()
             optimizer.step()
             steps += 1
             with torch.no_grad():
@@ -170,7 +184,7 @@ def _train(predictor: Predictor, examples: _Examples, fitting: Tensor, checking:
         if steps - checked < _STEPS_PER_CHECK and epoch + 1 < learned.epochs:
             continue
         checked = steps
-        with torch.no_grad():
+        with serving, torch.no_grad():
             for mean, value in zip(average.buffers(), predictor.buffers(), strict=True):
                 mean.copy_(value)
             loss = float(sum(examples.loss(average, part) * len(part) for part in checking.split(4096))) / len(checking)

@@ -1,0 +1,253 @@
+"""A foreign device, "sim", that computes on the CPU and raises where a GPU would.
+
+    with simulated(tf32=True, deterministic=True, float64=False) as device:
+        fit = tc.fit_effects(data, outcome="y", treatment="t", device=device)
+
+It refuses host tensors mixed with its own, `.numpy()`, and integer matrix products. It has strided tensors only. It
+checks where tensors are, and says nothing about a real GPU's kernels, speed or memory.
+"""
+
+import contextlib
+import functools
+from unittest import mock
+
+import numpy as np
+import pytest
+import torch
+from torch.overrides import TorchFunctionMode
+from torch.utils import backend_registration
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from torchcal.optim import sums
+
+NAME = "sim"
+COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
+MATRIX_PRODUCTS = {"mm", "bmm", "addmm", "baddbmm", "addbmm"}
+PRODUCTS = MATRIX_PRODUCTS | {"mv", "addmv", "dot", "vdot"}
+INDEXING = {"index", "index_put", "_index_put_impl"}
+TF32_DROPPED_BITS = 13
+
+
+class State:
+    has_float64 = True
+    generator = torch.Generator()
+
+
+class DeviceTensor(torch.Tensor):
+    """Claims to be on the device, and keeps its values in `values_on_host`."""
+
+    __torch_function__ = torch._C._disabled_torch_function_impl
+
+    @staticmethod
+    def __new__(cls, values):
+        if values.dtype == torch.float64 and not State.has_float64:
+            raise TypeError("This device has no float64.")
+        layout = {"strides": values.stride(), "storage_offset": values.storage_offset()}
+        tensor = cls._make_wrapper_subclass(cls, values.shape, **layout, dtype=values.dtype, device=f"{NAME}:0")
+        tensor.values_on_host = values
+        return tensor
+
+    @classmethod
+    def __torch_dispatch__(cls, func, types, args=(), kwargs=None):
+        return dispatch(func, args, kwargs or {})
+
+    # With these two, Module.to swaps a parameter's contents, where it would otherwise assign to its .data.
+    def __tensor_flatten__(self):
+        return ["values_on_host"], None
+
+    @staticmethod
+    def __tensor_unflatten__(parts, *_):
+        return DeviceTensor(parts["values_on_host"])
+
+    def __deepcopy__(self, memo):
+        twin = memo[id(self)] = self.detach().clone().requires_grad_(self.requires_grad)
+        vars(twin).update({key: value for key, value in vars(self).items() if key != "values_on_host"})
+        return twin
+
+    def numpy(self, *, force=False):
+        if not force:
+            raise TypeError(f"can't convert {self.device} device type tensor to numpy. Use Tensor.cpu() first.")
+        return self.detach().cpu().numpy()
+
+    def tolist(self):
+        return self.detach().cpu().tolist()
+
+    def __format__(self, spec):
+        return format(self.detach().cpu(), spec)
+
+    def __repr__(self):
+        return f"{self.values_on_host} on {self.device}"
+
+
+def tree_map(change, tree):
+    """Change each tensor in an operation's arguments or results. torch's own tree_map takes most of a test's time."""
+    if type(tree) in (list, tuple):
+        return type(tree)([tree_map(change, item) for item in tree])
+    if type(tree) is dict:
+        return {key: tree_map(change, item) for key, item in tree.items()}
+    return change(tree) if isinstance(tree, torch.Tensor) else tree
+
+
+def tensors_in(tree):
+    found = []
+    tree_map(found.append, tree)
+    return found
+
+
+def check_placement(func, name, args, tensors):
+    """CUDA takes host tensors as the source of a copy, as indices, and as scalars of an elementwise operation."""
+    strays = [tensor for tensor in tensors if not isinstance(tensor, DeviceTensor)]
+    if not strays or len(strays) == len(tensors) or name in ("copy", "_to_copy"):
+        return
+    if name in INDEXING and isinstance(args[0], DeviceTensor):
+        strays = [tensor for tensor in strays if tensor.ndim and all(tensor is not index for index in args[1])]
+    elif torch.Tag.pointwise in func.tags or name in ("fill", "masked_fill", "index_fill"):
+        strays = [tensor for tensor in strays if tensor.ndim or (func._schema.is_mutable and tensor is args[0])]
+    if strays:
+        raise RuntimeError(f"Expected all tensors to be on the same device, but {func} found {NAME}:0 and cpu.")
+
+
+def is_nondeterministic(func, name, args, kwargs):
+    """Those that the documentation of torch.use_deterministic_algorithms lists as raising on CUDA, layers apart."""
+    if name == "bincount":
+        return len(tensors_in((args, kwargs))) > 1
+    if name == "cumsum":
+        return (kwargs.get("dtype") or args[0].dtype).is_floating_point
+    if name in ("median", "nanmedian"):
+        return func._overloadname != "default"
+    if name == "scatter_reduce":
+        return args[4] == "prod"
+    return name in ("histc", "put", "nll_loss_forward", "nll_loss2d_forward")
+
+
+def check_support(func, name, args, kwargs):
+    if name in PRODUCTS and not args[1].is_floating_point():
+        raise RuntimeError(f"{func} is not implemented for {args[1].dtype} on this device.")
+    if "sparse" in name:
+        raise NotImplementedError(f"The simulated device has no sparse layouts, which {func} needs.")
+    if torch.are_deterministic_algorithms_enabled() and is_nondeterministic(func, name, args, kwargs):
+        raise RuntimeError(f"{func} does not have a deterministic implementation on this device.")
+
+
+def as_tf32(x):
+    """Round float32 to the 10 bits of mantissa that tensor cores read."""
+    if x.dtype != torch.float32:
+        return x
+    bits = x.contiguous().view(torch.int32) + (1 << (TF32_DROPPED_BITS - 1))
+    return (bits >> TF32_DROPPED_BITS << TF32_DROPPED_BITS).view(torch.float32)
+
+
+@functools.cache
+def is_composite(func):
+    return func.has_kernel_for_dispatch_key(COMPOSITE)
+
+
+def dispatch(func, args, kwargs):
+    tensors = tensors_in((args, kwargs))
+    inputs = {id(tensor.values_on_host): tensor for tensor in tensors if isinstance(tensor, DeviceTensor)}
+    stays = torch.device(kwargs["device"]).type == NAME if kwargs.get("device") else bool(inputs)
+    if not inputs and not stays:
+        return func(*args, **kwargs)
+    if is_composite(func):  # Inference mode leaves these whole. Check their pieces.
+        with Operations():
+            return func._op_dk(COMPOSITE, *args, **kwargs)
+    name = func.overloadpacket.__name__.removesuffix("_")
+    check_placement(func, name, args, tensors)
+    check_support(func, name, args, kwargs)
+
+    plain, options = tree_map(lambda leaf: getattr(leaf, "values_on_host", leaf), (args, kwargs))
+    if options.get("device"):
+        options["device"] = torch.device("cpu")
+    if name in MATRIX_PRODUCTS and torch.backends.cuda.matmul.fp32_precision == "tf32":
+        plain = (*plain[:-2], *map(as_tf32, plain[-2:]))
+
+    def placed(output):
+        return inputs[id(output)] if id(output) in inputs and not func.is_view else DeviceTensor(output)
+
+    # A view is an inference tensor only if its base is.
+    with torch.inference_mode(args[0].is_inference()) if func.is_view else contextlib.nullcontext():
+        result = func(*plain, **options)
+        if torch.Tag.inplace_view in func.tags:
+            return resized(args[0])
+        return args[0] if name == "copy" else tree_map(placed, result) if stays else result
+
+
+def resized(tensor):
+    """After an operation such as `unsqueeze_`, give a tensor the shape that its values have."""
+    with torch.no_grad(), torch.utils._mode_utils.no_dispatch():
+        tensor.data = DeviceTensor(tensor.values_on_host)
+    return tensor
+
+
+class Operations(TorchDispatchMode):
+    """Catches the operations that make a tensor on the device from none."""
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        return dispatch(func, args, kwargs or {})
+
+
+class Subscripts(TorchFunctionMode):
+    """Indexing turns numbers and arrays into tensors in C++, past the dispatcher. So that is done first."""
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        if func in (torch.Tensor.__getitem__, torch.Tensor.__setitem__) and isinstance(args[0], DeviceTensor):
+            tensor, index, *value = args
+            index = tuple(map(self.on_host, index)) if isinstance(index, tuple) else self.on_host(index)
+            value = [v if isinstance(v, torch.Tensor) else torch.tensor(v, dtype=tensor.dtype) for v in value]
+            args = (tensor, index, *value)
+        return func(*args, **kwargs or {})
+
+    @staticmethod
+    def on_host(index):
+        return torch.tensor(index) if isinstance(index, np.ndarray) else index
+
+
+@functools.cache
+def register():
+    """torch can't undo this, but it changes nothing for tensors on the CPU."""
+
+    class Backend(backend_registration._DummyBackendModule):
+        def get_rng_state(self, device=None):
+            return State.generator.get_state()
+
+        def set_rng_state(self, state, device=None):
+            State.generator.set_state(state)
+
+        def get_amp_supported_dtype(self):
+            return [torch.float16, torch.bfloat16]
+
+    backend_registration._setup_privateuseone_for_python_backend(NAME, Backend())
+
+
+class HostGenerator(torch.Generator):
+    """A backend written in Python has no generators of its own."""
+
+    def __new__(cls, device="cpu"):
+        return torch._C.Generator()
+
+
+@contextlib.contextmanager
+def simulated(*, tf32=False, deterministic=False, float64=True):
+    """Yield the device. `tf32` and `deterministic` set torch's own switches, which the device obeys as CUDA does."""
+    if not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"):
+        pytest.skip("this torch can't register a device from Python")
+    if torch.cuda.is_available() or torch.backends.mps.is_available():
+        pytest.skip("a simulated device would displace the real one for the rest of the run")
+    register()
+    with contextlib.ExitStack() as stack:
+        stack.callback(torch.use_deterministic_algorithms, torch.are_deterministic_algorithms_enabled())
+        torch.use_deterministic_algorithms(deterministic)
+        if tf32:
+            stack.callback(setattr, torch.backends.cuda.matmul, "fp32_precision", "none")
+            stack.callback(setattr, torch.backends.cuda.matmul, "allow_tf32", False)
+            torch.backends.cuda.matmul.allow_tf32 = True
+        # torch.tensor(..., device=) then builds on the host, and moves the result where the dispatcher sees it.
+        stack.callback(torch._C._set_only_lift_cpu_tensors, torch._C._only_lift_cpu_tensors())
+        torch._C._set_only_lift_cpu_tensors(True)
+        stack.enter_context(mock.patch.object(State, "has_float64", float64))
+        stack.enter_context(mock.patch.object(sums, "WITHOUT_FLOAT64", set() if float64 else {NAME}))
+        stack.enter_context(mock.patch.object(torch, "Generator", HostGenerator))
+        stack.enter_context(torch.autograd.set_multithreading_enabled(False))
+        stack.enter_context(Subscripts())
+        stack.enter_context(Operations())
+        yield torch.device(NAME, 0)
