@@ -5,10 +5,19 @@ numbers <- as.numeric(arguments[-(1:2)])
 n <- numbers[1]
 p <- numbers[2]
 repeats <- numbers[3]
-values <- matrix(readBin(arguments[2], "double", n * (p + 2)), n)
-treatment <- values[, 1]
-outcome <- values[, 2]
-x <- values[, -(1:2)]
+values <- readBin(arguments[2], "double", file.size(arguments[2]) / 8)
+treatment <- values[1:n]
+outcome <- values[n + 1:n]
+values <- values[-(1:(2 * n))]
+if (length(values) == n * p) {
+  x <- matrix(values, n)
+} else {
+  entries <- p + 1 + seq_len(values[p + 1])
+  x <- Matrix::sparseMatrix(
+    i = values[entries], p = values[1:(p + 1)], x = values[entries + length(entries)], dims = c(n, p), index1 = FALSE
+  )
+}
+rm(values)
 
 if (task == "glmnet") {
   suppressMessages(library(glmnet))

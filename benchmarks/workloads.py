@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import scipy.sparse
 import torch
 
 import torchcal as tc
@@ -19,18 +20,20 @@ warnings.simplefilter("ignore", tc.TorchcalWarning)
 
 @dataclass
 class Workload:
-    x: torch.Tensor
+    x: torch.Tensor | scipy.sparse.csr_array
     treatment: torch.Tensor
     outcome: torch.Tensor
     cv: tc.CrossValidation = field(default_factory=tc.CrossValidation)
     features: torch.nn.Module | None = None
+    device: str | None = None
 
     def to(self, device):
-        return Workload(self.x.to(device), self.treatment.to(device), self.outcome.to(device), self.cv, self.features)
+        x = self.x if scipy.sparse.issparse(self.x) else self.x.to(device)
+        return Workload(x, self.treatment.to(device), self.outcome.to(device), self.cv, self.features, device)
 
     def fit(self, **options):
         """A whole analysis: from data in memory to the ATE with its interval."""
-        options = {"penalty": self.cv, "features": self.features, "progress": False} | options
+        options = {"penalty": self.cv, "features": self.features, "progress": False, "device": self.device} | options
         fit = tc.fit_effects(outcome=self.outcome, treatment=self.treatment, covariates=self.x, **options)
         fit.ate().tidy()
         return fit
@@ -98,6 +101,36 @@ def births():
 
 def twenty_arms():
     return many_arms([5_000] * 20, 50, 10)
+
+
+def claims(n=100_000, p=5_000):
+    """Rare 0/1 codes that fall more often on frail rows, and a 0/1 outcome on which the treatment has no effect."""
+    rng = np.random.default_rng(0)
+    frailty = rng.gamma(4, size=n).cumsum()
+    rows = []
+    for prevalence in np.minimum(0.3, 0.0005 + 1.2 / (np.arange(p) + 4)):
+        # Draws in proportion to frailty, until the code is on as many distinct rows as its prevalence says.
+        count, found = rng.binomial(n, prevalence), np.zeros(0, dtype=np.int32)
+        while len(found) < count:
+            draws = frailty.searchsorted(np.sort(rng.uniform(0, frailty[-1], count - len(found))))
+            found = np.union1d(found, draws.astype(np.int32))
+        rows.append(found)
+    starts = np.r_[0, np.cumsum([len(found) for found in rows])].astype(np.int32)
+    x = scipy.sparse.csc_array((np.ones(starts[-1]), np.concatenate(rows), starts), (n, p))
+    codes = x[:, rng.choice(300, 60, replace=False)]
+    treatment = -1 + codes[:, :40] @ rng.normal(0.2, 0.4, 40) > rng.logistic(size=n)
+    outcome = -2 + codes[:, 20:] @ rng.normal(0.2, 0.4, 40) > rng.logistic(size=n)
+    return Workload(x.tocsr(), torch.from_numpy(treatment.astype(int)), torch.from_numpy(outcome.astype(float)))
+
+
+def write_for_r(x, treatment, outcome, path):
+    """Write what baselines.R reads: the two vectors, and a dense matrix or a sparse one's compressed columns."""
+    if scipy.sparse.issparse(x):
+        x = x.tocsc()
+        pieces = [x.indptr, x.indices, x.data]
+    else:
+        pieces = [np.asarray(x).T.ravel()]
+    np.concatenate([np.asarray(treatment), np.asarray(outcome), *pieces], dtype=np.float64).tofile(path)
 
 
 def seconds(function):

@@ -8,11 +8,13 @@ import torch
 from torch import Tensor
 
 from torchcal.data.encoding import MISSING_REMEDY
+from torchcal.data.nonzeros import Division, divide, first_non_finite, standardize_nonzeros
 from torchcal.data.sources import Source
 from torchcal.errors import DataError
 from torchcal.memory import require_memory
 from torchcal.optim.blocks import row_blocks
-from torchcal.optim.design import Design, JoinedDesign, StoredDesign, StreamedDesign
+from torchcal.optim.design import Design, StoredDesign, StreamedDesign
+from torchcal.optim.joined import JoinedDesign
 from torchcal.optim.sums import RowSums, accurate_dtype
 
 
@@ -57,7 +59,8 @@ class Regressors:
         if other is None:
             return self
         mine, theirs = self.scaling, other.scaling
-        names = mine.names + [f"extra {name}" if name in mine.names else name for name in theirs.names]
+        taken = set(mine.names)
+        names = mine.names + [f"extra {name}" if name in taken else name for name in theirs.names]
         scaling = Scaling(names, np.r_[mine.center, theirs.center], np.r_[mine.scale, theirs.scale])
         fallback = None
         if self.fallback is not None or other.fallback is not None:
@@ -72,16 +75,42 @@ def standardize(
     """Give the rows `order` of a source weighted mean 0 and variance 1, in one reading.
 
     Also returns each arm's smallest and largest values `(2, arms, p)`, less a constant for each column. The arms lie
-    between the `bounds`.
+    between the `bounds`. Columns that the source has as nonzeros stay so, if that pays.
     """
     if len(source.shape) != 1:
         raise DataError(
             f"The covariates have shape (rows, {', '.join(map(str, source.shape))}). Give a matrix, or a module as "
             "features= that turns them into one."
         )
-    n, p, device = len(order), source.shape[0], weight.device
-    if len(set(sums.gather(p))) > 1:
+    if len(set(sums.gather(source.shape[0]))) > 1:
         raise DataError("The ranks have different numbers of covariates. Pass the same columns on each.")
+    division = divide(source, order, weight, sums)
+    if division is None:
+        return _standardize_dense(source, order, bounds, weight, dtype, sums)
+    return _standardize_divided(division, source.names, bounds, weight, dtype, sums)
+
+
+def _standardize_divided(
+    division: Division, names: list[str], bounds: list[int], weight: Tensor, dtype: torch.dtype, sums: RowSums
+) -> tuple[Regressors, np.ndarray]:
+    if (column := first_non_finite(division.sparse)) is not None:
+        name = names[np.flatnonzero(division.is_sparse)[column]]
+        raise DataError(_describe_non_finite(name, torch.from_numpy(division.sparse[:, [column]].data)))
+    design: Design
+    design, center, scale, ranges = standardize_nonzeros(division, bounds, weight, dtype, sums)
+    if not division.is_sparse.all():
+        dense, dense_ranges = _standardize_dense(division.dense, np.arange(len(weight)), bounds, weight, dtype, sums)
+        order = division.is_sparse.argsort(kind="stable").argsort()
+        design = JoinedDesign(dense.design, design, np.r_[0, 1 + order])
+        center, scale = np.r_[dense.scaling.center, center][order], np.r_[dense.scaling.scale, scale][order]
+        ranges = np.concatenate([dense_ranges, ranges], axis=2)[:, :, order]
+    return Regressors(design, Scaling(names, center, scale), np.ones(len(names))), ranges
+
+
+def _standardize_dense(
+    source: Source, order: np.ndarray, bounds: list[int], weight: Tensor, dtype: torch.dtype, sums: RowSums
+) -> tuple[Regressors, np.ndarray]:
+    n, p, device = len(order), source.shape[0], weight.device
     accurate = accurate_dtype(device)
     matrix = None
     if not source.streamed:
@@ -109,7 +138,9 @@ def standardize(
             moments[0].addmv_(values.T, weight[block])
             moments[1].addmv_(values.square_().T, weight[block])
     if not bool(moments.isfinite().all()):
-        raise DataError(_describe_non_finite(source, order, int(moments.isfinite().all(0).int().argmin())))
+        column, blocks = int(moments.isfinite().all(0).int().argmin()), row_blocks(slice(0, n), p, device)
+        values = torch.cat([source.fetch(order[block])[:, column].clone() for block in blocks])
+        raise DataError(_describe_non_finite(source.names[column], values))
 
     shift, squares = sums.total(moments) / sums.total(weight.sum())
     ranges = sums.maximum(extremes) * np.array([-1, 1])[:, None, None]
@@ -118,7 +149,7 @@ def standardize(
     inverse = np.divide(1, scale, out=np.zeros(p), where=scale > 0)
     offset, factor = (torch.from_numpy(v).to(accurate).to(device).unsqueeze(1) for v in (shift, inverse))
 
-    def read(rows: slice) -> Tensor:
+    def read(rows: slice | np.ndarray) -> Tensor:
         values = source.fetch(order[rows]).to(accurate).sub_(pivot).T.sub_(offset).mul_(factor)
         return torch.nn.functional.pad(values.T.to(dtype), (1, 0), value=1.0).T
 
@@ -131,10 +162,8 @@ def standardize(
     return Regressors(design, Scaling(source.names, center, scale), np.ones(p)), ranges
 
 
-def _describe_non_finite(source: Source, order: np.ndarray, column: int) -> str:
-    blocks = row_blocks(slice(0, len(order)), source.shape[0], torch.device("cpu"))
-    values = torch.cat([source.fetch(order[block])[:, column].clone() for block in blocks])
-    name, absent, infinite = source.names[column], int(values.isnan().sum()), int(values.isinf().sum())
+def _describe_non_finite(name: str, values: Tensor) -> str:
+    absent, infinite = int(values.isnan().sum()), int(values.isinf().sum())
     if absent:
         return f"Column {name!r} has {absent:,} missing values (NaN). {MISSING_REMEDY}"
     if infinite:

@@ -1,6 +1,8 @@
 """The adjusted variance: residuals as if each row were left out, at the weight that the row really gets."""
 
+import math
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -8,6 +10,7 @@ from torch import Tensor
 
 from torchcal.inference.regression import ArmFit, Regression
 from torchcal.nn.models import variance_function
+from torchcal.optim.blocks import Block, row_blocks
 from torchcal.study.study import Study
 
 # Above this leverage a row's own residual says next to nothing, so the arm's typical residual stands in for it.
@@ -68,15 +71,15 @@ class _ArmRows:
 
     def __init__(self, study: Study, fit: ArmFit, rows: Tensor, weight: Tensor, mean: Tensor) -> None:
         self.study, self.fit, self.rows, self.weight, self.mean = study, fit, rows, weight, mean
-        self.columns = fit.design.index(fit.model.support)
+        self.columns = fit.model.support
         self.variance = variance_function(mean, fit.family)
         self.sample_weight = study.sampling.weight[rows].unsqueeze(1)
         self.curvature = self.sample_weight * weight * self.variance
 
         size = len(fit.model.support)
         gram = weight.new_zeros(weight.shape[1], size, size)
-        for block, x in self._blocks(fit.arm):
-            gram += (x * self.curvature[block].T.unsqueeze(1)) @ x.T
+        for local, block in self._blocks(fit.arm):
+            gram += block.grams(self.curvature[local].T.unsqueeze(0))[0]
         total = torch.from_numpy(study.sums.total(gram))
         if fit.output is not None and not study.settings.refit:
             rows_weight = float(study.sums.total(study.sampling.weight[fit.part.rows].sum()))
@@ -87,12 +90,11 @@ class _ArmRows:
         kept = values > max(1e-11, 10 * torch.finfo(weight.dtype).eps) * values[:, -1:]
         self.root = ((vectors * values.rsqrt().where(kept, 0).unsqueeze(1)).mT * unit.unsqueeze(1)).to(weight)
 
-    def _blocks(self, arm: int) -> Iterator[tuple[slice, Tensor]]:
-        """Blocks of an arm's rows, numbered from the arm's start, with their selected regressors."""
-        design, span = self.fit.design, self.fit.part.span(arm)
-        for block in design.blocks(span, 2 * len(self.columns) * self.weight.shape[1]):
-            local = slice(block.start - span.start, block.stop - span.start)
-            yield local, design.read(block, self.columns).to(self.weight.dtype)
+    def _blocks(self, arm: int) -> Iterator[tuple[slice, Block]]:
+        """Spans of an arm's rows, numbered from the arm's start, with their selected regressors."""
+        design, rows = self.fit.design, self.fit.part.span(arm)
+        for span in design.spans(rows, 2 * math.ceil(design.entries(self.columns)) * self.weight.shape[1]):
+            yield slice(span.start - rows.start, span.stop - rows.start), design.block(span, self.columns)
 
     def real_weight(self, direct: Tensor, slope: Tensor, others: list[int]) -> Tensor:
         """The weight u. The regression passes on the imbalance that the direct weights leave."""
@@ -100,23 +102,23 @@ class _ArmRows:
         imbalance = direct.new_zeros(len(others), len(self.columns))
         for version, k in enumerate(others):
             scales = slope[part.rows[part.span(k)]]
-            for block, x in self._blocks(k):
-                imbalance[version].addmv_(x, scales[block])
+            for local, block in self._blocks(k):
+                imbalance[version] += block.moments(scales[None, local])[0]
         scales = self.sample_weight * direct * self.variance
-        for block, x in self._blocks(self.fit.arm):
-            imbalance -= scales[block].T @ x.T
+        for local, block in self._blocks(self.fit.arm):
+            imbalance -= block.moments(scales[local].T)
         total = torch.from_numpy(self.study.sums.total(imbalance)).to(direct)
         response = (self.root.mT @ (self.root @ total.unsqueeze(2)))[:, :, 0]
         passed = torch.zeros_like(direct)
-        for block, x in self._blocks(self.fit.arm):
-            passed[block] = (response @ x).T
+        for local, block in self._blocks(self.fit.arm):
+            passed[local] = block.predict(response).T
         return direct + self.weight * passed
 
     def left_out(self, residual: Tensor) -> Tensor:
         """The residuals from fits that leave out the row, or its cluster."""
         leverage = torch.zeros_like(residual)
-        for block, x in self._blocks(self.fit.arm):
-            leverage[block] = (self.root @ x).square_().sum(1).T
+        for local, block in self._blocks(self.fit.arm):
+            leverage[local] = block.squared_norms(self.root).T
         leverage *= self.curvature
         if (earlier := self.fit.part.leverage.get(self.fit.stage)) is not None:
             leverage += (1 - leverage) * earlier[self.fit.part.span(self.fit.arm), None]
@@ -137,15 +139,27 @@ class _ArmRows:
         Cutting the series short guards against a cluster that determines a coefficient alone. Its last term is
         divided by `1 − h`, which makes the result exact for a cluster of one row.
         """
-        found, codes = clusters.unique(return_inverse=True)
-        x = torch.cat([x for _, x in self._blocks(self.fit.arm)], dim=1)
-        result = torch.zeros_like(residual)
-        for version, root in enumerate(self.root):
-            whitened, term = (root @ x).T.contiguous(), residual[:, version]
-            for _ in range(_CLUSTER_TERMS):
-                result[:, version] += term
-                pulls = whitened * (self.sample_weight[:, 0] * self.weight[:, version] * term).unsqueeze(1)
-                totals = whitened.new_zeros(len(found), len(x)).index_add_(0, codes, pulls)
-                term = self.variance[:, version] * (whitened * totals[codes]).sum(1)
-            result[:, version] += term / room[:, version]
+        design, first = self.fit.design, self.fit.part.span(self.fit.arm).start
+        result, pull = torch.zeros_like(residual), self.sample_weight * self.weight
+        for rows, codes, count in _whole_clusters(clusters, len(self.columns)):
+            x = design.read(rows + first, design.index(self.columns)).to(residual.dtype)
+            for version, root in enumerate(self.root):
+                whitened, term, total = x.T @ root.T, residual[rows, version], residual.new_zeros(len(rows))
+                own_pull, variance = pull[rows, version], self.variance[rows, version]
+                for _ in range(_CLUSTER_TERMS):
+                    total += term
+                    pulls = whitened * (own_pull * term).unsqueeze(1)
+                    totals = whitened.new_zeros(count, len(x)).index_add_(0, codes, pulls)
+                    term = variance * (whitened * totals[codes]).sum(1)
+                result[rows, version] = total + term / room[rows, version]
         return result
+
+
+def _whole_clusters(clusters: Tensor, width: int) -> Iterator[tuple[Tensor, Tensor, int]]:
+    """Blocks of rows that split no cluster: their positions, their clusters numbered from 0, and how many those are."""
+    ranked, order = clusters.sort(stable=True)
+    cuts = [block.start for block in row_blocks(slice(0, len(order)), width, order.device)]
+    starts = sorted(set(torch.searchsorted(ranked, ranked[order.new_tensor(cuts)]).tolist()))
+    for start, stop in pairwise([*starts, len(order)]):
+        found, codes = ranked[start:stop].unique(return_inverse=True)
+        yield order[start:stop], codes, len(found)

@@ -42,6 +42,10 @@ class Block(ABC):
         They cover all the columns, or each problem's `slots` `(batch, size)` among them.
         """
 
+    def squared_norms(self, roots: Tensor) -> Tensor:
+        """Each row's `‖R x‖²`, `(q, rows)`, for matrices R in `roots` `(q, any, columns)`."""
+        return (roots @ self.dense().to(roots.dtype)).square_().sum(1)
+
     def group_grams(self, weights: Tensor, groups: Tensor, count: int) -> Tensor:
         """The Gram matrices `(count, q, columns, columns)` of each group of rows, for `weights` `(q, rows)` ≥ 0."""
         members = groups == torch.arange(count, device=groups.device).unsqueeze(1)

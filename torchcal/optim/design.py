@@ -1,7 +1,7 @@
 """The regressors as solvers read them: in blocks of rows, transposed, with a constant first."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,13 @@ from torchcal.errors import DataError
 from torchcal.optim.blocks import Block, row_blocks
 from torchcal.optim.dense import DenseBlock
 from torchcal.optim.sums import accurate_dtype
+
+Rows = slice | Tensor
+
+
+def is_range(rows: slice) -> bool:
+    """Whether a slice leaves no gaps."""
+    return rows.step in (None, 1)
 
 
 class Design:
@@ -26,8 +33,11 @@ class Design:
         self.n_rows, self.width, self.device, self.dtype = n_rows, width, device, dtype
         self.accurate = accurate_dtype(device)
 
-    def read(self, rows: slice, columns: Tensor | None = None) -> Tensor:
-        """Some rows of some columns (all by default), as a tensor `(columns, rows)` that must not be changed."""
+    def read(self, rows: Rows, columns: Tensor | None = None) -> Tensor:
+        """Some rows of some columns (all by default), as a tensor `(columns, rows)` that must not be changed.
+
+        `rows` is a slice, which may have a step, or row numbers on the design's device.
+        """
         raise NotImplementedError
 
     def whole(self) -> Tensor:
@@ -46,7 +56,7 @@ class Design:
         return row_blocks(rows or slice(0, self.n_rows), max(width, math.ceil(self.entries())), self.device)
 
     def block(self, rows: slice, columns: np.ndarray | None = None) -> Block:
-        """A span's rows of some ascending columns (all by default), ready for products. It may be kept."""
+        """A span's rows of some columns (all by default), ready for products. It may be kept."""
         return DenseBlock(self.read(rows, None if columns is None else self.index(columns)))
 
     def entries(self, columns: np.ndarray | None = None) -> float:
@@ -61,7 +71,7 @@ class Design:
         """Weighted column sums `(q, width)` over a range of rows, for `weights` `(q, rows)`."""
         start = rows.start if rows else 0
         total = weights.new_zeros(len(weights), self.width)
-        for span in self.spans(rows):
+        for span in self.spans(rows, len(weights)):
             total += self.block(span).moments(weights[:, span.start - start : span.stop - start])
         return total
 
@@ -83,10 +93,12 @@ class StoredDesign(Design):
     def whole(self) -> Tensor:
         return self.matrix
 
-    def read(self, rows: slice, columns: Tensor | None = None) -> Tensor:
+    def read(self, rows: Rows, columns: Tensor | None = None) -> Tensor:
         if columns is None:
             return self.matrix[:, rows]
-        if rows.stop - rows.start == self.n_rows:
+        if isinstance(rows, Tensor):
+            return self.matrix[columns.unsqueeze(1), rows]
+        if rows.indices(self.n_rows) == (0, self.n_rows, 1):
             return self.matrix.index_select(0, columns)
         # index_select would first copy the whole strided block.
         return self.matrix[columns, rows]
@@ -96,26 +108,53 @@ class StreamedDesign(Design):
     """A design that is made afresh, one block at a time, by `reader(rows)`."""
 
     def __init__(
-        self, reader: Callable[[slice], Tensor], n_rows: int, width: int, device: torch.device, dtype: torch.dtype
+        self,
+        reader: Callable[[slice | np.ndarray], Tensor],
+        n_rows: int,
+        width: int,
+        device: torch.device,
+        dtype: torch.dtype,
     ) -> None:
         super().__init__(n_rows, width, device, dtype)
         self.reader = reader
 
-    def read(self, rows: slice, columns: Tensor | None = None) -> Tensor:
-        block = self.reader(rows)
+    def read(self, rows: Rows, columns: Tensor | None = None) -> Tensor:
+        block = self.reader(rows.cpu().numpy() if isinstance(rows, Tensor) else rows)
         return block if columns is None else block.index_select(0, columns)
 
 
-class JoinedDesign(Design):
-    """Two designs side by side, with one constant, and without a copy of either."""
+class Window(Block):
+    """A block that stands for a rectangle of its design, and may be too large to make dense all at once."""
 
-    def __init__(self, left: Design, right: Design) -> None:
-        super().__init__(left.n_rows, left.width + right.width - 1, left.device, left.dtype)
-        self.left, self.right = left, right
+    def __init__(self, design: Design, rows: slice, columns: np.ndarray) -> None:
+        self.design, self.rows, self.columns = design, rows, columns
 
-    def read(self, rows: slice, columns: Tensor | None = None) -> Tensor:
-        block = torch.cat([self.left.read(rows), self.right.read(rows)[1:]])
-        return block if columns is None else block.index_select(0, columns)
+    def dense(self) -> Tensor:
+        return self.design.read(self.rows, self.design.index(self.columns))
+
+    def grams(self, weights: Tensor, slots: Tensor | None = None) -> Tensor:
+        if slots is None:
+            return self.whole_grams(weights.flatten(0, 1)).unflatten(0, weights.shape[:2])
+        blocks = (self.design.block(self.rows, self.columns[own]) for own in slots.cpu().numpy())
+        return torch.cat([block.grams(weight) for block, weight in zip(blocks, weights.split(1), strict=True)])
+
+    def whole_grams(self, weights: Tensor) -> Tensor:
+        """The Gram matrices `(q, columns, columns)` for `weights` `(q, rows)`."""
+        total = weights.new_zeros(len(weights), len(self.columns), len(self.columns))
+        for local, block in self._dense_blocks(1):
+            total += block.grams(weights[None, :, local])[0]
+        return total
+
+    def squared_norms(self, roots: Tensor) -> Tensor:
+        total = roots.new_empty(len(roots), self.rows.stop - self.rows.start)
+        for local, block in self._dense_blocks(len(roots)):
+            total[:, local] = block.squared_norms(roots)
+        return total
+
+    def _dense_blocks(self, copies: int) -> Iterator[tuple[slice, Block]]:
+        index, first = self.design.index(self.columns), self.rows.start
+        for span in row_blocks(self.rows, copies * len(index), self.design.device):
+            yield slice(span.start - first, span.stop - first), DenseBlock(self.design.read(span, index))
 
 
 def as_design(x: Tensor | Design) -> Design:

@@ -19,7 +19,9 @@ from torchcal.inference.tilt import Tilt
 from torchcal.inference.weighting import Weighting
 from torchcal.nn.terms import Terms
 from torchcal.optim import CrossValidation, Path
-from torchcal.optim.design import JoinedDesign, StoredDesign
+from torchcal.optim.design import StoredDesign
+from torchcal.optim.joined import JoinedDesign
+from torchcal.optim.sparse import SparseDesign
 from torchcal.search.settings import Search
 from torchcal.storage.records import Field, Record, note, optional
 from torchcal.study.arms import Uptake
@@ -84,7 +86,8 @@ RECORDS: dict[str, Record] = {
     "scaling": Record(Scaling, "names", "center", "scale"),
     # A design of any other class is written out whole, as a dense one.
     "dense design": Record(StoredDesign, "matrix"),
-    "joined design": Record(JoinedDesign, "left", "right"),
+    "joined design": Record(JoinedDesign, "left", "right", optional("order", None)),
+    "sparse design": Record(SparseDesign, "starts", "rows", "values", "shift", "n_rows", "density"),
     "weighting": Record(
         Weighting, "ratio", "models", "given", "n_certain", optional("pooled", False), optional("tilt", None)
     ),

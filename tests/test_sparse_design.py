@@ -1,0 +1,114 @@
+"""Sparse and joined designs against plain matrix algebra on the same numbers."""
+
+import pickle
+
+import numpy as np
+import pytest
+import scipy.sparse
+import torch
+
+from torchcal.data.regressors import standardize
+from torchcal.data.sources import array_source, as_array
+from torchcal.optim.joined import JoinedDesign
+from torchcal.optim.sparse import SparseDesign
+from torchcal.optim.sums import RowSums
+
+N, BOUNDS, CPU = 700, [0, 300, 300, 700], torch.device("cpu")
+WEIGHT = np.random.default_rng(0).uniform(0.5, 2, N)
+
+
+def numbers(width, crowded, seed=0):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(1, 2, (N, width)) * (rng.random((N, width)) < 0.06)
+    x[:, rng.choice(width, crowded, replace=False)] = rng.normal(50, 1, (N, crowded))
+    x[:, 1] = 0
+    return x
+
+
+def regressors(x, form, dtype=torch.float64):
+    source = array_source(as_array(form(x), "x"), CPU)
+    return standardize(source, np.arange(N), BOUNDS, torch.tensor(WEIGHT), dtype, RowSums())
+
+
+@pytest.fixture(params=["compiled", "portable"], autouse=True)
+def loops(request, monkeypatch):
+    monkeypatch.setattr("torchcal.data.nonzeros.FEWEST_ZEROS", 0)
+    monkeypatch.setattr("torchcal.optim.blocks._CPU_BLOCK", 1)
+    if request.param == "portable":
+        monkeypatch.setattr("torchcal.optim.entries.is_compiled_for", lambda device: False)
+
+
+@pytest.fixture(params=["sparse", "mixed", "dense and dense", "mixed and dense", "sparse and sparse"])
+def pair(request):
+    """A design, and the matrix that it stands for."""
+    made = {
+        "sparse": (40, 0, scipy.sparse.csr_array),
+        "mixed": (40, 3, scipy.sparse.csr_array),
+        "dense": (3, 2, np.array),
+    }
+    joined, matrices = None, []
+    for seed, kind in enumerate(request.param.split(" and ")):
+        matrices.append(numbers(*made[kind][:2], seed))
+        own = regressors(matrices[-1], made[kind][2])[0]
+        assert isinstance(own.design, SparseDesign) == (kind == "sparse")
+        assert isinstance(own.design, JoinedDesign) == (kind == "mixed")
+        joined = own if joined is None else joined.join(own)
+    x = np.hstack(matrices)
+    x = x - np.average(x, 0, WEIGHT)
+    scale = np.sqrt(np.average(x**2, 0, WEIGHT))
+    return joined.design, torch.tensor(np.column_stack([np.ones(N), x / np.where(scale > 0, scale, 1)]).T)
+
+
+def close(actual, expected):
+    torch.testing.assert_close(actual, expected, rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize("rows", [slice(0, N), slice(33, 650), slice(5, 5)])
+@pytest.mark.parametrize("share", [None, 0.8, 0.1])
+def test_every_product_of_a_block(pair, rows, share):
+    (design, z), rng = pair, np.random.default_rng(1)
+    columns = None if share is None else rng.permutation(design.width)[: 2 + int(share * (design.width - 2))]
+    block, z = design.block(rows, columns), (z if columns is None else z[columns])[:, rows]
+    slopes, weights = torch.tensor(rng.normal(size=(3, len(z)))), torch.tensor(rng.normal(size=(2, 3, z.shape[1])))
+    close(block.dense(), z)
+    close(block.predict(slopes), slopes @ z)
+    close(block.moments(weights[0]), weights[0] @ z.T)
+    grams = torch.einsum("bqn,jn,kn->bqjk", weights, z, z)
+    close(block.grams(weights), grams)
+    slots = torch.tensor(np.array([rng.permutation(len(z))[: 1 + len(z) // 2] for _ in range(2)]))
+    close(block.grams(weights, slots), torch.stack([grams[b][:, own][:, :, own] for b, own in enumerate(slots)]))
+    groups = torch.tensor(rng.integers(0, 3, z.shape[1]))
+    by_group = [torch.einsum("qn,jn,kn->qjk", weights[0].abs() * (groups == g), z, z) for g in range(3)]
+    close(block.group_grams(weights[0].abs(), groups, 3), torch.stack(by_group))
+    roots = torch.tensor(rng.normal(size=(2, 4, len(z))))
+    close(block.squared_norms(roots), (roots @ z).square().sum(1))
+    single = block.moments(weights[0].float()), block.predict(slopes.float()), block.grams(weights.float())
+    assert {product.dtype for product in single} == {torch.float32}
+    torch.testing.assert_close(single[2].double(), grams, rtol=1e-3, atol=1e-2)
+
+
+@pytest.mark.parametrize(
+    "rows", [slice(3, 600, 7), slice(None), torch.tensor([9, 2, 699, 2, 0]), torch.zeros(0).long()]
+)
+def test_reading_any_rows(pair, rows):
+    design, z = pair
+    close(design.read(rows), z[:, rows])
+    close(design.read(rows, torch.tensor([4, 0, 3])), z[[4, 0, 3]][:, rows])
+
+
+def test_a_copy_keeps_its_layout(pair):
+    design, z = pair
+    copy = pickle.loads(pickle.dumps(design))
+    assert type(copy) is type(design) and copy.entries() == design.entries()
+    close(copy.whole(), z)
+
+
+def test_the_scaling_and_each_arms_ranges_are_those_of_the_dense_matrix():
+    x = numbers(40, 3)
+    x[:300, 5], x[300:, 5] = 0, 0
+    x[:200, 5] = -3
+    (sparse, ranges), (dense, expected) = regressors(x, scipy.sparse.csr_array), regressors(x, np.array)
+    np.testing.assert_allclose(sparse.scaling.center, dense.scaling.center, atol=1e-12)
+    np.testing.assert_allclose(sparse.scaling.scale, dense.scaling.scale, atol=1e-12)
+    # They are known up to a constant for each column.
+    np.testing.assert_allclose(ranges - ranges[0, 0], expected - expected[0, 0], atol=1e-12)
