@@ -1,6 +1,10 @@
 """A check that large work fits in memory, made before the work starts."""
 
-from pathlib import Path
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path, PurePosixPath
+from typing import NamedTuple
 
 import psutil
 import torch
@@ -10,16 +14,74 @@ from torchcal.errors import DataError
 _NEVER_A_PROBLEM = 1 << 27
 
 
+class _Files(NamedTuple):
+    """Where a control group keeps its figures. The usage includes cached files, which the kernel drops at need."""
+
+    limit: str
+    usage: str
+    cache: tuple[str, str]
+
+
+_VERSION_1 = _Files("memory.limit_in_bytes", "memory.usage_in_bytes", ("total_active_file", "total_inactive_file"))
+_VERSION_2 = _Files("memory.max", "memory.current", ("active_file", "inactive_file"))
+
+
 def available_memory(device: torch.device) -> int:
     """The bytes that can still be allocated on a device."""
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + cached
-    available: int = psutil.virtual_memory().available
-    try:  # A container may be allowed less than its machine has.
-        return min(available, int(Path("/sys/fs/cgroup/memory.max").read_text()) - psutil.Process().memory_info().rss)
-    except (OSError, ValueError):
-        return available
+    return min([int(psutil.virtual_memory().available), *container_room()])
+
+
+def container_room(process: Path = Path("/proc/self")) -> list[int]:
+    """The bytes left under each memory limit that a container or a job scheduler has put on this process.
+
+    A limit covers all the processes of a control group and of the groups below it, so every level counts.
+    """
+    rooms = []
+    for folder, files in _control_groups(process):
+        with suppress(OSError, ValueError):  # A level may have no limit, or the word "max".
+            limit = int((folder / files.limit).read_text())
+            rooms.append(_room(folder, files, limit))
+    return rooms
+
+
+def _room(folder: Path, files: _Files, limit: int) -> int:
+    try:
+        used = int((folder / files.usage).read_text())
+        statistics = {key: int(size) for key, size in map(str.split, (folder / "memory.stat").read_text().splitlines())}
+    except (OSError, ValueError):  # Some sandboxes show the limit alone.
+        return max(0, limit - int(psutil.Process().memory_info().rss))
+    # Version 1 reports here the limits of levels that a container can't see.
+    limit = min(limit, statistics.get("hierarchical_memory_limit", limit))
+    return max(0, limit - used + sum(statistics.get(key, 0) for key in files.cache))
+
+
+def _control_groups(process: Path) -> Iterator[tuple[Path, _Files]]:
+    """The folder of this process's memory control group, and of each visible one above it."""
+    try:
+        groups = [line.split(":", 2) for line in (process / "cgroup").read_text().splitlines()]
+        mounts = [line.split() for line in (process / "mountinfo").read_text(errors="replace").splitlines()]
+    except OSError:  # Not Linux.
+        return
+    # Version 2 has one hierarchy, with no controller's name.
+    paths = {name: PurePosixPath(path) for _, names, path in groups for name in names.split(",")}
+    for _, _, _, root, place, *_, kind, _, options in mounts:
+        if kind == "cgroup2" and "" in paths:
+            own, files = paths[""], _VERSION_2
+        elif kind == "cgroup" and "memory" in options.split(",") and "memory" in paths:
+            own, files = paths["memory"], _VERSION_1
+        else:
+            continue
+        inside = own.relative_to(_unescape(root)) if own.is_relative_to(_unescape(root)) else PurePosixPath()
+        for level in (inside, *inside.parents):
+            yield Path(_unescape(place), level), files
+
+
+def _unescape(path: str) -> str:
+    """mountinfo writes a space or a backslash in octal."""
+    return re.sub(r"\\([0-7]{3})", lambda match: chr(int(match[1], 8)), path)
 
 
 def require_memory(size: int, device: torch.device, what: str, remedy: str) -> None:

@@ -1,8 +1,9 @@
 """Feature maps that keep readable names for their terms."""
 
+import json
 from collections.abc import Sequence
 from numbers import Integral
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -40,6 +41,24 @@ class FeatureMap(torch.nn.Module):
             self.fit(x)
         columns = x.mT.contiguous()
         return torch.cat([columns, self._terms(columns)]).mT
+
+    def get_extra_state(self) -> Tensor:
+        """The names, for `state_dict`. They are the bytes of a JSON list, since many tools take only tensors."""
+        return torch.tensor(list(json.dumps(self.names).encode()), dtype=torch.uint8, device="cpu")
+
+    def set_extra_state(self, state: Tensor) -> None:
+        """The reverse of `get_extra_state`."""
+        self.names = json.loads(bytes(state.byte().tolist()))
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        """Fitting decides the buffers' shapes and precision, so they follow the saved ones."""
+        if prefix + "_extra_state" in state_dict:
+            for name, buffer in list(self.named_buffers(recurse=False)):
+                if prefix + name in state_dict:
+                    setattr(self, name, torch.empty_like(state_dict[prefix + name], device=buffer.device))
+        else:  # A checkpoint with no names can go only into a map that is fitted alike.
+            state_dict[prefix + "_extra_state"] = self.get_extra_state()
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def _choose(self, x: Tensor, names: list[str]) -> list[str]:
         """Store what defines the added terms, and return their names."""

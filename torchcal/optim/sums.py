@@ -89,13 +89,20 @@ class RowSums:
 
     def _reduce(self, partial: Tensor, *, largest: bool) -> np.ndarray:
         if self.group is not None and not self._guarded:
-            partial = partial.clone(memory_format=torch.contiguous_format)
+            partial = partial.to(self._exchange_device(partial), memory_format=torch.contiguous_format, copy=True)
             with self._connection():
                 dist.all_reduce(partial, dist.ReduceOp.MAX if largest else dist.ReduceOp.SUM, group=self.group)
         local = partial.cpu().numpy().astype(np.float64, copy=False)
         if self._guarded:
             return np.asarray((np.max if largest else np.sum)(self.gather(local), axis=0))
         return local
+
+    def _exchange_device(self, partial: Tensor) -> torch.device:
+        """Where the group can sum a tensor. NCCL takes none from the host, and gloo none from most accelerators."""
+        kinds = [entry.partition(":")[0] for entry in dist.get_backend_config(self.group).split(",")]
+        if partial.device.type in kinds:
+            return partial.device
+        return torch.device("cpu" if "cpu" in kinds else kinds[0])  # With no index, it is the rank's current device.
 
     @contextmanager
     def _connection(self) -> Iterator[None]:
@@ -105,6 +112,7 @@ class RowSums:
             self._informed = True
             raise TorchcalError(
                 "Lost contact with another rank of process_group. Look at that rank's output and restart the job. "
+                "With NCCL, each rank must first choose a GPU of its own by torch.cuda.set_device. "
                 f"torch.distributed said: {error}"
             ) from error
 

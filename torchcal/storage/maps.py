@@ -42,7 +42,8 @@ def encode_map(module: torch.nn.Module, encode: Callable[[Any], Any]) -> dict[st
     for name, (map_class, keys) in _NAMED_MAPS.items():
         if type(module) is map_class:
             options = {key: encode(getattr(module, key)) for key in keys}
-            return tree | {"class": name, "options": options, "names": module.names}
+            state = {key: value.cpu() for key, value in module.named_buffers()}
+            return tree | {"class": name, "state": state, "options": options, "names": module.names}
     tree["extra"] = _extra_state(module, encode)
     for name, map_class in WHOLE_MODULES.items():
         if type(module) is map_class:
