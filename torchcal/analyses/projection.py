@@ -10,7 +10,7 @@ import torch
 
 from torchcal.analyses.judgement.modifiers import modifier_concerns, require_variation
 from torchcal.data.columns import as_numbers
-from torchcal.data.formula import declared_categorical
+from torchcal.data.formula_syntax import declared_categorical
 from torchcal.diagnostics import plots
 from torchcal.diagnostics.summary import Summarized, Summary
 from torchcal.errors import DataError, TorchcalWarning, suggest

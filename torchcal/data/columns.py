@@ -2,11 +2,14 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from decimal import Decimal
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
+from pandas.io.stata import StataMissingValue
 
 from torchcal.errors import DataError
 
@@ -17,22 +20,51 @@ _FEWEST_TO_JUDGE = 20
 # Row numbers with some rows dropped span up to this many times the rows that are left.
 _COUNTER_SPAN = 1.25
 _NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
+# What pandas makes of a zero in a SAS transport file: the smallest number of that format.
+_SAS_ZERO = 16.0**-65
+# A scale with this many steps or fewer loses little as dummies, whether or not some of them have labels.
+_MOST_STEPS = 5
+
+
+def is_blank(value: Any) -> bool:
+    """Whether a cell stands for no value, though pandas takes it for one: blank text, or Stata's tagged missing."""
+    return not value.strip() if isinstance(value, str | bytes) else isinstance(value, StataMissingValue)
+
+
+def is_number(value: Any) -> bool:
+    """Whether a cell is a real number of any type."""
+    return isinstance(value, Real | Decimal | np.bool_)
+
+
+def true_zeros(values: np.ndarray) -> np.ndarray:
+    """Floats, with the zeros of a SAS transport file made exact."""
+    return np.where(zeros, 0.0, values) if (zeros := values == _SAS_ZERO).any() else values
 
 
 def missing_rows(column: pd.Series) -> np.ndarray:
-    """Which rows have no value. Blank text counts as none."""
+    """Which rows have no value. A blank cell counts as none."""
+    if isinstance(column.dtype, pd.SparseDtype) and column.dtype.kind in "biuf":
+        absent = np.full(len(column), pd.isna(column.array.fill_value))
+        absent[column.array.sp_index.indices] = pd.isna(column.array.sp_values)
+        return absent
     absent = column.isna().to_numpy()
     if types.is_float_dtype(column.dtype) and isinstance(column.dtype, pd.api.extensions.ExtensionDtype):
         return np.isnan(column.to_numpy(dtype=float, na_value=np.nan))
     if column.dtype.kind in "OUS":
         try:
-            blanks = [value for value in column.unique() if isinstance(value, str) and not value.strip()]
+            # Stata's tagged missing values can't be hashed, so they are found first.
+            tagged = column.map(type).eq(StataMissingValue).to_numpy() if _is_mixed(column) else np.zeros_like(absent)
+            blanks = [value for value in column.mask(tagged).unique() if is_blank(value)]
         except TypeError as error:
             raise DataError(
                 f"Column {column.name!r} holds lists or other containers. Unpack it into columns."
             ) from error
-        return absent | column.isin(blanks).to_numpy() if blanks else absent
+        return absent | tagged | (column.mask(tagged).isin(blanks).to_numpy() if blanks else False)
     return absent
+
+
+def _is_mixed(column: pd.Series) -> bool:
+    return column.dtype == object and types.infer_dtype(column, skipna=True).startswith("mixed")
 
 
 def plainly_numeric(frame: pd.DataFrame) -> np.ndarray:
@@ -67,15 +99,16 @@ def as_numbers(column: pd.Series) -> np.ndarray | None:
     """The column in float64, with NaN where it is missing, or None if it has levels. Times become days."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return None
-    if isinstance(column.dtype, pd.PeriodDtype):
-        column = column.dt.to_timestamp()
+    if column.dtype.kind in "OUS" and any(isinstance(value, str) and value.strip() for value in column.iloc[:8]):
+        return None  # Most text shows at once, which spares a pass over the rows.
+    if (times := as_times(column)) is not None:
+        column = times
     if column.dtype.kind in "OUS":
-        inferred = types.infer_dtype(column, skipna=True)
-        if inferred in ("date", "datetime", "datetime64"):
-            column = pd.to_datetime(column, utc=True)
-        elif inferred == "timedelta":
-            column = pd.to_timedelta(column)
-        elif inferred not in _NUMERIC_OBJECTS:
+        absent = missing_rows(column)
+        if absent.all():
+            return np.full(len(column), np.nan)
+        column = column.mask(absent)
+        if types.infer_dtype(column, skipna=True) not in _NUMERIC_OBJECTS and not all(map(is_number, column[~absent])):
             return None
     if column.dtype.kind == "c":
         raise DataError(f"Column {column.name!r} holds complex numbers. Split it into real columns.")
@@ -89,7 +122,35 @@ def as_numbers(column: pd.Series) -> np.ndarray | None:
             f"Column {column.name!r} has {np.isinf(values).sum():,} infinite values, the first in row "
             f"{column.index[np.isinf(values).argmax()]} (counting from 0). Mend or drop those rows."
         )
-    return values
+    return true_zeros(values)
+
+
+def as_times(column: pd.Series) -> pd.Series | None:
+    """The column as dates or as durations, or None if it holds neither."""
+    if isinstance(column.dtype, pd.PeriodDtype):
+        return column.dt.to_timestamp()
+    if column.dtype == object:
+        column = column.mask(missing_rows(column))
+        inferred = types.infer_dtype(column, skipna=True)
+        if inferred in ("date", "datetime", "datetime64"):
+            zoned = any(getattr(value, "tzinfo", None) for value in column.dropna())
+            return pd.to_datetime(column, utc=zoned)
+        if inferred == "timedelta":
+            return pd.to_timedelta(column)
+    return column if column.dtype.kind in "mM" else None
+
+
+def labelled_number(name: Any, levels: Sequence[Any]) -> str | None:
+    """What to say of levels that are numbers but for a few, as when a Stata file labels a top code. Else None."""
+    labels = [level for level in levels if not is_number(level) and not _NUMBER.fullmatch(str(level))]
+    numbers = len(levels) - len(labels)
+    if not labels or numbers <= max(_MOST_STEPS, len(labels)):
+        return None
+    return (
+        f"Column {name!r} has {numbers:,} levels that are numbers, and also {', '.join(map(repr, labels[:3]))}, so it "
+        "looks like a number with labelled values. Replace the labels by numbers, or by NaN if they mean missing, as "
+        "after pd.read_stata(convert_categoricals=False)."
+    )
 
 
 def require_real_text(column: pd.Series) -> None:
@@ -104,8 +165,14 @@ def require_real_text(column: pd.Series) -> None:
     for what, (pattern, tool) in forms.items():
         matches = np.array([pattern.fullmatch(str(value)) is not None for value in counts.index], dtype=bool)
         if matches.any() and (matches.mean() >= 0.8 or counts[matches].sum() >= 0.9 * counts.sum()):
+            # Among real numbers, the cells at fault are those of text, whatever they look like.
+            text = [value for value in counts.index if not is_number(value)]
+            example = text[0] if 0 < len(text) < len(counts) else counts.index[matches.argmax()]
+            others = [value for value in counts.index[~matches] if value != example]
+            beside = f", and also {others[0]!r}" if others else ""
             raise DataError(
-                f"Column {column.name!r} holds {what} stored as text, such as {counts.index[matches.argmax()]!r}. "
+                f"Column {column.name!r} holds {what} {'mixed with' if len(text) < len(counts) else 'stored as'} text, "
+                f"such as {example!r}{beside}. "
                 f"Convert it with {tool}, or use astype('category') if these are levels."
             )
 

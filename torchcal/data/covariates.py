@@ -9,10 +9,11 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from torchcal.data.columns import missing_rows
+from torchcal.data.columns import labelled_number, missing_rows
+from torchcal.data.containers import as_series, to_numpy
 from torchcal.data.encoding import Encoding, learn_encoding
-from torchcal.data.formula import formula_variables
-from torchcal.data.inputs import Inputs, as_frame, to_numpy
+from torchcal.data.formula_syntax import declared_categorical, expand_dot, formula_variables
+from torchcal.data.inputs import Inputs, as_frame, find_columns, short_name
 from torchcal.data.sources import Source, array_source, as_array, is_mapped
 from torchcal.errors import DataError, SeparationError
 from torchcal.optim.sums import RowSums
@@ -25,6 +26,7 @@ class Covariates:
         frame: The covariates, if they came as columns.
         array: The covariates, if they came as an array.
         device: Their device, if they came as a tensor.
+        cautions: Doubts about how the columns were read, once they are encoded.
     """
 
     def __init__(self, given: Any, argument: str, inputs: Inputs, missing: str) -> None:
@@ -32,24 +34,24 @@ class Covariates:
         self.device = given.device if isinstance(given, Tensor) else None
         self.formula: str | None = None
         self.array: Any = None
+        self.cautions: list[str] = []
+        self._implied: list[str] = []
         by_default = given is None
         if by_default:
-            given = [] if inputs.frame is None else [key for key in inputs.frame.columns if key not in inputs.roles]
-        elif isinstance(given, str) and inputs.frame is not None and given not in inputs.frame.columns:
-            self.formula, given = given, formula_variables(given)
-        elif isinstance(given, str):
+            given = inputs.free_columns()
+        elif isinstance(given, str) and inputs.frame is not None and not find_columns(inputs.frame, given):
+            given = self._read_formula(given, inputs)
+        elif isinstance(given, str | tuple) and inputs.is_name(given):
             given = [given]
-        elif isinstance(given, pd.Series):
-            given = given.to_frame()
+        elif (column := as_series(given)) is not None:
+            given = column.to_frame() if isinstance(given, pd.Series) else {column.name or argument: column.array}
 
         self.frame = as_frame(given)
         if self.frame is not None:
-            inputs.register(argument, len(self.frame), given)
+            inputs.register(argument, len(self.frame), None if self.formula else given)
             _refuse_roles(self.frame.columns, argument, inputs)
         elif by_default or _is_list_of_names(given, inputs):
-            names = list(dict.fromkeys(given))
-            for name in names:
-                inputs.require_column(argument, name)
+            names = list(dict.fromkeys(key for name in given for key in inputs.require_columns(argument, name)))
             _refuse_roles(names, argument, inputs)
             self.frame = pd.DataFrame(index=inputs.index) if inputs.frame is None else inputs.frame[names]
         else:
@@ -59,6 +61,22 @@ class Covariates:
                 self.frame, self.array = self._array_as_frame(), None
         if self.frame is not None:
             self.frame = self.frame.reset_index(drop=True)
+
+    def _read_formula(self, text: str, inputs: Inputs) -> pd.DataFrame:
+        """Keep the formula, with its `.` written out, and return the columns that it reads, as it names them."""
+        assert inputs.frame is not None
+        keys = {str(short_name(key)): key for key in inputs.frame.columns}
+        keys |= {key: key for key in inputs.frame.columns if isinstance(key, str)}
+        free = [str(short_name(key)) for key in inputs.free_columns()]
+        self.formula, self._implied = expand_dot(text, free, keys)
+        columns = {}
+        for name in formula_variables(self.formula, keys):
+            key, *others = inputs.require_columns(self.argument, keys.get(name, name))
+            if others:
+                raise DataError(f"In {self.argument}, {name!r} selects the columns {[key, *others]}. Rename them.")
+            _refuse_roles([key], self.argument, inputs)
+            columns[name] = inputs.frame[key].array
+        return pd.DataFrame(columns, index=inputs.frame.index, copy=False)
 
     def _array_as_frame(self) -> pd.DataFrame:
         if self.array.ndim != 2 or scipy.sparse.issparse(self.array) or is_mapped(self.array):
@@ -72,7 +90,10 @@ class Covariates:
         """The rows that the `missing` option keeps."""
         if self.missing != "drop" or self.frame is None or not self.frame.shape[1]:
             return True
-        return ~np.any([missing_rows(column) for _, column in self.frame.items()], axis=0)
+        absent = np.zeros(len(self.frame), dtype=bool)
+        for _, column in self.frame.items():
+            absent |= missing_rows(column)
+        return ~absent
 
     def encode(
         self, rows: np.ndarray, weight: np.ndarray, device: torch.device, sums: RowSums
@@ -81,9 +102,11 @@ class Covariates:
         if self.frame is None:
             return array_source(self.array, device).take(rows), None
         frame = self.frame if len(rows) == len(self.frame) else self.frame.iloc[rows]
+        flag = self.missing == "indicator"
         encoding = learn_encoding(
-            frame, self.formula, flag_missing=self.missing == "indicator", weight=weight, sums=sums
+            frame, self.formula, flag_missing=flag, weight=weight, sums=sums, implied=self._implied
         )
+        self.cautions = _labelled_numbers(encoding)
         matrix, names = encoding.apply(frame)
         return array_source(matrix, device, names), encoding
 
@@ -106,8 +129,19 @@ class Covariates:
 
 def _refuse_roles(names: Iterable[Hashable], argument: str, inputs: Inputs) -> None:
     for name in names:
-        if inputs.roles.get(name) in ("outcome", "treatment", "instrument"):
-            raise DataError(f"Column {name!r} is the {inputs.roles[name]}. Leave it out of {argument}.")
+        if (role := inputs.role_of(name)) in ("outcome", "treatment", "instrument"):
+            raise DataError(f"Column {name!r} is the {role}. Leave it out of {argument}.")
+
+
+def _labelled_numbers(encoding: Encoding) -> list[str]:
+    declared = declared_categorical(encoding.formula.text) if encoding.formula else ()
+    found = [
+        labelled_number(column.key, column.levels[: len(column.levels) - bool(column.n_missing)])
+        for column in encoding.columns
+        if column.levels and column.key not in declared
+    ]
+    remedy = "Each level got a dummy, which adjusts poorly for a quantity. If dummies are meant, use C() in a formula."
+    return [f"{text} {remedy}" for text in found if text]
 
 
 def _is_list_of_names(given: Any, inputs: Inputs) -> bool:

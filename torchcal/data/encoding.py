@@ -1,6 +1,6 @@
 """Turns a frame of covariates into numbers, in a way that can be repeated on new rows."""
 
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -9,7 +9,10 @@ import pandas as pd
 import torch
 
 from torchcal.data import columns as checks
-from torchcal.data.formula import Formula, declared_categorical
+from torchcal.data.formula import Formula
+from torchcal.data.formula_syntax import declared_categorical
+from torchcal.data.inputs import find_columns, short_name
+from torchcal.data.names import distinct_names
 from torchcal.errors import DataError, suggest
 from torchcal.memory import require_memory
 from torchcal.optim.sums import RowSums
@@ -35,6 +38,13 @@ class Column:
     n_missing: int
     ordered: bool = False
 
+    def find(self, frame: pd.DataFrame) -> pd.Series:
+        """This column of a frame. A formula knows it by its name's text."""
+        keys = find_columns(frame, self.key) or [key for key in frame.columns if str(short_name(key)) == self.key]
+        if len(keys) != 1:
+            raise DataError(f"The covariate {self.key!r} is absent.{suggest(self.key, frame.columns)} Add it.")
+        return frame[keys[0]]
+
     def clean(self, column: pd.Series) -> np.ndarray | pd.Categorical:
         """The column as numbers or as a categorical, with nothing missing."""
         if not self.n_missing:
@@ -52,7 +62,7 @@ class Column:
                     f"Column {self.key!r} has the level {value!r}, which the model was not fitted on."
                     f"{suggest(value, self.levels)} Recode it to one of {self.levels[:20]}."
                 )
-        numbers = np.array([position[str(value)] for value in found] + [position.get(_NO_LEVEL, -1)])
+        numbers = np.array([position[str(value)] for value in found] + [len(self.levels) - 1])  # The last is for gaps.
         return pd.Categorical.from_codes(
             numbers[codes], pd.Index(self.levels, dtype=object, tupleize_cols=False), self.ordered
         )
@@ -70,11 +80,19 @@ class Encoding:
 
     def clean(self, frame: pd.DataFrame) -> pd.DataFrame:
         """The covariates with their levels fixed and their gaps filled."""
-        for column in self.columns:
-            if column.key not in frame.columns:
-                raise DataError(f"The covariate {column.key!r} is absent.{suggest(column.key, frame.columns)} Add it.")
-        cleaned = {column.key: column.clean(frame[column.key]) for column in self.columns}
+        cleaned = {column.key: column.clean(column.find(frame)) for column in self.columns}
         return pd.DataFrame(cleaned, index=pd.RangeIndex(len(frame)), copy=False)
+
+    def for_formula(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """As `clean`, but times stay times, since a formula may ask for their parts."""
+        cleaned = self.clean(frame)
+        for column in self.columns:
+            if (times := checks.as_times(column.find(frame))) is not None:
+                if column.fill is not None:
+                    origin = pd.Timedelta(0) if times.dtype.kind == "m" else pd.Timestamp(0, tz=times.dt.tz)
+                    times = times.fillna(origin + pd.Timedelta(days=column.fill).round("s"))
+                cleaned[column.key] = times.array
+        return cleaned
 
     def apply(self, frame: pd.DataFrame) -> tuple[np.ndarray, list[str]]:
         """The covariates as a matrix, and its column names."""
@@ -86,9 +104,10 @@ class Encoding:
         ):
             matrix = frame.to_numpy(dtype=np.float64)  # No copy, if pandas holds it in one block.
             if np.isfinite(matrix.sum(0)).all():
-                return matrix, [str(column.key) for column in self.columns]
+                return matrix, distinct_names([str(column.key) for column in self.columns])
 
-        cleaned = self.clean(frame)
+        cleaned = self.clean(frame) if self.formula is None else self.for_formula(frame)
+        made: list[int] = []  # Which names are of our making.
         pieces: list[np.ndarray] = []
         names: list[str] = []
         if self.formula is not None:
@@ -106,11 +125,13 @@ class Encoding:
                 names.append(str(column.key))
             elif self.formula is None and column.levels is not None:
                 pieces.append(cleaned[column.key].cat.codes.to_numpy() == np.arange(len(column.levels))[:, None])
+                made += range(len(names), len(names) + len(column.levels))
                 names += [f"{column.key}[{level}]" for level in column.levels]
             if column.fill is not None:
-                pieces.append(checks.missing_rows(frame[column.key])[None])
+                pieces.append(checks.missing_rows(column.find(frame))[None])
+                made.append(len(names))
                 names.append(f"{column.key}[{_NO_LEVEL}]")
-        return np.concatenate(pieces or [np.zeros((0, len(frame)))], dtype=np.float64).T, names
+        return np.concatenate(pieces or [np.zeros((0, len(frame)))], dtype=np.float64).T, distinct_names(names, made)
 
 
 class _Share(NamedTuple):
@@ -130,9 +151,18 @@ class _Share(NamedTuple):
 
 
 def learn_encoding(
-    frame: pd.DataFrame, formula: str | None, *, flag_missing: bool, weight: np.ndarray, sums: RowSums
+    frame: pd.DataFrame,
+    formula: str | None,
+    *,
+    flag_missing: bool,
+    weight: np.ndarray,
+    sums: RowSums,
+    implied: Collection[str] = (),
 ) -> Encoding:
-    """Check the covariates, and decide how to encode each."""
+    """Check the covariates, and decide how to encode each.
+
+    A column that a formula names is wanted even if it looks like an identifier. One that its `.` has `implied` is not.
+    """
     declared = declared_categorical(formula) if formula else set()
     n = sum(sums.gather(len(frame)))
     local = [
@@ -148,23 +178,26 @@ def learn_encoding(
         level_sets = [share.levels for share in shares if not share.all_missing]
         if level_sets and None not in level_sets:
             found = {text: value for shard in filter(None, level_sets) for text, value in shard.items()}
-            if formula is None:
+            if formula is None or key in implied:
                 checks.require_not_row_labels(key, n, len(found))
             ranked = checks.is_ordered(dtype) and sums.group is None
             ordered = sorted(found.values(), key=dtype.categories.get_loc if ranked else str)
             checks.require_distinct_spellings(key, ordered)
             if len(set(ordered)) < len(ordered):
                 raise DataError(f"Column {key!r} has levels of different types on different ranks. Give it one dtype.")
-            columns.append(Column(key, ordered + [_NO_LEVEL] * (n_missing > 0), None, n_missing, ranked))
+            gap = distinct_names([*found, _NO_LEVEL])[-1:] if n_missing else []
+            columns.append(Column(key, ordered + gap, None, n_missing, ranked))
         elif any(level_sets):
             raise DataError(f"Column {key!r} holds numbers on some ranks and text on others. Give it one dtype.")
         else:
-            if formula is None:
+            if formula is None or key in implied:
                 checks.require_not_row_numbers(key, n, [share.tally for share in shares])
             total, mass = map(sum, zip(*(share.moments for share in shares), strict=True))
             columns.append(Column(key, None, float(total / (mass or 1)) if n_missing else None, n_missing))
     encoding = Encoding(columns)
-    return encoding if formula is None else replace(encoding, formula=Formula(formula, encoding.clean(frame).copy()))
+    if formula is None:
+        return encoding
+    return replace(encoding, formula=Formula(formula, encoding.for_formula(frame).copy()))
 
 
 def _survey(column: pd.Series, n: int, weight: np.ndarray, flag_missing: bool, declared: bool) -> _Share:

@@ -6,39 +6,26 @@ from typing import Any
 import narwhals as nw
 import numpy as np
 import pandas as pd
-import torch
 from torch import Tensor
 
+from torchcal.data.columns import missing_rows, true_zeros
+from torchcal.data.containers import as_series, is_foreign, to_numpy
 from torchcal.errors import DataError, suggest
 
 
-def to_numpy(values: Any) -> np.ndarray:
-    """An array on the host, from a tensor on any device or anything array-like."""
-    if isinstance(values, Tensor):
-        values = values.detach().cpu()
-        return (values.float() if values.dtype == torch.bfloat16 else values).numpy()
-    if isinstance(values, np.ma.MaskedArray):
-        return np.ma.filled(values.astype(float), np.nan)
-    return np.asarray(values)
-
-
-def _from_narwhals(series: nw.Series[Any]) -> pd.Series:
-    # Built from lists and arrays, because polars' own conversion needs pyarrow.
-    if isinstance(series.dtype, nw.Enum):
-        levels = list(series.dtype.categories)
-        return pd.Series(pd.Categorical(series.to_list(), levels, ordered=True), name=series.name)
-    if series.dtype == nw.Categorical:
-        return pd.Series(series.to_list(), dtype="category", name=series.name)
-    if series.dtype.is_integer() and series.null_count():
-        return pd.Series(series.to_list(), dtype="Int64", name=series.name)
-    return pd.Series(series.to_numpy(), name=series.name)
+def _as_column(values: Any, name: Hashable) -> Any:
+    """One value of a dict of columns. Only a pandas Series has row labels to align by."""
+    if (series := as_series(values, name)) is not None:
+        return series if isinstance(values, pd.Series) else series.array
+    return to_numpy(values) if isinstance(values, Tensor) else values
 
 
 def as_frame(table: Any) -> pd.DataFrame | None:
     """A pandas frame for any kind of data frame, and None for anything else."""
     if isinstance(table, Mapping):
+        columns = {key: _as_column(values, key) for key, values in table.items()}
         try:
-            table = pd.DataFrame({key: to_numpy(v) if isinstance(v, Tensor) else v for key, v in table.items()})
+            table = pd.DataFrame(columns)
         except ValueError as error:
             raise DataError(f"The columns don't make a table: {error}. Give them all one length.") from error
     if not isinstance(table, pd.DataFrame):
@@ -47,11 +34,27 @@ def as_frame(table: Any) -> pd.DataFrame | None:
             raise DataError("The data is a lazy frame. Call its collect() first.")
         if not isinstance(wrapped, nw.DataFrame):
             return None
-        table = pd.DataFrame({name: _from_narwhals(wrapped[name]) for name in wrapped.columns})
+        table = pd.DataFrame({name: as_series(wrapped[name].to_native(), name) for name in wrapped.columns})
     if table.columns.has_duplicates:
         repeated = table.columns[table.columns.duplicated()][0]
         raise DataError(f"More than one column is named {repeated!r}. Rename or drop the repeats.")
+    if any(map(is_foreign, set(table.dtypes))):
+        converted = {position: as_series(column) for position, (_, column) in enumerate(table.items())}
+        return pd.DataFrame(converted, copy=False).set_axis(table.columns, axis=1)
     return table
+
+
+def short_name(key: Hashable) -> Hashable:
+    """A column's name without the empty levels that MultiIndex columns pad it with: `"y"` for `("y", "")`."""
+    return key[0] if isinstance(key, tuple) and len(key) > 1 and not any(part != "" for part in key[1:]) else key
+
+
+def find_columns(frame: pd.DataFrame, name: Hashable) -> list[Hashable]:
+    """The keys of the columns that a name selects. With MultiIndex columns, its leading levels select several."""
+    if not isinstance(frame.columns, pd.MultiIndex):
+        return [name] if name in frame.columns else []
+    levels = name if isinstance(name, tuple) else (name,)
+    return [key for key in frame.columns if key[: len(levels)] == levels]
 
 
 class Inputs:
@@ -59,7 +62,7 @@ class Inputs:
 
     Attributes:
         frame: The `data` argument.
-        roles: The argument that each column of `frame` was taken for.
+        roles: The argument that each column of `frame` was taken for, under the column's `short_name`.
     """
 
     def __init__(self, data: Any) -> None:
@@ -96,16 +99,24 @@ class Inputs:
                     "position. Align them with reindex, or pass .to_numpy() if the order is already right."
                 )
 
-    def require_column(self, argument: str, name: Hashable) -> pd.DataFrame:
-        """Check that `data` has this column, and return `data`."""
+    def require_columns(self, argument: str, name: Hashable) -> list[Hashable]:
+        """The keys of the columns of `data` that a name selects, of which there must be some."""
         if self.frame is None:
             raise DataError(f"{argument} names the column {name!r}, but no data was given. Pass a data frame first.")
-        if name not in self.frame.columns:
+        if not (keys := find_columns(self.frame, name)):
             raise DataError(
                 f"{argument} names {name!r}, which is not a column of the data.{suggest(name, self.frame.columns)} "
                 "Check it against data.columns."
             )
-        return self.frame
+        return keys
+
+    def role_of(self, key: Hashable) -> str | None:
+        """The argument that a column was taken for, if any."""
+        return self.roles.get(short_name(key), self.roles.get(key))
+
+    def free_columns(self) -> list[Hashable]:
+        """The columns of `data` that have no role so far."""
+        return [] if self.frame is None else [key for key in self.frame.columns if self.role_of(key) is None]
 
     def is_name(self, value: Any) -> bool:
         """Whether an argument is a column's name, and not its values."""
@@ -117,23 +128,33 @@ class Inputs:
         """A column's or a vector's values, indexed by position and named for use in messages."""
         if value is None:
             raise DataError(f"{argument} is missing. Give a column's name or a vector.")
-        if self.is_name(value):
-            if not pd.api.types.is_hashable(value):
-                raise DataError(f"{argument} is a {type(value).__name__}. Give a column's name or a vector.")
-            self.roles.setdefault(value, argument)
-            return self.require_column(argument, value)[value].reset_index(drop=True)
-        wrapped = value if isinstance(value, pd.Series) else nw.from_native(value, allow_series=True, pass_through=True)
-        if isinstance(wrapped, nw.Series):
-            wrapped = _from_narwhals(wrapped)
-        elif isinstance(value, list | tuple | pd.Index | pd.api.extensions.ExtensionArray):
-            wrapped = pd.Series(value)
-        elif not isinstance(wrapped, pd.Series):
+        series = self._named(argument, value) if self.is_name(value) else self._given(argument, value)
+        if series.dtype == object:
+            return series.mask(missing_rows(series))
+        return pd.Series(true_zeros(series.to_numpy()), name=series.name) if series.dtype == np.float64 else series
+
+    def _named(self, argument: str, name: Any) -> pd.Series:
+        if not pd.api.types.is_hashable(name):
+            raise DataError(f"{argument} is a {type(name).__name__}. Give a column's name or a vector.")
+        key, *others = self.require_columns(argument, name)
+        if others:
+            raise DataError(f"{argument}={name!r} selects the columns {[key, *others]}. Give one of them in full.")
+        assert self.frame is not None
+        self.roles.setdefault(short_name(key), argument)
+        return self.frame[key].reset_index(drop=True).rename(short_name(key))
+
+    def _given(self, argument: str, value: Any) -> pd.Series:
+        series = as_series(value)
+        if series is None and isinstance(value, list | tuple | pd.Index | pd.api.extensions.ExtensionArray):
+            series = as_series(pd.Series(value))
+        elif series is None:
             array = to_numpy(value)
             if array.ndim != 1 and array.shape[1:] != (1,):
                 raise DataError(f"{argument} has shape {array.shape}. Give a vector, with one value for each row.")
-            wrapped = pd.Series(array.reshape(-1).astype(np.float32 if array.dtype == np.float16 else array.dtype))
-        self.register(argument, len(wrapped), value)
-        series = wrapped.reset_index(drop=True)
+            series = as_series(pd.Series(array.reshape(-1)))
+        assert series is not None
+        self.register(argument, len(series), value)
+        series = series.reset_index(drop=True)
         self._claim_copies(argument, series)
         return series.rename(argument if series.name in (None, "") else series.name)
 
@@ -141,8 +162,9 @@ class Inputs:
         """A column that was passed by value has that role too, and must not become a covariate by default."""
         # A Series keeps its name through arithmetic. The column behind log(y) is no covariate, but that behind
         # by=age > 50 still is one.
-        if isinstance(series.name, str) and series.name and argument in ("outcome", "treatment", "instrument"):
-            self.roles.setdefault(series.name, argument)
+        named = isinstance(series.name, str | tuple) and series.name
+        if named and argument in ("outcome", "treatment", "instrument"):
+            self.roles.setdefault(short_name(series.name), argument)
         if self.frame is None or not len(series):
             return
         head = series.head(8).astype(object)
@@ -150,4 +172,4 @@ class Inputs:
             if head.equals(column.reset_index(drop=True)) and series.astype(object).equals(
                 self.frame[name].reset_index(drop=True).astype(object)
             ):
-                self.roles.setdefault(name, argument)
+                self.roles.setdefault(short_name(name), argument)

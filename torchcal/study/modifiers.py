@@ -13,7 +13,7 @@ import torch
 from torchcal.data.columns import require_complete
 from torchcal.data.covariates import Covariates
 from torchcal.data.encoding import Encoding, learn_encoding
-from torchcal.data.formula import formula_variables
+from torchcal.data.formula_syntax import formula_variables
 from torchcal.data.inputs import Inputs, as_frame, to_numpy
 from torchcal.data.sources import as_array
 from torchcal.errors import DataError, suggest
@@ -132,7 +132,7 @@ def _own_covariates(study: Study, given: Any) -> pd.DataFrame:
     columns = {column.key: column for column in encoding.columns} if encoding else {}
     keys: list[Hashable] = list(given)
     if isinstance(given, str):
-        keys = [given] if given in position or given in columns else list(formula_variables(given))
+        keys = [given] if given in position or given in columns else list(formula_variables(given, position))
 
     def read(key: Hashable, names: list[str]) -> np.ndarray:
         if not all(name in position for name in names):

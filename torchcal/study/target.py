@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchcal.data.columns import as_numbers, missing_rows, require_complete
 from torchcal.data.covariates import Covariates
-from torchcal.data.formula import declared_categorical
+from torchcal.data.formula_syntax import declared_categorical
 from torchcal.data.inputs import Inputs, as_frame, to_numpy
 from torchcal.data.roles import read_sample_weights
 from torchcal.data.sources import array_source, as_array

@@ -1,0 +1,23 @@
+"""Keeps the regressors' names apart, whatever the user's columns and levels are called."""
+
+from collections.abc import Collection
+
+# The constant's name in `coefficients()`.
+_RESERVED = frozenset({"(intercept)"})
+
+
+def distinct_names(names: list[str], made: Collection[int] = ()) -> list[str]:
+    """The names, with a number after each repeat. Those at the positions `made` are ours, and give way to a user's."""
+    taken = {*names, *_RESERVED}
+    if len(taken) == len(names) + len(_RESERVED):
+        return names
+    result, seen, ours = list(names), set(_RESERVED), set(made)
+    for position in sorted(range(len(names)), key=ours.__contains__):
+        name, count = names[position], 2
+        if name in seen:
+            while f"{name} ({count})" in taken:
+                count += 1
+            result[position] = f"{name} ({count})"
+            taken.add(result[position])
+        seen.add(name)
+    return result
