@@ -1,8 +1,10 @@
 """Solves one smooth model: tunes its penalty, reaches the final tolerance, and explains any failure."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchcal.data.regressors import Scaling
@@ -10,6 +12,9 @@ from torchcal.errors import ConvergenceError, DataError, OverlapError
 from torchcal.nn import CalibrationLoss, LinearModel
 from torchcal.optim import CrossValidation, FisherScoring, Lasso, Objective, Path
 from torchcal.optim.path import PathSolver
+
+# A solve on its way to infinity moves some row's linear predictor by about 1 in a step, and so ends far beyond this.
+_RUN_OFF = 20.0
 
 
 @dataclass(frozen=True)
@@ -67,10 +72,12 @@ class Solve:
             coef, residual, status = self._finish(path.coef[index], replace(self.penalty, lam=lam))
             if status == "converged":
                 return coef, lam, residual, replace(path, selected=index)
+            self._require_run_off(coef, status)
         # No penalty could be compared, so no penalized regressor is used.
         solver = self._solver(self.whole)
         coef, residual, status = self._finish(solver.coef, only(self.penalty))
         if not solver.null.converged or status != "converged":
+            self._require_run_off(coef, status if solver.null.converged else solver.null.status)
             raise self._failure_of_free_terms(coef)
         return coef, solver.lambda_max, residual, replace(path, selected=None)
 
@@ -79,11 +86,12 @@ class Solve:
             return self._unpenalized()
         solver = self._solver(self.whole)
         path = solver.walk(solver.approach(lam))
-        coef = solver.coef
-        if path.stopped == "grid":
+        coef, status = solver.coef, path.stopped
+        if status == "grid":
             coef, residual, status = self._finish(coef, replace(self.penalty, lam=lam))
             if status == "converged":
                 return coef, lam, residual, path
+        self._require_run_off(coef, status)
         raise self._failure(solver, lam, coef, path.lambdas.tolist())
 
     def _unpenalized(self) -> tuple[Tensor, float, float, None]:
@@ -91,6 +99,7 @@ class Solve:
         coef, residual, status = self._finish(None, self.penalty)
         if status == "converged":
             return coef, 0.0, residual, None
+        self._require_run_off(coef, status)
         # Look for a penalty that works, but only for as long as the solves are quick.
         solver, solved = self._solver(self.whole), []
         for lam in solver.approach(0.0)[:-1] if solver.null.converged else []:
@@ -104,11 +113,28 @@ class Solve:
         self._require_enough_rows(int(selected.sum()), "refit=True")
         coef, residual, status = self._finish(start, only(self.penalty, selected))
         if status != "converged":
+            self._require_run_off(coef, status)
             raise self._error(
                 f"The model {self.subject.name} has no fit without a penalty on the {selected.sum()} regressors "
                 f"that it selected, chiefly {self._culprits(coef)}. Use refit=False, or a larger penalty."
             )
         return coef, residual
+
+    def _require_run_off(self, coef: Tensor, status: str) -> None:
+        """Raise if a solve that failed at `coef` merely stalled, since that says nothing about the data."""
+        if status == "unbounded" or self._has_run_off(coef):
+            return
+        single = self.whole.precision.dtype == torch.float32
+        raise ConvergenceError(
+            f"The solver stalled short of tolerance={self.tolerance:g} in the model {self.subject.name}, with no sign "
+            "that the model lacks a fit. The likely cause is rounding, or regressors that are nearly collinear. "
+            f"Use {'dtype=torch.float64, ' * single}a larger tolerance, or fewer such regressors."
+        )
+
+    def _has_run_off(self, coef: Tensor) -> bool:
+        # A quadratic loss always has a minimum, and its predictor has the outcome's units.
+        bounded = math.isinf(self.whole.loss.reach)
+        return not bounded and not self.whole.largest_predictor(coef.numpy()) < _RUN_OFF
 
     def _require_enough_rows(self, regressors: int, cause: str) -> None:
         rows = self.whole.fewest_rows()
@@ -124,7 +150,7 @@ class Solve:
 
     @property
     def _error(self) -> type[Exception]:
-        # The calibration loss stalls only at the edge of the balance that can be reached.
+        # The calibration loss runs off only at the edge of the balance that can be reached.
         return OverlapError if self._calibrating else ConvergenceError
 
     def _culprits(self, coef: Tensor) -> str:

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torchcal.errors import DataError
+from torchcal.optim.checkpoints import plain_state
 
 
 class ProximalAdam(torch.optim.Adam):
@@ -48,6 +49,10 @@ class ProximalAdam(torch.optim.Adam):
         if not param_group.get("lam", self.defaults["lam"]) >= 0:
             raise DataError("lam must be a number, 0 or more.")
         super().add_param_group(param_group)
+
+    def state_dict(self) -> dict[str, Any]:
+        """Adam's state and the settings, as plain values and tensors."""
+        return plain_state(super().state_dict())
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take Adam's step, then shrink."""

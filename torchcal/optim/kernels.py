@@ -6,27 +6,14 @@ Coefficients and gradients have shape `(batch, outputs, columns)`. Curvature has
 """
 
 import math
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
 
-import numba
 import numpy as np
 
+from torchcal.optim.compiling import compiled
 from torchcal.optim.penalties import CENTERED, ELEMENTWISE
 
-Function = TypeVar("Function", bound=Callable[..., Any])
 
-
-def _compiled(function: Function) -> Function:
-    # NaN and infinity must keep their meaning, so not every fast-math flag is on.
-    options: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy", "nogil": True}
-    try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # There is nowhere to write the cache.
-        return cast(Function, numba.njit(**options)(function))
-
-
-@_compiled
+@compiled
 def optimality(coef: np.ndarray, gradient: np.ndarray, thresholds: np.ndarray, kind: int, out: np.ndarray) -> None:
     """Fill `out` `(batch, columns)` with each column's distance from its KKT condition.
 
@@ -59,7 +46,7 @@ def optimality(coef: np.ndarray, gradient: np.ndarray, thresholds: np.ndarray, k
             out[b, j] = distance if squares else distance - thresholds[j]
 
 
-@_compiled
+@compiled
 def penalty_values(coef: np.ndarray, thresholds: np.ndarray, kind: int, out: np.ndarray) -> None:
     """Fill `out` `(batch,)` with the penalty."""
     batch, outputs, columns = coef.shape
@@ -76,7 +63,7 @@ def penalty_values(coef: np.ndarray, thresholds: np.ndarray, kind: int, out: np.
                 out[b] += thresholds[j] * (sizes if kind == ELEMENTWISE else math.sqrt(squares - centering * total**2))
 
 
-@_compiled
+@compiled
 def descend(
     curvature: np.ndarray,
     ridge: np.ndarray,
@@ -168,7 +155,7 @@ def descend(
             pending[b] = moved > tolerance[b] and 0 <= travelled < budget[b]
 
 
-@_compiled
+@compiled
 def secant_update(curvature: np.ndarray, step: np.ndarray, change: np.ndarray) -> None:
     """BFGS updates of matrices `(q, s, s)`, so that each maps its `step` to its gradient's `change`, `(q, s)`."""
     count, size = step.shape
@@ -189,7 +176,7 @@ def secant_update(curvature: np.ndarray, step: np.ndarray, change: np.ndarray) -
                     curvature[q, i, j] += gain * change[q, j] - loss * image[j]
 
 
-@_compiled
+@compiled
 def gram_products(grams: np.ndarray, coef: np.ndarray, columns: np.ndarray, out: np.ndarray, first: np.ndarray) -> None:
     """Add `G coef` to `out` for each problem's own G, and `coef' G coef` to `first` for the first problem's G.
 

@@ -145,6 +145,11 @@ class Objective:
         """The rows that carry weight in the first problem, for the output that has the fewest."""
         return float(self._sums.total(self._curved[0].ne(0).sum(1)).min())
 
+    def largest_predictor(self, coef: np.ndarray) -> float:
+        """The largest size of a linear predictor in any row, for coefficients `(outputs, width)`."""
+        sizes = self._design.predict(coef).abs().flatten()
+        return float(self._sums.maximum(torch.cat([sizes, sizes.new_zeros(1)]).max()))
+
     def _tensor(self, values: np.ndarray, dtype: torch.dtype) -> Tensor:
         return torch.from_numpy(values).to(dtype).to(self._design.device)
 

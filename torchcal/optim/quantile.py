@@ -43,6 +43,14 @@ class QuantileResult:
         return self.status == "converged"
 
 
+def _weighted_quantile(values: Tensor, mass: Tensor, quantile: float) -> float:
+    """The least value with this share of the mass at or below it."""
+    ranked, order = values.sort()
+    # A running sum of floats has no deterministic form on CUDA. One of integers has, and these lose nothing of note.
+    cumulative = (mass[order] / mass.sum() * 2**60).long().cumsum(0)
+    return float(ranked[(cumulative < int(quantile * int(cumulative[-1]))).sum()])
+
+
 class QuantileProblem:
     """`Σ_i s_i weight_i ρ_τ(target_i, η_i) / Σ_i s_i`, plus a Lasso penalty (Tan 2022, equation 31).
 
@@ -78,12 +86,10 @@ class QuantileProblem:
         self._kept = mass[self._rows].nonzero()[:, 0]
         self._mass, own = mass[self._rows][self._kept], values[self._rows][self._kept]
 
-        ranked, order = own.sort()
-        cumulative = self._mass[order].cumsum(0)
-        self._shift = float(ranked[torch.searchsorted(cumulative, loss.quantile * cumulative[-1])])
+        self._shift = _weighted_quantile(own, self._mass, loss.quantile)
         self._target = own - self._shift
         self._null = float(self._mass @ loss.terms(torch.zeros_like(own), self._target))
-        self._spread = float(self._mass @ self._target.abs() / cumulative[-1])
+        self._spread = float(self._mass @ self._target.abs() / self._mass.sum())
         self._previous: tuple[np.ndarray, np.ndarray] | None = None
         self._smooth_target = (values - self._shift).to(design.accurate).to(design.device)
         self._smooth_options = weight, sample_weight

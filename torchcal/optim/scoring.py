@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchcal.errors import DataError, require_choice
 from torchcal.optim import kernels
+from torchcal.optim.checkpoints import plain_state, restored_penalty
 from torchcal.optim.objective import Objective
 from torchcal.optim.penalties import Lasso
 from torchcal.optim.quadratic import minimize_quadratic, penalty_of
@@ -115,8 +116,14 @@ class FisherScoring(torch.optim.Optimizer):
         self._written: np.ndarray | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        # load_state_dict ends here too.
         super().__setstate__(state)
+        self.penalty = restored_penalty(self.penalty)
         self._forget()
+
+    def state_dict(self) -> dict[str, Any]:
+        """The settings and the penalty, as plain values and tensors."""
+        return plain_state(super().state_dict())
 
     @property
     def penalty(self) -> Lasso:

@@ -7,10 +7,10 @@ A rectangle is `ranges` `(columns, 2)` into a matrix's `rows` and `values`, and 
 import numpy as np
 from numpy import uint64 as unsigned
 
-from torchcal.optim.kernels import _compiled
+from torchcal.optim.compiling import compiled
 
 
-@_compiled
+@compiled
 def locate(starts: np.ndarray, rows: np.ndarray, columns: np.ndarray, first: int, last: int) -> np.ndarray:
     """The ranges of these columns' entries from row `first` up to row `last`."""
     ranges = np.empty((len(columns), 2), dtype=np.uint64)
@@ -25,7 +25,7 @@ def locate(starts: np.ndarray, rows: np.ndarray, columns: np.ndarray, first: int
     return ranges
 
 
-@_compiled
+@compiled
 def add_to(
     ranges: np.ndarray, rows: np.ndarray, values: np.ndarray, first: int, places: np.ndarray, out: np.ndarray
 ) -> None:
@@ -37,7 +37,7 @@ def add_to(
                 out[j, place] += values[entry]
 
 
-@_compiled
+@compiled
 def scatter(
     ranges: np.ndarray, rows: np.ndarray, values: np.ndarray, first: int, slopes: np.ndarray, out: np.ndarray
 ) -> None:
@@ -53,7 +53,7 @@ def scatter(
                     out[row, lane] += value * slopes[j, lane]
 
 
-@_compiled
+@compiled
 def gather(
     ranges: np.ndarray, rows: np.ndarray, values: np.ndarray, first: int, weights: np.ndarray, out: np.ndarray
 ) -> None:
@@ -65,7 +65,7 @@ def gather(
                 out[j, lane] += value * weights[row, lane]
 
 
-@_compiled
+@compiled
 def by_row(
     ranges: np.ndarray, rows: np.ndarray, values: np.ndarray, first: int, height: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -87,7 +87,7 @@ def by_row(
     return starts[:-1], columns, ordered
 
 
-@_compiled
+@compiled
 def grams(
     starts: np.ndarray, columns: np.ndarray, values: np.ndarray, weights: np.ndarray, shift: np.ndarray, out: np.ndarray
 ) -> None:
@@ -109,7 +109,7 @@ def grams(
                 gram[k, j] = gram[j, k]
 
 
-@_compiled
+@compiled
 def quadratic_forms(
     starts: np.ndarray, columns: np.ndarray, values: np.ndarray, matrices: np.ndarray, out: np.ndarray
 ) -> None:

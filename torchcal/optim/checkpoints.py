@@ -1,0 +1,33 @@
+"""Optimizers' settings as values that the default `torch.load` accepts."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchcal.optim.penalties import GroupLasso, Lasso
+
+
+def plain_state(state: dict[str, Any]) -> dict[str, Any]:
+    """An optimizer's state dict, with no penalty object and no numpy value in its parameter groups."""
+    return state | {"param_groups": _plain(state["param_groups"])}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Lasso):
+        return {"grouped": isinstance(value, GroupLasso)} | _plain(vars(value))
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(map(_plain, value))
+    if isinstance(value, np.ndarray):
+        return torch.from_numpy(value.copy())
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def restored_penalty(saved: Lasso | dict[str, Any]) -> Lasso:
+    """The penalty in a parameter group. Older checkpoints hold the object itself."""
+    if isinstance(saved, Lasso):
+        return saved
+    fields = dict(saved)
+    return (GroupLasso if fields.pop("grouped") else Lasso)(**fields)

@@ -1,0 +1,58 @@
+"""Compiles loops with numba. The cache on disk saves time, and nothing that is wrong with it can stop a fit."""
+
+import pickle
+import zlib
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core.caching import FunctionCache
+from numba.core.serialize import dumps
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+class _CheckedFiles:
+    """numba's cache files, with a checksum. Machine code with a hole in it would load, and then crash the process."""
+
+    def __init__(self, files: Any) -> None:
+        self._files, self.flush = files, files.flush
+
+    def save(self, key: Any, data: Any) -> None:
+        payload = dumps(data)
+        self._files.save(key, (zlib.crc32(payload), payload))
+
+    def load(self, key: Any) -> Any:
+        checksum, payload = self._files.load(key) or (None, b"")
+        return pickle.loads(payload) if checksum == zlib.crc32(payload) else None
+
+
+class _ForgivingCache(FunctionCache):
+    """Takes a file that can't be read, such as a crash leaves, as a miss. The recompiled code then replaces it."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file: Any = _CheckedFiles(self._cache_file)
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # Unpickling damaged bytes can raise nearly anything.
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        # The disk may be full, or the damaged index still there.
+        with suppress(Exception):
+            super().save_overload(sig, data)
+
+
+def compiled(function: Function) -> Function:
+    """Compile a function at its first call, or load it from the cache."""
+    # NaN and infinity must keep their meaning, so not every fast-math flag is on.
+    dispatcher: Any = numba.njit(fastmath={"reassoc", "contract"}, error_model="numpy", nogil=True)(function)
+    with suppress(RuntimeError):  # There is nowhere to write the cache.
+        dispatcher._cache = _ForgivingCache(function)
+    return cast(Function, dispatcher)
