@@ -37,7 +37,7 @@ class BiasWarning(TorchcalWarning):
 
 
 class TuningWarning(TorchcalWarning):
-    """Cross-validation chose a penalty at the end of its grid."""
+    """Cross-validation had to stop while a smaller penalty could still have moved the estimate."""
 
 
 class WeakInstrumentWarning(TorchcalWarning):

@@ -16,17 +16,24 @@ from torchcal.optim.objective import Objective
 from torchcal.optim.penalties import Lasso
 from torchcal.optim.scoring import FisherScoring, SolverResult
 
+# An extended path ends at this share of λ_max, which a final fit at the default tolerance still resolves to 1%.
+_DEEPEST_RATIO = 1e-5
+# Beyond the grid, the KKT residual is held to this share of the penalty: what it is at the default grid's end.
+_RESIDUAL_SHARE = 0.01
 
-@dataclass(frozen=True, eq=False)
+
+@dataclass(frozen=True, eq=False, init=False)
 class CrossValidation:
     """How to choose a penalty by cross-validating its own loss.
 
     Attributes:
         folds: A number of folds, drawn within each arm, or a fold label for each row.
-        n_lambdas: The size of the grid, which falls geometrically from λ_max.
-        min_ratio: The grid's smallest penalty, relative to λ_max.
+        n_lambdas: The size of the grid, which falls geometrically from λ_max: 21 by default.
+        min_ratio: The grid's smallest penalty, relative to λ_max: 0.01 by default.
         rule: `"min"` takes the best penalty, and `"1se"` the largest within one standard error of it.
         patience: Stop this many grid points past the best one. None runs the whole grid.
+        extend: Whether to go on past the grid, in steps of the same ratio, for as long as the last penalty is the
+            best. Left out, it is True unless `n_lambdas` or `min_ratio` is given.
     """
 
     folds: Any = 5
@@ -34,8 +41,30 @@ class CrossValidation:
     min_ratio: float = 0.01
     rule: str = "min"
     patience: int | None = 3
+    extend: bool = False
 
-    def __post_init__(self) -> None:
+    def __init__(
+        self,
+        folds: Any = 5,
+        n_lambdas: int | None = None,
+        min_ratio: float | None = None,
+        rule: str = "min",
+        patience: int | None = 3,
+        extend: bool | None = None,
+    ) -> None:
+        # Written out, since a grid that is given must be told from the default one.
+        require_choice("extend", extend, (None, True, False))
+        vars(self).update(
+            folds=folds,
+            n_lambdas=self.n_lambdas if n_lambdas is None else n_lambdas,
+            min_ratio=self.min_ratio if min_ratio is None else min_ratio,
+            rule=rule,
+            patience=patience,
+            extend=n_lambdas is None and min_ratio is None if extend is None else extend,
+        )
+        self._check()
+
+    def _check(self) -> None:
         require_choice("rule", self.rule, ("min", "1se"))
         counts = {"n_lambdas": (self.n_lambdas, 2), "patience": (1 if self.patience is None else self.patience, 1)}
         if not hasattr(self.folds, "__len__"):
@@ -49,6 +78,12 @@ class CrossValidation:
     def grid(self, lambda_max: float) -> list[float]:
         """The penalties to try, largest first."""
         return [lambda_max * self.min_ratio ** (j / (self.n_lambdas - 1)) for j in range(self.n_lambdas)]
+
+    def _extension(self, lambda_max: float) -> list[float]:
+        """The penalties that may follow the grid."""
+        steps = self.n_lambdas - 1
+        last = math.floor(steps * math.log(_DEEPEST_RATIO, self.min_ratio) + 1e-9) if self.extend else 0
+        return [lambda_max * self.min_ratio ** (j / steps) for j in range(self.n_lambdas, last + 1)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,18 +153,31 @@ class PathSolver:
             before = now
         return result
 
+    def _tighten(self, tolerance: float) -> None:
+        options = self.optimizer.param_groups[0]
+        options["tolerance"] = min(options["tolerance"], tolerance)
+
     def approach(self, lam: float) -> list[float]:
         """Penalties that halve from λ_max and end at `lam`, for warm starts."""
         halves = (self.lambda_max / 2**j for j in range(12))
         return [value for value in halves if value > lam * (1 + 1e-9)] + [lam]
 
-    def walk(self, lambdas: Sequence[float], patience: int | None = None) -> Path:
-        """Solve at each penalty in turn, until one fails or the held-out loss has stopped falling."""
+    def walk(self, lambdas: Sequence[float], patience: int | None = None, extension: Sequence[float] = ()) -> Path:
+        """Solve at each penalty in turn, until one fails or the held-out loss has stopped falling.
+
+        The penalties of the `extension` follow for as long as the last one solved is the best.
+        """
+        planned, lambdas = len(lambdas), [*lambdas, *extension]
         coefs, residuals = [], []
         losses: list[np.ndarray] = []
         stopped = "grid" if self.null.converged else self.null.status
         best, best_at = math.inf, 0
         for position, lam in enumerate(lambdas if self.null.converged else []):
+            if position >= planned:
+                if best_at < position - 1:
+                    stopped = "grid" if position == planned else "patience"
+                    break
+                self._tighten(_RESIDUAL_SHARE * lam / self.lambda_max)
             # The last chance is the dearest solve by far. It needn't be finished if it can't win.
             last_chance = patience is not None and position - best_at >= patience
             result = self.move_to(lam, [loss.mean() for loss in losses] if last_chance else ())
@@ -139,9 +187,9 @@ class PathSolver:
             coefs.append(self.coef)
             residuals.append(result.kkt_residual)
             losses.append(self.held_out)
-            if patience is not None and losses[-1].mean() < best:
+            if self.objective.batch > 1 and losses[-1].mean() < best:
                 best, best_at = losses[-1].mean(), position
-            elif patience is not None and position - best_at >= patience and position + 1 < len(lambdas):
+            elif patience is not None and position - best_at >= patience and position + 1 < planned:
                 stopped = "patience"
                 break
         return Path(
@@ -154,7 +202,8 @@ class PathSolver:
 
     def cross_validate(self, cv: CrossValidation) -> Path:
         """Walk the grid, and mark the penalty that the rule selects."""
-        path = self.walk(cv.grid(self.lambda_max) if self.lambda_max else [], cv.patience)
+        top = self.lambda_max
+        path = self.walk(cv.grid(top), cv.patience, cv._extension(top)) if top else self.walk([])
         if path.fold_losses is None:
             raise DataError("Cross-validation needs folds. Pass folds= to the Objective.")
         if not len(path.lambdas):

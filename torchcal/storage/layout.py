@@ -62,7 +62,9 @@ RECORDS: dict[str, Record] = {
         note("check", False),
     ),
     "search": Record(Search, "max_factors", "max_terms", "strictness", "max_rows"),
-    "cross-validation": Record(CrossValidation, "folds", "n_lambdas", "min_ratio", "rule", "patience"),
+    "cross-validation": Record(
+        CrossValidation, "folds", "n_lambdas", "min_ratio", "rule", "patience", optional("extend", False)
+    ),
     "sampling": Record(Sampling, "weight", "unit", "clusters", "n", "n_clusters", "sums"),
     "outcome": Record(Outcome, "name", "family", "event"),
     "scope": Record(Scope, "population", "assigned", "index", "gaps"),
