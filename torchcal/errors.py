@@ -1,6 +1,8 @@
 """The errors and warnings that torchcal raises."""
 
 import difflib
+import inspect
+import warnings
 from collections.abc import Iterable, Sequence
 
 
@@ -42,6 +44,14 @@ class TuningWarning(TorchcalWarning):
 
 class WeakInstrumentWarning(TorchcalWarning):
     """The instrument moves the treatment too little for a Wald interval."""
+
+
+def warn(concern: TorchcalWarning) -> None:
+    """Give a warning at the line that called torchcal, however deep within it the warning arises."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(concern, stacklevel=level)
 
 
 def require_choice(name: str, value: object, choices: Sequence[object]) -> None:

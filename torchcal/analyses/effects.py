@@ -9,6 +9,8 @@ import pandas as pd
 
 from torchcal.analyses.fit import Fit, entry_point, measure_balance
 from torchcal.analyses.given import weigh_population
+from torchcal.analyses.judgement.extrapolation import extrapolation_concerns
+from torchcal.analyses.judgement.labels import treated_arm
 from torchcal.analyses.judgement.outcome import outcome_cautions
 from torchcal.analyses.population import profile, profile_table
 from torchcal.analyses.probes import effects_probe, mean_probe
@@ -70,7 +72,8 @@ class _OutcomeFit(Fit):
 
     def _row_concerns(self) -> list[TorchcalWarning]:
         cautions = outcome_cautions(self._study, self._regressions, self._augmented)
-        return [*map(TorchcalWarning, cautions), *super()._row_concerns()]
+        beyond = extrapolation_concerns(self._study, self._regressions, [self._augmented])
+        return [*map(TorchcalWarning, cautions), *beyond, *super()._row_concerns()]
 
     def _means(self, among: int | None, estimator: str) -> Estimates:
         known = self._known.get(f"{among} {estimator}")
@@ -95,7 +98,7 @@ class EffectsFit(_OutcomeFit):
 
     def att(self, treated: Any = None, *, estimator: str = "augmented") -> Estimates:
         """Effects in one arm, `E(Y_treated − Y_t | T = treated)`. The default is the last arm, or the fit's `among`."""
-        arm, pairs, terms = self._study.att_contrasts(treated)
+        arm, pairs, terms = self._study.att_contrasts(treated_arm(self._study, treated))
         return differences(self._means(arm, estimator), pairs, terms)
 
     @entry_point

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchcal.analyses.fit import Fit, entry_point, measure_balance
 from torchcal.analyses.given import weigh
+from torchcal.analyses.judgement.extrapolation import extrapolation_concerns
 from torchcal.analyses.judgement.instrument import origin_concerns, require_compliers, strength_concerns
 from torchcal.analyses.probes import late_probe
 from torchcal.analyses.robust import ConfidenceSet, ratio_confidence_set
@@ -143,7 +144,8 @@ class LateFit(Fit):
 
     def _row_concerns(self) -> list[TorchcalWarning]:
         literal = _origin_matters(self._study) and _is_literal(self._study)
-        return super()._row_concerns() + (origin_concerns(self._study, self._uptake) if literal else [])
+        beyond = extrapolation_concerns(self._study, self._regressions, self._responses[1:])
+        return beyond + super()._row_concerns() + (origin_concerns(self._study, self._uptake) if literal else [])
 
 
 def _outcome_under(

@@ -12,7 +12,7 @@ from torchcal.analyses.judgement.modifiers import modifier_concerns, require_var
 from torchcal.data.columns import as_numbers
 from torchcal.data.formula_syntax import declared_categorical
 from torchcal.diagnostics import plots
-from torchcal.diagnostics.summary import Summarized, Summary
+from torchcal.diagnostics.summary import Summarized, Summary, chi_squared_text
 from torchcal.errors import DataError, TorchcalWarning, suggest
 from torchcal.inference.estimates import Estimates, JointTest, select
 from torchcal.inference.influence import Augmented
@@ -145,10 +145,7 @@ class Projection(Summarized):
         return self._doubts
 
     def _summary(self) -> Summary:
-        test = self.test()
-        facts = [
-            f"Test that every slope is 0: chi-squared {test.statistic:.3g} on {test.df} df, p = {test.p_value:.3g}"
-        ]
+        facts = [f"Test that every slope is 0: {chi_squared_text(*self.test())}"]
         caption = f"Coefficients of the effect {self._effects[0]}" if len(self._effects) == 1 else "Coefficients"
         table = self.coefficients().tidy().drop(columns="statistic")
         return Summary(self._title, facts, {caption: table}, [str(doubt) for doubt in self._doubts])

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from torchcal.diagnostics.summary import rounded
 from torchcal.inference.estimates import Estimates, critical_value
 
 
@@ -27,7 +28,8 @@ class ConfidenceSet:
         return any(low <= value <= high for low, high in self.intervals)
 
     def __repr__(self) -> str:
-        pieces = " and ".join(f"[{low:.4g}, {high:.4g}]" for low, high in self.intervals)
+        error = (self.intervals[0][1] - self.intervals[0][0]) / (2 * critical_value(self.level))
+        pieces = " and ".join(f"[{rounded(low, error)}, {rounded(high, error)}]" for low, high in self.intervals)
         shape = "unbounded, in two pieces" if len(self.intervals) > 1 else "unbounded"
         remark = "" if self.bounded else f" ({shape}: the first stage can't be told from zero)"
         return f"{100 * self.level:g}% confidence set: {pieces}{remark}"

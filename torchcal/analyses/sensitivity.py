@@ -11,6 +11,7 @@ import pandas as pd
 
 from torchcal.analyses.fit import entry_point
 from torchcal.analyses.judgement.bounds import crossing_concerns
+from torchcal.analyses.judgement.labels import treated_arm
 from torchcal.analyses.judgement.tuning import tuning_concerns
 from torchcal.data.inputs import to_numpy
 from torchcal.diagnostics import plots
@@ -198,6 +199,7 @@ class EffectsSensitivity(Sensitivity):
         identity = np.eye(len(study.arms))
         if name == "means":
             return _Estimand(study.population(arm), identity, [str(label) for label in study.arms])
+        arm = treated_arm(study, arm) if name == "att" else arm
         among, pairs, terms = (
             (study.population(None), *study.ate_contrasts(arm)) if name == "ate" else study.att_contrasts(arm)
         )

@@ -11,10 +11,11 @@ import pandas as pd
 
 from torchcal.analyses.effects import EffectsFit
 from torchcal.analyses.fit import entry_point
+from torchcal.analyses.judgement.labels import treated_arm
 from torchcal.data.columns import require_complete, require_distinct_spellings
 from torchcal.data.inputs import Inputs
 from torchcal.data.roles import read_levels
-from torchcal.diagnostics.summary import Summarized, Summary
+from torchcal.diagnostics.summary import Summarized, Summary, chi_squared_text
 from torchcal.errors import DataError, TorchcalError, TorchcalWarning, require_choice
 from torchcal.inference.estimates import Estimates, JointTest, differences, stack
 from torchcal.optim.sums import RowSums
@@ -50,7 +51,8 @@ class SubgroupFit(Summarized):
 
     def att(self, treated: Any = None) -> Estimates:
         """The effects in one arm, in each group."""
-        return self._stack(lambda fit: fit.att(treated))
+        arm = treated_arm(self._fits[0]._study, treated)
+        return self._stack(lambda fit: fit.att(arm))
 
     def differences(self, estimand: str | None = None, *, arm: Any = None) -> Estimates:
         """Each group's effects less the first group's.
@@ -91,7 +93,7 @@ class SubgroupFit(Summarized):
 
     def _summary(self) -> Summary:
         test = self.difference_test()
-        facts = [f"Test of equal effects: chi-squared {test.statistic:.3g} on {test.df} df, p = {test.p_value:.3g}"]
+        facts = [f"Test of equal effects: {chi_squared_text(*test)}"]
         facts += [f"{group}: {remark}" for group, fit in self.fits.items() for remark in fit._study.remarks]
         tables = {
             next(iter(self._fits[0]._headline())): self._effects(None, None).tidy().drop(columns="statistic"),

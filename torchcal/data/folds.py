@@ -1,5 +1,6 @@
 """Folds that respect arms and clusters."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,12 @@ import torch
 from torch import Tensor
 
 from torchcal.errors import DataError
+from torchcal.optim.design import Design
 from torchcal.optim.path import stratified_folds
 from torchcal.optim.sums import RowSums
+
+# In standard deviations: far above rounding, and far below the step of 2 or more that a standardized dummy takes.
+_LEAST_STEP = 0.01
 
 
 def deal_folds(arm: Tensor, clusters: Tensor | None, count: int, seed: int) -> Tensor:
@@ -47,3 +52,24 @@ def make_folds(
             )
     # Folds that came out empty, as with very few clusters, are left out.
     return torch.from_numpy((table.sum(0) > 0).cumsum() - 1).to(arm.device)[folds]
+
+
+def unseen_share(design: Design, folds: Tensor, weight: Tensor) -> float:
+    """The weighted share of the rows that stand out on a regressor which is constant in all the other folds.
+
+    Such are the rows of a level that lies within one fold. A model fitted without that fold knows nothing of it.
+    """
+    rng, count = np.random.default_rng(0), int(folds.max()) + 1
+    outside = (folds != torch.arange(count, device=folds.device).unsqueeze(1)).to(weight.dtype)
+    # A column is constant on some rows if it is orthogonal there to centred random numbers. Two sets rule out chance.
+    noise = torch.from_numpy(rng.standard_normal((2, 1, len(folds)), dtype=np.float32)).to(weight)
+    probes = outside * (noise - (outside * noise).sum(2, keepdim=True) / outside.sum(1, keepdim=True))
+    products = design.moments(probes.flatten(0, 1)).view(2, count, -1).abs().amax(0).cpu().numpy()
+    constant = products < math.sqrt(torch.finfo(design.dtype).eps * len(folds))
+    constant &= ~constant.all(0)
+    if not constant.any():
+        return 0.0
+    marks = design.predict(constant * rng.uniform(1, 2, constant.shape))
+    elsewhere = marks.gather(0, outside.argmax(1).unsqueeze(0))
+    unseen = (marks - elsewhere).gather(1, folds.unsqueeze(1))[:, 0].abs() > _LEAST_STEP
+    return float((weight * unseen).sum() / weight.sum())

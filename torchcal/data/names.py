@@ -1,9 +1,15 @@
-"""Keeps the regressors' names apart, whatever the user's columns and levels are called."""
+"""Keeps the regressors' names apart, whatever the user's columns and levels are called, and shortens labels."""
 
+import re
 from collections.abc import Collection
 
 # The constant's name in `coefficients()`.
 _RESERVED = frozenset({"(intercept)"})
+
+
+def without_point_zero(text: str) -> str:
+    """A term with its whole numbers written as integers: "1 - 0" for "1.0 - 0.0"."""
+    return re.sub(r"(?<![\w.])(\d+)\.0(?![\w%]|\.\d)", r"\1", text)
 
 
 def distinct_names(names: list[str], made: Collection[int] = ()) -> list[str]:

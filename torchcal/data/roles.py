@@ -1,7 +1,6 @@
 """Reads the treatment, the outcome, sample weights and known probabilities."""
 
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -9,13 +8,16 @@ import pandas as pd
 
 from torchcal.data.columns import (
     as_numbers,
+    is_number,
     is_ordered,
+    labelled_number,
     missing_rows,
     require_complete,
     require_distinct_spellings,
     require_real_text,
 )
 from torchcal.data.inputs import Inputs, as_frame, to_numpy
+from torchcal.data.names import without_point_zero
 from torchcal.errors import DataError, suggest
 from torchcal.optim.sums import RowSums
 
@@ -66,15 +68,15 @@ def read_arms(column: pd.Series, role: str, sums: RowSums, *, binary: bool = Fal
     return codes, labels
 
 
-def find_arm(label: Any, labels: list[Any], argument: str) -> int:
-    """The number of the arm with this label, or with this label's text."""
+def find_arm(label: Any, labels: list[Any], argument: str, what: str = "an arm") -> int:
+    """The number of the arm with this label, or with this label's text, in full or as a summary prints it."""
     if np.ndim(label) and not isinstance(label, tuple):
         raise DataError(f"{argument}={label!r} must be one label. Use one of {labels}.")
-    for same in (lambda other: bool(other == label), lambda other: str(other) == str(label)):
+    for form in (lambda value: value, str, lambda value: without_point_zero(str(value))):
         for position, other in enumerate(labels):
-            if same(other):
+            if bool(form(other) == form(label)):
                 return position
-    raise DataError(f"{argument}={label!r} is not an arm.{suggest(label, labels)} Use one of {labels}.")
+    raise DataError(f"{argument}={label!r} is not {what}.{suggest(label, labels)} Use one of {labels}.")
 
 
 @dataclass(frozen=True)
@@ -82,7 +84,7 @@ class Outcome:
     """What was learned about the outcome's column.
 
     Attributes:
-        event: The level that counts as 1, for an outcome that was not numeric.
+        event: The level that counts as 1, for an outcome that was not numeric, or whose event was named.
     """
 
     name: str
@@ -90,26 +92,45 @@ class Outcome:
     event: str | None
 
 
+def _chosen_event(column: pd.Series, chosen: Any, sums: RowSums) -> tuple[np.ndarray, str]:
+    codes, labels = read_levels(column, sums)
+    if len(labels) > 2:
+        raise DataError(
+            f"event= is for an outcome of two levels, and {column.name!r} has {len(labels):,}. Leave it out, or pass "
+            f"a comparison as the outcome, such as data[{column.name!r}] == {chosen!r}."
+        )
+    require_distinct_spellings(column.name, labels)
+    if len(labels) < 2:  # The rows in use may lack the event, as those of a subgroup can.
+        unseen = column.cat.categories.tolist() if isinstance(column.dtype, pd.CategoricalDtype) else []
+        labels = list(dict.fromkeys([*labels, *unseen, *[False, True] * (column.dtype.kind == "b")]))
+    position = find_arm(chosen, labels, "event", f"a level of {column.name!r}")
+    return np.where(codes < 0, np.nan, codes == position), str(labels[position])
+
+
+def _from_levels(column: pd.Series, sums: RowSums) -> tuple[np.ndarray, str | None]:
+    """An outcome of levels that are numbers, or of two levels of text, of which the later is the event."""
+    codes, labels = read_levels(column, sums)
+    if all(map(is_number, labels)):
+        return np.array([*labels, np.nan], dtype=np.float64)[codes], None
+    if len(labels) != 2:
+        require_real_text(column)
+    require_distinct_spellings(column.name, labels)
+    if len(labels) != 2:
+        plain = f"The outcome {column.name!r} has {len(labels):,} levels of text. Give numbers, or two levels."
+        raise DataError(labelled_number(column.name, labels) or plain)
+    if {str(label).strip() for label in labels} != {"0", "1"}:
+        require_real_text(column)
+    last = int(is_ordered(column.dtype) or str(labels[1]).strip().casefold() > str(labels[0]).strip().casefold())
+    return np.array([1.0 - last, last, np.nan])[codes], str(labels[last])
+
+
 def read_outcome(column: pd.Series, family: str, sums: RowSums, chosen: Any = None) -> tuple[np.ndarray, Outcome]:
-    """The outcome in float64, with NaN where it is missing."""
+    """The outcome in float64, with NaN where it is missing. `chosen` is the level that the caller wants as 1."""
     values, event = as_numbers(column), None
-    if any(sums.gather(values is None)):
-        codes, labels = read_levels(column, sums)
-        if all(isinstance(label, Real) for label in labels):
-            values = np.array([*labels, np.nan], dtype=np.float64)[codes]
-        else:
-            if len(labels) != 2:
-                require_real_text(column)
-            require_distinct_spellings(column.name, labels)
-            if len(labels) != 2:
-                raise DataError(
-                    f"The outcome {column.name!r} has {len(labels):,} levels of text. Give numbers, or two levels."
-                )
-            if {str(label).strip() for label in labels} != {"0", "1"}:
-                require_real_text(column)
-            ordered = is_ordered(column.dtype)
-            last = int(ordered or str(labels[1]).strip().casefold() > str(labels[0]).strip().casefold())
-            values, event = np.array([1.0 - last, last, np.nan])[codes], str(labels[last])
+    if chosen is not None:
+        values, event = _chosen_event(column, chosen, sums)
+    elif any(sums.gather(values is None)):
+        values, event = _from_levels(column, sums)
     elif pd.api.types.infer_dtype(column, skipna=True) == "boolean":
         event = "True"
     assert values is not None
@@ -123,7 +144,8 @@ def read_outcome(column: pd.Series, family: str, sums: RowSums, chosen: Any = No
         if len(outside := seen[(seen < low) | (seen > high)]):
             raise DataError(
                 f"The outcome {column.name!r} has {len(outside):,} values, such as {outside[0]:g}, that are not "
-                f"{words}, as family={family!r} needs. Recode it, or use family='gaussian'."
+                f"{words}, as family={family!r} needs. Recode it, name the level that counts as 1 with event= if it "
+                "has two, or use family='gaussian'."
             )
     return values, Outcome(str(column.name), family, event)
 
@@ -134,7 +156,8 @@ def read_sample_weights(column: pd.Series) -> np.ndarray:
     values = as_numbers(column)
     if values is None:
         require_real_text(column)
-        raise DataError(f"The sample weights {column.name!r} are not numbers. Convert them with pd.to_numeric.")
+        plain = f"The sample weights {column.name!r} are not numbers. Convert them with pd.to_numeric."
+        raise DataError(labelled_number(column.name, column.unique().tolist()) or plain)
     if (values < 0).any():
         raise DataError(
             f"The sample weights {column.name!r} have {(values < 0).sum():,} negative values. "

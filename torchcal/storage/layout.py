@@ -53,6 +53,7 @@ RECORDS: dict[str, Record] = {
         *("settings", "index", "used", "name", "labels", "arm", "counts", "targets", "among", "sampling"),
         *("outcome", "outcome_info", "whole", "parts", "recipe", "remarks", "cautions"),
         optional("scope", None),
+        note("treated_doubt", None),
     ),
     "settings": Record(
         Settings,

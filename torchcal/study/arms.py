@@ -9,7 +9,8 @@ import pandas as pd
 from torch import Tensor
 
 from torchcal.data import roles
-from torchcal.data.columns import missing_rows, require_complete
+from torchcal.data.columns import is_ordered, missing_rows, require_complete
+from torchcal.data.labels import treated_doubt
 from torchcal.errors import DataError
 from torchcal.optim.sums import RowSums
 from torchcal.study.scope import Aim, population_arms
@@ -44,6 +45,7 @@ class Arms:
     targets: list[int]
     among: int | None
     assigned: np.ndarray | None = None
+    treated_doubt: str | None = None
 
     def others(self, arm: int) -> list[int]:
         """As in `Study`."""
@@ -87,7 +89,9 @@ def read_arms(columns: Mapping[str, pd.Series], among: Any, aim: Aim, sums: RowS
         )
     arm, labels = roles.read_arms(columns[role], role, sums, binary=role == "instrument")
     reference = None if among is None else roles.find_arm(among, labels, "among")
-    return Arms(str(columns[role].name), labels, arm, [t for t in range(len(labels)) if t != reference], reference)
+    targets = [t for t in range(len(labels)) if t != reference]
+    doubt = treated_doubt(labels, ordered=is_ordered(columns[role].dtype))
+    return Arms(str(columns[role].name), labels, arm, targets, reference, treated_doubt=doubt)
 
 
 def set_lost_aside(arms: Arms, outcome: pd.Series, aim: Aim, sums: RowSums) -> tuple[Arms, np.ndarray, str]:

@@ -3,21 +3,69 @@
 import torch
 from torch import Tensor
 
-from torchcal.data.folds import make_folds
+from torchcal.data.folds import make_folds, unseen_share
 from torchcal.optim import CrossValidation
 from torchcal.study.part import Part
 from torchcal.study.study import Study
 
+# Folds hide a covariate if they leave this share of the rows with a level that the other folds lack, beyond the share
+# that folds of single rows leave. A few rare codes stay below it.
+_MOST_UNSEEN = 0.05
+# Arms were assigned by cluster if less than this share of the smallest arm shares a cluster with another arm.
+_LEAST_MIXED = 0.1
+
 
 def stage_folds(study: Study, stage: str, part: Part) -> Tensor | None:
-    """The folds of a part's rows, if this stage is cross-validated."""
+    """The folds of a part's rows, if this stage is cross-validated.
+
+    They keep clusters whole, unless the regressors name the clusters. The estimate then uses each cluster's own
+    coefficients, which whole-cluster folds would find useless and shrink away. Where arms were assigned by cluster,
+    folds of rows would instead reward a model for learning the assignment by heart, so the clusters stay whole.
+    """
     cv = study.settings.penalties[stage]
     if not isinstance(cv, CrossValidation):
         return None
+    clusters = study.sampling.clusters
+    folds = _folds(study, stage, part, cv.folds, clusters)
+    if clusters is None or isinstance(cv.folds, Tensor) or not _hide_levels(study, stage, part, folds):
+        return folds
+    return _folds(study, stage, part, cv.folds, None) if _arms_share_clusters(study.arm, clusters) else folds
+
+
+def given_folds_hide_levels(study: Study) -> bool:
+    """Whether the caller's own folds keep whole the levels of a covariate."""
+    given = [
+        stage
+        for stage in ["propensity"] + ["outcome"] * (study.outcome is not None)
+        if isinstance(cv := study.settings.penalties[stage], CrossValidation) and isinstance(cv.folds, Tensor)
+    ]
+    clusters = study.sampling.clusters
+    if study.sums.group is not None or (clusters is not None and not _arms_share_clusters(study.arm, clusters)):
+        return False
+    found = {stage: stage_folds(study, stage, study.whole) for stage in given}
+    return any(folds is not None and _hide_levels(study, stage, study.whole, folds) for stage, folds in found.items())
+
+
+def _folds(study: Study, stage: str, part: Part, spec: int | Tensor, clusters: Tensor | None) -> Tensor:
     rows, back = part.rows.sort()
-    spec = cv.folds[rows] if isinstance(cv.folds, Tensor) else int(cv.folds)
-    clusters = None if study.sampling.clusters is None else study.sampling.clusters[rows]
+    own = spec[rows] if isinstance(spec, Tensor) else int(spec)
     arms = study.arms if study.pooled else study.labels  # The lost rows may be few.
     needed = dict(enumerate(arms)) if stage == "propensity" else {t: study.labels[t] for t in study.targets}
-    folds = make_folds(spec, study.arm[rows], clusters, needed, study.name, study.settings.seed, study.sums)
+    units = None if clusters is None else clusters[rows]
+    folds = make_folds(own, study.arm[rows], units, needed, study.name, study.settings.seed, study.sums)
     return torch.empty_like(folds).index_copy_(0, back, folds)
+
+
+def _hide_levels(study: Study, stage: str, part: Part, folds: Tensor) -> bool:
+    design, weight = part.regressors_for(stage).design, study.sampling.weight[part.rows]
+    if (unseen := unseen_share(design, folds, weight)) < _MOST_UNSEEN:
+        return False
+    shuffled = folds[
+        torch.randperm(len(folds), generator=torch.Generator().manual_seed(0), device="cpu").to(folds.device)
+    ]
+    return unseen - unseen_share(design, shuffled, weight) >= _MOST_UNSEEN
+
+
+def _arms_share_clusters(arm: Tensor, clusters: Tensor) -> bool:
+    smallest = arm == arm.bincount().argmin()
+    return bool(torch.isin(clusters[smallest], clusters[~smallest]).sum() >= _LEAST_MIXED * smallest.sum())

@@ -142,11 +142,12 @@ class _Reader:
             recipe=builder.recipe,
             remarks=self.remarks + builder.remarks(whole),
             scope=self.scope(rows),
+            treated_doubt=arms.treated_doubt,
         )
         stages = (
             ["propensity"] * (known is None) + ["treatment"] * (uptake is not None) + ["outcome"] * (info is not None)
         )
-        study = study.cautioned(input_cautions(study, columns, options, among) + cluster_cautions(study))
+        study = study.cautioned(input_cautions(study, rows, options) + cluster_cautions(study))
         for stage in stages:
             stage_folds(study, stage, whole)  # An arm too small for the folds is refused now, and not after a long fit.
         matrix = None

@@ -34,6 +34,7 @@ class Study:
         remarks: What was done to the data, for the summary.
         cautions: Reasons to doubt the result, which become warnings.
         scope: The population, if it is not simply the rows or one arm of them.
+        treated_doubt: Why the last arm may not be the treated one, if its label gives a reason.
     """
 
     settings: Settings
@@ -54,6 +55,7 @@ class Study:
     remarks: list[str]
     cautions: list[str] = field(default_factory=list)
     scope: Scope | None = None
+    treated_doubt: str | None = None
 
     def cautioned(self, cautions: list[str]) -> "Study":
         """This study with more cautions."""

@@ -24,12 +24,20 @@ def balance_cautions(table: BalanceTable, shared: int, folds: int) -> list[str]:
             found.append(
                 f"Poor overlap: after weighting, arm {label!r} is still {large.max():.2f} standard "
                 f"deviations off on {table.terms[large.argmax()]!r}, so the estimate extrapolates. "
-                "Try a smaller penalty or among=, or keep only the rows where the arms overlap."
+                "Try a smaller penalty, among= or target='overlap', or keep only the rows where the arms overlap."
             )
-        if effective < _SMALLEST_EFFECTIVE_SHARE * size or share > max(_LARGEST_WEIGHT_SHARE, 10 / size):
+        # In a small arm every share is large, so there it takes ten even shares, or more than all the others have.
+        dominant = share > max(_LARGEST_WEIGHT_SHARE, min(10 / n, 0.5 + 1 / n))
+        if dominant or effective < _SMALLEST_EFFECTIVE_SHARE * n:
             found.append(
                 f"Extreme weights: the {n:,.0f} rows of arm {label!r} count as {effective:,.0f}, and one has "
-                f"{share:.0%} of the weight, so intervals may be too narrow. Try a larger penalty or among=, or "
-                "keep only the rows where the arms overlap."
+                f"{share:.0%} of the weight, so intervals may be too narrow. {_remedy(n, size, effective)}"
             )
     return found
+
+
+def _remedy(n: float, size: float, effective: float) -> str:
+    """For whichever weights cost more of an arm's rows: the sample weights leave `size`, and both leave `effective`."""
+    if size / n < effective / size:
+        return f"The sample weights alone make them count as {size:,.0f}. Check sample_weights, or trim the largest."
+    return "Try a larger penalty, among= or target='overlap', or keep only the rows where the arms overlap."
