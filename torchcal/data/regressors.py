@@ -12,7 +12,7 @@ from torchcal.data.nonzeros import Division, divide, first_non_finite, standardi
 from torchcal.data.sources import Source
 from torchcal.errors import DataError
 from torchcal.memory import require_memory
-from torchcal.optim.blocks import row_blocks
+from torchcal.optim.blocks import large_empty, row_blocks
 from torchcal.optim.design import Design, StoredDesign, StreamedDesign
 from torchcal.optim.joined import JoinedDesign
 from torchcal.optim.sums import RowSums, accurate_dtype
@@ -117,7 +117,7 @@ def _standardize_dense(
         what = f"A design of {n:,} rows and {p:,} regressors"
         remedy = "Use fewer features, dtype=torch.float32, or a memory-mapped array."
         require_memory(n * p * dtype.itemsize, device, what, remedy)
-        matrix = torch.empty(1 + p, n, dtype=dtype, device=device)
+        matrix = large_empty((1 + p, n), dtype, device)
 
     # A typical value is taken out first, so that an offset such as a Unix time costs no precision.
     typical = weight.new_zeros(1 + p)
@@ -157,7 +157,7 @@ def _standardize_dense(
         design: Design = StreamedDesign(read, n, 1 + p, device, dtype)
     else:
         matrix[0] = 1
-        matrix[1:].sub_(offset.to(dtype)).mul_(factor.to(dtype))
+        torch.addcmul((-offset * factor).to(dtype), matrix[1:], factor.to(dtype), out=matrix[1:])
         design = StoredDesign(matrix)
     return Regressors(design, Scaling(source.names, center, scale), np.ones(p)), ranges
 

@@ -26,7 +26,7 @@ class Split:
     """
 
     is_sparse: np.ndarray
-    sparse: Callable[[np.ndarray], scipy.sparse.csr_array]
+    sparse: Callable[[np.ndarray], scipy.sparse.csr_array | scipy.sparse.csc_array]
     dense: "Source"
 
 

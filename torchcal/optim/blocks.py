@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,6 +16,13 @@ def row_blocks(rows: slice, width: int, device: torch.device) -> list[slice]:
     length = rows.stop - rows.start
     count = -(-length // size)
     return [slice(rows.start + length * i // count, rows.start + length * (i + 1) // count) for i in range(count)]
+
+
+def large_empty(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """An empty float tensor. numpy asks the system for huge pages, which are much quicker to fill."""
+    if device.type != "cpu":
+        return torch.empty(shape, dtype=dtype, device=device)
+    return torch.from_numpy(np.empty(shape, dtype=np.float32 if dtype == torch.float32 else np.float64))
 
 
 class Block(ABC):
@@ -41,6 +49,14 @@ class Block(ABC):
 
         They cover all the columns, or each problem's `slots` `(batch, size)` among them.
         """
+
+    def add_grams(self, out: Tensor, weights: Tensor, slots: Tensor | None = None) -> None:
+        """Add `grams` to the symmetric, contiguous `out`. For a sparse block a copy would cost more than the sums."""
+        out += self.grams(weights, slots)
+
+    def place_grams(self, out: Tensor, weights: Tensor, places: Tensor) -> None:
+        """Add the Gram matrices for `weights` `(q, rows)` to `out` `(q, any, any)`, at the ascending `places`."""
+        out[:, places.unsqueeze(1), places] += self.grams(weights.unsqueeze(0))[0]
 
     def squared_norms(self, roots: Tensor) -> Tensor:
         """Each row's `‖R x‖²`, `(q, rows)`, for matrices R in `roots` `(q, any, columns)`."""

@@ -133,17 +133,23 @@ class Window(Block):
         return self.design.read(self.rows, self.design.index(self.columns))
 
     def grams(self, weights: Tensor, slots: Tensor | None = None) -> Tensor:
-        if slots is None:
-            return self.whole_grams(weights.flatten(0, 1)).unflatten(0, weights.shape[:2])
-        blocks = (self.design.block(self.rows, self.columns[own]) for own in slots.cpu().numpy())
-        return torch.cat([block.grams(weight) for block, weight in zip(blocks, weights.split(1), strict=True)])
+        size = len(self.columns) if slots is None else slots.shape[1]
+        total = weights.new_zeros(*weights.shape[:2], size, size, dtype=self.design.accurate)
+        self.add_grams(total, weights, slots)
+        return total.to(weights.dtype)
 
-    def whole_grams(self, weights: Tensor) -> Tensor:
-        """The Gram matrices `(q, columns, columns)` for `weights` `(q, rows)`."""
-        total = weights.new_zeros(len(weights), len(self.columns), len(self.columns))
+    def add_grams(self, out: Tensor, weights: Tensor, slots: Tensor | None = None) -> None:
+        if slots is None:
+            self.place_grams(out.flatten(0, 1), weights.flatten(0, 1), self.design.index(np.arange(len(self.columns))))
+            return
+        for b, own in enumerate(slots.cpu().numpy()):
+            self.design.block(self.rows, self.columns[own]).add_grams(out[b : b + 1], weights[b : b + 1])
+
+    def place_grams(self, out: Tensor, weights: Tensor, places: Tensor) -> None:
+        total = out.new_zeros(1, len(weights), len(places), len(places))
         for local, block in self._dense_blocks(1):
-            total += block.grams(weights[None, :, local])[0]
-        return total
+            block.add_grams(total, weights[None, :, local])
+        out[:, places.unsqueeze(1), places] += total[0]
 
     def squared_norms(self, roots: Tensor) -> Tensor:
         total = roots.new_empty(len(roots), self.rows.stop - self.rows.start)

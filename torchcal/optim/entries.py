@@ -1,6 +1,6 @@
 """The nonzeros of a rectangle of a sparse matrix, and their products: compiled on a CPU, and in torch elsewhere."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -21,11 +21,20 @@ class Compressed:
     rows: Tensor
     values: Tensor
     n_rows: int
+    _cuts: dict[int, np.ndarray] = field(default_factory=dict)
 
     @cached_property
     def keys(self) -> Tensor:
         """Each entry's place in the matrix read column by column, which ascends."""
         return torch.repeat_interleave(self.starts.diff()) * self.n_rows + self.rows
+
+    def cut(self, row: int) -> np.ndarray:
+        """Where each column's entries from this row on start. Passes meet the same rows, so the answers are kept."""
+        if (found := self._cuts.get(row)) is None:
+            if len(self._cuts) * len(self.starts) > len(self.rows):
+                self._cuts.clear()
+            found = self._cuts[row] = loops.locate(self.starts.numpy(), self.rows.numpy(), row)
+        return found
 
     def within(self, rows: slice, columns: np.ndarray) -> "HostEntries | DeviceEntries":
         """The entries of some columns in a range of rows."""
@@ -38,7 +47,7 @@ def is_compiled_for(device: torch.device) -> bool:
 
 
 def _lanes(values: Tensor) -> np.ndarray:
-    """`(q, m)` as `(m, q)` in float64, so that one entry of the matrix meets its q numbers in one cache line."""
+    """`(q, m)` as `(m, q)`, so that one entry of the matrix meets its q numbers in one cache line."""
     return np.ascontiguousarray(values.detach().numpy().T, dtype=np.float64)
 
 
@@ -47,9 +56,8 @@ class HostEntries:
 
     def __init__(self, matrix: Compressed, rows: slice, columns: np.ndarray) -> None:
         self.height, self.width = rows.stop - rows.start, len(columns)
-        numbers = matrix.rows.numpy()
-        ranges = loops.locate(matrix.starts.numpy(), numbers, columns.astype(np.int64), rows.start, rows.stop)
-        self.view = ranges, numbers, matrix.values.numpy(), rows.start
+        ranges = np.column_stack([matrix.cut(row)[columns] for row in (rows.start, rows.stop)])
+        self.view = ranges, matrix.rows.numpy(), matrix.values.numpy(), rows.start
 
     def add_to(self, out: Tensor, places: Tensor | None) -> None:
         """Add the entries to `out` `(columns, m)`, each row at its own place or in `places`, where −1 leaves it out."""
@@ -67,16 +75,18 @@ class HostEntries:
         loops.gather(*self.view, _lanes(weights), out)
         return torch.from_numpy(out).T
 
-    def grams(self, weights: Tensor, shift: Tensor) -> Tensor:
-        """The Gram matrices `(q, columns, columns)` of the columns less `shift`, for `weights` `(q, rows)`."""
-        out = np.zeros((len(weights), self.width, self.width))
-        loops.grams(*loops.by_row(*self.view, self.height), weights.double().contiguous().numpy(), shift.numpy(), out)
-        return torch.from_numpy(out)
+    def place_grams(self, out: Tensor, weights: Tensor, places: Tensor, shift: Tensor) -> None:
+        """`Block.place_grams`, for the columns less `shift`."""
+        spread = np.zeros(out.shape[1])
+        spread[places.numpy()] = shift.numpy()
+        by_row = loops.by_row(*self.view, self.height, places.numpy())
+        loops.grams(*by_row, weights.double().contiguous().numpy(), spread, out.numpy())
 
     def quadratic_forms(self, matrices: Tensor) -> Tensor:
         """Each row's `x' M x`, `(q, rows)`, for symmetric `matrices` `(q, columns, columns)`."""
         out = np.zeros((len(matrices), self.height))
-        loops.quadratic_forms(*loops.by_row(*self.view, self.height), matrices.double().contiguous().numpy(), out)
+        by_row = loops.by_row(*self.view, self.height, np.arange(self.width))
+        loops.quadratic_forms(*by_row, matrices.double().contiguous().numpy(), out)
         return torch.from_numpy(out)
 
 

@@ -107,18 +107,16 @@ class JoinedBlock(Window):
             return DenseBlock(self.dense()).group_grams(weights, groups, count)
         return super().group_grams(weights, groups, count)
 
-    def whole_grams(self, weights: Tensor) -> Tensor:
-        total = weights.new_empty(len(weights), len(self.columns), len(self.columns))
+    def place_grams(self, out: Tensor, weights: Tensor, places: Tensor) -> None:
         for side in self.sides:
-            own = side.design.block(self.rows, side.columns).grams(weights.unsqueeze(0))[0]
-            total[:, side.places.unsqueeze(1), side.places] = own
+            side.design.block(self.rows, side.columns).place_grams(out, weights, places[side.places])
         narrow, wide = self._by_width()
-        cross = weights.new_zeros(len(weights), len(narrow.columns), len(wide.columns))
+        cross = out.new_zeros(len(weights), len(narrow.columns), len(wide.columns))
         for local, values, block in self._across(len(weights)):
             cross += block.moments((weights[:, None, local] * values.to(weights.dtype)).flatten(0, 1)).view_as(cross)
-        total[:, narrow.places.unsqueeze(1), wide.places] = cross
-        total[:, wide.places.unsqueeze(1), narrow.places] = cross.mT
-        return total
+        first, second = places[narrow.places], places[wide.places]
+        out[:, first.unsqueeze(1), second] += cross
+        out[:, second.unsqueeze(1), first] += cross.mT
 
     def squared_norms(self, roots: Tensor) -> Tensor:
         if roots.dtype != torch.float64:  # Expanding the square loses digits, which only float64 can spare.

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchcal.errors import DataError
 from torchcal.nn.losses import GaussianLoss, SmoothLoss, as_columns
-from torchcal.optim.blocks import Block
+from torchcal.optim.blocks import Block, large_empty
 from torchcal.optim.design import Design, as_design
 from torchcal.optim.gram import Grams
 from torchcal.optim.problem import Cost, Evaluation, Precision
@@ -236,12 +236,14 @@ class Objective:
             identity = np.eye(outputs) if self.loss.coupled else np.ones((outputs, 1))
             bound = self._tensor(identity[:, :, None] * self._sums.maximum(largest), self._design.accurate)
 
-        total = self._members.new_zeros(len(coef), len(pairs[0]), size, size)
+        total = large_empty((len(coef), len(pairs[0]), size, size), self._design.accurate, self._design.device).zero_()
         for block, weights, second in self._second_derivatives(coef, columns, kind):
             scales = weights * (second if bound is None else bound)
             scales = scales[:, pairs[0], pairs[1]] if self.loss.coupled else scales
-            total += block.grams(scales.reshape(len(coef), len(pairs[0]), -1).to(dtype), chosen)
+            block.add_grams(total, scales.reshape(len(coef), len(pairs[0]), -1).to(dtype), chosen)
         grams = self._sums.total(total)
+        if not shared and not self.loss.coupled:
+            return grams[:, :, :, None]
         curvature = np.empty((self.batch, outputs, size, couplings, size))
         for q, (m, c) in enumerate(zip(*pairs, strict=True)):
             curvature[:, m, :, c] = grams[:, q]

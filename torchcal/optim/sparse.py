@@ -80,10 +80,11 @@ class SparseBlock(Window):
         mass = weights.sum(1, keepdim=True, dtype=self.shift.dtype)
         return (self.nonzeros.moments(weights) - mass * self.shift).to(weights.dtype).contiguous()
 
-    def whole_grams(self, weights: Tensor) -> Tensor:
-        if isinstance(self.nonzeros, HostEntries):
-            return self.nonzeros.grams(weights, self.shift.double()).to(weights.dtype)
-        return super().whole_grams(weights)
+    def place_grams(self, out: Tensor, weights: Tensor, places: Tensor) -> None:
+        if isinstance(self.nonzeros, HostEntries) and out.dtype == torch.float64:
+            self.nonzeros.place_grams(out, weights, places, self.shift)
+        else:
+            super().place_grams(out, weights, places)
 
     def squared_norms(self, roots: Tensor) -> Tensor:
         # Expanding the square loses digits, which only float64 can spare.

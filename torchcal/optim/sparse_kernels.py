@@ -2,6 +2,8 @@
 
 A rectangle is `ranges` `(columns, 2)` into a matrix's `rows` and `values`, and its `first` row. Read by row, it is
 `starts` `(rows + 1,)` into `columns` and `values`. Indices are cast to unsigned, which spares a test for wrap-around.
+
+Products with q vectors take three at a time, whose sums then stay in registers. The last is repeated to make three.
 """
 
 import numpy as np
@@ -9,20 +11,21 @@ from numpy import uint64 as unsigned
 
 from torchcal.optim.compiling import compiled
 
+# A triangle is mirrored this many rows at a time, so that both the reads and the writes stay in cache.
+_TILE = 32
+
 
 @compiled
-def locate(starts: np.ndarray, rows: np.ndarray, columns: np.ndarray, first: int, last: int) -> np.ndarray:
-    """The ranges of these columns' entries from row `first` up to row `last`."""
-    ranges = np.empty((len(columns), 2), dtype=np.uint64)
-    for j, column in enumerate(columns):
-        low = starts[column]
-        for side, row in enumerate((first, last)):
-            high = starts[column + 1]
-            while low < high:
-                middle = (low + high) // 2
-                low, high = (middle + 1, high) if rows[middle] < row else (low, middle)
-            ranges[j, side] = low
-    return ranges
+def locate(starts: np.ndarray, rows: np.ndarray, row: int) -> np.ndarray:
+    """Each column's first entry from `row` on, or else its end."""
+    found = np.empty(len(starts) - 1, dtype=np.uint64)
+    for j in range(len(found)):
+        low, high = starts[j], starts[j + 1]
+        while low < high:
+            middle = (low + high) // 2
+            low, high = (middle + 1, high) if rows[middle] < row else (low, middle)
+        found[j] = low
+    return found
 
 
 @compiled
@@ -42,34 +45,42 @@ def scatter(
     ranges: np.ndarray, rows: np.ndarray, values: np.ndarray, first: int, slopes: np.ndarray, out: np.ndarray
 ) -> None:
     """Add the product with `slopes` `(columns, q)` to `out` `(rows, q)`."""
+    last = slopes.shape[1] - 1
     for j in range(len(ranges)):
-        used = False
-        for lane in range(slopes.shape[1]):
-            used |= slopes[j, lane] != 0
-        if used:
+        for lane in range(0, last + 1, 3):
+            a, b, c = unsigned(lane), unsigned(min(lane + 1, last)), unsigned(min(lane + 2, last))
+            slope_a, slope_b, slope_c = slopes[j, a], slopes[j, b], slopes[j, c]
+            if slope_a == slope_b == slope_c == 0:
+                continue
             for entry in range(ranges[j, 0], ranges[j, 1]):
                 row, value = unsigned(rows[entry] - first), values[entry]
-                for lane in range(slopes.shape[1]):
-                    out[row, lane] += value * slopes[j, lane]
+                sums = out[row, a] + value * slope_a, out[row, b] + value * slope_b, out[row, c] + value * slope_c
+                out[row, a], out[row, b], out[row, c] = sums
 
 
 @compiled
 def gather(
     ranges: np.ndarray, rows: np.ndarray, values: np.ndarray, first: int, weights: np.ndarray, out: np.ndarray
 ) -> None:
-    """Add the transpose's product with `weights` `(rows, q)` to `out` `(columns, q)`."""
+    """Fill `out` `(columns, q)` with the transpose's product with `weights` `(rows, q)`."""
+    last = weights.shape[1] - 1
     for j in range(len(ranges)):
-        for entry in range(ranges[j, 0], ranges[j, 1]):
-            row, value = unsigned(rows[entry] - first), values[entry]
-            for lane in range(weights.shape[1]):
-                out[j, lane] += value * weights[row, lane]
+        for lane in range(0, last + 1, 3):
+            a, b, c = unsigned(lane), unsigned(min(lane + 1, last)), unsigned(min(lane + 2, last))
+            sum_a = sum_b = sum_c = 0.0
+            for entry in range(ranges[j, 0], ranges[j, 1]):
+                row, value = unsigned(rows[entry] - first), np.float64(values[entry])
+                sum_a += value * weights[row, a]
+                sum_b += value * weights[row, b]
+                sum_c += value * weights[row, c]
+            out[j, a], out[j, b], out[j, c] = sum_a, sum_b, sum_c
 
 
 @compiled
 def by_row(
-    ranges: np.ndarray, rows: np.ndarray, values: np.ndarray, first: int, height: int
+    ranges: np.ndarray, rows: np.ndarray, values: np.ndarray, first: int, height: int, places: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The rectangle read by row. Each row's columns ascend."""
+    """The rectangle read by row, with its columns numbered by `places`, which ascend."""
     # Counts go two places on, so that filling a row moves its start from one place on to the next row's start.
     starts = np.zeros(height + 2, dtype=np.int64)
     for j in range(len(ranges)):
@@ -82,7 +93,7 @@ def by_row(
         for entry in range(ranges[j, 0], ranges[j, 1]):
             cursor = unsigned(rows[entry] - first + 1)
             place = unsigned(starts[cursor])
-            columns[place], ordered[place] = j, values[entry]
+            columns[place], ordered[place] = places[j], values[entry]
             starts[cursor] += 1
     return starts[:-1], columns, ordered
 
@@ -91,7 +102,7 @@ def by_row(
 def grams(
     starts: np.ndarray, columns: np.ndarray, values: np.ndarray, weights: np.ndarray, shift: np.ndarray, out: np.ndarray
 ) -> None:
-    """Fill the zeros `out` `(q, columns, columns)` with `Σ w (x − shift)(x − shift)'`, for weights `(q, rows)`."""
+    """Add `Σ w (x − shift)(x − shift)'` to the symmetric `out` `(q, columns, columns)`, for weights `(q, rows)`."""
     for lane in range(len(weights)):
         gram, sums, mass = out[lane], np.zeros(len(shift)), 0.0
         for row in range(weights.shape[1]):
@@ -104,9 +115,13 @@ def grams(
                 for other in range(unsigned(starts[row]), unsigned(entry + 1)):
                     gram[j, columns[other]] += scaled * values[other]
         for j in range(len(shift)):
+            line, own, left = gram[j], shift[j], mass * shift[j] - sums[j]
             for k in range(j + 1):
-                gram[j, k] += (mass * shift[j] - sums[j]) * shift[k] - shift[j] * sums[k]
-                gram[k, j] = gram[j, k]
+                line[k] += left * shift[k] - own * sums[k]
+        for top in range(0, len(shift), _TILE):
+            for k in range(min(top + _TILE, len(shift))):
+                for j in range(max(top, k), min(top + _TILE, len(shift))):
+                    gram[k, j] = gram[j, k]
 
 
 @compiled

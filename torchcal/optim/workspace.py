@@ -118,7 +118,8 @@ class Workspace:
 
     def _shares(self, size: int) -> bool:
         rows = _ROWS_TO_SHARE_COUPLED if self.objective.loss.coupled else _ROWS_TO_SHARE
-        return self._is_costly(size) and self.objective.cost.rows > rows * size
+        # Only the rows in which a column is nonzero count, so the folds of rare codes each have their own curvature.
+        return self._is_costly(size) and self.objective.cost.entries / self.objective.width > rows * size
 
     def damped_curvature(self, method: str) -> tuple[np.ndarray, np.ndarray]:
         """The curvature on the working sets, and what to add to its diagonal to keep a step finite."""
