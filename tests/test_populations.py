@@ -226,3 +226,51 @@ def test_subgroups_take_lost_outcomes():
     options = ROLES | {"covariates": NAMES, "missing_outcomes": "weight", "target": "overlap", "penalty": 0.02}
     groups = tc.fit_subgroups(data, by=data["g"] < 40, **options)
     assert_same(one(groups.ate(), 1), tc.fit_effects(data[data["g"] < 40], **options).ate())
+
+
+def overlap_warnings(function, *arguments, **options):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        function(*arguments, **options)
+    return [str(item.message) for item in caught if issubclass(item.category, tc.OverlapWarning)]
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "likelihood", "penalty": 0}, {"among": 1}, {"target": registry()}])
+def test_every_overlap_warning_offers_the_overlap_population(options):
+    data = simulate(1000, 3)
+    data["t"] = np.random.default_rng(0).binomial(1, special.expit(6 * data["x0"]))
+    messages = overlap_warnings(tc.fit_effects, data, **ROLES, **options, search=False)
+    assert messages and all(message.count("target='overlap'") == 1 for message in messages)
+
+
+def test_a_rare_arm_among_many_unlike_rows_is_no_fault_of_the_overlap_population():
+    data = simulate(6000, 3)
+    data["t"] = np.random.default_rng(0).binomial(1, special.expit(3 * data["x0"] - 8))
+    assert overlap_warnings(tc.fit_effects, data, **ROLES, target="overlap", search=False) == []
+
+
+def test_the_offer_is_not_made_where_it_cannot_be_taken():
+    data = simulate(1000, 3)
+    data["t"] = np.random.default_rng(0).binomial(1, special.expit(6 * data["x0"]))
+    survey = data.assign(y=data["y"].where(data["t"] == 1)).drop(columns="t")
+    messages = overlap_warnings(tc.fit_mean, survey, outcome="y", search=False)
+    assert messages and not any("target=" in message for message in messages)
+
+
+@pytest.mark.parametrize("population", ["sample", "target", "overlap"])
+def test_the_search_serves_each_population(population, tmp_path):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.uniform(-1, 1, (2000, 3)), columns=NAMES)
+    step = (data["x0"].abs() > 0.5).to_numpy()
+    t = (np.c_[np.zeros(2000), 2 * step - 1, step] + rng.gumbel(size=(2000, 3))).argmax(1)
+    y = pd.Series(t + 3 * step + data["x1"] + rng.normal(size=2000)).mask(rng.random(2000) < 0.1 + 0.2 * step)
+    data = data.assign(t=t, y=y, w=rng.uniform(0.5, 2, 2000), g=np.arange(2000) // 5)
+    target = {"sample": None, "overlap": "overlap", "target": 0.9 * data[NAMES][:500]}[population]
+    options = ROLES | {"target": target, "missing_outcomes": "weight", "sample_weights": "w", "clusters": "g"}
+    with pytest.warns(tc.BiasWarning, match="x0"):
+        plain = tc.fit_effects(data, **options).ate()
+    assert plain.confint()[0, 0] > 1.5
+    tc.fit_effects(data, **options, search=True).save(tmp_path / "fit.pt")
+    searched = tc.load(tmp_path / "fit.pt")
+    assert ((searched.ate().estimate - torch.tensor([1, 2])).abs() < 2.5 * searched.ate().std_error).all()
+    assert target is None or searched.population().index.tolist() == NAMES
+    assert searched.projection(["x1"]).test().p_value > 0.01

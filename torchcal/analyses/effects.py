@@ -12,6 +12,7 @@ from torchcal.analyses.given import weigh_population
 from torchcal.analyses.judgement.extrapolation import extrapolation_concerns
 from torchcal.analyses.judgement.labels import treated_arm
 from torchcal.analyses.judgement.outcome import outcome_cautions
+from torchcal.analyses.judgement.overlap import offering_overlap
 from torchcal.analyses.population import profile, profile_table
 from torchcal.analyses.probes import effects_probe, mean_probe
 from torchcal.analyses.projection import Projection
@@ -157,7 +158,7 @@ class EffectsFit(_OutcomeFit):
 
     def _concerns(self) -> list[TorchcalWarning]:
         scope = self._study.scope
-        return [*map(OverlapWarning, scope.gaps if scope else []), *super()._concerns()]
+        return offering_overlap(self._study, [*map(OverlapWarning, scope.gaps if scope else []), *super()._concerns()])
 
     def _summary(self) -> Summary:
         summary = super()._summary()

@@ -36,8 +36,9 @@ def profile(study: Study, weighting: Weighting) -> np.ndarray | None:
 
 
 def profile_table(study: Study, means: np.ndarray) -> pd.DataFrame:
-    """A `profile` in the regressors' own units."""
+    """A `profile` in the regressors' own units, without the terms that a search added."""
     scaling = study.whole.regressors.scaling
     own, target = means * scaling.scale + scaling.center
     columns = {"study": own, "target": target, "difference": means[1] - means[0]}
-    return pd.DataFrame(columns, pd.Index(scaling.names, name="term"))
+    table, added = pd.DataFrame(columns, pd.Index(scaling.names, name="term")), study.recipe.terms
+    return table if added is None else table.iloc[: added.in_features]

@@ -18,7 +18,9 @@ def model_concerns(
     study: Study, weighting: Weighting, models: list[Model], balance: BalanceTable
 ) -> list[TorchcalWarning]:
     """The warnings that any fit can have, without a look at its rows."""
-    overlap = balance_cautions(balance, len(study.whole.regressors.factors), len(study.parts))
+    overlap = balance_cautions(
+        balance, len(study.whole.regressors.factors), len(study.parts), weighting.tilt is not None
+    )
     return [
         *map(OverlapWarning, overlap),
         *tuning_concerns(study, models),

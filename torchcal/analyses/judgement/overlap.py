@@ -27,19 +27,33 @@ def certainty_concerns(weighting: Weighting) -> list[TorchcalWarning]:
 
 def chance_concerns(study: Study, weighting: Weighting) -> list[TorchcalWarning]:
     """Warn if much of the target population has next to no chance of an arm, although no weight need be large."""
-    if weighting.n_certain:
+    # The overlap population's weights are bounded, however small a row's chance is.
+    if weighting.n_certain or weighting.tilt is not None:
         return []
     shares = {t: _unlikely_share(study, t, odds) for t, odds in _log_odds(study, weighting).items()}
     arm = max(shares, key=lambda t: shares[t], default=None)
     if arm is None or shares[arm] < _MANY_ROWS:
         return []
-    rows = "the rows" if study.among is None else f"the rows of arm {study.labels[study.among]!r}"
+    rows = "the rows"
+    if study.among is not None:
+        rows += " of the target" if study.main_effect == "ate" else f" of arm {study.labels[study.among]!r}"
     text = (
         f"Poor overlap: about {shares[arm]:.0%} of {rows} have next to no chance of arm {study.labels[arm]!r}, so the "
-        "estimate extrapolates to them, and its interval may be too narrow. target='overlap' gives the effect among "
-        "those who could have had either arm."
+        "estimate extrapolates to them, and its interval may be too narrow."
     )
     return [OverlapWarning(text)]
+
+
+def offering_overlap(study: Study, concerns: list[TorchcalWarning]) -> list[TorchcalWarning]:
+    """The concerns of `fit_effects`, with the overlap population as a remedy for each one about overlap."""
+    if study.scope is not None and study.scope.population == "overlap":
+        return concerns
+    instead = (
+        "" if study.among is None else f", in place of {'among=' if study.main_effect == 'att' else 'the target'},"
+    )
+    which = "either" if len(study.arms) == 2 else "any"
+    offer = f"target='overlap'{instead} gives the effect among those who could have had {which} arm."
+    return [OverlapWarning(f"{item} {offer}") if isinstance(item, OverlapWarning) else item for item in concerns]
 
 
 def _log_odds(study: Study, weighting: Weighting) -> dict[int, Tensor]:

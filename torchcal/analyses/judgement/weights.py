@@ -11,8 +11,11 @@ _SMALLEST_EFFECTIVE_SHARE = 0.1
 _LARGEST_WEIGHT_SHARE = 0.1
 
 
-def balance_cautions(table: BalanceTable, shared: int, folds: int) -> list[str]:
-    """Plain sentences on poor overlap and extreme weights. Terms past the first `shared` cover one fold each."""
+def balance_cautions(table: BalanceTable, shared: int, folds: int, tilted: bool) -> list[str]:
+    """Plain sentences on poor overlap and extreme weights. Terms past the first `shared` cover one fold each.
+
+    Weights that are `tilted` to the overlap population are meant to leave a large arm no larger than the smallest.
+    """
     found, parts = [], np.where(np.arange(len(table.terms)) < shared, 1, folds)
     for label, (_, after), (n, size, effective, _, share) in zip(
         table.arms, table.differences, table.weights, strict=True
@@ -24,11 +27,11 @@ def balance_cautions(table: BalanceTable, shared: int, folds: int) -> list[str]:
             found.append(
                 f"Poor overlap: after weighting, arm {label!r} is still {large.max():.2f} standard "
                 f"deviations off on {table.terms[large.argmax()]!r}, so the estimate extrapolates. "
-                "Try a smaller penalty, among= or target='overlap', or keep only the rows where the arms overlap."
+                "Try a smaller penalty or among=, or keep only the rows where the arms overlap."
             )
         # In a small arm every share is large, so there it takes ten even shares, or more than all the others have.
         dominant = share > max(_LARGEST_WEIGHT_SHARE, min(10 / n, 0.5 + 1 / n))
-        if dominant or effective < _SMALLEST_EFFECTIVE_SHARE * n:
+        if dominant or effective < _SMALLEST_EFFECTIVE_SHARE * (table.weights[:, 0].min() if tilted else n):
             found.append(
                 f"Extreme weights: the {n:,.0f} rows of arm {label!r} count as {effective:,.0f}, and one has "
                 f"{share:.0%} of the weight, so intervals may be too narrow. {_remedy(n, size, effective)}"
@@ -40,4 +43,4 @@ def _remedy(n: float, size: float, effective: float) -> str:
     """For whichever weights cost more of an arm's rows: the sample weights leave `size`, and both leave `effective`."""
     if size / n < effective / size:
         return f"The sample weights alone make them count as {size:,.0f}. Check sample_weights, or trim the largest."
-    return "Try a larger penalty, among= or target='overlap', or keep only the rows where the arms overlap."
+    return "Try a larger penalty or among=, or keep only the rows where the arms overlap."
