@@ -144,3 +144,34 @@ def test_refitted_bounds_are_those_of_the_selected_regressors_without_a_penalty(
         for options in ({"penalty": 1e-3, "refit": True}, {"penalty": 0})
     )
     np.testing.assert_allclose(refitted[["lower", "upper"]], free[["lower", "upper"]], atol=1e-5)
+
+
+@pytest.mark.parametrize("arms", [2, 3])
+def test_sharp_bounds_for_a_binary_outcome_are_the_closed_form_in_each_cell(arms):
+    """With one categorical covariate and no penalty, every probability is a cell's weighted share."""
+    data, rng, ratio = simulate(1500, 2, arms), np.random.default_rng(0), 3
+    data["cell"] = np.digitize(data["x0"], [-0.9, 0, 0.9])
+    data["y"] = rng.random(1500) < np.array([0.12, 0.4, 0.6, 0.88])[data["cell"]]
+    data["w"] = rng.uniform(0.5, 2, 1500)
+    options = {"covariates": "C(cell)", "sample_weights": "w", "clusters": np.arange(1500) // 5, "penalty": 0}
+    bounds = tc.fit_effects(data, **ROLES, **options).sensitivity(ratio, sharp=True)
+
+    size, events = (w.groupby([data["cell"], data["t"]]).sum().unstack() for w in (data["w"], data["w"] * data["y"]))
+    m, others = events / size, size.rsub(size.sum(axis=1), axis=0)
+    ends = {
+        "lower": np.maximum(m / ratio, ratio * m - ratio + 1),
+        "upper": np.minimum(ratio * m, 1 - (1 - m) / ratio),
+    }
+    for side, end in ends.items():
+        expected = (events + others * end).sum() / data["w"].sum()
+        assert bounds.means()[side].tolist() == pytest.approx(expected.tolist(), abs=1e-6)
+    assert "sharp if the outcome model is right" in " ".join(repr(bounds).split())
+
+
+def test_sharp_bounds_are_narrower_and_need_a_binary_outcome():
+    data = simulate(3000, 3)
+    with pytest.raises(tc.DataError, match="0 and 1 only"):
+        tc.fit_effects(data, **ROLES, penalty=0).sensitivity(2, sharp=True)
+    fit = tc.fit_effects(data.assign(y=data["y"] > 0.5), **ROLES, penalty=0.005)
+    linear, sharp = (fit.sensitivity(4, sharp=sharp).ate().iloc[0] for sharp in (False, True))
+    assert linear["lower"] + 0.02 < sharp["lower"] < sharp["upper"] < linear["upper"] - 0.02

@@ -116,7 +116,8 @@ class Projection(Summarized):
 
     def _shares(self, key: Hashable) -> pd.Series:
         """The population's share at each value of a column."""
-        shares = pd.Series(self._modifiers.weight).groupby(self._modifiers.frame[key].array, observed=True).sum()
+        column = self._modifiers.frame[key].reset_index(drop=True)
+        shares = pd.Series(self._modifiers.weight).groupby(column, observed=True).sum()
         return shares[shares > 0]
 
     def _is_discrete(self, key: Hashable) -> bool:

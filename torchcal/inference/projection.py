@@ -28,6 +28,8 @@ from torchcal.study.study import Study
 
 # These regressions have no penalty, so an arm bears one term for this many effective rows. The weakest are left out.
 _ROWS_PER_TERM = 5
+# About the standard error of a standardized propensity coefficient, times the root of the arm's effective rows.
+_PROPENSITY_NOISE = 1.5
 
 
 def project(
@@ -69,11 +71,18 @@ def _times(
         progress=False,
         penalties=study.settings.penalties | {"outcome": 0.0},
     )
+    own_response = (point.prediction * member).sum(1)
     prediction, correction, adjusted = modifier * point.prediction, study.zeros(), study.zeros()
     for t in study.targets:
         models = _arm_models(study, weighting, regressions, t)
         weight = study.sampling.weight * weighting.weights(study.among) * member[:, t]
-        parts = [_part(part, t, models, weight, modifiers, modifier[:, 0] * slopes[:, t]) for part in study.parts]
+        moments = torch.stack([(own_response - point.fitted).square(), slopes[:, t]]) @ weight
+        squares, curvature = study.sums.total(moments) / study.sums.total(weight.sum())
+        noise = _PROPENSITY_NOISE, float(np.sqrt(squares) / max(curvature, 1e-300))
+        slope = modifier[:, 0] * slopes[:, t]
+        parts = [
+            _part(part, t, list(zip(models, noise, strict=True)), weight, modifiers, slope) for part in study.parts
+        ]
         arm = replace(study, settings=settings, targets=[t], parts=parts)
         fit = regress(arm, "outcome", response, "gaussian", ratio, tag=", projection")
         scores = augment_regression(arm, response, ratio, fit)
@@ -95,29 +104,35 @@ def _arm_models(
     return own(weighting.models, "propensity"), own(regressions, "outcome")
 
 
-def _strongest(part: Part, models: list[Model]) -> list[int]:
-    """The columns of a part's design that its own models selected, from the largest coefficient down."""
+def _strongest(part: Part, models: list[Model], error: float) -> tuple[list[int], int]:
+    """The columns that a part's own models selected, from the largest coefficient down, and how many are clear.
+
+    A term that a penalty has left with less than one standard `error` is as likely as not noise. It was chosen for its
+    likeness to the arm's residuals, so refitting it would take out real differences.
+    """
     position = {name: j for j, name in enumerate(part.regressors.scaling.names, start=1)}
     sizes: dict[int, float] = {}
     for model in models:
         if model.name.endswith(part.suffix):
-            norms = np.linalg.norm(model.coef[:, 1:], axis=0)
+            norms = np.abs(model.coef[:, 1:]).max(0) + error * (model.penalty == 0)
             names = model.scaling.names
             sizes |= {position[names[j]]: norms[j] for j in np.flatnonzero(norms) if names[j] in position}
-    return sorted(sizes, key=lambda j: -sizes[j])
+    return sorted(sizes, key=lambda j: -sizes[j]), sum(bool(size >= error) for size in sizes.values())
 
 
 def _part(
-    part: Part, arm: int, models: tuple[list[Model], list[Model]], weight: Tensor, modifiers: Tensor, slope: Tensor
+    part: Part, arm: int, models: list[tuple[list[Model], float]], weight: Tensor, modifiers: Tensor, slope: Tensor
 ) -> Part:
     """The part with the terms to balance as its regressors. `slope` is the modifier times the link's derivative."""
     design, own = part.regressors.design, weight[part.rows[part.span(arm)]]
     modifiers, slope = modifiers[part.rows].T, slope[part.rows]
     slope = slope / slope.square().mean().sqrt().clamp(min=torch.finfo(slope.dtype).tiny)
     required = torch.cat([torch.ones_like(modifiers[:1]), modifiers, slope * modifiers, slope.unsqueeze(0)])
-    room = max(0, int(own.sum().square() / own.square().sum()) // _ROWS_PER_TERM - len(required))
+    effective = float(own.sum().square() / own.square().sum())
+    room = max(0, int(effective) // _ROWS_PER_TERM - len(required))
 
-    plain, scaled = (_strongest(part, found) for found in models)
+    ranked = [_strongest(part, found, noise / effective**0.5) for found, noise in models]
+    plain, scaled = (columns[:clear] for columns, clear in ranked)
     while len(plain) + len(scaled) > room:
         max(plain, scaled, key=len).pop()
     width = len(required) + len(plain) + len(scaled)
@@ -128,11 +143,15 @@ def _part(
     for block in design.blocks():
         matrix[len(required) :, block] = design.read(block, columns)
     matrix[width - len(scaled) :] *= slope
+    # The outcome model's other terms have still shrunk the residuals, each by about a row's share of the weight.
+    leverage = torch.zeros_like(slope)
+    leverage[part.span(arm)] = -torch.expm1((len(scaled) - len(ranked[1][0])) * own / own.sum())
+    leverage += (1 - leverage) * part.leverage.get("outcome", 0.0)
     scaling = Scaling([f"term {j}" for j in range(1, width)], np.zeros(width - 1), np.ones(width - 1))
     return Part(
         part.rows,
         part.bounds,
         Regressors(StoredDesign(matrix), scaling, np.ones(width - 1)),
         suffix=part.suffix,
-        leverage=part.leverage,
+        leverage={"outcome": leverage},
     )

@@ -1,0 +1,69 @@
+"""Rubin's rules."""
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+from support import simulate
+
+import torchcal as tc
+
+
+@pytest.fixture(scope="module")
+def fits():
+    """Five imputations of a covariate, with three arms, sample weights and clusters."""
+    data, rng = simulate(300, 3, arms=3), np.random.default_rng(1)
+    data = data.assign(y=data["y"] + 5, w=rng.uniform(0.5, 2, 300), g=np.arange(300) // 3)
+    sets = [data.assign(x0=data["x0"].where(data.index % 4 > 0, rng.normal(size=300))) for _ in range(5)]
+    options = {"outcome": "y", "treatment": "t", "sample_weights": "w", "clusters": "g", "penalty": 0, "search": False}
+    return [tc.fit_effects(each, **options) for each in sets]
+
+
+def test_a_case_worked_by_hand():
+    # Estimates 1, 2 and 3, each with variance 2: between 1, total 2 + 4/3, r = 2/3 and df = 2 (1 + 3/2)².
+    sets = [tc.Estimates.from_scores(torch.tensor([mean - 2, mean + 2.0], dtype=torch.float64)) for mean in (1, 2, 3)]
+    row = tc.pool(sets).tidy(level=0.9).iloc[0]
+    error = (10 / 3) ** 0.5
+    assert row[["estimate", "std_error", "df"]].tolist() == pytest.approx([2, error, 12.5])
+    assert row["fmi"] == pytest.approx((2 / 3 + 2 / 15.5) / (5 / 3))
+    assert row[["conf_low", "conf_high"]].tolist() == pytest.approx(stats.t.interval(0.9, 12.5, 2, error))
+    assert row["p_value"] == pytest.approx(2 * stats.t.sf(2 / error, 12.5))
+
+
+def test_fits_are_pooled_term_by_term(fits):
+    values, errors = (
+        np.array([getattr(fit.ate(), name).tolist() for fit in fits]) for name in ("estimate", "std_error")
+    )
+    pooled = tc.pool(fit.ate() for fit in fits)
+    assert pooled.terms == ("1 - 0", "2 - 0") and "5 imputations" in repr(pooled)
+    assert pooled.estimate.tolist() == pytest.approx(values.mean(0))
+    assert pooled.std_error.tolist() == pytest.approx(np.sqrt((errors**2).mean(0) + 1.2 * values.var(0, ddof=1)))
+
+
+def test_ratios_are_pooled_on_the_log_scale(fits):
+    ratios = [fit.means().risk_ratio() for fit in fits]
+    logs = tc.pool([each.transform(torch.log, each.terms) for each in ratios])
+    torch.testing.assert_close(tc.pool(ratios).confint(), logs.confint().exp())
+    assert tc.pool(ratios).tidy()["p_value"].tolist() == pytest.approx(logs.tidy()["p_value"].tolist())
+
+
+def test_equal_imputations_lose_no_information(fits):
+    ate = fits[0].ate()
+    pooled = tc.pool([ate] * 3)
+    torch.testing.assert_close(pooled.confint(), ate.confint())
+    assert (pooled.tidy()["fmi"] == 0).all() and np.isinf(pooled.tidy()["df"]).all()
+
+
+@pytest.mark.parametrize(
+    ("choose", "message"),
+    [
+        (lambda a, b: [a.ate(), b.ate(reference=1)], "position 1 have the terms"),
+        (lambda a, b: [a.ate()], "2 imputations or more"),
+        (lambda a, b: a.ate(), "2 imputations or more"),
+        (lambda a, b: [a, b], "list of Estimates"),
+        (lambda a, b: [a.ate(), b.ate(estimator="regression")], "no standard error"),
+    ],
+)
+def test_what_cannot_be_pooled_is_refused(fits, choose, message):
+    with pytest.raises(tc.DataError, match=message):
+        tc.pool(choose(*fits[:2]))

@@ -1,0 +1,113 @@
+"""The effect's best linear approximation in a few modifiers."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from matplotlib import pyplot
+from scipy import stats
+from support import assert_same, simulate
+
+import torchcal as tc
+
+NAMES = ["x0", "x1", "x2"]
+OPTIONS = {"outcome": "y", "treatment": "t", "covariates": NAMES, "search": False}
+
+
+def modified(n=500, arms=2):
+    """Arm k's effect is k (1 + x0)."""
+    data, rng = simulate(n, 3, arms), np.random.default_rng(7)
+    site = pd.Categorical(rng.choice(["north", "south", "west"], n))
+    return data.assign(y=data["y"] + data["t"] * data["x0"], site=site, w=rng.uniform(0.5, 2, n), g=np.arange(n) // 4)
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return tc.fit_effects(modified(), **OPTIONS)
+
+
+@pytest.mark.parametrize("target", [None, "overlap"])
+def test_the_coefficients_are_those_of_the_true_effect(target):
+    data = modified(6000, arms=3)
+    data["y"] += data["x1"] ** 2 * (data["t"] == 2) * (target is None)  # The linear outcome model is then wrong.
+    fit = tc.fit_effects(data, **OPTIONS, target=target, sample_weights="w", clusters="g")
+    found = fit.projection(["x0", "x2"]).coefficients()
+    assert found.terms[:4] == ("1 - 0: (intercept)", "1 - 0: x0", "1 - 0: x2", "2 - 0: (intercept)")
+    truth = torch.tensor([1, 1, 0, 2 + (target is None), 2, 0])
+    assert ((found.estimate - truth).abs() < 3 * found.std_error).all() and found.std_error.max() < 0.1
+
+
+@pytest.mark.parametrize("among", [None, 1])
+def test_one_binary_modifier_gives_the_effect_in_each_half(among):
+    """With every covariate crossed with the modifier and no penalty, the fit is two separate ones."""
+    data = modified().eval("high = 1 * (x2 > 0)")
+    options = OPTIONS | {"penalty": 0, "variance": "plugin", "among": among, "sample_weights": "w", "clusters": "g"}
+    fit = tc.fit_effects(data, **options | {"covariates": "high * (x0 + x1)"})
+    halves = tc.fit_subgroups(data, by="high", **options | {"covariates": ["x0", "x1"]})
+    projection, expected = fit.projection(["high"], data), halves.ate() if among is None else halves.att()
+    found = projection.predict(pd.DataFrame({"high": [0, 1]}))
+    torch.testing.assert_close(found.estimate, expected.estimate, atol=1e-5, rtol=0)
+    assert found.std_error.tolist() == pytest.approx(expected.std_error.tolist(), rel=0.05)
+
+
+def test_the_line_passes_through_the_average_effect(fit):
+    assert_same(fit.projection(["x0", "x1"]).predict(modified()[["x0", "x1"]].mean().to_frame().T), fit.ate(), 0.2)
+
+
+def test_coefficients_are_in_the_modifiers_own_units(fit):
+    x = modified()[["x0", "x1"]]
+    plain, rescaled = fit.projection(x).coefficients(), fit.projection(x * [10, 0.5] + [1e6, 0]).coefficients()
+    assert_same(rescaled, plain.contrast([[1, -1e5, 0], [0, 0.1, 0], [0, 0, 2]]))
+
+
+def test_every_form_of_the_modifiers_agrees(fit):
+    data = modified()
+    expected = fit.projection(data[["x0", "x1"]]).coefficients()
+    matrix = data[["x0", "x1"]].to_numpy()
+    for arguments in ([["x0", "x1"]], ["x0 + x1"], ["x0 + x1", data], [matrix], [torch.tensor(matrix)]):
+        assert_same(fit.projection(*arguments).coefficients(), expected, 1e-6)
+
+
+def test_the_joint_test_the_predictions_and_the_band_follow_from_the_coefficients(fit):
+    projection = fit.projection(["x0", "site"], modified())
+    found = projection.coefficients()
+    assert found.terms == ("(intercept)", "x0", "site[south]", "site[west]")
+    slopes = found.estimate[1:]
+    statistic = float(slopes @ torch.linalg.solve(found.vcov()[1:, 1:], slopes))
+    assert projection.test() == pytest.approx((statistic, 3, stats.chi2.sf(statistic, 3)))
+    new = pd.DataFrame({"site": ["west", "north"], "x0": [2, -1]})
+    assert_same(projection.predict(new), found.contrast([[1, 2, 0, 1], [1, -1, 0, 0]]), 1e-9)
+
+    alone = fit.projection(["x0"])
+    axes = alone.plot(level=0.9)
+    x, y = axes.lines[0].get_data()
+    expected = alone.predict(np.c_[x])
+    band = axes.collections[0].get_paths()[0].vertices[:, 1]
+    assert y == pytest.approx(expected.estimate.numpy())
+    assert band.max() == pytest.approx(float(expected.confint(level=0.9).max()))
+    assert projection.plot(modifier="site").get_xlabel() == "site"
+    pyplot.close("all")
+
+
+def test_a_slope_that_rests_on_a_few_rows_warns(fit):
+    rare = pd.DataFrame({"rare": np.arange(500) < 12})
+    with pytest.warns(tc.OverlapWarning, match="slope of 'rare' rests on"):
+        fit.projection(rare)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (lambda data: [[]], "empty"),
+        (lambda data: [["site"]], "Pass the data frame"),
+        (lambda data: [["t"], data], "treatment"),
+        (lambda data: [data[["x0"]][1:]], "499 rows"),
+        (lambda data: [data[["x0"]][::-1]], "another order"),
+        (lambda data: [data[["x0"]].shift()], "missing"),
+        (lambda data: [data[["x0"]].eval("twice = 2 * x0")], "follows from the others"),
+        (lambda data: [data.eval("dose = t * x0")[["dose"]]], "Within arm 0"),
+    ],
+)
+def test_bad_modifiers_are_refused(fit, arguments, message):
+    with pytest.raises(tc.DataError, match=message):
+        fit.projection(*arguments(modified()))
