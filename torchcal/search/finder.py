@@ -113,24 +113,33 @@ class Finder:
         varying = [j for j in marks if present[j].any() and not present[j].all()]
         base: list[Product] = [(), *((self.bins.plain(self.width + j),) for j in _independent(present, varying))]
         grower = Grower(self._columns(varying), base, sample, self.search, self.effort)
-        grown = grower.grow()
-        if self.effort.ridges and self.search.max_factors > 1 and self._add_ridges(grown):
-            grower.columns = self._columns(varying)
-            grown = grower.grow()
-        return self._stripped(grown)
+        grower.grow()
+        if self.effort.ridges:
+            grower = self._with_ridges(grower, varying)
+        return self._stripped(grower.grown)
 
     def _columns(self, marks: list[int]) -> Columns:
         usable = np.ones(len(self.bins.x), dtype=bool)
         usable[self.marks] = np.isin(np.arange(len(self.marks)), marks)
         return Columns(self.bins, self.marks, usable)
 
-    def _add_ridges(self, grown: Grown) -> bool:
-        new = ridges(self.bins, self.width, grown.products, grown.coef, self.table.ridges)
-        if len(new):
-            self.table = replace(self.table, ridges=np.vstack([self.table.ridges, new]))
-            x = self.bins.x
-            self._bin(torch.cat([x, torch.from_numpy(new).to(x) @ x[: self.width]]))
-        return bool(len(new))
+    def _with_ridges(self, grower: Grower, marks: list[int]) -> Grower:
+        """The better of a model, and one grown again with sums of its columns in place of their terms."""
+        table, bins, grown = self.table, self.bins, grower.grown
+        new = ridges(bins, self.width, grown.products, grown.coef, table.ridges)
+        if not len(new):
+            return grower
+        self.table = replace(table, ridges=np.vstack([table.ridges, new]))
+        self._bin(torch.cat([bins.x, torch.from_numpy(new).to(bins.x) @ bins.x[: self.width]]))
+        base, summed = grown.products[: grower.forced], set(np.flatnonzero(new.any(0)).tolist())
+        others = [p for p in grown.products[len(base) :] if summed.isdisjoint(factor.column for factor in p)]
+        rival = Grower(self._columns(marks), base, grower.response, self.search, self.effort, others)
+        added = range(len(bins.x), len(self.bins.x))
+        rival.grow(added)
+        if rival.uses(added) and rival.beats(grower):
+            return rival
+        self.table, self.bins = table, bins
+        return grower
 
     def _stripped(self, grown: Grown) -> Found:
         marks = self.ground.cells.marks

@@ -10,20 +10,24 @@ import torch
 from torch import Tensor
 
 from torchcal.nn.models import inverse_link, variance_function
-from torchcal.nn.terms import LINEAR, Product, multiply_out
+from torchcal.nn.terms import LINEAR, Factor, Product, multiply_out
 from torchcal.search import scan
 from torchcal.search.bins import Bins
 from torchcal.search.selection import Selection, Squares
 from torchcal.search.settings import Search
 
-# Residuals are cut at this many root mean squares for the scan, so that a few of them can't fill the pool.
-_CLIP = 4.0
+# A row counts for no more than a residual of this many root mean squares would. Otherwise a few such rows fill the
+# pool with terms that fit only them. The root mean square is itself taken again without their excess.
+_CLIP, _CLIPPINGS = 4.0, 2
 # No row's variance is taken as less than this share of the average, and no Newton step moves a predictor further.
 _LEAST_VARIANCE, _LONGEST_STEP = 0.04, 3.0
 _NEWTON_STEPS = 3
 _EDGE = 1e-9
-# Beyond the first factor's 2 log d, the evidence asked for each later one, in log d, for a knot, and for a group.
-_LATER_FACTOR, _KNOT, _GROUP = 1.3, 3.0, 3.0
+# Beyond the first factor's 2 log d, the evidence asked for each later one, in log d, and for a knot, a product, a group.
+_LATER_FACTOR, _KNOT, _PRODUCT, _GROUP = 1.3, 3.0, 3.0, 3.0
+# Once a column has a step or a hinge with this much evidence, its other terms pay for a knot alone. What both models
+# leave out of one curve biases an estimate, while a spare knot only costs a degree of freedom.
+_BENT = 25.0
 # A proposal enters the pool if its rough gain is this share of the least that any term needs.
 _PROMISING = 0.4
 # A round that lowers the criterion by less than this has only fitted noise.
@@ -93,13 +97,20 @@ def link(mean: np.ndarray, family: str) -> np.ndarray:
 
 
 class Grower:
-    """Searches for one response. The terms in `base` always stay."""
+    """Searches for one response. The terms in `base` always stay, and it starts with those in `start`."""
 
     def __init__(
-        self, columns: Columns, base: list[Product], response: Response, search: Search, effort: Effort
+        self,
+        columns: Columns,
+        base: list[Product],
+        response: Response,
+        search: Search,
+        effort: Effort,
+        start: Iterable[Product] = (),
     ) -> None:
         self.columns, self.response, self.search, self.effort = columns, response, search, effort
-        self.products, self.forced, self.evidence = list(base), len(base), np.zeros(len(base))
+        self.products, self.forced = [*base, *start], len(base)
+        self.evidence, self.bent = np.zeros(len(self.products)), set[int]()
         self.log_columns = math.log(max(columns.marks.start, 8))
         self.mean = self._average(response.values)
         self.origin = float(link(np.array(self.mean), response.family))
@@ -124,6 +135,14 @@ class Grower:
         variance = variance_function(mean, response.family).maximum(_LEAST_VARIANCE * typical)
         return (response.values - mean) / variance, response.weight * variance
 
+    def _tamed(self) -> tuple[Tensor, Tensor, float]:
+        """The working residual, its weight with the outliers' lowered, and the variance of a residual of weight 1."""
+        residual, weight = self._working()
+        squares, limit = residual.square() * weight / self.response.weight.clamp(min=1e-30), math.inf
+        for _ in range(_CLIPPINGS):
+            limit = _CLIP**2 * self._average(squares.clamp(max=limit))
+        return residual, weight * (limit / squares).nan_to_num(1).clamp(max=1), limit / _CLIP**2
+
     def _refit(self) -> None:
         """Fit the chosen terms, by a few damped scoring steps from the last predictor."""
         values, linear = multiply_out(self.products, self.bins.x), self.response.family == "gaussian"
@@ -142,10 +161,16 @@ class Grower:
     def _cost(self, product: Product) -> float:
         """The squared t statistic that a term needs. It grows with the number of terms that it was the best of."""
         size = self._size(product)
-        knots = sum(factor.kind != LINEAR and not self.bins.two_valued[factor.column] for factor in product)
-        cost = (2 + _LATER_FACTOR * (size - 1)) * self.log_columns + _KNOT * knots + _GROUP * (len(product) - size)
-        fenced = len(product) == 1 and product[0].kind == LINEAR and math.isfinite(product[0].low)
-        return self.search.strictness * (cost + _KNOT * fenced)
+        groups = _GROUP * (len(product) - size)
+        if size == 1 and not self.bent.isdisjoint(factor.column for factor in product):
+            return self.search.strictness * (_KNOT + groups)
+        knots = sum(map(self._has_knot, product))
+        knots += len(product) == 1 and product[0].kind == LINEAR and math.isfinite(product[0].low)
+        columns = 2 * self.log_columns + (size - 1) * (_LATER_FACTOR * self.log_columns + _PRODUCT)
+        return self.search.strictness * (columns + _KNOT * knots + groups)
+
+    def _has_knot(self, factor: Factor) -> bool:
+        return factor.kind != LINEAR and not self.bins.two_valued[factor.column]
 
     def _parents(self, hints: Iterable[Product]) -> list[Product]:
         chosen = [self.products[j] for j in np.argsort(-self.evidence, kind="stable") if j >= self.forced]
@@ -153,18 +178,15 @@ class Grower:
         parents = dict.fromkeys([*self.products[: self.forced], *family, *hints])
         return list(islice(parents, self.effort.parents))
 
-    def _pool(self, residual: Tensor, weight: Tensor) -> list[Product]:
+    def _pool(self, gradient: Tensor, weight: Tensor, dispersion: float) -> list[Product]:
         """The chosen terms, and then the others that are worth an exact look."""
-        limit = _CLIP * math.sqrt(self._average(residual.square() * weight / self.response.weight.clamp(min=1e-30)))
-        spread = (self.response.weight / weight.clamp(min=1e-30)).sqrt()
-        gradient = weight * residual.clamp(-limit * spread, limit * spread)
         pairs = (
             scan.pairs(self.bins, self.columns.usable, gradient, weight, self.effort.pairs)
             if self.search.max_factors > 1
             else []
         )
         parents = self._parents((factor,) for pair in pairs for factor in pair)
-        least = _PROMISING * 2 * self.log_columns * self.search.strictness * (limit / _CLIP) ** 2
+        least = _PROMISING * 2 * self.log_columns * self.search.strictness * dispersion
         pool = {term for pair in pairs for term in (pair[:1], pair[1:], scan.times(pair[:1], pair[1]))}
         for gain, products in islice(
             scan.extensions(self.bins, self.columns.usable, parents, gradient, weight), self.effort.proposals
@@ -182,9 +204,8 @@ class Grower:
     def _round(self) -> bool:
         """Propose and choose once. Returns whether another round may help."""
         response = self.response
-        residual, weight = self._working()
-        pool = self._pool(residual, weight)
-        dispersion = self._average(residual.square() * weight / response.weight.clamp(min=1e-30))
+        residual, weight, dispersion = self._tamed()
+        pool = self._pool(weight * residual, weight, dispersion)
         known = None if response.family == "gaussian" else dispersion
         problem = Squares(weight, known, response.clusters, self.bins.sums)
         costs = np.array([self._cost(product) for product in pool])
@@ -193,15 +214,30 @@ class Grower:
         selection = Selection(problem, values, costs, len(self.products), self.forced)
         selection.run(self.search.max_terms)
         self.products, self.evidence = [pool[j] for j in selection.chosen], selection.evidence
+        strong = (product for product, size in zip(self.products, self.evidence, strict=True) if size > _BENT)
+        self.bent |= {product[0].column for product in strong if len(product) == 1 and self._has_knot(product[0])}
         if selection.progress:
             self._refit()
         return selection.progress > _LITTLE_PROGRESS
 
-    def grow(self) -> Grown:
-        """Run rounds until one gains next to nothing."""
+    def grow(self, needed: range | None = None) -> None:
+        """Run rounds until one gains next to nothing, or leaves no term in the `needed` columns."""
         for _ in range(self.effort.rounds):
-            if not self._round():
-                break
-        coef = self.coef.copy()
-        coef[0] += self.origin
-        return Grown(self.products, coef)
+            if not self._round() or (needed is not None and not self.uses(needed)):
+                return
+
+    def uses(self, columns: range) -> bool:
+        """Whether some term has one of these columns."""
+        return any(factor.column in columns for product in self.products for factor in product)
+
+    def beats(self, other: "Grower") -> bool:
+        """Whether this model has the lower criterion, by the other's working problem."""
+        residual, weight, dispersion = other._tamed()
+        fall = (residual.square() - (residual + other.predictor - self.predictor).square()) @ weight
+        own, rival = (sum(map(grower._cost, grower.products[self.forced :])) for grower in (self, other))
+        return float(self.bins.sums.total(fall)) > (own - rival) * dispersion
+
+    @property
+    def grown(self) -> Grown:
+        """The model so far."""
+        return Grown(self.products, np.r_[self.coef[0] + self.origin, self.coef[1:]])

@@ -6,49 +6,54 @@ Products of hinges can only tile such a ridge, with many terms, and a few hinges
 import numpy as np
 import torch
 from scipy.sparse.csgraph import connected_components
+from torch import Tensor
 
 from torchcal.nn.terms import Product, multiply_out
 from torchcal.search.bins import Bins
 
 # Slopes are central differences over this many standard deviations, so that a step has one too.
-_NUDGE = 0.25
-# A sum keeps the columns with at least this share of the largest weight.
-_LEAST_WEIGHT = 0.15
-# A direction must carry this share of the squared slopes, and differ from the earlier ones.
-_LEAST_SHARE, _SAME = 0.7, 0.999
+_NUDGE = 0.5
+# Two columns lie on one ridge if so many products have them both, and the model's slopes along them are so correlated.
+_TILES, _LINKED = 2, 0.4
+# A column whose slope varies less than this share of another's adds nothing to that one's ridge.
+_LEAST_WEIGHT = 0.2
+# A direction must differ from the earlier ones.
+_SAME = 0.999
 
 
 def ridges(bins: Bins, width: int, products: list[Product], coef: np.ndarray, known: np.ndarray) -> np.ndarray:
     """Unit directions `(ridges, width)` among the first `width` columns, other than the `known` ones.
 
-    Each is the leading eigenvector of the mean outer product of the model's gradient, within one set of columns that
-    its products link.
+    Along `f(a'x)` every column's slope is a multiple of `f′`, so `a` is the leading eigenvector of their covariance.
+    Its largest weight is positive.
     """
     uses = np.zeros((len(products), width), dtype=bool)
     for j, product in enumerate(products):
         uses[j, [f.column for f in product if f.column < width and not bins.two_valued[f.column]]] = True
-    used = np.flatnonzero(uses.any(0))
-    count, labels = connected_components(uses[:, used].T @ uses[:, used]) if len(used) else (0, used)
+    tiled = np.triu(uses.T.astype(float) @ uses, 1) >= _TILES
+    used = np.flatnonzero(tiled.any(0) | tiled.any(1))
+    if not len(used):
+        return known[:0]
+    slopes = torch.stack([_slope(bins, j, np.flatnonzero(uses[:, j]), products, coef) for j in used])
+    slopes = torch.cat([slopes, torch.ones_like(slopes[:1])])
+    moments = bins.sums.total(slopes @ slopes.T)
+    covariance = moments[:-1, :-1] - np.outer(moments[-1, :-1], moments[-1, :-1]) / moments[-1, -1]
+    sizes = covariance.diagonal()
+    alike, even = covariance**2 > _LINKED**2 * np.outer(sizes, sizes), sizes > _LEAST_WEIGHT**2 * sizes[:, None]
+    count, labels = connected_components(alike & even & even.T & tiled[np.ix_(used, used)])
     found = known
-    for linked in (used[labels == label] for label in range(count)):
-        if len(linked) < 2:
-            continue
-        slopes = torch.stack([_slope(bins, j, np.flatnonzero(uses[:, j]), products, coef) for j in linked])
-        sizes, axes = np.linalg.eigh(bins.sums.total(slopes @ slopes.T))
-        weights = axes[:, -1] / axes[np.abs(axes[:, -1]).argmax(), -1]
-        direction = np.zeros(width)
-        direction[linked] = weights * (np.abs(weights) >= _LEAST_WEIGHT)
-        direction /= np.linalg.norm(direction)
-        new = np.count_nonzero(direction) > 1 and np.abs(found @ direction).max(initial=0) < _SAME
-        if new and sizes[-1] >= _LEAST_SHARE * sizes.sum():
+    for linked in (np.flatnonzero(labels == label) for label in range(count)):
+        weights, direction = np.linalg.eigh(covariance[np.ix_(linked, linked)])[1][:, -1], np.zeros(width)
+        direction[used[linked]] = weights * np.sign(weights[np.abs(weights).argmax()])
+        if len(linked) > 1 and np.abs(found @ direction).max(initial=0) < _SAME:
             found = np.vstack([found, direction])
     return found[len(known) :]
 
 
-def _slope(bins: Bins, column: int, terms: np.ndarray, products: list[Product], coef: np.ndarray) -> torch.Tensor:
+def _slope(bins: Bins, column: int, terms: np.ndarray, products: list[Product], coef: np.ndarray) -> Tensor:
     """How the sum of some terms changes with one column, in each row."""
 
-    def shifted(by: float) -> torch.Tensor:
+    def shifted(by: float) -> Tensor:
         moved = [
             tuple(
                 f._replace(knot=f.knot - by, low=f.low - by, high=f.high - by) if f.column == column else f
