@@ -4,7 +4,8 @@ A slope rests on the mean of `V Y_t` for a modifier V, and the fit's calibration
 times the residual gets a regression of its own in each arm, which amounts to balancing these terms exactly:
 
 - the regressors that the propensity model selected, which makes the slope insensitive to that model's error;
-- V times those that the outcome model selected, which does the same for the outcome model's.
+- V times those that the outcome model selected, which does the same for the outcome model's;
+- V times the modifiers and their squares, since a slope leans hardest on the rows far out along them.
 """
 
 from dataclasses import replace
@@ -30,6 +31,8 @@ from torchcal.study.study import Study
 _ROWS_PER_TERM = 5
 # About the standard error of a standardized propensity coefficient, times the root of the arm's effective rows.
 _PROPENSITY_NOISE = 1.5
+# A modifier's square is balanced only below this kurtosis, twice the normal's. Beyond it, a few rows rule the term.
+_LONG_TAILS = 6.0
 
 
 def project(
@@ -40,10 +43,11 @@ def project(
     The modifiers have mean 0 and variance 1 in the population.
     """
     basis = torch.nn.functional.pad(modifiers, (1, 0), value=1.0)
-    scores = [point, *(_times(study, weighting, point, regressions, modifiers, j) for j in range(modifiers.shape[1]))]
-    weight = study.target_weight
-    gram = study.sums.total((basis.T * weight) @ basis) / study.sums.total(weight.sum())
+    weight = study.target_weight / float(study.sums.total(study.target_weight.sum()))
+    gram, kurtosis = study.sums.total((basis.T * weight) @ basis), study.sums.total(weight @ modifiers**4)
     solve, among = np.linalg.inv(gram), study.among
+    shapes = torch.cat([modifiers, modifiers[:, np.flatnonzero(kurtosis < _LONG_TAILS).tolist()].square()], dim=1)
+    scores = [point, *(_times(study, weighting, point, regressions, shapes, j) for j in range(modifiers.shape[1]))]
 
     # The influence is that of the residual scores, which takes in the sampling error of the Gram matrix.
     moments = arm_means(study, replace(weighting, tilt=None), scores, among).estimate.view(len(gram), -1)
@@ -56,11 +60,11 @@ def project(
 
 
 def _times(
-    study: Study, weighting: Weighting, point: Augmented, regressions: list[Model], modifiers: Tensor, j: int
+    study: Study, weighting: Weighting, point: Augmented, regressions: list[Model], shapes: Tensor, j: int
 ) -> Augmented:
-    """The augmented scores of the outcome times modifier j."""
+    """The augmented scores of the outcome times modifier j. `shapes` has the modifiers, and then some squares."""
     assert study.outcome_info is not None
-    modifier, ratio, member = modifiers[:, j, None], weighting.ratio, study.member
+    modifier, ratio, member = shapes[:, j, None], weighting.ratio, study.member
     response = modifier * point.residuals(ratio)
     slopes = variance_function(point.fitted.unsqueeze(1).where(member, point.prediction), study.outcome_info.family)
     settings = replace(
@@ -80,9 +84,7 @@ def _times(
         squares, curvature = study.sums.total(moments) / study.sums.total(weight.sum())
         noise = _PROPENSITY_NOISE, float(np.sqrt(squares) / max(curvature, 1e-300))
         slope = modifier[:, 0] * slopes[:, t]
-        parts = [
-            _part(part, t, list(zip(models, noise, strict=True)), weight, modifiers, slope) for part in study.parts
-        ]
+        parts = [_part(part, t, list(zip(models, noise, strict=True)), weight, shapes, slope) for part in study.parts]
         arm = replace(study, settings=settings, targets=[t], parts=parts)
         fit = regress(arm, "outcome", response, "gaussian", ratio, tag=", projection")
         scores = augment_regression(arm, response, ratio, fit)
@@ -121,13 +123,13 @@ def _strongest(part: Part, models: list[Model], error: float) -> tuple[list[int]
 
 
 def _part(
-    part: Part, arm: int, models: list[tuple[list[Model], float]], weight: Tensor, modifiers: Tensor, slope: Tensor
+    part: Part, arm: int, models: list[tuple[list[Model], float]], weight: Tensor, shapes: Tensor, slope: Tensor
 ) -> Part:
     """The part with the terms to balance as its regressors. `slope` is the modifier times the link's derivative."""
     design, own = part.regressors.design, weight[part.rows[part.span(arm)]]
-    modifiers, slope = modifiers[part.rows].T, slope[part.rows]
+    shapes, slope = shapes[part.rows].T, slope[part.rows]
     slope = slope / slope.square().mean().sqrt().clamp(min=torch.finfo(slope.dtype).tiny)
-    required = torch.cat([torch.ones_like(modifiers[:1]), modifiers, slope * modifiers, slope.unsqueeze(0)])
+    required = torch.cat([torch.ones_like(shapes[:1]), shapes, slope * shapes, slope.unsqueeze(0)])
     effective = float(own.sum().square() / own.square().sum())
     room = max(0, int(effective) // _ROWS_PER_TERM - len(required))
 

@@ -8,7 +8,7 @@ from torchcal.inference.weighting import Weighting
 from torchcal.study.modifiers import Modifiers
 from torchcal.study.study import Study
 
-_FEWEST_EFFECTIVE_ROWS, _FEWEST_ROWS_PER_TERM = 10, 6
+_FEWEST_EFFECTIVE_ROWS, _FEWEST_ROWS_PER_TERM = 10, 8
 
 
 def require_variation(study: Study, modifiers: Modifiers) -> None:
