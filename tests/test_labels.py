@@ -123,7 +123,7 @@ def test_event_in_every_fit_function():
 
 
 def test_an_event_must_be_one_of_two_levels():
-    with pytest.raises(tc.DataError, match="event='yess' is not a level of 'y'. Did you mean 'yes'"):
+    with pytest.raises(tc.DataError, match=r"event='yess' is not a level of 'y'\. Did you mean 'yes'"):
         tc.fit_effects(DATA.assign(y=np.where(EVENT, "yes", "no")), **ROLES, event="yess")
     with pytest.raises(tc.DataError, match="two levels, and 'y' has 400"):
         tc.fit_effects(DATA, **ROLES, event=1)

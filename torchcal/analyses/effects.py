@@ -13,6 +13,7 @@ from torchcal.analyses.judgement.extrapolation import extrapolation_concerns
 from torchcal.analyses.judgement.labels import treated_arm
 from torchcal.analyses.judgement.outcome import outcome_cautions
 from torchcal.analyses.judgement.overlap import offering_overlap
+from torchcal.analyses.judgement.weights import unseen_weight_concerns
 from torchcal.analyses.population import profile, profile_table
 from torchcal.analyses.probes import effects_probe, mean_probe
 from torchcal.analyses.projection import Projection
@@ -73,8 +74,13 @@ class _OutcomeFit(Fit):
 
     def _row_concerns(self) -> list[TorchcalWarning]:
         cautions = outcome_cautions(self._study, self._regressions, self._augmented)
-        beyond = extrapolation_concerns(self._study, self._regressions, [self._augmented])
-        return [*map(TorchcalWarning, cautions), *beyond, *super()._row_concerns()]
+        beyond = extrapolation_concerns(self._study, self._weighting.ratio, self._regressions, [self._augmented])
+        return [
+            *map(TorchcalWarning, cautions),
+            *beyond,
+            *unseen_weight_concerns(self._study),
+            *super()._row_concerns(),
+        ]
 
     def _means(self, among: int | None, estimator: str) -> Estimates:
         known = self._known.get(f"{among} {estimator}")

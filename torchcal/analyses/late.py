@@ -144,7 +144,7 @@ class LateFit(Fit):
 
     def _row_concerns(self) -> list[TorchcalWarning]:
         literal = _origin_matters(self._study) and _is_literal(self._study)
-        beyond = extrapolation_concerns(self._study, self._regressions, self._responses[1:])
+        beyond = extrapolation_concerns(self._study, self._weighting.ratio, self._regressions, self._responses[1:])
         return beyond + super()._row_concerns() + (origin_concerns(self._study, self._uptake) if literal else [])
 
 

@@ -59,17 +59,34 @@ def unseen_share(design: Design, folds: Tensor, weight: Tensor) -> float:
 
     Such are the rows of a level that lies within one fold. A model fitted without that fold knows nothing of it.
     """
-    rng, count = np.random.default_rng(0), int(folds.max()) + 1
+    count, noise = int(folds.max()) + 1, _noise(weight).unsqueeze(1)
     outside = (folds != torch.arange(count, device=folds.device).unsqueeze(1)).to(weight.dtype)
-    # A column is constant on some rows if it is orthogonal there to centred random numbers. Two sets rule out chance.
-    noise = torch.from_numpy(rng.standard_normal((2, 1, len(folds)), dtype=np.float32)).to(weight)
     probes = outside * (noise - (outside * noise).sum(2, keepdim=True) / outside.sum(1, keepdim=True))
-    products = design.moments(probes.flatten(0, 1)).view(2, count, -1).abs().amax(0).cpu().numpy()
-    constant = products < math.sqrt(torch.finfo(design.dtype).eps * len(folds))
+    constant = _orthogonal(design, probes)
     constant &= ~constant.all(0)
     if not constant.any():
         return 0.0
-    marks = design.predict(constant * rng.uniform(1, 2, constant.shape))
+    marks = design.predict(constant * np.random.default_rng(0).uniform(1, 2, constant.shape))
     elsewhere = marks.gather(0, outside.argmax(1).unsqueeze(0))
     unseen = (marks - elsewhere).gather(1, folds.unsqueeze(1))[:, 0].abs() > _LEAST_STEP
     return float((weight * unseen).sum() / weight.sum())
+
+
+def count_cluster_level(design: Design, clusters: Tensor, weight: Tensor) -> int:
+    """How many regressors are constant within every cluster, and vary between them."""
+    noise, sizes = _noise(weight), clusters.bincount()
+    means = noise.new_zeros(len(noise), len(sizes)).index_add_(1, clusters, noise) / sizes.clamp(min=1)
+    probes = torch.stack([noise - means[:, clusters], noise - noise.mean(1, keepdim=True)], dim=1)
+    within, overall = _orthogonal(design, probes)
+    return int((within & ~overall).sum())
+
+
+def _noise(like: Tensor) -> Tensor:
+    """Random numbers `(2, n)`. A column is constant on some rows if it is orthogonal to both sets, centred there."""
+    return torch.from_numpy(np.random.default_rng(0).standard_normal((2, len(like)), dtype=np.float32)).to(like)
+
+
+def _orthogonal(design: Design, probes: Tensor) -> np.ndarray:
+    """Which columns `(q, width)` are orthogonal to both sets of `probes` `(2, q, n)`. One could be so by chance."""
+    products = design.moments(probes.flatten(0, 1)).unflatten(0, probes.shape[:2]).abs().amax(0).cpu().numpy()
+    return np.asarray(products < math.sqrt(torch.finfo(design.dtype).eps * design.n_rows))

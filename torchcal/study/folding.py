@@ -1,9 +1,10 @@
 """The folds on which a study's penalties are cross-validated."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchcal.data.folds import make_folds, unseen_share
+from torchcal.data.folds import count_cluster_level, make_folds, unseen_share
 from torchcal.optim import CrossValidation
 from torchcal.study.part import Part
 from torchcal.study.study import Study
@@ -11,6 +12,8 @@ from torchcal.study.study import Study
 # Folds hide a covariate if they leave this share of the rows with a level that the other folds lack, beyond the share
 # that folds of single rows leave. A few rare codes stay below it.
 _MOST_UNSEEN = 0.05
+# Regressors that are constant within clusters begin to tell them apart when there is one for this many clusters.
+_CLUSTERS_PER_TERM = 10
 # Arms were assigned by cluster if less than this share of the smallest arm shares a cluster with another arm.
 _LEAST_MIXED = 0.1
 
@@ -18,8 +21,8 @@ _LEAST_MIXED = 0.1
 def stage_folds(study: Study, stage: str, part: Part) -> Tensor | None:
     """The folds of a part's rows, if this stage is cross-validated.
 
-    They keep clusters whole, unless the regressors name the clusters. The estimate then uses each cluster's own
-    coefficients, which whole-cluster folds would find useless and shrink away. Where arms were assigned by cluster,
+    They keep clusters whole, unless the regressors tell them apart. The estimate then uses each cluster's own
+    effect, which whole-cluster folds would find useless and shrink away. Where arms were assigned by cluster,
     folds of rows would instead reward a model for learning the assignment by heart, so the clusters stay whole.
     """
     cv = study.settings.penalties[stage]
@@ -57,12 +60,15 @@ def _folds(study: Study, stage: str, part: Part, spec: int | Tensor, clusters: T
 
 
 def _hide_levels(study: Study, stage: str, part: Part, folds: Tensor) -> bool:
+    """Whether the regressors have effects for rows that only those rows' own fold can estimate."""
     design, weight = part.regressors_for(stage).design, study.sampling.weight[part.rows]
+    if study.sampling.clusters is not None:
+        clusters = study.sampling.clusters[part.rows]
+        if _CLUSTERS_PER_TERM * count_cluster_level(design, clusters, weight) > len(clusters.unique()):
+            return True
     if (unseen := unseen_share(design, folds, weight)) < _MOST_UNSEEN:
         return False
-    shuffled = folds[
-        torch.randperm(len(folds), generator=torch.Generator().manual_seed(0), device="cpu").to(folds.device)
-    ]
+    shuffled = folds[torch.from_numpy(np.random.default_rng(0).permutation(len(folds))).to(folds.device)]
     return unseen - unseen_share(design, shuffled, weight) >= _MOST_UNSEEN
 
 

@@ -13,27 +13,31 @@ from torchcal.study.study import Study
 _LARGEST_EXCESS = 1.0
 
 
-def extrapolation_concerns(study: Study, models: list[Model], responses: list[Augmented]) -> list[TorchcalWarning]:
+def extrapolation_concerns(
+    study: Study, ratio: Tensor, models: list[Model], responses: list[Augmented]
+) -> list[TorchcalWarning]:
     """Warn if a mean owes much to such predictions, which a log link makes of a skewed covariate."""
-    found = [text for response in responses if (text := _caution(study, models, response))]
+    found = [text for response in responses if (text := _caution(study, ratio, models, response))]
     return [BiasWarning(text) for text in found[:1]]
 
 
-def _caution(study: Study, models: list[Model], response: Augmented) -> str | None:
+def _caution(study: Study, ratio: Tensor, models: list[Model], response: Augmented) -> str | None:
     low, high = _seen_range(study, response)
+    arms, sampling = study.population_arms(study.among), study.sampling
+    inside, member = study.member[:, arms].any(1, keepdim=True), study.member[:, study.targets]
     prediction = response.prediction[:, study.targets]
     capped = prediction.clamp(low, high)
-    inside = study.member[:, study.population_arms(study.among)].any(1, keepdim=True)
     excess = (prediction - capped).where(inside, 0)
-    share = study.sampling.mean(inside.to(capped.dtype))
-    shift = study.sampling.mean(excess) / share
-    if not shift.any():
-        return None
+    # A line that dips below an outcome's floor does so in its own arm too, and the weighted residuals make up for it.
+    weight = (ratio * ~study.member)[:, arms].sum(1)
+    made_up = member * (weight * (response.fitted - response.fitted.clamp(low, high))).unsqueeze(1)
+    shift = sampling.mean(excess - made_up)
 
     # The fit's own standard error is blown up with its estimate, so the yardstick is that of the capped predictions.
-    scores = capped * inside + study.member[:, study.targets] * _correction(study, response)
-    influence = (scores - study.sampling.mean(scores) / share * inside) / share
-    sizes = (shift.abs() / study.sampling.covariance(influence).diagonal().sqrt()).nan_to_num(0)
+    scores = capped * inside + member * response.correction[:, arms].sum(1, keepdim=True) + made_up
+    share = sampling.mean(inside.to(scores.dtype))
+    error = sampling.covariance(scores - sampling.mean(scores) / share * inside).diagonal().sqrt()
+    sizes = (shift.abs() / error).where((error > 0) & (shift * sampling.mean(excess) > 0), 0)
     column = int(sizes.argmax())
     if sizes[column] < _LARGEST_EXCESS:
         return None
@@ -44,8 +48,8 @@ def _caution(study: Study, models: list[Model], response: Augmented) -> str | No
         f"Probable bias: {term!r} takes the predictions for arm {study.labels[study.targets[column]]!r} as far as "
         f"{value:,.6g}, in a row where it is {distance:.1f} standard deviations from its mean. The outcomes lie "
         f"between {low:,.6g} and {high:,.6g}, and predictions beyond them move that arm's mean by "
-        f"{float(shift[column]):,.6g}. If {term!r} is skewed, use its logarithm. Otherwise try another family=, or "
-        "keep only the rows where the arms overlap."
+        f"{float(shift[column] / share):,.6g}. If {term!r} is skewed, use its logarithm. Otherwise try another "
+        "family=, or keep only the rows where the arms overlap."
     )
 
 
@@ -54,11 +58,6 @@ def _seen_range(study: Study, response: Augmented) -> tuple[float, float]:
     own = response.prediction.gather(1, study.arm.unsqueeze(1))[:, 0]
     negated_low, high = study.sums.maximum(torch.stack([-own, own]).where(study.observed, -torch.inf).amax(1))
     return -float(negated_low) + 0.0, float(high)
-
-
-def _correction(study: Study, response: Augmented) -> Tensor:
-    """Each row's weighted residual `(n, 1)`, in standing for the population."""
-    return response.correction[:, study.population_arms(study.among)].sum(1, keepdim=True)
 
 
 def _leading_term(study: Study, models: list[Model], row: int) -> tuple[str, float]:

@@ -3,8 +3,11 @@
 import math
 
 import numpy as np
+import torch
 
 from torchcal.diagnostics.balance import BalanceTable
+from torchcal.errors import OverlapWarning, TorchcalWarning
+from torchcal.study.study import Study
 
 _LARGE_DIFFERENCE = 0.25
 _SMALLEST_EFFECTIVE_SHARE = 0.1
@@ -29,14 +32,29 @@ def balance_cautions(table: BalanceTable, shared: int, folds: int, tilted: bool)
                 f"deviations off on {table.terms[large.argmax()]!r}, so the estimate extrapolates. "
                 "Try a smaller penalty or among=, or keep only the rows where the arms overlap."
             )
-        # In a small arm every share is large, so there it takes ten even shares, or more than all the others have.
-        dominant = share > max(_LARGEST_WEIGHT_SHARE, min(10 / n, 0.5 + 1 / n))
-        if dominant or effective < _SMALLEST_EFFECTIVE_SHARE * (table.weights[:, 0].min() if tilted else n):
+        if _dominates(share, n) or effective < _SMALLEST_EFFECTIVE_SHARE * (table.weights[:, 0].min() if tilted else n):
             found.append(
                 f"Extreme weights: the {n:,.0f} rows of arm {label!r} count as {effective:,.0f}, and one has "
                 f"{share:.0%} of the weight, so intervals may be too narrow. {_remedy(n, size, effective)}"
             )
     return found
+
+
+def unseen_weight_concerns(study: Study) -> list[TorchcalWarning]:
+    """Warn of a heavy row that has no outcome, and so is in no weighted arm: a lost row, or a target's."""
+    weight = study.target_weight
+    n, total = study.sums.total(torch.stack([(weight > 0).to(weight.dtype).sum(), weight.sum()]))
+    share = float(study.sums.maximum((weight * ~study.observed).max()) / total)
+    text = (
+        f"Extreme weights: one row that has no outcome has {share:.0%} of the population's weight, so the estimate "
+        "rests on the prediction for it, and intervals may be too narrow. Check sample_weights, or trim the largest."
+    )
+    return [OverlapWarning(text)] if _dominates(share, n) else []
+
+
+def _dominates(share: float, n: float) -> bool:
+    """Among few rows every share is large, so there it takes ten even shares, or more than all the others have."""
+    return share > max(_LARGEST_WEIGHT_SHARE, min(10 / n, 0.5 + 1 / n))
 
 
 def _remedy(n: float, size: float, effective: float) -> str:
