@@ -182,6 +182,10 @@ def resized(tensor):
 class Operations(TorchDispatchMode):
     """Catches the operations that make a tensor on the device from none."""
 
+    @classmethod
+    def _should_skip_dynamo(cls):
+        return False  # Nothing here is compiled, and the guard would slow every operation.
+
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         return dispatch(func, args, kwargs or {})
 
@@ -202,9 +206,12 @@ class Subscripts(TorchFunctionMode):
         return torch.tensor(index) if isinstance(index, np.ndarray) else index
 
 
-@functools.cache
 def register():
-    """torch can't undo this, but it changes nothing for tensors on the CPU."""
+    """Register the device, or return why not. torch can't undo this, but it changes nothing for tensors on the CPU."""
+    if not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"):
+        return "this torch can't register a device from Python"
+    if torch.accelerator.is_available():
+        return "a simulated device would displace the real one for the rest of the run"
 
     class Backend(backend_registration._DummyBackendModule):
         def get_rng_state(self, device=None):
@@ -217,6 +224,11 @@ def register():
             return [torch.float16, torch.bfloat16]
 
     backend_registration._setup_privateuseone_for_python_backend(NAME, Backend())
+    return None
+
+
+# Autograd counts the devices once, in its first backward pass. So this happens as the tests are collected.
+OBSTACLE = register()
 
 
 class HostGenerator(torch.Generator):
@@ -229,11 +241,8 @@ class HostGenerator(torch.Generator):
 @contextlib.contextmanager
 def simulated(*, tf32=False, deterministic=False, float64=True):
     """Yield the device. `tf32` and `deterministic` set torch's own switches, which the device obeys as CUDA does."""
-    if not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"):
-        pytest.skip("this torch can't register a device from Python")
-    if torch.cuda.is_available() or torch.backends.mps.is_available():
-        pytest.skip("a simulated device would displace the real one for the rest of the run")
-    register()
+    if OBSTACLE:
+        pytest.skip(OBSTACLE)
     with contextlib.ExitStack() as stack:
         stack.callback(torch.use_deterministic_algorithms, torch.are_deterministic_algorithms_enabled())
         torch.use_deterministic_algorithms(deterministic)

@@ -1,8 +1,11 @@
 """Every fit function on a simulated foreign device."""
 
+from unittest import mock
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import scipy.sparse
 import torch
 from simulated_device import simulated
 from support import covariates, simulate_instrument
@@ -65,27 +68,70 @@ def learned(device, folder):
 
 
 def search(device, folder):
-    data = DATA.assign(y=DATA.y + 4 * (DATA.x0 > 0.5))
-    tc.fit_effects(data, **ROLES, **FRAME, search=True, penalty=0.1, device=device).save(folder / "fit")
-    fit = tc.load(folder / "fit", device=device)
-    assert any(name.startswith(("x0 >", "x0 <")) for name in fit.terms.names)
-    return [fit.ate().tidy()]
+    """Each fit function finds a step that the outcome and the treatment have, and its file keeps it."""
+    step = DATA.x0 > 0.5
+    data = DATA.assign(y=DATA.y + 8 * step, s=step ^ (DATA.index % 8 == 0))
+    options = {"covariates": ["x0", "x1"], "search": True, "penalty": 0.2, "device": device}
+
+    def reopened(fit):
+        fit.save(folder / "fit")
+        loaded = tc.load(folder / "fit", device=device)
+        assert all(len(one.terms.names) > 2 for one in getattr(loaded, "fits", {0: loaded}).values())
+        return loaded
+
+    effects = reopened(tc.fit_effects(data, **ROLES, **options | FRAME))
+    assert any(name.startswith(("x0 >", "x0 <")) for name in effects.terms.names)
+    return [
+        effects.ate().tidy(),
+        reopened(tc.fit_late(data, **ROLES, instrument="z", **options)).late().tidy(),
+        reopened(tc.fit_mean(data.assign(y=data.y.where(data.t == 1)), outcome="y", **options)).mean().tidy(),
+        reopened(tc.fit_propensity(data, treatment="s", **options)).predict(data.head()),
+        reopened(tc.fit_subgroups(data, by="site", **ROLES, **options)).differences().tidy(),
+        tc.fit_effects(data, **ROLES, **options | {"search": False}).misfit()[["imbalance", "shift"]],
+    ]
 
 
-ANALYSES = [search, effects, three_arms_from_tensors, late, mean, propensity, subgroups, learned]
+def sparse(device, folder):
+    codes = scipy.sparse.csr_matrix(np.random.default_rng(0).random((240, 80)) < 0.02, dtype=np.float64)
+    with mock.patch("torchcal.data.nonzeros.FEWEST_ZEROS", 0):
+        fit = tc.fit_effects(outcome=DATA.y, treatment=DATA.t, covariates=codes, penalty=SHORT, device=device)
+    fit.save(folder / "fit")
+    assert "sparse design" in [record["kind"] for record in torch.load(folder / "fit")["records"]]
+    return [fit.ate().tidy(), tc.load(folder / "fit", device=device).balance(among=1).tidy()]
+
+
+def populations(device, folder):
+    options = {**ROLES, **FRAME, "penalty": 0.1, "device": device}
+    lost = tc.fit_effects(DATA.assign(y=DATA.y.where(DATA.index % 7 > 0)), missing_outcomes="weight", **options)
+    target, overlap = (tc.fit_effects(DATA, target=target, **options) for target in (DATA.tail(90), "overlap"))
+    projection = overlap.projection("site + x0", DATA)
+    projection.plot(), plt.close("all"), repr(projection)
+    estimates = [lost.ate(), target.ate(), overlap.ate(), projection.predict(DATA.head(2))]
+    pooled = tc.pool([lost.ate(), lost.ate(estimator="ipw")]).tidy()[["estimate", "std_error"]]
+    return [*(e.tidy() for e in estimates), target.population(), pooled]
+
+
+def sharp_bounds(device, folder):
+    fit = tc.fit_effects(DATA.assign(y=DATA.y > 0), **ROLES, **FRAME, penalty=0.1, device=device)
+    return [fit.sensitivity(1.5, sharp=True).ate().drop(columns="term")]
+
+
+ANALYSES = [effects, three_arms_from_tensors, late, mean, propensity, subgroups, learned]
+ANALYSES += [search, sparse, populations, sharp_bounds]
 
 
 def figures(analysis, device, folder):
     return np.concatenate([np.ravel(table) for table in analysis(device, folder)])
 
 
-@pytest.mark.parametrize("float64", [True, False], ids=["like CUDA", "like MPS"])
+@pytest.mark.parametrize(
+    ("float64", "within"), [(False, 2e-3), pytest.param(True, 1e-5, marks=pytest.mark.slow)], ids=["float32", "float64"]
+)
 @pytest.mark.parametrize("analysis", ANALYSES)
-def test_a_device_gives_the_results_of_the_cpu(analysis, float64, tmp_path):
+def test_a_device_gives_the_results_of_the_cpu(analysis, float64, within, tmp_path):
     expected = figures(analysis, torch.device("cpu"), tmp_path)
     with simulated(tf32=True, deterministic=True, float64=float64) as device:
         found = figures(analysis, device, tmp_path)
-    within = 1e-5 if float64 else 2e-3
     np.testing.assert_allclose(found, expected, rtol=within, atol=within)
 
 

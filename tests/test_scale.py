@@ -48,7 +48,7 @@ def everything(device="cpu", **options):
 def test_no_tensor_is_made_without_its_device_or_dtype(options):
     expected = everything(**options)
     torch.set_default_device("meta")
-    torch.set_default_dtype(torch.float64 if not isinstance(options.get("features"), tc.nn.Learned) else torch.float32)
+    torch.set_default_dtype(torch.float64)
     try:
         np.testing.assert_allclose(everything(**options), expected, rtol=1e-9)
     finally:

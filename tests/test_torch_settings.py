@@ -25,7 +25,7 @@ def network():
     return torch.nn.Sequential(torch.nn.Linear(3, 8), torch.nn.Dropout(0.3), torch.nn.Tanh())
 
 
-def test_autocast_changes_nothing():
+def test_autocast_and_determinism_change_nothing():
     module, scores = network(), torch.tensor(covariates(DATA), dtype=torch.float32)
 
     def results():
@@ -42,6 +42,11 @@ def test_autocast_changes_nothing():
         with pytest.raises(tc.DataError):
             tc.fit_effects(DATA, **ROLES, penalty=-1)
         assert (scores @ scores.T).dtype == torch.bfloat16
+    torch.use_deterministic_algorithms(True)  # It also fills new tensors with NaN, which shows any that is read unset.
+    try:
+        assert results() == expected and torch.are_deterministic_algorithms_enabled()
+    finally:
+        torch.use_deterministic_algorithms(False)
 
 
 def test_interactions_are_counted_exactly_under_autocast():

@@ -14,9 +14,9 @@ _MOST_COMPONENTS = 48
 
 
 class _Gates(torch.nn.Module):
-    def __init__(self, inputs: int) -> None:
+    def __init__(self, inputs: int, dtype: torch.dtype | None) -> None:
         super().__init__()
-        self.weight = torch.nn.Parameter(torch.ones(inputs))
+        self.weight = torch.nn.Parameter(torch.ones(inputs, dtype=dtype))
 
     def forward(self, x: Tensor) -> Tensor:
         return x * self.weight
@@ -28,10 +28,10 @@ class MLP(torch.nn.Sequential):
     Weight decay on both a gate and the weights behind it acts as a group Lasso, which shuts out idle inputs.
     """
 
-    def __init__(self, inputs: int, hidden: Sequence[int] = (64, 32)) -> None:
-        layers: list[torch.nn.Module] = [_Gates(inputs)]
+    def __init__(self, inputs: int, hidden: Sequence[int] = (64, 32), *, dtype: torch.dtype | None = None) -> None:
+        layers: list[torch.nn.Module] = [_Gates(inputs, dtype)]
         for before, after in zip([inputs, *hidden], hidden, strict=False):
-            layers += [torch.nn.Linear(before, after), torch.nn.SiLU()]
+            layers += [torch.nn.Linear(before, after, dtype=dtype), torch.nn.SiLU()]
         super().__init__(*layers)
 
 
@@ -103,7 +103,8 @@ class Predictor(torch.nn.Module):
     def __init__(self, body: torch.nn.Module, width: int, outputs: int) -> None:
         super().__init__()
         self.body = copy.deepcopy(body)
-        self.head = torch.nn.Linear(width, outputs)
+        # Its first weights would depend on torch's default dtype.
+        self.head = torch.nn.Linear(width, outputs, dtype=torch.float32)
         self.register_buffer("axes", torch.zeros(width, min(width, _MOST_COMPONENTS)))
 
     @torch.no_grad()

@@ -91,7 +91,7 @@ def train_map(
     # torch's layers and optimizers make their own tensors on the default device.
     with nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu"), torch.enable_grad():
         with draws, torch.no_grad():
-            body = MLP(x.shape[1]).float() if learned.module is None else copy.deepcopy(learned.module)
+            body = MLP(x.shape[1], dtype=torch.float32) if learned.module is None else copy.deepcopy(learned.module)
             x = module_input(body.to(device).eval(), x)
             probe = module_output(body, x[:3])
         if not bool(probe.isfinite().all()):
