@@ -3,69 +3,23 @@ import datetime
 import json
 import os
 import pickle
-from pathlib import Path
 
 import dateutil.tz
 import joblib
-import numpy as np
 import pandas as pd
 import pytest
 import torch
-from support import simulate, simulate_instrument
+from saved_fits import FIXTURES, KINDS, figures, make
+from support import simulate
 
 import torchcal as tc
 
 ROLES = {"outcome": "y", "treatment": "t"}
-FIXTURES = Path(__file__).parent / "fixtures"
 
 
-def messy(n=200):
-    data = simulate_instrument(n=n, p=3).assign(
-        site=list("abcd") * (n // 4), w=[1.0, 2.0] * (n // 2), g=np.arange(n) // 4
-    )
-    return data.assign(x2=data["x2"].where(data.index % 9 > 0)).set_axis([f"r{i}" for i in range(n)])
-
-
-def make(kind):
-    """A fit of each kind. The files in fixtures/ hold these."""
-    data = messy()
-    options = {"missing": "indicator", "sample_weights": "w", "clusters": "g", "covariates": ["x0", "x1", "x2", "site"]}
-    options["penalty"] = tc.CrossValidation(n_lambdas=4, min_ratio=0.1)
-    if kind == "effects":
-        features = torch.nn.Sequential(tc.nn.LinearSpline(1, ["x0"]), tc.nn.Interactions(min_count=150))
-        return tc.fit_effects(data, **ROLES, **options, features=features)
-    if kind == "late":
-        return tc.fit_late(data, **ROLES, instrument="z", **options, uptake_knots=1, outcome_covariates="I(x0**2)")
-    if kind == "mean":
-        return tc.fit_mean(data.assign(y=data["y"].where(data["t"] == 1)), outcome="y", **options)
-    if kind == "subgroups":
-        return tc.fit_subgroups(data, by="z", **ROLES, **options)
-    if kind == "learned":
-        return tc.fit_propensity(
-            data, treatment="t", **options, features=tc.nn.Learned(tc.nn.MLP(8, (4,)), folds=2, epochs=3)
-        )
-    return tc.fit_propensity(data, treatment="t", **options | {"covariates": "poly(x0, 2) + np.exp(x1) * site + x2"})
-
-
-def figures(fit):
-    """Numbers from all that a fit can do, including what needs its rows."""
-    if isinstance(fit, tc.SubgroupFit):
-        return fit.differences().tidy().to_numpy().ravel().tolist()
-    tables = [fit.weights(), fit.balance().tidy(), fit.coefficients()["coefficient"], fit.path().tail(2).iloc[:, :2]]
-    if isinstance(fit, tc.PropensityFit):
-        tables.append(fit.predict(messy().tail(3)))
-    elif isinstance(fit, tc.LateFit):
-        tables.append(fit.means().tidy())
-    else:
-        bounds = fit.sensitivity(1.5)
-        tables.append((bounds.mean() if isinstance(fit, tc.MeanFit) else bounds.att()).drop(columns="term"))
-    return np.concatenate([table.tail(6).to_numpy().ravel() for table in tables]).tolist()
-
-
-KINDS = ["effects", "late", "mean", "propensity", "learned", "subgroups"]
-
-
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "kind", [*KINDS[1][:6], *(pytest.param(kind, marks=pytest.mark.slow) for kind in KINDS[2][6:])]
+)
 def test_round_trips(kind, tmp_path):
     fit = make(kind)
     fit.save(tmp_path / "fit.pt")
@@ -79,7 +33,7 @@ def test_round_trips(kind, tmp_path):
         assert repr(other) == repr(fit)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", KINDS[1])
 def test_version_1_files_still_open(kind):
     expected = json.loads((FIXTURES / "version1.json").read_text())[kind]
     assert figures(tc.load(FIXTURES / f"version1-{kind}.pt")) == pytest.approx(expected, abs=1e-4)

@@ -1,0 +1,110 @@
+"""A fit of each kind, and the figures that its file must give.
+
+`python tests/saved_fits.py` writes the files of the installed torchcal's format version that fixtures/ lacks. A file
+that is there stands for users' files, so it is never rewritten.
+"""
+
+import json
+import tempfile
+import warnings
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import scipy.sparse
+import torch
+from support import simulate_instrument
+
+import torchcal as tc
+
+FIXTURES = Path(__file__).parent / "fixtures"
+ROLES = {"outcome": "y", "treatment": "t"}
+# By format version.
+KINDS = {1: ["effects", "late", "mean", "propensity", "learned", "subgroups", "among", "learned-effects"]}
+KINDS[2] = [*KINDS[1], "search", "search-propensity", "sparse", "lost", "target", "overlap"]
+
+
+def messy(n=200):
+    data = simulate_instrument(n=n, p=3).assign(
+        site=list("abcd") * (n // 4), w=[1.0, 2.0] * (n // 2), g=np.arange(n) // 4
+    )
+    return data.assign(x2=data["x2"].where(data.index % 9 > 0)).set_axis([f"r{i}" for i in range(n)])
+
+
+def sparse_fit(data, penalty):
+    codes = scipy.sparse.csr_matrix(np.random.default_rng(0).random((len(data), 60)) < 0.02, dtype=np.float64)
+    with mock.patch("torchcal.data.nonzeros.FEWEST_ZEROS", 0):  # A matrix this small would be made dense.
+        return tc.fit_effects(outcome=data["y"], treatment=data["t"], covariates=codes, penalty=penalty)
+
+
+def make(kind):
+    """A fit of each kind. The files in fixtures/ hold these."""
+    data = messy()
+    options = {"missing": "indicator", "sample_weights": "w", "clusters": "g", "covariates": ["x0", "x1", "x2", "site"]}
+    options["penalty"] = tc.CrossValidation(n_lambdas=4, min_ratio=0.1)
+    terms = torch.nn.Sequential(tc.nn.LinearSpline(1, ["x0"]), tc.nn.Interactions(min_count=150))
+    learned = tc.nn.Learned(tc.nn.MLP(8, (4,)), folds=2, epochs=3)
+    step, formula = data["x0"] > 0.5, "poly(x0, 2) + np.exp(x1) * site + x2"
+    stepped = data.assign(y=data["y"] + 8 * step, s=step ^ (np.arange(len(data)) % 8 == 0))
+
+    def effects(frame=data, **more):
+        return tc.fit_effects(frame, **ROLES, **options, **more)
+
+    return {
+        "effects": lambda: effects(features=terms),
+        "late": lambda: tc.fit_late(
+            data, **ROLES, instrument="z", **options, uptake_knots=1, outcome_covariates="I(x0**2)"
+        ),
+        "mean": lambda: tc.fit_mean(data.assign(y=data["y"].where(data["t"] == 1)), outcome="y", **options),
+        "propensity": lambda: tc.fit_propensity(data, treatment="t", **options | {"covariates": formula}),
+        "learned": lambda: tc.fit_propensity(data, treatment="t", **options, features=learned),
+        "subgroups": lambda: tc.fit_subgroups(data, by="z", **ROLES, **options),
+        "among": lambda: effects(data.assign(y=data["y"] > 0, t=data["t"] + data["z"]), among=1),
+        "learned-effects": lambda: effects(features=learned),
+        "search": lambda: effects(stepped, search=True),
+        "search-propensity": lambda: tc.fit_propensity(stepped, treatment="s", **options, search=True),
+        "sparse": lambda: sparse_fit(data, options["penalty"]),
+        "lost": lambda: effects(data.assign(y=data["y"].where(data["g"] % 7 > 0)), missing_outcomes="weight"),
+        "target": lambda: effects(data.head(140), target=data.tail(60)),
+        "overlap": lambda: effects(target="overlap"),
+    }[kind]()
+
+
+def tables(fit):
+    if isinstance(fit, tc.SubgroupFit):
+        return [fit.differences().tidy(), *tables(fit.fits[1])]
+    found = [fit.weights(), fit.balance().tidy(), fit.coefficients()["coefficient"], fit.path().tail(2).iloc[:, :2]]
+    if isinstance(fit, tc.PropensityFit):
+        return [*found, fit.predict(messy().tail(3))]
+    if isinstance(fit, tc.LateFit):
+        return [*found, fit.means().tidy(), fit.late().tidy()]
+    if getattr(fit._study, "scope", None):
+        return [*found, fit.ate().tidy(), fit.projection(messy()[["x0"]]).coefficients().tidy()]
+    estimand = "mean" if isinstance(fit, tc.MeanFit) else "att"
+    return [*found, getattr(fit.sensitivity(1.5), estimand)().drop(columns="term"), getattr(fit, estimand)().tidy()]
+
+
+def figures(fit):
+    """Numbers from all that a fit can do, including what needs its rows."""
+    return np.concatenate([table.tail(6).to_numpy().ravel() for table in tables(fit)]).tolist()
+
+
+def format_version():
+    with tempfile.TemporaryDirectory() as folder:
+        make("propensity").save(Path(folder, "fit"))
+        return torch.load(Path(folder, "fit"))["version"]
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    version = format_version()
+    record = FIXTURES / f"version{version}.json"
+    expected = json.loads(record.read_text()) if record.exists() else {}
+    for kind in KINDS[version]:
+        if not (path := FIXTURES / f"version{version}-{kind}.pt").exists():
+            fit = make(kind)
+            fit.save(path)
+            expected[kind] = [round(value, 7) for value in figures(fit)]
+            print(f"Wrote {path.name}")
+    lines = [f"  {json.dumps(kind)}: {json.dumps(values)}" for kind, values in expected.items()]
+    record.write_text("{\n" + ",\n".join(lines) + "\n}\n")
