@@ -14,6 +14,7 @@ nav:
       - sensitivity.md
       - neural.md
       - scale.md
+      - environment.md
   - Methods:
       - assumptions.md
       - formulas.md
@@ -24,6 +25,7 @@ nav:
   - Reference:
       - rcal.md
       - api.md
+      - format.md
       - architecture.md
 markdown_extensions:
   - tables

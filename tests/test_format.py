@@ -1,13 +1,15 @@
 """The file format as a thing of its own: its layout, and how it grows."""
 
 import dataclasses
+import re
 import typing
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
+from saved_fits import FIXTURES
+from support import ROOT
 from torch.utils.serialization import config
 
 import torchcal as tc
@@ -15,8 +17,6 @@ from torchcal.inference.weighting import Weighting
 from torchcal.storage.codec import Decoder, Encoder
 from torchcal.storage.layout import RECORDS
 from torchcal.storage.records import Field, Record, note, optional
-
-FIXTURES = Path(__file__).parent / "fixtures"
 
 
 def through(value):
@@ -42,6 +42,18 @@ def test_the_layout_has_every_field_of_a_saved_class(kind):
     if dataclasses.is_dataclass(record.made_by):
         held = {found for field in dataclasses.fields(record.made_by) for found in classes_in(field.type)}
         assert set(filter(dataclasses.is_dataclass, held)) <= {other.made_by for other in RECORDS.values()}
+
+
+def test_the_manual_lists_every_record_and_field():
+    def marked(field):
+        return field.key + ("" if field.required else "*" if field.ignorable else "?")
+
+    page = (ROOT / "docs" / "format.md").read_text().split("## Records")[1].split("### Feature maps")[0]
+    listed = {}
+    for kinds, text in re.findall(r"^\| (`.*?) \| (.*) \|$", page, re.MULTILINE):
+        for kind in re.findall("`(.*?)`", kinds):
+            listed.setdefault(kind, set()).update(re.findall("`(.*?)`", text))
+    assert listed == {kind: set(map(marked, record.fields)) for kind, record in RECORDS.items()}
 
 
 def test_a_field_that_the_layout_lacks_is_never_dropped(fit, tmp_path, monkeypatch):
