@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import scipy.sparse
 import torch
 import torch.distributed as dist
 from support import simulate_instrument
@@ -24,6 +25,22 @@ def whole_data():
         arm=(data["t"] + data["z"]).map({0: "none", 1: "one", 2: "both"}), x3=data["x3"].where(data["x3"] < 2)
     )
     return data.iloc[np.argsort((data["arm"] != "none") | (data["site"] == "c"), kind="stable")]
+
+
+def sparse_analyses(data, options):
+    """Enough rare codes to stay sparse, of which some are absent from a shard. One is common in one shard only."""
+    codes = np.random.default_rng(0).random((900, 700))[data.index] < np.geomspace(0.2, 0.002, 700)
+    codes[:, 0] |= (data["arm"] == "none") & (data["x1"] > -1)
+    frame = pd.DataFrame(codes, data.index).add_prefix("code").astype(pd.SparseDtype(bool))
+    options = options | {"outcome": data["y"] + codes[:, 1], "treatment": "t"}
+    options["penalty"] = tc.CrossValidation(folds="fold", n_lambdas=3, min_ratio=0.4)
+    matrix = scipy.sparse.csr_array(np.column_stack([data["x1"], codes]))
+    fits = {
+        "sparse matrix": tc.fit_effects(data, **options | {"covariates": matrix, "missing": "raise"}),
+        "sparse columns": tc.fit_effects(data.join(frame), **options | {"covariates": ["x1", "site", *frame]}),
+    }
+    assert all(fit._study.whole.regressors.design.entries() < 50 for fit in fits.values())
+    return {name: fit.ate() for name, fit in fits.items()}
 
 
 def analyses(data, **options):
@@ -41,6 +58,7 @@ def analyses(data, **options):
         "late": tc.fit_late(data, outcome="y", treatment="t", instrument="z", uptake_knots=0, **options).late(),
         "mean": tc.fit_mean(data.assign(y=data["y"].where(data["z"] == 1)), outcome="y", **options).mean(),
     }
+    results |= sparse_analyses(data, options)
     figures = {name: [result.estimate.tolist(), result.std_error.tolist()] for name, result in results.items()}
     return effects, figures | {"balance": propensity.balance().summary().to_numpy().tolist()}
 
@@ -128,7 +146,7 @@ def main(folder):
     file = Path(folder) / f"{rank}.json"
     file.write_text(json.dumps(figures))
     if rank:  # This rank dies in the middle of a fit. Its exit code is 0, so that torchrun leaves the other one alone.
-        tc.optim.FisherScoring._advance = lambda *_: os._exit(0)
+        tc.optim.FisherScoring.step = lambda *_: os._exit(0)
     figures["errors"]["death"] = error_of(fit)
     file.write_text(json.dumps(figures))
     os._exit(0)

@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from scipy.interpolate import BSpline
 from support import assert_same, simulate, simulate_instrument
 
@@ -27,7 +28,7 @@ OLD = (AGE >= 60).to_numpy()
 
 def encoding(formula, data=DATA, missing="raise"):
     block = Covariates(formula, "covariates", Inputs(data), missing)
-    return block.encode(np.arange(len(data)), np.ones(len(data)), "cpu", RowSums())[1]
+    return block.encode(np.arange(len(data)), np.ones(len(data)), torch.device("cpu"), RowSums())[1]
 
 
 def columns(formula, data=DATA, new=None, missing="raise"):

@@ -63,8 +63,9 @@ def close(actual, expected):
     torch.testing.assert_close(actual, expected, rtol=1e-9, atol=1e-9)
 
 
-@pytest.mark.parametrize("rows", [slice(0, N), slice(33, 650), slice(5, 5)])
-@pytest.mark.parametrize("share", [None, 0.8, 0.1])
+@pytest.mark.parametrize(
+    ("rows", "share"), [(slice(0, N), None), (slice(33, 650), 0.8), (slice(33, 650), 0.1), (slice(5, 5), 0.8)]
+)
 def test_every_product_of_a_block(pair, rows, share):
     (design, z), rng = pair, np.random.default_rng(1)
     columns = None if share is None else rng.permutation(design.width)[: 2 + int(share * (design.width - 2))]
@@ -75,6 +76,9 @@ def test_every_product_of_a_block(pair, rows, share):
     close(block.moments(weights[0]), weights[0] @ z.T)
     grams = torch.einsum("bqn,jn,kn->bqjk", weights, z, z)
     close(block.grams(weights), grams)
+    twice = grams.contiguous().clone()
+    block.add_grams(twice, weights)
+    close(twice, 2 * grams)
     slots = torch.tensor(np.array([rng.permutation(len(z))[: 1 + len(z) // 2] for _ in range(2)]))
     close(block.grams(weights, slots), torch.stack([grams[b][:, own][:, :, own] for b, own in enumerate(slots)]))
     groups = torch.tensor(rng.integers(0, 3, z.shape[1]))

@@ -11,11 +11,11 @@ from torch import Tensor
 from torchcal.analyses.fit import Fit, entry_point, measure_balance
 from torchcal.data.encoding import Encoding
 from torchcal.data.inputs import as_frame
-from torchcal.data.maps import apply_map, require_finite_inputs
+from torchcal.data.maps import apply_map
+from torchcal.data.prediction import linear_predictors
 from torchcal.data.sources import Source, array_source, as_array, side_by_side
 from torchcal.errors import DataError
 from torchcal.inference.weighting import Weighting, fit_weights
-from torchcal.optim.design import row_blocks
 from torchcal.study.prepare import prepare
 from torchcal.study.settings import Options
 from torchcal.study.study import Study
@@ -58,29 +58,23 @@ class PropensityFit(Fit):
             if recipe.maps:
                 source = apply_map(recipe.maps[position], inputs, n, device)
                 source = side_by_side(covariates, source, dtype) if recipe.beside else source
-            names = part.regressors.scaling.names
-            width = len(names) if recipe.terms is None else recipe.terms.in_features
+            width = len(part.regressors.factors) if recipe.terms is None else recipe.terms.in_features
             if source.shape != (width,):
                 raise DataError(
                     f"new gives regressors of shape {source.shape}, and the fit has {width}. Pass the same columns."
                 )
-            for block in row_blocks(slice(0, n), width, device):
-                x = source.fetch(np.arange(block.start, block.stop)).to(dtype)
-                require_finite_inputs(x, names)
-                total[block] += self._probabilities(x if recipe.terms is None else recipe.terms(x), position)
+            total += self._probabilities(source, n, position)
         index = new.index if isinstance(new, pd.DataFrame) else None
         return pd.DataFrame((total / len(study.parts)).cpu().numpy(), index, pd.Index(study.labels, name=study.name))
 
-    def _probabilities(self, x: Tensor, part: int) -> Tensor:
+    def _probabilities(self, source: Source, n: int, part: int) -> Tensor:
         study, everyone = self._study, self._weighting.models
         each = len(everyone) // len(study.parts)
         models = everyone[part * each : (part + 1) * each]
-        scaling = models[0].scaling
-        center, scale = (
-            torch.from_numpy(v).to(x) for v in (scaling.center, np.where(scaling.scale > 0, scaling.scale, 1))
-        )
-        x = torch.nn.functional.pad((x - center) / scale, (1, 0), value=1.0)
-        outputs = [x @ torch.from_numpy(model.coef).to(x).T for model in models]
+        coef = np.vstack([model.coef for model in models])
+        out = study.sampling.weight.new_empty(n, len(coef))
+        predictors = linear_predictors(source, study.recipe.terms, models[0].scaling, coef, out)
+        outputs = list(predictors.split([len(model.coef) for model in models], dim=1))
         if not study.settings.calibrated:
             return torch.nn.functional.pad(outputs[0], (1, 0)).softmax(1)
         if study.among is None:
@@ -108,8 +102,7 @@ def _read(given: Any, encoding: Encoding | None, argument: str, device: torch.de
             frame = pd.DataFrame(values[:, : len(keys)].double().numpy(), columns=keys)
     if frame is None:
         raise DataError(f"{argument} must be a data frame with the columns that the fit used: {keys[:10]}.")
-    matrix, names = encoding.apply(frame.reset_index(drop=True))
-    return array_source(matrix, device, names), len(frame)
+    return encoding.source(frame.reset_index(drop=True), device), len(frame)
 
 
 @entry_point

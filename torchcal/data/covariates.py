@@ -15,6 +15,7 @@ from torchcal.data.encoding import Encoding, learn_encoding
 from torchcal.data.formula_syntax import declared_categorical, expand_dot, formula_variables
 from torchcal.data.inputs import Inputs, as_frame, find_columns, short_name
 from torchcal.data.sources import Source, array_source, as_array, is_mapped
+from torchcal.data.sparse_columns import take_rows
 from torchcal.errors import DataError, SeparationError
 from torchcal.optim.sums import RowSums
 
@@ -101,14 +102,13 @@ class Covariates:
         """The covariates of these rows as numbers, and the encoding if they came as columns."""
         if self.frame is None:
             return array_source(self.array, device).take(rows), None
-        frame = self.frame if len(rows) == len(self.frame) else self.frame.iloc[rows]
+        frame = take_rows(self.frame, rows)
         flag = self.missing == "indicator"
         encoding = learn_encoding(
             frame, self.formula, flag_missing=flag, weight=weight, sums=sums, implied=self._implied
         )
         self.cautions = _labelled_numbers(encoding)
-        matrix, names = encoding.apply(frame)
-        return array_source(matrix, device, names), encoding
+        return encoding.source(frame, device), encoding
 
     def require_shared_levels(
         self, encoding: Encoding, rows: np.ndarray, arm: np.ndarray, arms: int, name: str, sums: RowSums

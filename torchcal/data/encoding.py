@@ -13,12 +13,18 @@ from torchcal.data.formula import Formula
 from torchcal.data.formula_syntax import declared_categorical
 from torchcal.data.inputs import find_columns, short_name
 from torchcal.data.names import distinct_names
+from torchcal.data.nonzeros import LEAST_SHARE, MOST_DENSITY
+from torchcal.data.sources import Source, array_source, mixed_source
+from torchcal.data.sparse_columns import Nonzeros, as_matrix, omits_zeros, stored
 from torchcal.errors import DataError, suggest
 from torchcal.memory import require_memory
 from torchcal.optim.sums import RowSums
 
 _NO_LEVEL = "<missing>"
 MISSING_REMEDY = "Use missing='indicator' or missing='drop', or fill them in."
+_UNSTORED = "It is sparse with the fill value NaN. If its unstored entries are zeros, use .fillna(0). "
+# Some columns of the encoded matrix. Dense ones have shape `(columns, rows)`.
+_Piece = np.ndarray | Nonzeros
 
 
 @dataclass(frozen=True)
@@ -67,6 +73,21 @@ class Column:
             numbers[codes], pd.Index(self.levels, dtype=object, tupleize_cols=False), self.ordered
         )
 
+    def encode(self, column: pd.Series) -> _Piece:
+        """The column's numbers, or its dummies."""
+        if self.levels is None and omits_zeros(column.dtype):
+            rows, numbers = stored(column)
+            numbers = numbers if self.fill is None else np.where(np.isnan(numbers), self.fill, numbers)
+            if np.isfinite(numbers).all():  # Or else `clean` says what is wrong.
+                return Nonzeros.of_column(rows, numbers)
+        values = self.clean(column)
+        if isinstance(values, np.ndarray):
+            return values[None]
+        count = len(values.categories)
+        if count * MOST_DENSITY < 1:
+            return np.asarray(values.codes == np.arange(count)[:, None])
+        return Nonzeros.of_levels(values.codes, count)
+
 
 @dataclass(frozen=True)
 class Encoding:
@@ -96,42 +117,69 @@ class Encoding:
 
     def apply(self, frame: pd.DataFrame) -> tuple[np.ndarray, list[str]]:
         """The covariates as a matrix, and its column names."""
-        plain = all(column.levels is None and not column.n_missing for column in self.columns) and not self.formula
-        if (
-            plain
-            and list(frame.columns) == [c.key for c in self.columns]
-            and all(t == np.float64 for t in frame.dtypes)
-        ):
-            matrix = frame.to_numpy(dtype=np.float64)  # No copy, if pandas holds it in one block.
-            if np.isfinite(matrix.sum(0)).all():
-                return matrix, distinct_names([str(column.key) for column in self.columns])
+        pieces, names = self._pieces(frame)
+        return _dense_matrix(pieces, len(frame)), names
 
-        cleaned = self.clean(frame) if self.formula is None else self.for_formula(frame)
+    def source(self, frame: pd.DataFrame, device: torch.device) -> Source:
+        """The covariates. If most are dummies or sparse columns, those stay as their nonzeros."""
+        pieces, names = self._pieces(frame)
+        is_sparse = np.repeat([isinstance(piece, Nonzeros) for piece in pieces], [_width(piece) for piece in pieces])
+        if not names or is_sparse.mean() < LEAST_SHARE:
+            return array_source(_dense_matrix(pieces, len(frame)), device, names)
+        dense = _dense_matrix([piece for piece in pieces if not isinstance(piece, Nonzeros)], len(frame))
+        sparse = as_matrix([piece for piece in pieces if isinstance(piece, Nonzeros)], len(frame))
+        others = array_source(dense, device, [names[j] for j in np.flatnonzero(~is_sparse)])
+        return mixed_source(others, sparse, is_sparse, names, device)
+
+    def _pieces(self, frame: pd.DataFrame) -> tuple[list[_Piece], list[str]]:
+        if (matrix := self._as_it_is(frame)) is not None:
+            return [matrix.T], distinct_names([str(column.key) for column in self.columns])
         made: list[int] = []  # Which names are of our making.
-        pieces: list[np.ndarray] = []
+        pieces: list[_Piece] = []
         names: list[str] = []
         if self.formula is not None:
-            matrix, names = self.formula.apply(cleaned)
-            pieces.append(matrix.T)
-        else:
-            width = sum(len(column.levels or [0]) for column in self.columns)
-            remedy = "Merge rare levels, or leave out the covariates with the most."
-            require_memory(
-                9 * width * len(frame), torch.device("cpu"), f"Encoding {width:,} dummies and numbers", remedy
-            )
+            terms, names = self.formula.apply(self.for_formula(frame))
+            pieces.append(terms.T if isinstance(terms, np.ndarray) else Nonzeros.of_matrix(terms))
         for column in self.columns:
-            if self.formula is None and column.levels is None:
-                pieces.append(cleaned[column.key].to_numpy()[None])
-                names.append(str(column.key))
-            elif self.formula is None and column.levels is not None:
-                pieces.append(cleaned[column.key].cat.codes.to_numpy() == np.arange(len(column.levels))[:, None])
-                made += range(len(names), len(names) + len(column.levels))
-                names += [f"{column.key}[{level}]" for level in column.levels]
+            values = column.find(frame)
+            if self.formula is None:
+                pieces.append(column.encode(values))
+                made += range(len(names), len(names) + len(column.levels or []))
+                names += [f"{column.key}[{level}]" for level in column.levels or []] or [str(column.key)]
             if column.fill is not None:
-                pieces.append(checks.missing_rows(column.find(frame))[None])
+                pieces.append(Nonzeros.of_column(np.flatnonzero(checks.missing_rows(values))))
                 made.append(len(names))
                 names.append(f"{column.key}[{_NO_LEVEL}]")
-        return np.concatenate(pieces or [np.zeros((0, len(frame)))], dtype=np.float64).T, distinct_names(names, made)
+        return pieces, distinct_names(names, made)
+
+    def _as_it_is(self, frame: pd.DataFrame) -> np.ndarray | None:
+        """The frame's own matrix, if it needs no encoding. That is no copy, if pandas holds it in one block."""
+        if self.formula or any(column.levels is not None or column.n_missing for column in self.columns):
+            return None
+        if list(frame.columns) != [column.key for column in self.columns] or any(t != np.float64 for t in frame.dtypes):
+            return None
+        matrix: np.ndarray = frame.to_numpy(dtype=np.float64)
+        return matrix if np.isfinite(matrix.sum(0)).all() else None
+
+
+def _width(piece: _Piece) -> int:
+    return piece.width if isinstance(piece, Nonzeros) else len(piece)
+
+
+def _dense_matrix(pieces: list[_Piece], n_rows: int) -> np.ndarray:
+    if len(pieces) == 1 and isinstance(pieces[0], np.ndarray) and pieces[0].dtype == np.float64:
+        return pieces[0].T
+    width, start = sum(map(_width, pieces)), 0
+    remedy = "Merge rare levels, or leave out the covariates with the most."
+    require_memory(8 * width * n_rows, torch.device("cpu"), f"Encoding {width:,} dummies and numbers", remedy)
+    matrix = np.zeros((width, n_rows))
+    for piece in pieces:
+        if isinstance(piece, Nonzeros):
+            matrix[start:][piece.columns, piece.rows] = piece.values
+        else:
+            matrix[start : start + len(piece)] = piece
+        start += _width(piece)
+    return matrix.T
 
 
 class _Share(NamedTuple):
@@ -164,9 +212,11 @@ def learn_encoding(
     A column that a formula names is wanted even if it looks like an identifier. One that its `.` has `implied` is not.
     """
     declared = declared_categorical(formula) if formula else set()
-    n = sum(sums.gather(len(frame)))
+    n, mass = sum(sums.gather(len(frame))), float(weight.sum())
     local = [
-        _Share(key) if plain and sums.group is None else _survey(frame[key], n, weight, flag_missing, key in declared)
+        _Share(key)
+        if plain and sums.group is None
+        else _survey(frame[key], n, weight, mass, flag_missing, key in declared)
         for key, plain in zip(frame.columns, checks.plainly_numeric(frame), strict=True)
     ]
     shards = sums.gather(local)
@@ -200,10 +250,16 @@ def learn_encoding(
     return replace(encoding, formula=Formula(formula, encoding.for_formula(frame).copy()))
 
 
-def _survey(column: pd.Series, n: int, weight: np.ndarray, flag_missing: bool, declared: bool) -> _Share:
+def _survey(column: pd.Series, n: int, weight: np.ndarray, mass: float, flag_missing: bool, declared: bool) -> _Share:
+    if omits_zeros(column.dtype):
+        rows, values = stored(column)
+        # With so many zeros it can't be an identifier.
+        if np.isfinite(values).all() and len(rows) < len(column) / 2:
+            return _Share(column.name, moments=(np.sum(weight[rows] * values), mass))
     absent = checks.missing_rows(column)
     if absent.any() and not flag_missing:
-        checks.require_complete(column, MISSING_REMEDY)
+        unstored = isinstance(column.dtype, pd.SparseDtype) and pd.isna(column.dtype.fill_value)
+        checks.require_complete(column, _UNSTORED * unstored + MISSING_REMEDY)
     share = _Share(column.name, n_missing=int(absent.sum()), all_missing=bool(absent.all()))
     numbers = checks.as_numbers(column)
     if numbers is None:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+import scipy.sparse
 import torch
 
 from torchcal.data.formula_syntax import is_safe, parse, syntax_tree
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
 # formulaic keeps its columns by name, so two with one name would become one. It is therefore given each factor under
 # a number between these characters, which Unicode leaves unassigned.
 _ALIAS = "\ufdd0{}\ufdd1"
+# A matrix is built from its nonzeros if they are under this share of it, and it has more entries than this.
+_SPARSE_SHARE, _SPARSE_SIZE = 0.1, 1 << 21
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,15 +71,20 @@ class Formula:
 
         widths = {text: factor.width for text, factor in self._factors.items()}
         width = sum(math.prod(widths.get(factor.expr, 1) for factor in term.factors) for term in self._terms)
+        counts = {text: factor.nonzeros for text, factor in self._factors.items()}
+        nonzeros = sum(math.prod(counts.get(factor.expr, 1) for factor in term.factors) for term in self._terms)
+        sparse = nonzeros < _SPARSE_SHARE * width and width * len(self.basis) > _SPARSE_SIZE
+        size = int(48 * nonzeros * len(self.basis)) + 2_000 * width if sparse else 16 * width * len(self.basis)
         what = f"The formula in covariates, with {width:,} columns,"
-        require_memory(16 * width * len(self.basis), torch.device("cpu"), what, "Use fewer interactions.")
+        require_memory(size, torch.device("cpu"), what, "Use fewer interactions.")
 
         def renamed(factor: Any) -> Any:
             alias = self._aliases.get(factor.expr)
             return factor if alias is None else types.Factor(alias, eval_method="lookup")
 
         terms = SimpleFormula([types.Term(map(renamed, term.factors)) for term in self._terms], _ordering="none")
-        return self._multiply(terms, self.basis, ensure_full_rank=False, na_action="ignore", output="numpy").model_spec
+        output = "sparse" if sparse else "numpy"
+        return self._multiply(terms, self.basis, ensure_full_rank=False, na_action="ignore", output=output).model_spec
 
     def _multiply(self, spec: Any, frame: pd.DataFrame, **options: Any) -> Any:
         """Evaluate the factors, and have formulaic encode them and take their products."""
@@ -97,15 +105,21 @@ class Formula:
         written = list(self._factors)
         return [re.sub(_ALIAS.format(r"(\d+)"), lambda found: written[int(found[1])], text) for text in texts]
 
-    def apply(self, frame: pd.DataFrame) -> tuple[np.ndarray, list[str]]:
-        """The formula's columns, without an intercept, and their names."""
+    def apply(self, frame: pd.DataFrame) -> tuple[np.ndarray | scipy.sparse.csc_array, list[str]]:
+        """The formula's columns, without an intercept, and their names. If they are mostly zeros, they are sparse."""
         names = self._restored(self._spec.column_names) if self._terms else []
         if not names or not len(frame):
             return np.zeros((len(frame), len(names))), names
-        matrix = np.asarray(self._multiply(self._spec, frame), dtype=np.float64)
-        for j in np.flatnonzero(~np.isfinite(matrix).all(0)):
+        made = self._multiply(self._spec, frame)
+        if self._spec.output == "sparse":
+            matrix = scipy.sparse.csc_array(made.__wrapped__, dtype=np.float64)
+            bad = matrix.tocoo().col[~np.isfinite(matrix.data)]
+        else:
+            matrix = np.asarray(made, dtype=np.float64)
+            bad = (~np.isfinite(matrix)).nonzero()[1]
+        if len(bad):
             raise DataError(
-                f"The formula's term {names[j]!r} is NaN or infinite in {(~np.isfinite(matrix[:, j])).sum():,} rows. "
+                f"The formula's term {names[bad.min()]!r} is NaN or infinite in {(bad == bad.min()).sum():,} rows. "
                 "Change it, or drop those rows."
             )
         return matrix, names

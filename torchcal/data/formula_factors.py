@@ -24,6 +24,7 @@ class Factor:
 
     Attributes:
         width: How many columns it gives.
+        nonzeros: How many of those are nonzero in a row, on average.
         constants: The values of its statistics in the basis, such as that of `age.mean()`, by their names in its code.
     """
 
@@ -39,6 +40,7 @@ class Factor:
         table = _as_table(values)
         self._levels = pd.unique(table[:, 0]) if _is_categorical(values, table) else None
         self.width = table.shape[1] if self._levels is None else len(self._levels)
+        self.nonzeros = np.count_nonzero(table) / len(table) if self._levels is None else 1
 
     def _learn(self, tree: ast.expr, *, native: bool) -> Any:
         """Times are days and text is categorical, unless the code needs them `native`, as `day.dt.year` does."""

@@ -1,15 +1,17 @@
 """Applies feature maps that are not trained here."""
 
 import copy
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchcal.data.sources import Source, array_source
+from torchcal.data.sparse_maps import choose_from_nonzeros, split_output
 from torchcal.errors import DataError
 from torchcal.memory import require_memory
-from torchcal.nn.features import named_steps
+from torchcal.nn.features import FeatureMap, named_steps
 from torchcal.optim.sums import accurate_dtype
 
 _BATCH_ROWS = 512
@@ -62,20 +64,33 @@ def prepare_map(module: torch.nn.Module, source: Source, n_rows: int, device: to
     if steps is not None and len(source.shape) != 1:
         raise DataError(f"features={module!r} needs covariates as a matrix. Flatten them first.")
     if steps is not None and not all(step.names for step in steps):
-        x, names = source.fetch(np.arange(n_rows)).to(accurate_dtype(device)), source.names
-        require_finite_inputs(x, names)
         for step in steps:
-            names = step.names or step.fit(x, names).names
-            x = x if step is steps[-1] else step(x)
+            if not step.names:
+                _fit_step(step, source, n_rows, device)
+            source = source if step is steps[-1] else _step_output(step, source, n_rows, device)
     return module
+
+
+def _fit_step(step: FeatureMap, source: Source, n_rows: int, device: torch.device) -> None:
+    if not choose_from_nonzeros(step, source, n_rows, device):
+        x = source.fetch(np.arange(n_rows)).to(accurate_dtype(device))
+        require_finite_inputs(x, source.names)
+        step.fit(x, source.names)
+
+
+def _step_output(step: FeatureMap, source: Source, n_rows: int, device: torch.device) -> Source:
+    dtype = accurate_dtype(device)
+    output = Source(lambda rows: step(source.fetch(rows).to(dtype)), (len(step.names),), step.names, source.streamed)
+    return replace(output, split=split_output(step, source, n_rows, device))
 
 
 @torch.no_grad()
 def apply_map(module: torch.nn.Module, source: Source, n_rows: int, device: torch.device) -> Source:
     """A prepared map's output. That of a `FeatureMap` is cheap, and is computed as it is fetched."""
     if (steps := named_steps(module)) is not None:
-        names, dtype = steps[-1].names, accurate_dtype(device)
-        return Source(lambda rows: module(source.fetch(rows).to(dtype)), (len(names),), names, source.streamed)
+        for step in steps:
+            source = _step_output(step, source, n_rows, device)
+        return source
     output = torch.zeros(n_rows, 0, device=device)
     for start in range(0, n_rows, _BATCH_ROWS):
         x = source.fetch(np.arange(start, min(start + _BATCH_ROWS, n_rows)))

@@ -16,7 +16,7 @@ MOST_DENSITY = 0.35
 # With more of the sample weight than this on its nonzeros, a column's mean dwarfs its spread, and it must be centred.
 _MOST_WEIGHT = 0.9
 # Below this many zeros, or this share of the columns, a second layout costs more than it saves.
-FEWEST_ZEROS, _LEAST_SHARE = 1 << 19, 0.5
+FEWEST_ZEROS, LEAST_SHARE = 1 << 19, 0.5
 
 
 class Division(NamedTuple):
@@ -45,7 +45,7 @@ def divide(source: Source, order: np.ndarray, weight: Tensor, sums: RowSums) -> 
     counts, masses = _total(np.stack([np.diff(matrix.indptr), _by_column(matrix, mass[matrix.indices])]), weight, sums)
     n, total = _total(np.array([len(order), mass.sum()]), weight, sums)
     rare = (counts <= MOST_DENSITY * n) & (masses <= _MOST_WEIGHT * total)
-    if n * rare.sum() < FEWEST_ZEROS or rare.sum() < _LEAST_SHARE * source.shape[0]:
+    if n * rare.sum() < FEWEST_ZEROS or rare.sum() < LEAST_SHARE * source.shape[0]:
         return None
     numbers = np.flatnonzero(split.is_sparse)
     is_sparse = split.is_sparse.copy()

@@ -1,6 +1,5 @@
 """Arrays of any kind, read a few rows at a time."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +11,7 @@ from torch import Tensor
 
 from torchcal.data.inputs import to_numpy
 from torchcal.errors import DataError
-from torchcal.memory import available_memory
+from torchcal.memory import available_memory, require_memory
 from torchcal.optim.sums import accurate_dtype
 
 
@@ -77,8 +76,7 @@ def as_array(values: Any, argument: str) -> Any:
 
 
 def _from_sparse_tensor(values: Tensor) -> Any:
-    with warnings.catch_warnings(action="ignore"):  # torch announces that its sparse layouts are in beta.
-        entries = values.detach().cpu().to_sparse_coo().coalesce()
+    entries = values.detach().cpu().to_sparse_coo().coalesce()
     if entries.dense_dim():  # Each stored entry is itself dense, as when only whole rows are left out.
         return entries.to_dense()
     numbers = to_numpy(entries.values())
@@ -110,6 +108,9 @@ def array_source(array: Any, device: torch.device, names: list[str] | None = Non
         if isinstance(array, Tensor):
             block = array.index_select(0, torch.from_numpy(rows).to(array.device))
         else:
+            if sparse:
+                what = f"Reading {len(rows):,} rows of {shape[0]:,} sparse columns whole, for features=,"
+                require_memory(16 * len(rows) * shape[0], torch.device("cpu"), what, "Give the map fewer columns.")
             dense = array[rows].toarray() if sparse else np.asarray(array[rows])
             kept = dense.dtype in (np.float32, np.float64)
             block = torch.from_numpy(

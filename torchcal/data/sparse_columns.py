@@ -1,0 +1,74 @@
+"""Columns of a frame that are mostly zeros, read in time that follows their nonzeros."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+
+
+class Nonzeros(NamedTuple):
+    """A few columns, as the `values` that they have in some `rows`. `columns` are numbered from 0."""
+
+    width: int
+    rows: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+
+    @classmethod
+    def of_column(cls, rows: np.ndarray, values: np.ndarray | None = None) -> "Nonzeros":
+        """One column, by default of ones."""
+        return cls(1, rows, np.zeros(len(rows), dtype=np.int32), np.ones(len(rows)) if values is None else values)
+
+    @classmethod
+    def of_levels(cls, codes: np.ndarray, count: int) -> "Nonzeros":
+        """A dummy for each level."""
+        return cls(count, np.arange(len(codes)), codes, np.ones(len(codes)))
+
+    @classmethod
+    def of_matrix(cls, matrix: scipy.sparse.csc_array) -> "Nonzeros":
+        """All of a matrix's columns."""
+        entries = matrix.tocoo()
+        return cls(matrix.shape[1], entries.row, entries.col, entries.data)
+
+
+def as_matrix(pieces: Sequence[Nonzeros], n_rows: int) -> scipy.sparse.csr_array:
+    """The pieces side by side."""
+    widths, rows, columns, values = zip(*pieces, strict=True)
+    numbers = np.concatenate(columns) + np.cumsum([0, *widths[:-1]]).repeat([len(own) for own in rows])
+    return scipy.sparse.csr_array((np.concatenate(values), (np.concatenate(rows), numbers)), (n_rows, sum(widths)))
+
+
+def omits_zeros(dtype: Any) -> bool:
+    """Whether a pandas column of this dtype holds real numbers, and doesn't store its zeros."""
+    if not isinstance(dtype, pd.SparseDtype) or dtype.kind not in "biuf":
+        return False
+    return not pd.isna(dtype.fill_value) and dtype.fill_value == 0
+
+
+def stored(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that a sparse column stores, and their values in float64."""
+    return column.array.sp_index.indices, column.array.sp_values.astype(np.float64)
+
+
+def take_rows(frame: pd.DataFrame, rows: np.ndarray) -> pd.DataFrame:
+    """`frame.iloc[rows]` for ascending rows. pandas would look each of them up in each sparse column."""
+    if len(rows) == len(frame):
+        return frame
+    if not any(map(omits_zeros, frame.dtypes)):
+        return frame.iloc[rows]
+    places = np.full(len(frame), -1)
+    places[rows] = np.arange(len(rows))
+
+    def taken(array: Any) -> Any:
+        if not omits_zeros(array.dtype):
+            return array.take(rows)
+        moved, values = places[array.sp_index.indices], array.sp_values
+        kept = values[moved >= 0].astype(np.float64 if values.dtype.kind == "f" else values.dtype)
+        matrix = scipy.sparse.csc_array((kept, moved[moved >= 0], [0, len(kept)]), (len(rows), 1))
+        return pd.arrays.SparseArray.from_spmatrix(matrix)
+
+    arrays = [taken(column.array) for _, column in frame.items()]
+    columns = {position: pd.Series(array, dtype=array.dtype, copy=False) for position, array in enumerate(arrays)}
+    return pd.DataFrame(columns, copy=False).set_axis(frame.columns, axis=1).set_axis(frame.index[rows])
