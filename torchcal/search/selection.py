@@ -17,7 +17,7 @@ _TIE_BREAK = 1e-5
 _LEAST_NOISE = 1e-6
 _MOST_MOVES = 120
 # The degrees of freedom that a term uses up: its coefficient, and its having been chosen.
-_DEGREES = 3
+DEGREES = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +73,7 @@ class Selection:
         self.slopes = self.inverse @ rows
         self.left = 1 - np.einsum("kj,kj->j", rows, self.slopes)
         self.pull = self.gram[len(self.costs)] - self.slopes[:, -1] @ rows
-        estimated = max(self.left[-1], _LEAST_NOISE) / max(self.n - _DEGREES * len(rows), 1)
+        estimated = max(self.left[-1], _LEAST_NOISE) / max(self.n - DEGREES * len(rows), 1)
         known = self.problem.dispersion
         self.variance = estimated if known is None else known * self.unit[-1] ** 2
 

@@ -18,6 +18,7 @@ from torchcal.search.basis import Basis
 from torchcal.search.finder import Cells, Finder, Found, Ground
 from torchcal.search.growth import Effort, Response
 from torchcal.search.levels import Levels, absorb
+from torchcal.search.selection import DEGREES
 from torchcal.study.study import Study
 
 _EFFORT = Effort(rows=128, columns=512, bins=64, rounds=12, parents=64, proposals=100, pairs=8, ridges=True)
@@ -76,10 +77,7 @@ def with_terms(study: Study, taken: Tensor | None = None, seen: list[int] | None
         for factor, values in effects.items():
             positions.append(basis.add_levels(factor, values, f"{question.stage} by {factor.name}"))
         free[question.stage] = positions
-        if effects:
-            leverage[question.stage] = (
-                torch.stack([f.leverage(question.response.weight, study.sums) for f in effects]).sum(0).clamp(max=1)
-            )
+        leverage[question.stage] = _leverage(finder, question.response, model, list(effects))
         whole |= set(effects)
     for factor in finder.levels:
         for label, choice in choices.items():
@@ -154,6 +152,13 @@ def _level_effects(finder: Finder, given: Response, model: Found) -> dict[Levels
         return {}
     effects = absorb(factors, torch.cat([_marks(finder, fitted), fitted, given.values[None]]), weight, sums)[0]
     return {f: f.on_link_scale(e, given, sums) for f, e in zip(factors, effects, strict=True)}
+
+
+def _leverage(finder: Finder, given: Response, model: Found, factors: list[Levels]) -> Tensor:
+    """How far each row's response has drawn the scores towards itself. The variance allows for that."""
+    spent = DEGREES * (len(model.products) - 1) / max(finder.sums.total(given.weight.count_nonzero()), 1)
+    shares = [torch.full_like(given.weight, spent), *(factor.leverage(given.weight, finder.sums) for factor in factors)]
+    return torch.stack(shares).sum(0).clamp(max=1)
 
 
 def _extended(study: Study, basis: Basis, free: dict[str, list[int]], leverage: dict[str, Tensor]) -> Study:
