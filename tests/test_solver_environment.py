@@ -13,6 +13,7 @@ from torch.overrides import TorchFunctionMode
 
 import torchcal as tc
 from torchcal import nn, optim
+from torchcal.optim.design import StreamedDesign
 
 DATA = simulate(300, 5, arms=3)
 X, ARM, Y = torch.tensor(covariates(DATA)), torch.tensor(DATA["t"].to_numpy()), torch.tensor(DATA["y"].to_numpy())
@@ -134,3 +135,20 @@ def test_no_solver_makes_a_call_that_deterministic_cuda_refuses():
         problem = optim.QuantileProblem(nn.CheckLoss(0.3), X, Y, weight=weight, folds=folds)
         assert problem.cross_validate().selected and problem.solve(optim.Lasso(0.01)).converged
     assert weight[problem._shift > Y].sum() < 0.3 * weight.sum() <= weight[problem._shift >= Y].sum()
+
+
+def test_the_public_solvers_ignore_autocast():
+    x, folds = X.float(), optim.stratified_folds(ARM)
+
+    def solutions():
+        # A streamed design's blocks are multiplied by torch, as those on a GPU are.
+        rows = torch.nn.functional.pad(x, (1, 0), value=1.0)
+        design = StreamedDesign(lambda span: rows[span].T, len(x), 6, x.device, x.dtype)
+        problem = optim.Objective(nn.CalibrationLoss(1, 3), design, ARM, folds=folds)
+        quantile = optim.QuantileProblem(nn.CheckLoss(0.3), design, Y, folds=folds)
+        paths = optim.cross_validate(problem), optim.solve_path(problem), quantile.cross_validate()
+        return [path.coef for path in paths]
+
+    with torch.autocast("cpu", dtype=torch.bfloat16):
+        cast = solutions()
+    assert all(map(torch.equal, cast, solutions()))

@@ -1,8 +1,18 @@
 """The products of a block that is held as a dense matrix."""
 
+import math
+
+import numpy as np
+import torch
 from torch import Tensor
 
+from torchcal.optim import tiles
 from torchcal.optim.blocks import Block, row_blocks
+from torchcal.optim.threads import in_parallel, threads_for
+
+# A Gram matrix's rows are shared out between threads only in pieces this long, as each piece needs its own sums.
+_SHORTEST_PIECE = 512
+_IN_ORDER = np.zeros(0, dtype=np.int64)
 
 
 class DenseBlock(Block):
@@ -44,3 +54,91 @@ class DenseBlock(Block):
             for group, part in enumerate(scaled.split(sizes)):
                 total[group, output].addmm_(part.T, part)
         return total
+
+
+def is_tiled(values: Tensor) -> bool:
+    """Whether `TiledBlock` can read a matrix `(columns, rows)` where it is."""
+    return values.device.type == "cpu" and values.stride(1) == 1 and values.numel() > 0
+
+
+def dense_block(values: Tensor) -> Block:
+    """The quickest block of a matrix `(columns, rows)`."""
+    return TiledBlock(values) if is_tiled(values) else DenseBlock(values)
+
+
+class TiledBlock(Block):
+    """Some `columns` (all by default) of a matrix `(columns, rows)` on the host. Its products make no copy of them."""
+
+    def __init__(self, values: Tensor, columns: np.ndarray | None = None) -> None:
+        self.values, self.columns, self.height = values, columns, values.shape[1]
+        stride, every = values.stride(0), np.arange(len(values))
+        self._memory = values.as_strided([stride * (len(values) - 1) + self.height], [1]).numpy(force=True)
+        self._starts = stride * (every if columns is None else every[columns])
+
+    def dense(self) -> Tensor:
+        return self.values if self.columns is None else self.values[torch.from_numpy(self.columns)]
+
+    def _work(self, vectors: int) -> int:
+        return len(self._starts) * self.height * max(vectors, tiles.TALL)
+
+    def predict(self, slopes: Tensor) -> Tensor:
+        own = _checked(slopes, len(self._starts))
+        out, tasks = np.empty((len(own), self.height), own.dtype), -(-self.height // tiles.PREDICTED_ROWS)
+        in_parallel(tiles.predict, tasks, self._work(len(own)), self._memory, self._starts, own, out)
+        return torch.from_numpy(out)
+
+    def moments(self, weights: Tensor) -> Tensor:
+        own = _checked(weights, self.height)
+        out, tasks = np.zeros((len(own), len(self._starts))), -(-len(self._starts) // tiles.WIDE)
+        in_parallel(tiles.moments, tasks, self._work(len(own)), self._memory, self._starts, own, out)
+        return torch.from_numpy(out.astype(own.dtype, copy=False))
+
+    def grams(self, weights: Tensor, slots: Tensor | None = None) -> Tensor:
+        size = len(self._starts) if slots is None else slots.shape[1]
+        total = torch.from_numpy(np.zeros((*weights.shape[:2], size, size)))
+        self.add_grams(total, weights, slots)
+        return total.to(weights.dtype)
+
+    def add_grams(self, out: Tensor, weights: Tensor, slots: Tensor | None = None) -> None:
+        batch = len(weights)
+        starts = np.tile(self._starts, (batch, 1)) if slots is None else self._starts[slots.numpy()]
+        ends = np.tile([0, self.height], (batch, 1))
+        self._add_grams(out.numpy(), starts, _checked(weights, self.height), _IN_ORDER, np.arange(batch), ends)
+
+    def group_grams(self, weights: Tensor, groups: Tensor, count: int) -> Tensor:
+        own, labels = _checked(weights, self.height), _checked(groups, self.height)
+        order = np.argsort(labels.astype(np.min_scalar_type(count)), kind="stable")
+        bounds = np.r_[0, np.bincount(labels, minlength=count).cumsum()]
+        ends = np.column_stack([bounds[:count], bounds[1 : count + 1]])
+        total = np.zeros((count, len(own), len(self._starts), len(self._starts)))
+        self._add_grams(total, self._starts[None], own[None], order, np.zeros(count, dtype=np.int64), ends)
+        return torch.from_numpy(total).to(weights.dtype)
+
+    def _add_grams(
+        self,
+        out: np.ndarray,
+        starts: np.ndarray,
+        weights: np.ndarray,
+        order: np.ndarray,
+        problems: np.ndarray,
+        ends: np.ndarray,
+    ) -> None:
+        """Add to each of `out` the matrices of one of the `problems`, over the rows between its `ends`."""
+        lengths = ends[:, 1:] - ends[:, :1]
+        rows = int(lengths.sum())
+        work = rows * out[0].size // 2
+        threads = threads_for(work)
+        pieces = max(1, min(threads // math.gcd(threads, len(out)), rows // len(out) // _SHORTEST_PIECE))
+        cuts = ends[:, :1] + lengths * np.arange(pieces + 1) // pieces
+        tasks = np.column_stack([problems.repeat(pieces), cuts[:, :-1].ravel(), cuts[:, 1:].ravel()])
+        sums = out if pieces == 1 else np.zeros((len(tasks), *out.shape[1:]))
+        in_parallel(tiles.grams, len(tasks), work, self._memory, starts, weights, order, tasks, sums)
+        for piece in range(pieces if pieces > 1 else 0):
+            out += sums[piece::pieces]
+
+
+def _checked(values: Tensor, length: int) -> np.ndarray:
+    """An argument as the compiled loops need it. They would read past the end of one that is too short."""
+    if values.shape[-1] != length:
+        raise ValueError(f"A block needs {length} numbers in each vector, and got {values.shape[-1]}.")
+    return np.ascontiguousarray(values.numpy(force=True))

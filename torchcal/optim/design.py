@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchcal.errors import DataError
 from torchcal.optim.blocks import Block, row_blocks
-from torchcal.optim.dense import DenseBlock
+from torchcal.optim.dense import TiledBlock, dense_block, is_tiled
 from torchcal.optim.sums import accurate_dtype
 
 Rows = slice | Tensor
@@ -27,7 +27,12 @@ class Design:
     An objective may ask a design for its shape, for `spans` of rows, for the `block` of a span, and for the `entries`
     that a block would hold. It does every pass over the rows with the products of a `Block`, and so knows nothing of
     the layout. `moments` and `predict` are such passes. `read` is for work that needs the values themselves.
+
+    Attributes:
+        selects_in_place: Whether a block of some of the columns holds no copy of them.
     """
+
+    selects_in_place = False
 
     def __init__(self, n_rows: int, width: int, device: torch.device, dtype: torch.dtype) -> None:
         self.n_rows, self.width, self.device, self.dtype = n_rows, width, device, dtype
@@ -57,7 +62,7 @@ class Design:
 
     def block(self, rows: slice, columns: np.ndarray | None = None) -> Block:
         """A span's rows of some columns (all by default), ready for products. It may be kept."""
-        return DenseBlock(self.read(rows, None if columns is None else self.index(columns)))
+        return dense_block(self.read(rows, None if columns is None else self.index(columns)))
 
     def entries(self, columns: np.ndarray | None = None) -> float:
         """The numbers that a block of these columns (all by default) holds for each row, on average."""
@@ -88,7 +93,11 @@ class StoredDesign(Design):
 
     def __init__(self, matrix: Tensor) -> None:
         super().__init__(matrix.shape[1], matrix.shape[0], matrix.device, matrix.dtype)
-        self.matrix = matrix
+        self.matrix, self.selects_in_place = matrix, is_tiled(matrix)
+
+    def block(self, rows: slice, columns: np.ndarray | None = None) -> Block:
+        values = self.matrix[:, rows]
+        return TiledBlock(values, columns) if is_tiled(values) else super().block(rows, columns)
 
     def whole(self) -> Tensor:
         return self.matrix
@@ -160,7 +169,7 @@ class Window(Block):
     def _dense_blocks(self, copies: int) -> Iterator[tuple[slice, Block]]:
         index, first = self.design.index(self.columns), self.rows.start
         for span in row_blocks(self.rows, copies * len(index), self.design.device):
-            yield slice(span.start - first, span.stop - first), DenseBlock(self.design.read(span, index))
+            yield slice(span.start - first, span.stop - first), dense_block(self.design.read(span, index))
 
 
 def as_design(x: Tensor | Design) -> Design:

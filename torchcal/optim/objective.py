@@ -16,6 +16,7 @@ from torchcal.optim.design import Design, as_design
 from torchcal.optim.gram import Grams
 from torchcal.optim.problem import Cost, Evaluation, Precision
 from torchcal.optim.sums import RowSums
+from torchcal.precision import precise
 
 # Columns in use are copied out of a design only while the copy is small, absolutely or beside the design.
 _SMALL_COPY, _COPY_SHARE = 1 << 22, 0.2
@@ -55,6 +56,7 @@ class Objective:
         process_group: A `torch.distributed` group whose ranks each hold some of the rows.
     """
 
+    @precise
     def __init__(
         self,
         loss: SmoothLoss,
@@ -164,7 +166,7 @@ class Objective:
         design, rows = self._design, self._rows
         self._columns, self._pieces = columns, []
         copied = len(columns) * self._n_curved
-        self._narrow = copied <= max(_SMALL_COPY, _COPY_SHARE * self.width * self._n_rows)
+        self._narrow = design.selects_in_place or copied <= max(_SMALL_COPY, _COPY_SHARE * self.width * self._n_rows)
         for span in design.spans(rows, _TEMPORARIES * self.batch * self.outputs):
             weights = self._curved[:, :, span.start - rows.start : span.stop - rows.start]
             chosen = design.block(span, columns) if self._narrow else None

@@ -16,6 +16,7 @@ from torchcal.optim.interior import interior_iterates
 from torchcal.optim.objective import Objective, occupied
 from torchcal.optim.path import CrossValidation, Path, PathSolver, host_tensor
 from torchcal.optim.penalties import Lasso
+from torchcal.precision import precise
 
 _FEW_COLUMNS = 30
 _RANKING_TOLERANCE = 1e-3
@@ -59,6 +60,7 @@ class QuantileProblem:
     result lies inside the set of minima. The arguments are those of `Objective`, for one output.
     """
 
+    @precise
     def __init__(
         self,
         loss: CheckLoss,
@@ -132,6 +134,7 @@ class QuantileProblem:
         slope = smoothed.objective.loss.cumulant(predictor, self._target)[1]
         self._previous = coef[0].numpy(), np.abs(self._pull(self._mass * (self.loss.quantile - slope)))
 
+    @precise
     def solve(self, penalty: Lasso | None = None) -> QuantileResult:
         """Minimize exactly, starting from the last solution if there is one."""
         penalty = penalty or Lasso()
@@ -207,6 +210,7 @@ class QuantileProblem:
             "converged" if gap <= self.tolerance else "max_steps", host_tensor(coef[None]), value, gap
         )
 
+    @precise
     def path(self, lambdas: Sequence[float], penalty: Lasso | None = None) -> Path:
         """Solve exactly along `lambdas`, largest first. `penalty` gives the factors."""
         grid, results = sorted(map(float, lambdas), reverse=True), []
@@ -220,6 +224,7 @@ class QuantileProblem:
         coef = host_tensor([result.coef.numpy() for result in results]).view(len(results), 1, self._design.width)
         return Path(host_tensor(grid[: len(results)]), coef, host_tensor([r.duality_gap for r in results]), stopped)
 
+    @precise
     def cross_validate(self, cv: CrossValidation | None = None, penalty: Lasso | None = None) -> Path:
         """Rank a grid of penalties on the problem's folds, by the smoothed loss.
 

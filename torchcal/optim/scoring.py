@@ -17,6 +17,7 @@ from torchcal.optim.penalties import Lasso
 from torchcal.optim.quadratic import minimize_quadratic, penalty_of
 from torchcal.optim.stopping import Stopping
 from torchcal.optim.workspace import Workspace
+from torchcal.precision import precise
 
 # A step is taken if it gains this share of what the quadratic model promised (Armijo's rule).
 _SUFFICIENT_GAIN = 1e-4
@@ -140,6 +141,7 @@ class FisherScoring(torch.optim.Optimizer):
             pass
         return result
 
+    @precise
     @torch.inference_mode()
     def step(self, closure: Objective) -> SolverResult:  # type: ignore[override]
         """Take one scoring step, unless the coefficients are optimal already."""
