@@ -23,7 +23,7 @@ _CLIP, _CLIPPINGS = 4.0, 2
 _LEAST_VARIANCE, _LONGEST_STEP = 0.04, 3.0
 _NEWTON_STEPS = 3
 _EDGE = 1e-9
-# Beyond the first factor's 2 log d, the evidence asked for each later one, in log d, and for a knot, a product, a group.
+# Beyond the first factor's 2 log d, the evidence asked for each later one, in log d, and for a knot, product or group.
 _LATER_FACTOR, _KNOT, _PRODUCT, _GROUP = 1.3, 3.0, 3.0, 3.0
 # Once a column has a step or a hinge with this much evidence, its other terms pay for a knot alone. What both models
 # leave out of one curve biases an estimate, while a spare knot only costs a degree of freedom.
