@@ -32,7 +32,7 @@ def ours(call, seed, method):
 
 
 def boosted(call, seed):
-    """DoubleML's five folds, with LightGBM held to small trees, since its defaults overfit the propensity score."""
+    """DoubleML's five folds, with small trees from LightGBM, on one thread."""
     from doubleml import DoubleMLData, DoubleMLIRM
     from lightgbm import LGBMClassifier, LGBMRegressor
 
