@@ -35,7 +35,7 @@ by_sex = tc.fit_subgroups(raw, by="sex", **roles, unpenalized=["age", "wt71"])
 bounds = fit.sensitivity([1.25, 1.5, 2])
 print(fit, by_sex, bounds, sep="\n\n")
 
-table = pd.concat({"ATE": fit.ate().tidy(), "ATT": fit.att().tidy(), "ATE by sex": by_sex.ate().tidy()})
+table = pd.concat({"ATE": fit.ate().tidy(), "ATT": fit.att(treated="quit").tidy(), "ATE by sex": by_sex.ate().tidy()})
 table.to_csv(folder / "effects.csv")
 
 figure, (left, right) = pyplot.subplots(1, 2, figsize=(11, 4), layout="constrained")

@@ -121,3 +121,12 @@ def test_a_log_link_that_blows_up_names_the_covariate():
 def test_a_line_that_dips_below_the_outcomes_floor_is_sound():
     data = simulate(n=2000, p=2).eval("y = y - t")
     assert not tc.fit_effects(data.assign(y=(data["y"] - 0.5).clip(lower=0)), **QUICK).warnings
+
+
+@pytest.mark.parametrize("penalty", [None, {"outcome": 1e-4}])
+def test_a_prediction_that_would_overflow(penalty):
+    data = simulate(n=400, p=2)
+    data["y"] = np.random.default_rng(0).poisson(np.exp(0.7 * data["x0"]))
+    data.loc[data["t"].idxmax(), "x0"] = 5000
+    with pytest.warns(tc.BiasWarning, match="'x0' takes the predictions for arm 0"):
+        tc.fit_effects(data, outcome="y", treatment="t", family="poisson", penalty=penalty)

@@ -146,3 +146,8 @@ def test_a_dot_hides_no_mistake():
         columns(".", DATA.assign(patient_id=np.arange(200)))
     with pytest.raises(tc.DataError, match="left side"):
         columns("y ~ .")
+
+
+def test_a_dot_among_modifiers_is_the_fits_covariates():
+    fit = tc.fit_effects(DATA, outcome="y", treatment="t", covariates=["x0", "x1", "site"], penalty=0.02, search=False)
+    assert_same(fit.projection(". - x1").coefficients(), fit.projection(["x0", "site"], DATA).coefficients())

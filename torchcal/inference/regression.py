@@ -16,6 +16,9 @@ from torchcal.study.part import Part
 from torchcal.study.progress import progress_bar
 from torchcal.study.study import Study
 
+# The largest float to this power can still be squared and summed.
+_SAFE_POWER = 0.4
+
 
 @dataclass(frozen=True, eq=False)
 class ArmFit:
@@ -69,13 +72,17 @@ class Regression:
         design = stage.regressors.design
         family = "gaussian" if model.family == "quantile" else model.family
         rows = part.rows[part.span(arm)]
-        self.own[rows.unsqueeze(1), rows.new_tensor(others)] = inverse_link(
-            design.predict(coef, part.span(arm)), family
-        )
+        self.own[rows.unsqueeze(1), rows.new_tensor(others)] = _means(design.predict(coef, part.span(arm)), family)
         for version, k in enumerate(others):
             predictor = design.predict(coef[min(version, len(coef) - 1), None], part.span(k))
-            self.cross[part.rows[part.span(k)], arm] = inverse_link(predictor[:, 0], family)
+            self.cross[part.rows[part.span(k)], arm] = _means(predictor[:, 0], family)
         self.fits.append(ArmFit(part, design, arm, family, model, output, stage.regressors.factors, stage.name))
+
+
+def _means(predictor: Tensor, family: str) -> Tensor:
+    """The inverse link. A log link's stops short of overflow, so that a wild row is judged and gives no NaN."""
+    means = inverse_link(predictor, family)
+    return means.clamp(max=torch.finfo(means.dtype).max ** _SAFE_POWER) if family == "poisson" else means
 
 
 def regression_weights(study: Study, ratio: Tensor, scale: Tensor | None) -> Tensor:

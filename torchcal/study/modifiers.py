@@ -13,7 +13,7 @@ import torch
 from torchcal.data.columns import require_complete
 from torchcal.data.covariates import Covariates
 from torchcal.data.encoding import Encoding, learn_encoding
-from torchcal.data.formula_syntax import formula_variables
+from torchcal.data.formula_syntax import expand_dot, formula_variables
 from torchcal.data.inputs import Inputs, as_frame, to_numpy
 from torchcal.data.sources import as_array
 from torchcal.errors import DataError, suggest
@@ -131,8 +131,12 @@ def _own_covariates(study: Study, given: Any) -> pd.DataFrame:
     position = {name: j for j, name in enumerate(regressors.scaling.names)}
     columns = {column.key: column for column in encoding.columns} if encoding else {}
     keys: list[Hashable] = list(given)
-    if isinstance(given, str):
-        keys = [given] if given in position or given in columns else list(formula_variables(given, position))
+    if isinstance(given, str) and (given in position or given in columns):
+        keys = [given]
+    elif isinstance(given, str):
+        free = [str(key) for key in columns or position]
+        dotted = expand_dot(given, free, [*free, *position])[0] != given
+        keys = list(columns or position) if dotted else list(formula_variables(given, position))
 
     def read(key: Hashable, names: list[str]) -> np.ndarray:
         if not all(name in position for name in names):
