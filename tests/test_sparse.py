@@ -128,6 +128,17 @@ def test_everything_that_a_fit_offers(tmp_path):
     pd.testing.assert_frame_equal(sparse.sensitivity(1.5).ate(), dense.sensitivity(1.5).ate(), atol=1e-4)
 
 
+@pytest.mark.parametrize("form", [scipy.sparse.csr_array, sparse_frame])
+def test_a_sparse_target_and_its_gaps(form):
+    (x, d), other = draw(), draw(1, n=300)[0]
+    other[:90, 0], other[:30, 10], other[:6, 3] = 2, -1, 0
+    sparse, dense = (effects(d, covariates=f(x), target=f(other), penalty=SHORT) for f in (form, np.array))
+    assert is_sparse(sparse)
+    assert_same(sparse.ate(), dense.ate())
+    assert list(map(str, sparse.warnings)) == list(map(str, dense.warnings))
+    assert all(text in repr(sparse) for text in ("30.0% have 'x0'", "10.0% have 'x10'", "'x3' outside"))
+
+
 def frame_with_factors(seed=0):
     x, d = draw(seed)
     rng = np.random.default_rng(seed)

@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
+from torchcal.data.columns import as_numbers
+
 
 class Nonzeros(NamedTuple):
     """A few columns, as the `values` that they have in some `rows`. `columns` are numbered from 0."""
@@ -52,6 +54,15 @@ def stored(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
     return column.array.sp_index.indices, column.array.sp_values.astype(np.float64)
 
 
+def number_matrix(frame: pd.DataFrame) -> np.ndarray | scipy.sparse.csr_array:
+    """Columns of numbers as a matrix, with NaN for gaps. It is sparse if most of them are."""
+    columns = [column for _, column in frame.items()]
+    if sum(map(omits_zeros, frame.dtypes)) <= len(columns) / 2:
+        return np.column_stack([np.asarray(as_numbers(column)) for column in columns])
+    entries = [stored(c) if omits_zeros(c.dtype) else (np.arange(len(c)), as_numbers(c)) for c in columns]
+    return as_matrix([Nonzeros.of_column(*entry) for entry in entries], len(frame))
+
+
 def take_rows(frame: pd.DataFrame, rows: np.ndarray) -> pd.DataFrame:
     """`frame.iloc[rows]` for ascending rows. pandas would look each of them up in each sparse column."""
     if len(rows) == len(frame):
@@ -61,14 +72,13 @@ def take_rows(frame: pd.DataFrame, rows: np.ndarray) -> pd.DataFrame:
     places = np.full(len(frame), -1)
     places[rows] = np.arange(len(rows))
 
-    def taken(array: Any) -> Any:
-        if not omits_zeros(array.dtype):
-            return array.take(rows)
-        moved, values = places[array.sp_index.indices], array.sp_values
+    def taken(column: pd.Series) -> Any:
+        if not omits_zeros(column.dtype):
+            return column.iloc[rows].reset_index(drop=True)
+        moved, values = places[column.array.sp_index.indices], column.array.sp_values
         kept = values[moved >= 0].astype(np.float64 if values.dtype.kind == "f" else values.dtype)
         matrix = scipy.sparse.csc_array((kept, moved[moved >= 0], [0, len(kept)]), (len(rows), 1))
         return pd.arrays.SparseArray.from_spmatrix(matrix)
 
-    arrays = [taken(column.array) for _, column in frame.items()]
-    columns = {position: pd.Series(array, dtype=array.dtype, copy=False) for position, array in enumerate(arrays)}
+    columns = {position: taken(column) for position, (_, column) in enumerate(frame.items())}
     return pd.DataFrame(columns, copy=False).set_axis(frame.columns, axis=1).set_axis(frame.index[rows])

@@ -14,11 +14,12 @@ from torchcal.data.columns import as_numbers, missing_rows, require_complete
 from torchcal.data.covariates import Covariates
 from torchcal.data.formula_syntax import declared_categorical
 from torchcal.data.inputs import Inputs, as_frame, to_numpy
+from torchcal.data.ranges import column_ranges, weight_outside
 from torchcal.data.roles import read_sample_weights
-from torchcal.data.sources import array_source, as_array
+from torchcal.data.sources import as_array
+from torchcal.data.sparse_columns import number_matrix, omits_zeros
 from torchcal.errors import DataError, suggest
 from torchcal.memory import require_memory
-from torchcal.optim.design import row_blocks
 
 # A sample of n leaves about 2 / n of its own population outside its range. Several times that, and a share that is
 # large enough to move an estimate, is a warning. A smaller share is only named in the summary.
@@ -112,6 +113,8 @@ class Target:
 
     def _stack_column(self, own: pd.Series, theirs: pd.Series, declared: bool) -> pd.Series:
         """One covariate of both samples, read as the study reads it."""
+        if omits_zeros(own.dtype) and own.dtype == theirs.dtype and not declared and not missing_rows(theirs).any():
+            return pd.concat([own, theirs], ignore_index=True)
         mine, wanted = own.iloc[self._own_rows], theirs.iloc[self.used]
         if (absent := missing_rows(wanted).sum()) and not missing_rows(mine).any():
             raise DataError(
@@ -154,12 +157,13 @@ class Target:
         if own.frame is None or theirs.frame is None:
             found = self._beyond_range(own.array, theirs.array, None) if own.array.ndim == 2 else []
         else:
-            numbers = {key: values for key, column in own.frame.items() if (values := as_numbers(column)) is not None}
+            numbers = [key for key, c in own.frame.items() if omits_zeros(c.dtype) or as_numbers(c) is not None]
             found = []
             if numbers:
-                others = np.column_stack([as_numbers(theirs.frame[key]) for key in numbers])  # type: ignore[misc]
-                found = self._beyond_range(np.column_stack(list(numbers.values())), others, list(numbers))
-            for key in own.frame.columns.drop(list(numbers)):
+                found = self._beyond_range(
+                    number_matrix(own.frame[numbers]), number_matrix(theirs.frame[numbers]), numbers
+                )
+            for key in own.frame.columns.drop(numbers):
                 found += self._beyond_arms(key, arm, labels)
         found.sort(key=lambda gap: -gap[0])
         grave, slight = ([text for _, warned, text in found if warned == kind] for kind in (True, False))
@@ -172,18 +176,8 @@ class Target:
 
     def _beyond_range(self, own: Any, theirs: Any, keys: list[Hashable] | None) -> list[tuple[float, bool, str]]:
         """Each column in which the target leaves the study's range: the share, whether to warn, and a clause."""
-        host, width = torch.device("cpu"), own.shape[1]
-
-        def blocks(array: Any, rows: np.ndarray) -> Any:
-            source = array_source(array, host)
-            for block in row_blocks(slice(0, len(rows)), width, host):
-                yield block, source.fetch(rows[block]).double().numpy()
-
-        low, high, shares = np.full(width, np.inf), np.full(width, -np.inf), np.zeros(width)
-        for _, x in blocks(own, self._own_rows):
-            low, high = np.fmin(low, np.fmin.reduce(x)), np.fmax(high, np.fmax.reduce(x))
-        for block, x in blocks(theirs, self.used):
-            shares += self.weight[block] @ ((x < low) | (x > high)) / len(self.used)
+        low, high = column_ranges(own, self._own_rows)
+        shares = weight_outside(theirs, self.used, self.weight, low, high) / len(self.used)
         chance = _BEYOND_CHANCE / len(self._own_rows)
         found = []
         for j in np.flatnonzero((shares > max(_NAMED_SHARE, chance)) | ((low == high) & (shares > 0))):
