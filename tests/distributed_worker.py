@@ -58,6 +58,9 @@ def analyses(data, **options):
         "late": tc.fit_late(data, outcome="y", treatment="t", instrument="z", uptake_knots=0, **options).late(),
         "mean": tc.fit_mean(data.assign(y=data["y"].where(data["z"] == 1)), outcome="y", **options).mean(),
     }
+    lost = data.assign(y=data["y"].mask((data["site"] == "c") & (data.index % 2 == 0)))
+    aim = {"missing_outcomes": "weight", "target": "overlap"}
+    results["lost, overlap"] = tc.fit_effects(lost, outcome="y", treatment="arm", **aim, **options).ate()
     results |= sparse_analyses(data, options)
     figures = {name: [result.estimate.tolist(), result.std_error.tolist()] for name, result in results.items()}
     return effects, figures | {"balance": propensity.balance().summary().to_numpy().tolist()}

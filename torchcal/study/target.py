@@ -40,7 +40,7 @@ class Target:
 
     def __init__(self, given: Any, blocks: Mapping[str, Covariates], used: np.ndarray, options: Mapping[str, Any]):
         self._frame = as_frame(given)
-        self._array = as_array(given, "target") if self._frame is None else np.zeros(0)
+        self._array: Any = as_array(given, "target") if self._frame is None else np.zeros(0)
         self.index = pd.RangeIndex(self._array.shape[0]) if self._frame is None else self._frame.index
         self._own, self._own_rows, self.remarks = blocks, used, list[str]()
         self._theirs = {key: self._read(block) for key, block in blocks.items()}
