@@ -8,12 +8,17 @@ from pathlib import Path
 
 import extensions
 import papers
+import questions
 import runner
 import tables
 import unfinished
 
+STUDIES = papers.STUDIES | unfinished.STUDIES | extensions.STUDIES | questions.STUDIES
+
 
 def documented_runs(study, design):
+    if study in questions.STUDIES:
+        return 20 if design.get("n") == 40_000 else 300
     if study is extensions.learned:
         return 100 if design["design"] == "linear" else 200
     return 1_000 if study is extensions.weak_instrument else 500
@@ -21,10 +26,14 @@ def documented_runs(study, design):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
+    names = [study.__name__ for study in STUDIES]
+    parser.add_argument("--only", nargs="+", choices=names, default=names, help="the other sections stay as they are")
     parser.add_argument("--runs", type=int, help="runs of each design, in place of the documented numbers")
     parser.add_argument("--processes", type=int, help="one for each core by default")
     parser.add_argument("--output", type=Path, default=Path(__file__).parents[2] / "docs" / "studies.md")
     arguments = parser.parse_args()
     runs = (lambda study, design: arguments.runs) if arguments.runs else documented_runs
-    runner.run(papers.STUDIES | unfinished.STUDIES | extensions.STUDIES, runs, arguments.processes)
-    arguments.output.write_text(tables.page())
+    studies = {study: designs for study, designs in STUDIES.items() if study.__name__ in arguments.only}
+    runner.run(studies, runs, arguments.processes)
+    earlier = arguments.output.read_text() if arguments.output.exists() else ""
+    arguments.output.write_text(tables.page(studies, earlier))

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import papers
 import published
+import questions
 import unfinished
 from runner import results
 from scipy import stats
@@ -85,8 +86,8 @@ def against_paper(study, figures, keys):
     return f"{count} Intervals are at 95%.\n\n{markdown(rows)}"
 
 
-def unfinished_lasso():
-    runs, count = completed(unfinished.unfinished_lasso)
+def unfinished_lasso(study):
+    runs, count = completed(study)
     rows = []
     for (design, p, term), cells in runs.groupby(["design", "p", "term"]):
         bias, deviation, coverage = published.MULTI_VALUED[design, p, "likelihood", term]
@@ -107,8 +108,8 @@ def bound_hits(runs, variance):
     return {"lower 95%": lower, "upper 95%": upper, "90%": lower & upper}
 
 
-def sensitivity():
-    runs, count = completed(papers.sensitivity)
+def sensitivity(study):
+    runs, count = completed(study)
     rows = []
     for (design, standardize, method, ratio), cell in runs.groupby(["design", "standardize", "method", "term"]):
         row = {"design": design + ", raw" * (not standardize), "method": method, "Λ": ratio}
@@ -127,8 +128,8 @@ def sensitivity():
     return f'{count} "Raw" leaves the transformed covariates unstandardized.\n\n{markdown(rows)}'
 
 
-def propensity():
-    runs, count = completed(papers.propensity)
+def propensity(study):
+    runs, count = completed(study)
     rows = {}
     for (correct, outcome, method, p), cell in runs.groupby(["correct", "term", "method", "p"]):
         squares = cell["error"] ** 2
@@ -143,8 +144,8 @@ def propensity():
     return f"{count} {caption}\n\n{markdown(list(rows.values()))}"
 
 
-def learned():
-    runs, count = completed(extensions.learned)
+def learned(study):
+    runs, count = completed(study)
     rows = [
         {
             "design": design,
@@ -161,8 +162,8 @@ def learned():
     return f"Up to {count} Intervals are at 95%, and times are medians on one thread.\n\n{markdown(rows)}"
 
 
-def weak_instrument():
-    runs, count = completed(extensions.weak_instrument)
+def weak_instrument(study):
+    runs, count = completed(study)
     row = {"median first-stage F": f"{runs['F'].median():.2f}"}
     for name, column in {
         "cover, robust set": "robust",
@@ -185,19 +186,65 @@ def without_paper(study, keys):
     return f"{count} Intervals are at 95%.\n\n{markdown(rows)}"
 
 
-def page():
-    sections = {
-        "Model-assisted paper": against_paper(
-            papers.model_assisted, published.MODEL_ASSISTED, ["design", "configuration"]
-        ),
-        "Multi-valued paper": against_paper(papers.multi_valued, published.MULTI_VALUED, ["design", "p"]),
-        "An unfinished Lasso": unfinished_lasso(),
-        "LATE paper": against_paper(papers.late, published.LATE, ["design", "p"]),
-        "Sensitivity paper": sensitivity(),
-        "Propensity paper": propensity(),
-        "ATT and counts": without_paper(extensions.other_estimands, ["family", "term", "method"]),
-        "Sample weights and clusters": without_paper(extensions.sampling, ["design", "method"]),
-        "A weak instrument": weak_instrument(),
-        "Learned feature maps": learned(),
-    }
-    return "\n".join([HEADER, *(f"## {title}\n\n{text}\n" for title, text in sections.items())])
+def question(study, keys):
+    """The default variance alone. A design that ran the check also has the share of its runs that warned of bias."""
+    runs, count = completed(study)
+    rows = []
+    for key, cell in runs.groupby(keys):
+        row = dict(zip(keys, key, strict=True))
+        row |= {"bias": bias_alone(cell["error"]), "SD": f"{cell['error'].std():.3f}"}
+        row |= {"SE": f"{cell['adjusted'].mean():.3f}", "cover": rate_alone(covers(cell, "adjusted"))}
+        if "search" in keys:
+            row["BiasWarning"] = "" if row["search"] == "off" else f"{cell['warned'].mean():.2f}"
+        rows.append(row)
+    return f"{count} Intervals are at 95%.\n\n{markdown(rows)}"
+
+
+def sharp_bounds(study):
+    rows = [
+        {
+            "n": f"{n:,}",
+            "p": p,
+            "runs": len(cell),
+            "bias, lower": bias_alone(cell["lower"]),
+            "bias, upper": bias_alone(cell["upper"]),
+            "largest error": f"{cell[['lower', 'upper']].abs().max(axis=None):.3f}",
+            "cover": rate_alone(cell["covers"].astype(bool)),
+        }
+        for (n, p), cell in completed(study)[0].groupby(["n", "p"])
+    ]
+    truth = "The true bounds on the ATE at Λ = 4 are {:.3f} and {:.3f}.".format(*questions.true_bounds(4))
+    return f"{truth} A 95% interval covers if it holds both.\n\n{markdown(rows)}"
+
+
+# Each section's study, the function that makes its text, and that function's other arguments.
+SECTIONS = {
+    "Model-assisted paper": (
+        papers.model_assisted,
+        against_paper,
+        published.MODEL_ASSISTED,
+        ["design", "configuration"],
+    ),
+    "Multi-valued paper": (papers.multi_valued, against_paper, published.MULTI_VALUED, ["design", "p"]),
+    "An unfinished Lasso": (unfinished.unfinished_lasso, unfinished_lasso),
+    "LATE paper": (papers.late, against_paper, published.LATE, ["design", "p"]),
+    "Sensitivity paper": (papers.sensitivity, sensitivity),
+    "Propensity paper": (papers.propensity, propensity),
+    "ATT and counts": (extensions.other_estimands, without_paper, ["family", "term", "method"]),
+    "Sample weights and clusters": (extensions.sampling, without_paper, ["design", "method"]),
+    "A weak instrument": (extensions.weak_instrument, weak_instrument),
+    "Learned feature maps": (extensions.learned, learned),
+    "Lost outcomes": (questions.lost_outcomes, question, ["losses", "wrong", "p", "search"]),
+    "Another population": (questions.another_population, question, ["study", "wrong", "p", "search"]),
+    "The overlap population": (questions.overlap_population, question, ["design", "wrong", "p"]),
+    "Projection": (questions.projection, question, ["wrong", "p", "term", "method"]),
+    "Three arms, sample weights and clusters": (questions.all_together, question, ["question", "term"]),
+    "Sharp bounds": (questions.sharp_bounds, sharp_bounds),
+}
+
+
+def page(studies, earlier):
+    """The page with the sections of these `studies` made afresh, and the others as in its `earlier` text."""
+    texts = dict(section.strip().split("\n\n", 1) for section in earlier.split("\n## ")[1:])
+    texts |= {title: text(study, *more) for title, (study, text, *more) in SECTIONS.items() if study in studies}
+    return "\n".join([HEADER, *(f"## {title}\n\n{texts[title]}\n" for title in SECTIONS if title in texts)])
