@@ -9,6 +9,8 @@ nav:
   - Guides:
       - data.md
       - effects.md
+      - populations.md
+      - modifiers.md
       - results.md
       - instruments.md
       - sensitivity.md
