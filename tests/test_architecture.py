@@ -1,30 +1,57 @@
 import ast
+import functools
 import inspect
+import re
 
 import pytest
 from support import ROOT
 
 import torchcal as tc
 
-LAYERS = ["errors", "memory", "nn", "optim", "data", "diagnostics", "inference"]
+PACKAGES = ["nn", "optim", "data", "diagnostics", "search", "study", "inference", "storage", "analyses"]
+LAYERS = ["errors", "memory", "precision", *PACKAGES]
 MODULES = [tc, tc.nn, tc.optim, tc.datasets]
 
 
-@pytest.mark.parametrize("layer", [*LAYERS[2:], "datasets"])
+@functools.cache
+def nodes(package):
+    files = (ROOT / "torchcal" / package).rglob("*.py")
+    return [(file.name, node) for file in files for node in ast.walk(ast.parse(file.read_text()))]
+
+
+def test_every_package_has_its_place():
+    assert {file.parent.name for file in (ROOT / "torchcal").glob("*/__init__.py")} == {*PACKAGES, "datasets"}
+
+
+@pytest.mark.parametrize("layer", [*PACKAGES, "datasets"])
 def test_imports_run_one_way(layer):
     allowed = LAYERS[: LAYERS.index(layer) + 1] if layer in LAYERS else ["errors", layer]
-    for file in (ROOT / "torchcal" / layer).glob("*.py"):
-        for node in ast.walk(ast.parse(file.read_text())):
-            names = (
-                [node.module]
-                if isinstance(node, ast.ImportFrom)
-                else [a.name for a in node.names]
-                if isinstance(node, ast.Import)
-                else []
-            )
-            for package, *inside in (name.split(".") for name in names):
-                assert package != "torchcal" or inside[0] in allowed, file
+    for file, node in nodes(layer):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            for package, *inside in ((prefix + alias.name).split(".") for alias in node.names):
+                assert package != "torchcal" or inside[0] in [*allowed, "__version__"], file
                 assert package != "pandas" or layer not in ("nn", "optim"), file
+
+
+def private_names(package):
+    """The underscored names that a package defines, and those that it reads from an object or imports."""
+    defined, read = set(), set()
+    for _, node in nodes(package):
+        match node:
+            case ast.FunctionDef(name=name) | ast.ClassDef(name=name) | ast.Name(id=name, ctx=ast.Store()):
+                defined.add(name)
+            case ast.Attribute(attr=name, value=ast.Name(id="self"), ctx=ast.Store()):
+                defined.add(name)
+            case ast.Attribute(attr=name) | ast.alias(name=name):
+                read.add(name)
+    return [{name for name in names if re.match("_[^_]", name)} for names in (defined, read)]
+
+
+@pytest.mark.parametrize("package", [*PACKAGES, "datasets"])
+def test_no_package_reads_anothers_underscored_members(package):
+    own, read = private_names(package)
+    assert {other: names for other in PACKAGES if (names := (read - own) & private_names(other)[0])} == {}
 
 
 @pytest.mark.parametrize("module", MODULES)
