@@ -24,7 +24,7 @@ from torchcal.search.wild import Wild, wild_values
 from torchcal.study.study import Study
 from torchcal.study.terms import ground, response
 
-_EFFORT = Effort(rows=64, columns=128, bins=16, rounds=2, parents=16, proposals=32, pairs=4, ridges=False)
+_EFFORT = Effort(rows=64, columns=128, bins=16, rounds=2, parents=16, proposals=32, pairs=4, progress=40, ridges=False)
 _SEARCH = Search(max_factors=3, max_terms=24)
 # A factor's shift rests on a few rows to a level, so it counts only if it is this many times its own noise.
 _LEVELS_EVIDENCE = 3.0

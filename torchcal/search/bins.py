@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torchcal.nn.terms import ABOVE, BELOW, LINEAR, Factor
 from torchcal.optim.sums import RowSums
+from torchcal.search.passes import bag_sums, sort_into_bins
 
 # Rows for each bin that place the knots.
 _ROWS_PER_BIN = 16
@@ -59,29 +60,20 @@ class Bins:
 
     def _sort(self, distinct: np.ndarray) -> None:
         """List each bin's rows, so that a histogram is one pass of sums."""
-        x, count = self.x, len(self.knots)
-        edges = np.full(distinct.shape, np.inf)
+        x, edges = self.x, np.full(distinct.shape, np.inf)
         edges[distinct] = self.knots + _STEP_OFFSET * self.gaps
-        codes = torch.searchsorted(torch.from_numpy(np.sort(edges)).to(x), x, out_int32=True)
-        codes = codes.add_(torch.from_numpy(self.starts[:-1, None]).to(codes)).flatten()
-        ordered, places = codes.sort(stable=True)
-        self._rows = places.int().remainder_(x.shape[1])
-        self._offsets = torch.searchsorted(ordered, torch.arange(count + 1, device=x.device).to(codes), out_int32=True)
-        low, high = (torch.from_numpy(fence[:, None]).to(x) for fence in (self.low, self.high))
-        self.held = x.clamp(low, high).float()
-        totals = self._bags(places.int(), self.held.view(-1, 1))[:, 0]
+        low, high = (torch.from_numpy(fence[:, None]).to(x).float() for fence in (self.low, self.high))
+        self.held = x.to(torch.float32, copy=True).clamp_(low, high)
+        self._rows, self._offsets, totals = sort_into_bins(x, self.held, np.sort(edges), self.starts)
         totals, sizes = self.sums.total(torch.stack([totals, self._offsets.diff().float()]))
         self.values = np.where(sizes > 0, totals / sizes.clip(min=1), self.knots)
         ends = self.starts[:-1], self.starts[1:] - 1
         spread = np.maximum(self.values[ends[0]] - self.smallest, self.largest - self.values[ends[1]])
         self.two_valued = (np.diff(self.starts) == 2) & (spread < 1e-3 * (self.largest - self.smallest))
 
-    def _bags(self, rows: Tensor, values: Tensor) -> Tensor:
-        return torch.nn.functional.embedding_bag(rows, values, self._offsets, mode="sum", include_last_offset=True)
-
     def histograms(self, weights: Tensor) -> np.ndarray:
         """The sums `(q, bins)` of `weights` `(q, rows)` in each bin, over all ranks. They only steer, in float32."""
-        return self.sums.total(self._bags(self._rows, weights.float().T.contiguous()).T.contiguous())
+        return self.sums.total(bag_sums(self._rows, self._offsets, weights.float().T.contiguous()).T.contiguous())
 
     def factor(self, kind: int, position: int) -> Factor:
         """A step or a hinge at the top of a bin."""
@@ -109,9 +101,8 @@ class Bins:
 
 def _quantiles(x: Tensor, bins: int, sums: RowSums) -> np.ndarray:
     """Inner knots `(columns, bins − 1)`, each a value that occurs. The rows are in random order."""
-    ordered = x[:, : _ROWS_PER_BIN * bins].sort(1).values
-    ranks = torch.arange(1, bins, device=x.device) * ordered.shape[1] // bins
-    shards = sums.gather((x.shape[1], ordered[:, ranks].cpu().double().numpy()))
+    ordered = np.sort(x[:, : _ROWS_PER_BIN * bins].cpu().double().numpy())
+    shards = sums.gather((x.shape[1], ordered[:, np.arange(1, bins) * ordered.shape[1] // bins]))
     if len(shards) == 1:
         return shards[0][1]
     knots = np.concatenate([knots for _, knots in shards], axis=1)

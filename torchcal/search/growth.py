@@ -30,8 +30,6 @@ _LATER_FACTOR, _KNOT, _PRODUCT, _GROUP = 1.3, 3.0, 3.0, 3.0
 _BENT = 25.0
 # A proposal enters the pool if its rough gain is this share of the least that any term needs.
 _PROMISING = 0.4
-# A round that lowers the criterion by less than this has only fitted noise.
-_LITTLE_PROGRESS = 4.0
 
 
 @dataclass(frozen=True)
@@ -42,6 +40,7 @@ class Effort:
         rows: The rows to look at, as a multiple of √n.
         columns: The most columns to look at, and `bins` the most bins to each.
         rounds: The most rounds. Each has at most so many `parents`, `proposals` from the scan, and `pairs` of columns.
+        progress: How far a round must lower the criterion, for another to follow.
         ridges: Whether to try sums of the columns that interact.
     """
 
@@ -52,6 +51,7 @@ class Effort:
     parents: int
     proposals: int
     pairs: int
+    progress: float
     ridges: bool
 
 
@@ -218,7 +218,7 @@ class Grower:
         self.bent |= {product[0].column for product in strong if len(product) == 1 and self._has_knot(product[0])}
         if selection.progress:
             self._refit()
-        return selection.progress > _LITTLE_PROGRESS
+        return selection.progress > self.effort.progress
 
     def grow(self, needed: range | None = None) -> None:
         """Run rounds until one gains next to nothing, or leaves no term in the `needed` columns."""

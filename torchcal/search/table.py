@@ -10,8 +10,9 @@ from torch import Tensor
 
 from torchcal.data.regressors import Regressors
 from torchcal.nn.terms import Product, multiply_out
-from torchcal.optim.design import Design, row_blocks
+from torchcal.optim.design import Design, StoredDesign, row_blocks
 from torchcal.optim.sums import RowSums
+from torchcal.search.passes import copy_rows
 
 
 def sample_rows(groups: Tensor, count: int, most: int, seed: int, sums: RowSums) -> Tensor:
@@ -77,11 +78,14 @@ class Table:
         ordered, back = rows.sort()
         result = torch.empty(len(self.columns), len(rows), dtype=self.design.accurate, device=rows.device)
         extremes = result.new_full((2, len(result)), -torch.inf)
-        for block, x in self._blocks(self.columns):
+        # A design that is held whole is read where it lies.
+        blocks, columns = self._blocks(self.columns), np.arange(len(self.columns))
+        if isinstance(self.design, StoredDesign) and self.design.selects_in_place:
+            blocks, columns = iter([(slice(0, self.design.n_rows), self.design.whole())]), self.columns + 1
+        for block, x in blocks:
             start, stop = torch.searchsorted(ordered, ordered.new_tensor([block.start, block.stop])).tolist()
-            result[:, start:stop] = x.gather(1, (ordered[start:stop] - block.start).expand(len(x), -1))
-            extremes = extremes.maximum(torch.stack([-x.amin(1), x.amax(1)]))
-        return result.gather(1, back.argsort().expand_as(result)), extremes
+            copy_rows(x, columns, ordered[start:stop] - block.start, result, back[start:stop], extremes)
+        return result, extremes
 
     def column(self, column: int) -> Tensor:
         """One of the columns, on every row."""

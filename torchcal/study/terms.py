@@ -21,7 +21,7 @@ from torchcal.search.levels import Levels, absorb
 from torchcal.search.selection import DEGREES
 from torchcal.study.study import Study
 
-_EFFORT = Effort(rows=128, columns=512, bins=64, rounds=12, parents=64, proposals=100, pairs=8, ridges=True)
+_EFFORT = Effort(rows=128, columns=512, bins=64, rounds=12, parents=64, proposals=100, pairs=8, progress=4, ridges=True)
 
 
 @dataclass(frozen=True, eq=False)

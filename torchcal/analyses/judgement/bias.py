@@ -34,6 +34,8 @@ def _size(finding: Finding) -> float:
 
 def bias_concerns(study: Study, finding: Finding) -> list[TorchcalWarning]:
     """The warning that a finding calls for, if any."""
+    if finding.misfit.estimate and _size(finding) < _LARGE_SHIFT:
+        return []
     table = finding.misfit.tidy()
     if not finding.misfit.estimate:
         large = table[table.imbalance.abs() >= _LARGE_IMBALANCE]
@@ -41,8 +43,6 @@ def bias_concerns(study: Study, finding: Finding) -> list[TorchcalWarning]:
             return []
         text = f"the weighted arms are still up to {large.imbalance.abs().max():.2f} standard deviations off"
         return [BiasWarning(f"Probable bias: {text} on terms such as {_listed(large.index)}. {_remedy(study)}")]
-    if _size(finding) < _LARGE_SHIFT:
-        return []
     wild, due = max(finding.wild, key=lambda pair: abs(pair[1]), default=(None, 0.0))
     shift = max(finding.misfit.total, due, key=abs)
     opening = (
