@@ -106,6 +106,7 @@ def test_an_event_that_is_plain_is_not(levels):
     assert not fit.warnings
 
 
+@pytest.mark.slow
 def test_event_in_every_fit_function():
     data, lost = TRIAL.assign(y=(TRIAL["y"] > 0.5) * 1.0, g=TRIAL.index % 2), TRIAL.index % 7 == 0
     calls = [
@@ -147,6 +148,8 @@ def test_a_number_with_a_labelled_value_is_named_in_every_role():
     assert not any(said in text for text in fit.warnings)
     with pytest.warns(tc.TorchcalWarning, match=said):
         tc.fit_propensity(data, treatment="t", covariates=["age"], penalty=0.1)
+    with pytest.warns(tc.TorchcalWarning, match=said):
+        tc.fit_effects(DATA, **ROLES).projection("age", data)
     for role in ("outcome", "sample_weights"):
         with pytest.raises(tc.DataError, match=said):
             tc.fit_effects(data, **ROLES | {role: "age"})

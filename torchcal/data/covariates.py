@@ -107,7 +107,7 @@ class Covariates:
         encoding = learn_encoding(
             frame, self.formula, flag_missing=flag, weight=weight, sums=sums, implied=self._implied
         )
-        self.cautions = _labelled_numbers(encoding)
+        self.cautions = labelled_numbers(encoding)
         return encoding.source(frame, device), encoding
 
     def require_shared_levels(
@@ -133,7 +133,8 @@ def _refuse_roles(names: Iterable[Hashable], argument: str, inputs: Inputs) -> N
             raise DataError(f"Column {name!r} is the {role}. Leave it out of {argument}.")
 
 
-def _labelled_numbers(encoding: Encoding) -> list[str]:
+def labelled_numbers(encoding: Encoding) -> list[str]:
+    """A caution for each column that got dummies, though it looks like a number with labelled values."""
     declared = declared_categorical(encoding.formula.text) if encoding.formula else ()
     found = [
         labelled_number(column.key, column.levels[: len(column.levels) - bool(column.n_missing)])

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from torchcal.data.covariates import labelled_numbers
 from torchcal.data.inputs import to_numpy
 from torchcal.errors import DataError, OverlapWarning, TorchcalWarning
 from torchcal.inference.weighting import Weighting
@@ -27,7 +28,10 @@ def require_variation(study: Study, modifiers: Modifiers) -> None:
 
 
 def modifier_concerns(study: Study, weighting: Weighting, modifiers: Modifiers) -> list[TorchcalWarning]:
-    """Warn of a slope that rests on a few rows of some arm, as for a rare level or a modifier with long tails."""
+    """Warn of a slope that rests on a few rows of some arm, as for a rare level or a modifier with long tails.
+
+    A number that was read as levels is one cause, and is named.
+    """
     arm, weight = to_numpy(study.arm), to_numpy(study.sampling.weight * weighting.weights(study.among))
     centred, found = modifiers.values - modifiers.weight @ modifiers.values, []
     pulls = np.abs(centred @ np.linalg.inv((centred.T * modifiers.weight) @ centred))
@@ -41,4 +45,5 @@ def modifier_concerns(study: Study, weighting: Weighting, modifiers: Modifiers) 
         f"The slope of {name!r} rests on about {size:.0f} rows of arm {label!r}, so its interval may be too narrow. "
         "Merge rare levels, or transform a modifier with long tails."
     )
-    return [OverlapWarning(text)] if size < _FEWEST_EFFECTIVE_ROWS else []
+    misread = [TorchcalWarning(caution) for caution in labelled_numbers(modifiers.encoding)]
+    return [*misread, OverlapWarning(text)] if size < _FEWEST_EFFECTIVE_ROWS else misread
