@@ -9,6 +9,8 @@ import torch
 
 from torchcal.data.regressors import standardize
 from torchcal.data.sources import array_source, as_array
+from torchcal.inference.cluster_series import cluster_series
+from torchcal.optim.design import sum_grams
 from torchcal.optim.joined import JoinedDesign
 from torchcal.optim.sparse import SparseDesign
 from torchcal.optim.sums import RowSums
@@ -72,6 +74,8 @@ def test_every_product_of_a_block(pair, rows, share):
     block, z = design.block(rows, columns), (z if columns is None else z[columns])[:, rows]
     slopes, weights = torch.tensor(rng.normal(size=(3, len(z)))), torch.tensor(rng.normal(size=(2, 3, z.shape[1])))
     close(block.dense(), z)
+    matrix, shift = design.nonzeros(rows, np.arange(design.width) if columns is None else columns)
+    close(torch.tensor(matrix.toarray() - shift).T, z)
     close(block.predict(slopes), slopes @ z)
     close(block.moments(weights[0]), weights[0] @ z.T)
     grams = torch.einsum("bqn,jn,kn->bqjk", weights, z, z)
@@ -98,6 +102,41 @@ def test_reading_any_rows(pair, rows):
     design, z = pair
     close(design.read(rows), z[:, rows])
     close(design.read(rows, torch.tensor([4, 0, 3])), z[[4, 0, 3]][:, rows])
+
+
+def test_grams_summed_over_spans(pair):
+    (design, z), weights = pair, torch.tensor(np.random.default_rng(1).normal(size=(1, 2, N)))
+    columns, total = np.arange(design.width), torch.zeros(1, 2, design.width, design.width, dtype=torch.float64)
+    spans = [slice(start, start + 100) for start in range(0, N, 100)]
+    sum_grams(total, [(design.block(span, columns), weights[:, :, span]) for span in spans], None)
+    close(total, torch.einsum("bqn,jn,kn->bqjk", weights, z, z))
+
+
+@pytest.mark.parametrize("share", [0, 2], ids=["dense", "from nonzeros"])
+def test_the_series_for_clusters_is_that_of_the_hat_matrix(pair, share, monkeypatch):
+    monkeypatch.setattr("torchcal.inference.cluster_series._SPARSE_SHARE", share)
+    (design, z), rng, span = pair, np.random.default_rng(1), slice(300, 500)
+    columns, clusters = np.arange(0, design.width, 2), torch.tensor(rng.geometric(0.05, 200))
+    roots = torch.tensor(rng.normal(size=(2, 3, len(columns)))) / (4 * len(columns) ** 0.5)
+    vectors = torch.tensor(rng.random((3, 200, 2)))
+    found = cluster_series(design, span, columns, roots, clusters, vectors)
+    for version, whitened in enumerate(roots @ z[columns][:, span]):
+        residual, pull, variance = vectors[:, :, version]
+        hat = variance[:, None] * (whitened.T @ whitened) * pull * (clusters[:, None] == clusters)
+        terms = torch.stack([hat.matrix_power(k) @ residual for k in range(11)])
+        close(found[:, :, version], torch.stack([terms[:10].sum(0), terms[10]]))
+
+
+def test_two_threads_give_the_products_of_one(monkeypatch):
+    monkeypatch.setattr("torchcal.optim.threads._LEAST_WORK", 0)
+    design, before = regressors(numbers(40, 0), scipy.sparse.csr_array)[0].design, torch.get_num_threads()
+    block, weights = design.block(slice(0, N)), torch.tensor(np.random.default_rng(1).normal(size=(1, 7, N)))
+    found = []
+    for threads in (1, 2):
+        torch.set_num_threads(threads)
+        found.append((block.moments(weights[0]), block.grams(weights)))
+    torch.set_num_threads(before)
+    close(*found)
 
 
 def test_a_copy_keeps_its_layout(pair):

@@ -2,20 +2,19 @@
 
 import math
 from collections.abc import Iterator
-from itertools import pairwise
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchcal.inference.cluster_series import cluster_series
 from torchcal.inference.regression import ArmFit, Regression
 from torchcal.nn.models import variance_function
-from torchcal.optim.blocks import Block, row_blocks
+from torchcal.optim.blocks import Block
 from torchcal.study.study import Study
 
 # Above this leverage a row's own residual says next to nothing, so the arm's typical residual stands in for it.
 _HIGHEST_LEVERAGE = 0.9
-_CLUSTER_TERMS = 10
 
 
 def adjusted_correction(
@@ -139,27 +138,7 @@ class _ArmRows:
         Cutting the series short guards against a cluster that determines a coefficient alone. Its last term is
         divided by `1 − h`, which makes the result exact for a cluster of one row.
         """
-        design, first = self.fit.design, self.fit.part.span(self.fit.arm).start
-        result, pull = torch.zeros_like(residual), self.sample_weight * self.weight
-        for rows, codes, count in _whole_clusters(clusters, len(self.columns)):
-            x = design.read(rows + first, design.index(self.columns)).to(residual.dtype)
-            for version, root in enumerate(self.root):
-                whitened, term, total = x.T @ root.T, residual[rows, version], residual.new_zeros(len(rows))
-                own_pull, variance = pull[rows, version], self.variance[rows, version]
-                for _ in range(_CLUSTER_TERMS):
-                    total += term
-                    pulls = whitened * (own_pull * term).unsqueeze(1)
-                    totals = whitened.new_zeros(count, len(x)).index_add_(0, codes, pulls)
-                    term = variance * (whitened * totals[codes]).sum(1)
-                result[rows, version] = total + term / room[rows, version]
-        return result
-
-
-def _whole_clusters(clusters: Tensor, width: int) -> Iterator[tuple[Tensor, Tensor, int]]:
-    """Blocks of rows that split no cluster: their positions, their clusters numbered from 0, and how many those are."""
-    ranked, order = clusters.sort(stable=True)
-    cuts = [block.start for block in row_blocks(slice(0, len(order)), width, order.device)]
-    starts = sorted(set(torch.searchsorted(ranked, ranked[order.new_tensor(cuts)]).tolist()))
-    for start, stop in pairwise([*starts, len(order)]):
-        found, codes = ranked[start:stop].unique(return_inverse=True)
-        yield order[start:stop], codes, len(found)
+        vectors = torch.stack([residual, self.sample_weight * self.weight, self.variance])
+        span = self.fit.part.span(self.fit.arm)
+        total, last = cluster_series(self.fit.design, span, self.columns, self.root, clusters, vectors)
+        return total + last / room

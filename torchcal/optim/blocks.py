@@ -25,6 +25,14 @@ def large_empty(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device
     return torch.from_numpy(np.empty(shape, dtype=np.float32 if dtype == torch.float32 else np.float64))
 
 
+def add_at(out: Tensor, values: Tensor, rows: Tensor, columns: Tensor) -> None:
+    """Add matrices `(batch, q, m, k)` to `out` at `rows` `(batch, m)` and `columns` `(batch, k)`, but not at −1."""
+    rows, columns, size = rows[:, None, :, None], columns[:, None, None, :], out.shape[-1]
+    origins = torch.arange(len(out) * out.shape[1], device=out.device).view(*out.shape[:2], 1, 1) * size
+    places = (origins + rows.clamp(min=0)) * size + columns.clamp(min=0)
+    out.view(-1).index_add_(0, places.flatten(), values.where((rows >= 0) & (columns >= 0), 0).to(out.dtype).flatten())
+
+
 class Block(ABC):
     """Some rows of some columns of a design, in whatever layout suits it.
 
@@ -51,12 +59,12 @@ class Block(ABC):
         """
 
     def add_grams(self, out: Tensor, weights: Tensor, slots: Tensor | None = None) -> None:
-        """Add `grams` to the symmetric, contiguous `out`. For a sparse block a copy would cost more than the sums."""
+        """Add `grams` to the contiguous `out`. For a sparse block a copy would cost more than the sums."""
         out += self.grams(weights, slots)
 
     def place_grams(self, out: Tensor, weights: Tensor, places: Tensor) -> None:
-        """Add the Gram matrices for `weights` `(q, rows)` to `out` `(q, any, any)`, at the ascending `places`."""
-        out[:, places.unsqueeze(1), places] += self.grams(weights.unsqueeze(0))[0]
+        """Like `add_grams`, with each column at a problem's own `places` `(batch, columns)`, or left out at −1."""
+        add_at(out, self.grams(weights), places, places)
 
     def squared_norms(self, roots: Tensor) -> Tensor:
         """Each row's `‖R x‖²`, `(q, rows)`, for matrices R in `roots` `(q, any, columns)`."""

@@ -1,15 +1,16 @@
 """The regressors as solvers read them: in blocks of rows, transposed, with a constant first."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 import torch
 from torch import Tensor
 
 from torchcal.errors import DataError
-from torchcal.optim.blocks import Block, row_blocks
+from torchcal.optim.blocks import Block, add_at, row_blocks
 from torchcal.optim.dense import TiledBlock, dense_block, is_tiled
 from torchcal.optim.sums import accurate_dtype
 
@@ -67,6 +68,11 @@ class Design:
     def entries(self, columns: np.ndarray | None = None) -> float:
         """The numbers that a block of these columns (all by default) holds for each row, on average."""
         return self.width if columns is None else len(columns)
+
+    def nonzeros(self, rows: slice, columns: np.ndarray) -> tuple[scipy.sparse.csc_array, np.ndarray]:
+        """A range of rows of some columns, on the host, as a matrix `(rows, columns)` less a shift in every row."""
+        values = self.read(rows, self.index(columns)).cpu().double().numpy()
+        return scipy.sparse.csr_array(values).T, np.zeros(len(columns))
 
     def index(self, columns: np.ndarray) -> Tensor:
         """Column numbers on the design's device."""
@@ -148,17 +154,15 @@ class Window(Block):
         return total.to(weights.dtype)
 
     def add_grams(self, out: Tensor, weights: Tensor, slots: Tensor | None = None) -> None:
-        if slots is None:
-            self.place_grams(out.flatten(0, 1), weights.flatten(0, 1), self.design.index(np.arange(len(self.columns))))
-            return
-        for b, own in enumerate(slots.cpu().numpy()):
-            self.design.block(self.rows, self.columns[own]).add_grams(out[b : b + 1], weights[b : b + 1])
+        order = torch.arange(out.shape[-1], device=out.device).expand(len(out), -1)
+        places = order if slots is None else order.new_full((len(out), len(self.columns)), -1).scatter_(1, slots, order)
+        self.place_grams(out, weights, places)
 
     def place_grams(self, out: Tensor, weights: Tensor, places: Tensor) -> None:
-        total = out.new_zeros(1, len(weights), len(places), len(places))
+        total = out.new_zeros(*weights.shape[:2], len(self.columns), len(self.columns))
         for local, block in self._dense_blocks(1):
-            block.add_grams(total, weights[None, :, local])
-        out[:, places.unsqueeze(1), places] += total[0]
+            block.add_grams(total, weights[:, :, local])
+        add_at(out, total, places, places)
 
     def squared_norms(self, roots: Tensor) -> Tensor:
         total = roots.new_empty(len(roots), self.rows.stop - self.rows.start)
@@ -170,6 +174,31 @@ class Window(Block):
         index, first = self.design.index(self.columns), self.rows.start
         for span in row_blocks(self.rows, copies * len(index), self.design.device):
             yield slice(span.start - first, span.stop - first), dense_block(self.design.read(span, index))
+
+
+def sum_grams(out: Tensor, pieces: Iterable[tuple[Block, Tensor]], slots: Tensor | None) -> None:
+    """`Block.add_grams` for the blocks of consecutive spans and the same columns, each with its weights.
+
+    A window takes a pass over `out` however few its rows are, so windows are merged until they hold as many numbers.
+    """
+    waiting: list[tuple[Window, Tensor]] = []
+
+    def flush() -> None:
+        if waiting:
+            first, last = waiting[0][0], waiting[-1][0]
+            rows = slice(first.rows.start, last.rows.stop)
+            merged = first if first is last else first.design.block(rows, first.columns)
+            merged.add_grams(out, torch.cat([weights for _, weights in waiting], dim=2), slots)
+            waiting.clear()
+
+    for block, weights in pieces:
+        if not isinstance(block, Window):
+            block.add_grams(out, weights, slots)
+            continue
+        waiting.append((block, weights))
+        if len(waiting) * (weights.numel() + weights.shape[2] * block.design.entries(block.columns)) >= out.numel():
+            flush()
+    flush()
 
 
 def as_design(x: Tensor | Design) -> Design:

@@ -8,6 +8,10 @@ import torch
 from torch import Tensor
 
 from torchcal.optim import sparse_kernels as loops
+from torchcal.optim.threads import in_parallel, threads_for
+
+# A product with a nonzero takes about as long as this many in a dense matrix.
+_ENTRY_COST = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,8 +60,9 @@ class HostEntries:
 
     def __init__(self, matrix: Compressed, rows: slice, columns: np.ndarray) -> None:
         self.height, self.width = rows.stop - rows.start, len(columns)
-        ranges = np.column_stack([matrix.cut(row)[columns] for row in (rows.start, rows.stop)])
-        self.view = ranges, matrix.rows.numpy(), matrix.values.numpy(), rows.start
+        begin, end = (matrix.cut(row).take(columns) for row in (rows.start, rows.stop))
+        self.count = int((end - begin).sum())
+        self.view = begin, end, matrix.rows.numpy(), matrix.values.numpy(), rows.start
 
     def add_to(self, out: Tensor, places: Tensor | None) -> None:
         """Add the entries to `out` `(columns, m)`, each row at its own place or in `places`, where −1 leaves it out."""
@@ -72,21 +77,24 @@ class HostEntries:
     def moments(self, weights: Tensor) -> Tensor:
         """`(q, columns)` for `weights` `(q, rows)`."""
         out = np.zeros((self.width, len(weights)))
-        loops.gather(*self.view, _lanes(weights), out)
+        work = _ENTRY_COST * len(weights) * self.count
+        shares = threads_for(work)
+        in_parallel(loops.gather, shares, work, shares, *self.view, _lanes(weights), out)
         return torch.from_numpy(out).T
 
     def place_grams(self, out: Tensor, weights: Tensor, places: Tensor, shift: Tensor) -> None:
         """`Block.place_grams`, for the columns less `shift`."""
-        spread = np.zeros(out.shape[1])
-        spread[places.numpy()] = shift.numpy()
-        by_row = loops.by_row(*self.view, self.height, places.numpy())
-        loops.grams(*by_row, weights.double().contiguous().numpy(), spread, out.numpy())
+        starts, columns, values = loops.by_row(*self.view, self.height)
+        lanes, count = weights.double().flatten(0, 1).contiguous().numpy(), weights.shape[1]
+        own = places.numpy().repeat(count, axis=0)
+        work = len(lanes) * (_ENTRY_COST * len(values) + out.shape[-1] ** 2)
+        arguments = starts, columns, values, lanes, own, shift.numpy(), out.view(-1, *out.shape[2:]).numpy()
+        in_parallel(loops.grams, len(lanes), work, *arguments)
 
     def quadratic_forms(self, matrices: Tensor) -> Tensor:
         """Each row's `x' M x`, `(q, rows)`, for symmetric `matrices` `(q, columns, columns)`."""
         out = np.zeros((len(matrices), self.height))
-        by_row = loops.by_row(*self.view, self.height, np.arange(self.width))
-        loops.quadratic_forms(*by_row, matrices.double().contiguous().numpy(), out)
+        loops.quadratic_forms(*loops.by_row(*self.view, self.height), matrices.double().contiguous().numpy(), out)
         return torch.from_numpy(out)
 
 

@@ -4,10 +4,11 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 import torch
 from torch import Tensor
 
-from torchcal.optim.blocks import Block, row_blocks
+from torchcal.optim.blocks import Block, add_at, row_blocks
 from torchcal.optim.dense import DenseBlock
 from torchcal.optim.design import Design, Rows, Window
 
@@ -63,6 +64,12 @@ class JoinedDesign(Design):
             values.index_copy_(0, side.places, piece.to(self.dtype))
         return values
 
+    def nonzeros(self, rows: slice, columns: np.ndarray) -> tuple[scipy.sparse.csc_array, np.ndarray]:
+        sides = self.sides(columns)
+        matrices, shifts = zip(*(side.design.nonzeros(rows, side.columns) for side in sides), strict=True)
+        order = torch.cat([side.places for side in sides]).argsort().cpu().numpy()
+        return scipy.sparse.hstack(matrices, format="csc")[:, order], np.concatenate(shifts)[order]
+
     def block(self, rows: slice, columns: np.ndarray | None = None) -> Block:
         if columns is None:
             return JoinedBlock(self, rows, None)
@@ -108,15 +115,19 @@ class JoinedBlock(Window):
         return super().group_grams(weights, groups, count)
 
     def place_grams(self, out: Tensor, weights: Tensor, places: Tensor) -> None:
-        for side in self.sides:
-            side.design.block(self.rows, side.columns).place_grams(out, weights, places[side.places])
+        for side, block in zip(self.sides, self.blocks, strict=True):
+            own = side.design.block(self.rows, side.columns) if self.whole else block
+            own.place_grams(out, weights, places.index_select(1, side.places))
         narrow, wide = self._by_width()
-        cross = out.new_zeros(len(weights), len(narrow.columns), len(wide.columns))
-        for local, values, block in self._across(len(weights)):
-            cross += block.moments((weights[:, None, local] * values.to(weights.dtype)).flatten(0, 1)).view_as(cross)
-        first, second = places[narrow.places], places[wide.places]
-        out[:, first.unsqueeze(1), second] += cross
-        out[:, second.unsqueeze(1), first] += cross.mT
+        cross = out.new_zeros(*weights.shape[:2], len(narrow.columns), len(wide.columns))
+        # With the rows first, the products are laid out as a sparse block reads them.
+        by_row = weights.flatten(0, 1).T.to(out.dtype).contiguous()
+        for local, values, block in self._across(by_row.shape[1]):
+            products = by_row[local, :, None] * values.T.to(out.dtype).contiguous().unsqueeze(1)
+            cross += block.moments(products.flatten(1).T).view_as(cross)
+        first, second = (places.index_select(1, side.places) for side in (narrow, wide))
+        add_at(out, cross, first, second)
+        add_at(out, cross.mT, second, first)
 
     def squared_norms(self, roots: Tensor) -> Tensor:
         if roots.dtype != torch.float64:  # Expanding the square loses digits, which only float64 can spare.

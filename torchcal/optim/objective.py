@@ -12,7 +12,7 @@ from torch import Tensor
 from torchcal.errors import DataError
 from torchcal.nn.losses import GaussianLoss, SmoothLoss, as_columns
 from torchcal.optim.blocks import Block, large_empty
-from torchcal.optim.design import Design, as_design
+from torchcal.optim.design import Design, as_design, sum_grams
 from torchcal.optim.gram import Grams
 from torchcal.optim.problem import Cost, Evaluation, Precision
 from torchcal.optim.sums import RowSums
@@ -238,11 +238,14 @@ class Objective:
             identity = np.eye(outputs) if self.loss.coupled else np.ones((outputs, 1))
             bound = self._tensor(identity[:, :, None] * self._sums.maximum(largest), self._design.accurate)
 
+        def pieces() -> Iterator[tuple[Block, Tensor]]:
+            for block, weights, second in self._second_derivatives(coef, columns, kind):
+                scales = weights * (second if bound is None else bound)
+                scales = scales[:, pairs[0], pairs[1]] if self.loss.coupled else scales
+                yield block, scales.reshape(len(coef), len(pairs[0]), -1).to(dtype)
+
         total = large_empty((len(coef), len(pairs[0]), size, size), self._design.accurate, self._design.device).zero_()
-        for block, weights, second in self._second_derivatives(coef, columns, kind):
-            scales = weights * (second if bound is None else bound)
-            scales = scales[:, pairs[0], pairs[1]] if self.loss.coupled else scales
-            block.add_grams(total, scales.reshape(len(coef), len(pairs[0]), -1).to(dtype), chosen)
+        sum_grams(total, pieces(), chosen)
         grams = self._sums.total(total)
         if not shared and not self.loss.coupled:
             return grams[:, :, :, None]

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 import torch
 from torch import Tensor
 
@@ -38,6 +39,11 @@ class SparseDesign(Design):
 
     def block(self, rows: slice, columns: np.ndarray | None = None) -> "SparseBlock":
         return SparseBlock(self, rows, np.arange(self.width) if columns is None else columns)
+
+    def nonzeros(self, rows: slice, columns: np.ndarray) -> tuple[scipy.sparse.csc_array, np.ndarray]:
+        parts = tuple(part.cpu().numpy() for part in (self.values, self.rows, self.starts))
+        matrix = scipy.sparse.csc_array(parts, (self.n_rows, self.width))[:, columns][rows]
+        return matrix.astype(np.float64), self.shift.cpu().double().numpy()[columns]
 
     def read(self, rows: Rows, columns: Tensor | None = None) -> Tensor:
         chosen = None if columns is None else columns.cpu().numpy()
