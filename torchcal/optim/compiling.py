@@ -49,10 +49,11 @@ class _ForgivingCache(FunctionCache):
             super().save_overload(sig, data)
 
 
-def compiled(function: Function) -> Function:
-    """Compile a function at its first call, or load it from the cache."""
+def compiled(function: Function, *, reorder: bool = True) -> Function:
+    """Compile a function at its first call, or load it from the cache. `reorder` lets its sums be vectorized."""
     # NaN and infinity must keep their meaning, so not every fast-math flag is on.
-    dispatcher: Any = numba.njit(fastmath={"reassoc", "contract"}, error_model="numpy", nogil=True)(function)
+    flags = {"reassoc", "contract"} if reorder else {"contract"}
+    dispatcher: Any = numba.njit(fastmath=flags, error_model="numpy", nogil=True)(function)
     with suppress(RuntimeError):  # There is nowhere to write the cache.
         dispatcher._cache = _ForgivingCache(function)
     return cast(Function, dispatcher)

@@ -6,6 +6,8 @@ is `starts` `(rows + 1,)` into `columns` and `values`. Indices are cast to unsig
 Products with q vectors take a few at a time, whose sums then stay in registers. The last is repeated to make up a set.
 """
 
+from functools import partial
+
 import numpy as np
 from numpy import uint64 as unsigned
 
@@ -70,7 +72,8 @@ def scatter(
                 out[row, a], out[row, b], out[row, c] = sums
 
 
-@compiled
+# Its runs are short and its reads scattered, so vector instructions would slow it by half.
+@partial(compiled, reorder=False)
 def gather(
     share: int,
     stop: int,
