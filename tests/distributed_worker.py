@@ -66,6 +66,18 @@ def analyses(data, **options):
     return effects, figures | {"balance": propensity.balance().summary().to_numpy().tolist()}
 
 
+def searched(rows, **options):
+    """A confounder that is a product, which the first 150 rows alone are too few to show."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(1500, 3))
+    risk = x[:, 0] * x[:, 1]
+    t = (risk > rng.logistic(size=1500)).astype(int)
+    options |= {"covariates": x[rows], "treatment": t[rows], "outcome": (t + risk + rng.normal(size=1500))[rows]}
+    plain, fit = (tc.fit_effects(**options, search=search) for search in (None, True))
+    ate = fit.ate()
+    return {"warnings": plain.warnings, "terms": fit.terms.names, "ate": [float(ate.estimate), float(ate.std_error)]}
+
+
 def error_of(call):
     try:
         call()
@@ -113,6 +125,7 @@ def main(folder):
     def with_column(values):
         return fit(shard.assign(extra=values), covariates=["x0", "extra"], penalty=1e3)
 
+    figures["search"] = searched(slice(150, None) if rank else slice(150), process_group=group)
     figures["dealt"] = fit().ate().estimate.tolist()
     # Neither is a fault in the whole sample, though each would be in the first rank's rows alone.
     rows = np.arange(len(shard))

@@ -25,6 +25,14 @@ def test_the_ranks_match_one_process(ranks):
     assert ranks[0]["dealt"] == ranks[1]["dealt"] and "900 rows" in ranks[0]["summary"]
 
 
+def test_the_search_and_the_check_see_every_ranks_rows(ranks):
+    found, alone = ranks[0]["search"], distributed_worker.searched(slice(None))
+    assert found == ranks[1]["search"]
+    assert any("Probable bias" in text for text in found["warnings"])
+    assert any("x0" in name and "x1" in name for name in found["terms"])
+    assert found["ate"] == pytest.approx(alone["ate"], abs=alone["ate"][1] / 3)
+
+
 @pytest.mark.parametrize(
     ("case", "message"),
     [

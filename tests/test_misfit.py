@@ -43,6 +43,15 @@ def test_the_warning_gives_the_size_the_terms_and_the_remedy(curve, term):
     assert -fit.misfit()["shift"].sum() * float(fit.ate().std_error) == pytest.approx(bias, rel=0.3)
 
 
+@pytest.mark.parametrize("curve", [lambda x: 2 * np.abs(x[:, 700]), lambda x: 1.5 * x[:, 300] * x[:, 900]])
+def test_a_confounder_with_no_slope_is_found_among_many_columns(curve):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(1000, 1000))
+    t = rng.binomial(1, expit(curve(x) - curve(x).mean()))
+    with pytest.warns(tc.BiasWarning, match="x700|x300.*x900"):
+        tc.fit_effects(covariates=x, treatment=t, outcome=curve(x) + rng.normal(size=1000), penalty=0.2)
+
+
 def test_the_check_changes_no_estimate_and_can_be_turned_off():
     frame = confounded(lambda f: 2 * f.x0.abs())
     checked, plain = (tc.fit_effects(frame, **ROLES, search=search) for search in (None, False))

@@ -14,6 +14,11 @@ from torchcal.optim.design import Design, StoredDesign, row_blocks
 from torchcal.optim.sums import RowSums
 from torchcal.search.passes import copy_rows
 
+# The values that the look for bends may read, unless that leaves it fewer rows than this.
+_MOST_VALUES, _FEWEST_ROWS = 1_000_000, 256
+# A distance from the mean is cut at the first, and its spread is taken as the second or more, as a rare flag's is tiny.
+_FURTHEST, _LEAST_SPREAD = 3.0, 0.5
+
 
 def sample_rows(groups: Tensor, count: int, most: int, seed: int, sums: RowSums) -> Tensor:
     """About `most` of the rows whose group is not −1, in random order. Small groups are kept whole."""
@@ -44,7 +49,24 @@ def screen(regressors: Regressors, allowed: np.ndarray, signals: Tensor, most: i
     signals = signals - torch.from_numpy(totals[:-1, None] / totals[-1]).to(signals)
     sizes = np.sqrt(sums.total(signals.square().sum(1))).clip(min=1e-300)
     strength = np.abs(sums.total(regressors.design.moments(signals))[:, 1 + columns] / sizes[:, None]).max(0)
+    strength = np.maximum(strength, _bends(regressors.design, signals, sums)[1 + columns])
     return np.sort(columns[np.argsort(-strength.astype(np.float32), kind="stable")[:most]])
+
+
+def _bends(design: Design, signals: Tensor, sums: RowSums) -> np.ndarray:
+    """The largest z statistic of each column's distance from its mean, against a centred signal or the size of one.
+
+    A square goes with the signal, and a product with its size, although neither has any slope.
+    """
+    rows = slice(0, design.n_rows, math.ceil(design.n_rows / max(_MOST_VALUES / design.width, _FEWEST_ROWS)))
+    x, signals = design.read(rows).abs().clamp_(max=_FURTHEST).to(signals), signals[:, rows]
+    signals = torch.cat([torch.ones_like(signals[:1]), signals, signals.abs()])
+    moments, squares = sums.total(signals @ x.T), sums.total(torch.linalg.vector_norm(x, dim=1).square())
+    (n, *totals), own = sums.total(torch.stack([signals.sum(1), signals.square().sum(1)]))
+    means, mean = np.array(totals)[:, None] / n, moments[0] / n
+    spread = np.sqrt((squares / n - mean**2).clip(min=_LEAST_SPREAD**2))
+    sizes = np.sqrt((own[1:, None] - n * means**2).clip(min=1e-6 * own[1:, None] + 1e-300))
+    return np.asarray(np.abs((moments[1:] - n * means * mean) / sizes).max(0) / spread)
 
 
 @dataclass(frozen=True, eq=False)
