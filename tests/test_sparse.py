@@ -1,5 +1,6 @@
 """Whole analyses of sparse input, against the same numbers given dense."""
 
+import itertools
 import pickle
 
 import numpy as np
@@ -128,11 +129,11 @@ def test_everything_that_a_fit_offers(tmp_path):
     pd.testing.assert_frame_equal(sparse.sensitivity(1.5).ate(), dense.sensitivity(1.5).ate(), atol=1e-4)
 
 
-@pytest.mark.parametrize("form", [scipy.sparse.csr_array, sparse_frame])
-def test_a_sparse_target_and_its_gaps(form):
+@pytest.mark.parametrize("forms", list(itertools.product(FORMS[:2], repeat=2)))
+def test_a_sparse_target_and_its_gaps(forms):
     (x, d), other = draw(), draw(1, n=300)[0]
     other[:90, 0], other[:30, 10], other[:6, 3] = 2, -1, 0
-    sparse, dense = (effects(d, covariates=f(x), target=f(other), penalty=SHORT) for f in (form, np.array))
+    sparse, dense = (effects(d, covariates=f(x), target=g(other), penalty=SHORT) for f, g in (forms, [np.array] * 2))
     assert is_sparse(sparse)
     assert_same(sparse.ate(), dense.ate())
     assert list(map(str, sparse.warnings)) == list(map(str, dense.warnings))
@@ -193,6 +194,12 @@ def test_a_map_gives_sparse_input_the_same_terms(features):
     pd.testing.assert_frame_equal(sparse.predict(scipy.sparse.csr_array(x)), dense.predict(expanded), atol=1e-5)
 
 
+def test_a_fit_on_sparse_columns_predicts_for_a_sparse_matrix():
+    x, d = draw()
+    fit = tc.fit_propensity(treatment=d.t, covariates=sparse_frame(x), penalty=0.05)
+    pd.testing.assert_frame_equal(fit.predict(scipy.sparse.csr_array(x)), fit.predict(x))
+
+
 def test_dense_dummies_have_sparse_products():
     x, d = draw()
     fit = effects(d, covariates=x, features=tc.nn.Interactions(5), penalty=0.1)
@@ -208,6 +215,7 @@ def test_gaps_in_sparse_columns(missing):
     options = {"missing": missing, "sample_weights": d.w, "penalty": 0.02}
     fit = effects(d, covariates=frame, **options)
     assert is_sparse(fit)
+    assert_same(fit.ate(), effects(d, covariates=scipy.sparse.csr_array(x), **options).ate())
     assert_same(fit.ate(), effects(d, covariates=frame.sparse.to_dense(), **options).ate())
 
 
@@ -225,8 +233,6 @@ def test_other_refusals():
     matrix = scipy.sparse.csr_array(x)
     with pytest.raises(tc.DataError, match=r"fill value NaN.*fillna\(0\)"):
         effects(d, covariates=pd.DataFrame(np.where(x == 0, np.nan, x)).astype("Sparse[float]"))
-    with pytest.raises(tc.DataError, match="missing='drop' needs"):
-        effects(d, covariates=matrix, missing="drop")
     fit = tc.fit_propensity(treatment=d.t, covariates=matrix, penalty=0.1)
     x[3, 7] = np.nan
     with pytest.raises(tc.DataError, match="'x7' has missing"):

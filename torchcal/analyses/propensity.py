@@ -5,6 +5,7 @@ from typing import Any, Self, Unpack
 
 import numpy as np
 import pandas as pd
+import scipy.sparse
 import torch
 from torch import Tensor
 
@@ -14,6 +15,7 @@ from torchcal.data.inputs import as_frame
 from torchcal.data.maps import apply_map
 from torchcal.data.prediction import linear_predictors
 from torchcal.data.sources import Source, array_source, as_array, side_by_side
+from torchcal.data.sparse_columns import sparse_frame
 from torchcal.errors import DataError
 from torchcal.inference.weighting import Weighting, fit_weights
 from torchcal.study.prepare import prepare
@@ -97,7 +99,9 @@ def _read(given: Any, encoding: Encoding | None, argument: str, device: torch.de
     keys = [column.key for column in encoding.columns]
     if frame is None and all(column.levels is None for column in encoding.columns):
         array = as_array(given, argument)
-        if not keys or array.shape[1:] == (len(keys),):
+        if scipy.sparse.issparse(array) and array.shape[1] == len(keys):
+            frame = sparse_frame(array, keys)
+        elif not keys or array.shape[1:] == (len(keys),):
             values = array_source(array, torch.device("cpu")).fetch(np.arange(array.shape[0])).flatten(1)
             frame = pd.DataFrame(values[:, : len(keys)].double().numpy(), columns=keys)
     if frame is None:

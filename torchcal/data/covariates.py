@@ -15,7 +15,7 @@ from torchcal.data.encoding import Encoding, learn_encoding
 from torchcal.data.formula_syntax import declared_categorical, expand_dot, formula_variables
 from torchcal.data.inputs import Inputs, as_frame, find_columns, short_name
 from torchcal.data.sources import Source, array_source, as_array, is_mapped
-from torchcal.data.sparse_columns import take_rows
+from torchcal.data.sparse_columns import sparse_frame, take_rows
 from torchcal.errors import DataError, SeparationError
 from torchcal.optim.sums import RowSums
 
@@ -80,9 +80,11 @@ class Covariates:
         return pd.DataFrame(columns, index=inputs.frame.index, copy=False)
 
     def _array_as_frame(self) -> pd.DataFrame:
-        if self.array.ndim != 2 or scipy.sparse.issparse(self.array) or is_mapped(self.array):
+        if scipy.sparse.issparse(self.array):
+            return sparse_frame(self.array.astype(np.float64), [f"x{j}" for j in range(self.array.shape[1])])
+        if self.array.ndim != 2 or is_mapped(self.array):
             raise DataError(
-                f"missing={self.missing!r} needs {self.argument} as a frame or a dense matrix in memory. "
+                f"missing={self.missing!r} needs {self.argument} as a frame or a matrix in memory. "
                 "Fill in or drop the missing values first."
             )
         return pd.DataFrame(to_numpy(self.array).astype(np.float64)).add_prefix("x")

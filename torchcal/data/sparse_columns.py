@@ -1,6 +1,7 @@
 """Columns of a frame that are mostly zeros, read in time that follows their nonzeros."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterable, Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -63,6 +64,19 @@ def number_matrix(frame: pd.DataFrame) -> np.ndarray | scipy.sparse.csr_array:
     return as_matrix([Nonzeros.of_column(*entry) for entry in entries], len(frame))
 
 
+def sparse_frame(matrix: scipy.sparse.csr_array, columns: Iterable[Hashable]) -> pd.DataFrame:
+    """A matrix as sparse columns. In some versions pandas' own conversion takes a float matrix's zeros as missing."""
+    by_column, n_rows = matrix.tocsc(), matrix.shape[0]
+    spans = (slice(*ends) for ends in pairwise(by_column.indptr))
+    arrays = [_sparse_array(by_column.indices[span], by_column.data[span], n_rows) for span in spans]
+    return pd.DataFrame(dict(enumerate(arrays)), pd.RangeIndex(n_rows), copy=False).set_axis(columns, axis=1)
+
+
+def _sparse_array(rows: np.ndarray, values: np.ndarray, length: int) -> pd.arrays.SparseArray:
+    values = values.astype(np.float64) if values.dtype.kind == "f" else values  # scipy has no float16.
+    return pd.arrays.SparseArray.from_spmatrix(scipy.sparse.csc_array((values, rows, [0, len(rows)]), (length, 1)))
+
+
 def take_rows(frame: pd.DataFrame, rows: np.ndarray) -> pd.DataFrame:
     """`frame.iloc[rows]` for ascending rows. pandas would look each of them up in each sparse column."""
     if len(rows) == len(frame):
@@ -76,9 +90,7 @@ def take_rows(frame: pd.DataFrame, rows: np.ndarray) -> pd.DataFrame:
         if not omits_zeros(column.dtype):
             return column.iloc[rows].reset_index(drop=True)
         moved, values = places[column.array.sp_index.indices], column.array.sp_values
-        kept = values[moved >= 0].astype(np.float64 if values.dtype.kind == "f" else values.dtype)
-        matrix = scipy.sparse.csc_array((kept, moved[moved >= 0], [0, len(kept)]), (len(rows), 1))
-        return pd.arrays.SparseArray.from_spmatrix(matrix)
+        return _sparse_array(moved[moved >= 0], values[moved >= 0], len(rows))
 
     columns = {position: taken(column) for position, (_, column) in enumerate(frame.items())}
     return pd.DataFrame(columns, copy=False).set_axis(frame.columns, axis=1).set_axis(frame.index[rows])

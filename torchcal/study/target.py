@@ -17,7 +17,7 @@ from torchcal.data.inputs import Inputs, as_frame, to_numpy
 from torchcal.data.ranges import column_ranges, weight_outside
 from torchcal.data.roles import read_sample_weights
 from torchcal.data.sources import as_array
-from torchcal.data.sparse_columns import number_matrix, omits_zeros
+from torchcal.data.sparse_columns import number_matrix, omits_zeros, sparse_frame
 from torchcal.errors import DataError, suggest
 from torchcal.memory import require_memory
 
@@ -80,15 +80,18 @@ class Target:
                         f"{own.argument}= if it affects neither the treatment nor the effect's size."
                     )
             return Covariates(frame[list(own.frame.columns)], "target", Inputs(None), own.missing)
-        array = array if frame is None else as_array(frame.to_numpy(), "target")
+        if frame is not None:
+            sparse = len(frame.columns) and all(map(omits_zeros, frame.dtypes))
+            array = as_array(number_matrix(frame) if sparse else frame.to_numpy(), "target")
         if tuple(array.shape[1:]) != shape:
             raise DataError(
                 f"The rows of target have shape {tuple(array.shape[1:])}, and those of the covariates {shape}. Give "
                 "the same columns in the same order, or give both as data frames."
             )
-        if own.frame is not None:
-            values = array.toarray() if scipy.sparse.issparse(array) else to_numpy(array)
-            array = pd.DataFrame(values, columns=own.frame.columns)
+        if own.frame is not None and scipy.sparse.issparse(array):
+            array = sparse_frame(array, own.frame.columns)
+        elif own.frame is not None:
+            array = pd.DataFrame(to_numpy(array), columns=own.frame.columns)
         return Covariates(array, "target", Inputs(None), own.missing)
 
     def _named(self, options: Mapping[str, Any], argument: str, otherwise: str) -> pd.Series | None:
@@ -113,8 +116,8 @@ class Target:
 
     def _stack_column(self, own: pd.Series, theirs: pd.Series, declared: bool) -> pd.Series:
         """One covariate of both samples, read as the study reads it."""
-        if omits_zeros(own.dtype) and own.dtype == theirs.dtype and not declared and not missing_rows(theirs).any():
-            return pd.concat([own, theirs], ignore_index=True)
+        if omits_zeros(own.dtype) and omits_zeros(theirs.dtype) and not declared and not missing_rows(theirs).any():
+            return pd.concat([column.astype(pd.SparseDtype(float, 0)) for column in (own, theirs)], ignore_index=True)
         mine, wanted = own.iloc[self._own_rows], theirs.iloc[self.used]
         if (absent := missing_rows(wanted).sum()) and not missing_rows(mine).any():
             raise DataError(
