@@ -32,7 +32,7 @@ def test_each_product_is_the_plain_sum(rows, width, count, dtype):
     slopes, weights = drawn(count, width) * (drawn(width) > -0.5), drawn(2, count, rows)
     slots, groups = torch.from_numpy(rng.integers(width, size=(2, 7))), torch.from_numpy(rng.integers(3, size=rows))
     members = (groups == torch.arange(4).unsqueeze(1)).to(dtype)
-    for block in (TiledBlock(matrix[:, 3 : 3 + rows], columns), DenseBlock(x)):
+    for block in (TiledBlock(matrix[:, 1:], columns, slice(2, 2 + rows)), DenseBlock(x)):
         twice = block.grams(weights, slots).double()
         block.add_grams(twice, weights, slots)
         pairs = [

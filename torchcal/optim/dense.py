@@ -67,16 +67,17 @@ def dense_block(values: Tensor) -> Block:
 
 
 class TiledBlock(Block):
-    """Some `columns` (all by default) of a matrix `(columns, rows)` on the host. Its products make no copy of them."""
+    """Some `columns` and a range of `rows` of a matrix `(columns, rows)` on the host. Its products copy none of it."""
 
-    def __init__(self, values: Tensor, columns: np.ndarray | None = None) -> None:
-        self.values, self.columns, self.height = values, columns, values.shape[1]
-        stride, every = values.stride(0), np.arange(len(values))
-        self._memory = values.as_strided([stride * (len(values) - 1) + self.height], [1]).numpy(force=True)
-        self._starts = stride * (every if columns is None else every[columns])
+    def __init__(self, matrix: Tensor, columns: np.ndarray | None = None, rows: slice | None = None) -> None:
+        (width, length), stride = matrix.shape, matrix.stride(0)
+        self.matrix, self.columns, self.rows = matrix, columns, rows or slice(0, length)
+        self.height = self.rows.stop - self.rows.start
+        self._memory = matrix.as_strided([stride * (width - 1) + length], [1]).numpy(force=True)
+        self._starts = self.rows.start + stride * np.arange(width)[slice(None) if columns is None else columns]
 
     def dense(self) -> Tensor:
-        return self.values if self.columns is None else self.values[torch.from_numpy(self.columns)]
+        return self.matrix[slice(None) if self.columns is None else torch.from_numpy(self.columns), self.rows]
 
     def _work(self, vectors: int) -> int:
         return len(self._starts) * self.height * max(vectors, tiles.TALL)
@@ -101,38 +102,33 @@ class TiledBlock(Block):
 
     def add_grams(self, out: Tensor, weights: Tensor, slots: Tensor | None = None) -> None:
         batch = len(weights)
-        starts = np.tile(self._starts, (batch, 1)) if slots is None else self._starts[slots.numpy()]
-        ends = np.tile([0, self.height], (batch, 1))
-        self._add_grams(out.numpy(), starts, _checked(weights, self.height), _IN_ORDER, np.arange(batch), ends)
+        starts = self._starts[None].repeat(batch, 0) if slots is None else self._starts[slots.numpy()]
+        shares = [(problem, 0, self.height) for problem in range(batch)]
+        self._add_grams(out.numpy(), starts, _checked(weights, self.height), _IN_ORDER, shares)
 
     def group_grams(self, weights: Tensor, groups: Tensor, count: int) -> Tensor:
         own, labels = _checked(weights, self.height), _checked(groups, self.height)
         order = np.argsort(labels.astype(np.min_scalar_type(count)), kind="stable")
-        bounds = np.r_[0, np.bincount(labels, minlength=count).cumsum()]
-        ends = np.column_stack([bounds[:count], bounds[1 : count + 1]])
+        bounds = [0, *np.bincount(labels, minlength=count).cumsum().tolist()]
         total = np.zeros((count, len(own), len(self._starts), len(self._starts)))
-        self._add_grams(total, self._starts[None], own[None], order, np.zeros(count, dtype=np.int64), ends)
+        self._add_grams(total, self._starts[None], own[None], order, [(0, *bounds[g : g + 2]) for g in range(count)])
         return torch.from_numpy(total).to(weights.dtype)
 
     def _add_grams(
-        self,
-        out: np.ndarray,
-        starts: np.ndarray,
-        weights: np.ndarray,
-        order: np.ndarray,
-        problems: np.ndarray,
-        ends: np.ndarray,
+        self, out: np.ndarray, starts: np.ndarray, weights: np.ndarray, order: np.ndarray, shares: list[tuple[int, ...]]
     ) -> None:
-        """Add to each of `out` the matrices of one of the `problems`, over the rows between its `ends`."""
-        lengths = ends[:, 1:] - ends[:, :1]
-        rows = int(lengths.sum())
+        """Add to each of `out` the matrices of one of the `shares`, which are tasks for `tiles.grams`."""
+        rows = sum(stop - start for _, start, stop in shares)
         work = rows * out[0].size // 2
         threads = threads_for(work)
         pieces = max(1, min(threads // math.gcd(threads, len(out)), rows // len(out) // _SHORTEST_PIECE))
-        cuts = ends[:, :1] + lengths * np.arange(pieces + 1) // pieces
-        tasks = np.column_stack([problems.repeat(pieces), cuts[:, :-1].ravel(), cuts[:, 1:].ravel()])
+        tasks = [
+            (problem, start + (stop - start) * piece // pieces, start + (stop - start) * (piece + 1) // pieces)
+            for problem, start, stop in shares
+            for piece in range(pieces)
+        ]
         sums = out if pieces == 1 else np.zeros((len(tasks), *out.shape[1:]))
-        in_parallel(tiles.grams, len(tasks), work, self._memory, starts, weights, order, tasks, sums)
+        in_parallel(tiles.grams, len(tasks), work, self._memory, starts, weights, order, np.array(tasks), sums)
         for piece in range(pieces if pieces > 1 else 0):
             out += sums[piece::pieces]
 

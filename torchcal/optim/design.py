@@ -59,7 +59,8 @@ class Design:
 
     def spans(self, rows: slice | None = None, width: int = 0) -> list[slice]:
         """Ranges of rows that are small enough for `block`, and to hold `width` numbers for each row."""
-        return row_blocks(rows or slice(0, self.n_rows), max(width, math.ceil(self.entries())), self.device)
+        held = 0 if self.selects_in_place else math.ceil(self.entries())
+        return row_blocks(rows or slice(0, self.n_rows), max(width, held), self.device)
 
     def block(self, rows: slice, columns: np.ndarray | None = None) -> Block:
         """A span's rows of some columns (all by default), ready for products. It may be kept."""
@@ -90,7 +91,7 @@ class Design:
         """Linear predictors `(rows, m)` for coefficients `(m, width)`."""
         used = np.flatnonzero(coef.any(0))
         slopes = torch.from_numpy(coef[:, used]).to(self.accurate).to(self.device)
-        pieces = [self.block(span, used).predict(slopes) for span in self.spans(rows)]
+        pieces = [self.block(span, used).predict(slopes) for span in self.spans(rows, len(coef))]
         return torch.cat(pieces, dim=1).T if pieces else slopes.new_zeros(0, len(coef))
 
 
@@ -102,8 +103,10 @@ class StoredDesign(Design):
         self.matrix, self.selects_in_place = matrix, is_tiled(matrix)
 
     def block(self, rows: slice, columns: np.ndarray | None = None) -> Block:
-        values = self.matrix[:, rows]
-        return TiledBlock(values, columns) if is_tiled(values) else super().block(rows, columns)
+        first, last, _ = rows.indices(self.n_rows)
+        if not self.selects_in_place or not is_range(rows) or first >= last:
+            return super().block(rows, columns)
+        return TiledBlock(self.matrix, columns, slice(first, last))
 
     def whole(self) -> Tensor:
         return self.matrix

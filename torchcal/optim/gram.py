@@ -1,5 +1,6 @@
 """Least squares from Gram matrices, so that a whole cross-validated path reads the rows once."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,7 +33,7 @@ class Grams:
         """Sum each fold's rows once. `weights` `(outputs, rows)` are the whole sample's; problems keep `kept`."""
         count = len(kept) - 1
         by_fold = weights.new_zeros(count, len(weights), design.width, design.width)
-        for span in design.spans(rows):
+        for span in design.spans(rows, math.ceil(design.entries())):
             own = weights[:, span.start - rows.start : span.stop - rows.start]
             by_fold += design.block(span).group_grams(own, folds[span], count)
         totals = torch.from_numpy(sums.total(by_fold))
@@ -47,6 +48,5 @@ class Grams:
 
     def curvature(self, columns: np.ndarray, slots: np.ndarray | None) -> np.ndarray:
         """The matrices on the working sets, laid out for `kernels`."""
-        chosen = [columns] * len(self.matrices) if slots is None else columns[slots]
-        blocks = [matrix.take(own, axis=1).take(own, axis=2) for matrix, own in zip(self.matrices, chosen, strict=True)]
-        return np.stack(blocks)[:, :, :, None]
+        chosen = columns[None].repeat(len(self.matrices), 0) if slots is None else columns[slots]
+        return kernels.submatrices(self.matrices, chosen)[:, :, :, None]

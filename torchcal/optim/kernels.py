@@ -195,3 +195,16 @@ def gram_products(grams: np.ndarray, coef: np.ndarray, columns: np.ndarray, out:
                     for i in range(size):
                         total += common[columns[i]] * coef[b, m, i]
                     first[b] += value * total
+
+
+@compiled
+def submatrices(matrices: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """Of `matrices` `(batch, outputs, width, width)`, each problem's `chosen` rows and columns `(batch, size)`."""
+    batch, size = chosen.shape
+    out = np.empty((batch, matrices.shape[1], size, size))
+    for b in range(batch):
+        for m in range(matrices.shape[1]):
+            for i in range(size):
+                for j in range(size):
+                    out[b, m, i, j] = matrices[b, m, chosen[b, i], chosen[b, j]]
+    return out

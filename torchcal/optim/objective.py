@@ -265,7 +265,8 @@ class Objective:
         slopes = self._tensor(coef.reshape(batch * self.outputs, -1), design.dtype)
         pieces = self._pieces
         if kind != "observed":
-            pieces = [_Piece(span, None, self._members[:, None, span], self._target[span]) for span in design.spans()]
+            spans = design.spans(None, _TEMPORARIES * self.batch * self.outputs)
+            pieces = [_Piece(span, None, self._members[:, None, span], self._target[span]) for span in spans]
         for span, chosen, weights, target in pieces:
             block = design.block(span, columns) if chosen is None else chosen
             predictor = block.predict(slopes).to(design.accurate).view(batch, self.outputs, -1).mT

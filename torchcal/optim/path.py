@@ -117,7 +117,7 @@ class PathSolver:
         self.optimizer = FisherScoring(self.model.parameters(), tolerance=tolerance, curvature=curvature)
         factors = penalty._column_factors(objective.width)
         self.optimizer.penalty = replace(penalty, lam=1.0, factors=np.where(factors[1:] > 0, np.inf, 0.0))
-        self.null = self.optimizer.solve(objective)
+        self.null = self.optimizer._advance(objective)
 
         space = self.optimizer._workspace
         assert space is not None
@@ -146,12 +146,13 @@ class PathSolver:
         """
         self.optimizer.penalty = replace(self.penalty, lam=lam)
         best, before = min(losses, default=math.inf), losses[-1] if losses else math.inf
-        while (result := self.optimizer.step(self.objective)).status == "running":
-            now = self.held_out.mean() if losses else math.nan
-            if before > best and now > best and now - best > 4 * (before - now):
-                break
-            before = now
-        return result
+
+        def hopeless() -> bool:
+            nonlocal before
+            last, before = before, self.held_out.mean() if losses else math.nan
+            return bool(last > best and before > best and before - best > 4 * (last - before))
+
+        return self.optimizer._advance(self.objective, hopeless)
 
     def _tighten(self, tolerance: float) -> None:
         options = self.optimizer.param_groups[0]

@@ -1,7 +1,7 @@
 """Proximal Fisher scoring with a line search, on a growing working set."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -141,18 +141,29 @@ class FisherScoring(torch.optim.Optimizer):
             pass
         return result
 
-    @precise
-    @torch.inference_mode()
     def step(self, closure: Objective) -> SolverResult:  # type: ignore[override]
         """Take one scoring step, unless the coefficients are optimal already."""
-        options = self.param_groups[0]
-        space, kind = self._resume(closure), self.penalty._norm_kind(closure.outputs)
-        stopping = Stopping.of(closure.precision, space.scale, options["tolerance"], space.resolution)
+        return self._advance(closure, lambda: True)
+
+    @precise
+    @torch.inference_mode()
+    def _advance(self, objective: Objective, enough: Callable[[], bool] = lambda: False) -> SolverResult:
+        """Step until the solve is over, or has gone far `enough`. The parameter is read and written once."""
+        space, kind = self._resume(objective), self.penalty._norm_kind(objective.outputs)
+        steps = space.steps
+        while (result := self._iterate(space, kind)).status == "running" and not enough():
+            pass
+        if space.steps > steps:
+            self._write(space.coef)
+        return result
+
+    def _iterate(self, space: Workspace, kind: int) -> SolverResult:
+        relative = self.param_groups[0]["tolerance"]
+        stopping = Stopping.of(space.objective.precision, space.scale, relative, space.resolution)
         residual = self._residual(space, kind, stopping.tolerance) if space.residual is None else space.residual
         if not stopping.met(residual):
             goal = self._minimize_model(space, kind, residual, stopping.tolerance)
             self._search_line(space, kind, goal, everywhere=_wants_every_gradient(space, residual, stopping.tolerance))
-            self._write(space.coef)
             space.steps += 1
             residual, stopping = self._review(space, kind, residual, stopping)
         space.residual = None if stopping.met(residual) else residual
