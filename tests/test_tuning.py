@@ -57,6 +57,16 @@ def test_many_rows_and_few_regressors_give_no_warning_even_on_a_given_grid():
     assert abs(float(fit.ate().estimate - short.ate().estimate)) < 0.1 * float(fit.ate().std_error)
 
 
+def test_an_early_end_is_reported_only_if_much_is_left_unbalanced():
+    data = simulate(1_500, 6)
+    for rare, doubted in ((12, False), (400, True)):
+        # One treated row has the level, so the fold without it can't be balanced below some penalty.
+        flagged = data.index[data["t"] == 0][:rare].append(data.index[data["t"] == 1][:1])
+        fit = tc.fit_effects(data.assign(rare=data.index.isin(flagged)), **ROLES)
+        assert fit._models[1].path.stopped == "unbounded"
+        assert any("ended early" in text for text in fit.warnings) == doubted
+
+
 @needs_shared
 def test_the_401k_data_give_no_warning():
     data = shared_data("401k.csv")

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchcal.data.encoding import MISSING_REMEDY
+from torchcal.data.intake import take_in
 from torchcal.data.nonzeros import Division, divide, first_non_finite, standardize_nonzeros
 from torchcal.data.sources import Source
 from torchcal.errors import DataError
@@ -131,12 +132,9 @@ def _standardize_dense(
     extremes = weight.new_full((2, len(bounds) - 1, p), -torch.inf)
     for arm, (start, stop) in enumerate(pairwise(bounds)):
         for block in row_blocks(slice(start, stop), 4 * p, device):
-            values = source.fetch(order[block]).to(accurate).sub_(pivot)
-            if matrix is not None:
-                matrix[1:, block] = values.T
-            extremes[:, arm] = extremes[:, arm].maximum(torch.stack([-values.amin(0), values.amax(0)]))
-            moments[0].addmv_(values.T, weight[block])
-            moments[1].addmv_(values.square_().T, weight[block])
+            summary = take_in(source.fetch(order[block]).to(accurate), pivot, weight[block], matrix, block.start)
+            moments += summary[:2]
+            extremes[:, arm] = extremes[:, arm].maximum(summary[2:])
     if not bool(moments.isfinite().all()):
         column, blocks = int(moments.isfinite().all(0).int().argmin()), row_blocks(slice(0, n), p, device)
         values = torch.cat([source.fetch(order[block])[:, column].clone() for block in blocks])

@@ -106,6 +106,9 @@ class Workspace:
         size = min(wanted.sum(1).max() + _SPARE, 2 * needed.sum(1).max() + 20, np.isfinite(thresholds).sum())
         chosen = np.sort(np.argpartition(-priority, size - 1, axis=1)[:, :size], axis=1)
         union = np.bincount(chosen.ravel()).nonzero()[0]
+        if everywhere and 2 * len(union) > len(known) and self._shares(len(known)):
+            # One Gram matrix of all the columns costs less than the several on the way there.
+            union = np.flatnonzero(np.isfinite(thresholds))
         gradient = self.gradient if self.full_gradient is None else self.full_gradient
         self._use(known[union], None if self._shares(len(union)) else np.searchsorted(union, chosen))
         self.gradient = gradient.take(union, axis=2)

@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from torchcal.errors import OverlapWarning, TorchcalWarning, TuningWarning
 from torchcal.inference.stage import Model
 from torchcal.study.study import Study
@@ -24,7 +22,7 @@ _ENDINGS = {
 def tuning_concerns(study: Study, models: list[Model]) -> list[TorchcalWarning]:
     """Warn of the models whose cross-validation ended too soon, or that needed more of a penalty."""
     rows = study.sampling.n / len(study.parts)
-    endings = [(model.name, model.path.stopped) for model in models if model.path and _ends_too_soon(model, rows)]
+    endings = [(model.name, model.path.stopped) for model in models if model.path and _in_doubt(model, models, rows)]
     found: list[TorchcalWarning] = []
     for ending, message in _ENDINGS.items():
         names = [name for name, stopped in endings if stopped == ending]
@@ -42,29 +40,33 @@ def tuning_concerns(study: Study, models: list[Model]) -> list[TorchcalWarning]:
     return found
 
 
-def _ends_too_soon(model: Model, rows: float) -> bool:
+def _in_doubt(model: Model, models: list[Model], rows: float) -> bool:
     """Whether the last penalty tried is the best, and a smaller one could matter.
 
-    The augmented estimate's bias is a product of two models' errors. If each has the mean squared error e, that is
-    about `e √rows` standard errors.
+    The augmented estimate's bias is a product of a propensity model's error and a regression's. With mean squared
+    errors e and f it is at most about `√(e f rows)` standard errors. The other model errs by its own shrinkage, and by
+    1 / rows for each coefficient. A model with no such partner stands in for it.
     """
-    path = model.path
-    if path is None or path.fold_losses is None:
-        return False
-    if path.selected is None:
-        return path.stopped != "grid"
-    if path.selected < len(path.lambdas) - 1:
-        return False
-    return path.selected == 0 or _shrinkage(model, path.lambdas.numpy(), path.fold_losses.numpy()) * rows**0.5 > _DOUBT
+    if model.path is not None and model.path.fold_losses is not None and model.path.selected is None:
+        return model.path.stopped != "grid"
+    own = _shrinkage(model)
+    others = [other for other in models if (other.family == "propensity") != (model.family == "propensity")]
+    theirs = max((_shrinkage(other) + len(other.support) / rows for other in others), default=own)
+    return own * min(own, theirs) * rows > _DOUBT**2
 
 
-def _shrinkage(model: Model, lambdas: np.ndarray, fold_losses: np.ndarray) -> float:
-    """The mean squared error that the last penalty leaves in the linear predictor, on a scale without units.
+def _shrinkage(model: Model) -> float:
+    """The mean squared error that a path's early end leaves in the linear predictor, on a scale without units.
 
     Shrinkage adds a multiple of λ² to the loss, so the last step's gain tells how much is left.
     """
-    before, last = fold_losses[-2:].mean(1)
-    excess = float((before - last) / ((lambdas[-2] / lambdas[-1]) ** 2 - 1))
+    path = model.path
+    if path is None or path.fold_losses is None or path.selected != len(path.lambdas) - 1:
+        return 0.0
+    if path.selected == 0:
+        return 1.0  # There was no step to tell by.
+    before, last = path.fold_losses[-2:].mean(1).tolist()
+    excess = max(before - last, 0.0) / (float(path.lambdas[-2] / path.lambdas[-1]) ** 2 - 1)
     if model.family in ("gaussian", "quantile"):
-        return excess / max(float(last), 1e-300)
+        return excess / max(last, 1e-300)
     return 2 * excess / (math.exp(model.coef[:, 0].mean()) if model.family == "poisson" else 1)
