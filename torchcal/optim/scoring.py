@@ -187,15 +187,8 @@ class FisherScoring(torch.optim.Optimizer):
             coef = current.astype(np.float64).reshape(shape)
             space = self._workspace = Workspace(objective, coef, self.penalty._norm_kind(objective.outputs))
             self._write(space.coef)
-        if space.penalty is not self.penalty:
-            space.penalty, space.thresholds = self.penalty, self.penalty._thresholds(objective.width)
-            space.steps, space.exact, space.residual = 0, not self.penalty.lam, None
-            if space.coef[:, :, np.isinf(space.thresholds)].any():
-                space.coef[:, :, np.isinf(space.thresholds)] = 0
-                self._write(space.coef)
-                space.evaluate(space.working, everywhere=True)
-            elif space.full_gradient is None:
-                space.evaluate(space.working, everywhere=True)
+        if space.penalty is not self.penalty and space.change_penalty(self.penalty):
+            self._write(space.coef)
         return space
 
     def _write(self, coef: np.ndarray) -> None:
@@ -210,7 +203,7 @@ class FisherScoring(torch.optim.Optimizer):
         if space.full_gradient is None and gaps.max() <= tolerance:
             space.evaluate(space.working, everywhere=True)
             gaps = space.violations(kind)
-        space.admit(gaps, tolerance)
+        space.admit(gaps, kind, tolerance)
         return gaps.max(1)
 
     def _minimize_model(self, space: Workspace, kind: int, residual: np.ndarray, tolerance: float) -> np.ndarray:
@@ -252,7 +245,9 @@ class FisherScoring(torch.optim.Optimizer):
         """Fit the damping to a step's `length`, and the curvature to the `change` that it made in the gradient."""
         raised = np.minimum(10 * space.damping + _LEAST_DAMPING, _MOST_DAMPING)
         space.damping = np.where(length < _SHORT_STEP, raised, 0.1 * space.damping)
-        if self.param_groups[0]["curvature"] == "observed" and (curvature := space.curvature) is not None:
+        # A curvature that was not summed over the rows comes from Gram matrices, and is exact.
+        curvature = space.curvature if space.objective.cost.rows else None
+        if self.param_groups[0]["curvature"] == "observed" and curvature is not None:
             side = curvature.shape[2] * curvature.shape[3]
             step, change = space.own(step).reshape(-1, side), space.own(change).reshape(-1, side)
             kernels.secant_update(curvature.reshape(-1, side, side), step, change)
@@ -285,8 +280,11 @@ class FisherScoring(torch.optim.Optimizer):
 
 
 def _wants_every_gradient(space: Workspace, residual: np.ndarray, tolerance: float) -> bool:
-    """The gradient on every column is needed at the end, so ask for it if it is cheap or this step may be the last."""
+    """The gradient on every column is needed at the end, so ask for it if it is cheap or this step may be the last.
+
+    It is also asked for early if each problem has a curvature of its own, which a late column would make it sum again.
+    """
     objective = space.objective
     near = _LAST_STEP_QUADRATIC if math.isinf(objective.loss.reach) else _LAST_STEP
     cheap = objective.cost.entries < _SMALL_DESIGN or 2 * len(space.columns) > objective.width
-    return bool(cheap or residual.max() < near * tolerance)
+    return bool(cheap or not (space.steps or space.common) or residual.max() < near * tolerance)

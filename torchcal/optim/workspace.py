@@ -14,6 +14,8 @@ _COSTLY_GRAM = 3e6
 _ROWS_TO_SHARE, _ROWS_TO_SHARE_COUPLED = 30, 10
 # A working set takes the columns within this share of their threshold, and this many more, to change less often.
 _NEAR, _SPARE = 0.02, 12
+# A stretch of a path foretells one up to this many times as long.
+_LONGEST_FORECAST = 1.5
 
 
 class Workspace:
@@ -26,6 +28,7 @@ class Workspace:
         coef: All the coefficients, `(batch, outputs, width)`.
         columns: The union of the working sets.
         slots: Each problem's working set, as positions in `columns`, `(batch, size)`. The intercept comes first.
+        common: Whether they all have the same one.
         gradient: The gradient on `columns`.
         full_gradient: The gradient on every column, if it is known at the current coefficients.
         scale: λ_max, which tolerances are relative to.
@@ -41,6 +44,8 @@ class Workspace:
         self.penalty: Lasso | None = None
         self.thresholds, self.damping = np.zeros(objective.width), np.zeros(objective.batch)
         self.steps, self.exact, self.resolution = 0, False, 0.0
+        self._forecast: np.ndarray | None = None
+        self._stretch: tuple[float, np.ndarray] | None = None
         self._use(np.zeros(1, dtype=np.int64), None)
         self.evaluate(np.ascontiguousarray(objective.intercepts()[:, :, None]), everywhere=True)
         self.scale = float(self.pull(kind).max())
@@ -50,7 +55,7 @@ class Workspace:
 
     def _use(self, columns: np.ndarray, slots: np.ndarray | None) -> None:
         batch, outputs = self.coef.shape[:2]
-        self.columns, self._common = columns, slots is None
+        self.columns, self.common = columns, slots is None
         self.slots = np.tile(np.arange(len(columns)), (batch, 1)) if slots is None else slots
         self._flat = self.slots[:, None] + len(columns) * np.arange(batch * outputs).reshape(batch, outputs, 1)
         self.curvature: np.ndarray | None = None
@@ -77,6 +82,28 @@ class Workspace:
         self.full_gradient = gradient if everywhere else None
         self.gradient = gradient.take(self.columns, axis=2) if everywhere else gradient
 
+    def change_penalty(self, penalty: Lasso) -> bool:
+        """Start a solve at another penalty. True if that moves the coefficients, since it leaves columns out."""
+        self.thresholds = penalty._thresholds(self.objective.width)
+        self.steps, self.exact, self.residual = 0, not penalty.lam, None
+        excluded = np.isinf(self.thresholds)
+        if moved := bool(excluded.any() and self.coef[:, :, excluded].any()):
+            self.coef[:, :, excluded] = 0
+        if moved or self.full_gradient is None:
+            self.evaluate(self.working, everywhere=True)
+        old, self.penalty = self.penalty, penalty
+        self._foretell(old.lam - penalty.lam if old is not None and old.factors is penalty.factors else 0.0)
+        return moved
+
+    def _foretell(self, fall: float) -> None:
+        """Guess the gradient at the solution after this fall of λ, from how it moved in the last stretch of a path."""
+        assert self.full_gradient is not None
+        self._forecast = None
+        if self._stretch is not None and 0 < fall <= _LONGEST_FORECAST * self._stretch[0]:
+            last_fall, start = self._stretch
+            self._forecast = self.full_gradient + fall / last_fall * (self.full_gradient - start)
+        self._stretch = fall, self.full_gradient
+
     def pull(self, kind: int) -> np.ndarray:
         """The size of each column's gradient in the first problem, in the norm that is dual to the penalty's."""
         assert self.full_gradient is not None
@@ -88,15 +115,21 @@ class Workspace:
             return violations(self.working, self.gradient, self.thresholds[self.columns], kind)
         return violations(self.coef, self.full_gradient, self.thresholds, kind)
 
-    def admit(self, gaps: np.ndarray, tolerance: float) -> None:
+    def admit(self, gaps: np.ndarray, kind: int, tolerance: float) -> None:
         """Choose the working sets afresh, if a column outside one has a violation in `gaps` above the tolerance."""
         everywhere = self.full_gradient is not None
         if self.slots.shape[1] == gaps.shape[1] or not gaps.max() > tolerance:
             return
+        if not self.steps and self._forecast is not None:
+            # Most of the columns that violate a new penalty stop doing so as others move.
+            gaps = violations(self.coef, self._forecast, self.thresholds, kind)
         outside = gaps.copy()
         outside[np.arange(len(gaps))[:, None], self.columns[self.slots] if everywhere else self.slots] = -np.inf
-        if not outside.max() > tolerance:
-            return
+        if outside.max() > tolerance:
+            self._choose(gaps)
+
+    def _choose(self, gaps: np.ndarray) -> None:
+        everywhere = self.full_gradient is not None
         known = np.arange(self.objective.width) if everywhere else self.columns
         thresholds = self.thresholds[known]
         # A set keeps its nonzero columns, and takes the worst violators and those that nearly are.
@@ -128,8 +161,8 @@ class Workspace:
         """The curvature on the working sets, and what to add to its diagonal to keep a step finite."""
         objective, size = self.objective, self.slots.shape[1]
         if self.curvature is None:
-            rough, shared = self._is_costly(size), self._common and self._shares(size)
-            slots = None if self._common or objective.batch == 1 else self.slots
+            rough, shared = self._is_costly(size), self.common and self._shares(size)
+            slots = None if self.common or objective.batch == 1 else self.slots
             self.curvature = objective.curvature(self.working, self.columns, slots, method, shared=shared, rough=rough)
             self._diagonal = np.abs(np.einsum("bmjcj->bmjc", self.curvature)).sum(3)
             mass = self._diagonal[:, :, :1]
