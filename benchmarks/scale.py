@@ -1,12 +1,14 @@
 """Time and memory in large samples: python benchmarks/scale.py [parts] [--device cuda]
 
 Each fit runs in a process of its own. Its memory is the peak resident size, sampled during the fit, beyond what the
-process held once the data was made. That is the host's memory, whatever the device.
+process held once the data was made. That is the host's memory, whatever the device. A fit that takes under
+ten seconds then serves as a warm-up, and its time is the median of the runs that fit into about five more.
 """
 
 import argparse
 import gc
 import multiprocessing
+import statistics
 import threading
 from concurrent.futures import ProcessPoolExecutor
 
@@ -14,10 +16,12 @@ import psutil
 import torch
 import workloads
 
+LONG_FIT, REPEAT_FOR = 10.0, 5.0
 
-def measure(name, arguments, device, dtype, with_gram):
+
+def measure(name, arguments, device, options, with_gram):
     torch.set_num_threads(2)
-    workloads.tall(2_000, 20).fit(dtype=dtype)
+    workloads.tall(2_000, 20).fit(**options)
     workload = getattr(workloads, name)(**arguments).to(device)
     gc.collect()
     process, done = psutil.Process(), threading.Event()
@@ -29,16 +33,19 @@ def measure(name, arguments, device, dtype, with_gram):
 
     watcher, fits = threading.Thread(target=watch), []
     watcher.start()
-    took = workloads.seconds(lambda: fits.append(workload.fit(dtype=dtype)))
+    took = workloads.seconds(lambda: fits.append(workload.fit(**options)))
     done.set()
     watcher.join()
     ate = fits.pop().ate().tidy()
+    if took < LONG_FIT:
+        repeats = range(1 + min(int(REPEAT_FOR / took), 14))
+        took = statistics.median(workloads.seconds(lambda: workload.fit(**options)) for _ in repeats)
     gram = workloads.medians(lambda: workload.x.T @ workload.x, repeats=1)[0] if with_gram else None
     return {
         "seconds": took,
         "bytes": max(sizes) - sizes[0],
         "peak": max(sizes),
-        "design": workload.x.nbytes,
+        "design": 8 * workload.x.shape[0] * workload.x.shape[1],
         "gram": gram,
         "ate": ate,
     }
@@ -48,13 +55,18 @@ class Runs:
     def __init__(self, device):
         self.device, self.known = device, {}
 
-    def __call__(self, name, dtype=torch.float64, **arguments):
-        key = (name, dtype, *arguments.items())
+    def __call__(self, name, dtype=torch.float64, search=None, **arguments):
+        key = (name, dtype, search, *arguments.items())
         if key not in self.known:
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
                 with_gram = (name, dtype) == ("births", torch.float64)
-                self.known[key] = pool.submit(measure, name, arguments, self.device, dtype, with_gram).result()
+                self.known[key] = pool.submit(measure, name, arguments, self.device, options, with_gram).result()
         return self.known[key]
+
+
+def ratios(run, other):
+    """One run's time and memory, over another's."""
+    return run["seconds"] / other["seconds"], run["bytes"] / other["bytes"]
 
 
 def births(run):
@@ -67,8 +79,17 @@ def growth(run):
     large = run("tall")
     print(f"tall: {large['seconds']:.2f} s, {large['bytes'] / 1e6:.0f} MB")
     for what, small in {"rows": run("tall", n=20_000), "columns": run("tall", p=20)}.items():
-        time, memory = large["seconds"] / small["seconds"], large["bytes"] / small["bytes"]
+        time, memory = ratios(large, small)
         print(f"ten times the {what}: {time:.1f}x the time, {memory:.1f}x the memory")
+
+
+def claims(run):
+    fits = {n: run("claims", n=n) for n in (100_000, 1_000_000)}
+    for n, fit in fits.items():
+        extra, peak = fit["bytes"] / 1e9, fit["peak"] / 1e9
+        print(f"claims, n = {n:,}: {fit['seconds']:.1f} s, {extra:.2f} GB beyond the input, {peak:.2f} GB in all")
+    time, memory = ratios(*reversed(fits.values()))
+    print(f"claims, ten times the rows: {time:.1f}x the time, {memory:.1f}x the memory beyond the input")
 
 
 def twenty_arms(run):
@@ -81,11 +102,11 @@ def float32(run):
     for name in ("small", "wide", "tall", "births"):
         single, double = run(name, torch.float32), run(name)
         gap = ((single["ate"]["estimate"] - double["ate"]["estimate"]) / double["ate"]["std_error"]).abs().max()
-        time, memory = single["seconds"] / double["seconds"], single["bytes"] / double["bytes"]
+        time, memory = ratios(single, double)
         print(f"{name} in float32: {gap:.1e} standard errors from float64, {time:.2f}x time, {memory:.2f}x memory")
 
 
-PARTS = {part.__name__: part for part in (births, growth, twenty_arms, float32)}
+PARTS = {part.__name__: part for part in (births, growth, claims, twenty_arms, float32)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -1,6 +1,7 @@
 """Times whole analyses against their baselines: python benchmarks/speed.py [parts] [--device cuda]
 
-It needs R with glmnet and quantreg, the extra [benchmarks], and ../shared/data/rhc.csv.
+It needs R with glmnet and quantreg, the extra [benchmarks], and ../shared/data/rhc.csv. adelie pins an old numpy, so
+install it in an environment of its own, and set ADELIE_PYTHON to that environment's python.
 """
 
 import argparse
@@ -12,6 +13,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+import scale
 import torch
 import workloads
 from workloads import medians
@@ -19,28 +21,59 @@ from workloads import medians
 import torchcal as tc
 
 HERE = Path(__file__).parent
-REPEATS = {"small": 25, "wide": 3, "tall": 3}
+REPEATS = {"small": 25, "wide": 3, "tall": 3, "claims": 3}
+SEARCH_ROWS = (20_000, 200_000)
+ADELIE_PYTHON = os.environ.get("ADELIE_PYTHON", sys.executable)
 
 
-def in_r(task, workload, repeats, *numbers):
-    """The lines that baselines.R prints, by their first word. R gets the regressors already expanded."""
+def baseline(program, workload, repeats, *numbers):
+    """The lines that a baseline prints, by their first word. It gets the regressors already expanded."""
     x = workload.x if workload.features is None else type(workload.features)(workload.features.min_count)(workload.x)
     with tempfile.NamedTemporaryFile() as file:
-        torch.column_stack([workload.treatment, workload.outcome, x]).T.contiguous().numpy().tofile(file.name)
-        command = ["Rscript", HERE / "baselines.R", task, file.name, *map(str, (*x.shape, repeats, *numbers))]
-        lines = subprocess.run(command, check=True, capture_output=True, text=True).stdout.splitlines()
-    return {line.split()[0]: [float(word) for word in line.split()[1:]] for line in lines}
+        workloads.write_for_r(x, workload.treatment, workload.outcome, file.name)
+        command = [*program, file.name, *map(str, (*x.shape, repeats, *numbers))]
+        lines = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout.splitlines()
+    return {words[0]: words[1:] for words in map(str.split, lines) if words}
 
 
-def against_glmnet(name, device):
-    workload = getattr(workloads, name)()
-    theirs = statistics.median(
-        in_r("glmnet", workload, REPEATS[name], workload.cv.n_lambdas, workload.cv.min_ratio)["seconds"]
-    )
-    workload = workload.to(device)
-    ours, plugin = medians(workload.fit, lambda: workload.fit(variance="plugin"), repeats=REPEATS[name] + 2)
-    print(f"{name}: torchcal {ours:.3f} s, glmnet {theirs:.3f} s, {theirs / ours:.1f}x faster")
-    print(f"{name}: the adjusted variance takes {ours / plugin:.3f}x the plug-in one's time")
+def median_seconds(lines):
+    return statistics.median(map(float, lines["seconds"]))
+
+
+def peers(name):
+    """The command of each peer that runs on this workload."""
+    commands = {"glmnet": ["Rscript", HERE / "baselines.R", "glmnet"]}
+    if name == "claims":
+        return commands
+    if subprocess.run([ADELIE_PYTHON, "-c", "import adelie"], capture_output=True, check=False).returncode:
+        print(f"{name}: adelie was not run, since {ADELIE_PYTHON} can't import it. Set ADELIE_PYTHON.")
+        return commands
+    return commands | {"adelie": [ADELIE_PYTHON, HERE / "baseline_adelie.py"]}
+
+
+def against_peers(name, device):
+    workload, repeats = getattr(workloads, name)(), REPEATS[name]
+    grid = workload.cv.n_lambdas, workload.cv.min_ratio
+    theirs = {peer: median_seconds(baseline(line, workload, repeats, *grid)) for peer, line in peers(name).items()}
+    fit = workload.to(device).fit
+    ours, unchecked, plugin = medians(fit, lambda: fit(search=False), lambda: fit(variance="plugin"), repeats=repeats)
+    for peer, took in theirs.items():
+        print(f"{name}: torchcal {ours:.3f} s, {peer} {took:.3f} s, {took / ours:.1f}x faster")
+    print(f"{name}: with the bias check it takes {ours / unchecked:.2f}x the time of search=False ({unchecked:.3f} s)")
+    print(f"{name}: the adjusted variance takes {ours / plugin:.2f}x the plug-in one's time")
+
+
+def search(device):
+    run = scale.Runs(device)
+    searches = [run("tall", search=True, n=n) for n in SEARCH_ROWS]
+    for n, found in zip(SEARCH_ROWS, searches, strict=True):
+        time, memory = scale.ratios(found, run("tall", n=n))
+        print(
+            f"tall, n = {n:,}: search=True {found['seconds']:.2f} s and {found['bytes'] / 1e6:.0f} MB, "
+            f"{time:.1f}x the default's time and {memory:.1f}x its memory"
+        )
+    time, memory = scale.ratios(*reversed(searches))
+    print(f"search=True, ten times the rows: {time:.1f}x the time, {memory:.1f}x the memory")
 
 
 def first_call(device):
@@ -72,7 +105,7 @@ def late(device):
 def sensitivity(device):
     workload = workloads.wide().to(device)
     fit = workload.fit()
-    bounds, effects = medians(lambda: fit.sensitivity(1.5).ate(), workload.fit, repeats=3)
+    bounds, effects = medians(lambda: fit.sensitivity(1.5).ate(), workload.fit, repeats=1)
     print(f"wide: one odds ratio {bounds:.1f} s, fit_effects {effects:.2f} s, {bounds / effects:.1f}x")
 
 
@@ -81,7 +114,7 @@ def quantile(device):
     workload.x = (workload.x - workload.x.mean(0)) / workload.x.std(0, correction=0)
     signs = tau - (workload.outcome < workload.outcome.quantile(tau)).double()
     grid = tc.CrossValidation().grid(float((signs @ workload.x).abs().max()) / len(signs))
-    theirs = in_r("quantreg", workload, 3, tau, *grid)
+    theirs = baseline(["Rscript", HERE / "baselines.R", "quantreg"], workload, 3, tau, *grid)
     x, y, loss = workload.x.to(device), workload.outcome.to(device), tc.nn.CheckLoss(tau)
 
     def run():
@@ -92,9 +125,9 @@ def quantile(device):
         float(loss(x.cpu() @ coef[0, 1:] + coef[0, 0], y.cpu()) + tc.optim.Lasso(lam)(coef))
         for lam, coef in zip(grid, path.coef, strict=True)
     ]
-    took = statistics.median(theirs["seconds"])
+    took = median_seconds(theirs)
     print(f"quantile path: torchcal {ours:.3f} s, quantreg {took:.2f} s, {took / ours:.1f}x faster")
-    gap = np.abs(np.array(objectives) / theirs["objectives"] - 1).max()
+    gap = np.abs(np.array(objectives) / np.array(theirs["objectives"], dtype=float) - 1).max()
     print(f"quantile path: objectives differ by at most {gap:.0e}")
 
 
@@ -116,8 +149,8 @@ def doubleml(device):
     print(f"small: torchcal {ours:.3f} s, DoubleML with Lasso learners {theirs:.2f} s, {theirs / ours:.0f}x faster")
 
 
-PARTS = {name: lambda device, name=name: against_glmnet(name, device) for name in REPEATS} | {
-    part.__name__: part for part in (first_call, late, sensitivity, quantile, doubleml)
+PARTS = {name: lambda device, name=name: against_peers(name, device) for name in REPEATS} | {
+    part.__name__: part for part in (search, first_call, late, sensitivity, quantile, doubleml)
 }
 
 if __name__ == "__main__":

@@ -38,7 +38,7 @@ _SLOW = 0.3
 # A solve that is still slow after this many steps gives up the shortcuts in its curvature.
 _STEPS_WITH_SHORTCUTS = 4
 # Within these multiples of the tolerance, one more step is likely to be the last: for a quadratic loss, and otherwise.
-_LAST_STEP_QUADRATIC, _LAST_STEP = 3e3, 50
+_LAST_STEP_QUADRATIC, _LAST_STEP = 3e3, 20
 # Below this many entries, a pass over every column of a design costs little more than starting one.
 _SMALL_DESIGN = 150_000
 
