@@ -64,7 +64,7 @@ FORMS = [
     uncoalesced,
     scipy.sparse.csc_matrix,
     lambda x: torch.tensor(x).to_sparse_csr(),
-    scipy.sparse.lil_array,
+    scipy.sparse.dok_array,
 ]
 
 
@@ -114,6 +114,30 @@ def test_sparse_and_dense_input_agree(seed):
     assert is_sparse(sparse.fits[0] if isinstance(sparse, tc.SubgroupFit) else sparse)
     for found, expected in zip(read(sparse), read(dense), strict=True):
         assert_same(found, expected, within=1e-3)
+
+
+@pytest.mark.parametrize("form", [uncoalesced, FORMS[5], lambda x: torch.tensor(x).to_sparse(1)])
+def test_the_modules_and_the_solvers_take_a_sparse_tensor(form):
+    x, d = draw(n=300)
+    x, y = (x - 1000 * (np.arange(P) == 3)).clip(-3, 3), torch.tensor(d.y.to_numpy())
+    results = [
+        [
+            tc.optim.solve_path(tc.optim.Objective(tc.nn.GaussianLoss(), v, y), lambdas=[0.02], tolerance=1e-10).coef,
+            tc.optim.QuantileProblem(tc.nn.CheckLoss(0.4), v, y).path([0.02]).coef,
+            tc.nn.Interactions(9)(v),
+        ]
+        for v in (form(x), torch.tensor(x))
+    ]
+    assert results[0][0].count_nonzero() > 5
+    torch.testing.assert_close(*results, atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize("form", [scipy.sparse.csr_array, lambda x: torch.tensor(x[:, 0]).to_sparse()])
+def test_a_sparse_vector_is_a_vector(form):
+    x, d = draw()
+    treatment = form(d[["t"]].to_numpy())
+    options = {"outcome": d.y, "covariates": x[:, :2], "penalty": 0, "search": False}
+    assert_same(tc.fit_effects(treatment=treatment, **options).ate(), tc.fit_effects(treatment=d.t, **options).ate())
 
 
 def test_everything_that_a_fit_offers(tmp_path):

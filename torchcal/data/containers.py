@@ -5,6 +5,7 @@ from typing import Any
 import narwhals as nw
 import numpy as np
 import pandas as pd
+import scipy.sparse
 import torch
 from torch import Tensor
 
@@ -15,11 +16,11 @@ from torchcal.errors import DataError
 def to_numpy(values: Any) -> np.ndarray:
     """An array on the host, in its byte order, from a tensor on any device or anything array-like. Blanks are NaN."""
     if isinstance(values, Tensor):
-        values = values.detach().cpu()
+        values = values.detach().cpu().to_dense()
         return (values.float() if values.dtype == torch.bfloat16 else values).numpy()
     if isinstance(values, np.ma.MaskedArray):
         return np.ma.filled(values.astype(float), np.nan)
-    array = np.asarray(values)
+    array = values.toarray() if scipy.sparse.issparse(values) else np.asarray(values)
     if array.dtype.kind == "O" and array.ndim:
         return np.where(pd.isna(array) | np.vectorize(is_blank, otypes=[bool])(array), np.nan, array)
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))

@@ -6,6 +6,7 @@ from typing import Any
 import narwhals as nw
 import numpy as np
 import pandas as pd
+import scipy.sparse
 from torch import Tensor
 
 from torchcal.data.columns import missing_rows, true_zeros
@@ -22,7 +23,7 @@ def _as_column(values: Any, name: Hashable) -> Any:
 
 def as_frame(table: Any) -> pd.DataFrame | None:
     """A pandas frame for any kind of data frame, and None for anything else."""
-    if isinstance(table, Mapping):
+    if isinstance(table, Mapping) and not scipy.sparse.issparse(table):  # One sparse format is a dict.
         columns = {key: _as_column(values, key) for key, values in table.items()}
         try:
             table = pd.DataFrame(columns)

@@ -32,14 +32,14 @@ class FeatureMap(torch.nn.Module):
     def fit(self, x: Tensor, names: Sequence[str] | None = None) -> Self:
         """Choose the terms from covariates `(n, d)` with these column names."""
         inputs = [f"x{j}" for j in range(x.shape[1])] if names is None else list(names)
-        self.names = inputs + self._choose(x.detach(), inputs)
+        self.names = inputs + self._choose(x.detach().to_dense(), inputs)
         return self
 
     def forward(self, x: Tensor) -> Tensor:
         """Return the covariates `(n, d)` followed by the added terms."""
         if not self.names:
             self.fit(x)
-        columns = x.mT.contiguous()
+        columns = x.to_dense().mT.contiguous()
         return torch.cat([columns, self._terms(columns)]).mT
 
     def get_extra_state(self) -> Tensor:

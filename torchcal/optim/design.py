@@ -9,7 +9,6 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from torchcal.errors import DataError
 from torchcal.optim.blocks import Block, add_at, row_blocks
 from torchcal.optim.dense import TiledBlock, dense_block, is_tiled
 from torchcal.optim.sums import accurate_dtype
@@ -202,17 +201,3 @@ def sum_grams(out: Tensor, pieces: Iterable[tuple[Block, Tensor]], slots: Tensor
         if len(waiting) * (weights.numel() + weights.shape[2] * block.design.entries(block.columns)) >= out.numel():
             flush()
     flush()
-
-
-def as_design(x: Tensor | Design) -> Design:
-    """Wrap regressors `(n, p)`, adding the constant."""
-    if isinstance(x, Design):
-        return x
-    if not isinstance(x, Tensor) or x.ndim != 2 or x.dtype not in (torch.float32, torch.float64):
-        raise DataError("The regressors must be a float32 or float64 tensor of shape (rows, regressors).")
-    if not bool(x.isfinite().all()):
-        raise DataError("The regressors hold NaN or infinity. Drop or fill those rows.")
-    matrix = x.new_ones(1 + x.shape[1], len(x))
-    for block in row_blocks(slice(0, len(x)), 8 * len(matrix), x.device):
-        matrix[1:, block] = x.detach()[block].T
-    return StoredDesign(matrix)

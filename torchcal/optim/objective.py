@@ -12,10 +12,11 @@ from torch import Tensor
 from torchcal.errors import DataError
 from torchcal.nn.losses import GaussianLoss, SmoothLoss, as_columns
 from torchcal.optim.blocks import Block, large_empty
-from torchcal.optim.design import Design, as_design, sum_grams
+from torchcal.optim.design import Design, sum_grams
 from torchcal.optim.gram import Grams
 from torchcal.optim.problem import Cost, Evaluation, Precision
 from torchcal.optim.sums import RowSums
+from torchcal.optim.wrapping import as_design
 from torchcal.precision import precise
 
 # Columns in use are copied out of a design only while the copy is small, absolutely or beside the design.
@@ -46,7 +47,7 @@ class Objective:
 
     Args:
         loss: The loss.
-        x: Regressors `(n, p)`, without a constant. They are used as they are, so standardize them first.
+        x: Regressors `(n, p)`, dense or sparse, without a constant. They are used as they are, so scale them first.
         target: Arms or outcomes, `(n,)` or `(n, outputs)`.
         weight: Weights `(n,)` or `(n, outputs)`, which are not rescaled.
         sample_weight: The weights s `(n,)`, whose scale has no effect.
