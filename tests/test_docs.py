@@ -13,6 +13,7 @@ from support import ROOT, torchrun
 PAGES = [
     page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))] if "```python" in page.read_text()
 ]
+quiet = pytest.mark.filterwarnings("error::torchcal.TorchcalWarning")
 
 
 @pytest.fixture(autouse=True)
@@ -35,22 +36,26 @@ def test_page(page):
     assert "tc" in names
 
 
+@quiet
 def test_nhefs():
     # Hernán and Robins find 3.4 kg by weighting, with a standard error near 0.5.
     assert float(run("nhefs.py")["fit"].ate().estimate) == pytest.approx(3.4, abs=0.5)
 
 
+@quiet
 def test_report(tmp_path):
     run("report.py")
     assert len(pd.read_csv(tmp_path / "report" / "effects.csv")) == 4
     assert len(list((tmp_path / "report").glob("*.png"))) == 3
 
 
+@quiet
 def test_training_loop():
     names = run("training_loop.py")
     torch.testing.assert_close(names["regression"].coef, names["fit"].models["outcome[1]"].coef, atol=1e-5, rtol=0)
 
 
+@quiet
 def test_card_gives_the_table_in_the_docs():
     page = (ROOT / "docs" / "instruments.md").read_text()
     for (specification, method), row in run("card.py")["rows"].items():
@@ -60,6 +65,7 @@ def test_card_gives_the_table_in_the_docs():
         )
 
 
+@quiet
 def test_digits_recovers_the_effect():
     names = run("digits.py")
     blind, seeing = names["blind"], names["seeing"]
