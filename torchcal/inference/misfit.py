@@ -5,7 +5,7 @@ less its weighted mean in the arm.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -25,6 +25,10 @@ from torchcal.study.study import Study
 from torchcal.study.terms import ground, response
 
 _EFFORT = Effort(rows=64, columns=128, bins=16, rounds=2, parents=16, proposals=32, pairs=4, progress=40, ridges=False)
+# A short search finds only part of a shift. So if it found strong terms, and a shift in this range of standard errors,
+# a longer one decides.
+_STRONG, _UNSETTLED = 100.0, (0.4, 1.0)
+_SECOND_EFFORT = replace(_EFFORT, rows=128, bins=32, rounds=6, progress=10)
 _SEARCH = Search(max_factors=3, max_terms=24)
 # A factor's shift rests on a few rows to a level, so it counts only if it is this many times its own noise.
 _LEVELS_EVIDENCE = 3.0
@@ -109,7 +113,7 @@ def _largest(differences: np.ndarray) -> np.ndarray:
     return np.take_along_axis(differences, np.abs(differences).argmax(0)[None], 0)[0]
 
 
-def _finder(study: Study, rows: Tensor, signals: list[Tensor]) -> Finder:
+def _finder(study: Study, rows: Tensor, signals: list[Tensor], effort: Effort = _EFFORT) -> Finder:
     order = study.whole.rows
     cells = Cells.of_arms(study.arm.where(rows, -1)[order], len(study.labels))
     arms = study.member[:, study.targets[-1:] if len(study.labels) == 2 else study.targets].T
@@ -117,15 +121,23 @@ def _finder(study: Study, rows: Tensor, signals: list[Tensor]) -> Finder:
         ground(study, cells),
         torch.cat([arms.to(study.sampling.weight), *(s[None] for s in signals)])[:, order],
         _SEARCH,
-        _EFFORT,
+        effort,
     )
 
 
 def check_estimates(study: Study, weighting: Weighting, probe: Probe) -> list[Finding]:
     """A finding for each of the probe's estimands."""
+    findings, progress = _findings(study, weighting, probe, _EFFORT)
+    if progress > _STRONG and _UNSETTLED[0] < max(abs(finding.misfit.total) for finding in findings) < _UNSETTLED[1]:
+        return _findings(study, weighting, probe, _SECOND_EFFORT)[0]
+    return findings
+
+
+def _findings(study: Study, weighting: Weighting, probe: Probe, effort: Effort) -> tuple[list[Finding], float]:
+    """The findings of one search, and its progress."""
     fitted = study.member[:, study.targets].any(1)
     residual = (probe.response - (probe.prediction * study.member).sum(1)) * fitted
-    finder = _finder(study, fitted, [probe.response * study.observed, residual])
+    finder = _finder(study, fitted, [probe.response * study.observed, residual], effort)
     found = finder.find(response(study, residual, fitted, "gaussian"), range(len(finder.marks)))
     products, units = found.products[1:], finder.units
     values, names = finder.table.multiply(products), [units.name(product) for product in products]
@@ -141,7 +153,7 @@ def check_estimates(study: Study, weighting: Weighting, probe: Probe) -> list[Fi
             rows += [row for factor in levels for row in factor.rows(estimand)]
             due = [(values, _due_to(study, values, estimand, products, shifts)) for values in wild]
             findings.append(Finding(_table(estimand.name, rows), estimand.error, due))
-    return findings
+    return findings, found.progress
 
 
 def _table(name: str, rows: list[tuple[str, float, float]]) -> Misfit:

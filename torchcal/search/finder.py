@@ -61,10 +61,12 @@ class Found:
     Attributes:
         products: The terms, the constant first.
         coef: `(cells, terms)`: each cell's coefficients.
+        progress: How far the terms lowered the search's criterion, in residual variances.
     """
 
     products: list[Product]
     coef: np.ndarray
+    progress: float = 0.0
 
 
 class Finder:
@@ -116,7 +118,7 @@ class Finder:
         grower.grow()
         if self.effort.ridges:
             grower = self._with_ridges(grower, varying)
-        return self._stripped(grower.grown)
+        return replace(self._stripped(grower.grown), progress=grower.progress)
 
     def _columns(self, marks: list[int]) -> Columns:
         usable = np.ones(len(self.bins.x), dtype=bool)

@@ -110,7 +110,7 @@ class Grower:
     ) -> None:
         self.columns, self.response, self.search, self.effort = columns, response, search, effort
         self.products, self.forced = [*base, *start], len(base)
-        self.evidence, self.bent = np.zeros(len(self.products)), set[int]()
+        self.evidence, self.bent, self.progress = np.zeros(len(self.products)), set[int](), 0.0
         self.log_columns = math.log(max(columns.marks.start, 8))
         self.mean = self._average(response.values)
         self.origin = float(link(np.array(self.mean), response.family))
@@ -216,6 +216,7 @@ class Grower:
         self.products, self.evidence = [pool[j] for j in selection.chosen], selection.evidence
         strong = (product for product, size in zip(self.products, self.evidence, strict=True) if size > _BENT)
         self.bent |= {product[0].column for product in strong if len(product) == 1 and self._has_knot(product[0])}
+        self.progress += selection.progress
         if selection.progress:
             self._refit()
         return selection.progress > self.effort.progress
