@@ -8,6 +8,7 @@ nav:
   - Getting started: index.md
   - Guides:
       - data.md
+      - search.md
       - effects.md
       - populations.md
       - modifiers.md

@@ -43,6 +43,12 @@ def test_nhefs():
 
 
 @quiet
+def test_pensions():
+    # On a larger extract of this survey, Chernozhukov and others (2018) find $7,000 to $9,000 with flexible models.
+    names = run("pensions.py")
+    assert 7 < float(names["fit"].ate().estimate) < 9 and not names["fit"].warnings
+
+
 def test_report(tmp_path):
     run("report.py")
     assert len(pd.read_csv(tmp_path / "report" / "effects.csv")) == 4

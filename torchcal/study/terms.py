@@ -164,7 +164,8 @@ def _leverage(finder: Finder, given: Response, model: Found, factors: list[Level
 def _extended(study: Study, basis: Basis, free: dict[str, list[int]], leverage: dict[str, Tensor]) -> Study:
     part, terms = study.whole, basis.module()
     names = terms.names[len(part.regressors.factors) :]
-    remark = f"The search added {len(basis.products)} terms" + f" and {len(basis.scores)} scores" * bool(basis.scores)
+    counts = {"term": len(basis.products), "score": len(basis.scores)}
+    found = " and ".join(f"{count} {kind}{'s' * (count > 1)}" for kind, count in counts.items() if count)
     if names:
         weight, dtype = study.sampling.weight[part.rows], part.regressors.design.dtype
         source = array_source(basis.values().T, weight.device, names)
@@ -175,4 +176,4 @@ def _extended(study: Study, basis: Basis, free: dict[str, list[int]], leverage: 
         regressors = replace(regressors, fallback=regressors.factors)
         part = replace(part, regressors=regressors, stage_factors=factors, leverage=leverage)
     recipe = replace(study.recipe, terms=terms)
-    return replace(study, whole=part, parts=[part], recipe=recipe, remarks=[*study.remarks, remark + "."])
+    return replace(study, whole=part, parts=[part], recipe=recipe, remarks=[*study.remarks, f"The search added {found or 'no terms'}."])
