@@ -106,10 +106,13 @@ ANALYSES = {
 }
 
 
-@pytest.mark.parametrize("seed", range(3 * len(ANALYSES)))
+SEEDS = [seed if seed < len(ANALYSES) else pytest.param(seed, marks=pytest.mark.slow) for seed in range(24)]
+
+
+@pytest.mark.parametrize("seed", SEEDS)
 def test_sparse_and_dense_input_agree(seed):
     (x, d), (analysis, read) = draw(seed), list(ANALYSES.values())[seed % len(ANALYSES)]
-    options = [{}, {"sample_weights": d.w}, {"sample_weights": d.w, "clusters": d.g}][seed // len(ANALYSES)]
+    options = [{"sample_weights": d.w, "clusters": d.g}, {"sample_weights": d.w}, {}][seed // len(ANALYSES)]
     sparse, dense = (analysis(d, covariates=v, penalty=SHORT, **options) for v in (FORMS[seed % len(FORMS)](x), x))
     assert is_sparse(sparse.fits[0] if isinstance(sparse, tc.SubgroupFit) else sparse)
     for found, expected in zip(read(sparse), read(dense), strict=True):
@@ -235,7 +238,9 @@ def test_dense_dummies_have_sparse_products():
 def test_gaps_in_sparse_columns(missing):
     x, d = draw()
     x[::17, 4], x[::29, 3] = np.nan, np.nan
-    frame = sparse_frame(x).astype({"x0": pd.SparseDtype(bool), "x1": pd.SparseDtype(int, 1)})
+    frame = sparse_frame(x).assign(
+        x0=pd.arrays.SparseArray(x[:, 0] > 0), x1=pd.arrays.SparseArray(x[:, 1], fill_value=1)
+    )
     options = {"missing": missing, "sample_weights": d.w, "penalty": 0.02}
     fit = effects(d, covariates=frame, **options)
     assert is_sparse(fit)
