@@ -59,7 +59,7 @@ def test_many_rows_and_few_regressors_give_no_warning_even_on_a_given_grid():
 
 def test_an_early_end_is_reported_only_if_much_is_left_unbalanced():
     data = simulate(1_500, 6)
-    for rare, doubted in ((12, False), (400, True)):
+    for rare, doubted in ((12, False), (150, True)):
         # One treated row has the level, so the fold without it can't be balanced below some penalty.
         flagged = data.index[data["t"] == 0][:rare].append(data.index[data["t"] == 1][:1])
         fit = tc.fit_effects(data.assign(rare=data.index.isin(flagged)), **ROLES)

@@ -6,8 +6,10 @@ from torchcal.errors import OverlapWarning, TorchcalWarning, TuningWarning
 from torchcal.inference.stage import Model
 from torchcal.study.study import Study
 
-# A path that ends while its loss still falls is reported if that could move the estimate by this many standard errors.
+# A path that ends while its loss still falls is reported if the bias could be this many standard errors.
 _DOUBT = 0.5
+# A path that has no next fit is mostly held up by a rare level, and its bias is then far below that bound.
+_DOUBT_IF_FORCED = 1.5
 
 _ENDINGS = {
     "grid": "The best penalty is the grid's smallest for {}, and the held-out loss is still falling fast enough to "
@@ -47,12 +49,14 @@ def _in_doubt(model: Model, models: list[Model], rows: float) -> bool:
     errors e and f it is at most about `√(e f rows)` standard errors. The other model errs by its own shrinkage, and by
     1 / rows for each coefficient. A model with no such partner stands in for it.
     """
-    if model.path is not None and model.path.fold_losses is not None and model.path.selected is None:
-        return model.path.stopped != "grid"
+    assert model.path is not None
+    forced = model.path.stopped != "grid"
+    if model.path.fold_losses is not None and model.path.selected is None:
+        return forced
     own = _shrinkage(model)
     others = [other for other in models if (other.family == "propensity") != (model.family == "propensity")]
     theirs = max((_shrinkage(other) + len(other.support) / rows for other in others), default=own)
-    return own * min(own, theirs) * rows > _DOUBT**2
+    return own * min(own, theirs) * rows > (_DOUBT_IF_FORCED if forced else _DOUBT) ** 2
 
 
 def _shrinkage(model: Model) -> float:
