@@ -14,6 +14,8 @@ from torch.overrides import TorchFunctionMode
 import torchcal as tc
 from torchcal import nn, optim
 from torchcal.optim.design import StreamedDesign
+from torchcal.optim.penalties import ELEMENTWISE
+from torchcal.optim.quadratic import minimize_quadratic
 
 DATA = simulate(300, 5, arms=3)
 X, ARM, Y = torch.tensor(covariates(DATA)), torch.tensor(DATA["t"].to_numpy()), torch.tensor(DATA["y"].to_numpy())
@@ -152,3 +154,11 @@ def test_the_public_solvers_ignore_autocast():
     with torch.autocast("cpu", dtype=torch.bfloat16):
         cast = solutions()
     assert all(map(torch.equal, cast, solutions()))
+
+
+def test_a_curvature_that_rounding_left_indefinite_still_gives_a_step():
+    curvature = np.array([[1, 0, 0], [0, 1, 1 + 1e-5], [0, 1 + 1e-5, 1]]).reshape(1, 1, 3, 1, 3)
+    zeros, gradient, accuracy = np.zeros((1, 1, 3)), -np.ones((1, 1, 3)), np.array([1e-9])
+    arguments = (np.zeros((1, 3)), ELEMENTWISE, accuracy, np.inf, np.array([True]))
+    coef = minimize_quadratic(curvature, zeros + 1e-6, zeros, gradient, *arguments)
+    np.testing.assert_allclose(coef.ravel(), [1, 0.5, 0.5], atol=1e-3)

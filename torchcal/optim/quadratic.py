@@ -7,6 +7,8 @@ from torchcal.optim import kernels
 from torchcal.optim.penalties import CENTERED, ELEMENTWISE
 
 _ROUNDS = 8
+# Rounding in float32 sums can leave the curvature of collinear columns indefinite, by less than this share.
+_RESCUE_RIDGE = 1e-4
 
 
 def penalty_of(coef: np.ndarray, thresholds: np.ndarray, kind: int) -> np.ndarray:
@@ -88,7 +90,11 @@ def _newton_on_support(
         free = np.ones(outputs * size, dtype=bool)
 
     # Host algebra goes through torch, because numpy's BLAS would start a second pool of threads.
-    factor, failed = torch.linalg.cholesky_ex(torch.from_numpy(system.reshape(flat.shape)[np.ix_(free, free)]))
+    matrix = torch.from_numpy(system.reshape(flat.shape)[np.ix_(free, free)])
+    factor, failed = torch.linalg.cholesky_ex(matrix)
+    if failed:
+        matrix.diagonal().mul_(1 + _RESCUE_RIDGE)
+        factor, failed = torch.linalg.cholesky_ex(matrix)
     if failed:
         return
     slope = torch.from_numpy((gradient[:, support] + strengths * unit).ravel()[free])
