@@ -70,7 +70,8 @@ def learned(device, folder):
 def search(device, folder):
     """Each fit function finds a step that the outcome and the treatment have, and its file keeps it."""
     step = DATA.x0 > 0.5
-    data = DATA.assign(y=DATA.y + 8 * step, s=step ^ (DATA.index % 8 == 0))
+    # On a coarse scale the step's place is plain. Between near rivals, float32 may choose another.
+    data = DATA.assign(x0=np.ceil(2 * DATA.x0) / 2, y=DATA.y + 8 * step, s=step ^ (DATA.index % 8 == 0))
     options = {"covariates": ["x0", "x1"], "search": True, "penalty": 0.2, "device": device}
 
     def reopened(fit):

@@ -1,5 +1,6 @@
 """Plots from plain arrays. Each draws on the axes given, or on new ones, and returns them."""
 
+import inspect
 import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -75,14 +76,10 @@ def boxes(groups: dict[Any, np.ndarray], label: str, arms: str, ax: "Axes | None
         fliers = np.r_[ranked[:20][ranked[:20] < low], ranked[-20:][ranked[-20:] > high]]
         statistics.append(dict(zip(("q1", "med", "q3"), middle, strict=True), whislo=low, whishi=high, fliers=fliers))
     flier = {"markersize": 3, "markeredgecolor": _GREY}
-    ax.bxp(
-        statistics,
-        range(len(groups)),
-        widths=0.55,
-        orientation="horizontal",
-        flierprops=flier,
-        medianprops={"color": "C0"},
-    )
+    # matplotlib 3.10 brought orientation, and later releases deprecate vert.
+    recent = "orientation" in inspect.signature(ax.bxp).parameters
+    sideways: dict[str, Any] = {"orientation": "horizontal"} if recent else {"vert": False}
+    ax.bxp(statistics, range(len(groups)), widths=0.55, flierprops=flier, medianprops={"color": "C0"}, **sideways)
     _label_rows(ax, list(groups))
     if log:
         ax.set_xscale("log")
