@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 
+from torchcal.data.intake import take_in
 from torchcal.optim import threads
 from torchcal.optim.dense import DenseBlock, TiledBlock
 
@@ -50,6 +51,12 @@ def test_each_product_is_the_plain_sum(rows, width, count, dtype):
             torch.testing.assert_close(found, expected, rtol=0, atol=30 * rows * torch.finfo(dtype).eps)
 
 
+def test_a_long_float32_sum_of_equal_terms_keeps_its_digits():
+    weights = torch.linspace(0.1, 0.9, 6).unsqueeze(1).repeat(1, 40_000)
+    sums = TiledBlock(torch.ones(1, 40_000)).moments(weights)[:, 0]
+    torch.testing.assert_close(sums, 40_000 * weights[:, 0], rtol=3e-6, atol=0)
+
+
 def test_a_vector_of_the_wrong_length_is_refused():
     with pytest.raises(ValueError, match="needs 5 numbers"):
         TiledBlock(torch.ones(2, 5)).moments(torch.ones(1, 4))
@@ -71,3 +78,15 @@ def test_each_task_runs_once_and_an_error_reaches_the_caller(shared, monkeypatch
     assert (runs == 1).all()
     with pytest.raises(MemoryError):
         threads.in_parallel(kernel, 10, 1, 9)
+
+
+@pytest.mark.parametrize("stored", [True, False])
+@pytest.mark.parametrize("by_column", [True, False])
+@pytest.mark.usefixtures("three_threads")
+def test_rows_are_taken_in_with_their_sums(stored, by_column):
+    rng = np.random.default_rng(0)
+    values, pivot, weight = (torch.from_numpy(rng.normal(size=shape)) for shape in ((600, 19), 19, 600))
+    x, matrix = (values - pivot).T, torch.zeros(20, 610, dtype=torch.float64) if stored else None
+    summary = take_in(values.T.contiguous().T if by_column else values, pivot, weight, matrix, 4)
+    torch.testing.assert_close(summary, torch.stack([x @ weight, x.square() @ weight, -x.amin(1), x.amax(1)]))
+    assert matrix is None or torch.equal(matrix, torch.nn.functional.pad(x, (4, 6, 1, 0)))

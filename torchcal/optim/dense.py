@@ -1,6 +1,7 @@
 """The products of a block that is held as a dense matrix."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -76,6 +77,10 @@ class TiledBlock(Block):
         self._memory = matrix.as_strided([stride * (width - 1) + length], [1]).numpy(force=True)
         self._starts = self.rows.start + stride * np.arange(width)[slice(None) if columns is None else columns]
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Otherwise each block of a copied objective would take its own copy of the whole matrix.
+        return TiledBlock, (self.matrix, self.columns, self.rows)
+
     def dense(self) -> Tensor:
         return self.matrix[slice(None) if self.columns is None else torch.from_numpy(self.columns), self.rows]
 
@@ -110,12 +115,18 @@ class TiledBlock(Block):
         own, labels = _checked(weights, self.height), _checked(groups, self.height)
         order = np.argsort(labels.astype(np.min_scalar_type(count)), kind="stable")
         bounds = [0, *np.bincount(labels, minlength=count).cumsum().tolist()]
+        shares = [(0, bounds[group], bounds[group + 1]) for group in range(count)]
         total = np.zeros((count, len(own), len(self._starts), len(self._starts)))
-        self._add_grams(total, self._starts[None], own[None], order, [(0, *bounds[g : g + 2]) for g in range(count)])
+        self._add_grams(total, self._starts[None], own[None], order, shares)
         return torch.from_numpy(total).to(weights.dtype)
 
     def _add_grams(
-        self, out: np.ndarray, starts: np.ndarray, weights: np.ndarray, order: np.ndarray, shares: list[tuple[int, ...]]
+        self,
+        out: np.ndarray,
+        starts: np.ndarray,
+        weights: np.ndarray,
+        order: np.ndarray,
+        shares: list[tuple[int, int, int]],
     ) -> None:
         """Add to each of `out` the matrices of one of the `shares`, which are tasks for `tiles.grams`."""
         rows = sum(stop - start for _, start, stop in shares)

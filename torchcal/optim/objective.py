@@ -106,6 +106,7 @@ class Objective:
         self._summarize(curved, linear, constant)
         self._columns: np.ndarray | None = None
         self._pieces: list[_Piece] = []
+        self._wholes: dict[int, Block] = {}
         self._narrow = False
         self._grams = None
         if type(loss) is GaussianLoss and folds is not None and Grams.pay(self.batch, self.outputs, self.width):
@@ -140,7 +141,7 @@ class Objective:
         first = copy.copy(self)
         for name in ("_members", "_curved", "_linear", "_mass", "constant", "floor", "_kept", "_left_out"):
             setattr(first, name, getattr(self, name)[:1])
-        first.batch, first._columns, first._pieces = 1, None, []
+        first.batch, first._columns, first._pieces, first._wholes = 1, None, [], {}
         first._grams = self._grams and Grams(self._grams.matrices[:1])
         return first
 
@@ -173,6 +174,13 @@ class Objective:
             chosen = design.block(span, columns) if self._narrow else None
             self._pieces.append(_Piece(span, chosen, weights, self._target[span]))
 
+    def _whole(self, span: slice) -> Block:
+        """A span's block of all the columns. It is kept if that takes no room."""
+        block = self._wholes.get(span.start) or self._design.block(span)
+        if self._design.selects_in_place:
+            self._wholes[span.start] = block
+        return block
+
     def evaluate(self, coef: np.ndarray, columns: np.ndarray, *, everywhere: bool) -> Evaluation:
         """Evaluate `coef`, the coefficients of `columns`, with the gradient on those columns or `everywhere`."""
         if self._grams is None:
@@ -199,15 +207,12 @@ class Objective:
         slopes = self._tensor(flat, design.dtype)
         total = None
         for span, chosen, weights, target in self._pieces:
-            whole = design.block(span) if everywhere or chosen is None else chosen
+            whole = self._whole(span) if everywhere or chosen is None else chosen
             predictor = (whole if chosen is None else chosen).predict(slopes).to(design.accurate)
             value, mean = self.loss.cumulant(predictor.view(batch, self.outputs, -1).mT, target)
             gradient = whole.moments((mean.mT * weights).flatten(0, 1).to(design.dtype))
-            values = (
-                (value.mT.flatten(1) @ weights.flatten(1).T)
-                if value.shape[-1] == weights.shape[1]
-                else (value.sum(-1) @ weights[:, 0].T)
-            )
+            value = value.mT if value.shape[-1] == weights.shape[1] else value.mT.sum(1)
+            values = value.flatten(1) @ weights.flatten(1).T
             part = torch.cat([values.diagonal(), values[:, 0], gradient.flatten()])
             total = part if total is None else total.add_(part)
         if total is None:

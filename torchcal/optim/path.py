@@ -15,6 +15,7 @@ from torchcal.nn.models import LinearModel
 from torchcal.optim.objective import Objective
 from torchcal.optim.penalties import Lasso
 from torchcal.optim.scoring import FisherScoring, SolverResult
+from torchcal.precision import precise
 
 # An extended path ends at this share of λ_max, which a final fit at the default tolerance still resolves to 1%.
 _DEEPEST_RATIO = 1e-5
@@ -222,6 +223,7 @@ def host_tensor(values: Any) -> Tensor:
     return torch.from_numpy(np.array(values, dtype=np.float64))
 
 
+@precise
 def solve_path(
     objective: Objective,
     penalty: Lasso | None = None,
@@ -239,6 +241,7 @@ def solve_path(
     return solver.walk(grid)
 
 
+@precise
 def cross_validate(
     objective: Objective, penalty: Lasso | None = None, cv: CrossValidation | None = None, *, tolerance: float = 1e-7
 ) -> Path:

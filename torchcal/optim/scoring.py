@@ -141,11 +141,11 @@ class FisherScoring(torch.optim.Optimizer):
             pass
         return result
 
+    @precise
     def step(self, closure: Objective) -> SolverResult:  # type: ignore[override]
         """Take one scoring step, unless the coefficients are optimal already."""
         return self._advance(closure, lambda: True)
 
-    @precise
     @torch.inference_mode()
     def _advance(self, objective: Objective, enough: Callable[[], bool] = lambda: False) -> SolverResult:
         """Step until the solve is over, or has gone far `enough`. The parameter is read and written once."""
@@ -193,7 +193,7 @@ class FisherScoring(torch.optim.Optimizer):
 
     def _write(self, coef: np.ndarray) -> None:
         parameter = self.param_groups[0]["params"][0]
-        rounded = torch.from_numpy(coef).to(parameter.dtype, copy=True).view(parameter.shape)
+        rounded = torch.from_numpy(coef.reshape(parameter.shape).copy()).to(parameter.dtype)
         parameter.copy_(rounded)
         self._written = rounded.numpy()
 
@@ -243,8 +243,9 @@ class FisherScoring(torch.optim.Optimizer):
 
     def _mend_model(self, space: Workspace, length: np.ndarray, step: np.ndarray, change: np.ndarray) -> None:
         """Fit the damping to a step's `length`, and the curvature to the `change` that it made in the gradient."""
-        raised = np.minimum(10 * space.damping + _LEAST_DAMPING, _MOST_DAMPING)
-        space.damping = np.where(length < _SHORT_STEP, raised, 0.1 * space.damping)
+        damping, space.damping = space.damping, 0.1 * space.damping
+        for b in (length < _SHORT_STEP).nonzero()[0]:
+            space.damping[b] = min(10 * damping[b] + _LEAST_DAMPING, _MOST_DAMPING)
         # A curvature that was not summed over the rows comes from Gram matrices, and is exact.
         curvature = space.curvature if space.objective.cost.rows else None
         if self.param_groups[0]["curvature"] == "observed" and curvature is not None:

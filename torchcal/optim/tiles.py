@@ -9,26 +9,30 @@ no bounds.
 """
 
 import platform
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
-import numba
+import numba.extending
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, codegen
-from numba.extending import intrinsic
 
 from torchcal.optim.compiling import compiled
 
-_FEATURES = codegen.get_host_cpu_features() if numba.config.CPU_FEATURES is None else numba.config.CPU_FEATURES
+_CONFIG: Any = numba.config
+_FEATURES = codegen.get_host_cpu_features() if _CONFIG.CPU_FEATURES is None else _CONFIG.CPU_FEATURES
 _VECTOR_BYTES = 64 if "+avx512f" in _FEATURES else 32 if "+avx" in _FEATURES else 16
 # A tile has one register for each pair of TALL vectors and WIDE columns. Six is a whole sample and five folds.
 TALL = 6
 WIDE = 4 if _VECTOR_BYTES == 64 or platform.machine().lower() in ("arm64", "aarch64") else 2
 # The bytes of each column that are worked on at once, so that what is read again is still in the cache.
 _CHUNK_BYTES, _LONG_CHUNK_BYTES = 2048, 65536
+# The rows that are summed in float32 before the sum goes on in float64. The errors of equal terms don't cancel.
+_FLOAT32_RUN = 1024
 PREDICTED_ROWS = 512
 _FUSED = ("contract",)
+# It drops a function's first argument, which its own annotations don't say.
+intrinsic: Callable[[Any], Callable[..., None]] = numba.extending.intrinsic
 
 
 class _Vectors:
@@ -149,13 +153,15 @@ def moments(first: int, last: int, x: np.ndarray, starts: np.ndarray, weights: n
     for q in range(count):
         own[q] = q * rows
     chunk = _LONG_CHUNK_BYTES // weights.itemsize
-    for row in range(0, rows, chunk):
+    run = chunk if weights.itemsize == 8 else _FLOAT32_RUN
+    for start in range(0, rows, chunk):
         for j in range(first * WIDE, last * WIDE, WIDE):
             for q in range(0, count, TALL):
-                _dots((weights, own, q, row), (x, starts, j, row), min(chunk, rows - row), tile)
-                for a in range(min(TALL, count - q)):
-                    for b in range(min(WIDE, len(starts) - j)):
-                        out[q + a, j + b] += tile[a, b]
+                for row in range(start, min(start + chunk, rows), run):
+                    _dots((weights, own, q, row), (x, starts, j, row), min(run, rows - row), tile)
+                    for a in range(min(TALL, count - q)):
+                        for b in range(min(WIDE, len(starts) - j)):
+                            out[q + a, j + b] += tile[a, b]
 
 
 @compiled
