@@ -60,7 +60,8 @@ class Runs:
         if key not in self.known:
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
                 with_gram = (name, dtype) == ("births", torch.float64)
-                self.known[key] = pool.submit(measure, name, arguments, self.device, options, with_gram).result()
+                settings = {"dtype": dtype, "search": search}
+                self.known[key] = pool.submit(measure, name, arguments, self.device, settings, with_gram).result()
         return self.known[key]
 
 
