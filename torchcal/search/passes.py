@@ -18,8 +18,8 @@ def sort_into_bins(x: Tensor, held: Tensor, edges: np.ndarray, starts: np.ndarra
     """
     count = int(starts[-1])
     if x.is_cpu:
-        rows, offsets = torch.empty(x.shape, dtype=torch.int32), torch.full((count + 1,), x.numel(), dtype=torch.int32)
-        totals, own_edges = torch.zeros(count, dtype=torch.float64), torch.from_numpy(edges).to(x)
+        rows, offsets = x.new_empty(x.shape, dtype=torch.int32), x.new_full((count + 1,), x.numel(), dtype=torch.int32)
+        totals, own_edges = x.new_zeros(count, dtype=torch.float64), torch.from_numpy(edges).to(x)
         arrays = (tensor.contiguous().numpy() for tensor in (x, held, own_edges, rows, offsets, totals))
         in_parallel(_counting_sort, len(x), _WORK * x.numel(), starts, *arrays)
         return rows.flatten(), offsets, totals.float()
