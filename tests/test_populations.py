@@ -253,7 +253,9 @@ def test_the_offer_is_not_made_where_it_cannot_be_taken():
     data["t"] = np.random.default_rng(0).binomial(1, special.expit(6 * data["x0"]))
     survey = data.assign(y=data["y"].where(data["t"] == 1)).drop(columns="t")
     messages = overlap_warnings(tc.fit_mean, survey, outcome="y", search=False)
-    assert messages and not any("target=" in message for message in messages)
+    heavy = {"sample_weights": 1 + 500 * (data.index == 0), "penalty": 1e3, "search": False}
+    blamed = [m for m in overlap_warnings(tc.fit_effects, simulate(1000, 3), **ROLES, **heavy) if "sample_weights" in m]
+    assert messages and blamed and not any("target=" in message for message in messages + blamed)
 
 
 @pytest.mark.parametrize("population", ["sample", "target", "overlap"])

@@ -89,6 +89,14 @@ def test_the_joint_test_the_predictions_and_the_band_follow_from_the_coefficient
     pyplot.close("all")
 
 
+def test_a_column_named_like_a_level_is_not_taken_for_it():
+    data = modified().rename(columns={"x2": "site[west]"})
+    fit = tc.fit_effects(data, **OPTIONS | {"covariates": ["x0", "site", "site[west]"], "penalty": 0.05})
+    with pytest.raises(tc.DataError, match="named like a level of 'site'"):
+        fit.projection(["site"])
+    assert_same(*(fit.projection(["site[west]"], given).coefficients() for given in (None, data)))
+
+
 def test_a_slope_that_rests_on_a_few_rows_warns(fit):
     rare = pd.DataFrame({"rare": np.arange(500) < 12})
     with pytest.warns(tc.OverlapWarning, match="slope of 'rare' rests on"):

@@ -161,6 +161,11 @@ def _own_covariates(study: Study, given: Any) -> pd.DataFrame:
         if column is None or column.levels is None:
             frame[key] = read(key, [str(key)])[:, 0]
         else:
-            codes = read(key, [f"{key}[{level}]" for level in column.levels]).argmax(1)
+            dummies = [f"{key}[{level}]" for level in column.levels]
+            if taken := [name for name in dummies if name in columns]:
+                raise DataError(
+                    f"The covariate {taken[0]!r} is named like a level of {key!r}. Pass the frame as data=."
+                )
+            codes = read(key, dummies).argmax(1)
             frame[key] = pd.Categorical.from_codes(codes, pd.Index(column.levels, dtype=object), column.ordered)
     return pd.DataFrame(frame)

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcal.analyses.judgement.weights import SAMPLE_WEIGHTS_REMEDY
 from torchcal.errors import OverlapWarning, TorchcalWarning
 from torchcal.inference.weighting import Weighting
 from torchcal.study.study import Study
@@ -53,7 +54,11 @@ def offering_overlap(study: Study, concerns: list[TorchcalWarning]) -> list[Torc
     )
     which = "either" if len(study.arms) == 2 else "any"
     offer = f"target='overlap'{instead} gives the effect among those who could have had {which} arm."
-    return [OverlapWarning(f"{item} {offer}") if isinstance(item, OverlapWarning) else item for item in concerns]
+    return [OverlapWarning(f"{item} {offer}") if _about_overlap(item) else item for item in concerns]
+
+
+def _about_overlap(concern: TorchcalWarning) -> bool:
+    return isinstance(concern, OverlapWarning) and not str(concern).endswith(SAMPLE_WEIGHTS_REMEDY)
 
 
 def _log_odds(study: Study, weighting: Weighting) -> dict[int, Tensor]:

@@ -12,6 +12,8 @@ from torchcal.study.study import Study
 _LARGE_DIFFERENCE = 0.25
 _SMALLEST_EFFECTIVE_SHARE = 0.1
 _LARGEST_WEIGHT_SHARE = 0.1
+# How a warning ends if the sample weights are at fault, which no other population mends.
+SAMPLE_WEIGHTS_REMEDY = "Check sample_weights, or trim the largest."
 
 
 def balance_cautions(table: BalanceTable, shared: int, folds: int, tilted: bool) -> list[str]:
@@ -47,7 +49,7 @@ def unseen_weight_concerns(study: Study) -> list[TorchcalWarning]:
     share = float(study.sums.maximum((weight * ~study.observed).max()) / total)
     text = (
         f"Extreme weights: one row that has no outcome has {share:.0%} of the population's weight, so the estimate "
-        "rests on the prediction for it, and intervals may be too narrow. Check sample_weights, or trim the largest."
+        f"rests on the prediction for it, and intervals may be too narrow. {SAMPLE_WEIGHTS_REMEDY}"
     )
     return [OverlapWarning(text)] if _dominates(share, n) else []
 
@@ -60,5 +62,5 @@ def _dominates(share: float, n: float) -> bool:
 def _remedy(n: float, size: float, effective: float) -> str:
     """For whichever weights cost more of an arm's rows: the sample weights leave `size`, and both leave `effective`."""
     if size / n < effective / size:
-        return f"The sample weights alone make them count as {size:,.0f}. Check sample_weights, or trim the largest."
+        return f"The sample weights alone make them count as {size:,.0f}. {SAMPLE_WEIGHTS_REMEDY}"
     return "Try a larger penalty or among=, or keep only the rows where the arms overlap."
