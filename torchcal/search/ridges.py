@@ -34,7 +34,7 @@ def ridges(bins: Bins, width: int, products: list[Product], coef: np.ndarray, kn
     used = np.flatnonzero(tiled.any(0) | tiled.any(1))
     if not len(used):
         return known[:0]
-    slopes = torch.stack([_slope(bins, j, np.flatnonzero(uses[:, j]), products, coef) for j in used])
+    slopes = torch.stack([_slope(bins, j, np.flatnonzero(uses[:, j]), products, coef) for j in used.tolist()])
     slopes = torch.cat([slopes, torch.ones_like(slopes[:1])])
     moments = bins.sums.total(slopes @ slopes.T)
     covariance = moments[:-1, :-1] - np.outer(moments[-1, :-1], moments[-1, :-1]) / moments[-1, -1]

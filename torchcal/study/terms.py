@@ -156,7 +156,7 @@ def _level_effects(finder: Finder, given: Response, model: Found) -> dict[Levels
 
 def _leverage(finder: Finder, given: Response, model: Found, factors: list[Levels]) -> Tensor:
     """How far each row's response has drawn the scores towards itself. The variance allows for that."""
-    spent = DEGREES * (len(model.products) - 1) / max(finder.sums.total(given.weight.count_nonzero()), 1)
+    spent = DEGREES * (len(model.products) - 1) / max(int(finder.sums.total(given.weight.count_nonzero())), 1)
     shares = [torch.full_like(given.weight, spent), *(factor.leverage(given.weight, finder.sums) for factor in factors)]
     return torch.stack(shares).sum(0).clamp(max=1)
 
