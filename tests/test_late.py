@@ -120,7 +120,7 @@ def test_the_robust_set_inverts_the_test_in_each_of_its_shapes():
         ("t = x0", "treatment 't' has 800 values"),
         ("t = 0", "'z' never moves the treatment 't'"),
         ("z = 1", "instrument 'z' has only the value 1"),
-        ("y = y / (x0 > 0)", "'y' has .* infinite"),
+        ("y = y / (x0 + abs(x0))", "'y' has .* infinite"),
     ],
 )
 def test_bad_columns_are_named(change, message):

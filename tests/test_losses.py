@@ -40,6 +40,7 @@ def test_float32(name):
     assert float(value) == pytest.approx(float(loss(predictors(outputs), target)), rel=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:Guards may run slower")  # torch says so on Python 3.13.0.
 def test_every_loss_compiles_as_one_graph():
     def total(etas):
         return torch.stack([loss(eta, target) for (loss, target, _), eta in zip(CASES.values(), etas, strict=True)])

@@ -1,6 +1,7 @@
 """Row blocks, float32, memory-mapped input, devices and interruption."""
 
 import _thread
+import signal
 import threading
 
 import numpy as np
@@ -134,7 +135,9 @@ def test_a_memory_mapped_array_is_read_in_blocks(tmp_path, monkeypatch):
     np.testing.assert_allclose(tc.load(tmp_path / "fit").balance(1).tidy(), fit.balance(1).tidy(), atol=1e-12)
 
 
-def test_an_interrupt_stops_a_fit_at_its_next_step(monkeypatch):
+def test_an_interrupt_stops_a_fit_at_its_next_step(monkeypatch, request):
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell's background job ignores it.
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, handler))
     steps, advance = [], tc.optim.FisherScoring._minimize_model
 
     def counted(*arguments):
