@@ -13,6 +13,7 @@ from saved_fits import FIXTURES, KINDS, figures, make
 from support import simulate
 
 import torchcal as tc
+from torchcal.storage.layout import RECORDS
 
 ROLES = {"outcome": "y", "treatment": "t"}
 
@@ -37,6 +38,17 @@ def test_round_trips(kind, tmp_path):
 def test_version_1_files_still_open(kind):
     expected = json.loads((FIXTURES / "version1.json").read_text())[kind]
     assert figures(tc.load(FIXTURES / f"version1-{kind}.pt")) == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize("kind", KINDS[2])
+def test_version_2_files_still_open(kind):
+    expected = json.loads((FIXTURES / "version2.json").read_text())[kind]
+    assert figures(tc.load(FIXTURES / f"version2-{kind}.pt")) == pytest.approx(expected, abs=1e-4)
+
+
+def test_the_version_2_files_have_every_record_but_a_process_groups():
+    found = {record["kind"] for path in FIXTURES.glob("version2-*.pt") for record in torch.load(path)["records"]}
+    assert RECORDS.keys() - found == {"estimates"}
 
 
 INDEXES = [
