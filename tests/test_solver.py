@@ -1,7 +1,6 @@
 """FisherScoring, paths and cross-validation, against cvxpy and direct computation."""
 
 import copy
-import os
 import subprocess
 import sys
 
@@ -186,14 +185,14 @@ def test_folds_are_even_within_each_arm():
 
 
 def test_works_where_compiled_code_cannot_be_cached():
-    # With only the locator for zipped packages, numba finds no place for a cache, as on a read-only installation.
+    # With no locators, numba finds no place for a cache, as on a read-only installation.
     code = (
+        "from numba.core.caching import CacheImpl; CacheImpl._locator_classes = [];"
         "import numpy as np; from torchcal.optim import kernels, quadratic;"
         "assert type(kernels.penalty_values._cache).__name__ == 'NullCache';"
         "assert quadratic.penalty_of(-np.ones((1, 1, 2)), np.ones(2), 0) == 2"
     )
-    environment = os.environ | {"NUMBA_CACHE_LOCATOR_CLASSES": "ZipCacheLocator"}
-    assert subprocess.run([sys.executable, "-c", code], env=environment, check=False).returncode == 0
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 
 def test_proximal_adam_reaches_the_exact_zeros_of_the_group_lasso():
