@@ -3,6 +3,7 @@
 import importlib.util
 import io
 import sys
+from dataclasses import replace
 
 import numba
 import numpy as np
@@ -109,6 +110,18 @@ def test_a_stall_on_rounding_is_not_blamed_on_overlap(options, monkeypatch):
     with pytest.raises(tc.ConvergenceError, match=r"stalled.*rounding.*float64") as caught:
         tc.fit_effects(DATA, **ROLES, **options, dtype=torch.float32)
     assert not isinstance(caught.value, tc.OverlapError) and "overlap" not in str(caught.value)
+
+
+def test_a_stall_at_the_best_penalty_falls_back_to_a_larger_one_and_warns(monkeypatch):
+    solve = optim.FisherScoring.solve
+
+    def stalling(self, objective):
+        result = solve(self, objective)
+        return replace(result, status="max_steps") if 0 < self.penalty.lam < 0.2 else result
+
+    monkeypatch.setattr(optim.FisherScoring, "solve", stalling)
+    with pytest.warns(tc.TuningWarning, match="did not converge at the next penalty"):
+        assert (tc.fit_effects(DATA, **ROLES).penalties()["penalty"].filter(like="outcome") >= 0.2).all()
 
 
 class DeterministicCuda(TorchFunctionMode):

@@ -39,6 +39,13 @@ def only(penalty: Lasso, selected: np.ndarray | np.bool_ | bool = False) -> Lass
     return replace(penalty, lam=0.0, factors=np.where(selected | (np.asarray(penalty.factors) == 0), 0.0, np.inf))
 
 
+def _ended_at(path: Path, index: int, status: str) -> Path:
+    """A path whose solve at `index` fell short of the final tolerance. It is then judged like any that ends early."""
+    assert path.fold_losses is not None
+    kept = {name: getattr(path, name)[:index] for name in ("lambdas", "coef", "kkt_residuals", "fold_losses")}
+    return replace(path, **kept, stopped=status)
+
+
 class Solve:
     """One objective under one kind of penalty. A solution is its coefficients, λ, KKT residual and path."""
 
@@ -72,7 +79,7 @@ class Solve:
             coef, residual, status = self._finish(path.coef[index], replace(self.penalty, lam=lam))
             if status == "converged":
                 return coef, lam, residual, replace(path, selected=index)
-            self._require_run_off(coef, status)
+            path = _ended_at(path, index, "unbounded" if self._has_run_off(coef) else status)
         # No penalty could be compared, so no penalized regressor is used.
         solver = self._solver(self.whole)
         coef, residual, status = self._finish(solver.coef, only(self.penalty))
