@@ -82,13 +82,15 @@ def search(device, folder):
 
     effects = reopened(tc.fit_effects(data, **ROLES, **options | FRAME))
     assert any(name.startswith(("x0 >", "x0 <")) for name in effects.terms.names)
+    misfit = tc.fit_effects(data, **ROLES, **options | {"search": False}).misfit()
     return [
         effects.ate().tidy(),
         reopened(tc.fit_late(data, **ROLES, instrument="z", **options)).late().tidy(),
         reopened(tc.fit_mean(data.assign(y=data.y.where(data.t == 1)), outcome="y", **options)).mean().tidy(),
         reopened(tc.fit_propensity(data, treatment="s", **options)).predict(data.head()),
         reopened(tc.fit_subgroups(data, by="site", **ROLES, **options)).differences().tidy(),
-        tc.fit_effects(data, **ROLES, **options | {"search": False}).misfit()[["imbalance", "shift"]],
+        misfit["imbalance"].abs(),  # A step and its complement tie, and differ in this sign alone.
+        misfit["shift"],
     ]
 
 
