@@ -168,6 +168,16 @@ def test_sharp_bounds_for_a_binary_outcome_are_the_closed_form_in_each_cell(arms
     assert "sharp if the outcome model is right" in " ".join(repr(bounds).split())
 
 
+def test_a_row_does_not_choose_its_own_quantile():
+    """Each arm has 21 events in 100 rows: above the threshold of 0.205, but below it once an event is left out."""
+    t, ratio = np.arange(200) % 2, 1 / 0.205 - 1
+    options = {"covariates": np.random.default_rng(0).normal(size=(200, 1)), "penalty": 1e3, "search": False}
+    fit = tc.fit_effects(outcome=np.arange(200) < 42, treatment=t, **options)
+    # The events then have the weight Λ in the mean model, and the other rows 1 / Λ.
+    others = 1 - (1 - 0.21 * ratio / (0.21 * ratio + 0.79 / ratio)) / ratio
+    assert fit.sensitivity(ratio, sharp=True).means()["upper"].tolist() == pytest.approx([(0.21 + others) / 2] * 2)
+
+
 def test_sharp_bounds_are_narrower_and_need_a_binary_outcome():
     data = simulate(3000, 3)
     with pytest.raises(tc.DataError, match="0 and 1 only"):

@@ -17,8 +17,10 @@ STUDIES = papers.STUDIES | unfinished.STUDIES | extensions.STUDIES | questions.S
 
 
 def documented_runs(study, design):
+    if study is questions.sharp_bounds:
+        return 20 if design["n"] == 40_000 else 200
     if study in questions.STUDIES:
-        return 20 if design.get("n") == 40_000 else 300
+        return 300
     if study is extensions.learned:
         return 100 if design["design"] == "linear" else 200
     return 1_000 if study is extensions.weak_instrument else 500

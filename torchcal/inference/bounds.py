@@ -12,7 +12,7 @@ from torch import Tensor
 from torchcal.inference.influence import Augmented
 from torchcal.inference.regression import Regression, regress, version_weights
 from torchcal.inference.stage import Model, Stage
-from torchcal.inference.variance import adjusted_correction
+from torchcal.inference.variance import adjusted_correction, left_out_residuals
 from torchcal.nn import CheckLoss
 from torchcal.study.study import Study
 
@@ -40,7 +40,7 @@ def fit_bound(study: Study, ratio: Tensor, point: Augmented, odds_ratio: float, 
     check = CheckLoss((odds_ratio if sign > 0 else 1) / (odds_ratio + 1))
     gap, tag = sign * (odds_ratio - 1 / odds_ratio), f", {'upper' if sign > 0 else 'lower'} bound at {odds_ratio:g}"
     if sharp:
-        quantiles, penalties = _binary_quantiles(study, ratio, point, check.quantile), np.zeros((arms, arms))
+        quantiles, penalties = _binary_quantiles(study, ratio, check.quantile), np.zeros((arms, arms))
     else:
         quantiles, penalties = _fit_quantiles(study, ratio, check.quantile, tag)
 
@@ -79,11 +79,17 @@ def is_binary(study: Study) -> bool:
     return bool(((study.outcome == 0) | (study.outcome == 1)).all())
 
 
-def _binary_quantiles(study: Study, ratio: Tensor, point: Augmented, quantile: float) -> Regression:
-    """The quantiles of a 0/1 outcome: 1 where the point fit's probability exceeds `1 − quantile`, and otherwise 0."""
-    assert study.outcome is not None
-    own = study.outcome.unsqueeze(1) - point.residuals(ratio)
-    cross, own = ((chance > 1 - quantile).to(ratio.dtype) for chance in (point.prediction, own))
+def _binary_quantiles(study: Study, ratio: Tensor, quantile: float) -> Regression:
+    """The quantiles of a 0/1 outcome: 1 where its fitted probability exceeds `1 − quantile`, and otherwise 0.
+
+    A row's own probability leaves the row out. Otherwise a surprising outcome would pull it across the threshold, and
+    escape the large weight that it is due, which narrows both the bounds and their intervals.
+    """
+    assert study.outcome is not None and study.outcome_info is not None
+    outcome = study.outcome.unsqueeze(1)
+    fit = regress(study, "outcome", outcome, study.outcome_info.family, ratio)
+    own = outcome - left_out_residuals(study, fit, outcome - fit.own)
+    cross, own = ((chance > 1 - quantile).to(ratio.dtype) for chance in (fit.cross, own))
     return Regression(ratio, cross, own)
 
 

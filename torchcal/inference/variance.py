@@ -52,6 +52,16 @@ def adjusted_correction(
     return result
 
 
+def left_out_residuals(study: Study, regression: Regression, residual: Tensor) -> Tensor:
+    """Each `residual` `(n, K)` as it would be if its row, or its cluster, were left out of the regression."""
+    result = study.zeros()
+    for fit in regression.fits:
+        rows = fit.part.rows[fit.part.span(fit.arm)]
+        at = rows.unsqueeze(1), rows.new_tensor(study.others(fit.arm))
+        result[at] = _ArmRows(study, fit, rows, regression.weight[at], regression.own[at]).left_out(residual[at])
+    return result
+
+
 def _group_ridge(fit: ArmFit, curvature: np.ndarray, n: float) -> np.ndarray:
     """What a group Lasso across the arms adds to one arm's H.
 
