@@ -176,4 +176,10 @@ def _extended(study: Study, basis: Basis, free: dict[str, list[int]], leverage: 
         regressors = replace(regressors, fallback=regressors.factors)
         part = replace(part, regressors=regressors, stage_factors=factors, leverage=leverage)
     recipe = replace(study.recipe, terms=terms)
-    return replace(study, whole=part, parts=[part], recipe=recipe, remarks=[*study.remarks, f"The search added {found or 'no terms'}."])
+    return replace(
+        study,
+        whole=part,
+        parts=[part],
+        recipe=recipe,
+        remarks=[*study.remarks, f"The search added {found or 'no terms'}."],
+    )
