@@ -1,7 +1,7 @@
 """Adds the terms that a search finds to a study's regressors.
 
 Every term is penalized, like the covariates. A penalty would shrink the strong ones, and so bias the estimate, while
-freeing them would let each arm fit their noise. So the search's own prediction, fitted on all the arms together, joins
+freeing them would lengthen the interval. So the search's own prediction, fitted on all the arms together, joins
 them as one more regressor, the score, and that alone is free in the outcome models.
 """
 
