@@ -12,6 +12,7 @@ from torch import Tensor
 from torchcal.errors import DataError
 from torchcal.nn.losses import GaussianLoss, SmoothLoss, as_columns
 from torchcal.optim.blocks import Block, large_empty
+from torchcal.optim.dense import dense_block
 from torchcal.optim.design import Design, sum_grams
 from torchcal.optim.gram import Grams
 from torchcal.optim.problem import Cost, Evaluation, Precision
@@ -212,7 +213,7 @@ class Objective:
             value, mean = self.loss.cumulant(predictor.view(batch, self.outputs, -1).mT, target)
             gradient = whole.moments((mean.mT * weights).flatten(0, 1).to(design.dtype))
             value = value.mT if value.shape[-1] == weights.shape[1] else value.mT.sum(1)
-            values = value.flatten(1) @ weights.flatten(1).T
+            values = dense_block(weights.flatten(1)).moments(value.flatten(1))
             part = torch.cat([values.diagonal(), values[:, 0], gradient.flatten()])
             total = part if total is None else total.add_(part)
         if total is None:
