@@ -10,6 +10,8 @@ import torch
 from matplotlib import pyplot
 from support import ROOT, torchrun
 
+import torchcal as tc
+
 PAGES = [
     page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))] if "```python" in page.read_text()
 ]
@@ -47,6 +49,9 @@ def test_pensions():
     # On a larger extract of this survey, Chernozhukov and others (2018) find $7,000 to $9,000 with flexible models.
     names = run("pensions.py")
     assert 7 < float(names["fit"].ate().estimate) < 9 and not names["fit"].warnings
+    # The README says that the plain fit is warned of. Its tails are heavy, so it takes the check's longer search.
+    with pytest.warns(tc.BiasWarning, match="too low"):
+        tc.fit_effects(names["data"], outcome="nettfa", treatment="e401k", covariates=names["confounders"])
 
 
 def test_report(tmp_path):
