@@ -41,9 +41,7 @@ def in_every_container(data):
     }
 
 
-@pytest.mark.parametrize(
-    "formula", [None, pytest.param(". + I(grade >= 'b') + I(~smoker):x0 + I(day.dt.day)", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("formula", [None, ". + I(grade >= 'b') + I(~smoker):x0 + I(day.dt.day)"])
 @settings(max_examples=2)
 @given(seed=st.integers(0, 10_000))
 def test_one_frame_through_every_library(formula, seed):
@@ -106,7 +104,6 @@ def tagged_missing(column):
     return pd.read_stata(io.BytesIO(file.getvalue()), convert_missing=True)[column.name]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "spoil", [tagged_missing, *(lambda c, blank=blank: c.astype(object).mask(GAPS, blank) for blank in ("", " ", b""))]
 )
@@ -161,7 +158,6 @@ def test_multiindex_columns():
         ate(data, outcome="x")
 
 
-@pytest.mark.slow
 def test_wide_integers_nested_and_null_columns():
     data = DATA.assign(count=DATA.index % 7, school=DATA.index % 40)
     frame = pl.from_pandas(data).cast({"count": pl.Int128, "t": pl.Int128, "school": pl.Int128})

@@ -88,7 +88,6 @@ def test_distributed():
     assert "10,000 rows" in torchrun(ROOT / "examples" / "distributed.py")
 
 
-@pytest.mark.slow
 @pytest.mark.skipif(torch.cuda.device_count() == 1, reason="two ranks need two GPUs, or none")
 def test_distributed_gpu():
     assert "10,000 rows" in torchrun(ROOT / "examples" / "distributed_gpu.py")

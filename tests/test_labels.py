@@ -106,7 +106,6 @@ def test_an_event_that_is_plain_is_not(levels):
     assert not fit.warnings
 
 
-@pytest.mark.slow
 def test_event_in_every_fit_function():
     data, lost = TRIAL.assign(y=(TRIAL["y"] > 0.5) * 1.0, g=TRIAL.index % 2), TRIAL.index % 7 == 0
     calls = [

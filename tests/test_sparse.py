@@ -106,7 +106,7 @@ ANALYSES = {
 }
 
 
-SEEDS = [seed if seed < len(ANALYSES) else pytest.param(seed, marks=pytest.mark.slow) for seed in range(24)]
+SEEDS = range(24)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -285,7 +285,6 @@ def test_the_callers_matrix_is_left_as_it_was():
         np.testing.assert_array_equal(now, before)
 
 
-@pytest.mark.slow
 def test_a_matrix_far_too_large_to_hold_with_its_zeros(tmp_path, monkeypatch):
     n, p = 6_000, 100_000
     x, d = draw(n=n)
@@ -299,7 +298,7 @@ def test_a_matrix_far_too_large_to_hold_with_its_zeros(tmp_path, monkeypatch):
     assert (tmp_path / "fit").stat().st_size < 0.02 * 8 * n * p
 
 
-@pytest.mark.parametrize("float64", [True, pytest.param(False, marks=pytest.mark.slow)], ids=["like CUDA", "like MPS"])
+@pytest.mark.parametrize("float64", [True, False], ids=["like CUDA", "like MPS"])
 def test_a_sparse_fit_on_a_device(float64, tmp_path):
     x, d = draw(n=400)
     x[:, 3] -= 1000
