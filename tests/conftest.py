@@ -3,8 +3,8 @@ import os
 from hypothesis import Phase, settings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
-if "PYTEST_XDIST_WORKER" in os.environ:  # The workers share the cores. Tests of threads set their own number.
-    os.environ |= dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+# The workers share the cores. They import torch before this file, so they inherit the limit from the first process.
+os.environ |= dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
 # The examples are mostly seeds, and shrinking a failed one takes minutes for no gain.
 PHASES = (Phase.explicit, Phase.generate)
 settings.register_profile("quick", max_examples=6, deadline=None, derandomize=True, database=None, phases=PHASES)
