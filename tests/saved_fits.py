@@ -33,7 +33,7 @@ def messy(n=200):
 
 def sparse_fit(data, penalty):
     codes = scipy.sparse.csr_matrix(np.random.default_rng(0).random((len(data), 60)) < 0.02, dtype=np.float64)
-    with mock.patch("torchcal.data.nonzeros.FEWEST_ZEROS", 0):  # A matrix this small would be made dense.
+    with mock.patch("torchcal.data.regressors.nonzeros.FEWEST_ZEROS", 0):  # A matrix this small would be made dense.
         return tc.fit_effects(outcome=data["y"], treatment=data["t"], covariates=codes, penalty=penalty)
 
 

@@ -18,7 +18,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils import backend_registration
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torchcal.optim import sums
+from torchcal.runtime import sums
 
 NAME = "sim"
 COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd

@@ -7,7 +7,6 @@ from torchcal.analyses.late import LateFit, fit_late
 from torchcal.analyses.loading import load
 from torchcal.analyses.projection import Projection
 from torchcal.analyses.propensity import PropensityFit, fit_propensity
-from torchcal.analyses.robust import ConfidenceSet
 from torchcal.analyses.sensitivity import EffectsSensitivity, MeanSensitivity, Sensitivity
 from torchcal.analyses.subgroups import SubgroupFit, fit_subgroups
 from torchcal.diagnostics.balance import Balance
@@ -22,11 +21,12 @@ from torchcal.errors import (
     TuningWarning,
     WeakInstrumentWarning,
 )
-from torchcal.inference.estimates import Estimates, JointTest
+from torchcal.estimates.estimates import Estimates, JointTest
+from torchcal.estimates.pooling import Pooled, pool
+from torchcal.estimates.robust import ConfidenceSet
 from torchcal.inference.influence import aipw_scores, late_scores
-from torchcal.inference.pooling import Pooled, pool
+from torchcal.learners.search.settings import Search
 from torchcal.optim import CrossValidation
-from torchcal.search.settings import Search
 from torchcal.study.settings import Options
 
 __version__ = "0.1.0"

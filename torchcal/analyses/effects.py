@@ -9,28 +9,28 @@ import pandas as pd
 
 from torchcal.analyses.fit import Fit, entry_point, measure_balance
 from torchcal.analyses.given import weigh_population
-from torchcal.analyses.judgement.extrapolation import extrapolation_concerns
-from torchcal.analyses.judgement.labels import treated_arm
-from torchcal.analyses.judgement.outcome import outcome_cautions
-from torchcal.analyses.judgement.overlap import offering_overlap
-from torchcal.analyses.judgement.weights import unseen_weight_concerns
 from torchcal.analyses.population import profile, profile_table
-from torchcal.analyses.probes import effects_probe, mean_probe
 from torchcal.analyses.projection import Projection
 from torchcal.analyses.sensitivity import EffectsSensitivity, MeanSensitivity
-from torchcal.data.inputs import to_numpy
+from torchcal.checks.extrapolation import extrapolation_concerns
+from torchcal.checks.labels import treated_arm
+from torchcal.checks.outcome import outcome_cautions
+from torchcal.checks.overlap import offering_overlap
+from torchcal.checks.probes import effects_probe, mean_probe
+from torchcal.checks.shifts import Probe
+from torchcal.checks.weights import unseen_weight_concerns
+from torchcal.data.frames.inputs import to_numpy
 from torchcal.diagnostics import plots
 from torchcal.diagnostics.summary import Summary
 from torchcal.errors import DataError, OverlapWarning, TorchcalWarning, require_choice
-from torchcal.inference.estimates import Estimates, differences, select
+from torchcal.estimates.estimates import Estimates, differences, select
 from torchcal.inference.influence import Augmented
 from torchcal.inference.means import ESTIMATORS, arm_means, augment_regression
-from torchcal.inference.misfit import Probe
 from torchcal.inference.regression import regress
 from torchcal.inference.stage import Model
 from torchcal.inference.weighting import Weighting
+from torchcal.study.population import Aim
 from torchcal.study.prepare import Prepared, prepare
-from torchcal.study.scope import Aim
 from torchcal.study.settings import Options
 from torchcal.study.study import Study
 

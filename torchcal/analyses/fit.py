@@ -12,25 +12,25 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchcal.analyses.judgement import model_concerns
-from torchcal.analyses.judgement.bias import bias_concerns, examine, unchecked
-from torchcal.analyses.judgement.overlap import chance_concerns
 from torchcal.analyses.population import callers_weights, population_means
-from torchcal.data.inputs import to_numpy
+from torchcal.checks.bias import bias_concerns, examine, unchecked
+from torchcal.checks.misfit import Misfit
+from torchcal.checks.models import model_concerns
+from torchcal.checks.overlap import chance_concerns
+from torchcal.checks.shifts import Probe
+from torchcal.data.frames.inputs import to_numpy
 from torchcal.diagnostics import plots
 from torchcal.diagnostics.balance import Balance, BalanceTable, calibration_differences, weight_statistics
-from torchcal.diagnostics.misfit import Misfit
 from torchcal.diagnostics.summary import Summarized, Summary
 from torchcal.errors import DataError, OverlapError, TorchcalWarning, suggest
-from torchcal.inference.estimates import Estimates
-from torchcal.inference.misfit import Probe
+from torchcal.estimates.estimates import Estimates
 from torchcal.inference.stage import Model
 from torchcal.inference.weighting import Weighting, fit_weights
 from torchcal.nn import LinearModel, OutcomeModel, PropensityModel, Terms
-from torchcal.precision import precise
+from torchcal.runtime.precision import precise
+from torchcal.runtime.progress import progress_bar
 from torchcal.storage import files
 from torchcal.study.part import Part
-from torchcal.study.progress import progress_bar
 from torchcal.study.settings import EarlierFit
 from torchcal.study.study import Study
 

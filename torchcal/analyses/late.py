@@ -10,24 +10,24 @@ from torch import Tensor
 
 from torchcal.analyses.fit import Fit, entry_point, measure_balance
 from torchcal.analyses.given import weigh
-from torchcal.analyses.judgement.extrapolation import extrapolation_concerns
-from torchcal.analyses.judgement.instrument import origin_concerns, require_compliers, strength_concerns
-from torchcal.analyses.probes import late_probe
-from torchcal.analyses.robust import ConfidenceSet, ratio_confidence_set
-from torchcal.data.regressors import Regressors, standardize
-from torchcal.data.roles import find_arm
-from torchcal.data.sources import array_source
+from torchcal.checks.extrapolation import extrapolation_concerns
+from torchcal.checks.instrument import origin_concerns, require_compliers, strength_concerns
+from torchcal.checks.probes import late_probe
+from torchcal.checks.shifts import Probe
+from torchcal.data.frames.roles import find_arm
+from torchcal.data.regressors.sources import array_source
+from torchcal.data.regressors.standardized import Regressors, standardize
 from torchcal.errors import DataError, TorchcalWarning
-from torchcal.inference.estimates import Estimates, select
+from torchcal.estimates.estimates import Estimates, select
+from torchcal.estimates.robust import ConfidenceSet, ratio_confidence_set
 from torchcal.inference.influence import Augmented, augment
 from torchcal.inference.means import ESTIMATORS, arm_means, augment_regression
-from torchcal.inference.misfit import Probe
 from torchcal.inference.regression import Regression, regress, regression_weights
 from torchcal.inference.stage import Model
 from torchcal.inference.variance import adjusted_correction
 from torchcal.inference.weighting import Weighting
 from torchcal.nn import LinearSpline
-from torchcal.optim.sums import RowSums
+from torchcal.runtime.sums import RowSums
 from torchcal.study.arms import Uptake
 from torchcal.study.part import Part
 from torchcal.study.prepare import prepare

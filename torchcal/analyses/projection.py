@@ -8,18 +8,18 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchcal.analyses.judgement.modifiers import modifier_concerns, require_variation
-from torchcal.data.columns import as_numbers
-from torchcal.data.formula_syntax import declared_categorical
+from torchcal.checks.modifiers import modifier_concerns, require_variation
+from torchcal.data.formula.syntax import declared_categorical
+from torchcal.data.frames.columns import as_numbers
 from torchcal.diagnostics import plots
 from torchcal.diagnostics.summary import Summarized, Summary, chi_squared_text
 from torchcal.errors import DataError, TorchcalWarning, suggest
-from torchcal.inference.estimates import Estimates, JointTest, select
+from torchcal.estimates.estimates import Estimates, JointTest, select
 from torchcal.inference.influence import Augmented
 from torchcal.inference.projection import project
 from torchcal.inference.stage import Model
 from torchcal.inference.weighting import Weighting
-from torchcal.memory import require_memory
+from torchcal.runtime.memory import require_memory
 from torchcal.study.modifiers import Modifiers, read_modifiers
 from torchcal.study.study import Study
 

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from torchcal.analyses.fit import Fit, entry_point, measure_balance
-from torchcal.data.encoding import Encoding
-from torchcal.data.inputs import as_frame
-from torchcal.data.maps import apply_map
-from torchcal.data.prediction import linear_predictors
-from torchcal.data.sources import Source, array_source, as_array, side_by_side
-from torchcal.data.sparse_columns import sparse_frame
+from torchcal.data.frames.inputs import as_frame
+from torchcal.data.frames.sparse_columns import sparse_frame
+from torchcal.data.regressors.encoding import Encoding
+from torchcal.data.regressors.maps import apply_map
+from torchcal.data.regressors.prediction import linear_predictors
+from torchcal.data.regressors.sources import Source, array_source, as_array, side_by_side
 from torchcal.errors import DataError
 from torchcal.inference.weighting import Weighting, fit_weights
 from torchcal.study.prepare import prepare

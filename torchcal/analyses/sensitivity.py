@@ -10,19 +10,19 @@ import numpy as np
 import pandas as pd
 
 from torchcal.analyses.fit import entry_point
-from torchcal.analyses.judgement.bounds import crossing_concerns
-from torchcal.analyses.judgement.labels import treated_arm
-from torchcal.analyses.judgement.tuning import tuning_concerns
-from torchcal.data.inputs import to_numpy
+from torchcal.checks.bounds import crossing_concerns
+from torchcal.checks.labels import treated_arm
+from torchcal.checks.tuning import tuning_concerns
+from torchcal.data.frames.inputs import to_numpy
 from torchcal.diagnostics import plots
 from torchcal.diagnostics.summary import Summarized, Summary
 from torchcal.errors import DataError, TorchcalWarning, require_choice
+from torchcal.estimates.estimates import critical_value
 from torchcal.inference.bounds import Bound, fit_bound, is_binary
-from torchcal.inference.estimates import critical_value
 from torchcal.inference.influence import Augmented
 from torchcal.inference.means import arm_means
 from torchcal.inference.weighting import Weighting
-from torchcal.study.progress import progress_bar
+from torchcal.runtime.progress import progress_bar
 from torchcal.study.study import Study
 
 if TYPE_CHECKING:

@@ -11,17 +11,17 @@ import pandas as pd
 
 from torchcal.analyses.effects import EffectsFit
 from torchcal.analyses.fit import entry_point
-from torchcal.analyses.judgement.labels import treated_arm
-from torchcal.data.columns import require_complete, require_distinct_spellings
-from torchcal.data.inputs import Inputs
-from torchcal.data.roles import read_levels
+from torchcal.checks.labels import treated_arm
+from torchcal.data.frames.columns import require_complete, require_distinct_spellings
+from torchcal.data.frames.inputs import Inputs
+from torchcal.data.frames.roles import read_levels
 from torchcal.diagnostics.summary import Summarized, Summary, chi_squared_text
 from torchcal.errors import DataError, TorchcalError, TorchcalWarning, require_choice
-from torchcal.inference.estimates import Estimates, JointTest, differences, stack
-from torchcal.optim.sums import RowSums
+from torchcal.estimates.estimates import Estimates, JointTest, differences, stack
+from torchcal.runtime.sums import RowSums
 from torchcal.storage import files
+from torchcal.study.population import Aim
 from torchcal.study.prepare import prepare
-from torchcal.study.scope import Aim
 from torchcal.study.settings import Options
 from torchcal.study.study import Study
 

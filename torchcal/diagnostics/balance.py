@@ -8,10 +8,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchcal.design.base import Design
 from torchcal.diagnostics import plots
 from torchcal.diagnostics.summary import Summarized, Summary
-from torchcal.optim.design import Design
-from torchcal.optim.sums import RowSums
+from torchcal.runtime.sums import RowSums
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

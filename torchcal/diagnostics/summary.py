@@ -8,8 +8,8 @@ from html import escape
 import numpy as np
 import pandas as pd
 
-from torchcal.data.names import without_point_zero
-from torchcal.precision import Precise
+from torchcal.data.frames.names import without_point_zero
+from torchcal.runtime.precision import Precise
 
 _WIDTH = 100
 # Beyond these, a number is easier to read with an exponent.

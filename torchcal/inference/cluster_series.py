@@ -12,10 +12,10 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from torchcal.optim.blocks import row_blocks
-from torchcal.optim.compiling import compiled
-from torchcal.optim.design import Design
-from torchcal.optim.entries import is_compiled_for
+from torchcal.design.base import Design
+from torchcal.design.blocks import row_blocks
+from torchcal.design.entries import is_compiled_for
+from torchcal.runtime.compiling import compiled
 
 _TERMS = 10
 # Under this share of nonzeros, it is quicker to find the few columns that each cluster has.

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchcal.errors import require_choice
-from torchcal.inference.estimates import Estimates, mean_estimates
+from torchcal.estimates.estimates import Estimates, mean_estimates
 from torchcal.inference.influence import Augmented, augment
 from torchcal.inference.regression import Regression
 from torchcal.inference.variance import adjusted_correction

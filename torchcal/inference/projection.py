@@ -14,16 +14,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcal.data.regressors import Regressors, Scaling
-from torchcal.inference.estimates import Estimates
+from torchcal.data.regressors.standardized import Regressors, Scaling
+from torchcal.design.base import StoredDesign
+from torchcal.estimates.estimates import Estimates
 from torchcal.inference.influence import Augmented
 from torchcal.inference.means import arm_means, augment_regression
 from torchcal.inference.regression import regress
 from torchcal.inference.stage import Model
 from torchcal.inference.weighting import Weighting
-from torchcal.memory import require_memory
 from torchcal.nn.models import variance_function
-from torchcal.optim.design import StoredDesign
+from torchcal.runtime.memory import require_memory
 from torchcal.study.part import Part
 from torchcal.study.study import Study
 

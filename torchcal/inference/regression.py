@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcal.data.regressors import Regressors
+from torchcal.data.regressors.standardized import Regressors
+from torchcal.design.base import Design
 from torchcal.inference.stage import Model, Stage
 from torchcal.nn.losses import FAMILIES
 from torchcal.nn.models import inverse_link
-from torchcal.optim.design import Design
+from torchcal.runtime.progress import progress_bar
 from torchcal.study.part import Part
-from torchcal.study.progress import progress_bar
 from torchcal.study.study import Study
 
 # The largest float to this power can still be squared and summed.

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcal.data.regressors import Scaling
+from torchcal.data.regressors.standardized import Scaling
 from torchcal.errors import ConvergenceError, DataError, OverlapError
 from torchcal.nn import CalibrationLoss, LinearModel
 from torchcal.optim import CrossValidation, FisherScoring, Lasso, Objective, Path

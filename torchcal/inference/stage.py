@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcal.data.regressors import Regressors, Scaling
+from torchcal.data.regressors.standardized import Regressors, Scaling
 from torchcal.errors import ConvergenceError, OverlapError
 from torchcal.inference.solving import Solve, Subject, only
 from torchcal.nn import CalibrationLoss, CheckLoss, SmoothLoss

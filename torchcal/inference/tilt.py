@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcal.estimates.sampling import Sampling
 from torchcal.inference.stage import Model, Stage
 from torchcal.nn import MultinomialLoss
 from torchcal.study.part import Part
-from torchcal.study.sampling import Sampling
 from torchcal.study.study import Study
 
 # The selected regressors may be collinear. Directions with less than this share of the most information are left out.

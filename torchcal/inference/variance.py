@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcal.design.blocks import Block
 from torchcal.inference.cluster_series import cluster_series
 from torchcal.inference.regression import ArmFit, Regression
 from torchcal.nn.models import variance_function
-from torchcal.optim.blocks import Block
 from torchcal.study.study import Study
 
 # Above this leverage a row's own residual says next to nothing, so the arm's typical residual stands in for it.

@@ -11,9 +11,9 @@ from torchcal.inference.stage import Model, Stage
 from torchcal.inference.tilt import Tilt
 from torchcal.nn import CalibrationLoss, MultinomialLoss
 from torchcal.optim import CrossValidation
+from torchcal.runtime.progress import progress_bar
 from torchcal.study.arms import EXCLUDING_PENALTY, FEW_ROWS
-from torchcal.study.progress import progress_bar
-from torchcal.study.scope import population_arms
+from torchcal.study.population import population_arms
 from torchcal.study.study import Study
 
 _NO_CHANCE = 1e-5

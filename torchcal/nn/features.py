@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchcal.errors import DataError, suggest
-from torchcal.memory import require_memory
-from torchcal.precision import precise
+from torchcal.runtime.memory import require_memory
+from torchcal.runtime.precision import precise
 
 _BLOCK_ROWS = 16_384
 

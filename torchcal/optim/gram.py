@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcal.design.base import Design
 from torchcal.optim import kernels
-from torchcal.optim.design import Design
-from torchcal.optim.sums import RowSums
+from torchcal.runtime.sums import RowSums
 
 # Beyond these the matrices cost more than a path's passes over the rows would, or take too much memory.
 _MOST_COLUMNS, _MOST_ENTRIES = 450, 6_000_000

@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-from torchcal.optim.compiling import compiled
 from torchcal.optim.penalties import CENTERED, ELEMENTWISE
+from torchcal.runtime.compiling import compiled
 
 
 @compiled

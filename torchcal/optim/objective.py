@@ -9,16 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcal.design.base import Design, sum_grams
+from torchcal.design.blocks import Block, large_empty
+from torchcal.design.dense import dense_block
+from torchcal.design.wrapping import as_design
 from torchcal.errors import DataError
 from torchcal.nn.losses import GaussianLoss, SmoothLoss, as_columns
-from torchcal.optim.blocks import Block, large_empty
-from torchcal.optim.dense import dense_block
-from torchcal.optim.design import Design, sum_grams
 from torchcal.optim.gram import Grams
 from torchcal.optim.problem import Cost, Evaluation, Precision
-from torchcal.optim.sums import RowSums
-from torchcal.optim.wrapping import as_design
-from torchcal.precision import precise
+from torchcal.runtime.precision import precise
+from torchcal.runtime.sums import RowSums
 
 # Columns in use are copied out of a design only while the copy is small, absolutely or beside the design.
 _SMALL_COPY, _COPY_SHARE = 1 << 22, 0.2

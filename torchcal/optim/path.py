@@ -15,7 +15,7 @@ from torchcal.nn.models import LinearModel
 from torchcal.optim.objective import Objective
 from torchcal.optim.penalties import Lasso
 from torchcal.optim.scoring import FisherScoring, SolverResult
-from torchcal.precision import precise
+from torchcal.runtime.precision import precise
 
 # An extended path ends at this share of λ_max, which a final fit at the default tolerance still resolves to 1%.
 _DEEPEST_RATIO = 1e-5

@@ -8,16 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcal.design.base import Design
+from torchcal.design.dense import DenseBlock
+from torchcal.design.wrapping import as_design
 from torchcal.errors import DataError
 from torchcal.nn.losses import CheckLoss, SmoothedCheckLoss
-from torchcal.optim.dense import DenseBlock
-from torchcal.optim.design import Design
 from torchcal.optim.interior import interior_iterates
 from torchcal.optim.objective import Objective, occupied
 from torchcal.optim.path import CrossValidation, Path, PathSolver, host_tensor
 from torchcal.optim.penalties import Lasso
-from torchcal.optim.wrapping import as_design
-from torchcal.precision import precise
+from torchcal.runtime.precision import precise
 
 _FEW_COLUMNS = 30
 _RANKING_TOLERANCE = 1e-3

@@ -17,7 +17,7 @@ from torchcal.optim.penalties import Lasso
 from torchcal.optim.quadratic import minimize_quadratic, penalty_of
 from torchcal.optim.stopping import Stopping
 from torchcal.optim.workspace import Workspace
-from torchcal.precision import precise
+from torchcal.runtime.precision import precise
 
 # A step is taken if it gains this share of what the quadratic model promised (Armijo's rule).
 _SUFFICIENT_GAIN = 1e-4

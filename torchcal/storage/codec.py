@@ -12,10 +12,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchcal.data.draws import PrivateDraws
+from torchcal.design.base import Design, StoredDesign
 from torchcal.errors import DataError
-from torchcal.optim.design import Design, StoredDesign
-from torchcal.optim.sums import accurate_dtype
+from torchcal.runtime.draws import PrivateDraws
+from torchcal.runtime.sums import accurate_dtype
 from torchcal.storage.layout import RECORDS
 from torchcal.storage.maps import decode_map, encode_map
 from torchcal.storage.records import UnknownContent

@@ -6,28 +6,28 @@ A new field is `optional(...)` or a `note(...)`, with the value that files from 
 
 import torch
 
-from torchcal.data.encoding import Column, Encoding
-from torchcal.data.formula import Formula
-from torchcal.data.regressors import Regressors, Scaling
-from torchcal.data.roles import Outcome
+from torchcal.checks.misfit import Misfit
+from torchcal.data.formula.formula import Formula
+from torchcal.data.frames.roles import Outcome
+from torchcal.data.regressors.encoding import Column, Encoding
+from torchcal.data.regressors.standardized import Regressors, Scaling
+from torchcal.design.base import StoredDesign
+from torchcal.design.joined import JoinedDesign
+from torchcal.design.sparse import SparseDesign
 from torchcal.diagnostics.balance import BalanceTable
-from torchcal.diagnostics.misfit import Misfit
-from torchcal.inference.estimates import Estimates
+from torchcal.estimates.estimates import Estimates
+from torchcal.estimates.sampling import Sampling
 from torchcal.inference.influence import Augmented
 from torchcal.inference.stage import Model
 from torchcal.inference.tilt import Tilt
 from torchcal.inference.weighting import Weighting
+from torchcal.learners.search.settings import Search
 from torchcal.nn.terms import Terms
 from torchcal.optim import CrossValidation, Path
-from torchcal.optim.design import StoredDesign
-from torchcal.optim.joined import JoinedDesign
-from torchcal.optim.sparse import SparseDesign
-from torchcal.search.settings import Search
 from torchcal.storage.records import Field, Record, note, optional
 from torchcal.study.arms import Uptake
 from torchcal.study.part import Part, Recipe
-from torchcal.study.sampling import Sampling
-from torchcal.study.scope import Scope
+from torchcal.study.population import Scope
 from torchcal.study.settings import Settings
 from torchcal.study.study import Study
 

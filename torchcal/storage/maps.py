@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from torchcal.errors import DataError
+from torchcal.learners.network import LearnedMap
 from torchcal.nn import MLP, Interactions, LinearSpline
 from torchcal.nn.learned import Predictor, Standardize
 from torchcal.storage.layout import WHOLE_MODULES
 from torchcal.storage.records import UnknownContent
-from torchcal.study.training import LearnedMap
 
 _NAMED_MAPS = {"Interactions": (Interactions, ("min_count",)), "LinearSpline": (LinearSpline, ("knots", "columns"))}
 

@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 
 from torchcal.errors import DataError, TorchcalWarning
-from torchcal.optim.sums import Detached, RowSums
+from torchcal.runtime.sums import Detached, RowSums
 
 # Labels that are saved as text: their class, and how to read them back.
 _AS_TEXT: dict[str, tuple[type, Any]] = {

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from torchcal.data import roles
-from torchcal.data.columns import is_ordered, missing_rows, require_complete
-from torchcal.data.labels import treated_doubt
+from torchcal.checks.words import treated_doubt
+from torchcal.data.frames import roles
+from torchcal.data.frames.columns import is_ordered, missing_rows, require_complete
 from torchcal.errors import DataError
-from torchcal.optim.sums import RowSums
-from torchcal.study.scope import Aim, population_arms
+from torchcal.runtime.sums import RowSums
+from torchcal.study.population import Aim, population_arms
 
 # Fewer rows than this can't tune a model of who they are, and can lie beyond all the others by chance.
 FEW_ROWS = 5

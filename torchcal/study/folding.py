@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcal.data.folds import count_cluster_level, make_folds, unseen_share
+from torchcal.data.regressors.folds import count_cluster_level, make_folds, unseen_share
 from torchcal.optim import CrossValidation
 from torchcal.study.part import Part
 from torchcal.study.study import Study

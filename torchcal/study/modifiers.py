@@ -10,12 +10,12 @@ import pandas as pd
 import scipy.sparse
 import torch
 
-from torchcal.data.columns import require_complete
-from torchcal.data.covariates import Covariates
-from torchcal.data.encoding import Encoding, learn_encoding
-from torchcal.data.formula_syntax import expand_dot, formula_variables
-from torchcal.data.inputs import Inputs, as_frame, to_numpy
-from torchcal.data.sources import as_array
+from torchcal.data.formula.syntax import expand_dot, formula_variables
+from torchcal.data.frames.columns import require_complete
+from torchcal.data.frames.inputs import Inputs, as_frame, to_numpy
+from torchcal.data.regressors.covariates import Covariates
+from torchcal.data.regressors.encoding import Encoding, learn_encoding
+from torchcal.data.regressors.sources import as_array
 from torchcal.errors import DataError, suggest
 from torchcal.study.study import Study
 

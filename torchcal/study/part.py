@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcal.data.encoding import Encoding
-from torchcal.data.regressors import Regressors
+from torchcal.data.regressors.encoding import Encoding
+from torchcal.data.regressors.standardized import Regressors
 from torchcal.nn import Terms
 
 

@@ -9,20 +9,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcal.data.covariates import Covariates
-from torchcal.data.draws import PrivateDraws
-from torchcal.data.folds import make_folds
-from torchcal.data.maps import apply_map, looks_up, prepare_map
-from torchcal.data.regressors import Regressors, standardize
-from torchcal.data.sources import Source, array_source, side_by_side
+from torchcal.data.regressors.covariates import Covariates
+from torchcal.data.regressors.folds import make_folds
+from torchcal.data.regressors.maps import apply_map, looks_up, prepare_map
+from torchcal.data.regressors.sources import Source, array_source, side_by_side
+from torchcal.data.regressors.standardized import Regressors, standardize
 from torchcal.errors import DataError, SeparationError
+from torchcal.estimates.sampling import Sampling
+from torchcal.learners.network import LearnedMap, Task, train_map
 from torchcal.nn import Learned
 from torchcal.nn.features import column_positions, named_steps
+from torchcal.runtime.draws import PrivateDraws
+from torchcal.runtime.progress import progress_bar
 from torchcal.study.part import Part, Recipe
-from torchcal.study.progress import progress_bar
-from torchcal.study.sampling import Sampling
 from torchcal.study.settings import Settings
-from torchcal.study.training import LearnedMap, Task, train_map
 
 # A penalty tuned for prediction keeps the networks' own shrinkage, which is what biases the estimate. So the outcome
 # models leave the leading learned terms unpenalized, one for this many rows.

@@ -9,27 +9,27 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchcal.data import roles
-from torchcal.data.columns import require_complete
-from torchcal.data.covariates import Covariates
-from torchcal.data.inputs import Inputs
+from torchcal.checks.inputs import cluster_cautions, input_cautions, probability_cautions
+from torchcal.data.frames import roles
+from torchcal.data.frames.columns import require_complete
+from torchcal.data.frames.inputs import Inputs
+from torchcal.data.regressors.covariates import Covariates
 from torchcal.errors import DataError
+from torchcal.estimates.sampling import Sampling
+from torchcal.learners.network import Task
+from torchcal.learners.search.learner import with_terms
 from torchcal.nn import Learned
 from torchcal.optim import CrossValidation
-from torchcal.optim.sums import RowSums, accurate_dtype
+from torchcal.runtime.sums import RowSums, accurate_dtype
 from torchcal.study.arms import EXCLUDING_PENALTY, FEW_ROWS, Uptake, read_arms, read_uptake, set_lost_aside
-from torchcal.study.cautions import cluster_cautions, input_cautions, probability_cautions
 from torchcal.study.folding import stage_folds
 from torchcal.study.parts import PartBuilder
+from torchcal.study.population import Aim, Scope
 from torchcal.study.ranks import check_ranks, column_names, require_same
 from torchcal.study.rows import Rows, take
-from torchcal.study.sampling import Sampling
-from torchcal.study.scope import Aim, Scope
 from torchcal.study.settings import EarlierFit, Settings, read_settings
 from torchcal.study.study import Study
 from torchcal.study.target import Target
-from torchcal.study.terms import with_terms
-from torchcal.study.training import Task
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,12 +7,12 @@ from typing import Any
 
 import torch
 
-from torchcal.data.inputs import to_numpy
+from torchcal.data.frames.inputs import to_numpy
 from torchcal.errors import DataError
 from torchcal.nn import Learned
 from torchcal.nn.features import FeatureMap, named_steps
 from torchcal.optim import CrossValidation
-from torchcal.optim.sums import RowSums
+from torchcal.runtime.sums import RowSums
 from torchcal.study.settings import Settings
 
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from torchcal.data.columns import require_complete
-from torchcal.data.covariates import Covariates
+from torchcal.data.frames.columns import require_complete
+from torchcal.data.regressors.covariates import Covariates
 from torchcal.study.arms import Arms
 from torchcal.study.target import Target
 

@@ -9,9 +9,9 @@ from typing import Any, TypedDict
 import torch
 
 from torchcal.errors import DataError, require_choice, suggest
+from torchcal.learners.search.settings import Search
 from torchcal.nn import Learned
 from torchcal.optim import CrossValidation
-from torchcal.search.settings import Search
 
 STAGES = ("propensity", "treatment", "quantile", "outcome")
 

@@ -8,12 +8,12 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchcal.data.roles import Outcome, find_arm
+from torchcal.data.frames.roles import Outcome, find_arm
 from torchcal.errors import DataError
-from torchcal.optim.sums import RowSums
+from torchcal.estimates.sampling import Sampling
+from torchcal.runtime.sums import RowSums
 from torchcal.study.part import Part, Recipe
-from torchcal.study.sampling import Sampling
-from torchcal.study.scope import Scope, population_arms
+from torchcal.study.population import Scope, population_arms
 from torchcal.study.settings import Settings
 
 

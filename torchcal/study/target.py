@@ -10,16 +10,16 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from torchcal.data.columns import as_numbers, missing_rows, require_complete
-from torchcal.data.covariates import Covariates
-from torchcal.data.formula_syntax import declared_categorical
-from torchcal.data.inputs import Inputs, as_frame, to_numpy
-from torchcal.data.ranges import column_ranges, weight_outside
-from torchcal.data.roles import read_sample_weights
-from torchcal.data.sources import as_array
-from torchcal.data.sparse_columns import number_matrix, omits_zeros, sparse_frame
+from torchcal.data.formula.syntax import declared_categorical
+from torchcal.data.frames.columns import as_numbers, missing_rows, require_complete
+from torchcal.data.frames.inputs import Inputs, as_frame, to_numpy
+from torchcal.data.frames.roles import read_sample_weights
+from torchcal.data.frames.sparse_columns import number_matrix, omits_zeros, sparse_frame
+from torchcal.data.regressors.covariates import Covariates
+from torchcal.data.regressors.ranges import column_ranges, weight_outside
+from torchcal.data.regressors.sources import as_array
 from torchcal.errors import DataError, suggest
-from torchcal.memory import require_memory
+from torchcal.runtime.memory import require_memory
 
 # A sample of n leaves about 2 / n of its own population outside its range. Several times that, and a share that is
 # large enough to move an estimate, is a warning. A smaller share is only named in the summary.

@@ -1,0 +1,157 @@
+"""Sparse and joined designs against plain matrix algebra on the same numbers."""
+
+import pickle
+
+import numpy as np
+import pytest
+import scipy.sparse
+import torch
+
+from torchcal.data.regressors.sources import array_source, as_array
+from torchcal.data.regressors.standardized import standardize
+from torchcal.design.base import sum_grams
+from torchcal.design.joined import JoinedDesign
+from torchcal.design.sparse import SparseDesign
+from torchcal.inference.cluster_series import cluster_series
+from torchcal.runtime.sums import RowSums
+
+N, BOUNDS, CPU = 700, [0, 300, 300, 700], torch.device("cpu")
+WEIGHT = np.random.default_rng(0).uniform(0.5, 2, N)
+
+
+def numbers(width, crowded, seed=0):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(1, 2, (N, width)) * (rng.random((N, width)) < 0.06)
+    x[:, rng.choice(width, crowded, replace=False)] = rng.normal(50, 1, (N, crowded))
+    x[:, 1] = 0
+    return x
+
+
+def regressors(x, form, dtype=torch.float64):
+    source = array_source(as_array(form(x), "x"), CPU)
+    return standardize(source, np.arange(N), BOUNDS, torch.tensor(WEIGHT), dtype, RowSums())
+
+
+@pytest.fixture(params=["compiled", "portable"], autouse=True)
+def loops(request, monkeypatch):
+    monkeypatch.setattr("torchcal.data.regressors.nonzeros.FEWEST_ZEROS", 0)
+    monkeypatch.setattr("torchcal.design.blocks._CPU_BLOCK", 1)
+    if request.param == "portable":
+        monkeypatch.setattr("torchcal.design.entries.is_compiled_for", lambda device: False)
+
+
+@pytest.fixture(params=["sparse", "mixed", "dense and dense", "mixed and dense", "sparse and sparse"])
+def pair(request):
+    """A design, and the matrix that it stands for."""
+    made = {
+        "sparse": (40, 0, scipy.sparse.csr_array),
+        "mixed": (40, 3, scipy.sparse.csr_array),
+        "dense": (3, 2, np.array),
+    }
+    joined, matrices = None, []
+    for seed, kind in enumerate(request.param.split(" and ")):
+        matrices.append(numbers(*made[kind][:2], seed))
+        own = regressors(matrices[-1], made[kind][2])[0]
+        assert isinstance(own.design, SparseDesign) == (kind == "sparse")
+        assert isinstance(own.design, JoinedDesign) == (kind == "mixed")
+        joined = own if joined is None else joined.join(own)
+    x = np.hstack(matrices)
+    x = x - np.average(x, 0, WEIGHT)
+    scale = np.sqrt(np.average(x**2, 0, WEIGHT))
+    return joined.design, torch.tensor(np.column_stack([np.ones(N), x / np.where(scale > 0, scale, 1)]).T)
+
+
+def close(actual, expected):
+    torch.testing.assert_close(actual, expected, rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("rows", "share"), [(slice(0, N), None), (slice(33, 650), 0.8), (slice(33, 650), 0.1), (slice(5, 5), 0.8)]
+)
+def test_every_product_of_a_block(pair, rows, share):
+    (design, z), rng = pair, np.random.default_rng(1)
+    columns = None if share is None else rng.permutation(design.width)[: 2 + int(share * (design.width - 2))]
+    block, z = design.block(rows, columns), (z if columns is None else z[columns])[:, rows]
+    slopes, weights = torch.tensor(rng.normal(size=(3, len(z)))), torch.tensor(rng.normal(size=(2, 3, z.shape[1])))
+    close(block.dense(), z)
+    matrix, shift = design.nonzeros(rows, np.arange(design.width) if columns is None else columns)
+    close(torch.tensor(matrix.toarray() - shift).T, z)
+    close(block.predict(slopes), slopes @ z)
+    close(block.moments(weights[0]), weights[0] @ z.T)
+    grams = torch.einsum("bqn,jn,kn->bqjk", weights, z, z)
+    close(block.grams(weights), grams)
+    twice = grams.contiguous().clone()
+    block.add_grams(twice, weights)
+    close(twice, 2 * grams)
+    slots = torch.tensor(np.array([rng.permutation(len(z))[: 1 + len(z) // 2] for _ in range(2)]))
+    close(block.grams(weights, slots), torch.stack([grams[b][:, own][:, :, own] for b, own in enumerate(slots)]))
+    groups = torch.tensor(rng.integers(0, 3, z.shape[1]))
+    by_group = [torch.einsum("qn,jn,kn->qjk", weights[0].abs() * (groups == g), z, z) for g in range(3)]
+    close(block.group_grams(weights[0].abs(), groups, 3), torch.stack(by_group))
+    roots = torch.tensor(rng.normal(size=(2, 4, len(z))))
+    close(block.squared_norms(roots), (roots @ z).square().sum(1))
+    single = block.moments(weights[0].float()), block.predict(slopes.float()), block.grams(weights.float())
+    assert {product.dtype for product in single} == {torch.float32}
+    torch.testing.assert_close(single[2].double(), grams, rtol=1e-3, atol=1e-2)
+
+
+@pytest.mark.parametrize(
+    "rows", [slice(3, 600, 7), slice(None), torch.tensor([9, 2, 699, 2, 0]), torch.zeros(0).long()]
+)
+def test_reading_any_rows(pair, rows):
+    design, z = pair
+    close(design.read(rows), z[:, rows])
+    close(design.read(rows, torch.tensor([4, 0, 3])), z[[4, 0, 3]][:, rows])
+
+
+def test_grams_summed_over_spans(pair):
+    (design, z), weights = pair, torch.tensor(np.random.default_rng(1).normal(size=(1, 2, N)))
+    columns, total = np.arange(design.width), torch.zeros(1, 2, design.width, design.width, dtype=torch.float64)
+    spans = [slice(start, start + 100) for start in range(0, N, 100)]
+    sum_grams(total, [(design.block(span, columns), weights[:, :, span]) for span in spans], None)
+    close(total, torch.einsum("bqn,jn,kn->bqjk", weights, z, z))
+
+
+@pytest.mark.parametrize("share", [0, 2], ids=["dense", "from nonzeros"])
+def test_the_series_for_clusters_is_that_of_the_hat_matrix(pair, share, monkeypatch):
+    monkeypatch.setattr("torchcal.inference.cluster_series._SPARSE_SHARE", share)
+    (design, z), rng, span = pair, np.random.default_rng(1), slice(300, 500)
+    columns, clusters = np.arange(0, design.width, 2), torch.tensor(rng.geometric(0.05, 200))
+    roots = torch.tensor(rng.normal(size=(2, 3, len(columns)))) / (4 * len(columns) ** 0.5)
+    vectors = torch.tensor(rng.random((3, 200, 2)))
+    found = cluster_series(design, span, columns, roots, clusters, vectors)
+    for version, whitened in enumerate(roots @ z[columns][:, span]):
+        residual, pull, variance = vectors[:, :, version]
+        hat = variance[:, None] * (whitened.T @ whitened) * pull * (clusters[:, None] == clusters)
+        terms = torch.stack([hat.matrix_power(k) @ residual for k in range(11)])
+        close(found[:, :, version], torch.stack([terms[:10].sum(0), terms[10]]))
+
+
+def test_two_threads_give_the_products_of_one(monkeypatch):
+    monkeypatch.setattr("torchcal.runtime.threads._LEAST_WORK", 0)
+    design, before = regressors(numbers(40, 0), scipy.sparse.csr_array)[0].design, torch.get_num_threads()
+    block, weights = design.block(slice(0, N)), torch.tensor(np.random.default_rng(1).normal(size=(1, 7, N)))
+    found = []
+    for threads in (1, 2):
+        torch.set_num_threads(threads)
+        found.append((block.moments(weights[0]), block.grams(weights)))
+    torch.set_num_threads(before)
+    close(*found)
+
+
+def test_a_copy_keeps_its_layout(pair):
+    design, z = pair
+    copy = pickle.loads(pickle.dumps(design))
+    assert type(copy) is type(design) and copy.entries() == design.entries()
+    close(copy.whole(), z)
+
+
+def test_the_scaling_and_each_arms_ranges_are_those_of_the_dense_matrix():
+    x = numbers(40, 3)
+    x[:300, 5], x[300:, 5] = 0, 0
+    x[:200, 5] = -3
+    (sparse, ranges), (dense, expected) = regressors(x, scipy.sparse.csr_array), regressors(x, np.array)
+    np.testing.assert_allclose(sparse.scaling.center, dense.scaling.center, atol=1e-12)
+    np.testing.assert_allclose(sparse.scaling.scale, dense.scaling.scale, atol=1e-12)
+    # They are known up to a constant for each column.
+    np.testing.assert_allclose(ranges - ranges[0, 0], expected - expected[0, 0], atol=1e-12)

@@ -1,0 +1,177 @@
+"""The solvers under damaged caches, checkpoints, rounding and torch's settings."""
+
+import importlib.util
+import io
+import sys
+from dataclasses import replace
+
+import numba
+import numpy as np
+import pytest
+import torch
+from support import covariates, simulate
+from torch.overrides import TorchFunctionMode
+
+import torchcal as tc
+from torchcal import nn, optim
+from torchcal.design.base import StreamedDesign
+from torchcal.optim.penalties import ELEMENTWISE
+from torchcal.optim.quadratic import minimize_quadratic
+
+DATA = simulate(300, 5, arms=3)
+X, ARM, Y = torch.tensor(covariates(DATA)), torch.tensor(DATA["t"].to_numpy()), torch.tensor(DATA["y"].to_numpy())
+FACTORS = np.array([0, 1, 2, np.inf, 0.5])
+ROLES = {"outcome": "y", "treatment": "t", "search": False}
+
+
+def with_a_hole(content):
+    start = content.find(b"ELF") + 200
+    return content[:start] + bytes(len(content[start : start + 400])) + content[start + 400 :]
+
+
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+@pytest.mark.parametrize("damage", [lambda _: b"", lambda content: content[:-40], with_a_hole])
+def test_a_damaged_cache_file_is_replaced(suffix, damage, tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    source = tmp_path / "loops.py"
+    source.write_text("from torchcal.runtime.compiling import compiled\n@compiled\ndef double(x):\n    return 2 * x\n")
+
+    def loaded_from_cache():
+        spec = importlib.util.spec_from_file_location("loops", source)
+        module = importlib.util.module_from_spec(spec)
+        monkeypatch.setitem(sys.modules, "loops", module)
+        spec.loader.exec_module(module)
+        assert module.double(4) == 8
+        return bool(module.double.stats.cache_hits)
+
+    assert not loaded_from_cache()
+    (file,) = tmp_path.rglob(f"*.{suffix}")
+    file.write_bytes(damage(file.read_bytes()))
+    assert not loaded_from_cache() and loaded_from_cache()
+
+
+def through_a_file(state, **options):
+    file = io.BytesIO()
+    torch.save(state, file)
+    return torch.load(io.BytesIO(file.getvalue()), **options)
+
+
+@pytest.mark.parametrize("older", [False, True])
+@pytest.mark.parametrize(
+    "penalty",
+    [None, optim.Lasso(np.float64(0.02), FACTORS), optim.GroupLasso(0.02, torch.tensor(FACTORS), centered=True)],
+)
+def test_fisher_scoring_resumes_from_a_checkpoint(penalty, older):
+    problem, model, other = (
+        optim.Objective(nn.CalibrationLoss(1, 3), X, ARM),
+        nn.LinearModel(5, 2),
+        nn.LinearModel(5, 2),
+    )
+    optimizer = optim.FisherScoring(model.parameters(), penalty, tolerance=np.float64(1e-9))
+    optimizer.step(problem)
+    state = torch.optim.Optimizer.state_dict(optimizer) if older else optimizer.state_dict()
+    resumed = optim.FisherScoring(other.parameters(), optim.Lasso(9.0), tolerance=0.1)
+    resumed.load_state_dict(through_a_file(state, **{"weights_only": False} if older else {}))
+    other.load_state_dict(through_a_file(model.state_dict()))
+    assert type(resumed.penalty) is type(optimizer.penalty)
+    assert resumed.solve(problem).objective == pytest.approx(optimizer.solve(problem).objective, abs=1e-12)
+    torch.testing.assert_close(other.coef, model.coef)
+
+
+@pytest.mark.parametrize("factors", [None, np.arange(5.0), torch.arange(5.0)])
+def test_proximal_adam_resumes_from_a_checkpoint(factors):
+    def train(layer, optimizer):
+        for _ in range(3):
+            optimizer.zero_grad()
+            nn.GaussianLoss()(layer(X), Y).backward()
+            optimizer.step()
+
+    layer, other = (torch.nn.Linear(5, 1, bias=False).double() for _ in range(2))
+    optimizer = optim.ProximalAdam(layer.parameters(), np.float64(0.1), lam=np.float64(0.2), factors=factors)
+    train(layer, optimizer)
+    resumed = optim.ProximalAdam(other.parameters())
+    resumed.load_state_dict(through_a_file(optimizer.state_dict()))
+    other.load_state_dict(through_a_file(layer.state_dict()))
+    train(layer, optimizer)
+    train(other, resumed)
+    assert torch.equal(layer.weight, other.weight)
+
+
+@pytest.mark.parametrize("options", [{}, {"penalty": 0.02}, {"penalty": 0}, {"unpenalized": "x0"}])
+def test_a_stall_on_rounding_is_not_blamed_on_overlap(options, monkeypatch):
+    rng, evaluate = np.random.default_rng(0), optim.Objective.evaluate
+
+    def noisy(*arguments, **keywords):
+        result = evaluate(*arguments, **keywords)
+        return result._replace(gradient=result.gradient + 1e-4 * rng.normal(size=result.gradient.shape))
+
+    monkeypatch.setattr(optim.Objective, "evaluate", noisy)
+    monkeypatch.setitem(optim.FisherScoring.__init__.__kwdefaults__, "max_steps", 12)
+    with pytest.raises(tc.ConvergenceError, match=r"stalled.*rounding.*float64") as caught:
+        tc.fit_effects(DATA, **ROLES, **options, dtype=torch.float32)
+    assert not isinstance(caught.value, tc.OverlapError) and "overlap" not in str(caught.value)
+
+
+def test_a_stall_at_the_best_penalty_falls_back_to_a_larger_one_and_warns(monkeypatch):
+    solve = optim.FisherScoring.solve
+
+    def stalling(self, objective):
+        result = solve(self, objective)
+        return replace(result, status="max_steps") if 0 < self.penalty.lam < 0.2 else result
+
+    monkeypatch.setattr(optim.FisherScoring, "solve", stalling)
+    with pytest.warns(tc.TuningWarning, match="did not converge at the next penalty"):
+        assert (tc.fit_effects(DATA, **ROLES).penalties()["penalty"].filter(like="outcome") >= 0.2).all()
+
+
+class DeterministicCuda(TorchFunctionMode):
+    """Raises for the calls on plain tensors that torch.use_deterministic_algorithms lists as raising on CUDA."""
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        name, count = func.__name__.rstrip("_"), len(args) + len(kwargs or {})
+        refused = (
+            name in ("histc", "put", "kthvalue")
+            or (name == "cumsum" and args[0].is_floating_point())
+            or (name in ("median", "nanmedian") and count > 1)
+            or (name == "bincount" and (len(args) > 1 or "weights" in (kwargs or {})))
+        )
+        assert not refused, name
+        return func(*args, **kwargs or {})
+
+
+def test_no_solver_makes_a_call_that_deterministic_cuda_refuses():
+    weight = torch.linspace(0.1, 2, 300).double()
+    with DeterministicCuda():
+        with pytest.raises(AssertionError):
+            weight.cumsum(0)
+        folds = optim.stratified_folds(ARM)
+        for loss, target in ((nn.GaussianLoss(), Y), (nn.MultinomialLoss(3), ARM), (nn.CalibrationLoss(0, 3), ARM)):
+            assert optim.cross_validate(optim.Objective(loss, X, target, folds=folds)).selected
+        problem = optim.QuantileProblem(nn.CheckLoss(0.3), X, Y, weight=weight, folds=folds)
+        assert problem.cross_validate().selected and problem.solve(optim.Lasso(0.01)).converged
+    assert weight[problem._shift > Y].sum() < 0.3 * weight.sum() <= weight[problem._shift >= Y].sum()
+
+
+def test_the_public_solvers_ignore_autocast():
+    x, folds = X.float(), optim.stratified_folds(ARM)
+
+    def solutions():
+        # A streamed design's blocks are multiplied by torch, as those on a GPU are.
+        rows = torch.nn.functional.pad(x, (1, 0), value=1.0)
+        design = StreamedDesign(lambda span: rows[span].T, len(x), 6, x.device, x.dtype)
+        problem = optim.Objective(nn.CalibrationLoss(1, 3), design, ARM, folds=folds)
+        quantile = optim.QuantileProblem(nn.CheckLoss(0.3), design, Y, folds=folds)
+        paths = optim.cross_validate(problem), optim.solve_path(problem), quantile.cross_validate()
+        return [path.coef for path in paths]
+
+    with torch.autocast("cpu", dtype=torch.bfloat16):
+        cast = solutions()
+    assert all(map(torch.equal, cast, solutions()))
+
+
+def test_a_curvature_that_rounding_left_indefinite_still_gives_a_step():
+    curvature = np.array([[1, 0, 0], [0, 1, 1 + 1e-5], [0, 1 + 1e-5, 1]]).reshape(1, 1, 3, 1, 3)
+    zeros, gradient, accuracy = np.zeros((1, 1, 3)), -np.ones((1, 1, 3)), np.array([1e-9])
+    arguments = (np.zeros((1, 3)), ELEMENTWISE, accuracy, np.inf, np.array([True]))
+    coef = minimize_quadratic(curvature, zeros + 1e-6, zeros, gradient, *arguments)
+    np.testing.assert_allclose(coef.ravel(), [1, 0.5, 0.5], atol=1e-3)

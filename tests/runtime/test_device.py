@@ -1,0 +1,173 @@
+"""Every fit function on a simulated foreign device."""
+
+from unittest import mock
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import scipy.sparse
+import torch
+from simulated_device import simulated
+from support import covariates, simulate_instrument
+
+import torchcal as tc
+
+DATA = simulate_instrument(n=240, p=3).assign(site=list("ab") * 120, w=[1.0, 2.0, 3.0] * 80, g=np.arange(240) // 2)
+SHORT = tc.CrossValidation(folds=2, n_lambdas=3, min_ratio=0.2)
+FRAME = {"covariates": ["x0", "x1", "site"], "sample_weights": "w", "clusters": "g"}
+ROLES = {"outcome": "y", "treatment": "t"}
+
+
+def effects(device, folder):
+    fit = tc.fit_effects(DATA, **ROLES, **FRAME, penalty=SHORT, device=device)
+    assert fit.ate().influence.device == next(iter(fit.models.values())).coef.device == device
+    bounds = fit.sensitivity(1.5)
+    for plot in (fit.plot_weights, fit.plot_overlap, fit.plot_cv, fit.plot_path, fit.balance().plot, bounds.plot):
+        plot()
+    fit.ate().plot(), fit.ate().plot_influence(), plt.close("all"), repr(fit)
+    fit.save(folder / "fit")
+    loaded = tc.load(folder / "fit", device=device)
+    assert loaded.ate().estimate.device == device
+    tables = [fit.means().tidy(joint=True), loaded.att().tidy(), tc.load(folder / "fit").ate().tidy(), fit.weights()]
+    return [*tables, loaded.balance(among=1).tidy(), bounds.ate().drop(columns="term")]
+
+
+def three_arms_from_tensors(device, folder):
+    x, y, t, z = (torch.tensor(np.float32(v), device=device) for v in (covariates(DATA), DATA.y, DATA.t, DATA.z))
+    options = {"penalty": 0.05, "features": tc.nn.Interactions(), "method": "likelihood", "refit": True}
+    fit = tc.fit_effects(outcome=y > 0, treatment=(t + z).long(), covariates=x, **options)
+    return [fit.means().odds_ratio().tidy()]
+
+
+def late(device, folder):
+    fit = tc.fit_late(DATA, **ROLES, **FRAME, instrument="z", uptake_knots=1, penalty=0.1, device=device)
+    repr(fit.robust_confint())
+    return [fit.late().tidy()]
+
+
+def mean(device, folder):
+    fit = tc.fit_mean(DATA.assign(y=DATA.y.where(DATA.t == 1)), outcome="y", **FRAME, penalty=0.2, device=device)
+    return [fit.mean().tidy(), fit.path().iloc[:, :2]]
+
+
+def propensity(device, folder):
+    fit = tc.fit_propensity(DATA, treatment="t", covariates="x0 * site", among=1, penalty=0.05, device=device)
+    given = tc.fit_effects(DATA, **ROLES, covariates="x0 * site", among=1, propensity=fit, penalty=0.1, device=device)
+    return [fit.predict(DATA.head()), given.att().tidy()]
+
+
+def subgroups(device, folder):
+    fit = tc.fit_subgroups(DATA, by="site", **ROLES, covariates=["x0"], clusters="g", penalty=0, device=device)
+    return [fit.differences().tidy()]
+
+
+def learned(device, folder):
+    options = {"features": tc.nn.Learned(folds=2, epochs=1), "penalty": 0.5, "device": device, **FRAME}
+    tc.fit_propensity(DATA, treatment="t", **options).save(folder / "fit")
+    return [tc.fit_effects(DATA, **ROLES, **options).ate().tidy(), tc.load(folder / "fit", device=device).predict(DATA)]
+
+
+def search(device, folder):
+    """Each fit function finds a step that the outcome and the treatment have, and its file keeps it."""
+    step = DATA.x0 > 0.5
+    # On a coarse scale the step's place is plain. Between near rivals, float32 may choose another.
+    data = DATA.assign(x0=np.ceil(2 * DATA.x0) / 2, y=DATA.y + 8 * step, s=step ^ (DATA.index % 8 == 0))
+    options = {"covariates": ["x0", "x1"], "search": True, "penalty": 0.2, "device": device}
+
+    def reopened(fit):
+        fit.save(folder / "fit")
+        loaded = tc.load(folder / "fit", device=device)
+        assert all(len(one.terms.names) > 2 for one in getattr(loaded, "fits", {0: loaded}).values())
+        return loaded
+
+    effects = reopened(tc.fit_effects(data, **ROLES, **options | FRAME))
+    assert any(name.startswith(("x0 >", "x0 <")) for name in effects.terms.names)
+    misfit = tc.fit_effects(data, **ROLES, **options | {"search": False}).misfit()
+    return [
+        effects.ate().tidy(),
+        reopened(tc.fit_late(data, **ROLES, instrument="z", **options)).late().tidy(),
+        reopened(tc.fit_mean(data.assign(y=data.y.where(data.t == 1)), outcome="y", **options)).mean().tidy(),
+        reopened(tc.fit_propensity(data, treatment="s", **options)).predict(data.head()),
+        reopened(tc.fit_subgroups(data, by="site", **ROLES, **options)).differences().tidy(),
+        misfit["imbalance"].abs(),  # A step and its complement tie, and differ in this sign alone.
+        misfit["shift"],
+    ]
+
+
+def sparse(device, folder):
+    codes = scipy.sparse.csr_matrix(np.random.default_rng(0).random((240, 80)) < 0.02, dtype=np.float64)
+    with mock.patch("torchcal.data.regressors.nonzeros.FEWEST_ZEROS", 0):
+        fit = tc.fit_effects(outcome=DATA.y, treatment=DATA.t, covariates=codes, penalty=SHORT, device=device)
+    fit.save(folder / "fit")
+    assert "sparse design" in [record["kind"] for record in torch.load(folder / "fit")["records"]]
+    return [fit.ate().tidy(), tc.load(folder / "fit", device=device).balance(among=1).tidy()]
+
+
+def populations(device, folder):
+    options = {**ROLES, **FRAME, "penalty": 0.1, "device": device}
+    lost = tc.fit_effects(DATA.assign(y=DATA.y.where(DATA.index % 7 > 0)), missing_outcomes="weight", **options)
+    target, overlap = (tc.fit_effects(DATA, target=target, **options) for target in (DATA.tail(90), "overlap"))
+    projection = overlap.projection("site + x0", DATA)
+    projection.plot(), plt.close("all"), repr(projection)
+    estimates = [lost.ate(), target.ate(), overlap.ate(), projection.predict(DATA.head(2))]
+    pooled = tc.pool([lost.ate(), lost.ate(estimator="ipw")]).tidy()[["estimate", "std_error"]]
+    return [*(e.tidy() for e in estimates), target.population(), pooled]
+
+
+def sharp_bounds(device, folder):
+    fit = tc.fit_effects(DATA.assign(y=DATA.y > 0), **ROLES, **FRAME, penalty=0.1, device=device)
+    return [fit.sensitivity(1.5, sharp=True).ate().drop(columns="term")]
+
+
+ANALYSES = [effects, three_arms_from_tensors, late, mean, propensity, subgroups, learned]
+ANALYSES += [search, sparse, populations, sharp_bounds]
+
+
+def figures(analysis, device, folder):
+    return np.concatenate([np.ravel(table) for table in analysis(device, folder)])
+
+
+@pytest.mark.parametrize(("float64", "within"), [(False, 2e-3), (True, 1e-5)], ids=["float32", "float64"])
+@pytest.mark.parametrize("analysis", ANALYSES)
+def test_a_device_gives_the_results_of_the_cpu(analysis, float64, within, tmp_path):
+    expected = figures(analysis, torch.device("cpu"), tmp_path)
+    with simulated(tf32=True, deterministic=True, float64=float64) as device:
+        found = figures(analysis, device, tmp_path)
+    np.testing.assert_allclose(found, expected, rtol=within, atol=within)
+
+
+def test_a_forgotten_move_to_the_device_fails(monkeypatch, tmp_path):
+    monkeypatch.setattr(tc.design.base.Design, "index", lambda self, columns: torch.from_numpy(columns))
+    mean(torch.device("cpu"), tmp_path)
+    with simulated() as device, pytest.raises(RuntimeError, match="same device"):
+        mean(device, tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("mistake", "message"),
+    [
+        (lambda x: x + torch.ones(4), "same device"),
+        (lambda x: torch.ones(4)[x.long()], "same device"),
+        (lambda x: torch.cat([x, torch.ones(1)]), "same device"),
+        (lambda x: x.numpy(), "to numpy"),
+        (np.asarray, "to numpy"),
+        (lambda x: x.long() @ x.long(), "not implemented"),
+        (lambda x: x.double(), "no float64"),
+        (lambda x: x.median(0), "deterministic"),
+        (lambda x: x.cumsum(0), "deterministic"),
+        (lambda x: x.long().bincount(x), "deterministic"),
+    ],
+)
+def test_the_device_refuses_what_a_gpu_would(mistake, message):
+    mistake(torch.ones(4))
+    with simulated(deterministic=True, float64=False) as device:
+        x = torch.ones(4, device=device)
+        assert (x * torch.tensor(2.0))[torch.arange(2)].long().cumsum(0).tolist() == [2, 4]
+        with pytest.raises((RuntimeError, TypeError), match=message):
+            mistake(x)
+
+
+@pytest.mark.parametrize(("tf32", "product"), [(False, 1 + 2**-12), (True, 1)])
+def test_the_device_rounds_as_tf32_does(tf32, product):
+    with simulated(tf32=tf32) as device:
+        assert (torch.full((2, 2), 1 + 2**-12, device=device) @ torch.eye(2, device=device))[0, 0].item() == product

@@ -1,0 +1,49 @@
+"""Judges whether every arm can speak for each modifier of a projection."""
+
+import numpy as np
+
+from torchcal.data.frames.inputs import to_numpy
+from torchcal.data.regressors.covariates import labelled_numbers
+from torchcal.errors import DataError, OverlapWarning, TorchcalWarning
+from torchcal.inference.weighting import Weighting
+from torchcal.study.modifiers import Modifiers
+from torchcal.study.study import Study
+
+_FEWEST_EFFECTIVE_ROWS, _FEWEST_ROWS_PER_TERM = 10, 8
+
+
+def require_variation(study: Study, modifiers: Modifiers) -> None:
+    """Raise if an arm is too small for the modifiers, or has one value only of some combination of them."""
+    arm, names = to_numpy(study.arm), modifiers.names
+    for t, label in enumerate(study.arms):
+        values = modifiers.values[arm == t]
+        if len(values) < _FEWEST_ROWS_PER_TERM * len(names) * len(study.parts):
+            raise DataError(f"Arm {label!r} has {len(values):,} rows, too few for {len(names)} modifiers. Use fewer.")
+        _, sizes, axes = np.linalg.svd((values - values.mean(0)) / modifiers.values.std(0), full_matrices=False)
+        if sizes[-1] < 1e-6 * np.sqrt(len(values)):
+            raise DataError(
+                f"Within arm {label!r}, the modifier {names[np.abs(axes[-1]).argmax()]!r} is constant or follows from "
+                "the others, so the effect can't be compared along it. Leave it out, or merge its rare levels."
+            )
+
+
+def modifier_concerns(study: Study, weighting: Weighting, modifiers: Modifiers) -> list[TorchcalWarning]:
+    """Warn of a slope that rests on a few rows of some arm, as for a rare level or a modifier with long tails.
+
+    A number that was read as levels is one cause, and is named.
+    """
+    arm, weight = to_numpy(study.arm), to_numpy(study.sampling.weight * weighting.weights(study.among))
+    centred, found = modifiers.values - modifiers.weight @ modifiers.values, []
+    pulls = np.abs(centred @ np.linalg.inv((centred.T * modifiers.weight) @ centred))
+    for t, label in enumerate(study.arms):
+        # A row's share of a slope's variance goes with the square of its weight in that slope.
+        shares = (weight[arm == t, None] * pulls[arm == t]) ** 2
+        effective = shares.sum(0) ** 2 / (shares**2).sum(0)
+        found += [(size, name, label) for size, name in zip(effective, modifiers.names, strict=True)]
+    size, name, label = min(found, key=lambda item: item[0])
+    text = (
+        f"The slope of {name!r} rests on about {size:.0f} rows of arm {label!r}, so its interval may be too narrow. "
+        "Merge rare levels, or transform a modifier with long tails."
+    )
+    misread = [TorchcalWarning(caution) for caution in labelled_numbers(modifiers.encoding)]
+    return [*misread, OverlapWarning(text)] if size < _FEWEST_EFFECTIVE_ROWS else misread

@@ -1,0 +1,1 @@
+"""Reads the columns of users' frames and vectors."""

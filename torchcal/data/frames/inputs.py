@@ -1,0 +1,176 @@
+"""Finds the columns that arguments refer to, and checks that they describe the same rows."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+import scipy.sparse
+from torch import Tensor
+
+from torchcal.data.frames.columns import missing_rows, true_zeros
+from torchcal.data.frames.containers import as_series, is_foreign, to_numpy
+from torchcal.errors import DataError, suggest
+
+
+def _as_column(values: Any, name: Hashable) -> Any:
+    """One value of a dict of columns. Only a pandas Series has row labels to align by."""
+    if (series := as_series(values, name)) is not None:
+        return series if isinstance(values, pd.Series) else series.array
+    return to_numpy(values) if isinstance(values, Tensor) else values
+
+
+def as_frame(table: Any) -> pd.DataFrame | None:
+    """A pandas frame for any kind of data frame, and None for anything else."""
+    if isinstance(table, Mapping) and not scipy.sparse.issparse(table):  # One sparse format is a dict.
+        columns = {key: _as_column(values, key) for key, values in table.items()}
+        try:
+            table = pd.DataFrame(columns)
+        except ValueError as error:
+            raise DataError(f"The columns don't make a table: {error}. Give them all one length.") from error
+    if not isinstance(table, pd.DataFrame):
+        wrapped = nw.from_native(table, pass_through=True)
+        if isinstance(wrapped, nw.LazyFrame):
+            raise DataError("The data is a lazy frame. Call its collect() first.")
+        if not isinstance(wrapped, nw.DataFrame):
+            return None
+        table = pd.DataFrame({name: as_series(wrapped[name].to_native(), name) for name in wrapped.columns})
+    if table.columns.has_duplicates:
+        repeated = table.columns[table.columns.duplicated()][0]
+        raise DataError(f"More than one column is named {repeated!r}. Rename or drop the repeats.")
+    if any(map(is_foreign, set(table.dtypes))):
+        converted = {position: as_series(column) for position, (_, column) in enumerate(table.items())}
+        return pd.DataFrame(converted, copy=False).set_axis(table.columns, axis=1)
+    return table
+
+
+def short_name(key: Hashable) -> Hashable:
+    """A column's name without the empty levels that MultiIndex columns pad it with: `"y"` for `("y", "")`."""
+    return key[0] if isinstance(key, tuple) and len(key) > 1 and not any(part != "" for part in key[1:]) else key
+
+
+def find_columns(frame: pd.DataFrame, name: Hashable) -> list[Hashable]:
+    """The keys of the columns that a name selects. With MultiIndex columns, its leading levels select several."""
+    if not isinstance(frame.columns, pd.MultiIndex):
+        return [name] if name in frame.columns else []
+    levels = name if isinstance(name, tuple) else (name,)
+    return [key for key in frame.columns if key[: len(levels)] == levels]
+
+
+class Inputs:
+    """The arguments of one call that have a value for each row. Rows are matched by position.
+
+    Attributes:
+        frame: The `data` argument.
+        roles: The argument that each column of `frame` was taken for, under the column's `short_name`.
+    """
+
+    def __init__(self, data: Any) -> None:
+        self.frame = None if data is None else as_frame(data)
+        if data is not None and self.frame is None:
+            raise DataError(
+                f"data must be a data frame, not {type(data).__name__}. "
+                "Pass arrays and tensors by keyword, as in covariates=x."
+            )
+        self.roles: dict[Hashable, str] = {}
+        self._length: tuple[str, int] | None = None
+        self._index: tuple[str, pd.Index] | None = None
+        if self.frame is not None:
+            self.register("data", len(self.frame), data)
+
+    @property
+    def index(self) -> pd.Index:
+        """The caller's row labels, or positions if there are none."""
+        return self._index[1] if self._index else pd.RangeIndex(self._length[1] if self._length else 0)
+
+    def register(self, argument: str, length: int, original: Any = None) -> None:
+        """Check an argument's length, and its index if it is a pandas object, against those seen so far."""
+        self._length = self._length or (argument, length)
+        if length != self._length[1]:
+            first, expected = self._length
+            raise DataError(
+                f"{argument} has {length:,} rows, but {first} has {expected:,}. Give one value for each row."
+            )
+        if isinstance(original, pd.Series | pd.DataFrame):
+            self._index = self._index or (argument, original.index)
+            if not original.index.equals(self._index[1]):
+                raise DataError(
+                    f"The index of {argument} differs from that of {self._index[0]}, and rows are matched by "
+                    "position. Align them with reindex, or pass .to_numpy() if the order is already right."
+                )
+
+    def require_columns(self, argument: str, name: Hashable) -> list[Hashable]:
+        """The keys of the columns of `data` that a name selects, of which there must be some."""
+        if self.frame is None:
+            raise DataError(f"{argument} names the column {name!r}, but no data was given. Pass a data frame first.")
+        if not (keys := find_columns(self.frame, name)):
+            raise DataError(
+                f"{argument} names {name!r}, which is not a column of the data.{suggest(name, self.frame.columns)} "
+                "Check it against data.columns."
+            )
+        return keys
+
+    def role_of(self, key: Hashable) -> str | None:
+        """The argument that a column was taken for, if any."""
+        return self.roles.get(short_name(key), self.roles.get(key))
+
+    def free_columns(self) -> list[Hashable]:
+        """The columns of `data` that have no role so far."""
+        return [] if self.frame is None else [key for key in self.frame.columns if self.role_of(key) is None]
+
+    def is_name(self, value: Any) -> bool:
+        """Whether an argument is a column's name, and not its values."""
+        if isinstance(value, tuple):
+            return self.frame is not None and any(isinstance(key, tuple) and key == value for key in self.frame.columns)
+        return isinstance(value, str) or (value is not None and not hasattr(value, "__len__"))
+
+    def vector(self, argument: str, value: Any) -> pd.Series:
+        """A column's or a vector's values, indexed by position and named for use in messages."""
+        if value is None:
+            raise DataError(f"{argument} is missing. Give a column's name or a vector.")
+        series = self._named(argument, value) if self.is_name(value) else self._given(argument, value)
+        if series.dtype == object:
+            return series.mask(missing_rows(series))
+        return pd.Series(true_zeros(series.to_numpy()), name=series.name) if series.dtype == np.float64 else series
+
+    def _named(self, argument: str, name: Any) -> pd.Series:
+        if not pd.api.types.is_hashable(name):
+            raise DataError(f"{argument} is a {type(name).__name__}. Give a column's name or a vector.")
+        key, *others = self.require_columns(argument, name)
+        if others:
+            raise DataError(f"{argument}={name!r} selects the columns {[key, *others]}. Give one of them in full.")
+        assert self.frame is not None
+        self.roles.setdefault(short_name(key), argument)
+        return self.frame[key].reset_index(drop=True).rename(short_name(key))
+
+    def _given(self, argument: str, value: Any) -> pd.Series:
+        series = as_series(value)
+        if series is None and isinstance(value, list | tuple | pd.Index | pd.api.extensions.ExtensionArray):
+            series = as_series(pd.Series(value))
+        elif series is None:
+            array = to_numpy(value)
+            if array.ndim != 1 and array.shape[1:] != (1,):
+                raise DataError(f"{argument} has shape {array.shape}. Give a vector, with one value for each row.")
+            series = as_series(pd.Series(array.reshape(-1)))
+        assert series is not None
+        self.register(argument, len(series), value)
+        series = series.reset_index(drop=True)
+        self._claim_copies(argument, series)
+        return series.rename(argument if series.name in (None, "") else series.name)
+
+    def _claim_copies(self, argument: str, series: pd.Series) -> None:
+        """A column that was passed by value has that role too, and must not become a covariate by default."""
+        # A Series keeps its name through arithmetic. The column behind log(y) is no covariate, but that behind
+        # by=age > 50 still is one.
+        named = isinstance(series.name, str | tuple) and series.name
+        if named and argument in ("outcome", "treatment", "instrument"):
+            self.roles.setdefault(short_name(series.name), argument)
+        if self.frame is None or not len(series):
+            return
+        head = series.head(8).astype(object)
+        for name, column in self.frame.head(8).astype(object).items():
+            if head.equals(column.reset_index(drop=True)) and series.astype(object).equals(
+                self.frame[name].reset_index(drop=True).astype(object)
+            ):
+                self.roles.setdefault(short_name(name), argument)

@@ -1,0 +1,1 @@
+"""Encodes, maps and standardizes covariates, and deals folds."""

@@ -1,0 +1,157 @@
+"""Reads the `covariates` argument in any of its forms."""
+
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from torchcal.data.formula.syntax import declared_categorical, expand_dot, formula_variables
+from torchcal.data.frames.columns import labelled_number, missing_rows
+from torchcal.data.frames.containers import as_series, to_numpy
+from torchcal.data.frames.inputs import Inputs, as_frame, find_columns, short_name
+from torchcal.data.frames.sparse_columns import sparse_frame, take_rows
+from torchcal.data.regressors.encoding import Encoding, learn_encoding
+from torchcal.data.regressors.sources import Source, array_source, as_array, is_mapped
+from torchcal.errors import DataError, SeparationError
+from torchcal.runtime.sums import RowSums
+
+
+class Covariates:
+    """One argument's covariates, before the rows to use are known.
+
+    Attributes:
+        frame: The covariates, if they came as columns.
+        array: The covariates, if they came as an array.
+        device: Their device, if they came as a tensor.
+        cautions: Doubts about how the columns were read, once they are encoded.
+    """
+
+    def __init__(self, given: Any, argument: str, inputs: Inputs, missing: str) -> None:
+        self.argument, self.missing = argument, missing
+        self.device = given.device if isinstance(given, Tensor) else None
+        self.formula: str | None = None
+        self.array: Any = None
+        self.cautions: list[str] = []
+        self._implied: list[str] = []
+        by_default = given is None
+        if by_default:
+            given = inputs.free_columns()
+        elif isinstance(given, str) and inputs.frame is not None and not find_columns(inputs.frame, given):
+            given = self._read_formula(given, inputs)
+        elif isinstance(given, str | tuple) and inputs.is_name(given):
+            given = [given]
+        elif (column := as_series(given)) is not None:
+            given = column.to_frame() if isinstance(given, pd.Series) else {column.name or argument: column.array}
+
+        self.frame = as_frame(given)
+        if self.frame is not None:
+            inputs.register(argument, len(self.frame), None if self.formula else given)
+            _refuse_roles(self.frame.columns, argument, inputs)
+        elif by_default or _is_list_of_names(given, inputs):
+            names = list(dict.fromkeys(key for name in given for key in inputs.require_columns(argument, name)))
+            _refuse_roles(names, argument, inputs)
+            self.frame = pd.DataFrame(index=inputs.index) if inputs.frame is None else inputs.frame[names]
+        else:
+            self.array = as_array(given, argument)
+            inputs.register(argument, self.array.shape[0])
+            if missing != "raise":
+                self.frame, self.array = self._array_as_frame(), None
+        if self.frame is not None:
+            self.frame = self.frame.reset_index(drop=True)
+
+    def _read_formula(self, text: str, inputs: Inputs) -> pd.DataFrame:
+        """Keep the formula, with its `.` written out, and return the columns that it reads, as it names them."""
+        assert inputs.frame is not None
+        keys = {str(short_name(key)): key for key in inputs.frame.columns}
+        keys |= {key: key for key in inputs.frame.columns if isinstance(key, str)}
+        free = [str(short_name(key)) for key in inputs.free_columns()]
+        self.formula, self._implied = expand_dot(text, free, keys)
+        columns = {}
+        for name in formula_variables(self.formula, keys):
+            key, *others = inputs.require_columns(self.argument, keys.get(name, name))
+            if others:
+                raise DataError(f"In {self.argument}, {name!r} selects the columns {[key, *others]}. Rename them.")
+            _refuse_roles([key], self.argument, inputs)
+            columns[name] = inputs.frame[key].array
+        return pd.DataFrame(columns, index=inputs.frame.index, copy=False)
+
+    def _array_as_frame(self) -> pd.DataFrame:
+        if scipy.sparse.issparse(self.array):
+            return sparse_frame(self.array.astype(np.float64), [f"x{j}" for j in range(self.array.shape[1])])
+        if self.array.ndim != 2 or is_mapped(self.array):
+            raise DataError(
+                f"missing={self.missing!r} needs {self.argument} as a frame or a matrix in memory. "
+                "Fill in or drop the missing values first."
+            )
+        return pd.DataFrame(to_numpy(self.array).astype(np.float64)).add_prefix("x")
+
+    def complete_rows(self) -> np.ndarray | bool:
+        """The rows that the `missing` option keeps."""
+        if self.missing != "drop" or self.frame is None or not self.frame.shape[1]:
+            return True
+        absent = np.zeros(len(self.frame), dtype=bool)
+        for _, column in self.frame.items():
+            absent |= missing_rows(column)
+        return ~absent
+
+    def encode(
+        self, rows: np.ndarray, weight: np.ndarray, device: torch.device, sums: RowSums
+    ) -> tuple[Source, Encoding | None]:
+        """The covariates of these rows as numbers, and the encoding if they came as columns."""
+        if self.frame is None:
+            return array_source(self.array, device).take(rows), None
+        frame = take_rows(self.frame, rows)
+        flag = self.missing == "indicator"
+        encoding = learn_encoding(
+            frame, self.formula, flag_missing=flag, weight=weight, sums=sums, implied=self._implied
+        )
+        self.cautions = labelled_numbers(encoding)
+        return encoding.source(frame, device), encoding
+
+    def require_shared_levels(
+        self, encoding: Encoding, rows: np.ndarray, arm: np.ndarray, arms: int, name: str, sums: RowSums
+    ) -> None:
+        """Raise if the level of some categorical covariate always tells the arm."""
+        assert self.frame is not None
+        for column in encoding.columns:
+            if column.levels is None:
+                continue
+            codes = pd.Series(column.clean(self.frame[column.key].iloc[rows])).cat.codes.to_numpy(np.int64)
+            pairs = np.unique(np.concatenate(sums.gather(np.unique(codes * arms + arm))))
+            if len(pairs) == len(np.unique(pairs // arms)):
+                raise SeparationError(
+                    f"The covariate {column.key!r} gives away {name!r}: each of its levels lies in one arm only, "
+                    "so the arms have no overlap. Leave it out, or make it clusters= if arms were assigned by it."
+                )
+
+
+def _refuse_roles(names: Iterable[Hashable], argument: str, inputs: Inputs) -> None:
+    for name in names:
+        if (role := inputs.role_of(name)) in ("outcome", "treatment", "instrument"):
+            raise DataError(f"Column {name!r} is the {role}. Leave it out of {argument}.")
+
+
+def labelled_numbers(encoding: Encoding) -> list[str]:
+    """A caution for each column that got dummies, though it looks like a number with labelled values."""
+    declared = declared_categorical(encoding.formula.text) if encoding.formula else ()
+    found = [
+        labelled_number(column.key, column.levels[: len(column.levels) - bool(column.n_missing)])
+        for column in encoding.columns
+        if column.levels and column.key not in declared
+    ]
+    remedy = "Each level got a dummy, which adjusts poorly for a quantity. If dummies are meant, use C() in a formula."
+    return [f"{text} {remedy}" for text in found if text]
+
+
+def _is_list_of_names(given: Any, inputs: Inputs) -> bool:
+    if isinstance(given, np.ndarray):
+        return given.ndim == 1 and given.dtype.kind in "OUS" and all(isinstance(item, str) for item in given)
+    if not isinstance(given, list | tuple | pd.Index | range):
+        return False
+    if inputs.frame is None:
+        return all(isinstance(item, str) for item in given)
+    return all(map(inputs.is_name, given))

@@ -1,0 +1,48 @@
+"""Columns' ranges, and how much of another sample lies outside them. A sparse matrix is read by its nonzeros."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+
+from torchcal.data.regressors.sources import array_source
+from torchcal.design.blocks import row_blocks
+
+_HOST = torch.device("cpu")
+
+
+def column_ranges(array: Any, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each column's least and most in these rows of a result of `as_array`. NaN is passed over."""
+    low, high = np.full(array.shape[1], np.inf), np.full(array.shape[1], -np.inf)
+    if scipy.sparse.issparse(array):
+        entries = array[rows].tocoo()
+        has_zero = np.bincount(entries.col, minlength=len(low)) < len(rows)
+        low[has_zero] = high[has_zero] = 0
+        np.fmin.at(low, entries.col, entries.data.astype(np.float64))
+        np.fmax.at(high, entries.col, entries.data.astype(np.float64))
+        return low, high
+    for _, x in _blocks(array, rows):
+        low, high = np.fmin(low, np.fmin.reduce(x)), np.fmax(high, np.fmax.reduce(x))
+    return low, high
+
+
+def weight_outside(array: Any, rows: np.ndarray, weight: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """For each column, the total `weight` of those of the rows whose value is below `low` or above `high`."""
+    total = np.zeros(len(low))
+    if scipy.sparse.issparse(array):
+        entries = array[rows].tocoo()
+        columns, own = entries.col, weight[entries.row]
+        total += np.bincount(columns, own * ((entries.data < low[columns]) | (entries.data > high[columns])), len(low))
+        zeros_outside = ((low > 0) | (high < 0)) & (np.bincount(columns, minlength=len(low)) < len(rows))
+        return np.asarray(total + zeros_outside * (weight.sum() - np.bincount(columns, own, len(low))))
+    for block, x in _blocks(array, rows):
+        total += weight[block] @ ((x < low) | (x > high))
+    return total
+
+
+def _blocks(array: Any, rows: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+    source = array_source(array, _HOST)
+    for block in row_blocks(slice(0, len(rows)), array.shape[1], _HOST):
+        yield block, source.fetch(rows[block]).double().numpy()

@@ -1,0 +1,169 @@
+"""Standardizes regressors, and lays them out for the solvers."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcal.data.regressors.encoding import MISSING_REMEDY
+from torchcal.data.regressors.intake import take_in
+from torchcal.data.regressors.nonzeros import Division, divide, first_non_finite, standardize_nonzeros
+from torchcal.data.regressors.sources import Source
+from torchcal.design.base import Design, StoredDesign, StreamedDesign
+from torchcal.design.blocks import large_empty, row_blocks
+from torchcal.design.joined import JoinedDesign
+from torchcal.errors import DataError
+from torchcal.runtime.memory import require_memory
+from torchcal.runtime.sums import RowSums, accurate_dtype
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    """The regressors' names, and the means and standard deviations that were taken out of them.
+
+    Attributes:
+        scale: Zero for a constant regressor, whose column of the design is all zeros.
+    """
+
+    names: list[str]
+    center: np.ndarray
+    scale: np.ndarray
+
+    def original(self, coef: np.ndarray) -> np.ndarray:
+        """Carry coefficients `(outputs, 1 + p)` back to the user's units."""
+        slopes = np.divide(coef[:, 1:], self.scale, out=np.zeros_like(coef[:, 1:]), where=self.scale > 0)
+        return np.column_stack([coef[:, 0] - (slopes * self.center).sum(1), slopes])
+
+
+@dataclass(frozen=True, eq=False)
+class Regressors:
+    """A standardized design, with its scaling and each regressor's penalty factor.
+
+    Attributes:
+        fallback: The factors to use instead if a model has no fit with `factors`.
+    """
+
+    design: Design
+    scaling: Scaling
+    factors: np.ndarray
+    fallback: np.ndarray | None = None
+
+    def attempts(self) -> list[np.ndarray]:
+        """The penalty factors to try, in order."""
+        distinct = self.fallback is not None and not np.array_equal(self.factors, self.fallback)
+        return [self.factors] if self.fallback is None or not distinct else [self.factors, self.fallback]
+
+    def join(self, other: "Regressors | None") -> "Regressors":
+        """These regressors followed by others on the same rows."""
+        if other is None:
+            return self
+        mine, theirs = self.scaling, other.scaling
+        taken = set(mine.names)
+        names = mine.names + [f"extra {name}" if name in taken else name for name in theirs.names]
+        scaling = Scaling(names, np.r_[mine.center, theirs.center], np.r_[mine.scale, theirs.scale])
+        fallback = None
+        if self.fallback is not None or other.fallback is not None:
+            fallback = np.concatenate([r.factors if r.fallback is None else r.fallback for r in (self, other)])
+        factors = np.r_[self.factors, other.factors]
+        return Regressors(JoinedDesign(self.design, other.design), scaling, factors, fallback)
+
+
+def standardize(
+    source: Source, order: np.ndarray, bounds: list[int], weight: Tensor, dtype: torch.dtype, sums: RowSums
+) -> tuple[Regressors, np.ndarray]:
+    """Give the rows `order` of a source weighted mean 0 and variance 1, in one reading.
+
+    Also returns each arm's smallest and largest values `(2, arms, p)`, less a constant for each column. The arms lie
+    between the `bounds`. Columns that the source has as nonzeros stay so, if that pays.
+    """
+    if len(source.shape) != 1:
+        raise DataError(
+            f"The covariates have shape (rows, {', '.join(map(str, source.shape))}). Give a matrix, or a module as "
+            "features= that turns them into one."
+        )
+    if len(set(sums.gather(source.shape[0]))) > 1:
+        raise DataError("The ranks have different numbers of covariates. Pass the same columns on each.")
+    division = divide(source, order, weight, sums)
+    if division is None:
+        return _standardize_dense(source, order, bounds, weight, dtype, sums)
+    return _standardize_divided(division, source.names, bounds, weight, dtype, sums)
+
+
+def _standardize_divided(
+    division: Division, names: list[str], bounds: list[int], weight: Tensor, dtype: torch.dtype, sums: RowSums
+) -> tuple[Regressors, np.ndarray]:
+    if (column := first_non_finite(division.sparse)) is not None:
+        name = names[np.flatnonzero(division.is_sparse)[column]]
+        raise DataError(_describe_non_finite(name, torch.from_numpy(division.sparse[:, [column]].data)))
+    design: Design
+    design, center, scale, ranges = standardize_nonzeros(division, bounds, weight, dtype, sums)
+    if not division.is_sparse.all():
+        dense, dense_ranges = _standardize_dense(division.dense, np.arange(len(weight)), bounds, weight, dtype, sums)
+        order = division.is_sparse.argsort(kind="stable").argsort()
+        design = JoinedDesign(dense.design, design, np.r_[0, 1 + order])
+        center, scale = np.r_[dense.scaling.center, center][order], np.r_[dense.scaling.scale, scale][order]
+        ranges = np.concatenate([dense_ranges, ranges], axis=2)[:, :, order]
+    return Regressors(design, Scaling(names, center, scale), np.ones(len(names))), ranges
+
+
+def _standardize_dense(
+    source: Source, order: np.ndarray, bounds: list[int], weight: Tensor, dtype: torch.dtype, sums: RowSums
+) -> tuple[Regressors, np.ndarray]:
+    n, p, device = len(order), source.shape[0], weight.device
+    accurate = accurate_dtype(device)
+    matrix = None
+    if not source.streamed:
+        what = f"A design of {n:,} rows and {p:,} regressors"
+        remedy = "Use fewer features, dtype=torch.float32, or a memory-mapped array."
+        require_memory(n * p * dtype.itemsize, device, what, remedy)
+        matrix = large_empty((1 + p, n), dtype, device)
+
+    # A typical value is taken out first, so that an offset such as a Unix time costs no precision.
+    typical = weight.new_zeros(1 + p)
+    if n:
+        some = source.fetch(order[:: max(1, n // 32)]).to(accurate).nan_to_num(0, 0, 0)
+        typical = torch.cat([weight.new_ones(1), some.sort(0).values[(len(some) - 1) // 2]])
+    count, *added = sums.total(typical)
+    pivot = torch.from_numpy(np.array(added) / count).to(accurate).to(device)
+
+    moments = weight.new_zeros(2, p)
+    extremes = weight.new_full((2, len(bounds) - 1, p), -torch.inf)
+    for arm, (start, stop) in enumerate(pairwise(bounds)):
+        for block in row_blocks(slice(start, stop), 4 * p, device):
+            summary = take_in(source.fetch(order[block]).to(accurate), pivot, weight[block], matrix, block.start)
+            moments += summary[:2]
+            extremes[:, arm] = extremes[:, arm].maximum(summary[2:])
+    if not bool(moments.isfinite().all()):
+        column, blocks = int(moments.isfinite().all(0).int().argmin()), row_blocks(slice(0, n), p, device)
+        values = torch.cat([source.fetch(order[block])[:, column].clone() for block in blocks])
+        raise DataError(_describe_non_finite(source.names[column], values))
+
+    shift, squares = sums.total(moments) / sums.total(weight.sum())
+    ranges = sums.maximum(extremes) * np.array([-1, 1])[:, None, None]
+    center, scale = pivot.cpu().numpy() + shift, np.sqrt(np.maximum(squares - shift**2, 0))
+    scale[ranges[1].max(0) - ranges[0].min(0) <= 8 * np.finfo(np.float64).eps * np.abs(center)] = 0
+    inverse = np.divide(1, scale, out=np.zeros(p), where=scale > 0)
+    offset, factor = (torch.from_numpy(v).to(accurate).to(device).unsqueeze(1) for v in (shift, inverse))
+
+    def read(rows: slice | np.ndarray) -> Tensor:
+        values = source.fetch(order[rows]).to(accurate).sub_(pivot).T.sub_(offset).mul_(factor)
+        return torch.nn.functional.pad(values.T.to(dtype), (1, 0), value=1.0).T
+
+    if matrix is None:
+        design: Design = StreamedDesign(read, n, 1 + p, device, dtype)
+    else:
+        matrix[0] = 1
+        torch.addcmul((-offset * factor).to(dtype), matrix[1:], factor.to(dtype), out=matrix[1:])
+        design = StoredDesign(matrix)
+    return Regressors(design, Scaling(source.names, center, scale), np.ones(p)), ranges
+
+
+def _describe_non_finite(name: str, values: Tensor) -> str:
+    absent, infinite = int(values.isnan().sum()), int(values.isinf().sum())
+    if absent:
+        return f"Column {name!r} has {absent:,} missing values (NaN). {MISSING_REMEDY}"
+    if infinite:
+        return f"Column {name!r} has {infinite:,} infinite values. Mend or drop those rows."
+    return f"Column {name!r} has values too large to square. Rescale it."

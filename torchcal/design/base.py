@@ -1,0 +1,203 @@
+"""The regressors as solvers read them: in blocks of rows, transposed, with a constant first."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from torchcal.design.blocks import Block, add_at, row_blocks
+from torchcal.design.dense import TiledBlock, dense_block, is_tiled
+from torchcal.runtime.sums import accurate_dtype
+
+Rows = slice | Tensor
+
+
+def is_range(rows: slice) -> bool:
+    """Whether a slice leaves no gaps."""
+    return rows.step in (None, 1)
+
+
+class Design:
+    """A matrix of `n_rows` rows and `width` columns, of which the first is the constant 1.
+
+    An objective may ask a design for its shape, for `spans` of rows, for the `block` of a span, and for the `entries`
+    that a block would hold. It does every pass over the rows with the products of a `Block`, and so knows nothing of
+    the layout. `moments` and `predict` are such passes. `read` is for work that needs the values themselves.
+
+    Attributes:
+        selects_in_place: Whether a block of some of the columns holds no copy of them.
+    """
+
+    selects_in_place = False
+
+    def __init__(self, n_rows: int, width: int, device: torch.device, dtype: torch.dtype) -> None:
+        self.n_rows, self.width, self.device, self.dtype = n_rows, width, device, dtype
+        self.accurate = accurate_dtype(device)
+
+    def read(self, rows: Rows, columns: Tensor | None = None) -> Tensor:
+        """Some rows of some columns (all by default), as a tensor `(columns, rows)` that must not be changed.
+
+        `rows` is a slice, which may have a step, or row numbers on the design's device.
+        """
+        raise NotImplementedError
+
+    def whole(self) -> Tensor:
+        """All of it, `(width, n_rows)`."""
+        return torch.cat([self.read(block) for block in self.blocks()], dim=1)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return StoredDesign, (self.whole(),)
+
+    def blocks(self, rows: slice | None = None, width: int = 0) -> list[slice]:
+        """Blocks of rows that are small enough to read whole, and to hold `width` numbers for each row."""
+        return row_blocks(rows or slice(0, self.n_rows), max(width, self.width), self.device)
+
+    def spans(self, rows: slice | None = None, width: int = 0) -> list[slice]:
+        """Ranges of rows that are small enough for `block`, and to hold `width` numbers for each row."""
+        held = 0 if self.selects_in_place else math.ceil(self.entries())
+        return row_blocks(rows or slice(0, self.n_rows), max(width, held), self.device)
+
+    def block(self, rows: slice, columns: np.ndarray | None = None) -> Block:
+        """A span's rows of some columns (all by default), ready for products. It may be kept."""
+        return dense_block(self.read(rows, None if columns is None else self.index(columns)))
+
+    def entries(self, columns: np.ndarray | None = None) -> float:
+        """The numbers that a block of these columns (all by default) holds for each row, on average."""
+        return self.width if columns is None else len(columns)
+
+    def nonzeros(self, rows: slice, columns: np.ndarray) -> tuple[scipy.sparse.csc_array, np.ndarray]:
+        """A range of rows of some columns, on the host, as a matrix `(rows, columns)` less a shift in every row."""
+        values = self.read(rows, self.index(columns)).cpu().double().numpy()
+        return scipy.sparse.csr_array(values).T, np.zeros(len(columns))
+
+    def index(self, columns: np.ndarray) -> Tensor:
+        """Column numbers on the design's device."""
+        return torch.from_numpy(columns).to(self.device)
+
+    def moments(self, weights: Tensor, rows: slice | None = None) -> Tensor:
+        """Weighted column sums `(q, width)` over a range of rows, for `weights` `(q, rows)`."""
+        start = rows.start if rows else 0
+        total = weights.new_zeros(len(weights), self.width)
+        for span in self.spans(rows, len(weights)):
+            total += self.block(span).moments(weights[:, span.start - start : span.stop - start])
+        return total
+
+    def predict(self, coef: np.ndarray, rows: slice | None = None) -> Tensor:
+        """Linear predictors `(rows, m)` for coefficients `(m, width)`."""
+        used = np.flatnonzero(coef.any(0))
+        slopes = torch.from_numpy(coef[:, used]).to(self.accurate).to(self.device)
+        pieces = [self.block(span, used).predict(slopes) for span in self.spans(rows, len(coef))]
+        return torch.cat(pieces, dim=1).T if pieces else slopes.new_zeros(0, len(coef))
+
+
+class StoredDesign(Design):
+    """A design held whole, as `matrix` `(width, n_rows)`, so that a subset of its columns is cheap to read."""
+
+    def __init__(self, matrix: Tensor) -> None:
+        super().__init__(matrix.shape[1], matrix.shape[0], matrix.device, matrix.dtype)
+        self.matrix, self.selects_in_place = matrix, is_tiled(matrix)
+
+    def block(self, rows: slice, columns: np.ndarray | None = None) -> Block:
+        first, last, _ = rows.indices(self.n_rows)
+        if not self.selects_in_place or not is_range(rows) or first >= last:
+            return super().block(rows, columns)
+        return TiledBlock(self.matrix, columns, slice(first, last))
+
+    def whole(self) -> Tensor:
+        return self.matrix
+
+    def read(self, rows: Rows, columns: Tensor | None = None) -> Tensor:
+        if columns is None:
+            return self.matrix[:, rows]
+        if isinstance(rows, Tensor):
+            return self.matrix[columns.unsqueeze(1), rows]
+        if rows.indices(self.n_rows) == (0, self.n_rows, 1):
+            return self.matrix.index_select(0, columns)
+        # index_select would first copy the whole strided block.
+        return self.matrix[columns, rows]
+
+
+class StreamedDesign(Design):
+    """A design that is made afresh, one block at a time, by `reader(rows)`."""
+
+    def __init__(
+        self,
+        reader: Callable[[slice | np.ndarray], Tensor],
+        n_rows: int,
+        width: int,
+        device: torch.device,
+        dtype: torch.dtype,
+    ) -> None:
+        super().__init__(n_rows, width, device, dtype)
+        self.reader = reader
+
+    def read(self, rows: Rows, columns: Tensor | None = None) -> Tensor:
+        block = self.reader(rows.cpu().numpy() if isinstance(rows, Tensor) else rows)
+        return block if columns is None else block.index_select(0, columns)
+
+
+class Window(Block):
+    """A block that stands for a rectangle of its design, and may be too large to make dense all at once."""
+
+    def __init__(self, design: Design, rows: slice, columns: np.ndarray) -> None:
+        self.design, self.rows, self.columns = design, rows, columns
+
+    def dense(self) -> Tensor:
+        return self.design.read(self.rows, self.design.index(self.columns))
+
+    def grams(self, weights: Tensor, slots: Tensor | None = None) -> Tensor:
+        size = len(self.columns) if slots is None else slots.shape[1]
+        total = weights.new_zeros(*weights.shape[:2], size, size, dtype=self.design.accurate)
+        self.add_grams(total, weights, slots)
+        return total.to(weights.dtype)
+
+    def add_grams(self, out: Tensor, weights: Tensor, slots: Tensor | None = None) -> None:
+        order = torch.arange(out.shape[-1], device=out.device).expand(len(out), -1)
+        places = order if slots is None else order.new_full((len(out), len(self.columns)), -1).scatter_(1, slots, order)
+        self.place_grams(out, weights, places)
+
+    def place_grams(self, out: Tensor, weights: Tensor, places: Tensor) -> None:
+        total = out.new_zeros(*weights.shape[:2], len(self.columns), len(self.columns))
+        for local, block in self._dense_blocks(1):
+            block.add_grams(total, weights[:, :, local])
+        add_at(out, total, places, places)
+
+    def squared_norms(self, roots: Tensor) -> Tensor:
+        total = roots.new_empty(len(roots), self.rows.stop - self.rows.start)
+        for local, block in self._dense_blocks(len(roots)):
+            total[:, local] = block.squared_norms(roots)
+        return total
+
+    def _dense_blocks(self, copies: int) -> Iterator[tuple[slice, Block]]:
+        index, first = self.design.index(self.columns), self.rows.start
+        for span in row_blocks(self.rows, copies * len(index), self.design.device):
+            yield slice(span.start - first, span.stop - first), dense_block(self.design.read(span, index))
+
+
+def sum_grams(out: Tensor, pieces: Iterable[tuple[Block, Tensor]], slots: Tensor | None) -> None:
+    """`Block.add_grams` for the blocks of consecutive spans and the same columns, each with its weights.
+
+    A window takes a pass over `out` however few its rows are, so windows are merged until they hold as many numbers.
+    """
+    waiting: list[tuple[Window, Tensor]] = []
+
+    def flush() -> None:
+        if waiting:
+            first, last = waiting[0][0], waiting[-1][0]
+            rows = slice(first.rows.start, last.rows.stop)
+            merged = first if first is last else first.design.block(rows, first.columns)
+            merged.add_grams(out, torch.cat([weights for _, weights in waiting], dim=2), slots)
+            waiting.clear()
+
+    for block, weights in pieces:
+        if not isinstance(block, Window):
+            block.add_grams(out, weights, slots)
+            continue
+        waiting.append((block, weights))
+        if len(waiting) * (weights.numel() + weights.shape[2] * block.design.entries(block.columns)) >= out.numel():
+            flush()
+    flush()

@@ -1,0 +1,251 @@
+"""Compiled products of a dense block, made of tiles that stay in the processor's registers.
+
+A solver multiplies a long matrix by a few vectors. BLAS first copies the matrix, which takes longer than the product,
+and it can neither pick out columns nor use a weighted Gram matrix's symmetry. These loops read the columns in place:
+column j of a block is `x[starts[j]:starts[j] + rows]`. Each does the tasks from `first` to `last`, for `in_parallel`.
+
+The two innermost loops are written in LLVM's portable vectors, since its optimizer doesn't find this form. They check
+no bounds.
+"""
+
+import platform
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numba.extending
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils, codegen
+
+from torchcal.runtime.compiling import compiled
+
+_CONFIG: Any = numba.config
+_FEATURES = codegen.get_host_cpu_features() if _CONFIG.CPU_FEATURES is None else _CONFIG.CPU_FEATURES
+_VECTOR_BYTES = 64 if "+avx512f" in _FEATURES else 32 if "+avx" in _FEATURES else 16
+# A tile has one register for each pair of TALL vectors and WIDE columns. Six is a whole sample and five folds.
+TALL = 6
+WIDE = 4 if _VECTOR_BYTES == 64 or platform.machine().lower() in ("arm64", "aarch64") else 2
+# The bytes of each column that are worked on at once, so that what is read again is still in the cache.
+_CHUNK_BYTES, _LONG_CHUNK_BYTES = 2048, 65536
+# The rows that are summed in float32 before the sum goes on in float64. The errors of equal terms don't cancel.
+_FLOAT32_RUN = 1024
+PREDICTED_ROWS = 512
+_FUSED = ("contract",)
+# It drops a function's first argument, which its own annotations don't say.
+intrinsic: Callable[[Any], Callable[..., None]] = numba.extending.intrinsic
+
+
+class _Vectors:
+    """Writes the code of a loop over rows. An operand is `(array, starts, first column, first row)`."""
+
+    def __init__(self, context: Any, builder: Any, dtype: Any) -> None:
+        self.context, self.builder, self.scalar = context, builder, context.get_value_type(dtype)
+        self.lanes = 8 * _VECTOR_BYTES // dtype.bitwidth
+
+    def data(self, kind: Any, array: Any) -> Any:
+        return self.context.make_array(kind)(self.context, self.builder, array).data
+
+    def columns(self, kind: Any, operand: Any, count: int) -> list[Any]:
+        """Pointers to an operand's columns. The last column stands in for any beyond it."""
+        build = self.builder
+        array, starts, first, row = cgutils.unpack_tuple(build, operand)
+        starts = self.context.make_array(kind[1])(self.context, build, starts)
+        last, pointers = build.sub(starts.nitems, first.type(1)), []
+        for step in range(count):
+            column = build.add(first, first.type(step))
+            column = build.select(build.icmp_signed("<", column, last), column, last)
+            start = build.load(build.gep(starts.data, [column]))
+            pointers.append(build.gep(self.data(kind[0], array), [build.add(start, row)]))
+        return pointers
+
+    def ranges(self, count: Any) -> Iterator[tuple[int, tuple[Any, Any, Any]]]:
+        """The lanes and the range of the loop over whole vectors, and of the loop over the rows that are left."""
+        whole = self.builder.and_(count, count.type(-self.lanes))
+        yield self.lanes, (count.type(0), whole, count.type(self.lanes))
+        yield 1, (whole, count, count.type(1))
+
+    def at(self, pointer: Any, row: Any, kind: Any) -> Any:
+        return self.builder.bitcast(self.builder.gep(pointer, [row]), kind.as_pointer())
+
+    def load(self, pointer: Any, row: Any, lanes: int, dtype: Any) -> Any:
+        """Some rows of a column of `dtype`, in the loop's own precision."""
+        stored, wanted = ir.VectorType(self.context.get_value_type(dtype), lanes), ir.VectorType(self.scalar, lanes)
+        values = self.builder.load(self.at(pointer, row, stored), align=1)
+        if stored == wanted:
+            return values
+        return (self.builder.fpext if dtype.bitwidth == 32 else self.builder.fptrunc)(values, wanted)
+
+    def add_product(self, total: Any, left: Any, right: Any) -> Any:
+        return self.builder.fadd(total, self.builder.fmul(left, right, flags=_FUSED), flags=_FUSED)
+
+    def pick(self, vector: Any, lanes: Any) -> Any:
+        lanes = list(lanes)
+        return self.builder.shuffle_vector(vector, vector, ir.VectorType(ir.IntType(32), len(lanes))(lanes))
+
+    def total(self, vector: Any) -> Any:
+        while half := vector.type.count // 2:
+            vector = self.builder.fadd(self.pick(vector, range(half)), self.pick(vector, range(half, 2 * half)))
+        return vector
+
+
+@intrinsic
+def _dots(_: Any, tall: Any, wide: Any, count: Any, tile: Any) -> Any:
+    """Set `tile[i, j]` to the inner product of column i of `tall` and column j of `wide`, over `count` rows."""
+
+    def write(context: Any, builder: Any, _: Any, values: Any) -> None:
+        code = _Vectors(context, builder, tile.dtype)
+        lefts, rights = code.columns(tall, values[0], TALL), code.columns(wide, values[1], WIDE)
+        sums = [ir.VectorType(code.scalar, 1)(None)] * (TALL * WIDE)
+        for lanes, bounds in code.ranges(values[2]):
+            zero = ir.VectorType(code.scalar, lanes)(None)
+            cells = [cgutils.alloca_once_value(builder, zero) for _ in sums]
+            with cgutils.for_range_slice(builder, *bounds) as (row, _):
+                columns = [code.load(pointer, row, lanes, wide[0].dtype) for pointer in rights]
+                for i, pointer in enumerate(lefts):
+                    left = code.load(pointer, row, lanes, tall[0].dtype)
+                    for cell, right in zip(cells[i * WIDE :], columns, strict=False):
+                        builder.store(code.add_product(builder.load(cell), left, right), cell)
+            sums = [builder.fadd(sum_, code.total(builder.load(cell))) for sum_, cell in zip(sums, cells, strict=True)]
+        for place, sum_ in enumerate(sums):
+            builder.store(sum_, code.at(code.data(tile, values[3]), values[2].type(place), sum_.type), align=1)
+
+    return numba.void(tall, wide, count, tile), write
+
+
+@intrinsic
+def _add_multiples(_: Any, tall: Any, wide: Any, count: Any, tile: Any) -> Any:
+    """Add `tile[i, j]` times column j of `wide` to column i of `tall`, over `count` rows."""
+
+    def write(context: Any, builder: Any, _: Any, values: Any) -> None:
+        code = _Vectors(context, builder, tile.dtype)
+        outs, rights = code.columns(tall, values[0], TALL), code.columns(wide, values[1], WIDE)
+        places = map(values[2].type, range(TALL * WIDE))
+        numbers = [code.load(code.data(tile, values[3]), place, 1, tile.dtype) for place in places]
+        for lanes, bounds in code.ranges(values[2]):
+            slopes = [code.pick(number, [0] * lanes) for number in numbers]
+            with cgutils.for_range_slice(builder, *bounds) as (row, _):
+                columns = [code.load(pointer, row, lanes, wide[0].dtype) for pointer in rights]
+                for i, pointer in enumerate(outs):
+                    total = code.load(pointer, row, lanes, tile.dtype)
+                    for slope, right in zip(slopes[i * WIDE :], columns, strict=False):
+                        total = code.add_product(total, slope, right)
+                    builder.store(total, code.at(pointer, row, total.type), align=1)
+
+    return numba.void(tall, wide, count, tile), write
+
+
+@compiled
+def _scratch(like: np.ndarray, columns: int, rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """Room for some columns, and their starts. Each starts a cache line, and they don't share the cache's sets."""
+    line = 64 // like.itemsize
+    room = np.empty(columns * (rows + line) + line, like.dtype)
+    starts = np.empty(columns, np.int64)
+    for j in range(columns):
+        starts[j] = -(np.int64(room.ctypes.data) // like.itemsize) % line + j * (rows + line)
+    return room, starts
+
+
+@compiled
+def moments(first: int, last: int, x: np.ndarray, starts: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+    """Add the weighted column sums to `out` `(q, columns)`. A task is WIDE columns."""
+    count, rows = weights.shape
+    tile, own = np.empty((TALL, WIDE), weights.dtype), np.empty(count, np.int64)
+    for q in range(count):
+        own[q] = q * rows
+    chunk = _LONG_CHUNK_BYTES // weights.itemsize
+    run = chunk if weights.itemsize == 8 else _FLOAT32_RUN
+    for start in range(0, rows, chunk):
+        for j in range(first * WIDE, last * WIDE, WIDE):
+            for q in range(0, count, TALL):
+                for row in range(start, min(start + chunk, rows), run):
+                    _dots((weights, own, q, row), (x, starts, j, row), min(run, rows - row), tile)
+                    for a in range(min(TALL, count - q)):
+                        for b in range(min(WIDE, len(starts) - j)):
+                            out[q + a, j + b] += tile[a, b]
+
+
+@compiled
+def predict(first: int, last: int, x: np.ndarray, starts: np.ndarray, slopes: np.ndarray, out: np.ndarray) -> None:
+    """Fill `out` `(q, rows)` with linear predictors. A task is PREDICTED_ROWS rows."""
+    count, rows = out.shape
+    room, own = _scratch(slopes, TALL, PREDICTED_ROWS)
+    tile, used, places = np.empty((TALL, WIDE), slopes.dtype), np.empty_like(starts), np.empty_like(starts)
+    size = 0
+    for j in range(len(starts)):
+        needed = False
+        for q in range(count):
+            needed |= slopes[q, j] != 0
+        used[size], places[size] = j, starts[j]
+        size += needed
+    places = places[:size]
+    for row in range(first * PREDICTED_ROWS, last * PREDICTED_ROWS, PREDICTED_ROWS):
+        height = min(PREDICTED_ROWS, rows - row)
+        for q in range(0, count, TALL):
+            room[:] = 0
+            for j in range(0, size, WIDE):
+                for a in range(TALL):
+                    for b in range(WIDE):
+                        tile[a, b] = slopes[q + a, used[j + b]] if q + a < count and j + b < size else 0
+                _add_multiples((room, own, np.int64(0), np.int64(0)), (x, places, j, row), height, tile)
+            for a in range(min(TALL, count - q)):
+                source, target = room[own[a] :], out[q + a, row:]
+                for i in range(height):
+                    target[i] = source[i]
+
+
+@compiled
+def _gather(source: np.ndarray, order: np.ndarray, row: int, height: int, target: np.ndarray) -> None:
+    """Copy `height` numbers from `row` on, counted in `order` unless that is empty."""
+    if len(order):
+        wanted = order[row:]
+        for i in range(height):
+            target[i] = source[np.uint64(wanted[i])]
+    else:
+        rest = source[row:]
+        for i in range(height):
+            target[i] = rest[i]
+
+
+@compiled
+def grams(
+    first: int,
+    last: int,
+    x: np.ndarray,
+    starts: np.ndarray,
+    weights: np.ndarray,
+    order: np.ndarray,
+    tasks: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Add weighted Gram matrices to the symmetric `out` `(tasks, q, size, size)`.
+
+    A task is a problem, which picks from `starts` `(batch, size)` and `weights` `(batch, q, rows)`, and the two ends
+    of a range of rows, counted as in `_gather`.
+    """
+    size, chunk = starts.shape[1], _CHUNK_BYTES // weights.itemsize
+    plain, plain_starts = _scratch(weights, size, chunk)
+    scaled, scaled_starts = _scratch(weights, TALL, chunk)
+    tile, weight, zero = np.empty((TALL, WIDE), weights.dtype), np.empty(chunk, weights.dtype), np.int64(0)
+    scaled[:] = 0
+    for task in range(first, last):
+        problem, stop = tasks[task, 0], tasks[task, 2]
+        for row in range(tasks[task, 1], stop, chunk):
+            height = min(chunk, stop - row)
+            for j in range(size):
+                _gather(x[starts[problem, j] :], order, row, height, plain[plain_starts[j] :])
+            for q in range(weights.shape[1]):
+                _gather(weights[problem, q], order, row, height, weight)
+                for i in range(0, size, TALL):
+                    for a in range(min(TALL, size - i)):
+                        source, target = plain[plain_starts[i + a] :], scaled[scaled_starts[a] :]
+                        for k in range(height):
+                            target[k] = source[k] * weight[k]
+                    for j in range(i, size, WIDE):
+                        _dots((scaled, scaled_starts, zero, zero), (plain, plain_starts, j, zero), height, tile)
+                        for a in range(min(TALL, size - i)):
+                            for b in range(min(WIDE, size - j)):
+                                out[task, q, i + a, j + b] += tile[a, b]
+        for q in range(weights.shape[1]):
+            for i in range(size):
+                for j in range(i):
+                    out[task, q, i, j] = out[task, q, j, i]

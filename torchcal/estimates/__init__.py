@@ -1,0 +1,1 @@
+"""Estimates, and all that follows from their influence values."""

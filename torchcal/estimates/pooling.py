@@ -1,0 +1,110 @@
+"""Rubin's rules, which combine the estimates from several imputations of missing data."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy import special
+from torch import Tensor
+
+from torchcal.diagnostics.summary import Summarized, Summary
+from torchcal.errors import DataError
+from torchcal.estimates.estimates import Estimates, critical_value
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Pooled(Summarized):
+    """The result of `pool`.
+
+    Attributes:
+        terms: The estimates' names.
+        imputations: How many sets of estimates were pooled.
+    """
+
+    terms: tuple[str, ...]
+    imputations: int
+    # The mean, and the variances within and between the imputations. For ratios they are those of the logarithms.
+    _mean: np.ndarray
+    _within: np.ndarray
+    _between: np.ndarray
+    _log_scale: bool
+
+    @property
+    def estimate(self) -> Tensor:
+        """The mean of the estimates `(terms,)`, which for ratios is the geometric mean."""
+        return torch.tensor(self.tidy()["estimate"].to_numpy())
+
+    @property
+    def std_error(self) -> Tensor:
+        """The standard errors, `(terms,)`."""
+        return torch.tensor(self.tidy()["std_error"].to_numpy())
+
+    def confint(self, *, level: float = 0.95) -> Tensor:
+        """Intervals `(terms, 2)`, from Student's t."""
+        return torch.tensor(self.tidy(level=level)[["conf_low", "conf_high"]].to_numpy())
+
+    def tidy(self, *, level: float = 0.95) -> pd.DataFrame:
+        """The columns of `Estimates.tidy`, with `df`, and the fraction of missing information `fmi`."""
+        critical_value(level)  # It refuses a level that is no probability.
+        added = (1 + 1 / self.imputations) * self._between
+        total = self._within + added
+        with np.errstate(divide="ignore", invalid="ignore"):
+            share, error = np.where(added > 0, added / total, 0), np.sqrt(total)
+            df, statistic = (self.imputations - 1) / share**2, self._mean / error
+        reach = special.stdtrit(df, (1 + level) / 2) * error
+        value, low, high = self._mean, self._mean - reach, self._mean + reach
+        if self._log_scale:
+            value, low, high, error = np.exp(value), np.exp(low), np.exp(high), np.exp(value) * error
+        columns = {
+            "estimate": value,
+            "std_error": error,
+            "statistic": statistic,
+            "p_value": 2 * special.stdtr(df, -np.abs(statistic)),
+            "conf_low": low,
+            "conf_high": high,
+            "df": df,
+            "fmi": share + (1 - share) * 2 / (df + 3),
+        }
+        return pd.DataFrame(columns, index=pd.Index(self.terms, name="term"), copy=True)
+
+    def _summary(self) -> Summary:
+        return Summary(f"Pooled over {self.imputations} imputations, by Rubin's rules", tables={"": self.tidy()})
+
+
+def pool(estimates: Iterable[Estimates]) -> Pooled:
+    """Combine the same estimates from each of several imputed data sets, by Rubin's rules.
+
+    The variance is the mean variance within the m imputations, plus `1 + 1/m` times the variance between them. Ratios
+    are pooled on the log scale. Take any contrast or transform before pooling.
+
+    Args:
+        estimates: One `Estimates` for each imputation, such as `[fit.ate() for fit in fits]`.
+    """
+    sets = list(estimates) if isinstance(estimates, Iterable) else [estimates]
+    for item in sets:
+        if not isinstance(item, Estimates):
+            raise DataError(
+                f"pool was given a {type(item).__name__}. Give a list of Estimates, as in [fit.ate() for fit in fits]."
+            )
+    if len(sets) < 2:
+        raise DataError(f"pool needs the estimates of 2 imputations or more, and has {len(sets)}. Fit each data set.")
+    first = sets[0]
+    for position, item in enumerate(sets):
+        if item.terms != first.terms or item._log_scale != first._log_scale:
+            raise DataError(
+                f"The estimates at position {position} have the terms {list(item.terms)}, and the first have "
+                f"{list(first.terms)}{', on another scale' * (item.terms == first.terms)}. Make the same call on each "
+                "imputation."
+            )
+        if item._outcome != first._outcome:
+            raise DataError(
+                f"The estimates at position {position} are for the outcome {item._outcome!r}, and the first for "
+                f"{first._outcome!r}. Pool one outcome at a time, under one name."
+            )
+        if not bool(item.std_error.isfinite().all()):
+            raise DataError(f"The estimates at position {position} have no standard error. Use estimator='augmented'.")
+    values, covariances = (np.array(parts) for parts in zip(*(item._working_scale() for item in sets), strict=True))
+    within = covariances.diagonal(axis1=1, axis2=2).clip(min=0).mean(0)
+    return Pooled(first.terms, len(sets), values.mean(0), within, (values - values[0]).var(0, ddof=1), first._log_scale)

@@ -1,0 +1,1 @@
+"""Whatever makes regressors from responses. It knows nothing of estimands."""

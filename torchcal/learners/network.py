@@ -1,0 +1,203 @@
+"""Trains the copies of a learned feature map, on the rows of the other folds."""
+
+import copy
+import math
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchcal.data.regressors.folds import deal_folds
+from torchcal.data.regressors.maps import module_input, module_output, require_finite_inputs
+from torchcal.errors import ConvergenceError, DataError
+from torchcal.estimates.sampling import Sampling
+from torchcal.nn import MLP, Learned, MultinomialLoss
+from torchcal.nn.learned import Predictor, Standardize
+from torchcal.nn.losses import FAMILIES
+from torchcal.runtime.draws import PrivateDraws
+
+_VALIDATION_FOLDS = 7
+_STEPS_PER_CHECK = 25
+_AVERAGING = 0.95
+# Targets are scaled so that a constant prediction has a loss near 1.
+_DIVERGED = 1e3
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """Something to predict.
+
+    Attributes:
+        groups: For a regression, the group whose own head predicts each row, or −1 to leave the row out.
+        family: An outcome's family, or `"multinomial"` for the arm.
+    """
+
+    name: str
+    target: Tensor
+    groups: Tensor | None
+    family: str
+
+
+class LearnedMap(torch.nn.Module):
+    """The trained predictors of one fold. It returns all their predictions, and then their features' components."""
+
+    def __init__(self, scaler: Standardize | None, predictors: dict[str, Predictor]) -> None:
+        super().__init__()
+        self.scaler, self.predictors = scaler, torch.nn.ModuleDict(predictors)
+        self.names = [f"predicted {name} {j}" for name, p in predictors.items() for j in range(p.head.out_features)]
+        self.n_predictions = len(self.names)
+        components = [(name, j) for name, p in predictors.items() for j in range(p.axes.shape[1])]
+        self.names += [f"{name} component {j}" for name, j in components]
+        # The outputs by their use to an outcome model: predictions, then three of its components for one of another's.
+        ranks = [-1] * self.n_predictions + [j if name == "outcome" else 3 * j + 2 for name, j in components]
+        self.by_priority = sorted(range(len(ranks)), key=ranks.__getitem__)
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = x if self.scaler is None else self.scaler(x)
+        predictions, components = [], []
+        for predictor in self.predictors.values():
+            heads, features = predictor(module_input(predictor, x))
+            predictions.append(heads)
+            components.append(features @ predictor.axes)
+        return torch.cat(predictions + components, dim=1)
+
+
+def train_map(
+    learned: Learned,
+    inputs: Tensor,
+    names: list[str],
+    tabular: bool,
+    tasks: list[Task],
+    sampling: Sampling,
+    rows: Tensor,
+    seed: int,
+    draws: PrivateDraws,
+) -> LearnedMap:
+    """Train on `rows` alone. Nothing about the other rows is read, not even for scaling."""
+    device, x, weight = inputs.device, inputs[rows], sampling.weight[rows]
+    require_finite_inputs(x, names)
+    if learned.module is None and not (tabular and x.shape[1]):
+        raise DataError("The default network takes a matrix of covariates. Pass your own module to Learned.")
+    scaler = None
+    if tabular:
+        scale, center = torch.std_mean(x.to(weight.dtype), dim=0)
+        scaler = Standardize(center, scale.where(scale > 1e-14 * center.abs(), 1))
+        x = scaler(x)
+    clusters = None if sampling.clusters is None else sampling.clusters[rows]
+    validation = deal_folds(tasks[0].target[rows], clusters, _VALIDATION_FOLDS, seed) == 0
+
+    predictors = {}
+    # torch's layers and optimizers make their own tensors on the default device.
+    with nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu"), torch.enable_grad():
+        with draws, torch.no_grad():
+            body = MLP(x.shape[1], dtype=torch.float32) if learned.module is None else copy.deepcopy(learned.module)
+            x = module_input(body.to(device).eval(), x)
+            probe = module_output(body, x[:3])
+        if not bool(probe.isfinite().all()):
+            raise DataError(
+                "features returned NaN or infinity before any training. Check the module on the covariates."
+            )
+        for task in tasks:
+            target, groups, kept = _targets(task, rows, probe.dtype)
+            outputs = int(target.max()) if groups is None else int(groups.max()) + 1
+            with draws:
+                predictor = Predictor(body, probe.shape[1], outputs).to(device)
+            predictor.head.to(probe.dtype)
+            predictor.axes = predictor.axes.to(probe.dtype)
+            examples = _Examples(x, target, groups, (weight / weight.mean()).to(probe.dtype), task.family, outputs)
+            fitting, checking = (kept & ~validation).nonzero()[:, 0], (kept & validation).nonzero()[:, 0]
+            predictors[task.name] = _train(predictor, examples, fitting, checking, learned, draws)
+            with draws:
+                predictors[task.name].find_axes(x[:: 1 + len(x) // 20_000])
+    return LearnedMap(scaler, predictors).eval().requires_grad_(False)
+
+
+def _targets(task: Task, rows: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor | None, Tensor]:
+    """A task's targets on a scale near 1, its groups numbered from 0, and the rows that it covers."""
+    target = task.target[rows]
+    if task.groups is None:
+        return target, None, torch.ones_like(target, dtype=torch.bool)
+    kept = task.groups[rows] >= 0
+    groups = torch.searchsorted(task.groups[rows][kept].unique(), task.groups[rows])
+    if task.family == "gaussian":
+        target = (target - target[kept].mean()) / target[kept].std().clamp(min=1e-30)
+    elif task.family == "poisson":
+        target = target / target[kept].mean().clamp(min=1e-30)
+    return target.to(dtype), groups, kept
+
+
+class _Examples:
+    def __init__(
+        self, x: Tensor, target: Tensor, groups: Tensor | None, weight: Tensor, family: str, outputs: int
+    ) -> None:
+        self.x, self.target, self.groups, self.weight = x, target, groups, weight
+        self.criterion = MultinomialLoss(outputs + 1) if groups is None else FAMILIES[family]()
+
+    def loss(self, predictor: Predictor, rows: Tensor) -> Tensor:
+        predictions = predictor(self.x[rows])[0]
+        if self.groups is not None:
+            predictions = predictions.gather(1, self.groups[rows].unsqueeze(1))
+        loss: Tensor = self.criterion(predictions, self.target[rows], self.weight[rows])
+        return loss
+
+
+def _schedule(learned: Learned, rows: int) -> tuple[int, float, float, int]:
+    """The minibatches in an epoch, the learning rate, the weight decay and the patience, for this many rows."""
+    size, lr, decay, patience = 64, 0.01, 0.01, 12
+    if learned.module is None or isinstance(learned.module, MLP):
+        size, lr, decay, patience = min(512, max(32, rows // 6)), 0.03, min(0.5, 1700 / rows), 3
+    decay = decay if learned.weight_decay is None else learned.weight_decay
+    return -(-rows // (learned.batch_size or size)), learned.lr or lr, decay, learned.patience or patience
+
+
+def _train(
+    predictor: Predictor, examples: _Examples, fitting: Tensor, checking: Tensor, learned: Learned, draws: PrivateDraws
+) -> Predictor:
+    """AdamW with early stopping. What is checked and kept is a running average of the weights, which is less noisy."""
+    if not len(fitting) or not len(checking):
+        raise DataError("There are too few rows or clusters to train and validate a learned map. Use a fixed one.")
+    average = copy.deepcopy(predictor).eval()
+    live: list[Tensor] = [parameter for parameter in predictor.parameters() if parameter.requires_grad]
+    averaged: list[Tensor] = [parameter for parameter in average.parameters() if parameter.requires_grad]
+    batches, lr, decay, patience = _schedule(learned, len(fitting))
+    optimizer = torch.optim.AdamW(live, lr=lr, weight_decay=decay, fused=True)
+    best, best_state, stale, steps, checked = math.inf, None, 0, 0, 0
+    predictor.train()
+    # Serving draws slows every operation, so it is kept up only for a network that has made one in its first step.
+    serving: AbstractContextManager[object] = draws
+    served = draws.count
+    for epoch in range(learned.epochs):
+        shuffled = fitting[
+            torch.randperm(len(fitting), generator=draws.generator(torch.device("cpu"))).to(fitting.device)
+        ]
+        for batch in shuffled.tensor_split(batches):
+            optimizer.zero_grad()
+            with serving:
+                error = examples.loss(predictor, batch)
+            serving = nullcontext() if draws.count == served else draws
+            error.backward()
+            optimizer.step()
+            steps += 1
+            with torch.no_grad():
+                torch._foreach_lerp_(averaged, live, max(1 - _AVERAGING, 1 / steps))
+        if steps - checked < _STEPS_PER_CHECK and epoch + 1 < learned.epochs:
+            continue
+        checked = steps
+        with serving, torch.no_grad():
+            for mean, value in zip(average.buffers(), predictor.buffers(), strict=True):
+                mean.copy_(value)
+            loss = float(sum(examples.loss(average, part) * len(part) for part in checking.split(4096))) / len(checking)
+        if not loss < _DIVERGED:
+            raise ConvergenceError(
+                f"Training the learned map diverged: its validation loss is {loss:.3g} after {epoch + 1} epochs. "
+                "Lower Learned's lr, scale the inputs, and check the module for NaN."
+            )
+        stale = 0 if loss < best - 1e-4 else stale + 1
+        if loss < best:
+            best, best_state = loss, copy.deepcopy(average.state_dict())
+        if stale >= patience:
+            break
+    assert best_state is not None
+    average.load_state_dict(best_state)
+    return average

@@ -1,0 +1,164 @@
+"""Searches one design for the terms of several responses."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcal.data.regressors.standardized import Regressors
+from torchcal.learners.search.bins import Bins
+from torchcal.learners.search.growth import Columns, Effort, Grower, Grown, Response
+from torchcal.learners.search.levels import find_levels
+from torchcal.learners.search.naming import Units
+from torchcal.learners.search.ridges import ridges
+from torchcal.learners.search.settings import Search
+from torchcal.learners.search.table import Table, rows_to_search, sample_rows, screen
+from torchcal.nn.terms import ABOVE, Product
+from torchcal.runtime.sums import RowSums
+
+_FEWEST_BINS, _ROWS_TO_A_BIN = 8, 32
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Groups of rows, such as the arms, between which a response may differ in any way.
+
+    Attributes:
+        codes: Each row's cell, from 0, or −1 to leave the row out.
+        marks: Booleans `(marks, cells)`: the sets of cells that a model may tell from the others.
+    """
+
+    codes: Tensor
+    marks: np.ndarray
+
+    @classmethod
+    def of_arms(cls, codes: Tensor, count: int) -> "Cells":
+        """A cell for each arm. Of two arms, one marks both."""
+        return cls(codes, np.eye(count, dtype=bool)[int(count == 2) :])
+
+
+@dataclass(frozen=True, eq=False)
+class Ground:
+    """Where to search. Every vector of a search has an entry for each row of this design.
+
+    Attributes:
+        count: How many of the regressors, from the first, to look at.
+    """
+
+    regressors: Regressors
+    count: int
+    cells: Cells
+    seed: int
+    sums: RowSums
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    """A model of one response, with the cells' marks stripped from its terms.
+
+    Attributes:
+        products: The terms, the constant first.
+        coef: `(cells, terms)`: each cell's coefficients.
+        progress: How far the terms lowered the search's criterion, in residual variances.
+    """
+
+    products: list[Product]
+    coef: np.ndarray
+    progress: float = 0.0
+
+
+class Finder:
+    """Bins a sample of a design's rows once, and then grows a model for each response that it is given.
+
+    Args:
+        signals: `(q, n)`. If there are too many columns, those that go best with one of these are kept.
+
+    Attributes:
+        levels: The covariates with many levels, whose dummies are left out of the table.
+    """
+
+    def __init__(self, ground: Ground, signals: Tensor, search: Search, effort: Effort) -> None:
+        regressors, cells, sums = ground.regressors, ground.cells, ground.sums
+        self.ground, self.search, self.effort, self.sums = ground, search, effort, sums
+        self.levels = find_levels(regressors, ground.count, sums)
+        allowed = np.arange(len(regressors.factors)) < ground.count
+        for factor in self.levels:
+            allowed[factor.columns] = False
+        chosen = screen(regressors, allowed, signals, effort.columns, sums)
+        most = search.max_rows or rows_to_search(int(sums.total((cells.codes >= 0).sum())), effort.rows)
+        self.rows, self.width = sample_rows(cells.codes, cells.marks.shape[1], most, ground.seed, sums), len(chosen)
+        self.size = int(sums.total(self.rows.new_tensor(len(self.rows))))
+        self.marks = range(self.width, self.width + len(cells.marks))
+        self.table = Table(regressors.design, chosen, self.marks.stop, np.zeros((0, self.width)))
+        x, extremes = self.table.take(self.rows)
+        self.extremes = sums.maximum(extremes) * np.array([[-1], [1]])
+        self._bin(torch.cat([x, torch.from_numpy(cells.marks).to(x)[:, cells.codes[self.rows]]]))
+
+    def _bin(self, x: Tensor) -> None:
+        count = min(self.effort.bins, max(_FEWEST_BINS, self.size // _ROWS_TO_A_BIN))
+        self.bins = Bins(x, count, self.extremes, self.sums)
+
+    @property
+    def units(self) -> Units:
+        """The names and units of the terms found so far."""
+        return Units(self.bins, self.table, self.ground.regressors.scaling)
+
+    def find(self, response: Response, marks: Sequence[int] = ()) -> Found:
+        """Grow a model of a response, which may use these of the cells' marks."""
+        cells, sample = self.ground.cells, response.take(self.rows)
+        members = cells.codes[self.rows] == torch.arange(cells.marks.shape[1], device=self.rows.device).unsqueeze(1)
+        present = cells.marks[:, self.sums.total((members * sample.weight).sum(1)) > 0]
+        if not self.width or not present.size:
+            return Found([()], np.zeros((cells.marks.shape[1], 1)))
+        varying = [j for j in marks if present[j].any() and not present[j].all()]
+        base: list[Product] = [(), *((self.bins.plain(self.width + j),) for j in _independent(present, varying))]
+        grower = Grower(self._columns(varying), base, sample, self.search, self.effort)
+        grower.grow()
+        if self.effort.ridges:
+            grower = self._with_ridges(grower, varying)
+        return replace(self._stripped(grower.grown), progress=grower.progress)
+
+    def _columns(self, marks: list[int]) -> Columns:
+        usable = np.ones(len(self.bins.x), dtype=bool)
+        usable[self.marks] = np.isin(np.arange(len(self.marks)), marks)
+        return Columns(self.bins, self.marks, usable)
+
+    def _with_ridges(self, grower: Grower, marks: list[int]) -> Grower:
+        """The better of a model, and one grown again with sums of its columns in place of their terms."""
+        table, bins, grown = self.table, self.bins, grower.grown
+        new = ridges(bins, self.width, grown.products, grown.coef, table.ridges)
+        if not len(new):
+            return grower
+        self.table = replace(table, ridges=np.vstack([table.ridges, new]))
+        self._bin(torch.cat([bins.x, torch.from_numpy(new).to(bins.x) @ bins.x[: self.width]]))
+        base, summed = grown.products[: grower.forced], set(np.flatnonzero(new.any(0)).tolist())
+        others = [p for p in grown.products[len(base) :] if summed.isdisjoint(factor.column for factor in p)]
+        rival = Grower(self._columns(marks), base, grower.response, self.search, self.effort, others)
+        added = range(len(bins.x), len(self.bins.x))
+        rival.grow(added)
+        if rival.uses(added) and rival.beats(grower):
+            return rival
+        self.table, self.bins = table, bins
+        return grower
+
+    def _stripped(self, grown: Grown) -> Found:
+        marks = self.ground.cells.marks
+        terms: dict[Product, np.ndarray] = {}
+        for product, slope in zip(grown.products, grown.coef, strict=True):
+            term = tuple(factor for factor in product if factor.column not in self.marks)
+            applies = np.ones(marks.shape[1])
+            for mark in set(product) - set(term):
+                applies *= marks[mark.column - self.width] == (mark.kind == ABOVE)
+            terms[term] = terms.get(term, 0) + slope * applies
+        return Found(list(terms), np.column_stack(list(terms.values())))
+
+
+def _independent(marks: np.ndarray, candidates: list[int]) -> list[int]:
+    """Those of the marks that don't follow from the constant and the earlier ones."""
+    kept: list[int] = []
+    for j in candidates:
+        if np.linalg.matrix_rank(np.vstack([np.ones(marks.shape[1]), marks[[*kept, j]]])) == len(kept) + 2:
+            kept.append(j)
+    return kept

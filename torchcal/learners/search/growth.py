@@ -1,0 +1,244 @@
+"""Grows a model of one response, in rounds of proposing and choosing terms."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcal.learners.search import scan
+from torchcal.learners.search.bins import Bins
+from torchcal.learners.search.selection import Selection, Squares
+from torchcal.learners.search.settings import Search
+from torchcal.nn.models import inverse_link, variance_function
+from torchcal.nn.terms import LINEAR, Factor, Product, multiply_out
+
+# A row counts for no more than a residual of this many root mean squares would. Otherwise a few such rows fill the
+# pool with terms that fit only them. The root mean square is itself taken again without their excess.
+_CLIP, _CLIPPINGS = 4.0, 2
+# No row's variance is taken as less than this share of the average, and no Newton step moves a predictor further.
+_LEAST_VARIANCE, _LONGEST_STEP = 0.04, 3.0
+_NEWTON_STEPS = 3
+_EDGE = 1e-9
+# Beyond the first factor's 2 log d, the evidence asked for each later one, in log d, and for a knot, product or group.
+_LATER_FACTOR, _KNOT, _PRODUCT, _GROUP = 1.3, 3.0, 3.0, 3.0
+# Once a column has a step or a hinge with this much evidence, its other terms pay for a knot alone. What both models
+# leave out of one curve biases an estimate, while a spare knot only costs a degree of freedom.
+_BENT = 25.0
+# A proposal enters the pool if its rough gain is this share of the least that any term needs.
+_PROMISING = 0.4
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How hard to look.
+
+    Attributes:
+        rows: The rows to look at, as a multiple of √n.
+        columns: The most columns to look at, and `bins` the most bins to each.
+        rounds: The most rounds. Each has at most so many `parents`, `proposals` from the scan, and `pairs` of columns.
+        progress: How far a round must lower the criterion, for another to follow.
+        ridges: Whether to try sums of the columns that interact.
+    """
+
+    rows: int
+    columns: int
+    bins: int
+    rounds: int
+    parents: int
+    proposals: int
+    pairs: int
+    progress: float
+    ridges: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """What to predict. Rows of weight 0 are left out."""
+
+    values: Tensor
+    weight: Tensor
+    family: str
+    clusters: Tensor | None
+
+    def take(self, rows: Tensor) -> "Response":
+        """The same on some rows, with their clusters numbered from 0."""
+        clusters = None if self.clusters is None else self.clusters[rows].unique(return_inverse=True)[1]
+        return Response(self.values[rows], self.weight[rows], self.family, clusters)
+
+
+@dataclass(frozen=True, eq=False)
+class Grown:
+    """A model of a response. Its first products are the constant and the groups' own."""
+
+    products: list[Product]
+    coef: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """Binned columns, of which the `marks` tell groups apart. A model may use only the `usable` ones."""
+
+    bins: Bins
+    marks: range
+    usable: np.ndarray
+
+
+def link(mean: np.ndarray, family: str) -> np.ndarray:
+    """The predictor of a mean, which is kept just inside the family's range."""
+    if family == "gaussian":
+        return mean
+    return np.asarray(
+        np.log(mean.clip(min=_EDGE)) - (np.log((1 - mean).clip(min=_EDGE)) if family == "binomial" else 0)
+    )
+
+
+class Grower:
+    """Searches for one response. The terms in `base` always stay, and it starts with those in `start`."""
+
+    def __init__(
+        self,
+        columns: Columns,
+        base: list[Product],
+        response: Response,
+        search: Search,
+        effort: Effort,
+        start: Iterable[Product] = (),
+    ) -> None:
+        self.columns, self.response, self.search, self.effort = columns, response, search, effort
+        self.products, self.forced = [*base, *start], len(base)
+        self.evidence, self.bent, self.progress = np.zeros(len(self.products)), set[int](), 0.0
+        self.log_columns = math.log(max(columns.marks.start, 8))
+        self.mean = self._average(response.values)
+        self.origin = float(link(np.array(self.mean), response.family))
+        self.predictor = torch.zeros_like(response.values)
+        self._refit()
+
+    @property
+    def bins(self) -> Bins:
+        """The columns' bins."""
+        return self.columns.bins
+
+    def _average(self, values: Tensor) -> float:
+        weight = self.response.weight
+        total, mass = self.bins.sums.total(torch.stack([weight @ values, weight.sum()]))
+        return float(total / max(mass, 1e-300))
+
+    def _working(self) -> tuple[Tensor, Tensor]:
+        """The working residual and weight of a scoring step from the current predictor."""
+        response = self.response
+        mean = inverse_link(self.predictor + self.origin, response.family)
+        typical = variance_function(mean.new_tensor(self.mean), response.family).clamp(min=1e-12)
+        variance = variance_function(mean, response.family).maximum(_LEAST_VARIANCE * typical)
+        return (response.values - mean) / variance, response.weight * variance
+
+    def _tamed(self) -> tuple[Tensor, Tensor, float]:
+        """The working residual, its weight with the outliers' lowered, and the variance of a residual of weight 1."""
+        residual, weight = self._working()
+        squares, limit = residual.square() * weight / self.response.weight.clamp(min=1e-30), math.inf
+        for _ in range(_CLIPPINGS):
+            limit = _CLIP**2 * self._average(squares.clamp(max=limit))
+        return residual, weight * (limit / squares).nan_to_num(1).clamp(max=1), limit / _CLIP**2
+
+    def _refit(self) -> None:
+        """Fit the chosen terms, by a few damped scoring steps from the last predictor."""
+        values, linear = multiply_out(self.products, self.bins.x), self.response.family == "gaussian"
+        for _ in range(1 if linear else _NEWTON_STEPS):
+            residual, weight = self._working()
+            rows = torch.cat([values, (self.predictor + residual)[None]])
+            moments = self.bins.sums.total((values * weight) @ rows.T)
+            ridge = np.diag(1e-9 * moments.diagonal() + 1e-200)
+            self.coef = np.linalg.solve(moments[:, :-1] + ridge, moments[:, -1])
+            step = torch.from_numpy(self.coef).to(values) @ values - self.predictor
+            self.predictor = self.predictor + (step if linear else step.clamp(-_LONGEST_STEP, _LONGEST_STEP))
+
+    def _size(self, product: Product) -> int:
+        return sum(factor.column not in self.columns.marks for factor in product)
+
+    def _cost(self, product: Product) -> float:
+        """The squared t statistic that a term needs. It grows with the number of terms that it was the best of."""
+        size = self._size(product)
+        groups = _GROUP * (len(product) - size)
+        if size == 1 and not self.bent.isdisjoint(factor.column for factor in product):
+            return self.search.strictness * (_KNOT + groups)
+        knots = sum(map(self._has_knot, product))
+        knots += len(product) == 1 and product[0].kind == LINEAR and math.isfinite(product[0].low)
+        columns = 2 * self.log_columns + (size - 1) * (_LATER_FACTOR * self.log_columns + _PRODUCT)
+        return self.search.strictness * (columns + _KNOT * knots + groups)
+
+    def _has_knot(self, factor: Factor) -> bool:
+        return factor.kind != LINEAR and not self.bins.two_valued[factor.column]
+
+    def _parents(self, hints: Iterable[Product]) -> list[Product]:
+        chosen = [self.products[j] for j in np.argsort(-self.evidence, kind="stable") if j >= self.forced]
+        family = (parent for product in chosen for parent in (product, *(rest for rest, _ in scan.lessened(product))))
+        parents = dict.fromkeys([*self.products[: self.forced], *family, *hints])
+        return list(islice(parents, self.effort.parents))
+
+    def _pool(self, gradient: Tensor, weight: Tensor, dispersion: float) -> list[Product]:
+        """The chosen terms, and then the others that are worth an exact look."""
+        pairs = (
+            scan.pairs(self.bins, self.columns.usable, gradient, weight, self.effort.pairs)
+            if self.search.max_factors > 1
+            else []
+        )
+        parents = self._parents((factor,) for pair in pairs for factor in pair)
+        least = _PROMISING * 2 * self.log_columns * self.search.strictness * dispersion
+        pool = {term for pair in pairs for term in (pair[:1], pair[1:], scan.times(pair[:1], pair[1]))}
+        for gain, products in islice(
+            scan.extensions(self.bins, self.columns.usable, parents, gradient, weight), self.effort.proposals
+        ):
+            if gain < least:
+                break
+            pool.update(products)
+        pool.update(near for product in self.products[self.forced :] for near in scan.neighbours(self.bins, product))
+        pool.update((self.bins.whole(product[0].column),) for product in list(pool) if len(product) == 1)
+        fitting = (
+            product for product in pool.difference(self.products) if 0 < self._size(product) <= self.search.max_factors
+        )
+        return self.products + sorted(fitting, key=lambda product: (len(product), product))
+
+    def _round(self) -> bool:
+        """Propose and choose once. Returns whether another round may help."""
+        response = self.response
+        residual, weight, dispersion = self._tamed()
+        pool = self._pool(weight * residual, weight, dispersion)
+        known = None if response.family == "gaussian" else dispersion
+        problem = Squares(weight, known, response.clusters, self.bins.sums)
+        costs = np.array([self._cost(product) for product in pool])
+        values = multiply_out([*pool, ()], self.bins.x)
+        values[-1] = self.predictor + residual
+        selection = Selection(problem, values, costs, len(self.products), self.forced)
+        selection.run(self.search.max_terms)
+        self.products, self.evidence = [pool[j] for j in selection.chosen], selection.evidence
+        strong = (product for product, size in zip(self.products, self.evidence, strict=True) if size > _BENT)
+        self.bent |= {product[0].column for product in strong if len(product) == 1 and self._has_knot(product[0])}
+        self.progress += selection.progress
+        if selection.progress:
+            self._refit()
+        return selection.progress > self.effort.progress
+
+    def grow(self, needed: range | None = None) -> None:
+        """Run rounds until one gains next to nothing, or leaves no term in the `needed` columns."""
+        for _ in range(self.effort.rounds):
+            if not self._round() or (needed is not None and not self.uses(needed)):
+                return
+
+    def uses(self, columns: range) -> bool:
+        """Whether some term has one of these columns."""
+        return any(factor.column in columns for product in self.products for factor in product)
+
+    def beats(self, other: "Grower") -> bool:
+        """Whether this model has the lower criterion, by the other's working problem."""
+        residual, weight, dispersion = other._tamed()
+        fall = (residual.square() - (residual + other.predictor - self.predictor).square()) @ weight
+        own, rival = (sum(map(grower._cost, grower.products[self.forced :])) for grower in (self, other))
+        return float(self.bins.sums.total(fall)) > (own - rival) * dispersion
+
+    @property
+    def grown(self) -> Grown:
+        """The model so far."""
+        return Grown(self.products, np.r_[self.coef[0] + self.origin, self.coef[1:]])

@@ -1,0 +1,111 @@
+"""Categorical covariates with many levels. No one dummy of theirs is strong, so each enters as a whole."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+from torchcal.data.regressors.standardized import Regressors
+from torchcal.learners.search.growth import Response, link
+from torchcal.runtime.sums import RowSums
+
+MANY_LEVELS = 20
+_DUMMY = re.compile(r"(.+?)\[(?!.*\]:).*\]", re.DOTALL)
+_SIGNIFICANCE = 1e-3
+_SWEEPS = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """One such covariate.
+
+    Attributes:
+        columns: Its dummies among the regressors.
+        codes: Each row's level, counted from 1. It is 0 for a row that has none of them.
+    """
+
+    name: str
+    columns: np.ndarray
+    codes: Tensor
+
+    def means(self, values: Tensor, weight: Tensor, sums: RowSums) -> Tensor:
+        """Each level's weighted means `(q, 1 + levels)` of `values` `(q, n)`. An empty level has the overall mean."""
+        empty = values.new_zeros(len(values) + 1, len(self.columns) + 1)
+        totals = sums.total(empty.index_add_(1, self.codes, torch.cat([values * weight, weight[None]])))
+        overall = totals[:-1].sum(1, keepdims=True) / max(totals[-1].sum(), 1e-300)
+        means = np.where(totals[-1] > 0, totals[:-1] / totals[-1].clip(min=1e-300), overall)
+        return torch.from_numpy(means).to(values)
+
+    def leverage(self, weight: Tensor, sums: RowSums) -> Tensor:
+        """Each row's share of its level's weight."""
+        return weight / self._sizes(weight, sums)[self.codes].clamp(min=1e-30)
+
+    def _sizes(self, weight: Tensor, sums: RowSums) -> Tensor:
+        sizes = weight.new_zeros(len(self.columns) + 1).index_add_(0, self.codes, weight)
+        return torch.from_numpy(sums.total(sizes)).to(weight)
+
+    def on_link_scale(self, effects: Tensor, response: Response, sums: RowSums) -> np.ndarray:
+        """Carry the levels' effects on a response's mean to its predictor. One average row keeps each finite."""
+        if response.family == "gaussian":
+            return effects.cpu().double().numpy()
+        sizes = self._sizes(response.weight, sums)
+        mean = float(sums.total(response.weight @ response.values)) / float(sizes.sum())
+        means = (mean + effects - effects @ sizes / sizes.sum()).clamp(0, 1 if response.family == "binomial" else None)
+        return link(((sizes * means + mean) / (sizes + 1)).cpu().double().numpy(), response.family)
+
+    def matters(self, values: Tensor, weight: Tensor, sums: RowSums) -> bool:
+        """Whether `values` `(n,)` differ between the levels by more than chance, by the F test."""
+        means = self.means(values[None], weight, sums)[0]
+        fitted, seen = means[self.codes], (weight > 0).to(values)
+        rows = self._sizes(seen, sums).cpu().numpy()
+        parts = torch.stack([torch.ones_like(fitted), fitted, fitted.square(), (values - fitted).square()])
+        mass, total, squares, within = sums.total(parts @ weight)
+        between, spare = np.count_nonzero(rows) - 1, rows.sum() - np.count_nonzero(rows)
+        if min(between, spare) < 1:
+            return False
+        statistic = (squares - total**2 / mass) / between / max(within / spare, 1e-300)
+        return bool(special.fdtrc(between, spare, statistic) < _SIGNIFICANCE)
+
+
+def find_levels(regressors: Regressors, count: int, sums: RowSums) -> list[Levels]:
+    """The large sets of dummies among the first `count` regressors. They are known by their names, `key[level]`."""
+    scaling, sets, found = regressors.scaling, defaultdict(list), []
+    for j, name in enumerate(scaling.names[:count]):
+        if name.endswith("]") and (match := _DUMMY.fullmatch(name)) and scaling.scale[j]:
+            sets[match[1]].append(j)
+    for name, members in sets.items():
+        if len(members) < MANY_LEVELS:
+            continue
+        columns, coef = np.array(members), np.zeros((2, regressors.design.width))
+        weights = np.stack([np.ones(len(columns)), np.arange(1, len(columns) + 1)])
+        coef[:, 1 + columns], coef[:, 0] = weights * scaling.scale[columns], weights @ scaling.center[columns]
+        ones, codes = regressors.design.predict(coef).T
+        # A spline's columns are named alike, and are not dummies.
+        faults = torch.stack([(ones * (1 - ones)).abs(), (codes - codes.round()).abs()])
+        if sums.maximum(faults.max()) < 0.1:
+            found.append(Levels(name, columns, codes.round().long()))
+    return found
+
+
+def absorb(factors: Sequence[Levels], values: Tensor, weight: Tensor, sums: RowSums) -> tuple[list[Tensor], Tensor]:
+    """Regress the last of `values` `(q + 1, n)` on the others and on every factor's levels.
+
+    Returns each factor's effects `(1 + levels,)`, and the coefficients `(q,)`.
+    """
+    within = values.clone()
+    means = [values.new_zeros(len(values), len(factor.columns) + 1) for factor in factors]
+    for _ in range(_SWEEPS if len(factors) > 1 else 1):
+        for factor, total in zip(factors, means, strict=True):
+            step = factor.means(within, weight, sums)
+            total += step
+            within -= step[:, factor.codes]
+    gram = sums.total((within[:-1] * weight) @ within.T)
+    # What is constant within the levels is left to them.
+    ridge = 1e-9 * sums.total(values[:-1].square() @ weight) + 1e-200
+    coef = torch.from_numpy(np.linalg.solve(gram[:, :-1] + np.diag(ridge), gram[:, -1])).to(values)
+    return [total[-1] - coef @ total[:-1] for total in means], coef

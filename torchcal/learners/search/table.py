@@ -1,0 +1,123 @@
+"""The rows and columns of a design that a search looks at."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcal.data.regressors.standardized import Regressors
+from torchcal.design.base import Design, StoredDesign, row_blocks
+from torchcal.learners.search.passes import copy_rows
+from torchcal.nn.terms import Product, multiply_out
+from torchcal.runtime.sums import RowSums
+
+# The values that the look for bends may read, unless that leaves it fewer rows than this.
+_MOST_VALUES, _FEWEST_ROWS = 1_000_000, 256
+# A distance from the mean is cut at the first, and its spread is taken as the second or more, as a rare flag's is tiny.
+_FURTHEST, _LEAST_SPREAD = 3.0, 0.5
+
+
+def sample_rows(groups: Tensor, count: int, most: int, seed: int, sums: RowSums) -> Tensor:
+    """About `most` of the rows whose group is not −1, in random order. Small groups are kept whole."""
+    sizes = sums.total((groups + 1).bincount(minlength=count + 1))[1:]
+    ranked = np.sort(sizes)
+    cap = ((most - np.r_[0, ranked.cumsum()[:-1]]) / np.arange(count, 0, -1)).max()
+    chances = torch.from_numpy(np.r_[0, cap / sizes.clip(min=1)]).float().to(groups.device)
+    generator = np.random.default_rng([seed, sums.rank])
+    order = torch.from_numpy(generator.permutation(len(groups))).to(groups.device)
+    draws = torch.from_numpy(generator.random(len(groups), dtype=np.float32)).to(groups.device)
+    return order[draws < chances[groups[order] + 1]]
+
+
+def rows_to_search(n: int, scale: float) -> int:
+    """A term that shifts an estimate by a standard error has a t statistic of n^¼ or more in one of the two models.
+
+    So a multiple of √n rows will show it, however large the sample.
+    """
+    return math.ceil(scale * math.sqrt(n))
+
+
+def screen(regressors: Regressors, allowed: np.ndarray, signals: Tensor, most: int, sums: RowSums) -> np.ndarray:
+    """The `allowed` columns that vary, or the `most` of them that go best with one of the `signals` `(q, n)`."""
+    columns = np.flatnonzero(allowed & (regressors.scaling.scale > 0))
+    if len(columns) <= most:
+        return columns
+    totals = sums.total(torch.cat([signals.sum(1), signals.new_full((1,), signals.shape[1])]))
+    signals = signals - torch.from_numpy(totals[:-1, None] / totals[-1]).to(signals)
+    sizes = np.sqrt(sums.total(signals.square().sum(1))).clip(min=1e-300)
+    strength = np.abs(sums.total(regressors.design.moments(signals))[:, 1 + columns] / sizes[:, None]).max(0)
+    strength = np.maximum(strength, _bends(regressors.design, signals, sums)[1 + columns])
+    return np.sort(columns[np.argsort(-strength.astype(np.float32), kind="stable")[:most]])
+
+
+def _bends(design: Design, signals: Tensor, sums: RowSums) -> np.ndarray:
+    """The largest z statistic of each column's distance from its mean, against a centred signal or the size of one.
+
+    A square goes with the signal, and a product with its size, although neither has any slope.
+    """
+    rows = slice(0, design.n_rows, math.ceil(design.n_rows / max(_MOST_VALUES / design.width, _FEWEST_ROWS)))
+    x, signals = design.read(rows).abs().clamp_(max=_FURTHEST).to(signals), signals[:, rows]
+    signals = torch.cat([torch.ones_like(signals[:1]), signals, signals.abs()])
+    moments, squares = sums.total(signals @ x.T), sums.total(torch.linalg.vector_norm(x, dim=1).square())
+    (n, *totals), own = sums.total(torch.stack([signals.sum(1), signals.square().sum(1)]))
+    means, mean = np.array(totals)[:, None] / n, moments[0] / n
+    spread = np.sqrt((squares / n - mean**2).clip(min=_LEAST_SPREAD**2))
+    sizes = np.sqrt((own[1:, None] - n * means**2).clip(min=1e-6 * own[1:, None] + 1e-300))
+    return np.asarray(np.abs((moments[1:] - n * means * mean) / sizes).max(0) / spread)
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Some `columns` of a standardized design, numbered from 0 without its constant, and sums of them.
+
+    Attributes:
+        first_ridge: The number by which a factor refers to the first sum.
+        ridges: The sums' weights, `(ridges, columns)`.
+    """
+
+    design: Design
+    columns: np.ndarray
+    first_ridge: int
+    ridges: np.ndarray
+
+    def weights(self, column: int) -> np.ndarray:
+        """What a factor's column is, as a sum of the `columns`."""
+        if column >= self.first_ridge:
+            return np.asarray(self.ridges[column - self.first_ridge])
+        return np.asarray(np.arange(len(self.columns)) == column, dtype=np.float64)
+
+    def _blocks(self, columns: np.ndarray) -> Iterator[tuple[slice, Tensor]]:
+        design = self.design
+        index = None if len(columns) + 1 == design.width else design.index(columns + 1)
+        for block in row_blocks(slice(0, design.n_rows), len(columns), design.device):
+            yield block, (design.read(block)[1:] if index is None else design.read(block, index))
+
+    def take(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """The values `(columns, rows)` of some rows, and each column's negated least and its most, in all rows."""
+        ordered, back = rows.sort()
+        result = torch.empty(len(self.columns), len(rows), dtype=self.design.accurate, device=rows.device)
+        extremes = result.new_full((2, len(result)), -torch.inf)
+        # A design that is held whole is read where it lies.
+        blocks, columns = self._blocks(self.columns), np.arange(len(self.columns))
+        if isinstance(self.design, StoredDesign) and self.design.selects_in_place:
+            blocks, columns = iter([(slice(0, self.design.n_rows), self.design.whole())]), self.columns + 1
+        for block, x in blocks:
+            start, stop = torch.searchsorted(ordered, ordered.new_tensor([block.start, block.stop])).tolist()
+            copy_rows(x, columns, ordered[start:stop] - block.start, result, back[start:stop], extremes)
+        return result, extremes
+
+    def column(self, column: int) -> Tensor:
+        """One of the columns, on every row."""
+        return torch.cat([x[0] for _, x in self._blocks(self.columns[[column]])]).to(self.design.accurate)
+
+    def multiply(self, products: Sequence[Product]) -> Tensor:
+        """The values `(products, n)`, on every row, of products of these columns."""
+        used = sorted({factor.column for product in products for factor in product})
+        local = [tuple(factor._replace(column=used.index(factor.column)) for factor in product) for product in products]
+        weights = np.array([self.weights(column) for column in used]).reshape(len(used), len(self.columns))
+        needed = weights.any(0)
+        mix = torch.from_numpy(weights[:, needed]).to(self.design.accurate).to(self.design.device)
+        return torch.cat([multiply_out(local, mix @ x.to(mix)) for _, x in self._blocks(self.columns[needed])], dim=1)

@@ -1,0 +1,1 @@
+"""Threads, compiling, sums across ranks, memory, precision, random streams and progress bars."""
