@@ -22,6 +22,7 @@ ROLES = {"outcome": "y", "treatment": "t"}
 # By format version.
 KINDS = {1: ["effects", "late", "mean", "propensity", "learned", "subgroups", "among", "learned-effects"]}
 KINDS[2] = [*KINDS[1], "search", "search-propensity", "sparse", "lost", "target", "overlap"]
+KINDS[3] = KINDS[2]
 
 
 def messy(n=200):

@@ -14,6 +14,7 @@ from torch.utils.serialization import config
 
 import torchcal as tc
 from torchcal.inference.weighting import Weighting
+from torchcal.nn.families import GAUSSIAN, Family
 from torchcal.storage.codec import Decoder, Encoder
 from torchcal.storage.layout import RECORDS
 from torchcal.storage.records import Field, Record, note, optional
@@ -41,7 +42,7 @@ def test_the_layout_has_every_field_of_a_saved_class(kind):
     assert sorted([*record.attributes().values(), *record.unsaved]) == sorted(record.arguments())
     if dataclasses.is_dataclass(record.made_by):
         held = {found for field in dataclasses.fields(record.made_by) for found in classes_in(field.type)}
-        assert set(filter(dataclasses.is_dataclass, held)) <= {other.made_by for other in RECORDS.values()}
+        assert set(filter(dataclasses.is_dataclass, held)) <= {Family, *(other.made_by for other in RECORDS.values())}
 
 
 def test_the_manual_lists_every_record_and_field():
@@ -65,7 +66,7 @@ def test_a_field_that_the_layout_lacks_is_never_dropped(fit, tmp_path, monkeypat
 def test_renaming_a_class_and_a_field_changes_no_file(monkeypatch):
     renamed = dataclasses.make_dataclass("Response", ["title", "family", "event"])
     monkeypatch.setitem(RECORDS, "outcome", Record(renamed, Field("name", "title"), "family", "event"))
-    assert tc.load(FIXTURES / "version1-mean.pt")._study.outcome_info == renamed("y", "gaussian", None)
+    assert tc.load(FIXTURES / "version1-mean.pt")._study.outcome_info == renamed("y", GAUSSIAN, None)
 
 
 @pytest.mark.parametrize(

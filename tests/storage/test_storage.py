@@ -23,7 +23,7 @@ def test_round_trips(kind, tmp_path):
     fit = make(kind)
     fit.save(tmp_path / "fit.pt")
     joblib.dump(fit, tmp_path / "fit.joblib")
-    assert torch.load(tmp_path / "fit.pt", weights_only=True)["version"] == 2
+    assert torch.load(tmp_path / "fit.pt", weights_only=True)["version"] == 3
     state, expected = torch.get_rng_state(), figures(fit)
     loaded = tc.load(tmp_path / "fit.pt")
     assert torch.equal(torch.get_rng_state(), state)
@@ -32,20 +32,14 @@ def test_round_trips(kind, tmp_path):
         assert repr(other) == repr(fit)
 
 
-@pytest.mark.parametrize("kind", KINDS[1])
-def test_version_1_files_still_open(kind):
-    expected = json.loads((FIXTURES / "version1.json").read_text())[kind]
-    assert figures(tc.load(FIXTURES / f"version1-{kind}.pt")) == pytest.approx(expected, abs=1e-4)
+@pytest.mark.parametrize(("version", "kind"), [(version, kind) for version in KINDS for kind in KINDS[version]])
+def test_the_files_of_every_version_still_open(version, kind):
+    expected = json.loads((FIXTURES / f"version{version}.json").read_text())[kind]
+    assert figures(tc.load(FIXTURES / f"version{version}-{kind}.pt")) == pytest.approx(expected, abs=1e-4)
 
 
-@pytest.mark.parametrize("kind", KINDS[2])
-def test_version_2_files_still_open(kind):
-    expected = json.loads((FIXTURES / "version2.json").read_text())[kind]
-    assert figures(tc.load(FIXTURES / f"version2-{kind}.pt")) == pytest.approx(expected, abs=1e-4)
-
-
-def test_the_version_2_files_have_every_record_but_a_process_groups():
-    found = {record["kind"] for path in FIXTURES.glob("version2-*.pt") for record in torch.load(path)["records"]}
+def test_the_newest_files_have_every_record_but_a_process_groups():
+    found = {record["kind"] for path in FIXTURES.glob("version3-*.pt") for record in torch.load(path)["records"]}
     assert RECORDS.keys() - found == {"estimates"}
 
 
@@ -96,7 +90,7 @@ def test_damaged_foreign_and_newer_files(tmp_path):
             tc.load(path)
     for content, message in (
         ({"a": 1}, "not a file that torchcal saved"),
-        ({"format": "torchcal", "version": 3}, "newer"),
+        ({"format": "torchcal", "version": 4}, "newer"),
     ):
         torch.save(content, path)
         with pytest.raises(tc.DataError, match=message):

@@ -117,12 +117,13 @@ class Fit(Summarized, EarlierFit):
         for model in self._models:
             shape, place = model.coef.shape, {"device": weight.device, "dtype": weight.dtype}
             module: LinearModel
-            if model.family == "propensity":
+            if model.family is None:
                 # With among=, a calibrated model has two arms: its own, and that one.
-                reference = model.arm if shape[0] + 1 == len(study.labels) else int(model.arm > (study.among or 0))
+                arm = model.identity.arm or 0
+                reference = arm if shape[0] + 1 == len(study.labels) else int(arm > (study.among or 0))
                 module = PropensityModel(shape[1] - 1, shape[0] + 1, reference=reference, **place)  # type: ignore[arg-type]
             else:
-                module = OutcomeModel(shape[1] - 1, shape[0], family=model.family, **place)  # type: ignore[arg-type]
+                module = OutcomeModel(shape[1] - 1, shape[0], family=model.family.name, **place)  # type: ignore[arg-type]
             module.coef.data.copy_(torch.from_numpy(model.scaling.original(model.coef)))
             modules[model.name] = module
         return modules
@@ -194,17 +195,17 @@ class Fit(Summarized, EarlierFit):
         models = self._weighting.models
         if self._weighting.given:
             raise DataError("This fit was given its propensity scores, so it has no path. Fit without propensity=.")
-        grids = {m.name: m.path.lambdas.tolist() if m.path and len(m.path.lambdas) else [m.penalty] for m in models}
+        grids = {m.identity: m.path.lambdas.tolist() if m.path and len(m.path.lambdas) else [m.penalty] for m in models}
         tables: dict[int, pd.DataFrame] = {}
         for step in progress_bar(range(max(map(len, grids.values()))), "Path", self._study.settings.progress):
-            fixed = {name: grid[min(step, len(grid) - 1)] for name, grid in grids.items()}
+            fixed = {model: grid[min(step, len(grid) - 1)] for model, grid in grids.items()}
             try:
                 table = self._reweighted(fit_weights(self._study, fixed))._path_rows()
             except OverlapError:  # With refit=True, or at the final tolerance, the path can end sooner.
                 if not tables:
                     raise
                 break
-            tables[step] = table.assign(**{f"penalty {name}": lam for name, lam in fixed.items()})
+            tables[step] = table.assign(**{f"penalty {model.name}": lam for model, lam in fixed.items()})
         return pd.concat(tables, names=["step", "term"])
 
     def plot_weights(self, ax: "Axes | None" = None) -> "Axes":
@@ -295,9 +296,8 @@ class Fit(Summarized, EarlierFit):
         size += [f"{sampling.n_clusters:,} clusters"] if sampling.n_clusters else []
         size += [f"{len(study.parts)} folds of a learned map"] if len(study.parts) > 1 else []
         method = [f"method: {settings.method}{', refitted' * settings.refit}"]
-        method += (
-            [f"family: {study.outcome_info.family}", f"variance: {settings.variance}"] if study.outcome_info else []
-        )
+        if study.outcome_info:
+            method += [f"family: {study.outcome_info.family.name}", f"variance: {settings.variance}"]
         return [f"{', '.join(size)}; {'; '.join(method)}", *study.remarks]
 
     def _summary(self) -> Summary:
@@ -307,9 +307,8 @@ class Fit(Summarized, EarlierFit):
         tables["Arms, and their largest standardized differences before and after weighting"] = self.balance().summary()
         penalties = self.penalties().drop(columns="kkt_residual")
         if len(penalties) > _MOST_MODELS_SHOWN:
-            tables["Penalties (medians; penalties() has them all)"] = penalties.groupby(
-                lambda name: name.split("[")[0].split(" ")[0], sort=False
-            ).median()
+            stages = [model.identity.stage for model in self._models]
+            tables["Penalties (medians; penalties() has them all)"] = penalties.groupby(stages, sort=False).median()
         elif len(penalties):
             tables["Penalties"] = penalties
         return Summary(self._title(), self._facts(), tables, list(self.warnings))

@@ -27,6 +27,7 @@ from torchcal.inference.stage import Model
 from torchcal.inference.variance import adjusted_correction
 from torchcal.inference.weighting import Weighting
 from torchcal.nn import LinearSpline
+from torchcal.nn.families import BINOMIAL
 from torchcal.runtime.sums import RowSums
 from torchcal.study.arms import Uptake
 from torchcal.study.part import Part
@@ -49,7 +50,7 @@ class LateFit(Fit):
     def _build(cls, study: Study, weighting: Weighting, uptake: Uptake, knots: int | None) -> Self:
         ratio = weighting.ratio
         taken = uptake.taken.to(ratio.dtype)
-        treatment = regress(study, "treatment", taken.unsqueeze(1), "binomial", ratio)
+        treatment = regress(study, "treatment", taken.unsqueeze(1), BINOMIAL, ratio)
         responses, models = [augment_regression(study, taken, ratio, treatment)], list(treatment.models)
         splines = None if knots is None else [_splines(study, part, treatment, knots) for part in study.parts]
         for level in uptake.seen:
@@ -166,7 +167,7 @@ def _outcome_under(
         # The losses are linear in the response, so this is loss (26) even where the quotient leaves the family's range.
         scale = own.maximum(torch.finfo(own.dtype).eps * at_level)
         response = (at_level * (outcome - origin) / scale).where(scale > 0, 0)
-        if study.outcome_info.family == "binomial":
+        if study.outcome_info.family is BINOMIAL:
             # Where every outcome is 1, the loss falls for ever towards a prediction of 1, so that is taken at once.
             zeros = study.sampling.mean(study.member * at_level * (1 - outcome))
             response = response.where(zeros[study.arm].unsqueeze(1) > 0, 1)
@@ -196,7 +197,7 @@ def _origin(study: Study, at_level: Tensor) -> float:
 
 
 def _origin_matters(study: Study) -> bool:
-    return study.settings.calibrated and study.outcome_info is not None and study.outcome_info.family == "gaussian"
+    return study.settings.calibrated and study.outcome_info is not None and study.outcome_info.family.linear
 
 
 def _is_literal(study: Study) -> bool:

@@ -70,9 +70,8 @@ class PropensityFit(Fit):
         return pd.DataFrame((total / len(study.parts)).cpu().numpy(), index, pd.Index(study.labels, name=study.name))
 
     def _probabilities(self, source: Source, n: int, part: int) -> Tensor:
-        study, everyone = self._study, self._weighting.models
-        each = len(everyone) // len(study.parts)
-        models = everyone[part * each : (part + 1) * each]
+        study = self._study
+        models = [model for model in self._weighting.models if model.identity.fold == study.parts[part].fold]
         coef = np.vstack([model.coef for model in models])
         out = study.sampling.weight.new_empty(n, len(coef))
         predictors = linear_predictors(source, study.recipe.terms, models[0].scaling, coef, out)

@@ -66,6 +66,6 @@ def _leading_term(study: Study, models: list[Model], row: int) -> tuple[str, flo
     position = int((part.rows == row).nonzero()[0, 0])
     regressors = part.regressors_for("outcome")
     x = regressors.design.read(slice(position, position + 1))[1:, 0].abs().cpu().numpy()
-    fitted = [model for model in models if model.name.startswith("outcome") and model.name.endswith(part.suffix)]
+    fitted = [model for model in models if (model.identity.stage, model.identity.fold) == ("outcome", part.fold)]
     j = int((np.abs(np.vstack([model.coef[:, 1 : 1 + len(x)] for model in fitted])).max(0) * x).argmax())
     return regressors.scaling.names[j], float(x[j])

@@ -64,14 +64,14 @@ def _about_overlap(concern: TorchcalWarning) -> bool:
 def _log_odds(study: Study, weighting: Weighting) -> dict[int, Tensor]:
     """Each row's fitted log odds of each weighted arm, against the arms that it stands for."""
     ratio, models = weighting.ratio, weighting.models
-    if not models or models[0].name.split(" ")[0] == "propensity":
+    if not models or models[0].identity.arm is None:
         return {t: (ratio[:, t] / ratio[:, study.others(t)].sum(1)).log() for t in study.targets}
     if weighting.given:  # The earlier fit has judged its own models, on its own regressors.
         return {}
     odds = {t: torch.zeros_like(ratio[:, 0]) for t in study.targets}
-    for position, model in enumerate(models):
-        part = study.parts[position // len(odds)]
-        odds[model.arm][part.rows] = -part.regressors.design.predict(model.coef).logsumexp(1)
+    for part, (arm, fold), model in [(p, (m.identity.arm, m.identity.fold), m) for p in study.parts for m in models]:
+        if arm is not None and fold == part.fold:
+            odds[arm][part.rows] = -part.regressors.design.predict(model.coef).logsumexp(1)
     return odds
 
 

@@ -21,6 +21,7 @@ from torchcal.learners.search.growth import Effort
 from torchcal.learners.search.learner import ground, response
 from torchcal.learners.search.levels import Levels, absorb
 from torchcal.learners.search.settings import Search
+from torchcal.nn.families import GAUSSIAN
 from torchcal.nn.terms import Product
 from torchcal.study.study import Study
 
@@ -138,7 +139,7 @@ def _findings(study: Study, weighting: Weighting, probe: Probe, effort: Effort) 
     fitted = study.member[:, study.targets].any(1)
     residual = (probe.response - (probe.prediction * study.member).sum(1)) * fitted
     finder = _finder(study, fitted, [probe.response * study.observed, residual], effort)
-    found = finder.find(response(study, residual, fitted, "gaussian"), range(len(finder.marks)))
+    found = finder.find(response(study, residual, fitted, GAUSSIAN), range(len(finder.marks)))
     products, units = found.products[1:], finder.units
     values, names = finder.table.multiply(products), [units.name(product) for product in products]
     wild = list(wild_values(finder, (factor.column for product in products for factor in product)))
@@ -213,6 +214,6 @@ def check_weights(study: Study, weighting: Weighting) -> Finding:
     for t in study.targets:
         compared = study.member[:, [t, *study.others(t)]].any(1)
         imbalance = (gaps.gaps[t] / gaps.weight)[back] * study.sampling.n
-        products |= dict.fromkeys(finder.find(response(study, imbalance, compared, "gaussian")).products[1:])
+        products |= dict.fromkeys(finder.find(response(study, imbalance, compared, GAUSSIAN)).products[1:])
     differences, units = _largest(gaps.of(finder.table.multiply(list(products)))[1]), finder.units
     return Finding(_table("", [(units.name(p), d, np.nan) for p, d in zip(products, differences, strict=True)]), np.nan)

@@ -1,6 +1,6 @@
 """Judges how the penalties were chosen."""
 
-import math
+import torch
 
 from torchcal.errors import OverlapWarning, TorchcalWarning, TuningWarning
 from torchcal.inference.stage import Model
@@ -54,7 +54,7 @@ def _in_doubt(model: Model, models: list[Model], rows: float) -> bool:
     if model.path.fold_losses is not None and model.path.selected is None:
         return forced
     own = _shrinkage(model)
-    others = [other for other in models if (other.family == "propensity") != (model.family == "propensity")]
+    others = [other for other in models if (other.family is None) != (model.family is None)]
     theirs = max((_shrinkage(other) + len(other.support) / rows for other in others), default=own)
     return own * min(own, theirs) * rows > (_DOUBT_IF_FORCED if forced else _DOUBT) ** 2
 
@@ -71,6 +71,7 @@ def _shrinkage(model: Model) -> float:
         return 1.0  # There was no step to tell by.
     before, last = path.fold_losses[-2:].mean(1).tolist()
     excess = max(before - last, 0.0) / (float(path.lambdas[-2] / path.lambdas[-1]) ** 2 - 1)
-    if model.family in ("gaussian", "quantile"):
+    family, intercept = model.family, torch.from_numpy(model.coef[:, 0]).mean()
+    if family is not None and family.linear:
         return excess / max(last, 1e-300)
-    return 2 * excess / (math.exp(model.coef[:, 0].mean()) if model.family == "poisson" else 1)
+    return 2 * excess / (float(family.variance(family.mean(intercept))) if family and family.positive else 1)

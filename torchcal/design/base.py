@@ -65,6 +65,12 @@ class Design:
         """A span's rows of some columns (all by default), ready for products. It may be kept."""
         return dense_block(self.read(rows, None if columns is None else self.index(columns)))
 
+    def pieces(self, columns: np.ndarray) -> Iterator[tuple[slice, Tensor, np.ndarray]]:
+        """Some columns, by blocks of rows: the block, a tensor `(any, rows)` to read only, and their places in it."""
+        index = None if len(columns) + 1 >= self.width else self.index(columns)
+        for block in row_blocks(slice(0, self.n_rows), len(columns), self.device):
+            yield block, self.read(block, index), columns if index is None else np.arange(len(columns))
+
     def entries(self, columns: np.ndarray | None = None) -> float:
         """The numbers that a block of these columns (all by default) holds for each row, on average."""
         return self.width if columns is None else len(columns)
@@ -106,6 +112,11 @@ class StoredDesign(Design):
         if not self.selects_in_place or not is_range(rows) or first >= last:
             return super().block(rows, columns)
         return TiledBlock(self.matrix, columns, slice(first, last))
+
+    def pieces(self, columns: np.ndarray) -> Iterator[tuple[slice, Tensor, np.ndarray]]:
+        if not self.selects_in_place:
+            return super().pieces(columns)
+        return iter([(slice(0, self.n_rows), self.matrix, columns)])
 
     def whole(self) -> Tensor:
         return self.matrix

@@ -14,6 +14,7 @@ from torchcal.inference.regression import Regression, regress, version_weights
 from torchcal.inference.stage import Model, Stage
 from torchcal.inference.variance import adjusted_correction, left_out_residuals
 from torchcal.nn import CheckLoss
+from torchcal.nn.families import BINOMIAL, GAUSSIAN
 from torchcal.study.study import Study
 
 
@@ -48,7 +49,7 @@ def fit_bound(study: Study, ratio: Tensor, point: Augmented, odds_ratio: float, 
         return value + gap * check.terms(quantile, value)
 
     response, weights = transformed(outcome, quantiles.own), ratio * ~member
-    if sharp or (family == "binomial" and is_binary(study)):
+    if sharp or (family is BINOMIAL and is_binary(study)):
         # The transformed outcome is `base + slope · Y`, so a logistic model of Y gives its mean (section 5.2).
         zero, one = torch.zeros_like(outcome), torch.ones_like(outcome)
         base, cross_base = transformed(zero, quantiles.own), transformed(zero, quantiles.cross)
@@ -61,9 +62,9 @@ def fit_bound(study: Study, ratio: Tensor, point: Augmented, odds_ratio: float, 
     else:
         # A transformed count or proportion can leave its family's range. There the point fit keeps the outcome's own
         # part, and a linear model takes the rest.
-        whole = family == "gaussian"
+        whole = family.linear
         response = response if whole else response - outcome
-        fit = regress(study, "outcome", response, "gaussian", ratio, tag=tag)
+        fit = regress(study, "outcome", response, GAUSSIAN, ratio, tag=tag)
         cross, correction = fit.cross, weights * (response - fit.own)
         adjusted = adjusted_correction(study, fit, response - fit.own, ratio)
         if not whole:
@@ -105,9 +106,8 @@ def _fit_quantiles(study: Study, ratio: Tensor, quantile: float, tag: str) -> tu
             weights = version_weights(study, part, t, regression.weight).T
             for versions, weight in zip(study.versions(t), weights, strict=True):
                 pair = f" for {study.labels[versions[0]]}" if len(weights) > 1 else ""
-                model = stage.fit_quantile(
-                    f"quantile[{study.labels[t]}{pair}{tag}]", quantile, study.outcome[part.rows], weight
-                )
+                identity = stage.identify(f"quantile[{study.labels[t]}{pair}{tag}]", t)
+                model = stage.fit_quantile(identity, quantile, study.outcome[part.rows], weight)
                 regression.models.append(model)
                 regression.record(study, stage, t, versions, model)
                 if calibrated:

@@ -22,7 +22,7 @@ from torchcal.inference.means import arm_means, augment_regression
 from torchcal.inference.regression import regress
 from torchcal.inference.stage import Model
 from torchcal.inference.weighting import Weighting
-from torchcal.nn.models import variance_function
+from torchcal.nn.families import GAUSSIAN
 from torchcal.runtime.memory import require_memory
 from torchcal.study.part import Part
 from torchcal.study.study import Study
@@ -66,7 +66,7 @@ def _times(
     assert study.outcome_info is not None
     modifier, ratio, member = shapes[:, j, None], weighting.ratio, study.member
     response = modifier * point.residuals(ratio)
-    slopes = variance_function(point.fitted.unsqueeze(1).where(member, point.prediction), study.outcome_info.family)
+    slopes = study.outcome_info.family.variance(point.fitted.unsqueeze(1).where(member, point.prediction))
     settings = replace(
         study.settings,
         method="calibrated",
@@ -78,7 +78,7 @@ def _times(
     own_response = (point.prediction * member).sum(1)
     prediction, correction, adjusted = modifier * point.prediction, study.zeros(), study.zeros()
     for t in study.targets:
-        models = _arm_models(study, weighting, regressions, t)
+        models = [[m for m in stage if m.identity.arm in (t, None)] for stage in (weighting.models, regressions)]
         weight = study.sampling.weight * weighting.weights(study.among) * member[:, t]
         moments = torch.stack([(own_response - point.fitted).square(), slopes[:, t]]) @ weight
         squares, curvature = study.sums.total(moments) / study.sums.total(weight.sum())
@@ -86,24 +86,13 @@ def _times(
         slope = modifier[:, 0] * slopes[:, t]
         parts = [_part(part, t, list(zip(models, noise, strict=True)), weight, shapes, slope) for part in study.parts]
         arm = replace(study, settings=settings, targets=[t], parts=parts)
-        fit = regress(arm, "outcome", response, "gaussian", ratio, tag=", projection")
+        fit = regress(arm, "outcome", response, GAUSSIAN, ratio, tag=", projection")
         scores = augment_regression(arm, response, ratio, fit)
         assert scores.adjusted is not None
         own = member[:, t, None]
         prediction[:, t] += fit.cross[:, t]
         correction, adjusted = correction + own * scores.correction, adjusted + scores.adjusted
     return replace(point, prediction=prediction, correction=correction, adjusted=adjusted)
-
-
-def _arm_models(
-    study: Study, weighting: Weighting, regressions: list[Model], arm: int
-) -> tuple[list[Model], list[Model]]:
-    """An arm's propensity models and outcome models, over all the parts. A model may be shared with other arms."""
-
-    def own(models: list[Model], stage: str) -> list[Model]:
-        return [m for m in models if m.name.startswith(f"{stage}[{study.labels[arm]}]") or "[" not in m.name]
-
-    return own(weighting.models, "propensity"), own(regressions, "outcome")
 
 
 def _strongest(part: Part, models: list[Model], error: float) -> tuple[list[int], int]:
@@ -115,7 +104,7 @@ def _strongest(part: Part, models: list[Model], error: float) -> tuple[list[int]
     position = {name: j for j, name in enumerate(part.regressors.scaling.names, start=1)}
     sizes: dict[int, float] = {}
     for model in models:
-        if model.name.endswith(part.suffix):
+        if part.fold in (None, model.identity.fold):
             norms = np.abs(model.coef[:, 1:]).max(0) + error * (model.penalty == 0)
             names = model.scaling.names
             sizes |= {position[names[j]]: norms[j] for j in np.flatnonzero(norms) if names[j] in position}
@@ -154,6 +143,6 @@ def _part(
         part.rows,
         part.bounds,
         Regressors(StoredDesign(matrix), scaling, np.ones(width - 1)),
-        suffix=part.suffix,
+        fold=part.fold,
         leverage={"outcome": leverage},
     )

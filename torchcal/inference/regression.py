@@ -1,7 +1,7 @@
 """Step two: regressions within each arm, with the weights that calibration calls for."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -9,9 +9,8 @@ from torch import Tensor
 
 from torchcal.data.regressors.standardized import Regressors
 from torchcal.design.base import Design
-from torchcal.inference.stage import Model, Stage
-from torchcal.nn.losses import FAMILIES
-from torchcal.nn.models import inverse_link
+from torchcal.inference.stage import Identity, Model, Stage
+from torchcal.nn.families import Family
 from torchcal.runtime.progress import progress_bar
 from torchcal.study.part import Part
 from torchcal.study.study import Study
@@ -31,11 +30,10 @@ class ArmFit:
     part: Part
     design: Design
     arm: int
-    family: str
+    family: Family
     model: Model
     output: int | None
     factors: np.ndarray
-    stage: str
 
 
 @dataclass(eq=False)
@@ -69,20 +67,20 @@ class Regression:
     ) -> None:
         """Fill in the predictions of a model whose outputs stand for `others`, or whose one `output` does for all."""
         part, coef = stage.part, model.coef if output is None else model.coef[output : output + 1]
-        design = stage.regressors.design
-        family = "gaussian" if model.family == "quantile" else model.family
+        design, family = stage.regressors.design, model.family
+        assert family is not None
         rows = part.rows[part.span(arm)]
         self.own[rows.unsqueeze(1), rows.new_tensor(others)] = _means(design.predict(coef, part.span(arm)), family)
         for version, k in enumerate(others):
             predictor = design.predict(coef[min(version, len(coef) - 1), None], part.span(k))
             self.cross[part.rows[part.span(k)], arm] = _means(predictor[:, 0], family)
-        self.fits.append(ArmFit(part, design, arm, family, model, output, stage.regressors.factors, stage.name))
+        self.fits.append(ArmFit(part, design, arm, family, model, output, stage.regressors.factors))
 
 
-def _means(predictor: Tensor, family: str) -> Tensor:
-    """The inverse link. A log link's stops short of overflow, so that a wild row is judged and gives no NaN."""
-    means = inverse_link(predictor, family)
-    return means.clamp(max=torch.finfo(means.dtype).max ** _SAFE_POWER) if family == "poisson" else means
+def _means(predictor: Tensor, family: Family) -> Tensor:
+    """The inverse link. A curved one stops short of overflow, so that a wild row is judged and gives no NaN."""
+    means = family.mean(predictor)
+    return means if family.linear else means.clamp(max=torch.finfo(means.dtype).max ** _SAFE_POWER)
 
 
 def regression_weights(study: Study, ratio: Tensor, scale: Tensor | None) -> Tensor:
@@ -95,14 +93,14 @@ def regress(
     study: Study,
     name: str,
     response: Tensor,
-    family: str,
+    family: Family,
     ratio: Tensor,
     *,
     scale: Tensor | None = None,
     tag: str = "",
     more: Sequence[Regressors] | None = None,
 ) -> Regression:
-    """Regress a response on the regressors, within each target arm.
+    """Regress a response on the regressors, within each weighted arm.
 
     Args:
         name: The stage, whose penalty and extra regressors apply.
@@ -118,23 +116,23 @@ def regress(
         grouped: dict[int, tuple[Tensor, Tensor]] = {}
         for t in progress_bar(study.targets, f"{name.capitalize()} models", study.settings.progress):
             versions = study.versions(t)
-            target = arm_columns(part, t, response, [version[0] for version in versions])
+            values = arm_columns(part, t, response, [version[0] for version in versions])
             weight = version_weights(study, part, t, regression.weight)
-            title = f"{name}[{study.labels[t]}{tag}]"
+            identity = stage.identify(f"{name}[{study.labels[t]}{tag}]", t)
             outputs = [*map(study.version_name, versions)] if study.settings.calibrated else [str(study.labels[t])]
-            if (value := _only_value(study, target, weight)) is not None:
-                model = stage.constant(title, outputs, value)
+            if (value := _only_value(study, values, weight)) is not None:
+                model = stage.constant(identity, outputs, value)
             elif study.settings.method == "likelihood-grouped":
-                grouped[t] = target, weight
+                grouped[t] = values, weight
                 continue
             else:
-                model = _fit(stage, title, family, outputs, target, weight)
+                model = _fit(stage, identity, family, outputs, values, weight)
             regression.models.append(model)
             regression.record(study, stage, t, study.others(t), model)
         if grouped:
-            target, weight = (torch.cat(columns, dim=1) for columns in zip(*grouped.values(), strict=True))
-            title = f"{name}[{tag.removeprefix(', ')}]" if tag else name
-            model = _fit(stage, title, family, [str(study.labels[t]) for t in grouped], target, weight)
+            values, weight = (torch.cat(columns, dim=1) for columns in zip(*grouped.values(), strict=True))
+            identity = stage.identify(f"{name}[{tag.removeprefix(', ')}]" if tag else name, None)
+            model = _fit(stage, identity, family, [str(study.labels[t]) for t in grouped], values, weight)
             regression.models.append(model)
             for output, t in enumerate(grouped):
                 regression.record(study, stage, t, study.others(t), model, output)
@@ -154,22 +152,20 @@ def version_weights(study: Study, part: Part, arm: int, weight: Tensor) -> Tenso
     return torch.stack([arm_columns(part, arm, weight, version).sum(1) for version in versions], dim=1)
 
 
-def _only_value(study: Study, target: Tensor, weight: Tensor) -> float | None:
+def _only_value(study: Study, values: Tensor, weight: Tensor) -> float | None:
     """The one value that the weighted rows have (0 if there are none), or None if they have several."""
-    signed = torch.stack([target, -target]).where(weight > 0, -torch.inf)
+    signed = torch.stack([values, -values]).where(weight > 0, -torch.inf)
     high, negated_low = study.sums.maximum(signed.amax((1, 2)))
     return 0.0 if np.isinf(high) else float(high) if high == -negated_low else None
 
 
-def _fit(stage: Stage, title: str, family: str, outputs: list[str], target: Tensor, weight: Tensor) -> Model:
-    if family != "gaussian":
-        return stage.fit(title, family, outputs, FAMILIES[family](), target, weight)
-    # Centring keeps a large offset from costing precision. It changes nothing but the intercepts.
-    sums = stage.study.sums.total(torch.stack([(weight * target).sum(0), weight.sum(0)]))
-    shift = sums[0] / sums[1]
-    model = stage.fit(title, family, outputs, FAMILIES[family](), target - torch.from_numpy(shift).to(target), weight)
+def _fit(stage: Stage, identity: Identity, family: Family, outputs: list[str], values: Tensor, weight: Tensor) -> Model:
+    shift = np.zeros(values.shape[1])
+    if family.linear:  # Centring keeps a large offset from costing precision. It changes nothing but the intercepts.
+        shift = np.divide(*stage.study.sums.total(torch.stack([(weight * values).sum(0), weight.sum(0)])))
+    model = stage.fit(identity, outputs, family.loss(), values - torch.from_numpy(shift).to(values), weight)
     _shift_intercepts(model, shift)
-    return model
+    return replace(model, family=family)
 
 
 def _shift_intercepts(model: Model, shift: np.ndarray) -> None:

@@ -15,6 +15,8 @@ from torchcal.optim.path import PathSolver
 
 # A solve on its way to infinity moves some row's linear predictor by about 1 in a step, and so ends far beyond this.
 _RUN_OFF = 20.0
+# Coefficients, their λ and KKT residual, and the path to them.
+Solution = tuple[Tensor, float, float, Path | None]
 
 
 @dataclass(frozen=True)
@@ -47,13 +49,13 @@ def _ended_at(path: Path, index: int, status: str) -> Path:
 
 
 class Solve:
-    """One objective under one kind of penalty. A solution is its coefficients, λ, KKT residual and path."""
+    """One objective under one kind of penalty."""
 
     def __init__(self, subject: Subject, objective: Objective, penalty: Lasso, tolerance: float) -> None:
         self.subject, self.objective, self.penalty, self.tolerance = subject, objective, penalty, tolerance
         self.whole = objective.without_folds()
 
-    def by(self, rule: float | CrossValidation, *, refit: bool) -> tuple[Tensor, float, float, Path | None]:
+    def by(self, rule: float | CrossValidation, *, refit: bool) -> Solution:
         """The solution at a given λ, or at the one that cross-validation selects."""
         coef, lam, residual, path = self.cross_validated(rule) if isinstance(rule, CrossValidation) else self.at(rule)
         if refit and lam:
@@ -71,7 +73,7 @@ class Solve:
         result = FisherScoring(model.parameters(), penalty, tolerance=self.tolerance).solve(self.whole)
         return model.coef.data, result.kkt_residual, result.status
 
-    def cross_validated(self, cv: CrossValidation) -> tuple[Tensor, float, float, Path]:
+    def cross_validated(self, cv: CrossValidation) -> Solution:
         solver = self._solver(self.objective)
         path = solver.cross_validate(cv)
         for index in range(-1 if path.selected is None else path.selected, -1, -1):
@@ -88,7 +90,7 @@ class Solve:
             raise self._failure_of_free_terms(coef)
         return coef, solver.lambda_max, residual, replace(path, selected=None)
 
-    def at(self, lam: float) -> tuple[Tensor, float, float, Path | None]:
+    def at(self, lam: float) -> Solution:
         if lam == 0:
             return self._unpenalized()
         solver = self._solver(self.whole)
@@ -101,7 +103,7 @@ class Solve:
         self._require_run_off(coef, status)
         raise self._failure(solver, lam, coef, path.lambdas.tolist())
 
-    def _unpenalized(self) -> tuple[Tensor, float, float, None]:
+    def _unpenalized(self) -> Solution:
         self._require_enough_rows(int(np.count_nonzero(self.subject.scaling.scale)), "penalty=0")
         coef, residual, status = self._finish(None, self.penalty)
         if status == "converged":
@@ -140,8 +142,8 @@ class Solve:
 
     def _has_run_off(self, coef: Tensor) -> bool:
         # A quadratic loss always has a minimum, and its predictor has the outcome's units.
-        bounded = math.isinf(self.whole.loss.reach)
-        return not bounded and not self.whole.largest_predictor(coef.numpy()) < _RUN_OFF
+        quadratic = math.isinf(self.whole.loss.reach)
+        return not quadratic and not self.whole.largest_predictor(coef.numpy()) < _RUN_OFF
 
     def _require_enough_rows(self, regressors: int, cause: str) -> None:
         rows = self.whole.fewest_rows()

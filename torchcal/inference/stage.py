@@ -10,12 +10,30 @@ from torch import Tensor
 
 from torchcal.data.regressors.standardized import Regressors, Scaling
 from torchcal.errors import ConvergenceError, OverlapError
-from torchcal.inference.solving import Solve, Subject, only
+from torchcal.inference.solving import Solution, Solve, Subject, only
 from torchcal.nn import CalibrationLoss, CheckLoss, SmoothLoss
+from torchcal.nn.families import GAUSSIAN, Family
 from torchcal.optim import CrossValidation, GroupLasso, Lasso, Objective, Path, QuantileProblem
 from torchcal.study.folding import stage_folds
 from torchcal.study.part import Part
 from torchcal.study.study import Study
+
+
+@dataclass(frozen=True)
+class Identity:
+    """Which of a fit's models this is.
+
+    Attributes:
+        name: For printing only.
+        stage: Its key in the `penalty` argument.
+        arm: The arm that it weights or predicts, or None if the arms share it.
+        fold: That of its `Part`.
+    """
+
+    name: str
+    stage: str
+    arm: int | None
+    fold: int | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,24 +41,27 @@ class Model:
     """A fitted working model.
 
     Attributes:
-        family: An outcome's family, `"propensity"` or `"quantile"`.
+        family: What turns its predictors into predictions. None for a propensity model.
         outputs: A name for each output.
         coef: `(outputs, 1 + p)`, for standardized regressors.
         path: The solutions on the way to the penalty. It has fold losses if the penalty was cross-validated.
-        arm: The reference arm of a propensity model.
         shrunk: Whether it had to fall back on its regressors' second set of penalty factors.
     """
 
-    name: str
-    family: str
+    identity: Identity
+    family: Family | None
     outputs: list[str]
     coef: np.ndarray
     scaling: Scaling
     penalty: float
     kkt_residual: float
     path: Path | None
-    arm: int = 0
     shrunk: bool = False
+
+    @property
+    def name(self) -> str:
+        """For printing."""
+        return self.identity.name
 
     @property
     def support(self) -> np.ndarray:
@@ -52,7 +73,7 @@ class Stage:
     """Fits the models of one kind on one part, all with the same penalty rule and folds.
 
     Args:
-        fixed: Penalties by model name, which replace the rule.
+        fixed: Penalties of some models, which replace the rule.
     """
 
     def __init__(
@@ -60,7 +81,7 @@ class Stage:
         study: Study,
         part: Part,
         name: str,
-        fixed: Mapping[str, float] | None = None,
+        fixed: Mapping[Identity, float] | None = None,
         more: Regressors | None = None,
     ) -> None:
         self.study, self.part, self.name, self.fixed = study, part, name, fixed or {}
@@ -69,59 +90,59 @@ class Stage:
         self.folds = stage_folds(study, name, part)
         self.sample_weight = study.sampling.weight[part.rows]
 
-    def _model(
-        self, name: str, family: str, outputs: list[str], fit: tuple[Tensor, float, float, Path | None]
-    ) -> Model:
-        coef, lam, residual, path = fit
-        return Model(name, family, outputs, coef.numpy(), self.regressors.scaling, lam, residual, path)
+    def identify(self, name: str, arm: int | None) -> Identity:
+        """The identity of one of this stage's models."""
+        return Identity(name + self.part.suffix, self.name, arm, self.part.fold)
 
-    def constant(self, name: str, outputs: list[str], value: float) -> Model:
+    def _model(self, identity: Identity, family: Family | None, outputs: list[str], solution: Solution) -> Model:
+        coef, lam, residual, path = solution
+        return Model(identity, family, outputs, coef.numpy(), self.regressors.scaling, lam, residual, path)
+
+    def constant(self, identity: Identity, outputs: list[str], value: float) -> Model:
         """The model of a response that has one value, which is exact without a solve."""
         coef = np.zeros((len(outputs), self.regressors.design.width))
         coef[:, 0] = value
-        return self._model(name + self.part.suffix, "gaussian", outputs, (torch.from_numpy(coef), np.nan, 0.0, None))
+        return self._model(identity, GAUSSIAN, outputs, (torch.from_numpy(coef), np.nan, 0.0, None))
 
     def fit(
-        self, name: str, family: str, outputs: list[str], loss: SmoothLoss, target: Tensor, weight: Tensor | None = None
+        self, identity: Identity, outputs: list[str], loss: SmoothLoss, response: Tensor, weight: Tensor | None = None
     ) -> Model:
-        """Fit a smooth loss on the part's rows."""
-        name += self.part.suffix
-        settings = self.study.settings
-        rule = self.fixed.get(name, self.rule)
+        """Fit a smooth loss on the part's rows. The model has no family yet."""
+        settings, rule = self.study.settings, self.fixed.get(identity, self.rule)
         objective = Objective(
             loss,
             self.regressors.design,
-            target,
+            response,
             weight=weight,
             sample_weight=self.sample_weight,
             folds=self.folds if isinstance(rule, CrossValidation) else None,
             process_group=self.study.sums.group,
         )
-        centered = family == "propensity" and settings.constraint == "sum"
-        subject = Subject(name, self.name, self.regressors.scaling, self._failure(name, loss), family == "propensity")
+        weighting = self.name == "propensity"
+        centered = weighting and settings.constraint == "sum"
+        subject = Subject(identity.name, self.name, self.regressors.scaling, self._failure(identity, loss), weighting)
         *preferred, last = self.regressors.attempts()
 
         def solved(factors: np.ndarray) -> Model:
             solve = Solve(subject, objective, GroupLasso(0.0, factors, centered=centered), settings.tolerance)
-            return self._model(name, family, outputs, solve.by(rule, refit=settings.refit))
+            return self._model(identity, None, outputs, solve.by(rule, refit=settings.refit))
 
         for factors in preferred:
             with suppress(OverlapError, ConvergenceError):
                 return solved(factors)
         return replace(solved(last), shrunk=bool(preferred))
 
-    def _failure(self, name: str, loss: SmoothLoss) -> str:
-        if not isinstance(loss, CalibrationLoss):
-            return f"The model {name} found no minimum"
-        return f"No weights balance arm {self.study.labels[loss.arm]!r} of {self.study.name!r}{self.part.suffix}"
+    def _failure(self, identity: Identity, loss: SmoothLoss) -> str:
+        if identity.arm is None or not isinstance(loss, CalibrationLoss):
+            return f"The model {identity.name} found no minimum"
+        return f"No weights balance arm {self.study.labels[identity.arm]!r} of {self.study.name!r}{self.part.suffix}"
 
-    def fit_quantile(self, name: str, quantile: float, target: Tensor, weight: Tensor) -> Model:
+    def fit_quantile(self, identity: Identity, quantile: float, response: Tensor, weight: Tensor) -> Model:
         """Fit a weighted quantile regression on the part's rows."""
-        name += self.part.suffix
         problem = QuantileProblem(
             CheckLoss(quantile),
             self.regressors.design,
-            target,
+            response,
             weight=weight,
             sample_weight=self.sample_weight,
             folds=self.folds,
@@ -140,7 +161,9 @@ class Stage:
             result = problem.solve(penalty)
         if not result.converged:
             raise ConvergenceError(
-                f"The model {name} stopped at a duality gap of {result.duality_gap:.1e}. "
+                f"The model {identity.name} stopped at a duality gap of {result.duality_gap:.1e}. "
                 "Give a larger penalty under 'quantile', or fewer regressors."
             )
-        return self._model(name, "quantile", [f"{quantile:.4g}"], (result.coef, penalty.lam, result.duality_gap, path))
+        return self._model(
+            identity, GAUSSIAN, [f"{quantile:.4g}"], (result.coef, penalty.lam, result.duality_gap, path)
+        )

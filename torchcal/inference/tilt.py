@@ -68,7 +68,9 @@ def fit_tilt(study: Study, probabilities: Tensor | None) -> tuple[Study, Tilt]:
         chances, outputs = study.zeros()[:, :count].clone(), [str(label) for label in study.arms[1:]]
         for part in study.parts:
             stage = Stage(study, part, "propensity")
-            model = stage.fit("overlap", "propensity", outputs, MultinomialLoss(count), _assigned(study)[part.rows])
+            model = stage.fit(
+                stage.identify("overlap", None), outputs, MultinomialLoss(count), _assigned(study)[part.rows]
+            )
             logits = torch.nn.functional.pad(part.regressors.design.predict(model.coef), (1, 0))
             chances[part.rows] = logits.softmax(1).clamp(min=torch.finfo(chances.dtype).tiny)
             models.append(model)

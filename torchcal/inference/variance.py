@@ -10,7 +10,6 @@ from torch import Tensor
 from torchcal.design.blocks import Block
 from torchcal.inference.cluster_series import cluster_series
 from torchcal.inference.regression import ArmFit, Regression
-from torchcal.nn.models import variance_function
 from torchcal.study.study import Study
 
 # Above this leverage a row's own residual says next to nothing, so the arm's typical residual stands in for it.
@@ -45,7 +44,7 @@ def adjusted_correction(
         others = study.others(fit.arm)
         rows = fit.part.rows[fit.part.span(fit.arm)]
         at = rows.unsqueeze(1), rows.new_tensor(others)
-        slope = variance_function(regression.cross[:, fit.arm], fit.family) * study.sampling.weight
+        slope = fit.family.variance(regression.cross[:, fit.arm]) * study.sampling.weight
         slope = slope if cross_scale is None else slope * cross_scale[:, fit.arm]
         own = _ArmRows(study, fit, rows, weight[at], regression.own[at])
         result[at] = own.real_weight(direct[at], slope, others) * own.left_out(residual[at])
@@ -81,7 +80,7 @@ class _ArmRows:
     def __init__(self, study: Study, fit: ArmFit, rows: Tensor, weight: Tensor, mean: Tensor) -> None:
         self.study, self.fit, self.rows, self.weight, self.mean = study, fit, rows, weight, mean
         self.columns = fit.model.support
-        self.variance = variance_function(mean, fit.family)
+        self.variance = fit.family.variance(mean)
         self.sample_weight = study.sampling.weight[rows].unsqueeze(1)
         self.curvature = self.sample_weight * weight * self.variance
 
@@ -129,7 +128,7 @@ class _ArmRows:
         for local, block in self._blocks(self.fit.arm):
             leverage[local] = block.squared_norms(self.root).T
         leverage *= self.curvature
-        if (earlier := self.fit.part.leverage.get(self.fit.stage)) is not None:
+        if (earlier := self.fit.part.leverage.get(self.fit.model.identity.stage)) is not None:
             leverage += (1 - leverage) * earlier[self.fit.part.span(self.fit.arm), None]
         room = (1 - leverage).clamp(min=1 - _HIGHEST_LEVERAGE)
         clusters = self.study.sampling.clusters

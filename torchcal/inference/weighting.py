@@ -1,13 +1,13 @@
 """Step one: the propensity models, and the weights that they give."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchcal.errors import OverlapError
-from torchcal.inference.stage import Model, Stage
+from torchcal.inference.stage import Identity, Model, Stage
 from torchcal.inference.tilt import Tilt
 from torchcal.nn import CalibrationLoss, MultinomialLoss
 from torchcal.optim import CrossValidation
@@ -46,7 +46,7 @@ class Weighting:
         return self.ratio[:, population_arms(self.ratio.shape[1], among, self.pooled)].sum(1)
 
 
-def fit_weights(study: Study, fixed: Mapping[str, float] | None = None) -> Weighting:
+def fit_weights(study: Study, fixed: Mapping[Identity, float] | None = None) -> Weighting:
     """Fit a calibrated model for each arm, or one model by likelihood."""
     ratio, models = study.member.to(study.sampling.weight.dtype), []
     for part in study.parts:
@@ -66,9 +66,9 @@ def _calibrate(stage: Stage, ratio: Tensor) -> list[Model]:
     for t in progress_bar(study.targets, "Propensity models", study.settings.progress):
         loss = CalibrationLoss(t, len(study.labels), among=study.among)
         outputs = [str(study.labels[k]) for k in loss.others]
-        model = stage.fit(f"propensity[{study.labels[t]}]", "propensity", outputs, loss, study.arm[part.rows])
+        model = stage.fit(stage.identify(f"propensity[{study.labels[t]}]", t), outputs, loss, study.arm[part.rows])
         ratio[part.span(t), loss.others] = part.regressors.design.predict(model.coef, part.span(t)).exp()
-        models.append(replace(model, arm=t))
+        models.append(model)
     return models
 
 
@@ -77,27 +77,27 @@ def _fit_pooled(stage: Stage, ratio: Tensor) -> list[Model]:
     study, part, models = stage.study, stage.part, []
     lost, arm = len(study.arms), study.arm[part.rows]
     for t in progress_bar(study.targets, "Propensity models", study.settings.progress):
-        name, others = f"propensity[{study.labels[t]}]", study.others(t)
+        name, others = stage.identify(f"propensity[{study.labels[t]}]", t), study.others(t)
         rest, outputs = torch.isin(arm, arm.new_tensor(others)), [study.version_name(others)]
         sizes = ratio.new_tensor([study.counts[k] for k in others])
         if sum(study.counts[k] for k in others) < FEW_ROWS and isinstance(stage.rule, CrossValidation):
-            stage.fixed = {**stage.fixed, name + part.suffix: EXCLUDING_PENALTY}
+            stage.fixed = {**stage.fixed, name: EXCLUDING_PENALTY}
         if study.settings.calibrated:
             loss = CalibrationLoss(t, len(study.labels), among=lost)
-            model = stage.fit(name, "propensity", outputs, loss, arm.where(~rest, lost))
+            model = stage.fit(name, outputs, loss, arm.where(~rest, lost))
         else:
             compared = (rest | (arm == t)).to(ratio.dtype)
-            model = stage.fit(name, "propensity", outputs, MultinomialLoss(2), rest.long(), compared)
+            model = stage.fit(name, outputs, MultinomialLoss(2), rest.long(), compared)
         odds = part.regressors.design.predict(model.coef, part.span(t)).exp()
         ratio[part.span(t), others] = odds * sizes / sizes.sum()
-        models.append(replace(model, arm=t))
+        models.append(model)
     return models
 
 
 def _maximize_likelihood(stage: Stage, ratio: Tensor) -> list[Model]:
     study, arm = stage.study, stage.study.arm[stage.part.rows]
     outputs = [str(label) for label in study.labels[1:]]
-    model = stage.fit("propensity", "propensity", outputs, MultinomialLoss(len(study.labels)), arm)
+    model = stage.fit(stage.identify("propensity", None), outputs, MultinomialLoss(len(study.labels)), arm)
     logits = torch.nn.functional.pad(stage.regressors.design.predict(model.coef), (1, 0))
     ratio[:] = (logits - logits.gather(1, arm.unsqueeze(1))).exp()
     if study.sums.maximum(ratio.sum(1).max()) < 1.01:

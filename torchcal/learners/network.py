@@ -13,8 +13,8 @@ from torchcal.data.regressors.maps import module_input, module_output, require_f
 from torchcal.errors import ConvergenceError, DataError
 from torchcal.estimates.sampling import Sampling
 from torchcal.nn import MLP, Learned, MultinomialLoss
+from torchcal.nn.families import Family
 from torchcal.nn.learned import Predictor, Standardize
-from torchcal.nn.losses import FAMILIES
 from torchcal.runtime.draws import PrivateDraws
 
 _VALIDATION_FOLDS = 7
@@ -30,13 +30,13 @@ class Task:
 
     Attributes:
         groups: For a regression, the group whose own head predicts each row, or −1 to leave the row out.
-        family: An outcome's family, or `"multinomial"` for the arm.
+        family: None for the arm.
     """
 
     name: str
     target: Tensor
     groups: Tensor | None
-    family: str
+    family: Family | None
 
 
 class LearnedMap(torch.nn.Module):
@@ -116,23 +116,23 @@ def train_map(
 def _targets(task: Task, rows: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor | None, Tensor]:
     """A task's targets on a scale near 1, its groups numbered from 0, and the rows that it covers."""
     target = task.target[rows]
-    if task.groups is None:
+    if task.groups is None or task.family is None:
         return target, None, torch.ones_like(target, dtype=torch.bool)
     kept = task.groups[rows] >= 0
     groups = torch.searchsorted(task.groups[rows][kept].unique(), task.groups[rows])
-    if task.family == "gaussian":
+    if task.family.linear:
         target = (target - target[kept].mean()) / target[kept].std().clamp(min=1e-30)
-    elif task.family == "poisson":
+    elif task.family.positive:
         target = target / target[kept].mean().clamp(min=1e-30)
     return target.to(dtype), groups, kept
 
 
 class _Examples:
     def __init__(
-        self, x: Tensor, target: Tensor, groups: Tensor | None, weight: Tensor, family: str, outputs: int
+        self, x: Tensor, target: Tensor, groups: Tensor | None, weight: Tensor, family: Family | None, outputs: int
     ) -> None:
         self.x, self.target, self.groups, self.weight = x, target, groups, weight
-        self.criterion = MultinomialLoss(outputs + 1) if groups is None else FAMILIES[family]()
+        self.criterion = MultinomialLoss(outputs + 1) if family is None else family.loss()
 
     def loss(self, predictor: Predictor, rows: Tensor) -> Tensor:
         predictions = predictor(self.x[rows])[0]

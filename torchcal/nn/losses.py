@@ -305,6 +305,3 @@ def _require_outputs(predictor: Tensor, outputs: int) -> None:
         raise DataError(
             f"The predictor has {predictor.shape[-1]} columns, and this loss needs {outputs}. Check its n_arms."
         )
-
-
-FAMILIES: dict[str, type[SmoothLoss]] = {"gaussian": GaussianLoss, "binomial": BinomialLoss, "poisson": PoissonLoss}

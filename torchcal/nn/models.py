@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torchcal.errors import require_choice
-from torchcal.nn.losses import FAMILIES
+from torchcal.nn.families import find_family
 
 
 class LinearModel(torch.nn.Module):
@@ -81,23 +81,8 @@ class OutcomeModel(LinearModel):
         dtype: torch.dtype = torch.float64,
     ) -> None:
         super().__init__(regressors, outputs, device=device, dtype=dtype)
-        require_choice("family", family, tuple(FAMILIES))
-        self.family = family
+        self.family = find_family(family).name
 
     def mean(self, x: Tensor) -> Tensor:
         """The expected outcome, `(n, outputs)`."""
-        return inverse_link(self(x), self.family)
-
-
-def inverse_link(predictor: Tensor, family: str) -> Tensor:
-    """The mean that a linear predictor stands for."""
-    if family == "gaussian":
-        return predictor
-    return predictor.sigmoid() if family == "binomial" else predictor.exp()
-
-
-def variance_function(mean: Tensor, family: str) -> Tensor:
-    """The derivative of `inverse_link`, given the mean."""
-    if family == "gaussian":
-        return torch.ones_like(mean)
-    return mean * (1 - mean) if family == "binomial" else mean
+        return find_family(self.family).mean(self(x))

@@ -4,7 +4,6 @@ Plain values, tensors and lists stand for themselves. Everything else is a dict 
 list, and are referred to by number, so that one which is used twice is stored once.
 """
 
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,6 @@ import torch
 from torch import Tensor
 
 from torchcal.design.base import Design, StoredDesign
-from torchcal.errors import DataError
 from torchcal.runtime.draws import PrivateDraws
 from torchcal.runtime.sums import accurate_dtype
 from torchcal.storage.layout import RECORDS
@@ -45,7 +43,7 @@ class Encoder:
             return value.detach().cpu().clone() if value._base is not None else value.detach().cpu()
         if isinstance(value, torch.nn.Module):
             return encode_map(value, self.encode)
-        if isinstance(value, Design) or dataclasses.is_dataclass(value) or type(value) in self._kinds:
+        if isinstance(value, Design) or type(value) in self._kinds:
             if id(value) not in self._seen:
                 self.records.append(self._record(value))
                 self._seen[id(value)] = len(self.records) - 1, value
@@ -54,10 +52,8 @@ class Encoder:
         return {"type": kind, "parts": self.encode(parts)}
 
     def _record(self, value: Any) -> dict[str, Any]:
-        if isinstance(value, Design) and type(value) not in self._kinds:
-            value = StoredDesign(value.whole())
         if type(value) not in self._kinds:
-            raise DataError(f"The file format has no record for a {type(value).__name__}, so this fit can't be saved.")
+            value = StoredDesign(value.whole())
         kind = self._kinds[type(value)]
         entry: dict[str, Any] = {"kind": kind, "fields": {}, "notes": {}}
         for field, item in RECORDS[kind].take_apart(value):

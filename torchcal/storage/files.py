@@ -16,13 +16,13 @@ import torch
 from torch.utils.serialization import config
 
 from torchcal.errors import DataError
-from torchcal.storage import version1
+from torchcal.storage import version1, version2
 from torchcal.storage.codec import Decoder, Encoder
 from torchcal.storage.records import UnknownContent
 
-VERSION = 2
+VERSION = 3
 # Each turns the content of its version into that of the next.
-_MIGRATIONS = {1: version1.migrate}
+_MIGRATIONS = {1: version1.migrate, 2: version2.migrate}
 _UNREADABLE = (zipfile.BadZipFile, pickle.UnpicklingError, zlib.error, RuntimeError, EOFError, OSError, ValueError)
 _MALFORMED = (KeyError, TypeError, IndexError, AttributeError, RecursionError)
 # Some releases of torch keep one set of serialization options for all threads.

@@ -1,4 +1,4 @@
-"""Version 2 of the format, field by field. docs/format.md says what the fields mean, and how to add one.
+"""Version 3 of the format, field by field. docs/format.md says what the fields mean, and how to add one.
 
 The quoted names are the file's own, and never change. If an attribute is renamed, write `Field("key", "attribute")`.
 A new field is `optional(...)` or a `note(...)`, with the value that files from before it stand for.
@@ -18,7 +18,7 @@ from torchcal.diagnostics.balance import BalanceTable
 from torchcal.estimates.estimates import Estimates
 from torchcal.estimates.sampling import Sampling
 from torchcal.inference.influence import Augmented
-from torchcal.inference.stage import Model
+from torchcal.inference.stage import Identity, Model
 from torchcal.inference.tilt import Tilt
 from torchcal.inference.weighting import Weighting
 from torchcal.learners.search.settings import Search
@@ -72,7 +72,7 @@ RECORDS: dict[str, Record] = {
     "uptake": Record(Uptake, "name", "labels", "taken", "seen"),
     "part": Record(
         Part,
-        *("rows", "bounds", "regressors", "extras", "suffix"),
+        *("rows", "bounds", "regressors", "extras", "fold"),
         optional("stage_factors", {}),
         optional("leverage", {}),
     ),
@@ -96,9 +96,9 @@ RECORDS: dict[str, Record] = {
     ),
     "tilt": Record(Tilt, "factor", "sampling", "chances", "models", "inverses"),
     "model": Record(
-        Model,
-        *("name", "family", "outputs", "coef", "scaling", "penalty", "kkt_residual", "path", "arm", "shrunk"),
+        Model, "identity", "family", "outputs", "coef", "scaling", "penalty", "kkt_residual", "path", "shrunk"
     ),
+    "identity": Record(Identity, "name", "stage", "arm", "fold"),
     "path": Record(Path, "lambdas", "coef", "kkt_residuals", "stopped", "fold_losses", "selected", on_host=True),
     "augmented": Record(Augmented, "prediction", "correction", "adjusted", "fitted"),
     "estimates": Record(Estimates, "terms", "estimate", "influence", "covariance", "sampling", "outcome", "log_scale"),

@@ -97,3 +97,20 @@ class Record:
         defaults = {field.key: copy.deepcopy(field.absent) for field in self.fields if not field.required}
         complete = defaults | dict(values)
         return self.made_by(**{name: complete[key] for key, name in self.attributes().items()}, **self.unsaved)
+
+
+class Entries(list[dict[str, Any]]):
+    """A file's records as they stand in it, for a migration to change."""
+
+    def add(self, kind: str, fields: dict[str, Any]) -> dict[str, Any]:
+        """Append a record, and return a reference to it."""
+        self.append({"kind": kind, "fields": fields, "notes": {}})
+        return {"type": "record", "number": len(self) - 1}
+
+    def fields(self, reference: dict[str, Any]) -> dict[str, Any]:
+        """Those of the record that a reference names."""
+        return self[reference["number"]]["fields"]
+
+    def each(self, *kinds: str) -> list[dict[str, Any]]:
+        """The fields of every record of these kinds."""
+        return [entry["fields"] for entry in self if entry["kind"] in kinds]

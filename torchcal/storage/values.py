@@ -10,7 +10,9 @@ import pandas as pd
 import torch
 
 from torchcal.errors import DataError, TorchcalWarning
+from torchcal.nn.families import FAMILIES, Family
 from torchcal.runtime.sums import Detached, RowSums
+from torchcal.storage.records import UnknownContent
 
 # Labels that are saved as text: their class, and how to read them back.
 _AS_TEXT: dict[str, tuple[type, Any]] = {
@@ -31,6 +33,8 @@ def take_apart(value: Any) -> tuple[str, list[Any]]:
         return "dict", list(value.items())
     if isinstance(value, TorchcalWarning):
         return "warning", [type(value).__name__, str(value)]
+    if isinstance(value, Family):
+        return "family", [value.name]
     if isinstance(value, RowSums):
         return "sums", [isinstance(value, Detached) or value.group is not None]
     if isinstance(value, np.ndarray):
@@ -91,10 +95,17 @@ def _warning(category: str, message: str) -> TorchcalWarning:
     return next((kind for kind in known if kind.__name__ == category), TorchcalWarning)(message)
 
 
+def _family(name: str) -> Family:
+    if name not in FAMILIES:
+        raise UnknownContent(f"the family {name!r}")
+    return FAMILIES[name]
+
+
 BUILDERS: dict[str, Any] = {
     "tuple": lambda *items: items,
     "dict": lambda *items: dict(items),
     "warning": _warning,
+    "family": _family,
     "sums": lambda detached: Detached() if detached else RowSums(),
     "array": lambda tensor: tensor.cpu().numpy(),
     "label array": lambda items, shape, dtype: np.fromiter(items, object).astype(dtype).reshape(shape),

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from torchcal.storage.records import Entries
+
 _KINDS = {
     "EffectsFit": "effects fit",
     "MeanFit": "mean fit",
@@ -40,18 +42,17 @@ def migrate(content: dict[str, Any]) -> dict[str, Any]:
     """The content of the version 2 file that holds the same fit."""
     migration = _Migration()
     fit = migration.convert(content["fit"])
-    for entry in migration.records:
-        if entry["kind"] == "study":
-            migration.add_stage_factors(entry["fields"])
-    for entry in migration.records:
-        if key := {"part": "outcome_factors", "formula": "trusted"}.get(entry["kind"]):
-            del entry["fields"][key]
+    for study in migration.records.each("study"):
+        migration.add_stage_factors(study)
+    for kind, key in ("part", "outcome_factors"), ("formula", "trusted"):
+        for fields in migration.records.each(kind):
+            del fields[key]
     return {"format": "torchcal", "version": 2, "fit": fit, "records": migration.records}
 
 
 class _Migration:
     def __init__(self) -> None:
-        self.records: list[dict[str, Any]] = []
+        self.records = Entries()
         self._references: dict[int, dict[str, Any]] = {}
 
     def convert(self, tree: Any) -> Any:
@@ -71,20 +72,15 @@ class _Migration:
         return {"type": tree["type"], "parts": [None, *parts] if tree["type"] == "frame" else parts}  # It had no index.
 
     def _add(self, kind: str, fields: dict[str, Any]) -> dict[str, Any]:
-        self.records.append({"kind": kind, "fields": _DEFAULTS.get(kind, {}) | fields, "notes": {}})
-        return {"type": "record", "number": len(self.records) - 1}
-
-    def _fields(self, reference: dict[str, Any]) -> dict[str, Any]:
-        fields: dict[str, Any] = self.records[reference["number"]]["fields"]
-        return fields
+        return self.records.add(kind, _DEFAULTS.get(kind, {}) | fields)
 
     def add_stage_factors(self, study: dict[str, Any]) -> None:
         """Write down what version 1 implied: a learned map's terms are all penalized for uptake, and as a fallback."""
-        shared = len(self._fields(self._fields(study["whole"])["regressors"])["factors"]["parts"][0])
-        for part in map(self._fields, study["parts"]):
+        shared = len(self.records.fields(self.records.fields(study["whole"])["regressors"])["factors"]["parts"][0])
+        for part in map(self.records.fields, study["parts"]):
             if part["outcome_factors"] is None:
                 continue
-            regressors = self._fields(part["regressors"])
+            regressors = self.records.fields(part["regressors"])
             penalized = regressors["factors"]["parts"][0].clone()
             penalized[shared:] = 1
             regressors["fallback"] = {"type": "array", "parts": [penalized]}

@@ -21,16 +21,21 @@ class Part:
         extras: More regressors, for some stages only.
         stage_factors: Penalty factors of `regressors`, for the stages that have their own.
         leverage: For some stages, each row's leverage on regressors that were made from the stage's response.
-        suffix: What tells this part's models from other parts'.
+        fold: Its number among a learned map's folds, or None for all the rows.
     """
 
     rows: Tensor
     bounds: list[int]
     regressors: Regressors
     extras: dict[str, Regressors] = field(default_factory=dict)
-    suffix: str = ""
+    fold: int | None = None
     stage_factors: dict[str, np.ndarray] = field(default_factory=dict)
     leverage: dict[str, Tensor] = field(default_factory=dict)
+
+    @property
+    def suffix(self) -> str:
+        """What ends the printed names of its own models and regressors."""
+        return "" if self.fold is None else f" (fold {self.fold + 1})"
 
     def regressors_for(self, stage: str) -> Regressors:
         """A stage's regressors, with their penalty factors."""

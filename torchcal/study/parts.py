@@ -124,13 +124,13 @@ class PartBuilder:
             with draws:
                 output = apply_map(trained, self.map_inputs.take(positions), len(rows), self.device)
             source = side_by_side(self.common.take(positions), replace(output, names=trained.names), self.accurate)
-            part, _ = self._part(rows, source, f" (fold {fold + 1})")
+            part, _ = self._part(rows, source, fold)
             parts.append(_with_learned_factors(part, trained, _informative_rows(tasks[-1], rows)))
             maps.append(trained)
         self.recipe = replace(self.recipe, maps=list(maps))
         return parts
 
-    def _part(self, rows: Tensor, source: Source, suffix: str = "") -> tuple[Part, np.ndarray]:
+    def _part(self, rows: Tensor, source: Source, fold: int | None = None) -> tuple[Part, np.ndarray]:
         """A part of these rows, whose `source` is numbered from 0, and each arm's range of each regressor."""
         order = self.arm[rows].argsort(stable=True)
         bounds = [0, *self.arm[rows].bincount(minlength=len(self.labels)).cumsum(0).tolist()]
@@ -149,7 +149,7 @@ class PartBuilder:
                 [free] if isinstance(free, str | Integral) else free.tolist() if hasattr(free, "tolist") else list(free)
             )
             regressors.factors[column_positions(wanted, self.common.names, "unpenalized")] = 0
-        return Part(rows, bounds, regressors, extras, suffix), ranges
+        return Part(rows, bounds, regressors, extras, fold), ranges
 
 
 def _with_learned_factors(part: Part, trained: LearnedMap, informative_rows: int) -> Part:
@@ -169,12 +169,12 @@ def _with_learned_factors(part: Part, trained: LearnedMap, informative_rows: int
 
 def _informative_rows(task: Task, rows: Tensor) -> int:
     """The fewest rows, or for a discrete outcome the fewest events, that one of a fold's regressions has."""
-    if task.groups is None:
+    if task.groups is None or task.family is None:
         return 0
     kept = rows[task.groups[rows] >= 0]
     groups, target, size = task.groups[kept], task.target[kept], int(task.groups[kept].max()) + 1
-    useful = {"gaussian": [torch.ones_like(target)], "binomial": [target, 1 - target], "poisson": [target.sign()]}
-    counts = torch.stack([groups[mask > 0].bincount(minlength=size) for mask in useful[task.family]]).amin(0)
+    useful = target > task.family.low, target < task.family.high
+    counts = torch.stack([groups[mask].bincount(minlength=size) for mask in useful]).amin(0)
     return int(counts[groups.bincount() > 0].min())
 
 

@@ -19,6 +19,7 @@ from torchcal.estimates.sampling import Sampling
 from torchcal.learners.network import Task
 from torchcal.learners.search.learner import with_terms
 from torchcal.nn import Learned
+from torchcal.nn.families import BINOMIAL
 from torchcal.optim import CrossValidation
 from torchcal.runtime.sums import RowSums, accurate_dtype
 from torchcal.study.arms import EXCLUDING_PENALTY, FEW_ROWS, Uptake, read_arms, read_uptake, set_lost_aside
@@ -283,9 +284,9 @@ class _Reader:
 
 def _tasks(study: Study, uptake: Uptake | None) -> list[Task]:
     """What the copies of a learned map are trained to predict."""
-    tasks = [Task("arm", study.arm, None, "multinomial")]
+    tasks = [Task("arm", study.arm, None, None)]
     if uptake is not None:
-        tasks.append(Task("treatment", uptake.taken, study.arm, "binomial"))
+        tasks.append(Task("treatment", uptake.taken, study.arm, BINOMIAL))
     if study.outcome is not None and study.outcome_info is not None:
         if uptake is None:
             groups = study.arm.where(torch.isin(study.arm, study.arm.new_tensor(study.targets)), -1)

@@ -11,6 +11,7 @@ import torch
 from torchcal.errors import DataError, require_choice, suggest
 from torchcal.learners.search.settings import Search
 from torchcal.nn import Learned
+from torchcal.nn.families import FAMILIES
 from torchcal.optim import CrossValidation
 
 STAGES = ("propensity", "treatment", "quantile", "outcome")
@@ -79,7 +80,7 @@ class Options(TypedDict, total=False):
 
 
 _CHOICES: dict[str, tuple[Any, ...]] = {
-    "family": ("auto", "gaussian", "binomial", "poisson"),
+    "family": ("auto", *FAMILIES),
     "method": ("calibrated", "likelihood", "likelihood-grouped"),
     "refit": (False, True),
     "constraint": ("reference", "sum"),

@@ -19,6 +19,7 @@ from torchcal.data.frames.columns import (
 from torchcal.data.frames.inputs import Inputs, as_frame, to_numpy
 from torchcal.data.frames.names import without_point_zero
 from torchcal.errors import DataError, suggest
+from torchcal.nn.families import BINOMIAL, GAUSSIAN, Family, find_family
 from torchcal.runtime.sums import RowSums
 
 _MOST_ARMS = 50
@@ -88,7 +89,7 @@ class Outcome:
     """
 
     name: str
-    family: str
+    family: Family
     event: str | None
 
 
@@ -124,8 +125,8 @@ def _from_levels(column: pd.Series, sums: RowSums) -> tuple[np.ndarray, str | No
     return np.array([1.0 - last, last, np.nan])[codes], str(labels[last])
 
 
-def read_outcome(column: pd.Series, family: str, sums: RowSums, chosen: Any = None) -> tuple[np.ndarray, Outcome]:
-    """The outcome in float64, with NaN where it is missing. `chosen` is the level that the caller wants as 1."""
+def read_outcome(column: pd.Series, name: str, sums: RowSums, chosen: Any = None) -> tuple[np.ndarray, Outcome]:
+    """The outcome in float64, with NaN where it is missing. `name` is its family's, and `chosen` its event."""
     values, event = as_numbers(column), None
     if chosen is not None:
         values, event = _chosen_event(column, chosen, sums)
@@ -136,17 +137,17 @@ def read_outcome(column: pd.Series, family: str, sums: RowSums, chosen: Any = No
     assert values is not None
 
     seen = values[~np.isnan(values)]
-    if family == "auto":
-        family = "binomial" if all(sums.gather(bool(((seen == 0) | (seen == 1)).all()))) else "gaussian"
-    allowed = {"binomial": (0, 1, "between 0 and 1"), "poisson": (0, np.inf, "0 or more")}
-    if family in allowed:
-        low, high, words = allowed[family]
-        if len(outside := seen[(seen < low) | (seen > high)]):
-            raise DataError(
-                f"The outcome {column.name!r} has {len(outside):,} values, such as {outside[0]:g}, that are not "
-                f"{words}, as family={family!r} needs. Recode it, name the level that counts as 1 with event= if it "
-                "has two, or use family='gaussian'."
-            )
+    if name == "auto":
+        family = BINOMIAL if all(sums.gather(bool(((seen == 0) | (seen == 1)).all()))) else GAUSSIAN
+    else:
+        family = find_family(name)
+    if len(outside := seen[(seen < family.low) | (seen > family.high)]):
+        words = f"{family.low} or more" if np.isinf(family.high) else f"between {family.low} and {family.high}"
+        raise DataError(
+            f"The outcome {column.name!r} has {len(outside):,} values, such as {outside[0]:g}, that are not {words}, "
+            f"as family={name!r} needs. Recode it, name the level that counts as 1 with event= if it has two, or use "
+            "family='gaussian'."
+        )
     return values, Outcome(str(column.name), family, event)
 
 

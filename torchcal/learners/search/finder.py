@@ -136,9 +136,7 @@ class Finder:
         base, summed = grown.products[: grower.forced], set(np.flatnonzero(new.any(0)).tolist())
         others = [p for p in grown.products[len(base) :] if summed.isdisjoint(factor.column for factor in p)]
         rival = Grower(self._columns(marks), base, grower.response, self.search, self.effort, others)
-        added = range(len(bins.x), len(self.bins.x))
-        rival.grow(added)
-        if rival.uses(added) and rival.beats(grower):
+        if rival.grow(range(len(bins.x), len(self.bins.x))) and rival.beats(grower):
             return rival
         self.table, self.bins = table, bins
         return grower

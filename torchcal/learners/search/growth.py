@@ -13,11 +13,11 @@ from torchcal.learners.search import scan
 from torchcal.learners.search.bins import Bins
 from torchcal.learners.search.selection import Selection, Squares
 from torchcal.learners.search.settings import Search
-from torchcal.nn.models import inverse_link, variance_function
+from torchcal.nn.families import Family
 from torchcal.nn.terms import LINEAR, Factor, Product, multiply_out
 
-# A row counts for no more than a residual of this many root mean squares would. Otherwise a few such rows fill the
-# pool with terms that fit only them. The root mean square is itself taken again without their excess.
+# A row counts for no more than a residual of this many root mean squares would. Otherwise a few such rows crowd the
+# candidates with terms that fit only them. The root mean square is itself taken again without their excess.
 _CLIP, _CLIPPINGS = 4.0, 2
 # No row's variance is taken as less than this share of the average, and no Newton step moves a predictor further.
 _LEAST_VARIANCE, _LONGEST_STEP = 0.04, 3.0
@@ -28,7 +28,7 @@ _LATER_FACTOR, _KNOT, _PRODUCT, _GROUP = 1.3, 3.0, 3.0, 3.0
 # Once a column has a step or a hinge with this much evidence, its other terms pay for a knot alone. What both models
 # leave out of one curve biases an estimate, while a spare knot only costs a degree of freedom.
 _BENT = 25.0
-# A proposal enters the pool if its rough gain is this share of the least that any term needs.
+# A proposal becomes a candidate if its rough gain is this share of the least that any term needs.
 _PROMISING = 0.4
 
 
@@ -61,7 +61,7 @@ class Response:
 
     values: Tensor
     weight: Tensor
-    family: str
+    family: Family
     clusters: Tensor | None
 
     def take(self, rows: Tensor) -> "Response":
@@ -87,13 +87,9 @@ class Columns:
     usable: np.ndarray
 
 
-def link(mean: np.ndarray, family: str) -> np.ndarray:
+def link(mean: Tensor, family: Family) -> np.ndarray:
     """The predictor of a mean, which is kept just inside the family's range."""
-    if family == "gaussian":
-        return mean
-    return np.asarray(
-        np.log(mean.clip(min=_EDGE)) - (np.log((1 - mean).clip(min=_EDGE)) if family == "binomial" else 0)
-    )
+    return family.link(mean.cpu().double().clamp(family.low + _EDGE, family.high - _EDGE)).numpy()
 
 
 class Grower:
@@ -113,7 +109,7 @@ class Grower:
         self.evidence, self.bent, self.progress = np.zeros(len(self.products)), set[int](), 0.0
         self.log_columns = math.log(max(columns.marks.start, 8))
         self.mean = self._average(response.values)
-        self.origin = float(link(np.array(self.mean), response.family))
+        self.origin = float(link(torch.from_numpy(np.array(self.mean)), response.family))
         self.predictor = torch.zeros_like(response.values)
         self._refit()
 
@@ -130,9 +126,9 @@ class Grower:
     def _working(self) -> tuple[Tensor, Tensor]:
         """The working residual and weight of a scoring step from the current predictor."""
         response = self.response
-        mean = inverse_link(self.predictor + self.origin, response.family)
-        typical = variance_function(mean.new_tensor(self.mean), response.family).clamp(min=1e-12)
-        variance = variance_function(mean, response.family).maximum(_LEAST_VARIANCE * typical)
+        mean = response.family.mean(self.predictor + self.origin)
+        typical = response.family.variance(mean.new_tensor(self.mean)).clamp(min=1e-12)
+        variance = response.family.variance(mean).maximum(_LEAST_VARIANCE * typical)
         return (response.values - mean) / variance, response.weight * variance
 
     def _tamed(self) -> tuple[Tensor, Tensor, float]:
@@ -145,7 +141,7 @@ class Grower:
 
     def _refit(self) -> None:
         """Fit the chosen terms, by a few damped scoring steps from the last predictor."""
-        values, linear = multiply_out(self.products, self.bins.x), self.response.family == "gaussian"
+        values, linear = multiply_out(self.products, self.bins.x), self.response.family.linear
         for _ in range(1 if linear else _NEWTON_STEPS):
             residual, weight = self._working()
             rows = torch.cat([values, (self.predictor + residual)[None]])
@@ -178,7 +174,7 @@ class Grower:
         parents = dict.fromkeys([*self.products[: self.forced], *family, *hints])
         return list(islice(parents, self.effort.parents))
 
-    def _pool(self, gradient: Tensor, weight: Tensor, dispersion: float) -> list[Product]:
+    def _candidates(self, gradient: Tensor, weight: Tensor, dispersion: float) -> list[Product]:
         """The chosen terms, and then the others that are worth an exact look."""
         pairs = (
             scan.pairs(self.bins, self.columns.usable, gradient, weight, self.effort.pairs)
@@ -187,17 +183,17 @@ class Grower:
         )
         parents = self._parents((factor,) for pair in pairs for factor in pair)
         least = _PROMISING * 2 * self.log_columns * self.search.strictness * dispersion
-        pool = {term for pair in pairs for term in (pair[:1], pair[1:], scan.times(pair[:1], pair[1]))}
+        found = {term for pair in pairs for term in (pair[:1], pair[1:], scan.times(pair[:1], pair[1]))}
         for gain, products in islice(
             scan.extensions(self.bins, self.columns.usable, parents, gradient, weight), self.effort.proposals
         ):
             if gain < least:
                 break
-            pool.update(products)
-        pool.update(near for product in self.products[self.forced :] for near in scan.neighbours(self.bins, product))
-        pool.update((self.bins.whole(product[0].column),) for product in list(pool) if len(product) == 1)
+            found.update(products)
+        found.update(term for product in self.products[self.forced :] for term in scan.neighbours(self.bins, product))
+        found.update((self.bins.whole(product[0].column),) for product in list(found) if len(product) == 1)
         fitting = (
-            product for product in pool.difference(self.products) if 0 < self._size(product) <= self.search.max_factors
+            product for product in found.difference(self.products) if 0 < self._size(product) <= self.search.max_factors
         )
         return self.products + sorted(fitting, key=lambda product: (len(product), product))
 
@@ -205,15 +201,15 @@ class Grower:
         """Propose and choose once. Returns whether another round may help."""
         response = self.response
         residual, weight, dispersion = self._tamed()
-        pool = self._pool(weight * residual, weight, dispersion)
-        known = None if response.family == "gaussian" else dispersion
+        candidates = self._candidates(weight * residual, weight, dispersion)
+        known = None if response.family.linear else dispersion
         problem = Squares(weight, known, response.clusters, self.bins.sums)
-        costs = np.array([self._cost(product) for product in pool])
-        values = multiply_out([*pool, ()], self.bins.x)
+        costs = np.array([self._cost(product) for product in candidates])
+        values = multiply_out([*candidates, ()], self.bins.x)
         values[-1] = self.predictor + residual
         selection = Selection(problem, values, costs, len(self.products), self.forced)
         selection.run(self.search.max_terms)
-        self.products, self.evidence = [pool[j] for j in selection.chosen], selection.evidence
+        self.products, self.evidence = [candidates[j] for j in selection.chosen], selection.evidence
         strong = (product for product, size in zip(self.products, self.evidence, strict=True) if size > _BENT)
         self.bent |= {product[0].column for product in strong if len(product) == 1 and self._has_knot(product[0])}
         self.progress += selection.progress
@@ -221,15 +217,15 @@ class Grower:
             self._refit()
         return selection.progress > self.effort.progress
 
-    def grow(self, needed: range | None = None) -> None:
-        """Run rounds until one gains next to nothing, or leaves no term in the `needed` columns."""
+    def grow(self, needed: range | None = None) -> bool:
+        """Run rounds until one gains next to nothing. It gives up, with False, if no term has a `needed` column."""
         for _ in range(self.effort.rounds):
-            if not self._round() or (needed is not None and not self.uses(needed)):
-                return
-
-    def uses(self, columns: range) -> bool:
-        """Whether some term has one of these columns."""
-        return any(factor.column in columns for product in self.products for factor in product)
+            gained = self._round()
+            if needed and not any(factor.column in needed for product in self.products for factor in product):
+                return False
+            if not gained:
+                break
+        return True
 
     def beats(self, other: "Grower") -> bool:
         """Whether this model has the lower criterion, by the other's working problem."""

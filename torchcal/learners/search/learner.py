@@ -18,7 +18,7 @@ from torchcal.learners.search.finder import Cells, Finder, Found, Ground
 from torchcal.learners.search.growth import Effort, Response
 from torchcal.learners.search.levels import Levels, absorb
 from torchcal.learners.search.selection import DEGREES
-from torchcal.nn.models import inverse_link
+from torchcal.nn.families import BINOMIAL, Family
 from torchcal.study.study import Study
 
 _EFFORT = Effort(rows=128, columns=512, bins=64, rounds=12, parents=64, proposals=100, pairs=8, progress=4, ridges=True)
@@ -47,7 +47,7 @@ def ground(study: Study, cells: Cells) -> Ground:
     )
 
 
-def response(study: Study, values: Tensor, seen: Tensor, family: str) -> Response:
+def response(study: Study, values: Tensor, seen: Tensor, family: Family) -> Response:
     """A response on the `seen` rows, from the study's order of rows to the design's."""
     rows, sampling = study.whole.rows, study.sampling
     clusters = None if sampling.clusters is None else sampling.clusters[rows]
@@ -92,7 +92,7 @@ def _choices(study: Study) -> dict[str, Response]:
     arms = study.targets[-1:] if len(study.labels) == 2 else study.targets
     member = study.member
     return {
-        str(study.labels[t]): response(study, member[:, t], member[:, [t, *study.others(t)]].any(1), "binomial")
+        str(study.labels[t]): response(study, member[:, t], member[:, [t, *study.others(t)]].any(1), BINOMIAL)
         for t in arms
     }
 
@@ -113,7 +113,7 @@ def _of_instrument(study: Study, taken: Tensor, seen: list[int]) -> tuple[Cells,
     filled = study.sums.total(codes.bincount(minlength=4)) > 0
     cells = Cells(codes[study.whole.rows], np.array([[0, 0, 1, 1], [0, 1, 0, 1]], dtype=bool))
     mixed = [z for z in (0, 1) if filled[2 * z : 2 * z + 2].all()]
-    uptake = response(study, taken, torch.isin(study.arm, study.arm.new_tensor(mixed)), "binomial")
+    uptake = response(study, taken, torch.isin(study.arm, study.arm.new_tensor(mixed)), BINOMIAL)
     outcome = response(study, study.outcome, torch.isin(taken, taken.new_tensor(seen)), study.outcome_info.family)
     names = {2 * z + d: f"{study.labels[z]}, {d}" for z in (0, 1) for d in seen if filled[2 * z + d]}
     return cells, [
@@ -129,9 +129,7 @@ def _marks(finder: Finder, like: Tensor) -> Tensor:
 
 def _without_levels(finder: Finder, given: Response) -> Response:
     """A linear response less its levels' effects, which would drown the other terms."""
-    factors = [
-        f for f in finder.levels if given.family == "gaussian" and f.matters(given.values, given.weight, finder.sums)
-    ]
+    factors = [f for f in finder.levels if given.family.linear and f.matters(given.values, given.weight, finder.sums)]
     if not factors:
         return given
     effects = absorb(factors, torch.cat([_marks(finder, given.values), given.values[None]]), given.weight, finder.sums)[
@@ -146,7 +144,7 @@ def _level_effects(finder: Finder, given: Response, model: Found) -> dict[Levels
         return {}
     coef = torch.from_numpy(model.coef).to(given.values)
     predictor = (coef @ finder.table.multiply(model.products)).gather(0, finder.ground.cells.codes[None])
-    fitted, weight, sums = inverse_link(predictor, given.family), given.weight, finder.sums
+    fitted, weight, sums = given.family.mean(predictor), given.weight, finder.sums
     factors = [factor for factor in finder.levels if factor.matters(given.values - fitted[0], weight, sums)]
     if not factors:
         return {}

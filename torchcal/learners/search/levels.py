@@ -51,12 +51,12 @@ class Levels:
 
     def on_link_scale(self, effects: Tensor, response: Response, sums: RowSums) -> np.ndarray:
         """Carry the levels' effects on a response's mean to its predictor. One average row keeps each finite."""
-        if response.family == "gaussian":
+        if response.family.linear:
             return effects.cpu().double().numpy()
         sizes = self._sizes(response.weight, sums)
         mean = float(sums.total(response.weight @ response.values)) / float(sizes.sum())
-        means = (mean + effects - effects @ sizes / sizes.sum()).clamp(0, 1 if response.family == "binomial" else None)
-        return link(((sizes * means + mean) / (sizes + 1)).cpu().double().numpy(), response.family)
+        means = (mean + effects - effects @ sizes / sizes.sum()).clamp(response.family.low, response.family.high)
+        return link((sizes * means + mean) / (sizes + 1), response.family)
 
     def matters(self, values: Tensor, weight: Tensor, sums: RowSums) -> bool:
         """Whether `values` `(n,)` differ between the levels by more than chance, by the F test."""

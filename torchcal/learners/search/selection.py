@@ -1,4 +1,4 @@
-"""Chooses among a pool of terms by weighted least squares: adding, dropping and swapping, on their Gram matrix."""
+"""Chooses among candidate terms by weighted least squares: adding, dropping and swapping, on their Gram matrix."""
 
 from dataclasses import dataclass
 

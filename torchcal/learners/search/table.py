@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchcal.data.regressors.standardized import Regressors
-from torchcal.design.base import Design, StoredDesign, row_blocks
+from torchcal.design.base import Design, row_blocks
 from torchcal.learners.search.passes import copy_rows
 from torchcal.nn.terms import Product, multiply_out
 from torchcal.runtime.sums import RowSums
@@ -89,29 +89,23 @@ class Table:
             return np.asarray(self.ridges[column - self.first_ridge])
         return np.asarray(np.arange(len(self.columns)) == column, dtype=np.float64)
 
-    def _blocks(self, columns: np.ndarray) -> Iterator[tuple[slice, Tensor]]:
-        design = self.design
-        index = None if len(columns) + 1 == design.width else design.index(columns + 1)
-        for block in row_blocks(slice(0, design.n_rows), len(columns), design.device):
-            yield block, (design.read(block)[1:] if index is None else design.read(block, index))
+    def _blocks(self, columns: np.ndarray) -> Iterator[Tensor]:
+        design, index = self.design, self.design.index(columns + 1)
+        return (design.read(block, index) for block in row_blocks(slice(0, design.n_rows), len(columns), design.device))
 
     def take(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """The values `(columns, rows)` of some rows, and each column's negated least and its most, in all rows."""
         ordered, back = rows.sort()
         result = torch.empty(len(self.columns), len(rows), dtype=self.design.accurate, device=rows.device)
         extremes = result.new_full((2, len(result)), -torch.inf)
-        # A design that is held whole is read where it lies.
-        blocks, columns = self._blocks(self.columns), np.arange(len(self.columns))
-        if isinstance(self.design, StoredDesign) and self.design.selects_in_place:
-            blocks, columns = iter([(slice(0, self.design.n_rows), self.design.whole())]), self.columns + 1
-        for block, x in blocks:
+        for block, x, columns in self.design.pieces(self.columns + 1):
             start, stop = torch.searchsorted(ordered, ordered.new_tensor([block.start, block.stop])).tolist()
             copy_rows(x, columns, ordered[start:stop] - block.start, result, back[start:stop], extremes)
         return result, extremes
 
     def column(self, column: int) -> Tensor:
         """One of the columns, on every row."""
-        return torch.cat([x[0] for _, x in self._blocks(self.columns[[column]])]).to(self.design.accurate)
+        return torch.cat([x[0] for x in self._blocks(self.columns[[column]])]).to(self.design.accurate)
 
     def multiply(self, products: Sequence[Product]) -> Tensor:
         """The values `(products, n)`, on every row, of products of these columns."""
@@ -120,4 +114,4 @@ class Table:
         weights = np.array([self.weights(column) for column in used]).reshape(len(used), len(self.columns))
         needed = weights.any(0)
         mix = torch.from_numpy(weights[:, needed]).to(self.design.accurate).to(self.design.device)
-        return torch.cat([multiply_out(local, mix @ x.to(mix)) for _, x in self._blocks(self.columns[needed])], dim=1)
+        return torch.cat([multiply_out(local, mix @ x.to(mix)) for x in self._blocks(self.columns[needed])], dim=1)
