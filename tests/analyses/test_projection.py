@@ -92,9 +92,15 @@ def test_the_joint_test_the_predictions_and_the_band_follow_from_the_coefficient
 def test_a_column_named_like_a_level_is_not_taken_for_it():
     data = modified().rename(columns={"x2": "site[west]"})
     fit = tc.fit_effects(data, **OPTIONS | {"covariates": ["x0", "site", "site[west]"], "penalty": 0.05})
-    with pytest.raises(tc.DataError, match="named like a level of 'site'"):
-        fit.projection(["site"])
-    assert_same(*(fit.projection(["site[west]"], given).coefficients() for given in (None, data)))
+    for name in "site", "site[west]":
+        assert_same(*(fit.projection([name], given).coefficients() for given in (None, data)), 1e-9)
+
+
+def test_a_users_own_dummies_are_one_modifier_whatever_they_are_called(fit):
+    site = modified()[["site"]]
+    for pattern in "site[{}]", "is {}":
+        dummies = pd.get_dummies(site["site"]).rename(columns=pattern.format)
+        assert_same(fit.projection(dummies).coefficients(), fit.projection(site).coefficients(), 1e-9)
 
 
 def test_a_slope_that_rests_on_a_few_rows_warns(fit):

@@ -101,13 +101,13 @@ def _strongest(part: Part, models: list[Model], error: float) -> tuple[list[int]
     A term that a penalty has left with less than one standard `error` is as likely as not noise. It was chosen for its
     likeness to the arm's residuals, so refitting it would take out real differences.
     """
-    position = {name: j for j, name in enumerate(part.regressors.scaling.names, start=1)}
+    position = {origin: j for j, origin in enumerate(part.regressors.scaling.origins, start=1)}
     sizes: dict[int, float] = {}
     for model in models:
         if part.fold in (None, model.identity.fold):
             norms = np.abs(model.coef[:, 1:]).max(0) + error * (model.penalty == 0)
-            names = model.scaling.names
-            sizes |= {position[names[j]]: norms[j] for j in np.flatnonzero(norms) if names[j] in position}
+            origins = model.scaling.origins
+            sizes |= {position[origins[j]]: norms[j] for j in np.flatnonzero(norms) if origins[j] in position}
     return sorted(sizes, key=lambda j: -sizes[j]), sum(bool(size >= error) for size in sizes.values())
 
 
@@ -138,7 +138,7 @@ def _part(
     leverage = torch.zeros_like(slope)
     leverage[part.span(arm)] = -torch.expm1((len(scaled) - len(ranked[1][0])) * own / own.sum())
     leverage += (1 - leverage) * part.leverage.get("outcome", 0.0)
-    scaling = Scaling([f"term {j}" for j in range(1, width)], np.zeros(width - 1), np.ones(width - 1))
+    scaling = Scaling.of([f"term {j}" for j in range(1, width)], np.zeros(width - 1), np.ones(width - 1))
     return Part(
         part.rows,
         part.bounds,

@@ -1,6 +1,7 @@
 """Feature maps that keep readable names for their terms."""
 
 import json
+import re
 from collections.abc import Sequence
 from numbers import Integral
 from typing import Any, Self
@@ -146,16 +147,21 @@ def named_steps(module: torch.nn.Module | None) -> list[FeatureMap] | None:
     return named if named and len(named) == len(steps) else None
 
 
-def column_positions(wanted: Sequence[object], names: Sequence[str], argument: str) -> list[int]:
-    """Find columns by index or by name. The name of a categorical covariate stands for all of its dummies."""
+def column_positions(
+    wanted: Sequence[object], names: Sequence[str], argument: str, columns: Sequence[str] = ()
+) -> list[int]:
+    """Find what a user asks for: a regressor by index or by name, or all that one of the `columns` gave."""
     found: list[int] = []
     for item in wanted:
         if isinstance(item, Integral) and not isinstance(item, bool):
             matches = [int(item) % len(names)] if -len(names) <= int(item) < len(names) else []
         else:
-            matches = [j for j, name in enumerate(names) if name == str(item)] or [
-                j for j, name in enumerate(names) if name.startswith(f"{item}[") and name.index("]") == len(name) - 1
-            ]
+            matches = (
+                [j for j, name in enumerate(names) if name == str(item)]
+                or [j for j, column in enumerate(columns) if column == str(item)]
+                # A user may also leave the last bracket off the names, as "site" for their own "site[a]" and "site[b]".
+                or [j for j, name in enumerate(names) if re.fullmatch(rf"{re.escape(str(item))}\[[^]]*]", name)]
+            )
         if not matches:
             raise DataError(
                 f"{argument} has {item!r}, which is not among the {len(names)} regressors.{suggest(item, names)} "

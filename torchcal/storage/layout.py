@@ -86,7 +86,7 @@ RECORDS: dict[str, Record] = {
     "column": Record(Column, "key", "levels", "fill", "n_missing", "ordered"),
     "formula": Record(Formula, "text", "basis", unsaved={"trusted": False}),
     "regressors": Record(Regressors, "design", "scaling", "factors", optional("fallback", None)),
-    "scaling": Record(Scaling, "names", "center", "scale"),
+    "scaling": Record(Scaling, "names", "center", "scale", "origins"),
     # A design of any other class is written out whole, as a dense one.
     "dense design": Record(StoredDesign, "matrix"),
     "joined design": Record(JoinedDesign, "left", "right", optional("order", None)),

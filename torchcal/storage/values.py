@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchcal.data.frames.names import Origin
 from torchcal.errors import DataError, TorchcalWarning
 from torchcal.nn.families import FAMILIES, Family
 from torchcal.runtime.sums import Detached, RowSums
@@ -27,6 +28,8 @@ _AS_TEXT: dict[str, tuple[type, Any]] = {
 
 def take_apart(value: Any) -> tuple[str, list[Any]]:
     """A type's name, and the arguments of its entry in `BUILDERS`."""
+    if isinstance(value, Origin):
+        return "origin", list(value)
     if isinstance(value, tuple):
         return "tuple", list(value)
     if isinstance(value, dict):
@@ -106,6 +109,7 @@ BUILDERS: dict[str, Any] = {
     "dict": lambda *items: dict(items),
     "warning": _warning,
     "family": _family,
+    "origin": Origin,
     "sums": lambda detached: Detached() if detached else RowSums(),
     "array": lambda tensor: tensor.cpu().numpy(),
     "label array": lambda items, shape, dtype: np.fromiter(items, object).astype(dtype).reshape(shape),

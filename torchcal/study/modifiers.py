@@ -1,8 +1,8 @@
 """Reads the modifiers of a projection, on a study's rows and on new ones."""
 
-import re
 from collections.abc import Hashable
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ import torch
 from torchcal.data.formula.syntax import expand_dot, formula_variables
 from torchcal.data.frames.columns import require_complete
 from torchcal.data.frames.inputs import Inputs, as_frame, to_numpy
+from torchcal.data.frames.names import Origin
 from torchcal.data.regressors.covariates import Covariates
 from torchcal.data.regressors.encoding import Encoding, learn_encoding
 from torchcal.data.regressors.sources import as_array
@@ -52,7 +53,7 @@ class Modifiers:
             frame = pd.DataFrame(matrix, columns=keys)
         if not len(frame):
             raise DataError("new has no rows. Give the modifiers' values at which the effect is wanted.")
-        return _dense(self.encoding.apply(frame.reset_index(drop=True))[0])[:, self.kept]
+        return self.encoding.apply(frame.reset_index(drop=True))[0][:, self.kept]
 
 
 def read_modifiers(study: Study, given: Any, data: Any) -> Modifiers:
@@ -76,12 +77,13 @@ def read_modifiers(study: Study, given: Any, data: Any) -> Modifiers:
     weight = weight / weight.sum()
     encoding = learn_encoding(frame, block.formula, flag_missing=False, weight=weight, sums=study.sums)
     matrix, names = encoding.apply(frame)
-    if not 1 <= len(names) <= 2 * _MOST_TERMS or len(kept := _independent(_dense(matrix), names, weight)) > _MOST_TERMS:
+    kept = _independent(matrix, encoding.origins, weight) if len(names) <= 2 * _MOST_TERMS else []
+    if not 1 <= len(kept) <= _MOST_TERMS:
         raise DataError(
             f"modifiers gives {len(names):,} terms, and a projection takes from 1 to {_MOST_TERMS}. Choose a few "
             "before you look at the results, and merge rare levels."
         )
-    return Modifiers([names[j] for j in kept], encoding, kept, frame, weight, _dense(matrix)[:, kept])
+    return Modifiers([names[j] for j in kept], encoding, kept, frame, weight, matrix[:, kept])
 
 
 def _dense(array: Any) -> np.ndarray:
@@ -105,21 +107,31 @@ def _require_same_rows(study: Study, index: pd.Index) -> None:
         )
 
 
-def _independent(matrix: np.ndarray, names: list[str], weight: np.ndarray) -> list[int]:
+def _variables(matrix: np.ndarray, origins: list[Origin]) -> list[str]:
+    """What each column is a part of. A user's own dummies are one variable if they are neighbours and add up to 1."""
+    variables, shares = [origin.column for origin in origins], matrix.mean(0)
+    flags = np.isin(matrix, (0, 1)).all(0) & np.array([origin.level is None for origin in origins], dtype=bool)
+    for run in (slice(*ends) for ends in combinations(range(len(origins) + 1), 2)):
+        if flags[run].all() and np.isclose(shares[run].sum(), 1) and (matrix[:, run].sum(1) == 1).all():
+            variables[run] = variables[run][:1] * len(variables[run])
+    return variables
+
+
+def _independent(matrix: np.ndarray, origins: list[Origin], weight: np.ndarray) -> list[int]:
     """The columns that are left without each categorical term's first level. Any other redundancy is refused."""
-    stems = [re.sub(r"\[[^\]]*\]", "", name) for name in names]
+    stems = _variables(matrix, origins)
     root, kept = np.sqrt(weight), []
     basis = root[:, None]
-    for j in sorted(range(len(names)), key=lambda j: (stems.index(stems[j]), -j)):
+    for j in sorted(range(len(stems)), key=lambda j: (stems.index(stems[j]), -j)):
         column = root * (matrix[:, j] - matrix[weight.argmax(), j])
         rest = column - basis @ (basis.T @ column)
         if np.linalg.norm(rest) > _REDUNDANT * np.linalg.norm(column):
             kept.append(j)
             basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
-    for j, stem in enumerate(stems):
+    for stem in stems:
         if stem not in [stems[k] for k in kept]:
             raise DataError(
-                f"In the fit's population, the modifier {stem or names[j]!r} is constant or follows from the others, "
+                f"In the fit's population, the modifier {stem!r} is constant or follows from the others, "
                 "so it has no coefficient of its own. Leave it out."
             )
     return sorted(kept)
@@ -129,7 +141,9 @@ def _own_covariates(study: Study, given: Any) -> pd.DataFrame:
     """The covariates that these names or this formula read, recovered from the regressors."""
     regressors, encoding = study.whole.regressors, study.recipe.encoding
     position = {name: j for j, name in enumerate(regressors.scaling.names)}
+    places = {origin: j for j, origin in enumerate(regressors.scaling.origins)}
     columns = {column.key: column for column in encoding.columns} if encoding else {}
+    stems = dict(zip(columns, encoding.names, strict=True)) if encoding else {}
     keys: list[Hashable] = list(given)
     if isinstance(given, str) and (given in position or given in columns):
         keys = [given]
@@ -138,13 +152,13 @@ def _own_covariates(study: Study, given: Any) -> pd.DataFrame:
         dotted = expand_dot(given, free, [*free, *position])[0] != given
         keys = list(columns or position) if dotted else list(formula_variables(given, position))
 
-    def read(key: Hashable, names: list[str]) -> np.ndarray:
-        if not all(name in position for name in names):
+    def read(key: Hashable, wanted: list[int | None]) -> np.ndarray:
+        if None in wanted:
             raise DataError(
                 f"modifiers names {key!r}, which is not among the fit's regressors.{suggest(key, columns or position)} "
                 "Pass the data frame that has it as data=."
             )
-        at, design = np.array([position[name] for name in names]), regressors.design
+        at, design = np.array(wanted), regressors.design
         values = np.zeros((len(study.index), len(at)))
         read = torch.cat([design.read(block, design.index(at + 1)) for block in design.blocks()], dim=1)
         scale, center = regressors.scaling.scale[at], regressors.scaling.center[at]
@@ -159,13 +173,8 @@ def _own_covariates(study: Study, given: Any) -> pd.DataFrame:
         if column is not None and column.fill is not None:
             raise DataError(f"The modifier {key!r} has missing values. Fill them in, and pass the frame as data=.")
         if column is None or column.levels is None:
-            frame[key] = read(key, [str(key)])[:, 0]
+            frame[key] = read(key, [position.get(str(key)) if column is None else places.get(Origin(stems[key]))])[:, 0]
         else:
-            dummies = [f"{key}[{level}]" for level in column.levels]
-            if taken := [name for name in dummies if name in columns]:
-                raise DataError(
-                    f"The covariate {taken[0]!r} is named like a level of {key!r}. Pass the frame as data=."
-                )
-            codes = read(key, dummies).argmax(1)
+            codes = read(key, [places.get(Origin(stems[key], k)) for k in range(len(column.levels))]).argmax(1)
             frame[key] = pd.Categorical.from_codes(codes, pd.Index(column.levels, dtype=object), column.ordered)
     return pd.DataFrame(frame)

@@ -148,7 +148,8 @@ class PartBuilder:
             wanted = (
                 [free] if isinstance(free, str | Integral) else free.tolist() if hasattr(free, "tolist") else list(free)
             )
-            regressors.factors[column_positions(wanted, self.common.names, "unpenalized")] = 0
+            columns = [origin.column for origin in self.common.origins]
+            regressors.factors[column_positions(wanted, self.common.names, "unpenalized", columns)] = 0
         return Part(rows, bounds, regressors, extras, fold), ranges
 
 

@@ -12,6 +12,7 @@ import scipy.sparse
 import torch
 
 from torchcal.data.formula.syntax import is_safe, parse, syntax_tree
+from torchcal.data.frames.names import Origin
 from torchcal.errors import DataError
 from torchcal.runtime.memory import require_memory
 
@@ -104,6 +105,16 @@ class Formula:
     def _restored(self, texts: list[str]) -> list[str]:
         written = list(self._factors)
         return [re.sub(_ALIAS.format(r"(\d+)"), lambda found: written[int(found[1])], text) for text in texts]
+
+    @property
+    def origins(self) -> list[Origin]:
+        """One for each of the formula's columns."""
+        found = []
+        for term, columns in zip(self._terms, self._spec.term_indices.values(), strict=True) if self._terms else ():
+            texts = [factor.expr for factor in term.factors if factor.expr in self._factors]
+            several = sum(self._factors[text].width > 1 for text in texts)
+            found += [Origin(":".join(texts), k if several else None, several > 1) for k in range(len(columns))]
+        return found
 
     def apply(self, frame: pd.DataFrame) -> tuple[np.ndarray | scipy.sparse.csc_array, list[str]]:
         """The formula's columns, without an intercept, and their names. If they are mostly zeros, they are sparse."""

@@ -1,10 +1,25 @@
-"""Keeps the regressors' names apart, whatever the user's columns and levels are called, and shortens labels."""
+"""Where regressors came from, and their printed names, which stay apart whatever the user's columns are called."""
 
 import re
 from collections.abc import Collection
+from typing import NamedTuple
 
 # The constant's name in `coefficients()`.
 _RESERVED = frozenset({"(intercept)"})
+
+
+class Origin(NamedTuple):
+    """What a regressor was made from.
+
+    Attributes:
+        column: The covariate or the formula's term. Any other regressor is a column of its own.
+        level: Its place among the dummies, or the spline's pieces, of a column that gives several.
+        crossed: Whether it is a cell in a product of two such columns.
+    """
+
+    column: str
+    level: int | None = None
+    crossed: bool = False
 
 
 def without_point_zero(text: str) -> str:

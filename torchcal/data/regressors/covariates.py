@@ -1,6 +1,7 @@
 """Reads the `covariates` argument in any of its forms."""
 
 from collections.abc import Hashable, Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -110,7 +111,7 @@ class Covariates:
             frame, self.formula, flag_missing=flag, weight=weight, sums=sums, implied=self._implied
         )
         self.cautions = labelled_numbers(encoding)
-        return encoding.source(frame, device), encoding
+        return replace(encoding.source(frame, device), origins=encoding.origins), encoding
 
     def require_shared_levels(
         self, encoding: Encoding, rows: np.ndarray, arm: np.ndarray, arms: int, name: str, sums: RowSums

@@ -12,7 +12,7 @@ from torchcal.data.formula.formula import Formula
 from torchcal.data.formula.syntax import declared_categorical
 from torchcal.data.frames import columns as checks
 from torchcal.data.frames.inputs import find_columns, short_name
-from torchcal.data.frames.names import distinct_names
+from torchcal.data.frames.names import Origin, distinct_names
 from torchcal.data.frames.sparse_columns import Nonzeros, as_matrix, omits_zeros, stored
 from torchcal.data.regressors.nonzeros import LEAST_SHARE, MOST_DENSITY
 from torchcal.data.regressors.sources import Source, array_source, mixed_source
@@ -99,6 +99,22 @@ class Encoding:
     columns: list[Column]
     formula: Formula | None = None
 
+    @property
+    def origins(self) -> list[Origin]:
+        """One for each column of the encoded matrix. A number's flag for missing values is its level 0."""
+        found = [] if self.formula is None else self.formula.origins
+        for column, name in zip(self.columns, self.names, strict=True):
+            if self.formula is None:
+                found += [Origin(name, k) for k in range(len(column.levels or []))] or [Origin(name)]
+            if column.fill is not None:
+                found.append(Origin(name, 0))
+        return found
+
+    @property
+    def names(self) -> list[str]:
+        """What each of the `columns` is called in an `Origin`."""
+        return distinct_names([str(column.key) for column in self.columns])
+
     def clean(self, frame: pd.DataFrame) -> pd.DataFrame:
         """The covariates with their levels fixed and their gaps filled."""
         cleaned = {column.key: column.clean(column.find(frame)) for column in self.columns}
@@ -133,7 +149,7 @@ class Encoding:
 
     def _pieces(self, frame: pd.DataFrame) -> tuple[list[_Piece], list[str]]:
         if (matrix := self._as_it_is(frame)) is not None:
-            return [matrix.T], distinct_names([str(column.key) for column in self.columns])
+            return [matrix.T], self.names
         made: list[int] = []  # Which names are of our making.
         pieces: list[_Piece] = []
         names: list[str] = []

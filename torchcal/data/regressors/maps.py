@@ -81,7 +81,7 @@ def _fit_step(step: FeatureMap, source: Source, n_rows: int, device: torch.devic
 def _step_output(step: FeatureMap, source: Source, n_rows: int, device: torch.device) -> Source:
     dtype = accurate_dtype(device)
     output = Source(lambda rows: step(source.fetch(rows).to(dtype)), (len(step.names),), step.names, source.streamed)
-    return replace(output, split=split_output(step, source, n_rows, device))
+    return replace(output, split=split_output(step, source, n_rows, device), origins=source.origins)
 
 
 @torch.no_grad()

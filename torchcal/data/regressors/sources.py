@@ -1,7 +1,7 @@
 """Arrays of any kind, read a few rows at a time."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchcal.data.frames.inputs import to_numpy
+from torchcal.data.frames.names import Origin
 from torchcal.errors import DataError
 from torchcal.runtime.memory import available_memory, require_memory
 from torchcal.runtime.sums import accurate_dtype
@@ -37,6 +38,7 @@ class Source:
         shape: The shape of one row.
         streamed: Whether a whole copy must be avoided.
         split: The same columns without their zeros, if some can be had so.
+        origins: Those of the leading columns, which are the encoded covariates.
     """
 
     fetch: Callable[[np.ndarray], Tensor]
@@ -44,6 +46,7 @@ class Source:
     names: list[str]
     streamed: bool = False
     split: Split | None = None
+    origins: Sequence[Origin] = ()
 
     def take(self, rows: np.ndarray) -> "Source":
         """The source of some rows, renumbered from 0."""
@@ -51,7 +54,7 @@ class Source:
         if split is not None:
             sparse = split.sparse
             split = Split(split.is_sparse, lambda positions: sparse(rows[positions]), split.dense.take(rows))
-        return Source(lambda positions: self.fetch(rows[positions]), self.shape, self.names, self.streamed, split)
+        return replace(self, fetch=lambda positions: self.fetch(rows[positions]), split=split)
 
 
 def as_array(values: Any, argument: str) -> Any:
@@ -139,6 +142,7 @@ def side_by_side(left: Source, right: Source, dtype: torch.dtype) -> Source:
         names,
         left.streamed or right.streamed,
         _join_splits(left, right, dtype),
+        left.origins,
     )
 
 

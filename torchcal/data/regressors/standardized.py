@@ -1,5 +1,6 @@
 """Standardizes regressors, and lays them out for the solvers."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -7,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcal.data.frames.names import Origin
 from torchcal.data.regressors.encoding import MISSING_REMEDY
 from torchcal.data.regressors.intake import take_in
 from torchcal.data.regressors.nonzeros import Division, divide, first_non_finite, standardize_nonzeros
@@ -21,7 +23,7 @@ from torchcal.runtime.sums import RowSums, accurate_dtype
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
-    """The regressors' names, and the means and standard deviations that were taken out of them.
+    """The regressors' names and origins, and the means and standard deviations that were taken out of them.
 
     Attributes:
         scale: Zero for a constant regressor, whose column of the design is all zeros.
@@ -30,6 +32,12 @@ class Scaling:
     names: list[str]
     center: np.ndarray
     scale: np.ndarray
+    origins: list[Origin]
+
+    @classmethod
+    def of(cls, names: list[str], center: np.ndarray, scale: np.ndarray, leading: Sequence[Origin] = ()) -> "Scaling":
+        """From the origins of the `leading` regressors. Each of the others is its own."""
+        return cls(names, center, scale, [*leading, *map(Origin, names[len(leading) :])])
 
     def original(self, coef: np.ndarray) -> np.ndarray:
         """Carry coefficients `(outputs, 1 + p)` back to the user's units."""
@@ -62,7 +70,7 @@ class Regressors:
         mine, theirs = self.scaling, other.scaling
         taken = set(mine.names)
         names = mine.names + [f"extra {name}" if name in taken else name for name in theirs.names]
-        scaling = Scaling(names, np.r_[mine.center, theirs.center], np.r_[mine.scale, theirs.scale])
+        scaling = Scaling.of(names, np.r_[mine.center, theirs.center], np.r_[mine.scale, theirs.scale], mine.origins)
         fallback = None
         if self.fallback is not None or other.fallback is not None:
             fallback = np.concatenate([r.factors if r.fallback is None else r.fallback for r in (self, other)])
@@ -88,14 +96,14 @@ def standardize(
     division = divide(source, order, weight, sums)
     if division is None:
         return _standardize_dense(source, order, bounds, weight, dtype, sums)
-    return _standardize_divided(division, source.names, bounds, weight, dtype, sums)
+    return _standardize_divided(division, source, bounds, weight, dtype, sums)
 
 
 def _standardize_divided(
-    division: Division, names: list[str], bounds: list[int], weight: Tensor, dtype: torch.dtype, sums: RowSums
+    division: Division, source: Source, bounds: list[int], weight: Tensor, dtype: torch.dtype, sums: RowSums
 ) -> tuple[Regressors, np.ndarray]:
     if (column := first_non_finite(division.sparse)) is not None:
-        name = names[np.flatnonzero(division.is_sparse)[column]]
+        name = source.names[np.flatnonzero(division.is_sparse)[column]]
         raise DataError(_describe_non_finite(name, torch.from_numpy(division.sparse[:, [column]].data)))
     design: Design
     design, center, scale, ranges = standardize_nonzeros(division, bounds, weight, dtype, sums)
@@ -105,7 +113,7 @@ def _standardize_divided(
         design = JoinedDesign(dense.design, design, np.r_[0, 1 + order])
         center, scale = np.r_[dense.scaling.center, center][order], np.r_[dense.scaling.scale, scale][order]
         ranges = np.concatenate([dense_ranges, ranges], axis=2)[:, :, order]
-    return Regressors(design, Scaling(names, center, scale), np.ones(len(names))), ranges
+    return Regressors(design, Scaling.of(source.names, center, scale, source.origins), np.ones(len(scale))), ranges
 
 
 def _standardize_dense(
@@ -157,7 +165,7 @@ def _standardize_dense(
         matrix[0] = 1
         torch.addcmul((-offset * factor).to(dtype), matrix[1:], factor.to(dtype), out=matrix[1:])
         design = StoredDesign(matrix)
-    return Regressors(design, Scaling(source.names, center, scale), np.ones(p)), ranges
+    return Regressors(design, Scaling.of(source.names, center, scale, source.origins), np.ones(p)), ranges
 
 
 def _describe_non_finite(name: str, values: Tensor) -> str:

@@ -1,7 +1,5 @@
 """Categorical covariates with many levels. No one dummy of theirs is strong, so each enters as a whole."""
 
-import re
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -10,12 +8,12 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from torchcal.data.regressors.dummies import dummy_sets, sum_columns
 from torchcal.data.regressors.standardized import Regressors
 from torchcal.learners.search.growth import Response, link
 from torchcal.runtime.sums import RowSums
 
 MANY_LEVELS = 20
-_DUMMY = re.compile(r"(.+?)\[(?!.*\]:).*\]", re.DOTALL)
 _SIGNIFICANCE = 1e-3
 _SWEEPS = 20
 
@@ -73,19 +71,10 @@ class Levels:
 
 
 def find_levels(regressors: Regressors, count: int, sums: RowSums) -> list[Levels]:
-    """The large sets of dummies among the first `count` regressors. They are known by their names, `key[level]`."""
-    scaling, sets, found = regressors.scaling, defaultdict(list), []
-    for j, name in enumerate(scaling.names[:count]):
-        if name.endswith("]") and (match := _DUMMY.fullmatch(name)) and scaling.scale[j]:
-            sets[match[1]].append(j)
-    for name, members in sets.items():
-        if len(members) < MANY_LEVELS:
-            continue
-        columns, coef = np.array(members), np.zeros((2, regressors.design.width))
-        weights = np.stack([np.ones(len(columns)), np.arange(1, len(columns) + 1)])
-        coef[:, 1 + columns], coef[:, 0] = weights * scaling.scale[columns], weights @ scaling.center[columns]
-        ones, codes = regressors.design.predict(coef).T
-        # A spline's columns are named alike, and are not dummies.
+    """Those among the first `count` regressors."""
+    found = []
+    for name, columns in dummy_sets(regressors, count, MANY_LEVELS, sums):
+        ones, codes = sum_columns(regressors, columns, np.stack([np.ones(len(columns)), 1 + np.arange(len(columns))]))
         faults = torch.stack([(ones * (1 - ones)).abs(), (codes - codes.round()).abs()])
         if sums.maximum(faults.max()) < 0.1:
             found.append(Levels(name, columns, codes.round().long()))
