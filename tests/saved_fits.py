@@ -22,7 +22,7 @@ ROLES = {"outcome": "y", "treatment": "t"}
 # By format version.
 KINDS = {1: ["effects", "late", "mean", "propensity", "learned", "subgroups", "among", "learned-effects"]}
 KINDS[2] = [*KINDS[1], "search", "search-propensity", "sparse", "lost", "target", "overlap"]
-KINDS[3] = KINDS[2]
+KINDS[3] = [*KINDS[2], "known-lost", "learned-search", "mean-target", "projection", "bounds", "mean-bounds"]
 
 
 def messy(n=200):
@@ -47,6 +47,7 @@ def make(kind):
     learned = tc.nn.Learned(tc.nn.MLP(8, (4,)), folds=2, epochs=3)
     step, formula = data["x0"] > 0.5, "poly(x0, 2) + np.exp(x1) * site + x2"
     stepped = data.assign(y=data["y"] + 8 * step, s=step ^ (np.arange(len(data)) % 8 == 0))
+    lost = data.assign(y=data["y"].where(data["g"] % 7 > 0))
 
     def effects(frame=data, **more):
         return tc.fit_effects(frame, **ROLES, **options, **more)
@@ -65,21 +66,33 @@ def make(kind):
         "search": lambda: effects(stepped, search=True),
         "search-propensity": lambda: tc.fit_propensity(stepped, treatment="s", **options, search=True),
         "sparse": lambda: sparse_fit(data, options["penalty"]),
-        "lost": lambda: effects(data.assign(y=data["y"].where(data["g"] % 7 > 0)), missing_outcomes="weight"),
+        "lost": lambda: effects(lost, missing_outcomes="weight"),
         "target": lambda: effects(data.head(140), target=data.tail(60)),
         "overlap": lambda: effects(target="overlap"),
+        "known-lost": lambda: effects(lost, missing_outcomes="weight", propensity=0.5),
+        "learned-search": lambda: tc.fit_propensity(stepped, treatment="s", **options, features=learned, search=True),
+        "mean-target": lambda: tc.fit_mean(lost.head(140), outcome="y", **options, target=data.tail(60)),
+        "projection": lambda: effects().projection("bs(x0, df=3) + site"),
+        "bounds": lambda: effects().sensitivity([1.2, 1.5]),
+        "mean-bounds": lambda: make("mean").sensitivity(1.5),
     }[kind]()
 
 
 def tables(fit):
+    if isinstance(fit, tc.Projection):
+        return [fit.coefficients().tidy(), fit.predict(messy().tail(3)).tidy()]
+    if isinstance(fit, tc.Sensitivity):
+        return [*fit._tables().values(), fit.breakdown(null=0.6)[["bound"]].clip(upper=100)]
     if isinstance(fit, tc.SubgroupFit):
         return [fit.differences().tidy(), *tables(fit.fits[1])]
-    found = [fit.weights(), fit.balance().tidy(), fit.coefficients()["coefficient"], fit.path().tail(2).iloc[:, :2]]
+    found = [fit.weights(), fit.balance().tidy(), fit.coefficients()["coefficient"]]
+    found += [] if fit._weighting.given else [fit.path().tail(2).iloc[:, :2]]
     if isinstance(fit, tc.PropensityFit):
         return [*found, fit.predict(messy().tail(3))]
     if isinstance(fit, tc.LateFit):
         return [*found, fit.means().tidy(), fit.late().tidy()]
-    if getattr(fit._study, "scope", None):
+    population = fit._study.population
+    if isinstance(fit, tc.EffectsFit) and (population.kind != "sample" or population.lumped):
         return [*found, fit.ate().tidy(), fit.projection(messy()[["x0"]]).coefficients().tidy()]
     estimand = "mean" if isinstance(fit, tc.MeanFit) else "att"
     return [*found, getattr(fit.sensitivity(1.5), estimand)().drop(columns="term"), getattr(fit, estimand)().tidy()]

@@ -7,9 +7,13 @@ import pytest
 from support import ROOT
 
 import torchcal as tc
+from torchcal.nn.families import FAMILIES
 
-PACKAGES = ["nn", "optim", "data", "diagnostics", "search", "study", "inference", "storage", "analyses"]
-LAYERS = ["errors", "memory", "precision", *PACKAGES]
+# From the bottom up.
+PACKAGES = ["runtime", "nn", "design", "optim", "data", "diagnostics", "estimates", "learners", "study", "inference"]
+PACKAGES += ["checks", "storage", "analyses"]
+LAYERS = ["errors", *PACKAGES]
+DATA = ["frames", "formula", "regressors"]
 MODULES = [tc, tc.nn, tc.optim, tc.datasets]
 
 
@@ -31,7 +35,24 @@ def test_imports_run_one_way(layer):
             prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
             for package, *inside in ((prefix + alias.name).split(".") for alias in node.names):
                 assert package != "torchcal" or inside[0] in [*allowed, "__version__"], file
-                assert package != "pandas" or layer not in ("nn", "optim"), file
+                assert package != "pandas" or layer not in PACKAGES[: PACKAGES.index("data")], file
+
+
+@pytest.mark.parametrize("folder", DATA)
+def test_imports_run_one_way_within_data(folder):
+    modules = [node.module.split(".") for _, node in nodes(f"data/{folder}") if isinstance(node, ast.ImportFrom)]
+    assert {module[2] for module in modules if module[:2] == ["torchcal", "data"]} <= {*DATA[: DATA.index(folder) + 1]}
+
+
+def test_the_manual_has_the_packages_in_their_order():
+    table = (ROOT / "docs" / "architecture.md").read_text().split("\n## ")[0]
+    assert re.findall(r"^\| `(\w+)` \|", table, re.MULTILINE) == [*PACKAGES[::-1], "datasets"]
+
+
+def test_only_its_entry_names_a_family():
+    for package in PACKAGES:
+        files = {file for file, node in nodes(package) if isinstance(node, ast.Constant) and node.value in [*FAMILIES]}
+        assert files <= {"families.py", "models.py"}  # OutcomeModel has a default.
 
 
 def private_names(package):

@@ -4,9 +4,9 @@ from torchcal import datasets, nn, optim
 from torchcal.analyses.effects import EffectsFit, MeanFit, fit_effects, fit_mean
 from torchcal.analyses.fit import Fit
 from torchcal.analyses.late import LateFit, fit_late
-from torchcal.analyses.loading import load
 from torchcal.analyses.projection import Projection
 from torchcal.analyses.propensity import PropensityFit, fit_propensity
+from torchcal.analyses.result import load
 from torchcal.analyses.sensitivity import EffectsSensitivity, MeanSensitivity, Sensitivity
 from torchcal.analyses.subgroups import SubgroupFit, fit_subgroups
 from torchcal.diagnostics.balance import Balance

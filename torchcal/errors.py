@@ -4,6 +4,7 @@ import difflib
 import inspect
 import warnings
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 
 
 class TorchcalError(Exception):
@@ -46,12 +47,28 @@ class WeakInstrumentWarning(TorchcalWarning):
     """The instrument moves the treatment too little for a Wald interval."""
 
 
-def warn(concern: TorchcalWarning) -> None:
-    """Give a warning at the line that called torchcal, however deep within it the warning arises."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
-        frame, level = frame.f_back, level + 1
-    warnings.warn(concern, stacklevel=level)
+@dataclass(frozen=True)
+class Concern:
+    """A reason to doubt a result, which the user meets as a warning of some `kind`.
+
+    Attributes:
+        sample_weights: Whether those are at fault, which no other population mends.
+    """
+
+    kind: type[TorchcalWarning]
+    finding: str
+    remedy: str = ""
+    sample_weights: bool = False
+
+    def __str__(self) -> str:
+        return f"{self.finding} {self.remedy}".rstrip()
+
+    def warn(self) -> None:
+        """Give the warning at the line that called torchcal, however deep within it the concern arises."""
+        frame, level = inspect.currentframe(), 1
+        while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
+            frame, level = frame.f_back, level + 1
+        warnings.warn(self.kind(str(self)), stacklevel=level)
 
 
 def require_choice(name: str, value: object, choices: Sequence[object]) -> None:
@@ -66,3 +83,8 @@ def suggest(name: object, known: Iterable[object]) -> str:
     spellings = {str(item).casefold(): item for item in known}
     nearest = difflib.get_close_matches(str(name).casefold(), spellings, n=1)
     return f" Did you mean {spellings[nearest[0]]!r}?" if nearest else ""
+
+
+def some(items: Sequence[str], most: int = 5) -> str:
+    """The first few of some items, for a message."""
+    return ", ".join(items[:most]) + f" and {len(items) - most:,} more" * (len(items) > most)

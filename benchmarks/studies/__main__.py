@@ -21,6 +21,8 @@ def documented_runs(study, design):
         return 20 if design["n"] == 40_000 else 200
     if study in questions.STUDIES:
         return 300
+    if study is extensions.both_learners:
+        return 100
     if study is extensions.learned:
         return 100 if design["design"] == "linear" else 200
     return 1_000 if study is extensions.weak_instrument else 500

@@ -65,6 +65,11 @@ def learned(seed, design):
     return rows
 
 
+def both_learners(seed, design):
+    ate = tc.fit_effects(**curved_sample(seed, design), features=tc.nn.Learned(), search=True, seed=seed).ate()
+    return [{"error": float(ate.estimate) - 1, "adjusted": float(ate.std_error)}]
+
+
 def weak_instrument(seed, n=1_000):
     """A strongly confounded treatment, whose uptake the instrument moves by about 1 point. The effect is 1."""
     rng = np.random.default_rng(seed)
@@ -124,6 +129,7 @@ def other_estimands(seed, family):
 
 STUDIES = {
     learned: [{"design": design} for design in ("products", "waves", "linear")],
+    both_learners: [{"design": design} for design in ("products", "waves", "linear")],
     weak_instrument: [{}],
     sampling: [{"design": design} for design in ("sample weights", "clusters")],
     other_estimands: [{"family": family} for family in ("gaussian", "poisson")],

@@ -91,6 +91,22 @@ def another_population(seed, p, wrong, study, search, n=1_000):
     return average_effect(data, weight @ effect(x + SHIFT, wrong), seed, search, target=target)
 
 
+def known_probabilities(seed, p, wrong, question, search, n=1_000):
+    """The known chances of treatment are not logistic. The loss, or the odds of the target, are."""
+    rng, (x, weight) = np.random.default_rng(seed), nodes()
+    data = sample(rng, n, p, wrong, bent=True)
+    options = {"propensity": chance(data.to_numpy(), bent=True)}
+    if question == "another population":
+        target = pd.DataFrame(rng.standard_normal((n // 2, p)) + np.pad(SHIFT, (0, p - 4))).add_prefix("x")
+        return average_effect(data, weight @ effect(x + SHIFT, wrong), seed, search, **options, target=target)
+    lost = rng.random(n) < special.expit(-1.4 + 0.8 * data["t"] * data["x0"] + 0.3 * data["x1"] + 0.3 * data["t"])
+    data, options = data.assign(y=data["y"].mask(lost)), options | {"missing_outcomes": "weight"}
+    if question == "lost outcomes":
+        return average_effect(data, 1, seed, search, **options)
+    truth = np.average(effect(x, wrong), weights=weight * chance(x, bent=True))
+    return records(tc.fit_effects(data, **ROLES, **options, among=1, seed=seed).att(), [truth])
+
+
 def overlap_population(seed, p, wrong, design, n=1_000):
     """In the two "steep" designs, a quarter of the rows have a chance under 1% of one arm."""
     rng = np.random.default_rng(seed)
@@ -211,6 +227,14 @@ STUDIES = {
         *(design | {"study": "trial", "search": "off"} for design in MODELS),
         {"p": 200, "wrong": "propensity", "study": "confounded", "search": "off"},
         *with_remedies({"p": 10, "wrong": "both", "study": "confounded"}),
+    ],
+    known_probabilities: [
+        *(
+            design | {"question": name, "search": "off"}
+            for name in ("lost outcomes", "lost outcomes, ATT", "another population")
+            for design in MODELS
+        ),
+        *with_remedies({"p": 200, "wrong": "outcome", "question": "lost outcomes"}),
     ],
     overlap_population: [
         *(design | {"design": "moderate"} for design in MODELS),

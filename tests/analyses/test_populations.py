@@ -150,16 +150,125 @@ def test_what_the_study_lacks_is_named():
     [
         ({"target": "treated"}, "Use 'overlap'"),
         ({"target": "overlap", "among": 1}, "Give one"),
-        ({"target": registry(), "propensity": 0.5}, "Leave it out"),
         ({"target": registry().head(1)}, "1 usable rows"),
         ({"target": np.zeros((9, 2))}, "same columns"),
-        ({"propensity": 0.5}, "lost outcomes"),
         ({"missing_outcomes": "drop"}, "not an option"),
     ],
 )
 def test_what_does_not_go_together_is_refused(options, message):
     with pytest.raises(tc.DataError, match=message):
         tc.fit_effects(with_losses(), **ROLES, covariates=NAMES, **{"missing_outcomes": "weight"} | options)
+
+
+def calibrated_odds(x, own, other, weight):
+    """exp(x'γ) on every row, where γ gives the weighted `own` rows the sums of the weighted `other` ones."""
+    coef = np.zeros(x.shape[1])
+    for _ in range(30):
+        odds = own * weight * np.exp(x @ coef)
+        coef -= np.linalg.solve((x.T * odds) @ x, x.T @ (odds - other * weight))
+    return np.exp(x @ coef)
+
+
+def augmented_mean(x, y, weight, emphasis, inside):
+    """A population's mean and its plug-in error, from weights that are 0 outside one arm's observed rows."""
+    fitted = x @ np.linalg.solve((x.T * emphasis) @ x, x.T @ (emphasis * y))
+    scores = inside * fitted + weight * (y - fitted)
+    mean = scores.sum() / inside.sum()
+    return mean, np.linalg.norm(scores - mean * inside) / inside.sum()
+
+
+def uneven_trial(n=900):
+    """Three arms, with known probabilities that no logistic model has, and a curved outcome."""
+    data, rng = simulate(n, 3), np.random.default_rng(5)
+    chances = special.softmax(np.c_[np.zeros(n), np.cos(2 * data["x0"]), np.abs(data["x1"]) - 1], axis=1)
+    data["t"] = (np.log(chances) + rng.gumbel(size=(n, 3))).argmax(1)
+    lost = rng.random(n) < special.expit(-1 + 0.7 * data["x0"] * (data["t"] - 1))
+    return data.assign(y=data["y"] + data["x0"] ** 2), chances, lost.to_numpy()
+
+
+@pytest.mark.parametrize("among", [None, 1])
+def test_known_probabilities_leave_only_the_losses_to_model(among):
+    data, chances, lost = uneven_trial()
+    options = {"propensity": chances, "missing_outcomes": "weight", "among": among}
+    fit = tc.fit_effects(data.assign(y=data["y"].mask(lost)), **ROLES, **EXACT, **options)
+    x, arm = np.c_[np.ones(len(data)), data[NAMES]], data["t"].to_numpy()
+    inside = np.ones(len(data)) if among is None else arm == among
+    for t, found in enumerate(fit.means(among).tidy()[["estimate", "std_error"]].to_numpy()):
+        reach, seen = (1 if among is None else chances[:, among]) / chances[:, t], (arm == t) & ~lost
+        odds = calibrated_odds(x, seen, (arm == t) & lost, reach)
+        weight = seen * reach * (1 + odds)
+        assert fit.weights()[arm == t].tolist() == pytest.approx(weight[arm == t], rel=1e-5)
+        expected = augmented_mean(x, data["y"].to_numpy(), weight, seen * reach * odds, inside)
+        assert found == pytest.approx(expected, 1e-5)
+
+
+def test_known_probabilities_leave_only_the_selection_to_model():
+    (data, chances, _), target = uneven_trial(), registry()
+    fit = tc.fit_effects(data, **ROLES, **EXACT, propensity=chances, target=target)
+    both = pd.concat([data, target.assign(t=-1, y=0.0)])
+    x, arm = np.c_[np.ones(len(both)), both[NAMES]], both["t"].to_numpy()
+    for t, found in enumerate(fit.means().tidy()[["estimate", "std_error"]].to_numpy()):
+        reach = np.r_[1 / chances[:, t], np.ones(len(target))]
+        weight = (arm == t) * reach * calibrated_odds(x, arm == t, arm < 0, reach)
+        assert found == pytest.approx(augmented_mean(x, both["y"].to_numpy(), weight, weight, arm < 0), 1e-5)
+    assert fit.balance().max_after < 1e-6
+
+
+def test_an_arm_with_no_losses_keeps_its_known_weights():
+    data, chances, lost = uneven_trial()
+    options = ROLES | EXACT | {"propensity": chances}
+    fit = tc.fit_effects(data.assign(y=data["y"].mask(lost & (data["t"] == 2))), **options, missing_outcomes="weight")
+    whole = data["t"] < 2
+    assert fit.weights()[whole].tolist() == pytest.approx(tc.fit_effects(data, **options).weights()[whole].tolist())
+    assert [name for name in fit.models if "propensity" in name] == ["propensity[2]"]
+
+
+@pytest.mark.parametrize("target", [None, registry()], ids=["lost", "target"])
+def test_known_probabilities_are_judged_beside_losses_and_targets(target):
+    data = with_losses(2000)
+    options = ROLES | {"covariates": NAMES, "missing_outcomes": "weight", "target": target, "search": False}
+    chance = special.expit(0.3 * data["x0"] + 0.5 * data["x1"])
+    assert not tc.fit_effects(data, **options, propensity=chance).warnings
+    with pytest.warns(tc.TorchcalWarning, match="pass 1 minus it"):
+        tc.fit_effects(data, **options, propensity=1 - chance)
+    chance = special.expit(5 * data["x1"]).clip(1e-9, 1 - 1e-9)
+    with pytest.warns(tc.OverlapWarning, match="next to no chance of arm" if target is None else "Extreme weights"):
+        tc.fit_effects(data.assign(t=np.random.default_rng(9).binomial(1, chance)), **options, propensity=chance)
+
+
+@pytest.mark.parametrize("target", ["overlap", registry()], ids=["overlap", "target"])
+@pytest.mark.parametrize("options", [{}, {"method": "likelihood", "penalty": 0.02}])
+def test_weights_alone_are_those_of_the_whole_fit(target, options):
+    data = simulate(500, 3, arms=3)
+    whole = tc.fit_effects(data, **ROLES, target=target, **options)
+    alone = tc.fit_propensity(data.drop(columns="y"), treatment="t", target=target, **options)
+    pd.testing.assert_series_equal(alone.weights(), whole.weights())
+    pd.testing.assert_frame_equal(alone.population(), whole.population())
+    truth = special.softmax(np.c_[np.zeros(500), 0.5 * data["x1"] + 0.3 * data["x0"], 0.5 * data["x2"]], axis=1)
+    assert alone.predict(data).columns.tolist() == [0, 1, 2] and np.abs(alone.predict(data) - truth).mean().max() < 0.08
+
+
+@pytest.mark.parametrize(
+    ("target", "known"), [(registry(), False), (registry(), True), ("overlap", False), ("overlap", True)]
+)
+def test_a_mean_in_another_population_is_that_of_an_arm(target, known):
+    data = simulate(500, 3)
+    options = EXACT | {
+        "target": target,
+        "propensity": special.expit(0.3 * data["x0"] + 0.5 * data["x1"]) if known else None,
+    }
+    arms = tc.fit_effects(data, **ROLES, **options)
+    mean = tc.fit_mean(data[NAMES].assign(y=data["y"].where(data["t"] == 1)), outcome="y", **options)
+    assert_same(mean.mean(), one(arms.means(), 1))
+    ours, theirs = mean.sensitivity(1.5).mean().iloc[0], arms.sensitivity(1.5).means().iloc[1]
+    assert ours["lower":].tolist() == pytest.approx(theirs["lower":].tolist(), abs=1e-4)
+
+
+def test_a_mean_is_carried_to_a_target_though_no_outcome_is_missing():
+    data, target = simulate(500, 3).drop(columns="t"), registry()
+    fit = tc.fit_mean(data.assign(y=data["x0"] - 2 * data["x2"]), outcome="y", target=target, penalty=0)
+    assert float(fit.mean().estimate) == pytest.approx((target["x0"] - 2 * target["x2"]).mean())
+    assert "Mean in the target population" in repr(fit)
 
 
 def test_known_probabilities_make_the_overlap_tilt_a_sample_weight():

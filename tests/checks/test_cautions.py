@@ -9,6 +9,7 @@ from support import simulate
 
 import torchcal as tc
 from torchcal.study.folding import stage_folds
+from torchcal.study.population import Aim
 from torchcal.study.prepare import prepare
 
 ROLES = {"outcome": "y", "treatment": "t", "search": False}
@@ -40,7 +41,7 @@ def test_a_confounder_that_is_the_cluster(covariates):
 
 
 def splits_clusters(data, **options):
-    study = prepare(data, {"search": False} | options, {"outcome": "y", "treatment": "t"}).study
+    study = prepare(data, {"search": False} | options, {"outcome": "y", "treatment": "t"}, Aim())[0].study
     folds = pd.Series(stage_folds(study, "outcome", study.whole))
     return folds.groupby(study.sampling.clusters[study.whole.rows].numpy()).nunique().max() > 1
 

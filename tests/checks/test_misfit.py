@@ -131,6 +131,6 @@ def test_a_check_that_fails_leaves_the_fit(monkeypatch):
         raise MemoryError("no room")
 
     expected = tc.fit_effects(simulate(), **ROLES).ate().estimate
-    monkeypatch.setattr("torchcal.checks.shifts.Finder", broken)
+    monkeypatch.setattr("torchcal.checks.misfit.Finder", broken)
     with pytest.warns(tc.TorchcalWarning, match="could not run.*no room"):
         assert torch.equal(tc.fit_effects(simulate(), **ROLES).ate().estimate, expected)

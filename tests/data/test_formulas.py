@@ -28,7 +28,8 @@ OLD = (AGE >= 60).to_numpy()
 
 def encoding(formula, data=DATA, missing="raise"):
     block = Covariates(formula, "covariates", Inputs(data), missing)
-    return block.encode(np.arange(len(data)), np.ones(len(data)), torch.device("cpu"), RowSums())[1]
+    block.encode(np.arange(len(data)), np.ones(len(data)), torch.device("cpu"), RowSums())
+    return block.encoding
 
 
 def columns(formula, data=DATA, new=None, missing="raise"):

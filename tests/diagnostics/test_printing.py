@@ -4,6 +4,7 @@ import math
 
 import pytest
 import torch
+from matplotlib import pyplot
 from support import simulate
 
 import torchcal as tc
@@ -54,3 +55,12 @@ def test_every_result_prints_whole_arms_and_short_p_values():
     assert f" {(data['t'] == 1).sum():,} " in str(fit)
     assert fit.ate().terms == ("1.0 - 0.0",) and 0 < fit.ate().tidy()["p_value"].item() < 1e-20
     assert fit.ate().contrast({"1 - 0": 2}).estimate == 2 * fit.ate().estimate
+
+
+def test_a_plot_marks_no_effect_for_effects_alone_whatever_the_terms_are_called():
+    data = simulate()
+    data["t"] = data["t"].map({0: "0 - 9", 1: "10 - 19"})
+    fit = tc.fit_effects(data, outcome="y", treatment="t", penalty=0)
+    lines = [len(item.plot().lines) - 1 for item in (fit.means(), fit.ate(), fit.means().contrast([1, -1], ["gain"]))]
+    pyplot.close("all")
+    assert lines == [0, 1, 1]

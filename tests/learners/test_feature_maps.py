@@ -103,10 +103,10 @@ def test_no_rows_map_was_trained_on_that_row():
         rows = data.index.isin(part.rows.tolist())
         assert not set(data["school"][rows]) & set(data["school"][~rows])
         changed = data.assign(y=data["y"] + 5 * rows * data["x1"], x0=data["x0"] * (1 + rows))
-        maps = tc.fit_effects(changed, **options)._study.recipe.maps
+        parts = tc.fit_effects(changed, **options)._study.parts
         same = [
-            all(map(torch.equal, a.state_dict().values(), b.state_dict().values()))
-            for a, b in zip(maps, study.recipe.maps, strict=True)
+            all(map(torch.equal, a.maps[0].state_dict().values(), b.maps[0].state_dict().values()))
+            for a, b in zip(parts, study.parts, strict=True)
         ]
         assert same == [other == fold for other in range(3)]
 

@@ -1,5 +1,6 @@
 """search=True: the terms that it finds, and the fits that use them."""
 
+import dataclasses
 import io
 
 import numpy as np
@@ -246,8 +247,32 @@ def test_bad_settings_are_named(settings):
 def test_what_cannot_be_searched_is_refused(frame):
     with pytest.raises(tc.DataError, match="search"):
         tc.fit_effects(frame, **ROLES, search="yes")
-    with pytest.raises(tc.DataError, match="search"):
-        tc.fit_effects(frame, **ROLES, search=True, features=tc.nn.Learned())
+
+
+def test_beside_a_learned_map_the_search_finds_what_the_map_cannot(frame):
+    options = ROLES | {"features": tc.nn.Learned(torch.nn.Linear(4, 1), folds=2, epochs=2)}
+    assert errors_off(tc.fit_effects(frame, **options, search=False).ate(), 1) > 6
+    assert errors_off(tc.fit_effects(frame, **options, search=True).ate(), 1) < 2
+
+
+def test_no_folds_terms_were_chosen_on_its_own_rows(frame):
+    options = ROLES | {"features": tc.nn.Learned(folds=2, epochs=1), "search": True, "penalty": 0.1}
+    frame = frame.assign(site=pd.Categorical(np.arange(1500) % 25), y=frame.y + np.arange(1500) % 25 / 8)
+    fit = tc.fit_effects(frame, **options)
+    own = frame.index.isin(fit._study.parts[0].rows.tolist())
+    other = tc.fit_effects(frame.assign(y=frame.y + 4 * own * (frame.noise > 0)), **options)
+    assert [a.get_extra_state() == b.get_extra_state() for a, b in zip(fit.terms, other.terms, strict=True)] == [1, 0]
+    assert "outcome by site" in fit.terms[0].names
+
+
+def test_both_learners_predict_new_rows(frame, tmp_path):
+    x, features = frame.iloc[:, :4], tc.nn.Learned(folds=2, epochs=2)
+    tc.fit_propensity(covariates=x, treatment=frame.t, features=features, search=True).save(tmp_path / "fit")
+    fit = tc.load(tmp_path / "fit")
+    part, study = fit._study.parts[1], fit._study
+    one_fold = dataclasses.replace(fit, _study=dataclasses.replace(study, parts=[part]))
+    own, rows = one_fold.predict(x).to_numpy()[np.arange(len(x)), frame.t], part.rows.numpy()
+    np.testing.assert_allclose(1 / own[rows], fit.weights()[rows], rtol=1e-4)
 
 
 def test_the_scans_gains_are_those_of_least_squares():

@@ -13,6 +13,7 @@ from support import ROOT
 from torch.utils.serialization import config
 
 import torchcal as tc
+from torchcal.errors import Concern
 from torchcal.inference.weighting import Weighting
 from torchcal.nn.families import GAUSSIAN, Family
 from torchcal.storage.codec import Decoder, Encoder
@@ -42,7 +43,8 @@ def test_the_layout_has_every_field_of_a_saved_class(kind):
     assert sorted([*record.attributes().values(), *record.unsaved]) == sorted(record.arguments())
     if dataclasses.is_dataclass(record.made_by):
         held = {found for field in dataclasses.fields(record.made_by) for found in classes_in(field.type)}
-        assert set(filter(dataclasses.is_dataclass, held)) <= {Family, *(other.made_by for other in RECORDS.values())}
+        values = {Concern, Family}
+        assert set(filter(dataclasses.is_dataclass, held)) <= values | {other.made_by for other in RECORDS.values()}
 
 
 def test_the_manual_lists_every_record_and_field():
@@ -97,7 +99,7 @@ def test_a_later_release_adds_a_field(kind, value, opens, fit, tmp_path, monkeyp
 )
 def test_unknown_content_is_refused(tree, message, tmp_path):
     records = [{"kind": kind, "fields": {}, "notes": {}} for kind in ("forest", "study")]
-    torch.save({"format": "torchcal", "version": 2, "fit": tree, "records": records}, tmp_path / "fit")
+    torch.save({"format": "torchcal", "version": 3, "fit": tree, "records": records}, tmp_path / "fit")
     with pytest.raises(tc.DataError, match=message):
         tc.load(tmp_path / "fit")
 
@@ -109,17 +111,17 @@ def test_tables_arrays_and_warnings_are_kept():
     pd.testing.assert_series_equal(through(table["shift"]), table["shift"])
     for array in (np.array([["a", "bc"]]), np.array([1, "a", None], object), np.array([True])):
         assert through(array).tolist() == array.tolist() and through(array).dtype == array.dtype
-    assert repr(through([tc.BiasWarning("off")])) == "[BiasWarning('off')]"
+    concern = Concern(tc.BiasWarning, "It is off.", "Mend it.", sample_weights=True)
+    assert through([concern]) == [concern]
     unknown = {"type": "warning", "parts": ["LaterWarning", "take care"]}
-    assert repr(Decoder([], torch.device("cpu"), None).decode(unknown)) == "TorchcalWarning('take care')"
+    assert Decoder([], torch.device("cpu"), None).decode(unknown) == Concern(tc.TorchcalWarning, "take care")
 
 
 def test_version_1_implied_the_factors_of_learned_terms():
     study = tc.load(FIXTURES / "version1-learned.pt")._study
     for part in study.parts:
-        assert (part.regressors.factors == 0).sum() == 1
-        assert part.regressors.fallback.tolist() == part.regressors_for("treatment").factors.tolist()
-        assert part.regressors.fallback.all()
+        assert len(part.free["propensity"]) == 1 and part.free["treatment"] == []
+        assert part.regressors.loadings.all()
 
 
 def test_serialization_options_make_no_difference(fit, tmp_path):

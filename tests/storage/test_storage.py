@@ -18,7 +18,7 @@ from torchcal.storage.layout import RECORDS
 ROLES = {"outcome": "y", "treatment": "t"}
 
 
-@pytest.mark.parametrize("kind", [*KINDS[1][:6], *KINDS[2][6:]])
+@pytest.mark.parametrize("kind", [*KINDS[1][:6], *KINDS[3][6:]])
 def test_round_trips(kind, tmp_path):
     fit = make(kind)
     fit.save(tmp_path / "fit.pt")

@@ -1,94 +1,70 @@
 """Treatment effects for two or more arms, and the mean of an outcome that is missing at random."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Self, Unpack
+from dataclasses import dataclass
+from typing import Any, Self, Unpack
 
-import numpy as np
-import pandas as pd
-
-from torchcal.analyses.fit import Fit, entry_point, measure_balance
-from torchcal.analyses.given import weigh_population
-from torchcal.analyses.population import profile, profile_table
+from torchcal.analyses.population import TargetFit
 from torchcal.analyses.projection import Projection
+from torchcal.analyses.result import entry_point
 from torchcal.analyses.sensitivity import EffectsSensitivity, MeanSensitivity
+from torchcal.analyses.steps import begin, weigh
 from torchcal.checks.extrapolation import extrapolation_concerns
 from torchcal.checks.labels import treated_arm
-from torchcal.checks.outcome import outcome_cautions
+from torchcal.checks.outcome import outcome_concerns
 from torchcal.checks.overlap import offering_overlap
-from torchcal.checks.probes import effects_probe, mean_probe
-from torchcal.checks.shifts import Probe
+from torchcal.checks.probes import Probe, effects_probe, mean_probe
 from torchcal.checks.weights import unseen_weight_concerns
-from torchcal.data.frames.inputs import to_numpy
-from torchcal.diagnostics import plots
-from torchcal.diagnostics.summary import Summary
-from torchcal.errors import DataError, OverlapWarning, TorchcalWarning, require_choice
-from torchcal.estimates.estimates import Estimates, differences, select
+from torchcal.errors import Concern
+from torchcal.estimates.estimates import Estimates, select
 from torchcal.inference.influence import Augmented
 from torchcal.inference.means import ESTIMATORS, arm_means, augment_regression
 from torchcal.inference.regression import regress
-from torchcal.inference.stage import Model
 from torchcal.inference.weighting import Weighting
-from torchcal.study.population import Aim
-from torchcal.study.prepare import Prepared, prepare
+from torchcal.study.population import Aim, Estimand, Population
+from torchcal.study.prepare import Prepared
 from torchcal.study.settings import Options
 from torchcal.study.study import Study
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-_PLACES = {"sample": "", "target": " in the target population", "overlap": " in the overlap population"}
-_MOST_TERMS_SHOWN = 6
-
 
 @dataclass(frozen=True, eq=False, repr=False)
-class _OutcomeFit(Fit):
+class _OutcomeFit(TargetFit):
     _augmented: Augmented
-    # With a target: each regressor's standardized mean `(2, p)` in the study's rows, and in the population.
-    _profile: np.ndarray | None = field(default=None, kw_only=True)
 
     @classmethod
     def _from(cls, prepared: Prepared, options: Options) -> Self:
-        study, weighting = weigh_population(prepared.study, options.get("propensity"), prepared.probabilities)
-        return cls._build(study, weighting)._examined()
+        return cls._build(*weigh(prepared, options))._examined()
 
     @classmethod
     def _build(cls, study: Study, weighting: Weighting) -> Self:
         assert study.outcome is not None and study.outcome_info is not None
-        regression = regress(study, "outcome", study.outcome.unsqueeze(1), study.outcome_info.family, weighting.ratio)
-        augmented = augment_regression(study, study.outcome, weighting.ratio, regression)
-        balance = measure_balance(study, weighting, study.among)
-        fit = cls(study, weighting, regression.models, balance, augmented, _profile=profile(study, weighting))
+        outcome, family = study.outcome, study.outcome_info.family
+        regression = regress(study, "outcome", outcome.unsqueeze(1), family, weighting.for_regressions)
+        scores = augment_regression(study, outcome, weighting.ratio, regression)
+        fit = cls._of(study, weighting, regression.models, scores)
         if study.sums.group is not None:
-            groups = [None, *range(len(study.labels))] if study.among is None and not study.scope else [study.among]
-            fit._known.update({f"{k} {how}": fit._means(k, how) for k in groups for how in ESTIMATORS})
+            fit._known.update({f"{p.arm} {how}": fit._means(p, how) for p in study.populations for how in ESTIMATORS})
         return fit
 
     def _reweighted(self, weighting: Weighting) -> Self:
-        return self._build(self._study, replace(weighting, tilt=self._weighting.tilt))
+        return self._build(self._study, weighting)
 
-    @property
-    def _models(self) -> list[Model]:
-        tilt = self._weighting.tilt
-        return super()._models + ([] if tilt is None else tilt.models)
-
-    def _row_concerns(self) -> list[TorchcalWarning]:
-        cautions = outcome_cautions(self._study, self._regressions, self._augmented)
-        beyond = extrapolation_concerns(self._study, self._weighting.ratio, self._regressions, [self._augmented])
+    def _row_concerns(self) -> list[Concern]:
+        study, models, scores = self._study, self._regressions, self._augmented
         return [
-            *map(TorchcalWarning, cautions),
-            *beyond,
-            *unseen_weight_concerns(self._study),
+            *outcome_concerns(study, models, scores),
+            *extrapolation_concerns(study, self._weighting.ratio, models, [scores]),
+            *unseen_weight_concerns(study),
             *super()._row_concerns(),
         ]
 
-    def _means(self, among: int | None, estimator: str) -> Estimates:
-        known = self._known.get(f"{among} {estimator}")
-        return known or arm_means(self._study, self._weighting, [self._augmented], among, estimator)
+    def _means(self, population: Population, estimator: str) -> Estimates:
+        known = self._known.get(f"{population.arm} {estimator}")
+        return known or arm_means(self._study, self._weighting, [self._augmented], population, estimator)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class EffectsFit(_OutcomeFit):
+class EffectsFit(_OutcomeFit, record="effects fit"):
     """The result of `fit_effects`.
 
     Each estimand takes `estimator=`: `"augmented"`, the one to report; `"ipw"`, the weighted mean, whose standard
@@ -97,16 +73,18 @@ class EffectsFit(_OutcomeFit):
 
     def means(self, among: Any = None, *, estimator: str = "augmented") -> Estimates:
         """Each arm's mean potential outcome: `E(Y_t)`, or `E(Y_t | T = among)`."""
-        return self._means(self._study.population(among), estimator)
+        return self._means(self._study.means(among).population, estimator)
 
     def ate(self, reference: Any = None, *, estimator: str = "augmented") -> Estimates:
         """Average treatment effects `E(Y_t − Y_reference)`. The default reference is the first arm."""
-        return differences(self.means(estimator=estimator), *self._study.ate_contrasts(reference))
+        return self._estimate(self._study.ate(reference), estimator)
 
     def att(self, treated: Any = None, *, estimator: str = "augmented") -> Estimates:
         """Effects in one arm, `E(Y_treated − Y_t | T = treated)`. The default is the last arm, or the fit's `among`."""
-        arm, pairs, terms = self._study.att_contrasts(treated_arm(self._study, treated))
-        return differences(self._means(arm, estimator), pairs, terms)
+        return self._estimate(self._study.att(treated_arm(self._study, treated)), estimator)
+
+    def _estimate(self, estimand: Estimand, estimator: str = "augmented") -> Estimates:
+        return self._means(estimand.population, estimator).contrast(estimand.weights, estimand.terms)
 
     @entry_point
     def sensitivity(
@@ -138,55 +116,16 @@ class EffectsFit(_OutcomeFit):
         study, models = self._study, self._regressions
         return Projection._of(study, self._weighting, self._augmented, models, modifiers, data, reference)
 
-    def population(self) -> pd.DataFrame:
-        """For a fit with `target`: each regressor's mean in the `study` and in the `target`, and their `difference`.
-
-        The difference is in standard deviations of all the rows.
-        """
-        if self._profile is None:
-            raise DataError("This fit has no target, so its population is its own rows. Fit with target=.")
-        return profile_table(self._study, self._profile)
-
-    def plot_overlap(self, ax: "Axes | None" = None, *, arm: Any = None) -> "Axes":
-        """Draw the fitted probability of one arm (by default the last, `among` or the target) in each weighted arm.
-
-        With lost outcomes, it is each row's probability of being seen in its own arm.
-        """
-        study = self._study
-        if study.scope is None:
-            return super().plot_overlap(ax, arm=arm)
-        if not study.pooled and arm is None:
-            return super().plot_overlap(ax)
-        require_choice("arm", arm, (None,))
-        chance, own = 1 / to_numpy(self._weighting.ratio.sum(1)), to_numpy(study.arm)
-        groups = {study.labels[t]: chance[own == t] for t in study.targets}
-        return plots.boxes(groups, "Fitted probability of being in the arm and followed up", study.name, ax)
-
-    def _concerns(self) -> list[TorchcalWarning]:
-        scope = self._study.scope
-        return offering_overlap(self._study, [*map(OverlapWarning, scope.gaps if scope else []), *super()._concerns()])
-
-    def _summary(self) -> Summary:
-        summary = super()._summary()
-        if self._profile is None:
-            return summary
-        table, tables = self.population(), list(summary.tables.items())
-        largest = table.iloc[np.argsort(-table["difference"].abs().to_numpy(), kind="stable")[:_MOST_TERMS_SHOWN]]
-        if len(largest):
-            tables.insert(
-                len(self._headline()), ("The population, where its means differ most from the study's", largest)
-            )
-        return replace(summary, tables=dict(tables))
+    def _concerns(self) -> list[Concern]:
+        return offering_overlap(self._study, super()._concerns())
 
     def _probe(self) -> Probe:
-        return effects_probe(self._study, self._augmented, lambda among: self._means(among, "augmented"))
+        return effects_probe(self._study, self._augmented, self._estimate)
 
     def _headline(self) -> dict[str, Estimates]:
-        among, scope = self._study.among, self._study.scope
-        if among is None or self._study.main_effect == "ate":
-            where = _PLACES[scope.population if scope else "sample"]
-            return {f"Average treatment effects{where}": self.ate(), f"Means{where}": self.means()}
-        label = self._study.labels[among]
+        if (among := self._study.population.arm) is None:
+            return {f"Average treatment effects{self._where}": self.ate(), f"Means{self._where}": self.means()}
+        label = self._study.arms[among]
         return {f"Effects in arm {label}": self.att(), f"Means in arm {label}": self.means(label)}
 
     def _title(self) -> str:
@@ -195,12 +134,15 @@ class EffectsFit(_OutcomeFit):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MeanFit(_OutcomeFit):
-    """The result of `fit_mean`. Its arms are `"missing"` and `"observed"`, and only the second has weights."""
+class MeanFit(_OutcomeFit, record="mean fit"):
+    """The result of `fit_mean`. Its arms are `"missing"` and `"observed"`, and only the second has weights.
+
+    With a target, the rows that lack the outcome are left out, unless their probabilities are known.
+    """
 
     def mean(self, *, estimator: str = "augmented") -> Estimates:
-        """The outcome's mean over all the rows. See `EffectsFit` for `estimator`."""
-        return select(self._means(None, estimator), [1], ["mean"])
+        """The outcome's mean over all the rows, or in the target. See `EffectsFit` for `estimator`."""
+        return select(self._means(self._study.population, estimator), self._study.weighted, ["mean"])
 
     @entry_point
     def sensitivity(
@@ -213,10 +155,11 @@ class MeanFit(_OutcomeFit):
         return mean_probe(self._study, self._augmented, self.mean())
 
     def _headline(self) -> dict[str, Estimates]:
-        return {"Mean": self.mean()}
+        return {f"Mean{self._where}": self.mean()}
 
     def _title(self) -> str:
-        return f"Mean of {self._study.name}, which is missing in {self._study.counts[0]:,} rows"
+        missing = f", which is missing in {self._study.counts[0]:,} rows" * (len(self.arms) > 1)
+        return f"Mean of {self._study.name}{missing}"
 
 
 @entry_point
@@ -247,17 +190,18 @@ def fit_effects(
             the arm. Each arm's observed rows then stand for the lost ones too.
         **options: See `Options`.
     """
-    columns, aim = {"outcome": outcome, "treatment": treatment}, Aim(missing_outcomes, target)
-    return EffectsFit._from(prepare(data, options, columns, among=among, aim=aim), options)
+    columns, aim = {"outcome": outcome, "treatment": treatment}, Aim(among, target, missing_outcomes)
+    return EffectsFit._from(begin(data, options, columns, aim), options)
 
 
 @entry_point
-def fit_mean(data: Any = None, *, outcome: Any, **options: Unpack[Options]) -> MeanFit:
+def fit_mean(data: Any = None, *, outcome: Any, target: Any = None, **options: Unpack[Options]) -> MeanFit:
     """Estimate the mean of an outcome that is missing (NaN) at random given the covariates (Tan 2018).
 
     Args:
         data: A pandas or polars frame, or None.
         outcome: A column's name, or a vector.
+        target: As in `fit_effects`. With another population's rows, no outcome need be missing.
         **options: See `Options`.
     """
-    return MeanFit._from(prepare(data, options, {"outcome": outcome}), options)
+    return MeanFit._from(begin(data, options, {"outcome": outcome}, Aim(target=target)), options)

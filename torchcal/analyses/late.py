@@ -8,16 +8,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcal.analyses.fit import Fit, entry_point, measure_balance
-from torchcal.analyses.given import weigh
+from torchcal.analyses.balancing import measure_balance
+from torchcal.analyses.fit import Fit
+from torchcal.analyses.result import entry_point
+from torchcal.analyses.steps import begin, weigh
 from torchcal.checks.extrapolation import extrapolation_concerns
 from torchcal.checks.instrument import origin_concerns, require_compliers, strength_concerns
-from torchcal.checks.probes import late_probe
-from torchcal.checks.shifts import Probe
+from torchcal.checks.probes import Probe, late_probe
 from torchcal.data.frames.roles import find_arm
 from torchcal.data.regressors.sources import array_source
 from torchcal.data.regressors.standardized import Regressors, standardize
-from torchcal.errors import DataError, TorchcalWarning
+from torchcal.errors import Concern, DataError
 from torchcal.estimates.estimates import Estimates, select
 from torchcal.estimates.robust import ConfidenceSet, ratio_confidence_set
 from torchcal.inference.influence import Augmented, augment
@@ -31,14 +32,15 @@ from torchcal.nn.families import BINOMIAL
 from torchcal.runtime.sums import RowSums
 from torchcal.study.arms import Uptake
 from torchcal.study.part import Part
-from torchcal.study.prepare import prepare
+from torchcal.study.population import Aim
 from torchcal.study.ranks import require_same
 from torchcal.study.settings import Options
 from torchcal.study.study import Study
+from torchcal.study.support import Option, require_support
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class LateFit(Fit):
+class LateFit(Fit, record="late fit"):
     """The result of `fit_late`. Its arms are the instrument's levels. See `EffectsFit` for `estimator`."""
 
     _uptake: Uptake
@@ -59,9 +61,8 @@ class LateFit(Fit):
             models += fitted
         member = study.member.to(ratio.dtype)
         rates = study.sampling.mean(member * taken.unsqueeze(1)) / study.sampling.mean(member)
-        fit = cls(
-            study, weighting, models, measure_balance(study, weighting, None), uptake, knots, responses, rates.tolist()
-        )
+        balance = measure_balance(study, weighting, study.population)
+        fit = cls(study, weighting, models, balance, uptake, knots, responses, rates.tolist())
         if study.sums.group is not None:
             fit._known.update({how: fit._effects(how) for how in ESTIMATORS})
         return fit
@@ -75,9 +76,8 @@ class LateFit(Fit):
             return self._known[estimator]
         signs = np.diag([1] + [2 * level - 1 for level in self._uptake.seen])
         terms = ["first stage"] + [str(self._uptake.labels[level]) for level in self._uptake.seen]
-        return arm_means(self._study, self._weighting, self._responses, None, estimator).contrast(
-            np.kron(signs, [-1, 1]), terms
-        )
+        means = arm_means(self._study, self._weighting, self._responses, self._study.population, estimator)
+        return means.contrast(np.kron(signs, [-1, 1]), terms)
 
     def first_stage(self, *, estimator: str = "augmented") -> Estimates:
         """The instrument's effect on the probability of treatment. Its size is the share of compliers."""
@@ -140,10 +140,10 @@ class LateFit(Fit):
         lowers = float(self.first_stage().estimate) < 0
         return facts + [f"Level {self._study.labels[1]!r} of the instrument lowers uptake."] * lowers
 
-    def _concerns(self) -> list[TorchcalWarning]:
+    def _concerns(self) -> list[Concern]:
         return super()._concerns() + strength_concerns(self._study, self.first_stage())
 
-    def _row_concerns(self) -> list[TorchcalWarning]:
+    def _row_concerns(self) -> list[Concern]:
         literal = _origin_matters(self._study) and _is_literal(self._study)
         beyond = extrapolation_concerns(self._study, self._weighting.ratio, self._regressions, self._responses[1:])
         return beyond + super()._row_concerns() + (origin_concerns(self._study, self._uptake) if literal else [])
@@ -170,7 +170,7 @@ def _outcome_under(
         if study.outcome_info.family is BINOMIAL:
             # Where every outcome is 1, the loss falls for ever towards a prediction of 1, so that is taken at once.
             zeros = study.sampling.mean(study.member * at_level * (1 - outcome))
-            response = response.where(zeros[study.arm].unsqueeze(1) > 0, 1)
+            response = response.where(zeros[study.stratum].unsqueeze(1) > 0, 1)
     tag = f", {uptake.name}={uptake.labels[level]}"
     fit = regress(study, "outcome", response, study.outcome_info.family, ratio, scale=scale, tag=tag, more=splines)
     fit.shift(origin)
@@ -245,16 +245,13 @@ def fit_late(
     with (sums := RowSums(options.get("process_group"))).together():
         if uptake_knots is not None and (not isinstance(uptake_knots, Integral) or uptake_knots < 0):
             raise DataError(f"uptake_knots={uptake_knots!r} must be None or an integer, 0 or more.")
-        if uptake_knots and sums.group is not None:
-            raise DataError("process_group doesn't cover uptake_knots above 0. Leave it out, or fit in one process.")
+        require_support({Option.PROCESS_GROUP: sums.group, Option.KNOTS: uptake_knots})
         require_same(sums, uptake_knots is None)
     columns = {"outcome": outcome, "treatment": treatment, "instrument": instrument}
-    prepared = prepare(
-        data, options, columns, extras={"treatment": treatment_covariates, "outcome": outcome_covariates}
-    )
-    study, uptake = prepared.study, prepared.uptake
+    extras = {"treatment": treatment_covariates, "outcome": outcome_covariates}
+    prepared = begin(data, options, columns, Aim(), extras=extras)
+    (study, weighting), uptake = weigh(prepared, options), prepared.uptake
     assert uptake is not None
-    weighting = weigh(study, options.get("propensity"), prepared.probabilities, uptake.name)
     fit = LateFit._build(study, weighting, uptake, None if uptake_knots is None else int(uptake_knots))
     require_compliers(study, uptake, fit.first_stage(), fit._rates)
     return fit._examined()

@@ -1,44 +1,62 @@
-"""Describes the population that a fit's estimates refer to."""
+"""The part of a fit that describes a population other than its own rows."""
+
+from dataclasses import dataclass, field
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor
 
+from torchcal.analyses.balancing import measure_balance, regressor_means
+from torchcal.analyses.fit import Fit
+from torchcal.errors import DataError
+from torchcal.inference.stage import Model
 from torchcal.inference.weighting import Weighting
-from torchcal.study.part import Part
+from torchcal.nn import Terms
 from torchcal.study.study import Study
 
-
-def regressor_means(study: Study, part: Part, weights: Tensor) -> np.ndarray:
-    """The means `(q, p)` of a part's standardized regressors, under weights `(q, n)` on the study's rows."""
-    totals = study.sums.total(part.regressors.design.moments(weights[:, part.rows]))
-    return totals[:, 1:] / totals[:, :1]
+_MOST_TERMS_SHOWN = 6
 
 
-def population_means(study: Study, part: Part) -> np.ndarray | float:
-    """The standardized regressors' means in a study's `scope`. Without one they are those of all the rows, 0."""
-    return 0.0 if study.scope is None else regressor_means(study, part, study.target_weight.unsqueeze(0))[0]
+@dataclass(frozen=True, eq=False, repr=False)
+class TargetFit(Fit):
+    """The result of a function that takes `target=`."""
 
+    # With a target: each regressor's standardized mean `(2, p)` in the study's rows, and in the population.
+    _profile: np.ndarray | None = field(default=None, kw_only=True)
 
-def callers_weights(study: Study, weighting: Weighting, among: int | None) -> tuple[Tensor, Tensor]:
-    """The weights and the sample weights as the caller knows them: with the overlap tilt among the former."""
-    weights, tilt = weighting.weights(among), weighting.tilt
-    return (weights, study.sampling.weight) if tilt is None else (weights * tilt.factor, tilt.sampling.weight)
+    @classmethod
+    def _of(cls, study: Study, weighting: Weighting, regressions: list[Model], *more: Any) -> Self:
+        profile, tilt = None, weighting.tilt
+        if study.population.kind != "sample":
+            own = study.sampling.weight * study.observed if tilt is None else tilt.sampling.weight
+            profile = regressor_means(study, study.whole, torch.stack([own, study.population_weight]))
+        balance = measure_balance(study, weighting, study.population)
+        return cls(study, weighting, regressions, balance, *more, _profile=profile)
 
+    def population(self) -> pd.DataFrame:
+        """For a fit with `target`: each regressor's mean in the `study` and in the `target`, and their `difference`.
 
-def profile(study: Study, weighting: Weighting) -> np.ndarray | None:
-    """With a target, the standardized regressors' means `(2, p)` in the study's own rows and in the population."""
-    if study.scope is None or study.scope.population == "sample":
-        return None
-    own = study.sampling.weight * study.observed if weighting.tilt is None else weighting.tilt.sampling.weight
-    return regressor_means(study, study.whole, torch.stack([own, study.target_weight]))
+        The difference is in standard deviations of all the rows. The terms that a search added are left out.
+        """
+        if self._profile is None:
+            raise DataError("This fit has no target, so its population is its own rows. Fit with target=.")
+        whole = self._study.whole
+        scaling, width = whole.regressors.scaling, [m.in_features for m in whole.maps if isinstance(m, Terms)]
+        own, target = self._profile * scaling.scale + scaling.center
+        columns = {"study": own, "target": target, "difference": self._profile[1] - self._profile[0]}
+        return pd.DataFrame(columns, pd.Index(scaling.names, name="term")).iloc[: min(width, default=None)]
 
+    @property
+    def _where(self) -> str:
+        """What a caption says of the population."""
+        kind = self._study.population.kind
+        return "" if kind == "sample" else f" in the {kind} population"
 
-def profile_table(study: Study, means: np.ndarray) -> pd.DataFrame:
-    """A `profile` in the regressors' own units, without the terms that a search added."""
-    scaling = study.whole.regressors.scaling
-    own, target = means * scaling.scale + scaling.center
-    columns = {"study": own, "target": target, "difference": means[1] - means[0]}
-    table, added = pd.DataFrame(columns, pd.Index(scaling.names, name="term")), study.recipe.terms
-    return table if added is None else table.iloc[: added.in_features]
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        tables = list(super()._tables().items())
+        if self._profile is not None and len(table := self.population()):
+            largest = table.iloc[np.argsort(-table["difference"].abs().to_numpy(), kind="stable")[:_MOST_TERMS_SHOWN]]
+            caption = "The population, where its means differ most from the study's"
+            tables.insert(len(self._headline()), (caption, largest))
+        return dict(tables)

@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchcal.analyses.result import Result
 from torchcal.checks.modifiers import modifier_concerns, require_variation
 from torchcal.data.formula.syntax import declared_categorical
 from torchcal.data.frames.columns import as_numbers
 from torchcal.diagnostics import plots
-from torchcal.diagnostics.summary import Summarized, Summary, chi_squared_text
-from torchcal.errors import DataError, TorchcalWarning, suggest
+from torchcal.diagnostics.summary import chi_squared_text
+from torchcal.errors import Concern, DataError, suggest
 from torchcal.estimates.estimates import Estimates, JointTest, select
 from torchcal.inference.influence import Augmented
 from torchcal.inference.projection import project
@@ -22,6 +23,7 @@ from torchcal.inference.weighting import Weighting
 from torchcal.runtime.memory import require_memory
 from torchcal.study.modifiers import Modifiers, read_modifiers
 from torchcal.study.study import Study
+from torchcal.study.support import Option
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,26 +34,25 @@ _DRAWN_QUANTILES = (0.01, 0.99)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Projection(Summarized):
+class Projection(Result, record="projection"):
     """The result of `EffectsFit.projection`. With more than two arms, its terms read `"<effect>: <term>"`."""
 
-    _title: str
+    _treatment: str
     _outcome: str
     _effects: list[str]
     _modifiers: Modifiers
     # For each effect: its mean, and then its slopes. Kept about the modifiers' means, they lose no digits to an offset.
     _centred: Estimates
-    _doubts: list[TorchcalWarning]
+    _found: list[Concern]
 
     @classmethod
     def _of(
         cls, study: Study, weighting: Weighting, point: Augmented, models: list[Model], given: Any, data: Any, arm: Any
     ) -> Self:
-        if study.sums.group is not None:
-            raise DataError("process_group doesn't cover projection(). Fit in one process.")
+        study.require_support(Option.PROJECTION)
         if study.main_effect == "att" and arm is not None:
             raise DataError("This fit has among=, so its effects are that arm against each other. Leave out reference.")
-        pairs, effects = study.ate_contrasts(arm) if study.main_effect == "ate" else study.att_contrasts(None)[1:]
+        _, contrasts, effects = study.ate(arm) if study.main_effect == "ate" else study.att(None)
         modifiers = read_modifiers(study, given, data)
         require_variation(study, modifiers)
         centred = modifiers.values - modifiers.weight @ modifiers.values
@@ -59,13 +60,11 @@ class Projection(Summarized):
         by_arm = project(
             study, weighting, point, models, torch.from_numpy(centred / scale).to(like.dtype).to(like.device)
         )
-        identity = np.eye(len(study.arms))
-        weights = np.vstack([np.kron(np.diag(np.r_[1, 1 / scale]), identity[a] - identity[b]) for a, b in pairs])
+        weights = np.vstack([np.kron(np.diag(np.r_[1, 1 / scale]), contrast) for contrast in contrasts])
         assert study.outcome_info is not None
-        outcome = study.outcome_info.name
-        title = f"Best linear approximation of the effect of {study.name} on {outcome}"
         estimates = by_arm.contrast(weights, _terms(effects, ["(mean)", *modifiers.names]))
-        return cls(title, outcome, effects, modifiers, estimates, modifier_concerns(study, weighting, modifiers))
+        found = modifier_concerns(study, weighting, modifiers)
+        return cls(study.name, study.outcome_info.name, effects, modifiers, estimates, found)
 
     def coefficients(self) -> Estimates:
         """The intercept, and then the change in the effect for one unit of each modifier."""
@@ -142,14 +141,18 @@ class Projection(Summarized):
         """The same combinations of each effect's mean and slopes."""
         return self._centred.contrast(np.kron(np.eye(len(self._effects)), weights), _terms(self._effects, names))
 
-    def _concerns(self) -> list[TorchcalWarning]:
-        return self._doubts
+    def _concerns(self) -> list[Concern]:
+        return self._found
 
-    def _summary(self) -> Summary:
-        facts = [f"Test that every slope is 0: {chi_squared_text(*self.test())}"]
+    def _title(self) -> str:
+        return f"Best linear approximation of the effect of {self._treatment} on {self._outcome}"
+
+    def _facts(self) -> list[str]:
+        return [f"Test that every slope is 0: {chi_squared_text(*self.test())}"]
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
         caption = f"Coefficients of the effect {self._effects[0]}" if len(self._effects) == 1 else "Coefficients"
-        table = self.coefficients().tidy().drop(columns="statistic")
-        return Summary(self._title, facts, {caption: table}, [str(doubt) for doubt in self._doubts])
+        return {caption: self.coefficients().tidy().drop(columns="statistic")}
 
 
 def _terms(effects: list[str], names: list[str]) -> list[str]:

@@ -9,30 +9,27 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from torchcal.analyses.fit import Fit, entry_point, measure_balance
+from torchcal.analyses.population import TargetFit
+from torchcal.analyses.result import entry_point
+from torchcal.analyses.steps import begin, weigh
 from torchcal.data.frames.inputs import as_frame
 from torchcal.data.frames.sparse_columns import sparse_frame
 from torchcal.data.regressors.encoding import Encoding
-from torchcal.data.regressors.maps import apply_map
-from torchcal.data.regressors.prediction import linear_predictors
+from torchcal.data.regressors.prediction import apply_learnt, linear_predictors
 from torchcal.data.regressors.sources import Source, array_source, as_array, side_by_side
 from torchcal.errors import DataError
-from torchcal.inference.weighting import Weighting, fit_weights
-from torchcal.study.prepare import prepare
+from torchcal.inference.weighting import Weighting
+from torchcal.study.population import Aim
 from torchcal.study.settings import Options
-from torchcal.study.study import Study
+from torchcal.study.support import Option, require_support
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PropensityFit(Fit):
+class PropensityFit(TargetFit, record="propensity fit"):
     """The result of `fit_propensity`. It can be passed as `propensity=` to a fit on the same rows."""
 
-    @classmethod
-    def _build(cls, study: Study, weighting: Weighting) -> Self:
-        return cls(study, weighting, [], measure_balance(study, weighting, study.among))
-
     def _reweighted(self, weighting: Weighting) -> Self:
-        return self._build(self._study, weighting)
+        return self._of(self._study, weighting, [])
 
     @entry_point
     def predict(self, new: Any, *, feature_inputs: Any = None) -> pd.DataFrame:
@@ -46,7 +43,7 @@ class PropensityFit(Fit):
             feature_inputs: The feature map's inputs, if the fit had them and they are not columns of `new`.
         """
         study, recipe = self._study, self._study.recipe
-        device, dtype = study.arm.device, study.sampling.weight.dtype
+        device, dtype = study.stratum.device, study.sampling.weight.dtype
         covariates, n = _read(new, recipe.encoding, "new", device)
         inputs = covariates
         if recipe.separate:
@@ -54,33 +51,28 @@ class PropensityFit(Fit):
             inputs, count = _read(given, recipe.input_encoding, "feature_inputs", device)
             if count != n:
                 raise DataError(f"feature_inputs has {count:,} rows, but new has {n:,}. Give one for each row.")
-        total = torch.zeros(n, len(study.labels), dtype=dtype, device=device)
-        for position, part in enumerate(study.parts if n else []):
-            source = covariates
-            if recipe.maps:
-                source = apply_map(recipe.maps[position], inputs, n, device)
-                source = side_by_side(covariates, source, dtype) if recipe.beside else source
-            width = len(part.regressors.factors) if recipe.terms is None else recipe.terms.in_features
-            if source.shape != (width,):
-                raise DataError(
-                    f"new gives regressors of shape {source.shape}, and the fit has {width}. Pass the same columns."
-                )
-            total += self._probabilities(source, n, position)
+        total = torch.zeros(n, len(study.arms), dtype=dtype, device=device)
+        for part in study.parts if n else []:
+            source = common = recipe.common(covariates, inputs, n, device)
+            for item in part.maps:
+                added = apply_learnt(item, common, inputs, n, device)
+                source = side_by_side(source, added, dtype)
+            total += self._probabilities(source, n, part.fold)
         index = new.index if isinstance(new, pd.DataFrame) else None
-        return pd.DataFrame((total / len(study.parts)).cpu().numpy(), index, pd.Index(study.labels, name=study.name))
+        return pd.DataFrame((total / len(study.parts)).cpu().numpy(), index, pd.Index(study.arms, name=study.name))
 
-    def _probabilities(self, source: Source, n: int, part: int) -> Tensor:
-        study = self._study
-        models = [model for model in self._weighting.models if model.identity.fold == study.parts[part].fold]
+    def _probabilities(self, source: Source, n: int, fold: int | None) -> Tensor:
+        study, population = self._study, self._study.population
+        models = [model for model in self._weighting.models if model.identity.fold == fold]
         coef = np.vstack([model.coef for model in models])
-        out = study.sampling.weight.new_empty(n, len(coef))
-        predictors = linear_predictors(source, study.recipe.terms, models[0].scaling, coef, out)
-        outputs = list(predictors.split([len(model.coef) for model in models], dim=1))
+        predictors = linear_predictors(source, models[0].scaling, coef, study.sampling.weight.new_empty(n, len(coef)))
         if not study.settings.calibrated:
-            return torch.nn.functional.pad(outputs[0], (1, 0)).softmax(1)
-        if study.among is None:
+            return torch.nn.functional.pad(predictors, (1, 0))[:, : len(study.arms)].softmax(1)
+        outputs = list(predictors.split([len(model.coef) for model in models], dim=1))
+        if population.is_everyone:
             return torch.stack([(-output.logsumexp(1)).sigmoid() for output in outputs], dim=1)
-        outputs.insert(study.among, torch.zeros_like(outputs[0]))
+        if population.arm is not None:
+            outputs.insert(population.arm, torch.zeros_like(outputs[0]))
         return torch.cat(outputs, dim=1).neg().softmax(1)
 
     def _path_rows(self) -> pd.DataFrame:
@@ -109,7 +101,9 @@ def _read(given: Any, encoding: Encoding | None, argument: str, device: torch.de
 
 
 @entry_point
-def fit_propensity(data: Any = None, *, treatment: Any, among: Any = None, **options: Unpack[Options]) -> PropensityFit:
+def fit_propensity(
+    data: Any = None, *, treatment: Any, among: Any = None, target: Any = None, **options: Unpack[Options]
+) -> PropensityFit:
     """Fit propensity scores whose weights balance the covariates (Tan 2017; Xu and Tan 2022).
 
     By default every other column of `data` is a covariate, so leave the outcome out of `data` or name the covariates.
@@ -118,9 +112,9 @@ def fit_propensity(data: Any = None, *, treatment: Any, among: Any = None, **opt
         data: A pandas or polars frame, or None.
         treatment: A column's name, or a vector of the arms' labels.
         among: An arm's label, to weight the other arms to resemble that one.
+        target: As in `fit_effects`: the population that the arms are weighted to resemble.
         **options: See `Options`. `family` and `variance` have no effect here.
     """
-    if options.get("propensity") is not None:
-        raise DataError("fit_propensity fits the propensity scores itself. Leave out propensity=.")
-    study = prepare(data, options, {"treatment": treatment}, among=among).study
-    return PropensityFit._build(study, fit_weights(study))._examined()
+    require_support({Option.FIT_PROPENSITY: True, Option.PROPENSITY: options.get("propensity") is not None})
+    study, weighting = weigh(begin(data, options, {"treatment": treatment}, Aim(among, target)), options)
+    return PropensityFit._of(study, weighting, [])._examined()

@@ -9,21 +9,22 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from torchcal.analyses.fit import entry_point
+from torchcal.analyses.result import Result, entry_point
 from torchcal.checks.bounds import crossing_concerns
 from torchcal.checks.labels import treated_arm
 from torchcal.checks.tuning import tuning_concerns
 from torchcal.data.frames.inputs import to_numpy
 from torchcal.diagnostics import plots
-from torchcal.diagnostics.summary import Summarized, Summary
-from torchcal.errors import DataError, TorchcalWarning, require_choice
+from torchcal.errors import Concern, DataError, require_choice
 from torchcal.estimates.estimates import critical_value
 from torchcal.inference.bounds import Bound, fit_bound, is_binary
 from torchcal.inference.influence import Augmented
 from torchcal.inference.means import arm_means
 from torchcal.inference.weighting import Weighting
 from torchcal.runtime.progress import progress_bar
+from torchcal.study.population import Estimand
 from torchcal.study.study import Study
+from torchcal.study.support import Option
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,17 +32,8 @@ if TYPE_CHECKING:
 _LARGEST_ODDS_RATIO = 100.0
 
 
-@dataclass(frozen=True, eq=False)
-class _Estimand:
-    """Linear combinations of the arms' means, in everyone or in one arm."""
-
-    among: int | None
-    weights: np.ndarray
-    terms: list[str]
-
-
 @dataclass(frozen=True, eq=False, repr=False)
-class Sensitivity(Summarized):
+class Sensitivity(Result):
     """Bounds at some odds ratios.
 
     Its estimands are frames with the columns `odds_ratio`, `term`, `lower`, `upper`, `lower_se`, `upper_se`,
@@ -70,8 +62,7 @@ class Sensitivity(Summarized):
                 "odds in both directions, so use 2 in place of 0.5."
             )
         require_choice("relaxed", relaxed, (True, False))
-        if study.sums.group is not None:
-            raise DataError("process_group doesn't cover sensitivity(). Fit in one process.")
+        study.require_support(Option.SENSITIVITY)
         require_choice("sharp", sharp, (False, True))
         if sharp and not is_binary(study):
             raise DataError(
@@ -84,32 +75,33 @@ class Sensitivity(Summarized):
 
     def _fit(self, odds_ratio: float) -> tuple[float, Bound, Bound]:
         lower, upper = (
-            fit_bound(self._study, self._weighting.ratio, self._point, odds_ratio, sign, self._sharp)
-            for sign in (-1, 1)
+            fit_bound(self._study, self._weighting, self._point, odds_ratio, sign, self._sharp) for sign in (-1, 1)
         )
         return odds_ratio, lower, upper
 
-    def _estimand(self, name: str | None, arm: Any) -> _Estimand:
+    def _estimand(self, name: str | None, arm: Any) -> Estimand:
         """The estimand of this name, or the main one."""
         raise NotImplementedError
 
     def _table(
         self,
-        estimand: _Estimand,
+        estimand: Estimand,
         level: float = 0.95,
         side: str = "both",
         bounds: Sequence[tuple[float, Bound, Bound]] | None = None,
     ) -> pd.DataFrame:
         require_choice("side", side, ("both", "lower", "upper"))
-        study, among, critical = self._study, estimand.among, critical_value(level, 2 if side == "both" else 1)
+        study, population = self._study, estimand.population
+        critical = critical_value(level, 2 if side == "both" else 1)
         # A term's lower bound takes the lower bounds of the means that it adds, and the upper ones of the others.
         adds, takes = estimand.weights.clip(min=0), estimand.weights.clip(max=0)
         weights = np.block([[adds, takes], [takes, adds]])
-        arms = study.population_arms(among)
+        arms = population.strata
         share = float(study.sampling.mean(study.member[:, arms].to(study.sampling.weight.dtype)).sum())
         tables = []
         for odds_ratio, *sides in bounds or self._bounds:
-            estimates = arm_means(study, self._weighting, [bound.scores for bound in sides], among).contrast(weights)
+            means = arm_means(study, self._weighting, [bound.scores for bound in sides], population)
+            estimates = means.contrast(weights)
             shifts = np.concatenate([b.relaxation[: len(study.arms), arms].sum(1) / share for b in sides])
             lower, upper = (to_numpy(estimates.estimate) + self._relaxed * (weights * shifts).sum(1)).reshape(2, -1)
             lower_se, upper_se = to_numpy(estimates.std_error).reshape(2, -1)
@@ -170,40 +162,38 @@ class Sensitivity(Summarized):
         null = 0.0 if (chosen.weights < 0).any() else None
         return plots.bounds(self._table(chosen, level, bounds=bounds), self._study.outcome_info.name, level, null, ax)
 
-    def _concerns(self) -> list[TorchcalWarning]:
+    def _concerns(self) -> list[Concern]:
         models = [model for _, *sides in self._bounds for bound in sides for model in bound.models]
         return tuning_concerns(self._study, models) + crossing_concerns(self._table(self._estimand(None, None)))
 
-    def _summary(self) -> Summary:
+    def _title(self) -> str:
         relaxed = self._relaxed and self._study.settings.calibrated and not self._sharp
         kind = "Sharp bounds" if self._sharp else "Bounds"
-        title = f"{kind} under unmeasured confounding{', relaxed' * relaxed}, with 95% intervals"
-        table = self._table(self._estimand(None, None)).set_index(["odds_ratio", "term"])
-        facts = [
-            "The bounds hold if the propensity model is right, and are sharp if the outcome model is right too."
-        ] * self._sharp
-        if len(self._study.arms) < len(self._study.labels):
-            cause = "loss to follow-up" if self._study.pooled else "selection into the study"
+        return f"{kind} under unmeasured confounding{', relaxed' * relaxed}, with 95% intervals"
+
+    def _facts(self) -> list[str]:
+        sharp = "The bounds hold if the propensity model is right, and are sharp if the outcome model is right too."
+        facts = [sharp] * self._sharp
+        if (population := self._study.population).lumped or population.kind == "target":
+            cause = "loss to follow-up" if population.lumped else "selection into the study"
             facts.append(f"The odds ratio covers confounding and {cause} together.")
-        return Summary(title, facts, {"By odds ratio": table}, [str(concern) for concern in self._concerns()])
+        return facts
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {"By odds ratio": self._table(self._estimand(None, None)).set_index(["odds_ratio", "term"])}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class EffectsSensitivity(Sensitivity):
+class EffectsSensitivity(Sensitivity, record="effects sensitivity"):
     """The result of `EffectsFit.sensitivity`."""
 
-    def _estimand(self, name: str | None, arm: Any) -> _Estimand:
+    def _estimand(self, name: str | None, arm: Any) -> Estimand:
         study = self._study
         name = name or study.main_effect
         require_choice("estimand", name, ("ate", "att", "means"))
-        identity = np.eye(len(study.arms))
-        if name == "means":
-            return _Estimand(study.population(arm), identity, [str(label) for label in study.arms])
-        arm = treated_arm(study, arm) if name == "att" else arm
-        among, pairs, terms = (
-            (study.population(None), *study.ate_contrasts(arm)) if name == "ate" else study.att_contrasts(arm)
-        )
-        return _Estimand(among, np.array([identity[a] - identity[b] for a, b in pairs]), terms)
+        if name == "att":
+            return study.att(treated_arm(study, arm))
+        return study.ate(arm) if name == "ate" else study.means(arm)
 
     def means(self, among: Any = None, *, level: float = 0.95, side: str = "both") -> pd.DataFrame:
         """Bounds on each arm's mean."""
@@ -219,13 +209,13 @@ class EffectsSensitivity(Sensitivity):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MeanSensitivity(Sensitivity):
+class MeanSensitivity(Sensitivity, record="mean sensitivity"):
     """The result of `MeanFit.sensitivity`."""
 
-    def _estimand(self, name: str | None, arm: Any) -> _Estimand:
+    def _estimand(self, name: str | None, arm: Any) -> Estimand:
         require_choice("estimand", name, (None, "mean"))
         require_choice("arm", arm, (None,))
-        return _Estimand(None, np.array([[0.0, 1.0]]), ["mean"])
+        return Estimand(self._study.population, np.eye(len(self._study.arms))[self._study.weighted], ["mean"])
 
     def mean(self, *, level: float = 0.95, side: str = "both") -> pd.DataFrame:
         """Bounds on the mean."""

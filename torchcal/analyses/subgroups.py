@@ -1,35 +1,36 @@
 """Effects within subgroups, each balanced by its own fit."""
 
-import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import MappingProxyType
 from typing import Any, Unpack
 
 import pandas as pd
 
 from torchcal.analyses.effects import EffectsFit
-from torchcal.analyses.fit import entry_point
+from torchcal.analyses.result import Result, entry_point
+from torchcal.analyses.steps import begin
 from torchcal.checks.labels import treated_arm
 from torchcal.data.frames.columns import require_complete, require_distinct_spellings
 from torchcal.data.frames.inputs import Inputs
 from torchcal.data.frames.roles import read_levels
-from torchcal.diagnostics.summary import Summarized, Summary, chi_squared_text
-from torchcal.errors import DataError, TorchcalError, TorchcalWarning, require_choice
-from torchcal.estimates.estimates import Estimates, JointTest, differences, stack
+from torchcal.diagnostics.summary import chi_squared_text
+from torchcal.errors import Concern, DataError, TorchcalError, require_choice
+from torchcal.estimates.combining import combine
+from torchcal.estimates.estimates import Estimates, JointTest, differences
 from torchcal.runtime.sums import RowSums
-from torchcal.storage import files
 from torchcal.study.population import Aim
-from torchcal.study.prepare import prepare
+from torchcal.study.prepare import call_options
 from torchcal.study.settings import Options
 from torchcal.study.study import Study
+from torchcal.study.support import Option, require_support
 
 _MOST_GROUPS = 50
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SubgroupFit(Summarized):
+class SubgroupFit(Result, record="subgroup fit"):
     """The result of `fit_subgroups`. Its terms read `"<group>: <term>"`, and covary if clusters span the groups."""
 
     _name: str
@@ -43,16 +44,16 @@ class SubgroupFit(Summarized):
 
     def means(self, among: Any = None) -> Estimates:
         """Each arm's mean in each group."""
-        return self._stack(lambda fit: fit.means(among))
+        return self._combined(lambda fit: fit.means(among))
 
     def ate(self, reference: Any = None) -> Estimates:
         """The average treatment effects in each group."""
-        return self._stack(lambda fit: fit.ate(reference))
+        return self._combined(lambda fit: fit.ate(reference))
 
     def att(self, treated: Any = None) -> Estimates:
         """The effects in one arm, in each group."""
         arm = treated_arm(self._fits[0]._study, treated)
-        return self._stack(lambda fit: fit.att(arm))
+        return self._combined(lambda fit: fit.att(arm))
 
     def differences(self, estimand: str | None = None, *, arm: Any = None) -> Estimates:
         """Each group's effects less the first group's.
@@ -69,37 +70,36 @@ class SubgroupFit(Summarized):
         """Test that the effects are the same in every group. See `differences` for the arguments."""
         return self.differences(estimand, arm=arm).joint_test()
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fits to a file for `torchcal.load`, atomically. The file holds row-level data."""
-        files.save(self, path)
-
     def _effects(self, estimand: str | None, arm: Any) -> Estimates:
         estimand = estimand or self._fits[0]._study.main_effect
         require_choice("estimand", estimand, ("ate", "att"))
         return self.ate(arm) if estimand == "ate" else self.att(arm)
 
-    def _stack(self, estimand: Callable[[EffectsFit], Estimates]) -> Estimates:
+    def _combined(self, estimand: Callable[[EffectsFit], Estimates]) -> Estimates:
         """Put the groups' estimates on the union of their rows."""
         results = [estimand(fit) for fit in self._fits]
         terms = [f"{group}: {term}" for group, r in zip(self._groups, results, strict=True) for term in r.terms]
-        return stack(results, [fit._study.used for fit in self._fits], terms)
+        return combine(results, [fit._study.used for fit in self._fits], terms)
 
-    def _concerns(self) -> list[TorchcalWarning]:
+    def _concerns(self) -> list[Concern]:
         return [
-            type(concern)(f"Where {self._name} is {group!r}: {concern}")
+            replace(concern, finding=f"Where {self._name} is {group!r}: {concern.finding}")
             for group, fit in self.fits.items()
             for concern in fit._concerns()
         ]
 
-    def _summary(self) -> Summary:
-        test = self.difference_test()
-        facts = [f"Test of equal effects: {chi_squared_text(*test)}"]
-        facts += [f"{group}: {remark}" for group, fit in self.fits.items() for remark in fit._study.remarks]
-        tables = {
+    def _title(self) -> str:
+        return f"{self._fits[0]._title()}, by {self._name}"
+
+    def _facts(self) -> list[str]:
+        remarks = [f"{group}: {remark}" for group, fit in self.fits.items() for remark in fit._study.remarks]
+        return [f"Test of equal effects: {chi_squared_text(*self.difference_test())}", *remarks]
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {
             next(iter(self._fits[0]._headline())): self._effects(None, None).tidy().drop(columns="statistic"),
             "Arms": pd.concat({str(group): fit.balance().summary() for group, fit in self.fits.items()}),
         }
-        return Summary(f"{self._fits[0]._title()}, by {self._name}", facts, tables, [str(c) for c in self._concerns()])
 
 
 @entry_point
@@ -126,10 +126,8 @@ def fit_subgroups(
         missing_outcomes: As in `fit_effects`.
         **options: See `Options`.
     """
-    if options.get("process_group") is not None:
-        raise DataError("process_group doesn't cover fit_subgroups. Call fit_effects on each group's rows.")
-    if (aim := Aim(missing_outcomes, target)).population == "target":
-        raise DataError("fit_subgroups takes no rows as its target. Call fit_effects on each group of both samples.")
+    aim = Aim(among, target, missing_outcomes)
+    require_support(call_options(options, aim) | {Option.FIT_SUBGROUPS: True})
     column = Inputs(data).vector("by", by)
     require_complete(column, "Give those rows a group of their own, or drop them.")
     codes, groups = read_levels(column, RowSums())
@@ -142,7 +140,7 @@ def fit_subgroups(
     # Every group is checked before any is fitted.
     for code, group in enumerate(groups):
         with _naming(column.name, group):
-            prepared.append(prepare(data, options, roles, among=among, subset=(by, codes == code), aim=aim))
+            prepared.append(begin(data, options, roles, aim, subset=(by, codes == code)))
             _require_comparable(prepared[-1].study, prepared[0].study)
     for group, item in zip(groups, prepared, strict=True):
         with _naming(column.name, group):

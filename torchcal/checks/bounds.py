@@ -2,14 +2,14 @@
 
 import pandas as pd
 
-from torchcal.errors import TorchcalWarning
+from torchcal.errors import Concern, TorchcalWarning
 
 
-def crossing_concerns(table: pd.DataFrame) -> list[TorchcalWarning]:
+def crossing_concerns(table: pd.DataFrame) -> list[Concern]:
     """Warn if a lower bound lies above its upper bound."""
     crossed = table["odds_ratio"][table["lower"] > table["upper"] + 1e-6 * table["lower_se"]]
     text = (
         f"At odds_ratio={crossed.max():g} a lower bound exceeds its upper bound, because tuning moves them "
-        "more than the confounding does. Read the interval, or fix the penalties."
+        "more than the confounding does."
     )
-    return [TorchcalWarning(text)] if len(crossed) else []
+    return [Concern(TorchcalWarning, text, "Read the interval, or fix the penalties.")] if len(crossed) else []

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcal.errors import BiasWarning, TorchcalWarning
+from torchcal.errors import BiasWarning, Concern
 from torchcal.inference.influence import Augmented
 from torchcal.inference.stage import Model
 from torchcal.study.study import Study
@@ -15,17 +15,16 @@ _LARGEST_EXCESS = 1.0
 
 def extrapolation_concerns(
     study: Study, ratio: Tensor, models: list[Model], responses: list[Augmented]
-) -> list[TorchcalWarning]:
+) -> list[Concern]:
     """Warn if a mean owes much to such predictions, which a log link makes of a skewed covariate."""
-    found = [text for response in responses if (text := _caution(study, ratio, models, response))]
-    return [BiasWarning(text) for text in found[:1]]
+    return [found for response in responses if (found := _concern(study, ratio, models, response))][:1]
 
 
-def _caution(study: Study, ratio: Tensor, models: list[Model], response: Augmented) -> str | None:
+def _concern(study: Study, ratio: Tensor, models: list[Model], response: Augmented) -> Concern | None:
     low, high = _seen_range(study, response)
-    arms, sampling = study.population_arms(study.among), study.sampling
-    inside, member = study.member[:, arms].any(1, keepdim=True), study.member[:, study.targets]
-    prediction = response.prediction[:, study.targets]
+    arms, sampling = study.population.strata, study.sampling
+    inside, member = study.within(arms).unsqueeze(1), study.member[:, study.weighted]
+    prediction = response.prediction[:, study.weighted]
     capped = prediction.clamp(low, high)
     excess = (prediction - capped).where(inside, 0)
     # A line that dips below an outcome's floor does so in its own arm too, and the weighted residuals make up for it.
@@ -44,18 +43,20 @@ def _caution(study: Study, ratio: Tensor, models: list[Model], response: Augment
     pull, row = (excess[:, column].abs() * study.sampling.weight).max(0)
     local = float(pull), float(prediction[row, column]), *_leading_term(study, models, int(row))
     _, value, term, distance = max(study.sums.gather(local))
-    return (
-        f"Probable bias: {term!r} takes the predictions for arm {study.labels[study.targets[column]]!r} as far as "
+    return Concern(
+        BiasWarning,
+        f"Probable bias: {term!r} takes the predictions for arm {study.labels[study.weighted[column]]!r} as far as "
         f"{value:,.6g}, in a row where it is {distance:.1f} standard deviations from its mean. The outcomes lie "
         f"between {low:,.6g} and {high:,.6g}, and predictions beyond them move that arm's mean by "
-        f"{float(shift[column] / share):,.6g}. If {term!r} is skewed, use its logarithm. Otherwise try another "
-        "family=, or keep only the rows where the arms overlap."
+        f"{float(shift[column] / share):,.6g}.",
+        f"If {term!r} is skewed, use its logarithm. Otherwise try another family=, or keep only the rows where the "
+        "arms overlap.",
     )
 
 
 def _seen_range(study: Study, response: Augmented) -> tuple[float, float]:
     """The least and the greatest response, which stands as the prediction under a row's own arm."""
-    own = response.prediction.gather(1, study.arm.unsqueeze(1))[:, 0]
+    own = response.prediction.gather(1, study.stratum.unsqueeze(1))[:, 0]
     negated_low, high = study.sums.maximum(torch.stack([-own, own]).where(study.observed, -torch.inf).amax(1))
     return -float(negated_low) + 0.0, float(high)
 

@@ -1,6 +1,7 @@
 """Reasons for doubt that show in the data, before any model is fitted."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,16 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchcal.checks.words import event_doubt, treated_doubt
-from torchcal.data.frames.columns import as_numbers, is_ordered
+from torchcal.checks.labels import reads_as_no_event, why_not_treated
+from torchcal.checks.target import target_concerns
+from torchcal.data.formula.syntax import declared_categorical
+from torchcal.data.frames.columns import as_numbers, is_ordered, labelled_number
 from torchcal.data.frames.roles import read_levels
-from torchcal.errors import DataError
+from torchcal.data.regressors.encoding import Encoding
+from torchcal.errors import Concern, DataError, TorchcalWarning
+from torchcal.estimates.sampling import Sampling
 from torchcal.study.folding import given_folds_hide_levels
+from torchcal.study.prepare import Prepared
 from torchcal.study.rows import Rows
 from torchcal.study.study import Study
 
@@ -23,121 +29,153 @@ _FEW_EFFECTIVE_CLUSTERS = 8
 _AT_ODDS = 5
 
 
-def input_cautions(study: Study, rows: Rows, options: Mapping[str, Any]) -> list[str]:
+def judge_data(prepared: Prepared, rows: Rows, options: Mapping[str, Any]) -> Study:
+    """The study with its concerns."""
+    study = prepared.study
+    found, remarks = target_concerns(rows.target, rows.arms) if rows.target else ([], [])
+    found += _input_concerns(study, rows, options) + _cluster_concerns(study)
+    if prepared.probabilities is not None:
+        found += _probability_concerns(study, prepared.probabilities)
+    return replace(study, concerns=found, remarks=study.remarks + remarks)
+
+
+def _input_concerns(study: Study, rows: Rows, options: Mapping[str, Any]) -> list[Concern]:
     """Columns that could be read in more than one way."""
-    found = [text for block in rows.blocks.values() for text in block.cautions]
+    found = [concern for block in rows.blocks.values() if block.encoding for concern in level_concerns(block.encoding)]
     if "outcome" in rows.columns and options.get("event") is None:
-        found += _event_cautions(study, rows.columns["outcome"])
+        found += _event_concerns(study, rows.columns["outcome"])
     if "instrument" in rows.columns:
-        found += _uptake_cautions(study, rows.columns["treatment"])
+        found += _uptake_concerns(study, rows.columns["treatment"])
     if given_folds_hide_levels(study):
-        found.append(
+        text = (
             "The given folds keep the levels of some covariate whole, so cross-validation never sees a held-out level, "
-            "and shrinks their effects away. If that covariate is a confounder, the estimate is biased. Give folds= a "
-            "number."
+            "and shrinks their effects away. If that covariate is a confounder, the estimate is biased."
         )
+        found.append(Concern(TorchcalWarning, text, "Give folds= a number."))
     return list(dict.fromkeys(found))
 
 
-def _event_cautions(study: Study, column: pd.Series) -> list[str]:
+def level_concerns(encoding: Encoding) -> list[Concern]:
+    """The columns that got dummies, though they look like numbers with labelled values."""
+    declared = declared_categorical(encoding.formula.text) if encoding.formula else ()
+    found = [
+        labelled_number(column.key, column.levels[: len(column.levels) - bool(column.n_missing)])
+        for column in encoding.columns
+        if column.levels and column.key not in declared
+    ]
+    remedy = "Each level got a dummy, which adjusts poorly for a quantity. If dummies are meant, use C() in a formula."
+    return [Concern(TorchcalWarning, text, remedy) for text in found if text]
+
+
+def _event_concerns(study: Study, column: pd.Series) -> list[Concern]:
     """A two-level outcome whose event was guessed, where the levels speak against the guess."""
     info = study.outcome_info
     assert info is not None
     if info.event is None:
-        return _code_cautions(study, column)
+        return _code_concerns(study, column)
     labels = sorted(read_levels(column, study.sums)[1], key=lambda label: str(label) == info.event)
-    if len(labels) != 2 or not event_doubt(labels[0], labels[1], ordered=is_ordered(column.dtype)):
+    if len(labels) != 2 or not reads_as_no_event(labels[0], labels[1], ordered=is_ordered(column.dtype)):
         return []
-    return [
+    text = (
         f"The outcome is 1 where {info.name} is {labels[1]!r}, the later of its levels, but the event may be "
-        f"{labels[0]!r}, which would turn every effect round. Say which with event=."
-    ]
+        f"{labels[0]!r}, which would turn every effect round."
+    )
+    return [Concern(TorchcalWarning, text, "Say which with event=.")]
 
 
-def _code_cautions(study: Study, column: pd.Series) -> list[str]:
+def _code_concerns(study: Study, column: pd.Series) -> list[Concern]:
     """Surveys code yes and no as 1 and 2. A family other than the default says that numbers are meant."""
     if study.settings.family != "auto":
         return []
     values = as_numbers(column)
     values = column.dropna().unique().tolist() if values is None else values[~np.isnan(values)]
     seen = np.sum(study.sums.gather([np.equal(values, 1).sum(), np.equal(values, 2).sum(), len(values)]), axis=0)
-    text = (
-        f"The outcome {column.name!r} has only the values 1 and 2, and was taken as a number. If they are codes, say "
-        "which is the event with event=. If it is a quantity, say so with family='gaussian'."
+    text = f"The outcome {column.name!r} has only the values 1 and 2, and was taken as a number."
+    remedy = (
+        "If they are codes, say which is the event with event=. If it is a quantity, say so with family='gaussian'."
     )
-    return [text] * bool(seen[:2].all() and seen[:2].sum() == seen[2])
+    return [Concern(TorchcalWarning, text, remedy)] * bool(seen[:2].all() and seen[:2].sum() == seen[2])
 
 
-def _uptake_cautions(study: Study, column: pd.Series) -> list[str]:
+def _uptake_concerns(study: Study, column: pd.Series) -> list[Concern]:
     """The LATE's term doesn't show which level is subtracted from which."""
     labels = read_levels(column, study.sums)[1]
-    why = treated_doubt(labels, ordered=is_ordered(column.dtype))
+    why = why_not_treated(labels, ordered=is_ordered(column.dtype))
     text = (
         f"The LATE and the first stage take {labels[1]!r} as the treated level of {column.name!r}, because {why}. If "
-        f"{labels[0]!r} is, their signs are reversed. Settle it with treatment=data[{column.name!r}] == the treated "
-        "level, or with an ordered categorical that has it last."
+        f"{labels[0]!r} is, their signs are reversed."
     )
-    return [text] * (why is not None)
+    remedy = (
+        f"Settle it with treatment=data[{column.name!r}] == the treated level, or with an ordered categorical that has "
+        "it last."
+    )
+    return [Concern(TorchcalWarning, text, remedy)] * (why is not None)
 
 
-def cluster_cautions(study: Study) -> list[str]:
+def _cluster_concerns(study: Study) -> list[Concern]:
     """An arm's variance is estimated from its own clusters, so each arm needs several of like size."""
     clusters, total = study.sampling.clusters, study.sampling.n_clusters
     if clusters is None or total is None:
         return []
-    arms = study.targets if study.among is None else range(len(study.labels) - study.pooled)
+    arms = study.weighted if study.population.is_everyone else study.compared
     sizes = {t: _cluster_weights(study, clusters, t) for t in arms}
     count, arm = min((len(size), t) for t, size in sizes.items())
     where = f"Arm {study.labels[arm]!r} of {study.name!r}"
     if count == 1:
         raise DataError(f"{where} lies in one cluster, so its variance can't be estimated. It needs more clusters.")
     if total < _FEW_CLUSTERS:
-        return [f"With only {total} clusters, intervals may be too narrow."]
+        return [Concern(TorchcalWarning, f"With only {total} clusters, intervals may be too narrow.")]
     if count < _FEW_CLUSTERS_IN_AN_ARM:
-        return [f"{where} has only {count} clusters, so intervals may be too narrow."]
+        return [Concern(TorchcalWarning, f"{where} has only {count} clusters, so intervals may be too narrow.")]
     effective, arm = min((float(size.sum() ** 2 / size.square().sum()), t) for t, size in sizes.items())
     text = (
         f"The {len(sizes[arm]):,} clusters of arm {study.labels[arm]!r} of {study.name!r} are so uneven that they "
         f"count as {effective:.0f}, and one has {sizes[arm].max() / sizes[arm].sum():.0%} of the weight, so intervals "
-        "may be too narrow. Check the largest, which may be a code for 'unknown'."
+        "may be too narrow."
     )
-    return [text] * (effective < _FEW_EFFECTIVE_CLUSTERS)
+    remedy = "Check the largest, which may be a code for 'unknown'."
+    return [Concern(TorchcalWarning, text, remedy)] * (effective < _FEW_EFFECTIVE_CLUSTERS)
 
 
 def _cluster_weights(study: Study, clusters: Tensor, arm: int) -> Tensor:
     """The total sample weight of each cluster that has rows in an arm."""
-    found, codes = clusters[study.arm == arm].unique(return_inverse=True)
-    weight = study.sampling.weight[study.arm == arm]
+    found, codes = clusters[study.stratum == arm].unique(return_inverse=True)
+    weight = study.sampling.weight[study.stratum == arm]
     return weight.new_zeros(len(found)).index_add_(0, codes, weight)
 
 
-def probability_cautions(study: Study, probabilities: Tensor | None) -> list[str]:
+def _probability_concerns(study: Study, probabilities: Tensor) -> list[Concern]:
     """Known probabilities should agree with the arms' shares."""
-    if probabilities is None:
-        return []
-    sampling, member = study.sampling, study.member.to(probabilities.dtype)
+    sampling = Sampling.of(study.sampling.weight * (study.assigned >= 0), study.sampling.clusters, study.sums)
+    member = torch.stack([study.assigned == t for t in range(len(study.arms))], dim=1).to(probabilities)
     expected, observed = sampling.mean(probabilities), sampling.mean(member)
     excess = (observed - expected) / sampling.covariance(member - probabilities - observed + expected).diagonal().sqrt()
+    if not excess.abs().max() > _AT_ODDS:
+        return _reversal_concerns(study, sampling, probabilities)
     arm = len(excess) - 1 if len(excess) == 2 else int(excess.abs().argmax())
     text = (
         f"propensity gives arm {study.labels[arm]!r} a probability of {expected[arm]:.2f} on average, but it has "
-        f"{observed[arm]:.0%} of the rows. Check that the probabilities are for the arms {study.labels} in that order; "
-        "a single one is for the last arm."
+        f"{observed[arm]:.0%} of the rows."
     )
-    return [text] if excess[arm].abs() > _AT_ODDS else _reversal_cautions(study, probabilities)
+    remedy = (
+        f"Check that the probabilities are for the arms {study.arms} in that order; a single one is for the last arm."
+    )
+    return [Concern(TorchcalWarning, text, remedy)]
 
 
-def _reversal_cautions(study: Study, probabilities: Tensor) -> list[str]:
+def _reversal_concerns(study: Study, sampling: Sampling, probabilities: Tensor) -> list[Concern]:
     """Probabilities for the wrong one of two arms of like size have the right mean, but fall where they should rise."""
     if probabilities.shape[1] != 2:
         return []
-    sampling, last = study.sampling, probabilities[:, 1]
+    last = probabilities[:, 1]
     # The log likelihood of the probabilities as given, less that of their reverse; and its score if they are right.
-    logit, taken = torch.logit(last), (study.arm == 1).to(last.dtype)
+    logit, taken = torch.logit(last), (study.assigned == 1).to(last.dtype)
     scores = torch.stack([(2 * taken - 1) * logit, (taken - last) * logit], dim=1)
     gain, score = means = sampling.mean(scores)
     text = (
         f"The rows to which propensity gives a high probability of arm {study.labels[1]!r} are mostly in arm "
-        f"{study.labels[0]!r}. A single column is for the last of the arms {study.labels}: pass 1 minus it."
+        f"{study.labels[0]!r}."
     )
-    return [text] * bool(gain < 0 and score < -_AT_ODDS * sampling.covariance(scores - means)[1, 1].sqrt())
+    remedy = f"A single column is for the last of the arms {study.arms}: pass 1 minus it."
+    reversed_ = gain < 0 and score < -_AT_ODDS * sampling.covariance(scores - means)[1, 1].sqrt()
+    return [Concern(TorchcalWarning, text, remedy)] if reversed_ else []

@@ -2,9 +2,9 @@
 
 import torch
 
-from torchcal.errors import DataError, TorchcalWarning, WeakInstrumentWarning
+from torchcal.errors import Concern, DataError, TorchcalWarning, WeakInstrumentWarning
 from torchcal.estimates.estimates import Estimates
-from torchcal.study.prepare import Uptake
+from torchcal.study.arms import Uptake
 from torchcal.study.study import Study
 
 _WEAK_F = 10
@@ -20,23 +20,24 @@ def require_compliers(study: Study, uptake: Uptake, first: Estimates, rates: lis
         )
 
 
-def strength_concerns(study: Study, first: Estimates) -> list[TorchcalWarning]:
+def strength_concerns(study: Study, first: Estimates) -> list[Concern]:
     """Warn of a weak first stage."""
     strength = float(first.estimate / first.std_error) ** 2
     text = (
         f"The instrument {study.name!r} is weak (first-stage F = {strength:.2g}), so the LATE's "
-        "standard error and interval can mislead. Report robust_confint() instead."
+        "standard error and interval can mislead."
     )
-    return [WeakInstrumentWarning(text)] if strength < _WEAK_F else []
+    return [Concern(WeakInstrumentWarning, text, "Report robust_confint() instead.")] if strength < _WEAK_F else []
 
 
-def origin_concerns(study: Study, uptake: Uptake) -> list[TorchcalWarning]:
+def origin_concerns(study: Study, uptake: Uptake) -> list[Concern]:
     """Warn of an outcome far from 0, in a fit whose loss depends on its origin."""
     assert study.outcome is not None
     seen = torch.isin(uptake.taken, uptake.taken.new_tensor(uptake.seen))
     share, total, squares = study.sampling.mean(torch.stack([seen * study.outcome**power for power in range(3)], dim=1))
     text = (
         "The outcome's mean is far from 0, and with a number for its penalty the estimate depends on that origin and "
-        "can be badly off. Subtract the mean from the outcome, or leave its penalty to cross-validation."
+        "can be badly off."
     )
-    return [TorchcalWarning(text)] if total**2 > 0.9 * share * squares else []
+    remedy = "Subtract the mean from the outcome, or leave its penalty to cross-validation."
+    return [Concern(TorchcalWarning, text, remedy)] if total**2 > 0.9 * share * squares else []

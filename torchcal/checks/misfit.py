@@ -1,9 +1,41 @@
-"""The terms that a fit lacks."""
+"""The check: a short search of a fit's residuals, and how far what it finds would move each estimate.
 
-from dataclasses import dataclass
+If arm t's regression lacks a function g, adding it moves the arm's augmented mean by g's mean in the population
+less its weighted mean in the arm.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from itertools import groupby
 
 import numpy as np
 import pandas as pd
+import torch
+from torch import Tensor
+
+from torchcal.checks.probes import Checked, Probe
+from torchcal.checks.wild import Wild, wild_values
+from torchcal.inference.weighting import Weighting
+from torchcal.learners.search.finder import Cells, Finder
+from torchcal.learners.search.growth import Effort
+from torchcal.learners.search.levels import Levels, absorb
+from torchcal.learners.search.settings import Search
+from torchcal.nn.families import GAUSSIAN
+from torchcal.nn.terms import Product
+from torchcal.study.learning import choices, ground
+from torchcal.study.population import Population
+from torchcal.study.study import Study
+
+_EFFORT = Effort(rows=64, columns=128, bins=16, rounds=2, parents=16, proposals=32, pairs=4, progress=40, ridges=False)
+# In standard errors. A shift of one takes a 95% interval's coverage down to 83%.
+LARGE_SHIFT = 1.0
+# A short search finds only part of a shift. So if it found strong terms, and a shift between this and a large one, a
+# longer search decides. Both were chosen on the 401(k) data, whose tails are heavy.
+_STRONG, _UNSETTLED = 100.0, 0.4
+_SECOND_EFFORT = replace(_EFFORT, rows=128, bins=32, rounds=6, progress=10)
+_SEARCH = Search(max_factors=3, max_terms=24)
+# A categorical's shift rests on a few rows to a level, so it counts only if it is this many times its own noise.
+_LEVELS_EVIDENCE = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,3 +63,159 @@ class Misfit:
         columns = {"estimate": self.estimate, "imbalance": self.imbalance, "shift": self.shift}
         table = pd.DataFrame(columns, index=pd.Index(self.terms, name="term", dtype=object))
         return table.iloc[np.lexsort((-np.abs(self.imbalance), -np.abs(np.nan_to_num(self.shift))))]
+
+
+@dataclass(frozen=True, eq=False)
+class Finding:
+    """What the check found for one estimate, whose standard error is `error`.
+
+    Attributes:
+        wild: Wild values, each with the shift that is due to them.
+    """
+
+    misfit: Misfit
+    error: float
+    wild: list[tuple[Wild, float]] = field(default_factory=list)
+
+
+class _Gaps:
+    """How the weighted arms differ from the population. Everything is in the order of the design's rows."""
+
+    def __init__(self, study: Study, weighting: Weighting, population: Population) -> None:
+        rows, self.sums = study.whole.rows, study.sums
+        self.weight, member = study.sampling.weight[rows], study.member[rows]
+        inside = self.weight * study.within(population.strata)[rows]
+        arms = [t for t in study.weighted if population.others(t)]
+        self.gaps = self.weight.new_zeros(len(study.arms), len(rows))
+        self.gaps[arms] = inside - member.T[arms] * (self.weight * weighting.weights(population)[rows])
+        self.gaps /= float(self.sums.total(inside.sum()))
+
+    def of(self, values: Tensor) -> tuple[np.ndarray, np.ndarray]:
+        """For functions `(q, n)`, the population's mean less each arm's `(arms, q)`, and that standardized."""
+        weighted = (
+            torch.cat([self.gaps, self.weight[None]])
+            @ torch.cat([values, values.square(), torch.ones_like(self.weight[None])]).T
+        )
+        totals = self.sums.total(weighted)
+        mean, square = np.split(totals[-1, :-1] / totals[-1, -1], 2)
+        gaps = totals[:-1, : len(values)]
+        return gaps, (totals[:-1, -1:] * mean - gaps) / np.sqrt((square - mean**2).clip(min=1e-300))
+
+
+def _largest(differences: np.ndarray) -> np.ndarray:
+    return np.take_along_axis(differences, np.abs(differences).argmax(0)[None], 0)[0]
+
+
+def _finder(study: Study, rows: Tensor, signals: list[Tensor]) -> Finder:
+    order, like = study.whole.rows, study.sampling.weight
+    cells = Cells.of_arms(study.stratum.where(rows, -1)[order], len(study.labels))
+    signals = [*(choice.values.to(like) for choice in choices(study)), *signals]
+    return Finder(ground(study, cells), torch.stack(signals)[:, order], _SEARCH, _EFFORT)
+
+
+class EstimateCheck:
+    """The check of a probe. A second search shares all the work that doesn't depend on the terms found."""
+
+    def __init__(self, study: Study, weighting: Weighting, probe: Probe) -> None:
+        self.study, self.weighting, self.probe = study, weighting, probe
+        fitted = study.within(study.weighted)
+        residual = (probe.response - (probe.prediction * study.member).sum(1)) * fitted
+        self.finder = _finder(study, fitted, [probe.response * study.observed, residual])
+        self.residual = self.finder.ground.response(residual, fitted, GAUSSIAN)
+        self._measured: dict[int | None, tuple[_Gaps, list[_LevelShifts]]] = {}
+
+    def findings(self) -> list[Finding]:
+        """One for each of the probe's estimates."""
+        findings, progress = self._search()
+        if progress > _STRONG and _UNSETTLED < max(abs(finding.misfit.total) for finding in findings) < LARGE_SHIFT:
+            self.finder.look(_SECOND_EFFORT)
+            return self._search()[0]
+        return findings
+
+    def _measure(self, population: Population) -> tuple[_Gaps, list["_LevelShifts"]]:
+        if population.arm not in self._measured:
+            gaps = _Gaps(self.study, self.weighting, population)
+            shifts = [_LevelShifts(self.study, self.probe, levels, gaps) for levels in self.finder.levels]
+            self._measured[population.arm] = gaps, shifts
+        return self._measured[population.arm]
+
+    def _search(self) -> tuple[list[Finding], float]:
+        finder, findings = self.finder, []
+        found = finder.find(self.residual, range(len(finder.marks)))
+        products, slopes, units = found.products[1:], found.coef[: len(self.study.arms), 1:], finder.units
+        values, names = finder.table.multiply(products), [units.name(product) for product in products]
+        wild = list(wild_values(finder, (factor.column for product in products for factor in product)))
+        for _, group in groupby(self.probe.checked, lambda estimand: estimand.population.arm):
+            estimands = list(group)
+            gaps, levels = self._measure(estimands[0].population) if products or finder.levels else (None, [])
+            moves, differences = gaps.of(values) if gaps else (slopes, slopes)
+            for estimand in estimands:
+                shifts = estimand.contrast @ (slopes * moves) / estimand.error
+                rows = [*zip(names, _largest(differences[estimand.contrast != 0]), shifts, strict=True)]
+                rows += [row for shift in levels for row in shift.rows(estimand)]
+                due = [(odd, _due_to(self.study, odd, estimand, products, shifts)) for odd in wild]
+                findings.append(Finding(_table(estimand.name, rows), estimand.error, due))
+        return findings, found.progress
+
+
+def _table(name: str, rows: list[tuple[str, float, float]]) -> Misfit:
+    numbers = np.array([row[1:] for row in rows], dtype=np.float64).reshape(-1, 2)
+    return Misfit(name, [row[0] for row in rows], numbers[:, 0], numbers[:, 1])
+
+
+def _due_to(study: Study, wild: Wild, estimand: Checked, products: list[Product], shifts: np.ndarray) -> float:
+    """The larger of the shift by the terms in a wild column, and that by dropping its wild rows."""
+    rows = study.whole.rows
+    weight = study.sampling.weight[rows]
+    pull, mass = study.sums.total(torch.stack([(weight * wild.rows) @ estimand.influence[rows], weight.sum()]))
+    hidden = shifts[[any(factor.column == wild.column for factor in product) for product in products]].sum()
+    return float(max(hidden, -pull / mass / estimand.error, key=abs))
+
+
+class _LevelShifts:
+    """The shifts by a categorical of many levels, if its effects came from one regression on all the arms.
+
+    The residuals can't show them, since each arm's own dummies have fitted part of its noise. So each level's mean
+    prediction is replaced.
+    """
+
+    def __init__(self, study: Study, probe: Probe, levels: Levels, gaps: _Gaps) -> None:
+        rows, sums, codes = study.whole.rows, study.sums, levels.codes
+        member, weight = study.member[rows].T, study.sampling.weight[rows]
+        prediction, means = probe.prediction[rows].T, weight.new_zeros(len(member), len(levels.columns) + 1)
+        for t in study.weighted:
+            means[t] = levels.means(prediction[t, None], weight * member[[t, *study.others(t)]].any(0), sums)[0]
+        # An arm with no regression of its own borrows the first one's.
+        within = prediction - means[:, codes]
+        own = torch.where(member[study.weighted].any(0), (within * member).sum(0), within[study.weighted[0]])
+        seen, table = weight * study.observed[rows], torch.cat([member[1:].to(own), (probe.response[rows] - own)[None]])
+        (effects,), slopes = absorb([levels], table, seen, sums)
+        noise = table[-1] - slopes @ table[:-1] - effects[codes]
+        means = means[: len(study.arms)]
+        totals = torch.zeros_like(means).index_add_(1, codes, gaps.gaps)
+        self.name, self.gaps = f"{levels.name} ({len(levels.columns):,} levels)", sums.total(totals)
+        leverage = levels.leverage(seen, sums)
+        squares = torch.zeros_like(effects).index_add_(
+            0, codes, (leverage * noise).square() / (1 - leverage).clamp(min=0.1)
+        )
+        self.variances, self.moves = sums.total(squares), (self.gaps * (effects - means).cpu().numpy()).sum(1)
+        self.differences = gaps.of(effects[codes][None])[1]
+
+    def rows(self, estimand: Checked) -> Iterator[tuple[str, float, float]]:
+        """Its row of the table, if it has one."""
+        move = estimand.contrast @ self.moves
+        if move**2 > _LEVELS_EVIDENCE**2 * (estimand.contrast @ self.gaps) ** 2 @ self.variances:
+            yield self.name, _largest(self.differences[estimand.contrast != 0])[0], move / estimand.error
+
+
+def check_weights(study: Study, weighting: Weighting) -> Finding:
+    """With no outcome, the terms on which the weighted arms still differ from the population."""
+    gaps, everyone = _Gaps(study, weighting, study.population), torch.ones_like(study.stratum, dtype=torch.bool)
+    finder, back = _finder(study, everyone, []), study.whole.rows.argsort()
+    products: dict[Product, None] = {}
+    for t in study.weighted:
+        imbalance = (gaps.gaps[t] / gaps.weight)[back] * study.sampling.n
+        response = finder.ground.response(imbalance, study.within([t, *study.others(t)]), GAUSSIAN)
+        products |= dict.fromkeys(finder.find(response).products[1:])
+    differences, units = _largest(gaps.of(finder.table.multiply(list(products)))[1]), finder.units
+    return Finding(_table("", [(units.name(p), d, np.nan) for p, d in zip(products, differences, strict=True)]), np.nan)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from torchcal.checks.inputs import level_concerns
 from torchcal.data.frames.inputs import to_numpy
-from torchcal.data.regressors.covariates import labelled_numbers
-from torchcal.errors import DataError, OverlapWarning, TorchcalWarning
+from torchcal.errors import Concern, DataError, OverlapWarning
 from torchcal.inference.weighting import Weighting
 from torchcal.study.modifiers import Modifiers
 from torchcal.study.study import Study
@@ -14,7 +14,7 @@ _FEWEST_EFFECTIVE_ROWS, _FEWEST_ROWS_PER_TERM = 10, 8
 
 def require_variation(study: Study, modifiers: Modifiers) -> None:
     """Raise if an arm is too small for the modifiers, or has one value only of some combination of them."""
-    arm, names = to_numpy(study.arm), modifiers.names
+    arm, names = to_numpy(study.stratum), modifiers.names
     for t, label in enumerate(study.arms):
         values = modifiers.values[arm == t]
         if len(values) < _FEWEST_ROWS_PER_TERM * len(names) * len(study.parts):
@@ -27,12 +27,12 @@ def require_variation(study: Study, modifiers: Modifiers) -> None:
             )
 
 
-def modifier_concerns(study: Study, weighting: Weighting, modifiers: Modifiers) -> list[TorchcalWarning]:
+def modifier_concerns(study: Study, weighting: Weighting, modifiers: Modifiers) -> list[Concern]:
     """Warn of a slope that rests on a few rows of some arm, as for a rare level or a modifier with long tails.
 
     A number that was read as levels is one cause, and is named.
     """
-    arm, weight = to_numpy(study.arm), to_numpy(study.sampling.weight * weighting.weights(study.among))
+    arm, weight = to_numpy(study.stratum), to_numpy(study.sampling.weight * weighting.weights(study.population))
     centred, found = modifiers.values - modifiers.weight @ modifiers.values, []
     pulls = np.abs(centred @ np.linalg.inv((centred.T * modifiers.weight) @ centred))
     for t, label in enumerate(study.arms):
@@ -41,9 +41,6 @@ def modifier_concerns(study: Study, weighting: Weighting, modifiers: Modifiers) 
         effective = shares.sum(0) ** 2 / (shares**2).sum(0)
         found += [(size, name, label) for size, name in zip(effective, modifiers.names, strict=True)]
     size, name, label = min(found, key=lambda item: item[0])
-    text = (
-        f"The slope of {name!r} rests on about {size:.0f} rows of arm {label!r}, so its interval may be too narrow. "
-        "Merge rare levels, or transform a modifier with long tails."
-    )
-    misread = [TorchcalWarning(caution) for caution in labelled_numbers(modifiers.encoding)]
-    return [*misread, OverlapWarning(text)] if size < _FEWEST_EFFECTIVE_ROWS else misread
+    text = f"The slope of {name!r} rests on about {size:.0f} rows of arm {label!r}, so its interval may be too narrow."
+    thin = Concern(OverlapWarning, text, "Merge rare levels, or transform a modifier with long tails.")
+    return level_concerns(modifiers.encoding) + [thin] * bool(size < _FEWEST_EFFECTIVE_ROWS)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from torchcal.errors import Concern, TorchcalWarning
 from torchcal.inference.influence import Augmented
 from torchcal.inference.stage import Model
 from torchcal.study.study import Study
@@ -9,16 +10,17 @@ from torchcal.study.study import Study
 _LEAST_UNEXPLAINED = 0.005
 
 
-def outcome_cautions(study: Study, models: list[Model], scores: Augmented) -> list[str]:
+def outcome_concerns(study: Study, models: list[Model], scores: Augmented) -> list[Concern]:
     """An outcome that its models fit exactly leaves no residuals to estimate a variance from."""
     assert study.outcome is not None
     if constant := [model.name for model in models if np.isnan(model.penalty)]:
-        return [
+        text = (
             f"The outcome has one value only in the rows of {', '.join(constant)}, so the standard errors leave out "
-            "that arm's uncertainty. Use an exact method for an outcome this rare."
-        ]
+            "that arm's uncertainty."
+        )
+        return [Concern(TorchcalWarning, text, "Use an exact method for an outcome this rare.")]
     fitted = scores.fitted
-    member = study.member[:, study.targets].to(fitted.dtype)
+    member = study.member[:, study.weighted].to(fitted.dtype)
     outcome = study.outcome.unsqueeze(1)
     spread = study.sampling.mean(
         member * (outcome - study.sampling.mean(member * outcome) / study.sampling.mean(member)) ** 2
@@ -26,7 +28,9 @@ def outcome_cautions(study: Study, models: list[Model], scores: Augmented) -> li
     if not study.sampling.mean(member * (outcome - fitted.unsqueeze(1)) ** 2).sum() < _LEAST_UNEXPLAINED * spread.sum():
         return []
     leading = models[0].scaling.names[int(np.abs(models[0].coef[:, 1:]).max(0).argmax())]
-    return [
-        f"The regressors, chiefly {leading!r}, predict the outcome almost exactly. If the outcome, or a column that it "
-        "was computed from, is among the covariates, the effect is wrong: leave that column out."
-    ]
+    text = f"The regressors, chiefly {leading!r}, predict the outcome almost exactly."
+    remedy = (
+        "If the outcome, or a column that it was computed from, is among the covariates, the effect is wrong: leave "
+        "that column out."
+    )
+    return [Concern(TorchcalWarning, text, remedy)]

@@ -1,12 +1,13 @@
 """Judges whether every row had a chance of each arm."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchcal.checks.weights import SAMPLE_WEIGHTS_REMEDY
-from torchcal.errors import OverlapWarning, TorchcalWarning
-from torchcal.inference.weighting import Weighting
+from torchcal.errors import Concern, OverlapWarning
+from torchcal.inference.weighting import Weighting, known_ratio
 from torchcal.study.study import Study
 
 # Next to no chance of an arm that has half the rows or more. For a rarer arm it is less, in proportion.
@@ -17,17 +18,18 @@ _MOST_ROWS, _SURE = 20_000, 30.0
 _NEWTON_STEPS, _SETTLED = 8, 0.02
 
 
-def certainty_concerns(weighting: Weighting) -> list[TorchcalWarning]:
+def certainty_concerns(weighting: Weighting) -> list[Concern]:
     """Warn of the rows whose arm a likelihood model takes as certain."""
     text = (
         f"Poor overlap: {weighting.n_certain:,} rows have next to no chance of another arm, so the "
-        "estimate extrapolates to them. Use method='calibrated', a larger penalty, or drop those rows."
+        "estimate extrapolates to them."
     )
-    return [OverlapWarning(text)] if weighting.n_certain else []
+    remedy = "Use method='calibrated', a larger penalty, or drop those rows."
+    return [Concern(OverlapWarning, text, remedy)] if weighting.n_certain else []
 
 
-def chance_concerns(study: Study, weighting: Weighting) -> list[TorchcalWarning]:
-    """Warn if much of the target population has next to no chance of an arm, although no weight need be large."""
+def chance_concerns(study: Study, weighting: Weighting) -> list[Concern]:
+    """Warn if much of the population has next to no chance of an arm, although no weight need be large."""
     # The overlap population's weights are bounded, however small a row's chance is.
     if weighting.n_certain or weighting.tilt is not None:
         return []
@@ -35,55 +37,57 @@ def chance_concerns(study: Study, weighting: Weighting) -> list[TorchcalWarning]
     arm = max(shares, key=lambda t: shares[t], default=None)
     if arm is None or shares[arm] < _MANY_ROWS:
         return []
-    rows = "the rows"
-    if study.among is not None:
-        rows += " of the target" if study.main_effect == "ate" else f" of arm {study.labels[study.among]!r}"
+    rows = "the rows" + " of the target" * (study.population.kind == "target")
+    if study.population.arm is not None:
+        rows += f" of arm {study.arms[study.population.arm]!r}"
     text = (
         f"Poor overlap: about {shares[arm]:.0%} of {rows} have next to no chance of arm {study.labels[arm]!r}, so the "
         "estimate extrapolates to them, and its interval may be too narrow."
     )
-    return [OverlapWarning(text)]
+    return [Concern(OverlapWarning, text)]
 
 
-def offering_overlap(study: Study, concerns: list[TorchcalWarning]) -> list[TorchcalWarning]:
+def offering_overlap(study: Study, concerns: list[Concern]) -> list[Concern]:
     """The concerns of `fit_effects`, with the overlap population as a remedy for each one about overlap."""
-    if study.scope is not None and study.scope.population == "overlap":
+    population = study.population
+    if population.kind == "overlap":
         return concerns
-    instead = (
-        "" if study.among is None else f", in place of {'among=' if study.main_effect == 'att' else 'the target'},"
-    )
+    instead = "" if population.is_everyone else f", in place of {'the target' if population.arm is None else 'among='},"
     which = "either" if len(study.arms) == 2 else "any"
     offer = f"target='overlap'{instead} gives the effect among those who could have had {which} arm."
-    return [OverlapWarning(f"{item} {offer}") if _about_overlap(item) else item for item in concerns]
-
-
-def _about_overlap(concern: TorchcalWarning) -> bool:
-    return isinstance(concern, OverlapWarning) and not str(concern).endswith(SAMPLE_WEIGHTS_REMEDY)
+    return [
+        replace(item, remedy=f"{item.remedy} {offer}".lstrip())
+        if item.kind is OverlapWarning and not item.sample_weights
+        else item
+        for item in concerns
+    ]
 
 
 def _log_odds(study: Study, weighting: Weighting) -> dict[int, Tensor]:
     """Each row's fitted log odds of each weighted arm, against the arms that it stands for."""
     ratio, models = weighting.ratio, weighting.models
     if not models or models[0].identity.arm is None:
-        return {t: (ratio[:, t] / ratio[:, study.others(t)].sum(1)).log() for t in study.targets}
-    if weighting.given:  # The earlier fit has judged its own models, on its own regressors.
+        return {t: (ratio[:, t] / ratio[:, study.others(t)].sum(1)).log() for t in study.weighted}
+    if weighting.given and weighting.chances is None:  # An earlier fit has judged its models, on its own regressors.
         return {}
-    odds = {t: torch.zeros_like(ratio[:, 0]) for t in study.targets}
-    for part, (arm, fold), model in [(p, (m.identity.arm, m.identity.fold), m) for p in study.parts for m in models]:
-        if arm is not None and fold == part.fold:
-            odds[arm][part.rows] = -part.regressors.design.predict(model.coef).logsumexp(1)
-    return odds
+    odds, parts = {t: torch.zeros_like(ratio[:, 0]) for t in study.weighted}, {part.fold: part for part in study.parts}
+    for model in models:
+        part, arm = parts[model.identity.fold], model.identity.arm or 0
+        odds[arm][part.rows] = part.regressors.design.predict(model.coef).exp().sum(1)
+    if weighting.chances is not None:
+        odds = {t: known_ratio(study, weighting.chances, t, against) for t, against in odds.items()}
+    return {t: -against.log() for t, against in odds.items()}
 
 
 def _unlikely_share(study: Study, arm: int, log_odds: Tensor) -> float:
-    """The share of the target with next to no chance of an arm.
+    """The share of the population with next to no chance of an arm.
 
     A penalty pulls the fitted odds in, so their slope is first refitted without one.
     """
     step = max(1, study.sampling.n // _MOST_ROWS)
     member, sums = study.member[::step], study.sums
     weight = study.sampling.weight[::step] * member[:, [arm, *study.others(arm)]].any(1)
-    target = weight * member[:, study.population_arms(study.among)].any(1)
+    inside = weight * member[:, study.population.strata].any(1)
     x = torch.stack([torch.ones_like(weight), log_odds[::step].nan_to_num(0).clamp(-_SURE, _SURE)])
     coef = np.array([0.0, 1.0])
     for _ in range(_NEWTON_STEPS):
@@ -96,5 +100,5 @@ def _unlikely_share(study: Study, arm: int, log_odds: Tensor) -> float:
             break
     own, compared = sums.total(torch.stack([weight @ member[:, arm].to(x), weight.sum()]))
     least = _NO_CHANCE * min(1, 2 * own / max(compared, 1))
-    unlikely, everyone = sums.total(torch.stack([target @ (chance < least).to(x), target.sum()]))
+    unlikely, everyone = sums.total(torch.stack([inside @ (chance < least).to(x), inside.sum()]))
     return float(unlikely / max(everyone, 1))

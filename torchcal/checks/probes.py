@@ -1,32 +1,70 @@
 """What the check looks at in each kind of fit."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from torchcal.checks.shifts import Estimand, Probe
-from torchcal.estimates.estimates import Estimates, differences
+from torchcal.estimates.estimates import Estimates
 from torchcal.inference.influence import Augmented
+from torchcal.study.population import Estimand, Population
 from torchcal.study.study import Study
 
 
-def effects_probe(study: Study, scores: Augmented, means: Callable[[int | None], Estimates]) -> Probe:
-    """The effects that `ate()` and `att()` give with no arguments, from the arms' `means` among everyone or one arm."""
-    wanted: dict[str, tuple[int | None, list[tuple[int, int]], list[str]]] = {}
-    if study.main_effect == "ate":
-        wanted["the ATE ({})"] = study.among, *study.ate_contrasts(None)
-    if study.scope is None or study.main_effect == "att":
-        wanted["the ATT ({})"] = study.att_contrasts(None)
-    arms, estimands = np.eye(len(study.labels)), []
-    for kind, (among, pairs, terms) in wanted.items():
-        contrasts = np.array([arms[a] - arms[b] for a, b in pairs])
-        estimands += Estimand.each(kind, differences(means(among), pairs, terms), among, contrasts)
-    return Probe.of(study, [(1.0, scores)], estimands)
+@dataclass(frozen=True, eq=False)
+class Checked:
+    """An estimate that is `contrast` `(arms,)` times the arms' means in a population."""
+
+    name: str
+    population: Population
+    contrast: np.ndarray
+    error: float
+    influence: Tensor
+
+    @classmethod
+    def each(cls, kind: str, estimates: Estimates, population: Population, contrasts: np.ndarray) -> list[Self]:
+        """One for each of the estimates. `kind` has a place for a term's name."""
+        errors = estimates.std_error.tolist()
+        return [
+            cls(kind.format(term), population, contrasts[j], errors[j], estimates.influence[:, j])
+            for j, term in enumerate(estimates.terms)
+            if errors[j] > 0
+        ]
+
+
+@dataclass(frozen=True, eq=False)
+class Probe:
+    """What to check: a response `(n,)`, its prediction under each arm `(n, K)`, and the estimates that rest on them."""
+
+    response: Tensor
+    prediction: Tensor
+    checked: list[Checked]
+
+    @classmethod
+    def of(cls, study: Study, parts: list[tuple[float, Augmented]], checked: list[Checked]) -> "Probe":
+        """The probe of a weighted sum of responses."""
+        member = study.member
+        seen = [size * (part.prediction * member).sum(1) for size, part in parts]
+        predicted = [size * part.fitted.unsqueeze(1).where(member, part.prediction) for size, part in parts]
+        return cls(torch.stack(seen).sum(0), torch.stack(predicted).sum(0), checked)
+
+
+def effects_probe(study: Study, scores: Augmented, estimate: Callable[[Estimand], Estimates]) -> Probe:
+    """The effects that `ate()` and `att()` give with no arguments."""
+    wanted = {"the ATE ({})": study.ate(None)} if study.main_effect == "ate" else {}
+    if any(population.arm is not None for population in study.populations):
+        wanted["the ATT ({})"] = study.att(None)
+    checked = [item for kind, e in wanted.items() for item in Checked.each(kind, estimate(e), e.population, e.weights)]
+    return Probe.of(study, [(1.0, scores)], checked)
 
 
 def mean_probe(study: Study, scores: Augmented, mean: Estimates) -> Probe:
-    """The mean of an outcome that is seen in arm 1."""
-    return Probe.of(study, [(1.0, scores)], Estimand.each("the {}", mean, None, np.array([[0.0, 1.0]])))
+    """The mean of an outcome that is seen in one arm."""
+    contrasts = np.eye(len(study.arms))[study.weighted]
+    return Probe.of(study, [(1.0, scores)], Checked.each("the {}", mean, study.population, contrasts))
 
 
 def late_probe(study: Study, responses: list[Augmented], seen: list[int], main: Estimates, first: Estimates) -> Probe:
@@ -34,4 +72,5 @@ def late_probe(study: Study, responses: list[Augmented], seen: list[int], main: 
     sign = -1.0 if seen == [0] else 1.0
     parts = [(-float(main.estimate), responses[0]), *((sign, outcome) for outcome in responses[1:])]
     name = "the {}" if len(seen) == 2 else "the complier mean under {}"
-    return Probe.of(study, parts, Estimand.each(name, main, None, np.array([[-1, 1]]) / float(first.estimate)))
+    contrasts = np.array([[-1, 1]]) / float(first.estimate)
+    return Probe.of(study, parts, Checked.each(name, main, study.population, contrasts))

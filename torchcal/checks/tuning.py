@@ -2,7 +2,7 @@
 
 import torch
 
-from torchcal.errors import OverlapWarning, TorchcalWarning, TuningWarning
+from torchcal.errors import Concern, OverlapWarning, TuningWarning
 from torchcal.inference.stage import Model
 from torchcal.study.study import Study
 
@@ -12,33 +12,41 @@ _DOUBT = 0.5
 _DOUBT_IF_FORCED = 1.5
 
 _ENDINGS = {
-    "grid": "The best penalty is the grid's smallest for {}, and the held-out loss is still falling fast enough to "
-    "move the estimate. Give CrossValidation a smaller min_ratio.",
-    "unbounded": "For {}, cross-validation ended early: some fold had no fit at the next penalty. "
-    "This points to rare levels or poor overlap. Look at balance(), and merge or drop rare levels.",
-    "max_steps": "For {}, cross-validation ended early: the solver did not converge at the next penalty. "
-    "Look at balance() for rare levels, drop nearly collinear regressors, and use dtype=torch.float64.",
+    "grid": (
+        "The best penalty is the grid's smallest for {}, and the held-out loss is still falling fast enough to move "
+        "the estimate.",
+        "Give CrossValidation a smaller min_ratio.",
+    ),
+    "unbounded": (
+        "For {}, cross-validation ended early: some fold had no fit at the next penalty. This points to rare levels or "
+        "poor overlap.",
+        "Look at balance(), and merge or drop rare levels.",
+    ),
+    "max_steps": (
+        "For {}, cross-validation ended early: the solver did not converge at the next penalty.",
+        "Look at balance() for rare levels, drop nearly collinear regressors, and use dtype=torch.float64.",
+    ),
 }
 
 
-def tuning_concerns(study: Study, models: list[Model]) -> list[TorchcalWarning]:
+def tuning_concerns(study: Study, models: list[Model]) -> list[Concern]:
     """Warn of the models whose cross-validation ended too soon, or that needed more of a penalty."""
     rows = study.sampling.n / len(study.parts)
     endings = [(model.name, model.path.stopped) for model in models if model.path and _in_doubt(model, models, rows)]
-    found: list[TorchcalWarning] = []
-    for ending, message in _ENDINGS.items():
+    found: list[Concern] = []
+    for ending, (text, remedy) in _ENDINGS.items():
         names = [name for name, stopped in endings if stopped == ending]
         # A learned map's fold has many terms for its rows, so there an early end is routine, and says nothing.
         if names and (ending == "grid" or len(study.parts) == 1):
-            found.append(TuningWarning(message.format(", ".join(names))))
+            found.append(Concern(TuningWarning, text.format(", ".join(names)), remedy))
     if shrunk := [model.name for model in models if model.shrunk]:
-        found.append(
-            OverlapWarning(
-                f"For {', '.join(shrunk)}, there was no fit with the predictions of the learned map or the search left "
-                "unpenalized, so they were penalized, which can bias the estimate. The arms lack overlap, or have too "
-                "few rows. Look at balance(). With a learned map, use fewer folds in Learned, or no map."
-            )
+        text = (
+            f"For {', '.join(shrunk)}, there was no fit with the predictions of the learned map or the search left "
+            "unpenalized, so they were penalized, which can bias the estimate. The arms lack overlap, or have too few "
+            "rows."
         )
+        remedy = "Look at balance(). With a learned map, use fewer folds in Learned, or no map."
+        found.append(Concern(OverlapWarning, text, remedy))
     return found
 
 

@@ -123,6 +123,6 @@ class DeviceEntries:
         """See `HostEntries.moments`."""
         return self._product(weights, self.rows, self.columns, self.width)
 
-    def _product(self, factors: Tensor, source: Tensor, target: Tensor, size: int) -> Tensor:
-        terms = factors.index_select(1, source) * self.values.to(factors.dtype)
-        return factors.new_zeros(len(factors), size).index_add_(1, target, terms)
+    def _product(self, vectors: Tensor, source: Tensor, into: Tensor, size: int) -> Tensor:
+        terms = vectors.index_select(1, source) * self.values.to(vectors.dtype)
+        return vectors.new_zeros(len(vectors), size).index_add_(1, into, terms)

@@ -188,22 +188,22 @@ def predict(first: int, last: int, x: np.ndarray, starts: np.ndarray, slopes: np
                         tile[a, b] = slopes[q + a, used[j + b]] if q + a < count and j + b < size else 0
                 _add_multiples((room, own, np.int64(0), np.int64(0)), (x, places, j, row), height, tile)
             for a in range(min(TALL, count - q)):
-                source, target = room[own[a] :], out[q + a, row:]
+                source, into = room[own[a] :], out[q + a, row:]
                 for i in range(height):
-                    target[i] = source[i]
+                    into[i] = source[i]
 
 
 @compiled
-def _gather(source: np.ndarray, order: np.ndarray, row: int, height: int, target: np.ndarray) -> None:
+def _gather(source: np.ndarray, order: np.ndarray, row: int, height: int, into: np.ndarray) -> None:
     """Copy `height` numbers from `row` on, counted in `order` unless that is empty."""
     if len(order):
         wanted = order[row:]
         for i in range(height):
-            target[i] = source[np.uint64(wanted[i])]
+            into[i] = source[np.uint64(wanted[i])]
     else:
         rest = source[row:]
         for i in range(height):
-            target[i] = rest[i]
+            into[i] = rest[i]
 
 
 @compiled
@@ -237,9 +237,9 @@ def grams(
                 _gather(weights[problem, q], order, row, height, weight)
                 for i in range(0, size, TALL):
                     for a in range(min(TALL, size - i)):
-                        source, target = plain[plain_starts[i + a] :], scaled[scaled_starts[a] :]
+                        source, into = plain[plain_starts[i + a] :], scaled[scaled_starts[a] :]
                         for k in range(height):
-                            target[k] = source[k] * weight[k]
+                            into[k] = source[k] * weight[k]
                     for j in range(i, size, WIDE):
                         _dots((scaled, scaled_starts, zero, zero), (plain, plain_starts, j, zero), height, tile)
                         for a in range(min(TALL, size - i)):

@@ -79,15 +79,13 @@ class Balance(Summarized):
         return Summary(tables={"": self.summary()})
 
 
-def calibration_differences(
-    design: Design, spans: list[slice], target: slice | None, sample_weight: Tensor, weight: Tensor, sums: RowSums
+def means_by_arm(
+    design: Design, spans: list[slice], sample_weight: Tensor, weight: Tensor, sums: RowSums
 ) -> np.ndarray:
-    """Differences `(arms, 2, p)` on a standardized design, whose arms are ranges of rows. The target may be one too."""
+    """The regressors' means `(arms, 2, p)` before and after weighting. Each arm is a range of rows."""
     both = torch.stack([sample_weight, sample_weight * weight])
-    ranges = spans if target is None else [*spans, target]
-    totals = sums.total(torch.stack([design.moments(both[:, rows], rows) for rows in ranges]))
-    means = totals[:, :, 1:] / totals[:, :, :1]
-    return means if target is None else means[:-1] - means[-1]
+    totals = sums.total(torch.stack([design.moments(both[:, rows], rows) for rows in spans]))
+    return totals[:, :, 1:] / totals[:, :, :1]
 
 
 def weight_statistics(spans: list[slice], sample_weight: Tensor, weight: Tensor, sums: RowSums) -> np.ndarray:

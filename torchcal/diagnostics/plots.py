@@ -140,13 +140,13 @@ def coefficient_path(
     return ax
 
 
-def effects(table: pd.DataFrame, outcome: str, level: float, ratios: bool, ax: "Axes | None") -> "Axes":
-    """A forest plot of a tidy table."""
+def effects(table: pd.DataFrame, outcome: str, level: float, ratios: bool, null: bool, ax: "Axes | None") -> "Axes":
+    """A forest plot of a tidy table, with or without a line at the `null` of no effect."""
     ax = _axes(ax, 1.4 + 0.35 * len(table))
     rows = np.arange(len(table))
     ax.hlines(rows, table["conf_low"], table["conf_high"], color="C0")
     ax.plot(table["estimate"], rows, "o", color="C0")
-    if ratios or all(" - " in term or term == "LATE" for term in table.index):
+    if null:
         ax.axvline(float(ratios), color=_GREY, linestyle=":", zorder=0)
     if ratios:
         ax.set_xscale("log")

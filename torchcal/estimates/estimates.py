@@ -18,7 +18,6 @@ from torchcal.diagnostics import plots
 from torchcal.diagnostics.summary import Summarized, Summary
 from torchcal.errors import DataError
 from torchcal.estimates.sampling import Sampling
-from torchcal.runtime.sums import RowSums
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -59,6 +58,7 @@ class Estimates(Summarized):
     _sampling: Sampling
     _outcome: str = "outcome"
     _log_scale: bool = False
+    _effects: bool = False  # Whether every term compares means, so that a plot should mark no effect.
 
     @classmethod
     def from_scores(
@@ -145,6 +145,7 @@ class Estimates(Summarized):
             influence=self.influence @ jacobian.T,
             _covariance=jacobian @ self._covariance @ jacobian.T,
             _log_scale=log_scale,
+            _effects=log_scale,
         )
 
     def transform(self, fn: Callable[[Tensor], Tensor], terms: Sequence[str] | None = None) -> "Estimates":
@@ -178,7 +179,8 @@ class Estimates(Summarized):
             raise DataError(f"weights needs a finite number for each of the terms {list(self.terms)}.")
         jacobian = torch.from_numpy(matrix).to(self.estimate)
         names = [_describe(row, self.terms) for row in matrix] if terms is None else terms
-        return self._mapped(names, jacobian @ self.estimate, jacobian)
+        effects = (self._effects and not self._log_scale) or np.allclose(matrix.sum(1), 0)
+        return replace(self._mapped(names, jacobian @ self.estimate, jacobian), _effects=effects)
 
     def _against(self, reference: Any) -> list[tuple[int, int]]:
         base = 0 if reference is None else find_arm(reference, list(self.terms), "reference")
@@ -215,7 +217,7 @@ class Estimates(Summarized):
 
     def plot(self, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
         """Draw the estimates and their intervals."""
-        return plots.effects(self.tidy(level=level), self._outcome, level, self._log_scale, ax)
+        return plots.effects(self.tidy(level=level), self._outcome, level, self._log_scale, self._effects, ax)
 
     def plot_influence(self, ax: "Axes | None" = None) -> "Axes":
         """Draw a normal QQ plot of the standardized influence values. Long tails mean that a few rows decide."""
@@ -283,19 +285,6 @@ def differences(
     identity = np.eye(len(estimates.terms))
     names = [f"{_bracket(estimates.terms[a])} {sign} {_bracket(estimates.terms[b])}" for a, b in pairs]
     return estimates.contrast(np.array([identity[a] - identity[b] for a, b in pairs]), terms or names)
-
-
-def stack(results: Sequence[Estimates], rows: Sequence[np.ndarray], terms: Sequence[str]) -> Estimates:
-    """Put estimates from disjoint sets of `rows` on the union of those rows."""
-    samplings = [result._sampling for result in results]
-    weight = torch.cat([sampling.weight * sampling.unit for sampling in samplings])
-    order = torch.from_numpy(np.concatenate(rows).argsort()).to(weight.device)
-    clusters = [sampling.clusters for sampling in samplings if sampling.clusters is not None]
-    sampling = Sampling.of(weight[order], torch.cat(clusters)[order] if clusters else None, RowSums())
-    shares = [part.n * part.unit / (sampling.n * sampling.unit) for part in samplings]
-    influence = torch.block_diag(*(r.influence / share for r, share in zip(results, shares, strict=True)))[order]
-    estimate = torch.cat([result.estimate for result in results])
-    return Estimates(tuple(terms), estimate, influence, sampling.covariance(influence), sampling, results[0]._outcome)
 
 
 def _correlation(covariance: np.ndarray) -> np.ndarray:

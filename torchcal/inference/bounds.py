@@ -13,6 +13,7 @@ from torchcal.inference.influence import Augmented
 from torchcal.inference.regression import Regression, regress, version_weights
 from torchcal.inference.stage import Model, Stage
 from torchcal.inference.variance import adjusted_correction, left_out_residuals
+from torchcal.inference.weighting import Weighting
 from torchcal.nn import CheckLoss
 from torchcal.nn.families import BINOMIAL, GAUSSIAN
 from torchcal.study.study import Study
@@ -31,13 +32,14 @@ class Bound:
     models: list[Model]
 
 
-def fit_bound(study: Study, ratio: Tensor, point: Augmented, odds_ratio: float, sign: int, sharp: bool) -> Bound:
+def fit_bound(study: Study, weighting: Weighting, point: Augmented, odds_ratio: float, sign: int, sharp: bool) -> Bound:
     """Fit the upper bound if `sign` is 1, and the lower one if it is −1. `sharp` needs a 0/1 outcome."""
     arms = len(study.labels)
     if odds_ratio == 1:
         return Bound(point, np.zeros((arms, arms)), [])
     assert study.outcome is not None and study.outcome_info is not None
     outcome, family, member = study.outcome.unsqueeze(1), study.outcome_info.family, study.member
+    ratio, emphasized = weighting.ratio, weighting.for_regressions
     check = CheckLoss((odds_ratio if sign > 0 else 1) / (odds_ratio + 1))
     gap, tag = sign * (odds_ratio - 1 / odds_ratio), f", {'upper' if sign > 0 else 'lower'} bound at {odds_ratio:g}"
     if sharp:
@@ -54,9 +56,8 @@ def fit_bound(study: Study, ratio: Tensor, point: Augmented, odds_ratio: float, 
         zero, one = torch.zeros_like(outcome), torch.ones_like(outcome)
         base, cross_base = transformed(zero, quantiles.own), transformed(zero, quantiles.cross)
         slope, cross_slope = transformed(one, quantiles.own) - base, transformed(one, quantiles.cross) - cross_base
-        fit = regress(
-            study, "outcome", outcome, family, ratio, scale=slope if study.settings.calibrated else None, tag=tag
-        )
+        scale = slope if study.settings.calibrated else None
+        fit = regress(study, "outcome", outcome, family, emphasized, scale=scale, tag=tag)
         cross, correction = cross_base + cross_slope * fit.cross, weights * slope * (outcome - fit.own)
         adjusted = adjusted_correction(study, fit, outcome - fit.own, ratio * slope, cross_scale=cross_slope)
     else:
@@ -64,7 +65,7 @@ def fit_bound(study: Study, ratio: Tensor, point: Augmented, odds_ratio: float, 
         # part, and a linear model takes the rest.
         whole = family.linear
         response = response if whole else response - outcome
-        fit = regress(study, "outcome", response, GAUSSIAN, ratio, tag=tag)
+        fit = regress(study, "outcome", response, GAUSSIAN, emphasized, tag=tag)
         cross, correction = fit.cross, weights * (response - fit.own)
         adjusted = adjusted_correction(study, fit, response - fit.own, ratio)
         if not whole:
@@ -102,7 +103,7 @@ def _fit_quantiles(study: Study, ratio: Tensor, quantile: float, tag: str) -> tu
     for part in study.parts:
         stage = Stage(study, part, "quantile")
         share = float(stage.sample_weight.sum()) / study.sampling.n
-        for t in study.targets:
+        for t in study.weighted:
             weights = version_weights(study, part, t, regression.weight).T
             for versions, weight in zip(study.versions(t), weights, strict=True):
                 pair = f" for {study.labels[versions[0]]}" if len(weights) > 1 else ""
@@ -111,6 +112,6 @@ def _fit_quantiles(study: Study, ratio: Tensor, quantile: float, tag: str) -> tu
                 regression.models.append(model)
                 regression.record(study, stage, t, versions, model)
                 if calibrated:
-                    size = float(np.sum(stage.regressors.factors * np.abs(model.coef[0, 1:])))
+                    size = float(np.sum(stage.loadings * np.abs(model.coef[0, 1:])))
                     penalties[t, versions[0]] += share * model.penalty * size
     return regression, penalties

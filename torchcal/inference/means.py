@@ -10,6 +10,7 @@ from torchcal.inference.regression import Regression
 from torchcal.inference.variance import adjusted_correction
 from torchcal.inference.weighting import Weighting
 from torchcal.nn.losses import as_columns
+from torchcal.study.population import Population
 from torchcal.study.study import Study
 
 ESTIMATORS = ("augmented", "ipw", "regression")
@@ -20,7 +21,7 @@ def augment_regression(study: Study, response: Tensor, ratio: Tensor, regression
     residual = as_columns(response) - regression.own
     adjusted = adjusted_correction(study, regression, residual, ratio)
     # A likelihood model also gives ratios for the arms that no regression stands for.
-    wanted = ratio.new_tensor([k in study.population_arms(study.among) for k in range(len(study.labels))])
+    wanted = ratio.new_tensor([k in study.population.strata for k in range(len(study.labels))])
     return augment(response, study.member, ratio * wanted, regression.cross, regression.own, adjusted)
 
 
@@ -28,14 +29,14 @@ def arm_means(
     study: Study,
     weighting: Weighting,
     responses: list[Augmented],
-    among: int | None = None,
+    population: Population,
     estimator: str = "augmented",
 ) -> Estimates:
     """The mean of each response under each arm, with the arms' labels as terms, one response after another."""
     require_choice("estimator", estimator, ESTIMATORS)
     member = study.member
-    arms = None if among is None else study.population_arms(among)
-    group = None if arms is None else member[:, arms].any(1, keepdim=True).to(weighting.ratio.dtype)
+    arms = None if population.is_everyone else population.strata
+    group = None if arms is None else study.within(arms).unsqueeze(1).to(weighting.ratio.dtype)
     shown = len(study.arms)
 
     def joined(matrices: list[Tensor]) -> Tensor:
@@ -47,7 +48,7 @@ def arm_means(
         if study.settings.variance == "adjusted":
             spread = joined([response.scores(member, arms, adjusted=True) for response in responses])
     elif estimator == "ipw":
-        weights = member * weighting.weights(among).unsqueeze(1)
+        weights = member * weighting.weights(population).unsqueeze(1)
         scores, group = [weights * response.prediction for response in responses], joined([weights] * len(responses))
     else:
         scores = [
@@ -63,8 +64,8 @@ def arm_means(
     values, sampling, tilt = joined(scores), study.sampling, weighting.tilt
     if tilt is not None:
         # The tilt is no sample weight. It goes into the scores, with the share of the model that gave it.
-        factor, sampling = tilt.factor.unsqueeze(1), tilt.sampling
+        h, sampling = tilt.weight.unsqueeze(1), tilt.sampling
         passed = tilt.passed(study, values) if estimator == "augmented" else 0.0
-        values, group = factor * values + passed, factor if group is None else factor * group
-        spread = None if spread is None else factor * spread + passed
+        values, group = h * values + passed, h if group is None else h * group
+        spread = None if spread is None else h * spread + passed
     return mean_estimates(terms, values, sampling, group, spread, study.outcome_info.name)

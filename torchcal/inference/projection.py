@@ -43,18 +43,18 @@ def project(
     The modifiers have mean 0 and variance 1 in the population.
     """
     basis = torch.nn.functional.pad(modifiers, (1, 0), value=1.0)
-    weight = study.target_weight / float(study.sums.total(study.target_weight.sum()))
+    weight = study.population_weight / float(study.sums.total(study.population_weight.sum()))
     gram, kurtosis = study.sums.total((basis.T * weight) @ basis), study.sums.total(weight @ modifiers**4)
-    solve, among = np.linalg.inv(gram), study.among
+    solve = np.linalg.inv(gram)
     shapes = torch.cat([modifiers, modifiers[:, np.flatnonzero(kurtosis < _LONG_TAILS).tolist()].square()], dim=1)
     scores = [point, *(_times(study, weighting, point, regressions, shapes, j) for j in range(modifiers.shape[1]))]
 
     # The influence is that of the residual scores, which takes in the sampling error of the Gram matrix.
-    moments = arm_means(study, replace(weighting, tilt=None), scores, among).estimate.view(len(gram), -1)
+    moments = arm_means(study, replace(weighting, tilt=None), scores, study.population).estimate.view(len(gram), -1)
     start = torch.from_numpy(solve).to(moments.dtype).to(moments.device) @ moments
     line = torch.nn.functional.pad(basis @ start, (0, len(study.labels) - len(study.arms)))
     residuals = [replace(s, prediction=s.prediction - basis[:, j, None] * line) for j, s in enumerate(scores)]
-    step = arm_means(study, weighting, residuals, among)
+    step = arm_means(study, weighting, residuals, study.population)
     step = step.contrast(np.kron(solve, np.eye(len(study.arms))), step.terms)
     return replace(step, estimate=step.estimate + start.flatten())
 
@@ -77,16 +77,16 @@ def _times(
     )
     own_response = (point.prediction * member).sum(1)
     prediction, correction, adjusted = modifier * point.prediction, study.zeros(), study.zeros()
-    for t in study.targets:
+    for t in study.weighted:
         models = [[m for m in stage if m.identity.arm in (t, None)] for stage in (weighting.models, regressions)]
-        weight = study.sampling.weight * weighting.weights(study.among) * member[:, t]
+        weight = study.sampling.weight * weighting.weights(study.population) * member[:, t]
         moments = torch.stack([(own_response - point.fitted).square(), slopes[:, t]]) @ weight
         squares, curvature = study.sums.total(moments) / study.sums.total(weight.sum())
         noise = _PROPENSITY_NOISE, float(np.sqrt(squares) / max(curvature, 1e-300))
         slope = modifier[:, 0] * slopes[:, t]
         parts = [_part(part, t, list(zip(models, noise, strict=True)), weight, shapes, slope) for part in study.parts]
-        arm = replace(study, settings=settings, targets=[t], parts=parts)
-        fit = regress(arm, "outcome", response, GAUSSIAN, ratio, tag=", projection")
+        arm = replace(study, settings=settings, weighted=[t], parts=parts)
+        fit = regress(arm, "outcome", response, GAUSSIAN, weighting.for_regressions, tag=", projection")
         scores = augment_regression(arm, response, ratio, fit)
         assert scores.adjusted is not None
         own = member[:, t, None]

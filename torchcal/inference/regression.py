@@ -33,7 +33,7 @@ class ArmFit:
     family: Family
     model: Model
     output: int | None
-    factors: np.ndarray
+    loadings: np.ndarray
 
 
 @dataclass(eq=False)
@@ -74,7 +74,7 @@ class Regression:
         for version, k in enumerate(others):
             predictor = design.predict(coef[min(version, len(coef) - 1), None], part.span(k))
             self.cross[part.rows[part.span(k)], arm] = _means(predictor[:, 0], family)
-        self.fits.append(ArmFit(part, design, arm, family, model, output, stage.regressors.factors))
+        self.fits.append(ArmFit(part, design, arm, family, model, output, stage.loadings))
 
 
 def _means(predictor: Tensor, family: Family) -> Tensor:
@@ -114,7 +114,7 @@ def regress(
     for position, part in enumerate(study.parts):
         stage = Stage(study, part, name, more=None if more is None else more[position])
         grouped: dict[int, tuple[Tensor, Tensor]] = {}
-        for t in progress_bar(study.targets, f"{name.capitalize()} models", study.settings.progress):
+        for t in progress_bar(study.weighted, f"{name.capitalize()} models", study.settings.progress):
             versions = study.versions(t)
             values = arm_columns(part, t, response, [version[0] for version in versions])
             weight = version_weights(study, part, t, regression.weight)

@@ -45,7 +45,7 @@ class Model:
         outputs: A name for each output.
         coef: `(outputs, 1 + p)`, for standardized regressors.
         path: The solutions on the way to the penalty. It has fold losses if the penalty was cross-validated.
-        shrunk: Whether it had to fall back on its regressors' second set of penalty factors.
+        shrunk: Whether it had no fit until the learners' free regressors were penalized too.
     """
 
     identity: Identity
@@ -86,6 +86,8 @@ class Stage:
     ) -> None:
         self.study, self.part, self.name, self.fixed = study, part, name, fixed or {}
         self.regressors = part.regressors_for(name).join(more)
+        self.loadings = self.regressors.loadings.copy()
+        self.loadings[part.free.get(name, [])] = 0
         self.rule = study.settings.penalties[name]
         self.folds = stage_folds(study, name, part)
         self.sample_weight = study.sampling.weight[part.rows]
@@ -121,16 +123,15 @@ class Stage:
         weighting = self.name == "propensity"
         centered = weighting and settings.constraint == "sum"
         subject = Subject(identity.name, self.name, self.regressors.scaling, self._failure(identity, loss), weighting)
-        *preferred, last = self.regressors.attempts()
 
-        def solved(factors: np.ndarray) -> Model:
-            solve = Solve(subject, objective, GroupLasso(0.0, factors, centered=centered), settings.tolerance)
+        def solved(loadings: np.ndarray) -> Model:
+            solve = Solve(subject, objective, GroupLasso(0.0, loadings, centered=centered), settings.tolerance)
             return self._model(identity, None, outputs, solve.by(rule, refit=settings.refit))
 
-        for factors in preferred:
+        if any_free := bool(self.part.free.get(self.name)):
             with suppress(OverlapError, ConvergenceError):
-                return solved(factors)
-        return replace(solved(last), shrunk=bool(preferred))
+                return solved(self.loadings)
+        return replace(solved(self.regressors.loadings), shrunk=any_free)
 
     def _failure(self, identity: Identity, loss: SmoothLoss) -> str:
         if identity.arm is None or not isinstance(loss, CalibrationLoss):
@@ -147,7 +148,7 @@ class Stage:
             sample_weight=self.sample_weight,
             folds=self.folds,
         )
-        penalty, path = Lasso(0.0, self.regressors.factors), None
+        penalty, path = Lasso(0.0, self.loadings), None
         if isinstance(self.rule, CrossValidation):
             path = problem.cross_validate(self.rule, penalty)
             penalty = (

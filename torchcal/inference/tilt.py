@@ -25,14 +25,14 @@ class Tilt:
     """The weights h, and what they came from.
 
     Attributes:
-        factor: h `(n,)`, rescaled to mean 1.
+        weight: h `(n,)`, rescaled to mean 1.
         sampling: The study's sampling before the tilt.
         chances: `(n, arms)`: the probabilities π.
         models: A multinomial model for each part, or none if π is known.
         inverses: The inverse of each one's information matrix, on the regressors that it selected.
     """
 
-    factor: Tensor
+    weight: Tensor
     sampling: Sampling
     chances: Tensor
     models: list[Model]
@@ -49,7 +49,7 @@ class Tilt:
         centred = (scores - study.sampling.mean(scores)) * study.sampling.weight.unsqueeze(1)
         slope = (self.chances.log().neg().softmax(1) - self.chances)[:, 1:]
         arms = torch.arange(1, self.chances.shape[1], device=scores.device)
-        residual = (_assigned(study).unsqueeze(1) == arms).to(scores.dtype) - self.chances[:, 1:]
+        residual = (study.assigned.unsqueeze(1) == arms).to(scores.dtype) - self.chances[:, 1:]
         for part, model, inverse in zip(study.parts, self.models, self.inverses, strict=False):
             gradient = scores.new_zeros(len(inverse), scores.shape[1])
             for rows, x in _blocks(part, model, scores.dtype):
@@ -69,20 +69,21 @@ def fit_tilt(study: Study, probabilities: Tensor | None) -> tuple[Study, Tilt]:
         for part in study.parts:
             stage = Stage(study, part, "propensity")
             model = stage.fit(
-                stage.identify("overlap", None), outputs, MultinomialLoss(count), _assigned(study)[part.rows]
+                stage.identify("overlap", None), outputs, MultinomialLoss(count), study.assigned[part.rows]
             )
             logits = torch.nn.functional.pad(part.regressors.design.predict(model.coef), (1, 0))
             chances[part.rows] = logits.softmax(1).clamp(min=torch.finfo(chances.dtype).tiny)
             models.append(model)
             inverses.append(_inverse_information(study, part, model, chances[:, 1:]))
-    factor = chances.log().neg().logsumexp(1, keepdim=True).neg().exp()
-    factor = (factor / sampling.mean(factor))[:, 0]
-    tilted = replace(study, sampling=replace(sampling, weight=sampling.weight * factor))
-    return tilted, Tilt(factor, sampling, chances, models, inverses)
-
-
-def _assigned(study: Study) -> Tensor:
-    return study.arm if study.scope is None or study.scope.assigned is None else study.scope.assigned
+    weight = chances.log().neg().logsumexp(1, keepdim=True).neg().exp()
+    weight = (weight / sampling.mean(weight))[:, 0]
+    tilted = replace(sampling, weight=sampling.weight * weight)
+    remark = (
+        "The overlap population weights each row by 1 / sum(1 / its probability of each arm), so those who could have "
+        f"had any arm count most. Its effective size is {1 / float(tilted.mean(weight.unsqueeze(1))):.0%} of the rows."
+    )
+    study = replace(study, sampling=tilted, remarks=[*study.remarks, remark])
+    return study, Tilt(weight, sampling, chances, models, inverses)
 
 
 def _blocks(part: Part, model: Model, dtype: torch.dtype) -> Iterator[tuple[Tensor, Tensor]]:

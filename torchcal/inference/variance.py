@@ -70,7 +70,7 @@ def _group_ridge(fit: ArmFit, curvature: np.ndarray, n: float) -> np.ndarray:
     support = fit.model.support
     coef = fit.model.coef[:, support]
     norms = np.linalg.norm(coef, axis=0).clip(min=1e-150)
-    share, bend = (coef[fit.output] / norms) ** 2, n * fit.model.penalty * np.r_[0, fit.factors][support] / norms
+    share, bend = (coef[fit.output] / norms) ** 2, n * fit.model.penalty * np.r_[0, fit.loadings][support] / norms
     return np.asarray(curvature * bend * (1 - share) / (curvature + bend * share).clip(min=1e-300))
 
 

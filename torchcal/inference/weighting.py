@@ -13,7 +13,7 @@ from torchcal.nn import CalibrationLoss, MultinomialLoss
 from torchcal.optim import CrossValidation
 from torchcal.runtime.progress import progress_bar
 from torchcal.study.arms import EXCLUDING_PENALTY, FEW_ROWS
-from torchcal.study.population import population_arms
+from torchcal.study.population import Population
 from torchcal.study.study import Study
 
 _NO_CHANCE = 1e-5
@@ -28,74 +28,111 @@ class Weighting:
             no model gives it.
         given: Whether they came from the `propensity` argument.
         n_certain: The rows to which a likelihood model gives next to no chance of some arm that must stand for them.
-        pooled: As in `Study`. One model then gives the sum of a row's ratios, which is shared out by the arms' sizes.
         tilt: How the rows were weighted towards the overlap population, if they were.
+        chances: Known probabilities `(n, arms)`, if the models only make up for losses or carry the arms to a target.
+        emphasis: `(n, 1)`: with those, a multiple of the share of each row's ratio that its model gives.
     """
 
     ratio: Tensor
     models: list[Model]
     given: bool = False
     n_certain: int = 0
-    pooled: bool = False
     tilt: Tilt | None = None
+    chances: Tensor | None = None
+    emphasis: Tensor | None = None
 
-    def weights(self, among: int | None) -> Tensor:
-        """The weights that make each arm stand for everyone, or for one arm."""
-        if among is None:
-            return self.ratio.sum(1)
-        return self.ratio[:, population_arms(self.ratio.shape[1], among, self.pooled)].sum(1)
+    def weights(self, population: Population) -> Tensor:
+        """The weights that make each arm stand for a population."""
+        return self.ratio[:, population.strata].sum(1)
+
+    @property
+    def for_regressions(self) -> Tensor:
+        """The weights `(n, K)` of a regression that makes the estimate insensitive to the models' coefficients."""
+        return self.ratio if self.emphasis is None else self.ratio * self.emphasis
 
 
 def fit_weights(study: Study, fixed: Mapping[Identity, float] | None = None) -> Weighting:
-    """Fit a calibrated model for each arm, or one model by likelihood."""
+    """Fit a model for each arm, or one model of them all by likelihood."""
     ratio, models = study.member.to(study.sampling.weight.dtype), []
+    by_arm = study.settings.calibrated or study.population.lumped
     for part in study.parts:
         local = ratio[part.rows]
-        fit = _fit_pooled if study.pooled else _calibrate if study.settings.calibrated else _maximize_likelihood
-        models += fit(Stage(study, part, "propensity", fixed), local)
+        models += (_fit_each_arm if by_arm else _maximize_likelihood)(Stage(study, part, "propensity", fixed), local)
         ratio[part.rows] = local
-    if study.settings.calibrated or study.pooled:
-        return Weighting(ratio, models, pooled=study.pooled)
-    chances = (ratio / ratio.sum(1, keepdim=True))[:, study.targets]
-    certain = (chances < _NO_CHANCE).any(1) & (True if study.among is None else study.arm == study.among)
+    if by_arm:
+        return Weighting(ratio, models)
+    chances = (ratio / ratio.sum(1, keepdim=True))[:, study.weighted]
+    certain = (chances < _NO_CHANCE).any(1) & study.within(study.population.strata)
     return Weighting(ratio, models, n_certain=int(study.sums.total(certain.sum())))
 
 
-def _calibrate(stage: Stage, ratio: Tensor) -> list[Model]:
+def _fit_each_arm(stage: Stage, ratio: Tensor) -> list[Model]:
     study, part, models = stage.study, stage.part, []
-    for t in progress_bar(study.targets, "Propensity models", study.settings.progress):
-        loss = CalibrationLoss(t, len(study.labels), among=study.among)
-        outputs = [str(study.labels[k]) for k in loss.others]
-        model = stage.fit(stage.identify(f"propensity[{study.labels[t]}]", t), outputs, loss, study.arm[part.rows])
-        ratio[part.span(t), loss.others] = part.regressors.design.predict(model.coef, part.span(t)).exp()
-        models.append(model)
+    for t in progress_bar(study.weighted, "Propensity models", study.settings.progress):
+        versions, codes = study.versions(t), study.stratum.new_full((len(study.labels),), -1)
+        for code, strata in enumerate([[t], *versions]):
+            codes[strata] = code
+        few = study.population.lumped and sum(study.counts[k] for k in study.others(t)) < FEW_ROWS
+        models.append(_fit_odds(stage, t, codes[study.stratum[part.rows]], [*map(study.version_name, versions)], few))
+        odds = part.regressors.design.predict(models[-1].coef, part.span(t)).exp()
+        for strata, column in zip(versions, odds.split(1, dim=1), strict=True):
+            ratio[part.span(t), strata] = column * _shares(study, strata)
     return models
 
 
-def _fit_pooled(stage: Stage, ratio: Tensor) -> list[Model]:
-    """For each arm, one binary model of its observed rows against all those that they stand for."""
-    study, part, models = stage.study, stage.part, []
-    lost, arm = len(study.arms), study.arm[part.rows]
-    for t in progress_bar(study.targets, "Propensity models", study.settings.progress):
-        name, others = stage.identify(f"propensity[{study.labels[t]}]", t), study.others(t)
-        rest, outputs = torch.isin(arm, arm.new_tensor(others)), [study.version_name(others)]
-        sizes = ratio.new_tensor([study.counts[k] for k in others])
-        if sum(study.counts[k] for k in others) < FEW_ROWS and isinstance(stage.rule, CrossValidation):
-            stage.fixed = {**stage.fixed, name: EXCLUDING_PENALTY}
-        if study.settings.calibrated:
-            loss = CalibrationLoss(t, len(study.labels), among=lost)
-            model = stage.fit(name, outputs, loss, arm.where(~rest, lost))
-        else:
-            compared = (rest | (arm == t)).to(ratio.dtype)
-            model = stage.fit(name, outputs, MultinomialLoss(2), rest.long(), compared)
-        odds = part.regressors.design.predict(model.coef, part.span(t)).exp()
-        ratio[part.span(t), others] = odds * sizes / sizes.sum()
-        models.append(model)
-    return models
+def _fit_odds(
+    stage: Stage, arm: int, codes: Tensor, outputs: list[str], few: bool, weight: Tensor | None = None
+) -> Model:
+    """The odds of the rows with each positive code against an arm's, whose code is 0. `few` such rows tune nothing."""
+    identity = stage.identify(f"propensity[{stage.study.labels[arm]}]", arm)
+    if few and isinstance(stage.rule, CrossValidation):
+        stage.fixed = {**stage.fixed, identity: EXCLUDING_PENALTY}
+    if stage.study.settings.calibrated:
+        return stage.fit(identity, outputs, CalibrationLoss(0, 1 + len(outputs)), codes, weight)
+    weight = (codes >= 0).to(stage.sample_weight) if weight is None else weight
+    return stage.fit(identity, outputs, MultinomialLoss(2), codes.relu(), weight)
+
+
+def _shares(study: Study, strata: list[int]) -> Tensor:
+    """How a ratio that one model gives for some strata together is shared out."""
+    sizes = study.sampling.weight.new_tensor([study.counts[k] for k in strata])
+    return sizes / sizes.sum()
+
+
+def known_weights(study: Study, chances: Tensor) -> Weighting:
+    """The weights of known probabilities `(n, arms)`, with a model of any rows that they don't carry an arm to."""
+    if study.labels == study.arms:
+        return Weighting(chances / chances.gather(1, study.stratum.unsqueeze(1)), [], given=True)
+    ratio, emphasis, models = study.member.to(chances), torch.ones_like(chances[:, :1]), []
+    for t in study.weighted:
+        own, odds = study.stratum == t, torch.zeros_like(chances[:, 0])
+        codes = study.unreached(t).long().where(own | study.unreached(t), -1)
+        weight = _reach(study, chances, t).where(study.assigned == t, (codes == 1).to(chances))
+        for part in study.parts:
+            if count := int(study.sums.total((codes[part.rows] == 1).sum())):
+                stage, rows = Stage(study, part, "propensity"), part.rows
+                models.append(_fit_odds(stage, t, codes[rows], ["the rest"], count < FEW_ROWS, weight[rows]))
+                odds[rows] = part.regressors.design.predict(models[-1].coef)[:, 0].exp()
+        total, modelled = known_ratio(study, chances, t, odds)[own], (weight * odds)[own]
+        ratio[own.nonzero(), study.others(t)] = total.unsqueeze(1) * _shares(study, study.others(t))
+        whole, share = study.sums.total(torch.stack([total, modelled]) @ study.sampling.weight[own])
+        emphasis[own, 0] = modelled / total * (whole / share) if share else 1.0
+    return Weighting(ratio, models, given=True, chances=chances, emphasis=emphasis)
+
+
+def known_ratio(study: Study, chances: Tensor, arm: int, odds: Tensor) -> Tensor:
+    """How many other rows each row would stand for in an arm, given the `odds` of that arm's unreached rows."""
+    seen, itself = float(study.population.kind != "target"), float(arm in study.population.strata)
+    return _reach(study, chances, arm) * (seen + odds) - itself
+
+
+def _reach(study: Study, chances: Tensor, arm: int) -> Tensor:
+    """The weight that carries an arm to the rows that were assigned to any arm, or to the population's one."""
+    return (1 if study.population.arm is None else chances[:, study.population.arm]) / chances[:, arm]
 
 
 def _maximize_likelihood(stage: Stage, ratio: Tensor) -> list[Model]:
-    study, arm = stage.study, stage.study.arm[stage.part.rows]
+    study, arm = stage.study, stage.study.stratum[stage.part.rows]
     outputs = [str(label) for label in study.labels[1:]]
     model = stage.fit(stage.identify("propensity", None), outputs, MultinomialLoss(len(study.labels)), arm)
     logits = torch.nn.functional.pad(stage.regressors.design.predict(model.coef), (1, 0))

@@ -1,42 +1,31 @@
-"""Trains the copies of a learned feature map, on the rows of the other folds."""
+"""A network, as a learner: it trains the copies of a `Learned` map, on the rows of the other folds."""
 
 import copy
 import math
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torchcal.data.regressors.folds import deal_folds
-from torchcal.data.regressors.maps import module_input, module_output, require_finite_inputs
+from torchcal.data.regressors.maps import apply_map, is_tabular, module_input, module_output, require_finite_inputs
+from torchcal.data.regressors.sources import Source
 from torchcal.errors import ConvergenceError, DataError
-from torchcal.estimates.sampling import Sampling
+from torchcal.learners.learner import Addition, Lesson, Task
 from torchcal.nn import MLP, Learned, MultinomialLoss
-from torchcal.nn.families import Family
+from torchcal.nn.families import BINOMIAL, Family
 from torchcal.nn.learned import Predictor, Standardize
 from torchcal.runtime.draws import PrivateDraws
 
 _VALIDATION_FOLDS = 7
 _STEPS_PER_CHECK = 25
 _AVERAGING = 0.95
-# Targets are scaled so that a constant prediction has a loss near 1.
+# Responses are scaled so that a constant prediction has a loss near 1.
 _DIVERGED = 1e3
-
-
-@dataclass(frozen=True, eq=False)
-class Task:
-    """Something to predict.
-
-    Attributes:
-        groups: For a regression, the group whose own head predicts each row, or −1 to leave the row out.
-        family: None for the arm.
-    """
-
-    name: str
-    target: Tensor
-    groups: Tensor | None
-    family: Family | None
+# A penalty tuned for prediction keeps the networks' own shrinkage, which is what biases the estimate. So the outcome
+# models leave the leading learned terms unpenalized, one for this many rows.
+_ROWS_PER_FREE_TERM = 12
 
 
 class LearnedMap(torch.nn.Module):
@@ -63,20 +52,36 @@ class LearnedMap(torch.nn.Module):
         return torch.cat(predictions + components, dim=1)
 
 
-def train_map(
-    learned: Learned,
-    inputs: Tensor,
-    names: list[str],
-    tabular: bool,
-    tasks: list[Task],
-    sampling: Sampling,
-    rows: Tensor,
-    seed: int,
-    draws: PrivateDraws,
-) -> LearnedMap:
-    """Train on `rows` alone. Nothing about the other rows is read, not even for scaling."""
-    device, x, weight = inputs.device, inputs[rows], sampling.weight[rows]
-    require_finite_inputs(x, names)
+def learn_network(learned: Learned, inputs: Source, lesson: Lesson) -> Addition:
+    """The predictions and the components of a map that is trained without the lesson's fold."""
+    rows, draws = lesson.rows, PrivateDraws(lesson.ground.seed + (lesson.fold or 0))
+    trained = _train_map(learned, inputs, lesson, draws)
+    with draws:
+        output = apply_map(trained, inputs.take(rows.cpu().numpy()), len(rows), rows.device)
+    # A penalty's bias is that of the fold's few rows, and joining the folds doesn't lessen it. So the predictions are
+    # balanced exactly, however small the fold. Uptake is often nearly certain, and free terms would separate its rows.
+    free = {stage: list(range(trained.n_predictions)) for stage in ("propensity", "quantile")}
+    if lesson.tasks:
+        free["outcome"] = trained.by_priority[: _informative_rows(lesson.tasks[-1], rows) // _ROWS_PER_FREE_TERM]
+    return Addition(replace(output, names=trained.names), trained, free)
+
+
+def _informative_rows(task: Task, rows: Tensor) -> int:
+    """The fewest rows, or for a discrete outcome the fewest events, that one of a fold's regressions has."""
+    assert task.groups is not None
+    kept = rows[task.groups[rows] >= 0]
+    groups, values, size = task.groups[kept], task.values[kept], int(task.groups[kept].max()) + 1
+    useful = values > task.family.low, values < task.family.high
+    counts = torch.stack([groups[mask].bincount(minlength=size) for mask in useful]).amin(0)
+    return int(counts[groups.bincount() > 0].min())
+
+
+def _train_map(learned: Learned, inputs: Source, lesson: Lesson, draws: PrivateDraws) -> LearnedMap:
+    """Nothing about the fold's own rows is read, not even for scaling."""
+    rows, sampling = lesson.training.nonzero()[:, 0], lesson.ground.sampling
+    tabular = is_tabular(inputs, learned.module)
+    device, x, weight = rows.device, inputs.fetch(rows.cpu().numpy()), sampling.weight[rows]
+    require_finite_inputs(x, inputs.names)
     if learned.module is None and not (tabular and x.shape[1]):
         raise DataError("The default network takes a matrix of covariates. Pass your own module to Learned.")
     scaler = None
@@ -85,7 +90,7 @@ def train_map(
         scaler = Standardize(center, scale.where(scale > 1e-14 * center.abs(), 1))
         x = scaler(x)
     clusters = None if sampling.clusters is None else sampling.clusters[rows]
-    validation = deal_folds(tasks[0].target[rows], clusters, _VALIDATION_FOLDS, seed) == 0
+    validation = deal_folds(lesson.strata[rows], clusters, _VALIDATION_FOLDS, lesson.ground.seed) == 0
 
     predictors = {}
     # torch's layers and optimizers make their own tensors on the default device.
@@ -98,14 +103,14 @@ def train_map(
             raise DataError(
                 "features returned NaN or infinity before any training. Check the module on the covariates."
             )
-        for task in tasks:
-            target, groups, kept = _targets(task, rows, probe.dtype)
-            outputs = int(target.max()) if groups is None else int(groups.max()) + 1
+        for task in Task("arm", lesson.strata, BINOMIAL, lesson.training), *lesson.tasks:
+            values, groups, kept = _responses(task, rows, probe.dtype)
+            outputs = int(values.max()) if groups is None else int(groups.max()) + 1
             with draws:
                 predictor = Predictor(body, probe.shape[1], outputs).to(device)
             predictor.head.to(probe.dtype)
             predictor.axes = predictor.axes.to(probe.dtype)
-            examples = _Examples(x, target, groups, (weight / weight.mean()).to(probe.dtype), task.family, outputs)
+            examples = _Examples(x, values, groups, (weight / weight.mean()).to(probe.dtype), task.family, outputs)
             fitting, checking = (kept & ~validation).nonzero()[:, 0], (kept & validation).nonzero()[:, 0]
             predictors[task.name] = _train(predictor, examples, fitting, checking, learned, draws)
             with draws:
@@ -113,32 +118,32 @@ def train_map(
     return LearnedMap(scaler, predictors).eval().requires_grad_(False)
 
 
-def _targets(task: Task, rows: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor | None, Tensor]:
-    """A task's targets on a scale near 1, its groups numbered from 0, and the rows that it covers."""
-    target = task.target[rows]
-    if task.groups is None or task.family is None:
-        return target, None, torch.ones_like(target, dtype=torch.bool)
+def _responses(task: Task, rows: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor | None, Tensor]:
+    """A task's values on a scale near 1, its groups numbered from 0, and the rows that it covers."""
+    values = task.values[rows]
+    if task.groups is None:
+        return values, None, torch.ones_like(values, dtype=torch.bool)
     kept = task.groups[rows] >= 0
     groups = torch.searchsorted(task.groups[rows][kept].unique(), task.groups[rows])
     if task.family.linear:
-        target = (target - target[kept].mean()) / target[kept].std().clamp(min=1e-30)
+        values = (values - values[kept].mean()) / values[kept].std().clamp(min=1e-30)
     elif task.family.positive:
-        target = target / target[kept].mean().clamp(min=1e-30)
-    return target.to(dtype), groups, kept
+        values = values / values[kept].mean().clamp(min=1e-30)
+    return values.to(dtype), groups, kept
 
 
 class _Examples:
     def __init__(
-        self, x: Tensor, target: Tensor, groups: Tensor | None, weight: Tensor, family: Family | None, outputs: int
+        self, x: Tensor, values: Tensor, groups: Tensor | None, weight: Tensor, family: Family, outputs: int
     ) -> None:
-        self.x, self.target, self.groups, self.weight = x, target, groups, weight
-        self.criterion = MultinomialLoss(outputs + 1) if family is None else family.loss()
+        self.x, self.values, self.groups, self.weight = x, values, groups, weight
+        self.criterion = MultinomialLoss(outputs + 1) if groups is None else family.loss()
 
     def loss(self, predictor: Predictor, rows: Tensor) -> Tensor:
         predictions = predictor(self.x[rows])[0]
         if self.groups is not None:
             predictions = predictions.gather(1, self.groups[rows].unsqueeze(1))
-        loss: Tensor = self.criterion(predictions, self.target[rows], self.weight[rows])
+        loss: Tensor = self.criterion(predictions, self.values[rows], self.weight[rows])
         return loss
 
 

@@ -30,22 +30,22 @@ _OPTIONS_LOCK = threading.Lock()
 
 
 def save(fit: Any, path: str | os.PathLike[str]) -> None:
-    """Write beside the target and then rename, so that a reader never sees half a file."""
+    """Write beside the file and then rename, so that a reader never sees half a file."""
     encoder = Encoder()
     content = {"format": "torchcal", "version": VERSION, "fit": encoder.encode(fit), "records": encoder.records}
-    target = Path(path).resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"Can't save to {path}: the folder {target.parent} doesn't exist.")
-    temporary = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
+    final = Path(path).resolve()
+    if not final.parent.is_dir():
+        raise FileNotFoundError(f"Can't save to {path}: the folder {final.parent} doesn't exist.")
+    temporary = final.with_name(f".{final.name}.{secrets.token_hex(4)}.tmp")
     try:
         with temporary.open("xb") as stream:
-            if target.exists():
-                temporary.chmod(target.stat().st_mode)
+            if final.exists():
+                temporary.chmod(final.stat().st_mode)
             with _OPTIONS_LOCK, config.patch({"save.compute_crc32": True}):  # type: ignore[attr-defined]
                 torch.save(content, stream)
             stream.flush()
             os.fsync(stream.fileno())
-        temporary.replace(target)
+        temporary.replace(final)
     finally:
         temporary.unlink(missing_ok=True)
 

@@ -17,6 +17,7 @@ from torchcal.design.sparse import SparseDesign
 from torchcal.diagnostics.balance import BalanceTable
 from torchcal.estimates.estimates import Estimates
 from torchcal.estimates.sampling import Sampling
+from torchcal.inference.bounds import Bound
 from torchcal.inference.influence import Augmented
 from torchcal.inference.stage import Identity, Model
 from torchcal.inference.tilt import Tilt
@@ -24,36 +25,34 @@ from torchcal.inference.weighting import Weighting
 from torchcal.learners.search.settings import Search
 from torchcal.nn.terms import Terms
 from torchcal.optim import CrossValidation, Path
-from torchcal.storage.records import Field, Record, note, optional
+from torchcal.storage.records import Record, note, optional
 from torchcal.study.arms import Uptake
+from torchcal.study.modifiers import Modifiers
 from torchcal.study.part import Part, Recipe
-from torchcal.study.population import Scope
+from torchcal.study.population import Population
 from torchcal.study.settings import Settings
 from torchcal.study.study import Study
 
-_FIT: tuple[str | Field, ...] = (
-    "study",
-    "weighting",
-    "regressions",
-    "balance",
-    "known",
-    optional("doubts", []),
-    note("misfit", None),
-)
+_FIT = "study", "weighting", "regressions", "balance", "known", optional("found", []), note("misfit", None)
+_BOUNDS = "study", "weighting", "point", "relaxed", "bounds", "sharp"
 
 # The only classes that a file can make.
 RECORDS: dict[str, Record] = {
     "effects fit": Record(None, *_FIT, "augmented", optional("profile", None)),
     "mean fit": Record(None, *_FIT, "augmented", optional("profile", None)),
     "late fit": Record(None, *_FIT, "uptake", "knots", "responses", "rates"),
-    "propensity fit": Record(None, *_FIT),
+    "propensity fit": Record(None, *_FIT, optional("profile", None)),
     "subgroup fit": Record(None, "name", "groups", "fits"),
+    "effects sensitivity": Record(None, *_BOUNDS),
+    "mean sensitivity": Record(None, *_BOUNDS),
+    "bound": Record(Bound, "scores", "relaxation", "models"),
+    "projection": Record(None, "treatment", "outcome", "effects", "modifiers", "centred", "found"),
+    "modifiers": Record(Modifiers, "names", "encoding", "kept", "frame", "weight", "values"),
     "study": Record(
         Study,
-        *("settings", "index", "used", "name", "labels", "arm", "counts", "targets", "among", "sampling"),
-        *("outcome", "outcome_info", "whole", "parts", "recipe", "remarks", "cautions"),
-        optional("scope", None),
-        note("treated_doubt", None),
+        *("settings", "index", "used", "name", "arms", "labels", "stratum", "assigned", "counts", "weighted"),
+        *("population", "sampling", "outcome", "outcome_info", "whole", "parts", "recipe", "remarks", "concerns"),
+        *("own_index", "ordered"),
     ),
     "settings": Record(
         Settings,
@@ -68,49 +67,37 @@ RECORDS: dict[str, Record] = {
     ),
     "sampling": Record(Sampling, "weight", "unit", "clusters", "n", "n_clusters", "sums"),
     "outcome": Record(Outcome, "name", "family", "event"),
-    "scope": Record(Scope, "population", "assigned", "index", "gaps"),
+    "population": Record(Population, "kind", "strata", "arm", "lumped"),
     "uptake": Record(Uptake, "name", "labels", "taken", "seen"),
-    "part": Record(
-        Part,
-        *("rows", "bounds", "regressors", "extras", "fold"),
-        optional("stage_factors", {}),
-        optional("leverage", {}),
-    ),
-    "recipe": Record(
-        Recipe,
-        *("encoding", "input_encoding", "maps", "beside", "separate"),
-        note("searchable", None),
-        optional("terms", None),
-    ),
+    "part": Record(Part, "rows", "bounds", "regressors", "extras", "fold", "maps", "free", optional("leverage", {})),
+    "recipe": Record(Recipe, "encoding", "input_encoding", "features", "beside", "separate", note("searchable", None)),
     "encoding": Record(Encoding, "columns", "formula"),
     "column": Record(Column, "key", "levels", "fill", "n_missing", "ordered"),
     "formula": Record(Formula, "text", "basis", unsaved={"trusted": False}),
-    "regressors": Record(Regressors, "design", "scaling", "factors", optional("fallback", None)),
+    "regressors": Record(Regressors, "design", "scaling", "loadings"),
     "scaling": Record(Scaling, "names", "center", "scale", "origins"),
     # A design of any other class is written out whole, as a dense one.
     "dense design": Record(StoredDesign, "matrix"),
     "joined design": Record(JoinedDesign, "left", "right", optional("order", None)),
     "sparse design": Record(SparseDesign, "starts", "rows", "values", "shift", "n_rows", "density"),
     "weighting": Record(
-        Weighting, "ratio", "models", "given", "n_certain", optional("pooled", False), optional("tilt", None)
+        Weighting,
+        *("ratio", "models", "given", "n_certain"),
+        *(optional("tilt", None), optional("chances", None), optional("emphasis", None)),
     ),
-    "tilt": Record(Tilt, "factor", "sampling", "chances", "models", "inverses"),
+    "tilt": Record(Tilt, "weight", "sampling", "chances", "models", "inverses"),
     "model": Record(
         Model, "identity", "family", "outputs", "coef", "scaling", "penalty", "kkt_residual", "path", "shrunk"
     ),
     "identity": Record(Identity, "name", "stage", "arm", "fold"),
     "path": Record(Path, "lambdas", "coef", "kkt_residuals", "stopped", "fold_losses", "selected", on_host=True),
     "augmented": Record(Augmented, "prediction", "correction", "adjusted", "fitted"),
-    "estimates": Record(Estimates, "terms", "estimate", "influence", "covariance", "sampling", "outcome", "log_scale"),
+    "estimates": Record(
+        Estimates, "terms", "estimate", "influence", "covariance", "sampling", "outcome", "log_scale", "effects"
+    ),
     "balance": Record(BalanceTable, "arms", "terms", "differences", "weights"),
     "misfit": Record(Misfit, "estimate", "terms", "imbalance", "shift"),
 }
 
 # Modules that are made with no arguments, and that `load_state_dict` then restores whole.
 WHOLE_MODULES: dict[str, type[torch.nn.Module]] = {"Terms": Terms}
-
-
-def supply(classes: dict[str, type]) -> None:
-    """Name the result classes. They belong to `analyses`, which this package can't import."""
-    for kind, made_by in classes.items():
-        RECORDS[kind].made_by = made_by

@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 
 from torchcal.data.frames.names import Origin
-from torchcal.errors import DataError, TorchcalWarning
+from torchcal.errors import Concern, DataError, TorchcalWarning
 from torchcal.nn.families import FAMILIES, Family
 from torchcal.runtime.sums import Detached, RowSums
 from torchcal.storage.records import UnknownContent
@@ -34,8 +34,8 @@ def take_apart(value: Any) -> tuple[str, list[Any]]:
         return "tuple", list(value)
     if isinstance(value, dict):
         return "dict", list(value.items())
-    if isinstance(value, TorchcalWarning):
-        return "warning", [type(value).__name__, str(value)]
+    if isinstance(value, Concern):
+        return "warning", [value.kind.__name__, value.finding, value.remedy, value.sample_weights]
     if isinstance(value, Family):
         return "family", [value.name]
     if isinstance(value, RowSums):
@@ -90,12 +90,12 @@ def _time_index(ticks: np.ndarray, unit: str, zone: str | None, frequency: str |
     return pd.DatetimeIndex(index if zone is None else index.tz_localize("UTC").tz_convert(zone), freq=frequency)
 
 
-def _warning(category: str, message: str) -> TorchcalWarning:
+def _warning(category: str, *parts: Any) -> Concern:
     """A category that came after this release is read as the base class, so that its message is not lost."""
     known: list[type[TorchcalWarning]] = [TorchcalWarning]
     for kind in known:
         known += kind.__subclasses__()
-    return next((kind for kind in known if kind.__name__ == category), TorchcalWarning)(message)
+    return Concern(next((kind for kind in known if kind.__name__ == category), TorchcalWarning), *parts)
 
 
 def _family(name: str) -> Family:

@@ -1,35 +1,10 @@
 """Migrates version 1 files, which held nested records under the names of the classes and fields of the time."""
 
+import re
 from typing import Any
 
 from torchcal.storage.records import Entries
 
-_KINDS = {
-    "EffectsFit": "effects fit",
-    "MeanFit": "mean fit",
-    "LateFit": "late fit",
-    "PropensityFit": "propensity fit",
-    "SubgroupFit": "subgroup fit",
-    "Study": "study",
-    "Settings": "settings",
-    "CrossValidation": "cross-validation",
-    "Sampling": "sampling",
-    "Outcome": "outcome",
-    "Uptake": "uptake",
-    "Part": "part",
-    "Recipe": "recipe",
-    "Encoding": "encoding",
-    "Column": "column",
-    "Formula": "formula",
-    "Regressors": "regressors",
-    "Scaling": "scaling",
-    "Weighting": "weighting",
-    "Model": "model",
-    "Path": "path",
-    "Augmented": "augmented",
-    "Estimates": "estimates",
-    "Balance": "balance",
-}
 # What the fields meant that the earliest files lack.
 _DEFAULTS: dict[str, dict[str, Any]] = {
     "column": {"ordered": False},
@@ -64,7 +39,8 @@ class _Migration:
             return self._references[tree["number"]]
         if tree["type"] == "record":
             fields = {name.removeprefix("_"): self.convert(item) for name, item in tree["fields"].items()}
-            self._references[tree["number"]] = self._add(_KINDS[tree["class"]], fields)
+            kind = " ".join(re.findall("[A-Z][a-z]+", tree["class"])).lower().replace("cross ", "cross-")
+            self._references[tree["number"]] = self._add(kind, fields)
             return self._references[tree["number"]]
         parts = self.convert(tree["parts"])
         if tree["type"] == "design":

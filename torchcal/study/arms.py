@@ -1,4 +1,4 @@
-"""Sorts a study's rows into arms."""
+"""Sorts a study's rows into arms, and those with no outcome into strata of their own."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -8,12 +8,11 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from torchcal.checks.words import treated_doubt
 from torchcal.data.frames import roles
 from torchcal.data.frames.columns import is_ordered, missing_rows, require_complete
 from torchcal.errors import DataError
 from torchcal.runtime.sums import RowSums
-from torchcal.study.population import Aim, population_arms
+from torchcal.study.population import Aim, Population
 
 # Fewer rows than this can't tune a model of who they are, and can lie beyond all the others by chance.
 FEW_ROWS = 5
@@ -37,49 +36,45 @@ class Uptake:
 
 @dataclass(frozen=True, eq=False)
 class Arms:
-    """Each row's arm, and the part that each arm plays. The fields are those of `Study` and `Scope`, on the host."""
+    """Each row's stratum, and the part that each stratum plays. The fields are those of `Study`, on the host."""
 
     name: str
+    arms: list[Any]
     labels: list[Any]
-    arm: np.ndarray
-    targets: list[int]
-    among: int | None
-    assigned: np.ndarray | None = None
-    treated_doubt: str | None = None
-
-    def others(self, arm: int) -> list[int]:
-        """As in `Study`."""
-        return [k for k in population_arms(len(self.labels), self.among, self.assigned is not None) if k != arm]
+    stratum: np.ndarray
+    assigned: np.ndarray
+    weighted: list[int]
+    population: Population
+    ordered: bool = False
 
     def counts(self, sums: RowSums) -> list[int]:
-        """The rows in each arm, over all ranks. An arm whose mean is estimated needs two for a variance."""
-        counts = _total(self.arm, len(self.labels), sums)
+        """The rows in each stratum, over all ranks. An arm whose mean is estimated needs two for a variance."""
+        counts = _total(self.stratum, len(self.labels), sums)
         for t, (label, count) in enumerate(zip(self.labels, counts, strict=True)):
-            if count < 2 and (t in self.targets or t == self.among):
+            if count < 2 and t in (*self.weighted, self.population.arm):
                 raise DataError(
                     f"Arm {label!r} of {self.name!r} has only {count} row. Merge it with another arm or drop it; "
                     f"if {self.name!r} is continuous, group it into a few arms."
                 )
         return counts
 
-    def with_target(self, rows: int) -> "Arms":
-        """These arms, each weighted to stand for a hidden one of this many more rows."""
-        hidden = len(self.labels)
-        arm = np.r_[self.arm, np.full(rows, hidden)]
-        return replace(self, labels=_with_hidden(self.labels, "target"), arm=arm, among=hidden)
+    def with_stratum(self, label: str, rows: np.ndarray) -> "Arms":
+        """The same, with the rows that are marked in one more stratum."""
+        while label in map(str, self.labels):
+            label = f"({label})"
+        return replace(self, labels=[*self.labels, label], stratum=np.where(rows, len(self.labels), self.stratum))
+
+    def with_target(self, count: int) -> "Arms":
+        """These arms, each weighted to stand for this many more rows, which were assigned to none."""
+        stratum, assigned = (np.r_[codes, np.full(count, -1)] for codes in (self.stratum, self.assigned))
+        arms = replace(self, stratum=stratum, assigned=assigned, population=Population("target", [len(self.labels)]))
+        return arms.with_stratum("target", assigned < 0)
 
 
-def read_arms(columns: Mapping[str, pd.Series], among: Any, aim: Aim, sums: RowSums) -> Arms:
+def read_arms(columns: Mapping[str, pd.Series], aim: Aim, known: bool, sums: RowSums) -> Arms:
     """The instrument's levels, or else the treatment's, or else whether the outcome is seen."""
     if "treatment" not in columns:
-        seen = ~missing_rows(columns["outcome"])
-        name = str(columns["outcome"].name)
-        if not any(sums.gather(bool(seen.any()))) or all(sums.gather(bool(seen.all()))):
-            raise DataError(
-                f"The outcome {name!r} is missing in {'no' if seen.any() else 'every'} row. "
-                "fit_mean needs some values, and NaN for the others."
-            )
-        return Arms(name, ["missing", "observed"], seen.astype(np.int64), [1], None)
+        return _seen_or_not(columns["outcome"], aim, known, sums)
     role = "instrument" if "instrument" in columns else "treatment"
     if role == "treatment" and "outcome" in columns and aim.missing_outcomes == "raise":
         require_complete(
@@ -88,35 +83,50 @@ def read_arms(columns: Mapping[str, pd.Series], among: Any, aim: Aim, sums: RowS
             "those rows. For a mean with no treatment, use fit_mean.",
         )
     arm, labels = roles.read_arms(columns[role], role, sums, binary=role == "instrument")
-    reference = None if among is None else roles.find_arm(among, labels, "among")
-    targets = [t for t in range(len(labels)) if t != reference]
-    doubt = treated_doubt(labels, ordered=is_ordered(columns[role].dtype))
-    return Arms(str(columns[role].name), labels, arm, targets, reference, treated_doubt=doubt)
+    among = None if aim.among is None else roles.find_arm(aim.among, labels, "among")
+    population = Population(aim.kind, list(range(len(labels))) if among is None else [among], among)
+    weighted, column = [t for t in range(len(labels)) if t != among], columns[role]
+    return Arms(str(column.name), labels, labels, arm, arm, weighted, population, is_ordered(column.dtype))
 
 
-def set_lost_aside(arms: Arms, outcome: pd.Series, aim: Aim, sums: RowSums) -> tuple[Arms, np.ndarray, str]:
-    """Move the rows that have no outcome to a hidden arm, or leave them out if they are not in the population.
+def _seen_or_not(outcome: pd.Series, aim: Aim, known: bool, sums: RowSums) -> Arms:
+    """With a target there is one arm, which has lost the rows that lack it, unless their chances are `known`."""
+    seen, name = ~missing_rows(outcome), str(outcome.name)
+    labels = ["observed"] if aim.kind == "target" and not known else ["missing", "observed"]
+    if not any(sums.gather(bool(seen.any()))) or (len(labels) == 2 and all(sums.gather(bool(seen.all())))):
+        raise DataError(
+            f"The outcome {name!r} is missing in {'no' if seen.any() else 'every'} row. "
+            "fit_mean needs some values, and NaN for the others."
+        )
+    arm = seen.astype(np.int64) * (len(labels) - 1)
+    return Arms(name, labels, labels, arm, arm, [len(labels) - 1], Population(aim.kind, list(range(len(labels)))))
 
-    Returns the arms of the rows that are kept, which rows those are, and a sentence on the losses.
+
+def set_lost_aside(arms: Arms, outcome: pd.Series, known: bool, sums: RowSums) -> tuple[Arms, np.ndarray, str]:
+    """Move the population's rows that have no outcome to a stratum of their own.
+
+    Lost rows from outside the population are left out. With `known` probabilities they make one more stratum, since
+    each arm's losses are then modelled apart. Returns the arms, which rows they keep, and a sentence on the losses.
     """
-    lost, count = missing_rows(outcome), len(arms.labels)
-    sizes, losses = (_total(arm, count, sums) for arm in (arms.arm, arms.arm[lost]))
-    for label, size, loss in zip(arms.labels, sizes, losses, strict=True):
+    lost, population = missing_rows(outcome), arms.population
+    sizes, losses = (_total(arm, len(arms.arms), sums) for arm in (arms.stratum, arms.stratum[lost]))
+    shares = []
+    for label, size, loss in zip(arms.arms, sizes, losses, strict=True):
+        shares.append(f"{loss:,} of {size:,} ({loss / size:.1%}) in arm {label}")
         if loss and size - loss < 2:
             raise DataError(
                 f"Arm {label!r} of {arms.name!r} has an outcome in only {size - loss} of its {size:,} rows. "
                 "Merge it with another arm, or drop it."
             )
-    shares = [
-        f"{n:,} of {size:,} ({n / size:.1%}) in arm {t}" for t, size, n in zip(arms.labels, sizes, losses, strict=True)
-    ]
+    inside = lost & (population.kind != "target") & np.isin(arms.stratum, population.strata)
+    if any(sums.gather(bool(inside.any()))):
+        population = replace(population, strata=[*population.strata, len(arms.labels)], lumped=True)
+        arms = replace(arms.with_stratum("lost", inside), population=population, weighted=list(range(len(arms.arms))))
+    if known and any(sums.gather(bool((lost & ~inside).any()))):
+        arms = arms.with_stratum("lost elsewhere", lost & ~inside)
+    kept = ~lost | inside | known
     remark = f"Outcomes lost, and taken as missing at random: {'; '.join(shares)}."
-    counted = lost & (aim.population != "target") & (True if arms.among is None else arms.arm == arms.among)
-    kept = ~lost | counted
-    if not any(sums.gather(bool(counted.any()))):
-        return replace(arms, arm=arms.arm[kept]), kept, remark
-    labels, arm = _with_hidden(arms.labels, "lost"), np.where(lost, count, arms.arm)
-    return Arms(arms.name, labels, arm[kept], list(range(count)), arms.among, arms.arm[kept]), kept, remark
+    return replace(arms, stratum=arms.stratum[kept], assigned=arms.assigned[kept]), kept, remark
 
 
 def read_uptake(columns: Mapping[str, pd.Series], sums: RowSums) -> tuple[list[Any], np.ndarray, list[int]]:
@@ -139,9 +149,3 @@ def read_uptake(columns: Mapping[str, pd.Series], sums: RowSums) -> tuple[list[A
 
 def _total(arm: np.ndarray, arms: int, sums: RowSums) -> list[int]:
     return [int(count) for count in np.sum(sums.gather(np.bincount(arm, minlength=arms)), axis=0)]
-
-
-def _with_hidden(labels: list[Any], label: str) -> list[Any]:
-    while label in map(str, labels):
-        label = f"({label})"
-    return [*labels, label]

@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from torchcal.data.regressors.folds import count_cluster_level, make_folds, unseen_share
+from torchcal.errors import DataError
 from torchcal.optim import CrossValidation
 from torchcal.study.part import Part
 from torchcal.study.study import Study
@@ -16,6 +17,7 @@ _MOST_UNSEEN = 0.05
 _CLUSTERS_PER_TERM = 10
 # Arms were assigned by cluster if less than this share of the smallest arm shares a cluster with another arm.
 _LEAST_MIXED = 0.1
+_FEWEST_TO_LEARN = 10
 
 
 def stage_folds(study: Study, stage: str, part: Part) -> Tensor | None:
@@ -32,7 +34,23 @@ def stage_folds(study: Study, stage: str, part: Part) -> Tensor | None:
     folds = _folds(study, stage, part, cv.folds, clusters)
     if clusters is None or isinstance(cv.folds, Tensor) or not _hide_levels(study, stage, part, folds):
         return folds
-    return _folds(study, stage, part, cv.folds, None) if _arms_share_clusters(study.arm, clusters) else folds
+    return _folds(study, stage, part, cv.folds, None) if _arms_share_clusters(study.stratum, clusters) else folds
+
+
+def learning_folds(study: Study, count: int) -> Tensor:
+    """The folds of a learned map, each with enough rows of every stratum."""
+    labels, stratum, sampling = study.labels, study.stratum, study.sampling
+    needed, seed = dict(enumerate(labels)), study.settings.seed
+    folds = make_folds(count, stratum, sampling.clusters, needed, study.name, seed, sampling.sums)
+    count = int(folds.max()) + 1
+    sizes = (stratum * count + folds).bincount(minlength=len(labels) * count).view(-1, count).amin(1)
+    if sizes.min() < _FEWEST_TO_LEARN:
+        raise DataError(
+            f"Arm {labels[int(sizes.argmin())]!r} of {study.name!r} is too small for a learned map: one of the {count} "
+            f"folds has {int(sizes.min())} of its rows, and needs {_FEWEST_TO_LEARN}. Use fewer folds, or no "
+            "learned map."
+        )
+    return folds
 
 
 def given_folds_hide_levels(study: Study) -> bool:
@@ -43,7 +61,7 @@ def given_folds_hide_levels(study: Study) -> bool:
         if isinstance(cv := study.settings.penalties[stage], CrossValidation) and isinstance(cv.folds, Tensor)
     ]
     clusters = study.sampling.clusters
-    if study.sums.group is not None or (clusters is not None and not _arms_share_clusters(study.arm, clusters)):
+    if study.sums.group is not None or (clusters is not None and not _arms_share_clusters(study.stratum, clusters)):
         return False
     found = {stage: stage_folds(study, stage, study.whole) for stage in given}
     return any(folds is not None and _hide_levels(study, stage, study.whole, folds) for stage, folds in found.items())
@@ -52,10 +70,9 @@ def given_folds_hide_levels(study: Study) -> bool:
 def _folds(study: Study, stage: str, part: Part, spec: int | Tensor, clusters: Tensor | None) -> Tensor:
     rows, back = part.rows.sort()
     own = spec[rows] if isinstance(spec, Tensor) else int(spec)
-    arms = study.arms if study.pooled else study.labels  # The lost rows may be few.
-    needed = dict(enumerate(arms)) if stage == "propensity" else {t: study.labels[t] for t in study.targets}
+    needed = {t: study.labels[t] for t in (study.compared if stage == "propensity" else study.weighted)}
     units = None if clusters is None else clusters[rows]
-    folds = make_folds(own, study.arm[rows], units, needed, study.name, study.settings.seed, study.sums)
+    folds = make_folds(own, study.stratum[rows], units, needed, study.name, study.settings.seed, study.sums)
     return torch.empty_like(folds).index_copy_(0, back, folds)
 
 

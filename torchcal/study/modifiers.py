@@ -73,7 +73,7 @@ def read_modifiers(study: Study, given: Any, data: Any) -> Modifiers:
     frame = frame.iloc[study.used]
     for _, column in frame.items():
         require_complete(column, "Fill them in, or give them a level of their own.")
-    weight = to_numpy(study.target_weight).astype(np.float64)
+    weight = to_numpy(study.population_weight).astype(np.float64)
     weight = weight / weight.sum()
     encoding = learn_encoding(frame, block.formula, flag_missing=False, weight=weight, sums=study.sums)
     matrix, names = encoding.apply(frame)
@@ -94,7 +94,7 @@ def _dense(array: Any) -> np.ndarray:
 
 def _require_same_rows(study: Study, index: pd.Index) -> None:
     if len(index) != len(study.index):
-        own = None if study.scope is None else study.scope.index
+        own = study.own_index
         remedy = "Give one for each row of the fit's data, in that order."
         if own is not None:
             remedy = f"Give the study's {len(own):,} rows and then the target's, or name covariates and leave out data."

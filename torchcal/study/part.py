@@ -1,14 +1,16 @@
 """The regressors of a study, and how they were made."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchcal.data.regressors.encoding import Encoding
+from torchcal.data.regressors.maps import apply_map
+from torchcal.data.regressors.sources import Source, array_source, side_by_side
 from torchcal.data.regressors.standardized import Regressors
-from torchcal.nn import Terms
+from torchcal.runtime.sums import accurate_dtype
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,12 +18,13 @@ class Part:
     """Rows that share their regressors and models: all of them, or one fold of a learned map.
 
     Attributes:
-        rows: The rows' positions in the study, sorted by arm, so that an arm is a range of the design.
-        bounds: Where each arm starts, and the last one ends.
+        rows: The rows' positions in the study, sorted by stratum, so that each is a range of the design.
+        bounds: Where each stratum starts, and the last one ends.
         extras: More regressors, for some stages only.
-        stage_factors: Penalty factors of `regressors`, for the stages that have their own.
+        free: By stage, the positions of the learners' regressors that carry no penalty, if a model can bear that.
         leverage: For some stages, each row's leverage on regressors that were made from the stage's response.
         fold: Its number among a learned map's folds, or None for all the rows.
+        maps: What makes each learner's regressors for new rows, in the order in which they were joined.
     """
 
     rows: Tensor
@@ -29,8 +32,9 @@ class Part:
     regressors: Regressors
     extras: dict[str, Regressors] = field(default_factory=dict)
     fold: int | None = None
-    stage_factors: dict[str, np.ndarray] = field(default_factory=dict)
+    free: dict[str, list[int]] = field(default_factory=dict)
     leverage: dict[str, Tensor] = field(default_factory=dict)
+    maps: list[torch.nn.Module] = field(default_factory=list)
 
     @property
     def suffix(self) -> str:
@@ -38,31 +42,35 @@ class Part:
         return "" if self.fold is None else f" (fold {self.fold + 1})"
 
     def regressors_for(self, stage: str) -> Regressors:
-        """A stage's regressors, with their penalty factors."""
-        factors = self.stage_factors.get(stage, self.regressors.factors)
-        return replace(self.regressors, factors=factors).join(self.extras.get(stage))
+        """A stage's regressors."""
+        return self.regressors.join(self.extras.get(stage))
 
-    def span(self, arm: int) -> slice:
-        """An arm's rows."""
-        return slice(self.bounds[arm], self.bounds[arm + 1])
+    def span(self, stratum: int) -> slice:
+        """A stratum's rows."""
+        return slice(self.bounds[stratum], self.bounds[stratum + 1])
 
 
 @dataclass(frozen=True, eq=False)
 class Recipe:
-    """How regressors were made from the caller's covariates, for use on new rows.
+    """How the regressors that precede any learner's were made from the covariates, for use on new rows.
 
     Attributes:
-        maps: No feature map, one, or one for each part.
-        beside: Whether the covariates stay regressors beside a map's output.
+        features: The feature map, if there is one and it is not learned.
+        beside: Whether the covariates are regressors, as they are unless a map replaces them.
         separate: Whether the maps read `feature_inputs`, and not the covariates.
         searchable: How many of the regressors, from the first, a search looks at. None for all.
-        terms: What a search added to the regressors.
     """
 
     encoding: Encoding | None
     input_encoding: Encoding | None
-    maps: list[torch.nn.Module]
+    features: torch.nn.Module | None
     beside: bool
     separate: bool
     searchable: int | None = None
-    terms: Terms | None = None
+
+    def common(self, covariates: Source, inputs: Source, n_rows: int, device: torch.device) -> Source:
+        """The regressors, from the encoded covariates and a map's inputs."""
+        source = covariates if self.beside else array_source(np.zeros((n_rows, 0)), device)
+        if self.features is None:
+            return source
+        return side_by_side(source, apply_map(self.features, inputs, n_rows, device), accurate_dtype(device))

@@ -10,23 +10,19 @@ import torch
 from torch import Tensor
 
 from torchcal.data.regressors.covariates import Covariates
-from torchcal.data.regressors.folds import make_folds
-from torchcal.data.regressors.maps import apply_map, looks_up, prepare_map
-from torchcal.data.regressors.sources import Source, array_source, side_by_side
+from torchcal.data.regressors.maps import is_tabular, prepare_map
+from torchcal.data.regressors.sources import Source
 from torchcal.data.regressors.standardized import Regressors, standardize
-from torchcal.errors import DataError, SeparationError
+from torchcal.errors import SeparationError, some
 from torchcal.estimates.sampling import Sampling
-from torchcal.learners.network import LearnedMap, Task, train_map
 from torchcal.nn import Learned
 from torchcal.nn.features import column_positions, named_steps
 from torchcal.runtime.draws import PrivateDraws
-from torchcal.runtime.progress import progress_bar
+from torchcal.study.arms import FEW_ROWS, Arms
 from torchcal.study.part import Part, Recipe
 from torchcal.study.settings import Settings
 
-# A penalty tuned for prediction keeps the networks' own shrinkage, which is what biases the estimate. So the outcome
-# models leave the leading learned terms unpenalized, one for this many rows.
-_ROWS_PER_FREE_TERM = 12
+_MOST_NAMED = 8
 
 
 class PartBuilder:
@@ -38,102 +34,69 @@ class PartBuilder:
         settings: Settings,
         blocks: Mapping[str, Covariates],
         used: np.ndarray,
-        arm: Tensor,
-        labels: list[Any],
-        name: str,
+        arms: Arms,
         sampling: Sampling,
     ) -> None:
         self.options, self.settings, self.blocks, self.used = options, settings, blocks, used
-        self.arm, self.labels, self.name, self.sampling = arm, labels, name, sampling
-        self.device, self.accurate = arm.device, sampling.weight.dtype
+        self.arms, self.sampling = arms, sampling
+        self.device, self.accurate = sampling.weight.device, sampling.weight.dtype
+        self.stratum = torch.from_numpy(arms.stratum).to(self.device)
         self.dtype = torch.float32 if self.accurate == torch.float32 else options.get("dtype") or torch.float64
-        if sampling.sums.group is not None and any(block.formula for block in blocks.values()):
-            raise DataError("process_group doesn't cover formulas. Compute the columns first, alike on every rank.")
         weight = sampling.weight.cpu().numpy()
-        encoded = {key: block.encode(used, weight, self.device, sampling.sums) for key, block in blocks.items()}
-        self.sources = {key: source for key, (source, _) in encoded.items()}
-        self.encodings = {key: encoding for key, (_, encoding) in encoded.items()}
-
+        self.sources = {key: block.encode(used, weight, self.device, sampling.sums) for key, block in blocks.items()}
+        self.encodings = {key: block.encoding for key, block in blocks.items()}
         features, separate = options.get("features"), "feature_inputs" in blocks
         self.map_inputs = self.sources["feature_inputs" if separate else "covariates"]
-        beside = separate or (isinstance(features, Learned) and _is_tabular(self.map_inputs, features.module))
-        maps = []
-        self.common = self.sources["covariates"]
-        if features is not None and not beside:
-            self.common = array_source(np.zeros((len(used), 0)), self.device)
-        if isinstance(features, torch.nn.Module):
-            with PrivateDraws(settings.seed):
-                maps = [prepare_map(features, self.map_inputs, len(used), self.device)]
-                output = apply_map(maps[0], self.map_inputs, len(used), self.device)
-            self.common = side_by_side(self.common, output, self.accurate)
+        tabular = isinstance(features, Learned) and is_tabular(self.map_inputs, features.module)
+        beside, fixed = features is None or separate or tabular, None
+        with PrivateDraws(settings.seed):
+            if isinstance(features, torch.nn.Module):
+                fixed = prepare_map(features, self.map_inputs, len(used), self.device)
+            recipe = Recipe(self.encodings["covariates"], self.encodings.get("feature_inputs"), fixed, beside, separate)
+            self.common = recipe.common(self.sources["covariates"], self.map_inputs, len(used), self.device)
         # A named map's output starts with its inputs, and a search has no use for its other terms.
-        searchable = len((self.map_inputs if maps and named_steps(maps[0]) and not beside else self.common).names)
-        self.recipe = Recipe(
-            self.encodings["covariates"], self.encodings.get("feature_inputs"), maps, beside, separate, searchable
-        )
+        searched = self.map_inputs if named_steps(fixed) and not beside else self.common
+        self.recipe = replace(recipe, searchable=len(searched.names))
 
-    def whole(self, pairs: list[tuple[int, int]]) -> Part:
-        """The part of all the rows. No covariate may separate any of these pairs of arms."""
-        part, ranges = self._part(torch.arange(len(self.arm), device=self.device), self.common)
-        names = part.regressors.scaling.names
+    def whole(self, counts: list[int]) -> Part:
+        """The part of all the rows. No covariate may separate an arm from a stratum that it stands for."""
+        part, ranges = self._part(torch.arange(len(self.stratum), device=self.device), self.common)
+        names, arms, labels = part.regressors.scaling.names, self.arms, self.arms.labels
+        pairs = [(t, k) for t in arms.weighted for k in arms.population.others(t) if counts[k] >= FEW_ROWS]
         for t, k in pairs:
             apart = np.flatnonzero((ranges[1, t] < ranges[0, k]) | (ranges[1, k] < ranges[0, t]))
             if len(apart):
                 raise SeparationError(
-                    f"The covariate {names[apart[0]]!r} gives away {self.name!r}: its values in arm {self.labels[t]!r} "
-                    f"and in arm {self.labels[k]!r} don't overlap, so no weights can balance it. If it is a recoding "
+                    f"The covariate {names[apart[0]]!r} gives away {arms.name!r}: its values in arm {labels[t]!r} "
+                    f"and in arm {labels[k]!r} don't overlap, so no weights can balance it. If it is a recoding "
                     "or a result of the treatment, leave it out. If it is a confounder, these arms can't be compared."
                 )
-        if (encoding := self.encodings["covariates"]) is not None:
-            arm, sums = self.arm.cpu().numpy(), self.sampling.sums
-            self.blocks["covariates"].require_shared_levels(encoding, self.used, arm, len(self.labels), self.name, sums)
+        covariates = self.blocks["covariates"]
+        covariates.require_shared_levels(self.used, arms.stratum, len(labels), arms.name, self.sampling.sums)
         return part
 
     def remarks(self, whole: Part) -> list[str]:
         """What the summary should say about the covariates."""
-        gaps = {c.key: c.n_missing for e in self.encodings.values() if e for c in e.columns if c.n_missing}
+        columns = {c.key: c for encoding in self.encodings.values() if encoding for c in encoding.columns}
+        gaps = [f"{c.key} ({c.n_missing:,})" for c in columns.values() if c.n_missing]
         scaling = whole.regressors.scaling
         constant = [name for name, scale in zip(scaling.names, scaling.scale, strict=True) if not scale]
         remarks = []
         if gaps:
-            remarks.append("Filled in and flagged missing values: " + _some([f"{k} ({n:,})" for k, n in gaps.items()]))
+            remarks.append(f"Filled in and flagged missing values: {some(gaps, _MOST_NAMED)}.")
         if constant:
-            remarks.append(f"Constant, and so unused: {_some(constant)}")
+            remarks.append(f"Constant, and so unused: {some(constant, _MOST_NAMED)}.")
         return remarks
 
-    def cross_fit(self, tasks: list[Task]) -> list[Part]:
-        """Train a map without each fold, and make that fold a part with the map's output as more regressors."""
-        learned, sampling, seed = self.options["features"], self.sampling, self.settings.seed
-        arms = dict(enumerate(self.labels))
-        folds = make_folds(learned.folds, self.arm, sampling.clusters, arms, self.name, seed, sampling.sums)
-        count = int(folds.max()) + 1
-        sizes = (self.arm * count + folds).bincount(minlength=len(self.labels) * count).view(-1, count).amin(1)
-        if sizes.min() < 10:
-            raise DataError(
-                f"Arm {self.labels[int(sizes.argmin())]!r} of {self.name!r} is too small for a learned map: one of the "
-                f"{count} folds has {int(sizes.min())} of its rows, and needs 10. Use fewer folds, or no learned map."
-            )
-        inputs = self.map_inputs.fetch(np.arange(len(self.arm)))
-        tabular = _is_tabular(self.map_inputs, learned.module)
-        parts, maps = [], []
-        for fold in progress_bar(range(count), "Training feature maps", self.settings.progress):
-            rows = (folds == fold).nonzero()[:, 0]
-            others, draws = (folds != fold).nonzero()[:, 0], PrivateDraws(seed + fold)
-            trained = train_map(learned, inputs, self.map_inputs.names, tabular, tasks, sampling, others, seed, draws)
-            positions = rows.cpu().numpy()
-            with draws:
-                output = apply_map(trained, self.map_inputs.take(positions), len(rows), self.device)
-            source = side_by_side(self.common.take(positions), replace(output, names=trained.names), self.accurate)
-            part, _ = self._part(rows, source, fold)
-            parts.append(_with_learned_factors(part, trained, _informative_rows(tasks[-1], rows)))
-            maps.append(trained)
-        self.recipe = replace(self.recipe, maps=list(maps))
-        return parts
+    def folds(self, folds: Tensor) -> list[Part]:
+        """A part for each of a learned map's folds."""
+        each = [(folds == fold).nonzero()[:, 0] for fold in range(int(folds.max()) + 1)]
+        return [self._part(rows, self.common.take(rows.cpu().numpy()), fold)[0] for fold, rows in enumerate(each)]
 
     def _part(self, rows: Tensor, source: Source, fold: int | None = None) -> tuple[Part, np.ndarray]:
         """A part of these rows, whose `source` is numbered from 0, and each arm's range of each regressor."""
-        order = self.arm[rows].argsort(stable=True)
-        bounds = [0, *self.arm[rows].bincount(minlength=len(self.labels)).cumsum(0).tolist()]
+        order = self.stratum[rows].argsort(stable=True)
+        bounds = [0, *self.stratum[rows].bincount(minlength=len(self.arms.labels)).cumsum(0).tolist()]
         rows, weight = rows[order], self.sampling.weight[rows[order]]
 
         def build(source: Source, order: Tensor) -> tuple[Regressors, np.ndarray]:
@@ -149,40 +112,5 @@ class PartBuilder:
                 [free] if isinstance(free, str | Integral) else free.tolist() if hasattr(free, "tolist") else list(free)
             )
             columns = [origin.column for origin in self.common.origins]
-            regressors.factors[column_positions(wanted, self.common.names, "unpenalized", columns)] = 0
+            regressors.loadings[column_positions(wanted, self.common.names, "unpenalized", columns)] = 0
         return Part(rows, bounds, regressors, extras, fold), ranges
-
-
-def _with_learned_factors(part: Part, trained: LearnedMap, informative_rows: int) -> Part:
-    """Free the leading learned terms of their penalty, in the stages that can bear it."""
-    penalized = part.regressors.factors
-    shared, weighting, outcome = len(penalized) - len(trained.names), penalized.copy(), penalized.copy()
-    # A penalty's bias is that of the fold's few rows, and pooling the folds doesn't lessen it. So the predictions are
-    # balanced exactly, however small the fold.
-    weighting[shared:][: trained.n_predictions] = 0
-    outcome[shared:][trained.by_priority[: informative_rows // _ROWS_PER_FREE_TERM]] = 0
-    # Uptake is often nearly certain, so free terms would separate a fold's rows. The weights balance them.
-    stages = {"outcome": outcome, "treatment": penalized}
-    return replace(
-        part, regressors=replace(part.regressors, factors=weighting, fallback=penalized), stage_factors=stages
-    )
-
-
-def _informative_rows(task: Task, rows: Tensor) -> int:
-    """The fewest rows, or for a discrete outcome the fewest events, that one of a fold's regressions has."""
-    if task.groups is None or task.family is None:
-        return 0
-    kept = rows[task.groups[rows] >= 0]
-    groups, target, size = task.groups[kept], task.target[kept], int(task.groups[kept].max()) + 1
-    useful = target > task.family.low, target < task.family.high
-    counts = torch.stack([groups[mask].bincount(minlength=size) for mask in useful]).amin(0)
-    return int(counts[groups.bincount() > 0].min())
-
-
-def _is_tabular(source: Source, module: torch.nn.Module | None) -> bool:
-    """Whether a map's inputs are quantities in columns, and not images, sequences or ids to look up."""
-    return len(source.shape) == 1 and not looks_up(module)
-
-
-def _some(items: list[str], most: int = 8) -> str:
-    return ", ".join(items[:most]) + (f" and {len(items) - most:,} more." if len(items) > most else ".")

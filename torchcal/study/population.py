@@ -1,65 +1,82 @@
-"""The population that a study's estimates refer to, where that is not simply its rows."""
+"""Whom a study's estimates are about."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
-import pandas as pd
-from torch import Tensor
+import numpy as np
 
 from torchcal.errors import DataError, require_choice
+from torchcal.study.support import Option
 
 
 @dataclass(frozen=True, eq=False)
 class Aim:
-    """The arguments `missing_outcomes` and `target`, as they were given."""
+    """The arguments that choose the population, as they were given."""
 
-    missing_outcomes: str = "raise"
+    among: Any = None
     target: Any = None
+    missing_outcomes: str = "raise"
 
     @property
-    def population(self) -> str:
-        """`"sample"`, `"overlap"`, or `"target"` for another population's rows."""
-        return "sample" if self.target is None else "overlap" if isinstance(self.target, str) else "target"
-
-    def check(self, among: Any, propensity: Any, distributed: bool) -> None:
-        """Raise if the arguments are not options, or don't go with the call's other ones."""
+    def kind(self) -> str:
+        """As in `Population`."""
         require_choice("missing_outcomes", self.missing_outcomes, ("raise", "weight"))
         if isinstance(self.target, str) and self.target != "overlap":
             raise DataError(
                 f"target={self.target!r} is not an option. Use 'overlap', or a frame or matrix of another population's "
                 "covariates. For the effect in one arm, use among=."
             )
-        if self.target is not None and among is not None:
-            raise DataError("target= and among= each name the population in which the effect is wanted. Give one.")
-        if self.population == "target" and distributed:
-            raise DataError("process_group doesn't cover the rows of a target. Fit in one process.")
-        if self.population == "target" and propensity is not None:
-            raise DataError(
-                "propensity= gives the chances of the arms within the study, and the weights must also carry each arm "
-                "to the target. Leave it out: one model for each arm does both."
-            )
+        return "sample" if self.target is None else "overlap" if isinstance(self.target, str) else "target"
+
+    @property
+    def options(self) -> dict[Option, bool]:
+        """For the table of support."""
+        rows = self.kind == "target"
+        return {Option.AMONG: self.among is not None, Option.TARGET: self.target is not None, Option.TARGET_ROWS: rows}
 
 
-@dataclass(frozen=True, eq=False)
-class Scope:
-    """Who the estimates are about, in a study with lost outcomes or a target.
+@dataclass(frozen=True)
+class Population:
+    """The rows that the weighted arms stand for.
 
-    Rows that count in the population but have no outcome, whether lost or a target's, make a hidden arm. It comes after
-    the treatment's arms, and never has weights or a regression.
+    A study's rows lie in strata. The arms come first. Rows with no outcome, whether lost or a target's, make further
+    strata, which never have weights or a regression. Other packages ask this class and `Study` which strata to use.
 
     Attributes:
-        population: As in `Aim`.
-        assigned: With lost rows in the hidden arm, each row's treatment. Otherwise None.
-        index: With a target, the labels of the caller's own rows, which come first.
-        gaps: Sentences on what the target has and the study lacks.
+        kind: `"sample"`; `"overlap"`, for the same rows once they are tilted; or `"target"`, for another sample's.
+        strata: Those that make it up.
+        arm: The arm that all its rows were assigned to, if it is one arm's.
+        lumped: Whether it has lost rows. An arm then has one model for all the strata, and not one for each.
     """
 
-    population: str
-    assigned: Tensor | None = None
-    index: pd.Index | None = None
-    gaps: list[str] = field(default_factory=list)
+    kind: str
+    strata: list[int]
+    arm: int | None = None
+    lumped: bool = False
+
+    @property
+    def is_everyone(self) -> bool:
+        """Whether it has all the study's rows."""
+        return self.arm is None and self.kind != "target"
+
+    @property
+    def options(self) -> dict[Option, bool]:
+        """For the table of support."""
+        return {
+            Option.AMONG: self.arm is not None,
+            Option.TARGET: self.kind != "sample",
+            Option.LOST: self.lumped,
+            Option.LOST_WITHOUT_AMONG: self.lumped and self.arm is None,
+        }
+
+    def others(self, arm: int) -> list[int]:
+        """The strata that an arm is weighted to stand for, beside itself."""
+        return [k for k in self.strata if k != arm]
 
 
-def population_arms(count: int, among: int | None, lost: bool) -> list[int]:
-    """Which of `count` arms make up everyone, or the arm `among`. Any `lost` rows, in the last arm, are part of it."""
-    return list(range(count)) if among is None else [among] + [count - 1] * lost
+class Estimand(NamedTuple):
+    """Combinations of the arms' means in a population, with `weights` `(terms, arms)`."""
+
+    population: Population
+    weights: np.ndarray
+    terms: list[str]

@@ -9,50 +9,53 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchcal.checks.inputs import cluster_cautions, input_cautions, probability_cautions
 from torchcal.data.frames import roles
 from torchcal.data.frames.columns import require_complete
 from torchcal.data.frames.inputs import Inputs
 from torchcal.data.regressors.covariates import Covariates
+from torchcal.data.regressors.sources import Source
 from torchcal.errors import DataError
 from torchcal.estimates.sampling import Sampling
-from torchcal.learners.network import Task
-from torchcal.learners.search.learner import with_terms
 from torchcal.nn import Learned
-from torchcal.nn.families import BINOMIAL
+from torchcal.nn.features import named_steps
 from torchcal.optim import CrossValidation
 from torchcal.runtime.sums import RowSums, accurate_dtype
 from torchcal.study.arms import EXCLUDING_PENALTY, FEW_ROWS, Uptake, read_arms, read_uptake, set_lost_aside
-from torchcal.study.folding import stage_folds
+from torchcal.study.folding import learning_folds
 from torchcal.study.parts import PartBuilder
-from torchcal.study.population import Aim, Scope
+from torchcal.study.population import Aim
 from torchcal.study.ranks import check_ranks, column_names, require_same
 from torchcal.study.rows import Rows, take
 from torchcal.study.settings import EarlierFit, Settings, read_settings
 from torchcal.study.study import Study
+from torchcal.study.support import Option, require_support
 from torchcal.study.target import Target
 
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
-    """A study, with its known probabilities `(n, K)` and its uptake if it has them."""
+    """A study that no learner has seen, and what else its fit needs.
+
+    Attributes:
+        probabilities: Known ones, `(n, arms)`. A target's rows have the study's means.
+        network: A map to learn, and its inputs.
+    """
 
     study: Study
     probabilities: Tensor | None
     uptake: Uptake | None
+    network: tuple[Learned, Source] | None
 
 
 def prepare(
     data: Any,
     options: Mapping[str, Any],
     columns: Mapping[str, Any],
-    *,
-    among: Any = None,
+    aim: Aim,
     extras: Mapping[str, Any] | None = None,
     subset: tuple[Any, np.ndarray] | None = None,
-    aim: Aim | None = None,
-) -> Prepared:
-    """Read and check everything.
+) -> tuple[Prepared, Rows]:
+    """Read and check everything. The `Rows` are for a look at the data as it came, and should not be kept.
 
     Args:
         columns: The `"outcome"`, `"treatment"` and `"instrument"` that the analysis has. The arms are the
@@ -62,18 +65,32 @@ def prepare(
     """
     sums = RowSums(options.get("process_group"))
     with sums.together():
-        aim = aim or Aim()
-        aim.check(among, options.get("propensity"), sums.group is not None)
+        require_support(call_options(options, aim))
         reader = _Reader(data, options, aim, sums)
-        call = column_names(columns), column_names(extras or {}), among, aim.missing_outcomes, aim.population
+        call = column_names(columns), column_names(extras or {}), aim.among, aim.missing_outcomes, aim.kind
         check_ranks(sums, reader.settings, options, call)
-        return reader.read(columns, among, extras or {}, subset)
+        return reader.read(columns, extras or {}, subset)
+
+
+def call_options(options: Mapping[str, Any], aim: Aim) -> dict[Option, bool]:
+    """What a call has, for the table of support, as far as that shows before its data is read."""
+    features, propensity = options.get("features"), options.get("propensity")
+    layers = features.modules() if isinstance(features, torch.nn.Module) else []
+    return aim.options | {
+        Option.PROCESS_GROUP: options.get("process_group") is not None,
+        Option.CLUSTERS: options.get("clusters") is not None,
+        Option.LEARNED: isinstance(features, Learned),
+        Option.UNFITTED_MAP: any(not step.names for layer in layers for step in named_steps(layer) or []),
+        Option.PROPENSITY: propensity is not None,
+        Option.EARLIER_FIT: isinstance(propensity, EarlierFit),
+    }
 
 
 class _Reader:
     def __init__(self, data: Any, options: Mapping[str, Any], aim: Aim, sums: RowSums) -> None:
         self.options, self.aim, self.sums = options, aim, sums
         self.settings = read_settings(options)
+        self.known = not isinstance(options.get("propensity"), EarlierFit | None)
         self.inputs = Inputs(data)
         self.remarks: list[str] = []
 
@@ -82,84 +99,64 @@ class _Reader:
         return (tensor.to(accurate_dtype(self.device)) if tensor.is_floating_point() else tensor).to(self.device)
 
     def read(
-        self, given: Mapping[str, Any], among: Any, extras: Mapping[str, Any], subset: tuple[Any, np.ndarray] | None
-    ) -> Prepared:
-        options, inputs = self.options, self.inputs
+        self, given: Mapping[str, Any], extras: Mapping[str, Any], subset: tuple[Any, np.ndarray] | None
+    ) -> tuple[Prepared, Rows]:
         columns = self.read_columns(given)
         if subset is not None:
-            inputs.vector("by", subset[0])
-        known = options.get("propensity")
-        probabilities = (
-            None if known is None or isinstance(known, EarlierFit) else roles.read_probabilities(known, inputs)
-        )
+            self.inputs.vector("by", subset[0])
+        known = roles.read_probabilities(self.options["propensity"], self.inputs) if self.known else None
         blocks = self.read_covariates(extras)
         require_same(self.sums, [block.frame is None for block in blocks.values()])
+        formula = any(block.formula for block in blocks.values())
+        require_support({Option.PROCESS_GROUP: self.sums.group, Option.FORMULA: formula})
+        rows = self.read_rows(columns, blocks, subset)
+        study, uptake, builder = self.build(rows)
+        network = None
+        if isinstance(features := self.options.get("features"), Learned):
+            study = replace(study, parts=builder.folds(learning_folds(study, features.folds)))
+            network = features, builder.map_inputs
+        return Prepared(study, None if known is None else self.chances(known, rows), uptake, network), rows
 
-        rows = self.read_rows(columns, blocks, among, subset)
-        columns, arms = rows.columns, rows.arms
+    def build(self, rows: Rows) -> tuple[Study, Uptake | None, PartBuilder]:
+        columns, arms, options = rows.columns, rows.arms, self.options
         clusters = None if rows.clusters is None else self.tensor(rows.clusters)
         sampling = Sampling.of(self.tensor(rows.weight), clusters, self.sums)
-
         outcome, info = None, None
         if "outcome" in columns:
-            outcome, info = roles.read_outcome(
-                columns["outcome"], self.settings.family, self.sums, options.get("event")
-            )
-            outcome = np.pad(np.nan_to_num(outcome), (0, len(rows.used) - len(outcome)))
+            values, info = roles.read_outcome(columns["outcome"], self.settings.family, self.sums, options.get("event"))
+            outcome = self.tensor(np.pad(np.nan_to_num(values), (0, len(rows.used) - len(values))))
             if info.event is not None:
                 self.remarks.append(f"The outcome is 1 where {info.name} is {info.event!r}.")
-        labels, counts = arms.labels, arms.counts(self.sums)
+        counts = arms.counts(self.sums)
         uptake = self.read_uptake(columns) if "instrument" in columns else None
-        if arms.assigned is not None and known is not None:
-            raise DataError(
-                "propensity= gives the chances of the arms, and the weights must also make up for the lost outcomes. "
-                "Leave it out: one model for each arm does both."
-            )
-
         settings = self.with_fold_labels(rows)
         tuned = isinstance(settings.penalties["propensity"], CrossValidation)
-        if set(given) == {"outcome"} and counts[0] < FEW_ROWS and tuned:
+        if "treatment" not in columns and rows.target is None and counts[0] < FEW_ROWS and tuned:
             self.remarks.append("Too few outcomes are missing to tune a model of which are, so the weights are equal.")
             settings = replace(settings, penalties=settings.penalties | {"propensity": EXCLUDING_PENALTY})
-        builder = PartBuilder(
-            options, settings, rows.blocks, rows.used, self.tensor(arms.arm), labels, arms.name, sampling
-        )
-        whole = builder.whole([(t, k) for t in arms.targets for k in arms.others(t) if counts[k] >= FEW_ROWS])
+        builder = PartBuilder(options, settings, rows.blocks, rows.used, arms, sampling)
+        whole = builder.whole(counts)
+        placed: dict[str, Any] = {"stratum": builder.stratum, "assigned": self.tensor(arms.assigned)}
         study = Study(
+            **vars(arms) | placed,
             settings=settings,
             index=rows.index,
+            own_index=None if rows.target is None else self.inputs.index,
             used=rows.used,
-            name=arms.name,
-            labels=labels,
-            arm=builder.arm,
             counts=counts,
-            targets=arms.targets,
-            among=arms.among,
             sampling=sampling,
-            outcome=None if outcome is None else self.tensor(outcome),
+            outcome=outcome,
             outcome_info=info,
             whole=whole,
             parts=[whole],
             recipe=builder.recipe,
             remarks=self.remarks + builder.remarks(whole),
-            scope=self.scope(rows),
-            treated_doubt=arms.treated_doubt,
         )
-        stages = (
-            ["propensity"] * (known is None) + ["treatment"] * (uptake is not None) + ["outcome"] * (info is not None)
-        )
-        study = study.cautioned(input_cautions(study, rows, options) + cluster_cautions(study))
-        for stage in stages:
-            stage_folds(study, stage, whole)  # An arm too small for the folds is refused now, and not after a long fit.
-        matrix = None
-        if probabilities is not None:
-            matrix = self.tensor(roles.arm_probabilities(probabilities.iloc[rows.used], labels))
-        study = study.cautioned(probability_cautions(study, matrix))
-        if isinstance(options.get("features"), Learned):
-            parts = builder.cross_fit(_tasks(study, uptake))
-            study = replace(study, parts=parts, recipe=builder.recipe)
-        study = with_terms(study) if uptake is None else with_terms(study, uptake.taken, uptake.seen)
-        return Prepared(study, matrix, uptake)
+        return study, uptake, builder
+
+    def chances(self, known: pd.DataFrame, rows: Rows) -> Tensor:
+        own = roles.arm_probabilities(known.iloc[rows.used[rows.arms.assigned >= 0]], rows.arms.arms)
+        return self.tensor(np.pad(own, ((0, len(rows.used) - len(own)), (0, 0)), "mean"))
 
     def read_columns(self, given: Mapping[str, Any]) -> dict[str, pd.Series]:
         """Every argument that is one column, on all the caller's rows."""
@@ -207,32 +204,21 @@ class _Reader:
         return blocks
 
     def read_rows(
-        self,
-        columns: Mapping[str, pd.Series],
-        blocks: Mapping[str, Covariates],
-        among: Any,
-        subset: tuple[Any, np.ndarray] | None,
+        self, columns: Mapping[str, pd.Series], blocks: Mapping[str, Covariates], subset: tuple[Any, np.ndarray] | None
     ) -> Rows:
-        """The rows in use, in their arms."""
+        """The rows in use, in their strata."""
         used, weight = self.choose_rows(columns, blocks, subset)
-        arms = read_arms(take(columns, used), among, self.aim, self.sums)
-        if self.aim.missing_outcomes == "weight":
-            arms, kept, remark = set_lost_aside(arms, columns["outcome"].iloc[used], self.aim, self.sums)
+        arms = read_arms(take(columns, used), self.aim, self.known, self.sums)
+        if self.aim.missing_outcomes == "weight" or len(arms.arms) == 1:
+            arms, kept, remark = set_lost_aside(arms, columns["outcome"].iloc[used], self.known, self.sums)
             used, weight = used[kept], weight[kept]
             self.remarks.append(remark)
         rows = Rows.of(self.inputs.index, used, weight, arms, columns, blocks)
-        if self.aim.population == "target":
+        if self.aim.kind == "target":
             target = Target(self.aim.target, blocks, used, self.options)
             rows = rows.with_target(target)
             self.remarks += target.remarks
         return rows
-
-    def scope(self, rows: Rows) -> Scope | None:
-        population, assigned = self.aim.population, rows.arms.assigned
-        if population == "sample" and assigned is None:
-            return None
-        own = self.inputs.index if population == "target" else None
-        return Scope(population, None if assigned is None else self.tensor(assigned), own, rows.gaps)
 
     def choose_rows(
         self, columns: Mapping[str, pd.Series], blocks: Mapping[str, Covariates], subset: tuple[Any, np.ndarray] | None
@@ -280,19 +266,3 @@ class _Reader:
                     raise DataError("The fold labels split a cluster. Give each cluster's rows one label.")
                 penalties[stage] = replace(cv, folds=self.tensor(rows.all_folds(codes, len(found))))
         return replace(self.settings, penalties=penalties)
-
-
-def _tasks(study: Study, uptake: Uptake | None) -> list[Task]:
-    """What the copies of a learned map are trained to predict."""
-    tasks = [Task("arm", study.arm, None, None)]
-    if uptake is not None:
-        tasks.append(Task("treatment", uptake.taken, study.arm, BINOMIAL))
-    if study.outcome is not None and study.outcome_info is not None:
-        if uptake is None:
-            groups = study.arm.where(torch.isin(study.arm, study.arm.new_tensor(study.targets)), -1)
-        else:
-            groups = (2 * study.arm + uptake.taken).where(
-                torch.isin(uptake.taken, study.arm.new_tensor(uptake.seen)), -1
-            )
-        tasks.append(Task("outcome", study.outcome, groups, study.outcome_info.family))
-    return tasks

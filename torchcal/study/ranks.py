@@ -9,39 +9,22 @@ import torch
 
 from torchcal.data.frames.inputs import to_numpy
 from torchcal.errors import DataError
-from torchcal.nn import Learned
-from torchcal.nn.features import FeatureMap, named_steps
+from torchcal.nn.features import FeatureMap
 from torchcal.optim import CrossValidation
 from torchcal.runtime.sums import RowSums
 from torchcal.study.settings import Settings
 
 
 def check_ranks(sums: RowSums, settings: Settings, options: Mapping[str, Any], call: object) -> None:
-    """Raise unless a process group covers these options, and every rank has the same ones for the same `call`."""
-    if sums.group is None:
-        return
-    _refuse_in_a_group(options)
-    require_same(sums, (call, _fingerprint(settings, options)))
+    """Raise unless every rank has the same options for the same `call`."""
+    if sums.group is not None:
+        require_same(sums, (call, _fingerprint(settings, options)))
 
 
 def require_same(sums: RowSums, options: object) -> None:
     """Raise unless these options print alike on every rank."""
     if len(set(sums.gather(repr(options)))) > 1:
         raise DataError("The ranks were given different options. Make the same call on each, but for its rows.")
-
-
-def _refuse_in_a_group(options: Mapping[str, Any]) -> None:
-    """Refuse what would need rows from other ranks, or would come out differently on each."""
-    features = options.get("features")
-    refused = {
-        "clusters": options.get("clusters") is not None,
-        "features=Learned(...)": isinstance(features, Learned),
-        "a feature map that is not fitted yet": isinstance(features, torch.nn.Module)
-        and any(not step.names for module in features.modules() for step in named_steps(module) or []),
-    }
-    for what, present in refused.items():
-        if present:
-            raise DataError(f"process_group doesn't cover {what}. Leave it out, or fit in one process.")
 
 
 def _fingerprint(settings: Settings, options: Mapping[str, Any]) -> str:

@@ -1,7 +1,7 @@
 """The rows that an analysis uses: the caller's, and after them any of a target."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -26,7 +26,6 @@ class Rows:
         used: The positions of those in use. `weight`, `clusters` and `arms` cover these.
         columns: The arguments that are one column, on the caller's own rows in use.
         cluster_labels: The label of each of the caller's cluster numbers.
-        gaps: As in `Scope`.
     """
 
     index: pd.Index
@@ -37,7 +36,7 @@ class Rows:
     arms: Arms
     columns: dict[str, pd.Series]
     blocks: Mapping[str, Covariates]
-    gaps: list[str] = field(default_factory=list)
+    target: Target | None = None
 
     @classmethod
     def of(
@@ -67,7 +66,7 @@ class Rows:
             clusters=None if self.clusters is None else target.cluster_codes(self.clusters, self.cluster_labels),
             arms=self.arms.with_target(len(target.used)),
             blocks=target.blocks,
-            gaps=target.gaps(self.arms.arm, self.arms.labels),
+            target=target,
         )
 
     def all_folds(self, own: np.ndarray, count: int) -> np.ndarray:

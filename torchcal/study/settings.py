@@ -153,11 +153,6 @@ def _read_search(options: Mapping[str, Any]) -> Search | None:
     given = options.get("search")
     if not isinstance(given, bool | Search | None):
         raise DataError(f"search={given!r} is not an option. Use None, True, False or torchcal.Search(...).")
-    if given and isinstance(options.get("features"), Learned):
-        raise DataError(
-            "search can't add terms beside features=Learned(...), since they would be chosen on the rows that each "
-            "fold holds out. Use one or the other."
-        )
     return Search() if given is True else given or None
 
 

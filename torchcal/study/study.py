@@ -1,6 +1,6 @@
 """The checked data of one analysis."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,43 +9,44 @@ import torch
 from torch import Tensor
 
 from torchcal.data.frames.roles import Outcome, find_arm
-from torchcal.errors import DataError
+from torchcal.errors import Concern, DataError
 from torchcal.estimates.sampling import Sampling
 from torchcal.runtime.sums import RowSums
 from torchcal.study.part import Part, Recipe
-from torchcal.study.population import Scope, population_arms
+from torchcal.study.population import Estimand, Population
 from torchcal.study.settings import Settings
+from torchcal.study.support import Option, require_support
 
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """The rows in use, in the caller's order. Matrices `(n, K)` throughout the package follow that order.
+    """The rows in use, in the caller's order. Matrices `(n, K)` follow that order, with a column for each stratum.
 
     Attributes:
-        index: The labels of all the caller's rows, and then of a target's.
+        index: The labels of all the caller's rows, and then of a target's. `own_index` has the caller's alone.
         used: The positions of the rows in use.
         name: The name of the column that defines the arms.
-        labels: The arms' labels, a hidden arm's among them. See `Scope`.
-        counts: The rows in each arm, over all ranks.
-        targets: The arms that get weights and regressions.
-        among: The one arm that they are weighted to stand for, or None for all the others.
+        arms: The arms' labels. `labels` has those of all the strata, and `counts` their rows over all ranks.
+        assigned: Each row's arm, even if it was lost, or −1 in a target.
+        weighted: The arms that get weights and regressions.
         outcome: The outcome, with 0 where it is unseen.
         whole: All the rows, with the regressors that they have in common.
         remarks: What was done to the data, for the summary.
-        cautions: Reasons to doubt the result, which become warnings.
-        scope: The population, if it is not simply the rows or one arm of them.
-        treated_doubt: Why the last arm may not be the treated one, if its label gives a reason.
+        concerns: Those that show in the data, before any model is fitted.
+        ordered: Whether the caller gave the arms their order.
     """
 
     settings: Settings
     index: pd.Index
     used: np.ndarray
     name: str
+    arms: list[Any]
     labels: list[Any]
-    arm: Tensor
+    stratum: Tensor
+    assigned: Tensor
     counts: list[int]
-    targets: list[int]
-    among: int | None
+    weighted: list[int]
+    population: Population
     sampling: Sampling
     outcome: Tensor | None
     outcome_info: Outcome | None
@@ -53,13 +54,9 @@ class Study:
     parts: list[Part]
     recipe: Recipe
     remarks: list[str]
-    cautions: list[str] = field(default_factory=list)
-    scope: Scope | None = None
-    treated_doubt: str | None = None
-
-    def cautioned(self, cautions: list[str]) -> "Study":
-        """This study with more cautions."""
-        return replace(self, cautions=self.cautions + cautions)
+    concerns: list[Concern] = field(default_factory=list)
+    own_index: pd.Index | None = None
+    ordered: bool = False
 
     @property
     def sums(self) -> RowSums:
@@ -68,103 +65,107 @@ class Study:
 
     @property
     def member(self) -> Tensor:
-        """Which arm each row is in, as booleans `(n, K)`."""
-        return self.arm.unsqueeze(1) == torch.arange(len(self.labels), device=self.arm.device)
+        """Which stratum each row is in, as booleans `(n, K)`."""
+        return self.stratum.unsqueeze(1) == torch.arange(len(self.labels), device=self.stratum.device)
 
-    @property
-    def pooled(self) -> bool:
-        """Whether rows were lost, so that each arm has one model for all the rows that it stands for."""
-        return self.scope is not None and self.scope.assigned is not None
+    def within(self, strata: list[int]) -> Tensor:
+        """Which rows are in any of these strata, as booleans `(n,)`."""
+        return self.member[:, strata].any(1)
 
-    @property
-    def arms(self) -> list[Any]:
-        """The labels of the arms that are not hidden."""
-        hidden = self.pooled or (self.scope is not None and self.scope.population == "target")
-        return self.labels[:-1] if hidden else self.labels
+    def shown(self, population: Population) -> list[int]:
+        """The arms whose rows stand for a population."""
+        return [t for t in range(len(self.arms)) if t in self.weighted or t == population.arm]
 
     @property
     def observed(self) -> Tensor:
-        """Which rows' outcomes are seen, as booleans `(n,)`."""
-        arms = self.targets if self.among in (None, len(self.arms)) else [*self.targets, self.among]
-        return self.member[:, arms].any(1)
+        """Which rows' outcomes are used, as booleans `(n,)`."""
+        return self.within(self.shown(self.population))
 
     @property
-    def target_weight(self) -> Tensor:
-        """Each row's weight `(n,)` in the population of the main effect, which is 0 outside it."""
-        return self.sampling.weight * self.member[:, self.population_arms(self.among)].any(1)
+    def compared(self) -> list[int]:
+        """The strata on either side of a propensity model, but for lost rows, which may be few."""
+        return self.weighted if self.population.lumped else sorted({*self.weighted, *self.population.strata})
+
+    @property
+    def population_weight(self) -> Tensor:
+        """Each row's weight `(n,)` in the population, which is 0 outside it."""
+        return self.sampling.weight * self.within(self.population.strata)
 
     @property
     def main_effect(self) -> str:
         """The estimand to report when none is named."""
-        return "ate" if self.among in (None, len(self.arms)) else "att"
+        return "ate" if self.population.arm is None else "att"
 
-    def population_arms(self, among: int | None) -> list[int]:
-        """The arms whose rows make up everyone, or those who were assigned to one arm."""
-        return population_arms(len(self.labels), among, self.pooled)
+    @property
+    def populations(self) -> list[Population]:
+        """All that the weights can stand for. The sample's own rows serve each arm too, if none was lost."""
+        population = self.population
+        serves_arms = population.kind == "sample" and population.arm is None and not population.lumped
+        return [population, *(Population("sample", [k], k) for k in population.strata if serves_arms)]
 
     def others(self, arm: int) -> list[int]:
-        """The arms that this one is weighted to stand for."""
-        return [k for k in self.population_arms(self.among) if k != arm]
+        """The strata that an arm is weighted to stand for."""
+        return self.population.others(arm)
 
     def versions(self, arm: int) -> list[list[int]]:
-        """The `others`, in the groups that share a version of this arm's regression."""
+        """The `others`, in the groups that share an output of this arm's models."""
         others = self.others(arm)
-        return [[k] for k in others] if self.settings.calibrated and not self.pooled else [others]
+        return [[k] for k in others] if self.settings.calibrated and not self.population.lumped else [others]
 
     def version_name(self, version: list[int]) -> str:
-        """What a model's output for these arms is called."""
+        """What a model's output for these strata is called."""
         return str(self.labels[version[0]]) if len(version) == 1 else "the rest"
 
-    def fitted_arm(self, label: Any, argument: str) -> int:
-        """The number of an arm that the others have been weighted to stand for."""
+    def unreached(self, arm: int) -> Tensor:
+        """The rows that known probabilities don't carry an arm to: a target's, or else its own lost ones."""
+        return self.assigned < 0 if self.population.kind == "target" else (self.assigned == arm) & (self.stratum != arm)
+
+    def require_support(self, option: Option, arm: object = None) -> None:
+        """Raise unless a fit of this study can do this."""
+        require_support({option: True, Option.PROCESS_GROUP: self.sums.group, **self.population.options}, arm)
+
+    def population_in(self, label: Any, argument: str = "among") -> Population:
+        """Those in the arm with this label, if the weights can stand for them. For None, the study's population."""
+        if label is None:
+            return self.population
         arm = find_arm(label, self.arms, argument)
-        if self.scope is not None and self.scope.population != "sample":
-            raise DataError(
-                f"This fit's weights are for its target, so it says nothing about effects in arm {label!r}. "
-                f"Use ate() or means(), or fit again with among={label!r} in place of target."
-            )
-        if self.pooled and self.among is None:
-            raise DataError(
-                f"With lost outcomes, effects in arm {label!r} need weights of their own. Fit with among={label!r}."
-            )
-        if self.among is not None and arm != self.among:
-            raise DataError(
-                f"This fit has among={self.labels[self.among]!r}, so it says nothing about effects in arm {label!r}. "
-                "Fit again with that among, or with none."
-            )
-        return arm
+        require_support({Option.IN_ARM: True, **self.population.options}, label)
+        if found := [population for population in self.populations if population.arm == arm]:
+            return found[0]
+        raise DataError(
+            f"This fit has among={self.arms[self.population.strata[0]]!r}, so it says nothing about effects in arm "
+            f"{label!r}. Fit again with that among, or with none."
+        )
 
-    def population(self, among: Any) -> int | None:
-        """The arm in which means are wanted, which for a target is the hidden one, or None for everyone."""
-        if among is None and self.among is not None and self.main_effect == "att":
-            label = self.labels[self.among]
-            raise DataError(
-                f"This fit has among={label!r}, so it has no estimates for everyone. "
-                f"Use att() or means(among={label!r}), or fit again without among."
-            )
-        return self.among if among is None else self.fitted_arm(among, "among")
+    def means(self, among: Any) -> Estimand:
+        """Each arm's mean in one arm, or for None in everyone or a target."""
+        if among is None and (arm := self.population.arm) is not None:
+            require_support({Option.IN_EVERYONE: True, **self.population.options}, self.arms[arm])
+        return Estimand(self.population_in(among), np.eye(len(self.arms)), [str(label) for label in self.arms])
 
-    def _named(self, pairs: list[tuple[int, int]]) -> tuple[list[tuple[int, int]], list[str]]:
-        return pairs, [f"{self.labels[a]} - {self.labels[b]}" for a, b in pairs]
-
-    def ate_contrasts(self, reference: Any) -> tuple[list[tuple[int, int]], list[str]]:
-        """The pairs of arms whose differences are the average effects, and their names."""
+    def ate(self, reference: Any) -> Estimand:
+        """Each other arm less the reference, which is by default the first."""
         base = 0 if reference is None else find_arm(reference, self.arms, "reference")
-        return self._named([(t, base) for t in range(len(self.arms)) if t != base])
+        return self._effects(self.means(None).population, [(t, base) for t in range(len(self.arms)) if t != base])
 
-    def att_contrasts(self, treated: Any) -> tuple[int, list[tuple[int, int]], list[str]]:
-        """The treated arm, the pairs of arms whose differences are the effects in it, and their names."""
-        default = self.arms[-1 if self.among in (None, len(self.arms)) else self.among]
-        arm = self.fitted_arm(default if treated is None else treated, "treated")
-        return arm, *self._named([(arm, t) for t in range(len(self.arms)) if t != arm])
+    def att(self, treated: Any) -> Estimand:
+        """One arm less each other, in that arm. By default it is the population's, or else the last."""
+        default = self.arms[-1 if self.population.arm is None else self.population.arm]
+        population = self.population_in(default if treated is None else treated, "treated")
+        arm = population.strata[0]
+        return self._effects(population, [(arm, t) for t in range(len(self.arms)) if t != arm])
+
+    def _effects(self, population: Population, pairs: list[tuple[int, int]]) -> Estimand:
+        arms, terms = np.eye(len(self.arms)), [f"{self.arms[a]} - {self.arms[b]}" for a, b in pairs]
+        return Estimand(population, np.array([arms[a] - arms[b] for a, b in pairs]), terms)
 
     def zeros(self) -> Tensor:
         """A matrix `(n, K)`."""
-        return self.sampling.weight.new_zeros(len(self.arm), len(self.labels))
+        return self.sampling.weight.new_zeros(len(self.stratum), len(self.labels))
 
     def per_row(self, values: Tensor, name: str) -> pd.Series:
         """Values for the rows in use, under the caller's index, with 0 for the rows left out."""
         full = np.zeros(len(self.index))
         full[self.used] = values.cpu().numpy()
-        index = self.index if self.scope is None or self.scope.index is None else self.scope.index
+        index = self.index if self.own_index is None else self.own_index
         return pd.Series(full[: len(index)], index=index, name=name)

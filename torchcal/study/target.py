@@ -16,15 +16,10 @@ from torchcal.data.frames.inputs import Inputs, as_frame, to_numpy
 from torchcal.data.frames.roles import read_sample_weights
 from torchcal.data.frames.sparse_columns import number_matrix, omits_zeros, sparse_frame
 from torchcal.data.regressors.covariates import Covariates
-from torchcal.data.regressors.ranges import column_ranges, weight_outside
 from torchcal.data.regressors.sources import as_array
-from torchcal.errors import DataError, suggest
+from torchcal.errors import DataError, some, suggest
 from torchcal.runtime.memory import require_memory
-
-# A sample of n leaves about 2 / n of its own population outside its range. Several times that, and a share that is
-# large enough to move an estimate, is a warning. A smaller share is only named in the summary.
-_BEYOND_CHANCE, _WARNED_SHARE, _NAMED_SHARE = 10, 0.05, 0.01
-_MOST_NAMED = 5
+from torchcal.study.support import Option, require_support
 
 
 class Target:
@@ -35,20 +30,20 @@ class Target:
         used: The positions of those in use.
         weight: Their sample weights, with mean 1.
         clusters: The labels of their clusters, if the target has that column.
-        blocks: The study's covariates, followed by the target's.
+        blocks: The study's covariates, followed by the target's. `own` and `theirs` have each alone.
     """
 
     def __init__(self, given: Any, blocks: Mapping[str, Covariates], used: np.ndarray, options: Mapping[str, Any]):
         self._frame = as_frame(given)
         self._array: Any = as_array(given, "target") if self._frame is None else np.zeros(0)
         self.index = pd.RangeIndex(self._array.shape[0]) if self._frame is None else self._frame.index
-        self._own, self._own_rows, self.remarks = blocks, used, list[str]()
-        self._theirs = {key: self._read(block) for key, block in blocks.items()}
+        self.own, self.own_rows, self.remarks = blocks, used, list[str]()
+        self.theirs = {key: self._read(block) for key, block in blocks.items()}
 
         weights = self._named(options, "sample_weights", "its rows count equally")
         weight = np.ones(len(self.index)) if weights is None else read_sample_weights(weights)
         kept = weight > 0
-        for block in self._theirs.values():
+        for block in self.theirs.values():
             kept &= block.complete_rows()
         self.used = np.flatnonzero(kept)
         if len(self.used) < 2:
@@ -61,16 +56,14 @@ class Target:
         self.clusters = None if clusters is None else clusters.iloc[self.used]
         if self.clusters is not None:
             require_complete(self.clusters, "Give every row of target a cluster.")
-        self.blocks = {key: self._stacked(blocks[key], self._theirs[key]) for key in blocks}
+        self.blocks = {key: self._stacked(blocks[key], self.theirs[key]) for key in blocks}
         self._remark_on_other_columns(options)
 
     def _read(self, own: Covariates) -> Covariates:
         """The target's side of one argument that holds covariates."""
         frame, array = self._frame, self._array
-        if own.argument != "covariates" and (frame is None or own.frame is None):
-            raise DataError(
-                f"With target=, {own.argument} must be columns that data and target both have. Pass them by name."
-            )
+        unnamed = own.argument != "covariates" and (frame is None or own.frame is None)
+        require_support({Option.TARGET_ROWS: True, Option.UNNAMED_INPUTS: unnamed})
         shape = tuple(own.array.shape[1:]) if own.frame is None else own.frame.shape[1:]
         if frame is not None and own.frame is not None:
             for key in own.frame.columns:
@@ -118,7 +111,7 @@ class Target:
         """One covariate of both samples, read as the study reads it."""
         if omits_zeros(own.dtype) and omits_zeros(theirs.dtype) and not declared and not missing_rows(theirs).any():
             return pd.concat([column.astype(pd.SparseDtype(float, 0)) for column in (own, theirs)], ignore_index=True)
-        mine, wanted = own.iloc[self._own_rows], theirs.iloc[self.used]
+        mine, wanted = own.iloc[self.own_rows], theirs.iloc[self.used]
         if (absent := missing_rows(wanted).sum()) and not missing_rows(mine).any():
             raise DataError(
                 f"In target, {own.name!r} has {absent:,} missing values, and the study has none to stand for them. "
@@ -138,13 +131,13 @@ class Target:
         return pd.Series(np.r_[numbers, values])
 
     def _remark_on_other_columns(self, options: Mapping[str, Any]) -> None:
-        if self._frame is None or self._own["covariates"].frame is None:
+        if self._frame is None or self.own["covariates"].frame is None:
             return
-        read = {key for block in self._theirs.values() if block.frame is not None for key in block.frame}
+        read = {key for block in self.theirs.values() if block.frame is not None for key in block.frame}
         read |= {options[key] for key in ("sample_weights", "clusters") if isinstance(options.get(key), str)}
         if other := [str(key) for key in self._frame.columns if key not in read]:
             self.remarks.append(
-                f"Columns of the target that the study's covariates lack, and so unused: {_some(other)}."
+                f"Columns of the target that the study's covariates lack, and so unused: {some(other)}."
             )
 
     def cluster_codes(self, own: np.ndarray, labels: pd.Index) -> np.ndarray:
@@ -153,61 +146,6 @@ class Target:
             return np.r_[own, len(labels) + np.arange(len(self.used))]
         shared = labels.astype(object).get_indexer(pd.Index(self.clusters, dtype=object))
         return np.r_[own, np.where(shared >= 0, shared, len(labels) + pd.factorize(self.clusters)[0])]
-
-    def gaps(self, arm: np.ndarray, labels: list[Any]) -> list[str]:
-        """A warning of the target's values that the study's rows, in `arm`, lack. Lesser gaps join the remarks."""
-        own, theirs = self._own["covariates"], self._theirs["covariates"]
-        if own.frame is None or theirs.frame is None:
-            found = self._beyond_range(own.array, theirs.array, None) if own.array.ndim == 2 else []
-        else:
-            numbers = [key for key, c in own.frame.items() if omits_zeros(c.dtype) or as_numbers(c) is not None]
-            found = []
-            if numbers:
-                found = self._beyond_range(
-                    number_matrix(own.frame[numbers]), number_matrix(theirs.frame[numbers]), numbers
-                )
-            for key in own.frame.columns.drop(numbers):
-                found += self._beyond_arms(key, arm, labels)
-        found.sort(key=lambda gap: -gap[0])
-        grave, slight = ([text for _, warned, text in found if warned == kind] for kind in (True, False))
-        warning = (
-            f"Poor overlap: the target has rows unlike any in the study, so the estimate extrapolates: {_some(grave)}. "
-            "Keep only the target's rows that the study could have included."
-        )
-        self.remarks += [f"A few of the target's rows lie beyond the study: {_some(slight)}."] * bool(slight)
-        return [warning] * bool(grave)
-
-    def _beyond_range(self, own: Any, theirs: Any, keys: list[Hashable] | None) -> list[tuple[float, bool, str]]:
-        """Each column in which the target leaves the study's range: the share, whether to warn, and a clause."""
-        low, high = column_ranges(own, self._own_rows)
-        shares = weight_outside(theirs, self.used, self.weight, low, high) / len(self.used)
-        chance = _BEYOND_CHANCE / len(self._own_rows)
-        found = []
-        for j in np.flatnonzero((shares > max(_NAMED_SHARE, chance)) | ((low == high) & (shares > 0))):
-            name = repr(keys[j] if keys else f"x{j}")
-            span = (
-                f"other than the study's {low[j]:.4g}"
-                if low[j] == high[j]
-                else f"outside {low[j]:.4g} to {high[j]:.4g}"
-            )
-            warned = shares[j] > (_NAMED_SHARE if low[j] == high[j] else _WARNED_SHARE)
-            found.append((shares[j], bool(warned), f"{shares[j]:.1%} have {name} {span}"))
-        return found
-
-    def _beyond_arms(self, key: Hashable, arm: np.ndarray, labels: list[Any]) -> list[tuple[float, bool, str]]:
-        """Like `_beyond_range`, for the levels of one covariate that some arm lacks."""
-        own, both = self._own["covariates"].frame, self.blocks["covariates"].frame
-        assert own is not None and both is not None
-        codes, levels = pd.factorize(both[key], use_na_sentinel=False)
-        shares = np.bincount(codes[len(own) + self.used], self.weight, len(levels)) / len(self.used)
-        found = []
-        for t, label in enumerate(labels):
-            lacking = (np.bincount(codes[self._own_rows[arm == t]], minlength=len(levels)) == 0) & (shares > 0)
-            if (share := shares[lacking].sum()) > 0:
-                names = _some([repr(level) for level in levels[lacking].tolist()])
-                text = f"{share:.1%} have a level of {key!r} that arm {label!r} lacks ({names})"
-                found.append((share, bool(share > _WARNED_SHARE), text))
-        return found
 
 
 def _matching_levels(name: Hashable, known: Any, theirs: pd.Series) -> dict[Any, Any]:
@@ -218,7 +156,7 @@ def _matching_levels(name: Hashable, known: Any, theirs: pd.Series) -> dict[Any,
     if lacking := [value for value, level in levels.items() if level is None]:
         raise DataError(
             f"In target, {counts.loc[lacking].sum():,} rows have a level of {name!r} that the study lacks: "
-            f"{_some([repr(value) for value in lacking])}.{suggest(lacking[0], known)} The study says nothing about "
+            f"{some([repr(value) for value in lacking])}.{suggest(lacking[0], known)} The study says nothing about "
             "them. Drop those rows, or merge the level with another in both."
         )
     return levels
@@ -237,8 +175,3 @@ def _stack_arrays(own: Any, theirs: Any) -> Any:
         return np.concatenate([own, to_numpy(theirs)])
     theirs = theirs if isinstance(theirs, Tensor) else torch.from_numpy(np.array(theirs))
     return torch.cat([own, (theirs.to(own.dtype) if own.is_floating_point() else theirs).to(device)])
-
-
-def _some(items: list[str]) -> str:
-    more = len(items) - _MOST_NAMED
-    return ", ".join(items[:_MOST_NAMED]) + f" and {more:,} more" * (more > 0)

@@ -10,8 +10,8 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from torchcal.data.formula.syntax import declared_categorical, expand_dot, formula_variables
-from torchcal.data.frames.columns import labelled_number, missing_rows
+from torchcal.data.formula.syntax import expand_dot, formula_variables
+from torchcal.data.frames.columns import missing_rows
 from torchcal.data.frames.containers import as_series, to_numpy
 from torchcal.data.frames.inputs import Inputs, as_frame, find_columns, short_name
 from torchcal.data.frames.sparse_columns import sparse_frame, take_rows
@@ -28,7 +28,7 @@ class Covariates:
         frame: The covariates, if they came as columns.
         array: The covariates, if they came as an array.
         device: Their device, if they came as a tensor.
-        cautions: Doubts about how the columns were read, once they are encoded.
+        encoding: How the columns became numbers, once `encode` has been called.
     """
 
     def __init__(self, given: Any, argument: str, inputs: Inputs, missing: str) -> None:
@@ -36,7 +36,7 @@ class Covariates:
         self.device = given.device if isinstance(given, Tensor) else None
         self.formula: str | None = None
         self.array: Any = None
-        self.cautions: list[str] = []
+        self.encoding: Encoding | None = None
         self._implied: list[str] = []
         by_default = given is None
         if by_default:
@@ -99,26 +99,21 @@ class Covariates:
             absent |= missing_rows(column)
         return ~absent
 
-    def encode(
-        self, rows: np.ndarray, weight: np.ndarray, device: torch.device, sums: RowSums
-    ) -> tuple[Source, Encoding | None]:
-        """The covariates of these rows as numbers, and the encoding if they came as columns."""
+    def encode(self, rows: np.ndarray, weight: np.ndarray, device: torch.device, sums: RowSums) -> Source:
+        """The covariates of these rows as numbers."""
         if self.frame is None:
-            return array_source(self.array, device).take(rows), None
+            return array_source(self.array, device).take(rows)
         frame = take_rows(self.frame, rows)
         flag = self.missing == "indicator"
-        encoding = learn_encoding(
+        self.encoding = learn_encoding(
             frame, self.formula, flag_missing=flag, weight=weight, sums=sums, implied=self._implied
         )
-        self.cautions = labelled_numbers(encoding)
-        return replace(encoding.source(frame, device), origins=encoding.origins), encoding
+        return replace(self.encoding.source(frame, device), origins=self.encoding.origins)
 
-    def require_shared_levels(
-        self, encoding: Encoding, rows: np.ndarray, arm: np.ndarray, arms: int, name: str, sums: RowSums
-    ) -> None:
+    def require_shared_levels(self, rows: np.ndarray, arm: np.ndarray, arms: int, name: str, sums: RowSums) -> None:
         """Raise if the level of some categorical covariate always tells the arm."""
-        assert self.frame is not None
-        for column in encoding.columns:
+        for column in self.encoding.columns if self.encoding else []:
+            assert self.frame is not None
             if column.levels is None:
                 continue
             codes = pd.Series(column.clean(self.frame[column.key].iloc[rows])).cat.codes.to_numpy(np.int64)
@@ -134,18 +129,6 @@ def _refuse_roles(names: Iterable[Hashable], argument: str, inputs: Inputs) -> N
     for name in names:
         if (role := inputs.role_of(name)) in ("outcome", "treatment", "instrument"):
             raise DataError(f"Column {name!r} is the {role}. Leave it out of {argument}.")
-
-
-def labelled_numbers(encoding: Encoding) -> list[str]:
-    """A caution for each column that got dummies, though it looks like a number with labelled values."""
-    declared = declared_categorical(encoding.formula.text) if encoding.formula else ()
-    found = [
-        labelled_number(column.key, column.levels[: len(column.levels) - bool(column.n_missing)])
-        for column in encoding.columns
-        if column.levels and column.key not in declared
-    ]
-    remedy = "Each level got a dummy, which adjusts poorly for a quantity. If dummies are meant, use C() in a formula."
-    return [f"{text} {remedy}" for text in found if text]
 
 
 def _is_list_of_names(given: Any, inputs: Inputs) -> bool:

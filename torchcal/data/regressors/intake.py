@@ -58,6 +58,6 @@ def _take_in(
             summary[1, j] += squares
             summary[2, j], summary[3, j] = -least, most
             if len(matrix):
-                target = matrix[1 + j, start + row :]
+                into = matrix[1 + j, start + row :]
                 for i in range(len(rows)):
-                    target[i] = column[i]
+                    into[i] = column[i]

@@ -23,6 +23,11 @@ def looks_up(module: torch.nn.Module | None) -> bool:
     return any(isinstance(layer, torch.nn.Embedding | torch.nn.EmbeddingBag) for layer in layers)
 
 
+def is_tabular(source: Source, module: torch.nn.Module | None) -> bool:
+    """Whether a map's inputs are quantities in columns, and not images, sequences or ids to look up."""
+    return len(source.shape) == 1 and not looks_up(module)
+
+
 def module_input(module: torch.nn.Module, x: Tensor) -> Tensor:
     """Give inputs the module's own precision. Integers stay integers for a module that looks them up."""
     if not x.is_floating_point() and looks_up(module):

@@ -1,63 +1,74 @@
-"""A fitted model's linear predictors on new rows."""
+"""A learner's regressors and a model's linear predictors, on new rows. Sparse columns are never made dense."""
 
 import numpy as np
 import scipy.sparse
 import torch
 from torch import Tensor
 
-from torchcal.data.regressors.maps import require_finite_inputs
+from torchcal.data.regressors.maps import apply_map, require_finite_inputs
 from torchcal.data.regressors.sources import Source, Split
 from torchcal.data.regressors.standardized import Scaling
 from torchcal.design.blocks import row_blocks
 from torchcal.errors import DataError
 from torchcal.nn.terms import Factor, Terms, multiply_out
+from torchcal.runtime.sums import accurate_dtype
 
 
-def linear_predictors(source: Source, terms: Terms | None, scaling: Scaling, coef: np.ndarray, out: Tensor) -> Tensor:
-    """Fill `out` `(n, q)` for coefficients `(q, width)` on the source's standardized columns, and then the `terms`."""
-    slopes = np.divide(coef[:, 1:], scaling.scale, out=np.zeros_like(coef[:, 1:]), where=scaling.scale > 0)
-    if source.split is not None:
-        return _from_nonzeros(source.split, terms, scaling, coef[:, 0], slopes, out)
-    intercept, center, weights = (torch.from_numpy(v).to(out) for v in (coef[:, 0], scaling.center, slopes.T))
-    for block in row_blocks(slice(0, len(out)), len(center), out.device):
-        x = source.fetch(np.arange(block.start, block.stop)).to(out.dtype)
-        require_finite_inputs(x, scaling.names)
-        out[block] = intercept + ((x if terms is None else terms(x)) - center) @ weights
+def linear_predictors(source: Source, scaling: Scaling, coef: np.ndarray, out: Tensor) -> Tensor:
+    """Fill `out` `(n, q)` for coefficients `(q, width)` on the source's standardized columns."""
+    _require_width(source, len(scaling.names))
+    original, split = scaling.original(coef), source.split
+    intercept, center, slopes = (torch.from_numpy(v).to(out) for v in (coef[:, 0], scaling.center, original[:, 1:].T))
+    for block in row_blocks(slice(0, len(out)), len(coef) + (split.dense if split else source).shape[0], out.device):
+        rows = np.arange(block.start, block.stop)
+        if split is None:
+            x = source.fetch(rows).to(out.dtype)
+            require_finite_inputs(x, scaling.names)
+            out[block] = intercept + (x - center) @ slopes
+        else:  # The intercept is added on the host, as it may cancel an offset too large for a device's float32.
+            sums = original[:, 0] + _column_sums(split, rows, original[:, 1:], scaling.names)
+            out[block] = torch.from_numpy(sums).to(out)
     return out
 
 
-def _from_nonzeros(
-    split: Split, terms: Terms | None, scaling: Scaling, intercept: np.ndarray, slopes: np.ndarray, out: Tensor
-) -> Tensor:
-    """The terms' ridges and scores are sums of columns, so only the few columns in their products are made dense."""
-    state, width = (terms or Terms()).get_extra_state(), len(split.is_sparse)
+def apply_learnt(module: torch.nn.Module, regressors: Source, inputs: Source, n: int, device: torch.device) -> Source:
+    """The columns that a learner's map adds. `Terms` read the `regressors`, and any other map the `inputs`."""
+    if not isinstance(module, Terms):
+        return apply_map(module, inputs, n, device)
+    width, dtype, split = module.in_features, accurate_dtype(device), regressors.split
+    _require_width(regressors, width)
+    state, names = module.get_extra_state(), module.names
     products = [tuple(Factor(*factor) for factor in product) for product in state["products"]]
-    summed = width + len(products)
-    intercept = intercept - (slopes * scaling.center).sum(1)
-    slopes = slopes[:, :summed] + np.einsum("qs,sj->qj", slopes[:, summed:], np.reshape(state["scores"], (-1, summed)))
     used = sorted({factor.column for product in products for factor in product})
     products = [tuple(factor._replace(column=used.index(factor.column)) for factor in product) for product in products]
-    inputs = [np.arange(width) == j if j < width else state["ridges"][j - width] for j in used]
-    # One pass gives the linear part of each predictor, and the products' inputs.
-    sums, count = np.vstack([slopes[:, :width], *inputs]), len(slopes)
-    on_products = torch.from_numpy(slopes[:, width:]).to(out)
-    names = np.array(scaling.names[:width], dtype=object)
-    for block in row_blocks(slice(0, len(out)), len(sums) + len(products) + split.dense.shape[0], out.device):
-        values = _column_sums(split, np.arange(block.start, block.stop), sums, names)
-        # The intercept comes first, since it may cancel an offset that is too large for a device's float32.
-        values[:, :count] += intercept
-        columns = torch.from_numpy(values).to(out).T
-        out[block] = (columns[:count] + on_products @ multiply_out(products, columns[count:])).T
-    return out
+    direct, through = np.split(np.reshape(state["scores"], (-1, width + len(products))), [width], axis=1)
+    sums = np.vstack([direct, *(np.arange(width) == j if j < width else state["ridges"][j - width] for j in used)])
+
+    def fetch(rows: np.ndarray) -> Tensor:
+        if split is None:
+            return module(regressors.fetch(rows).to(dtype))[:, width:]
+        # One pass gives the linear part of each score, and the products' inputs.
+        columns = torch.from_numpy(_column_sums(split, rows, sums, names[:width])).to(dtype).to(device).T
+        values = multiply_out(products, columns[len(direct) :])
+        return torch.cat([values, columns[: len(direct)] + torch.from_numpy(through).to(values) @ values]).T
+
+    return Source(fetch, (len(names) - width,), names[width:])
 
 
-def _column_sums(split: Split, rows: np.ndarray, weights: np.ndarray, names: np.ndarray) -> np.ndarray:
+def _require_width(source: Source, width: int) -> None:
+    if source.shape != (width,):
+        raise DataError(
+            f"new gives regressors of shape {source.shape}, and the fit has {width}. Pass the same columns."
+        )
+
+
+def _column_sums(split: Split, rows: np.ndarray, weights: np.ndarray, names: list[str]) -> np.ndarray:
     """Weighted sums `(rows, q)` of the columns, on the host."""
     sparse = scipy.sparse.csr_array(split.sparse(rows))
     if len(bad := sparse.indices[~np.isfinite(sparse.data)]):
-        name = names[split.is_sparse][bad.min()]
+        name = names[np.flatnonzero(split.is_sparse)[bad.min()]]
         raise DataError(f"Column {name!r} has missing or infinite values. Mend or drop those rows.")
     dense = split.dense.fetch(rows).cpu().double()
-    require_finite_inputs(dense, names[~split.is_sparse].tolist())
+    require_finite_inputs(dense, [names[j] for j in np.flatnonzero(~split.is_sparse)])
     mixed = dense @ torch.from_numpy(weights[:, ~split.is_sparse]).T
     return np.asarray(sparse @ weights[:, split.is_sparse].T + mixed.numpy())

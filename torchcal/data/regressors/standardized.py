@@ -47,21 +47,11 @@ class Scaling:
 
 @dataclass(frozen=True, eq=False)
 class Regressors:
-    """A standardized design, with its scaling and each regressor's penalty factor.
-
-    Attributes:
-        fallback: The factors to use instead if a model has no fit with `factors`.
-    """
+    """A standardized design, with its scaling and each regressor's loading, which multiplies its penalty."""
 
     design: Design
     scaling: Scaling
-    factors: np.ndarray
-    fallback: np.ndarray | None = None
-
-    def attempts(self) -> list[np.ndarray]:
-        """The penalty factors to try, in order."""
-        distinct = self.fallback is not None and not np.array_equal(self.factors, self.fallback)
-        return [self.factors] if self.fallback is None or not distinct else [self.factors, self.fallback]
+    loadings: np.ndarray
 
     def join(self, other: "Regressors | None") -> "Regressors":
         """These regressors followed by others on the same rows."""
@@ -71,11 +61,7 @@ class Regressors:
         taken = set(mine.names)
         names = mine.names + [f"extra {name}" if name in taken else name for name in theirs.names]
         scaling = Scaling.of(names, np.r_[mine.center, theirs.center], np.r_[mine.scale, theirs.scale], mine.origins)
-        fallback = None
-        if self.fallback is not None or other.fallback is not None:
-            fallback = np.concatenate([r.factors if r.fallback is None else r.fallback for r in (self, other)])
-        factors = np.r_[self.factors, other.factors]
-        return Regressors(JoinedDesign(self.design, other.design), scaling, factors, fallback)
+        return Regressors(JoinedDesign(self.design, other.design), scaling, np.r_[self.loadings, other.loadings])
 
 
 def standardize(
@@ -153,17 +139,17 @@ def _standardize_dense(
     center, scale = pivot.cpu().numpy() + shift, np.sqrt(np.maximum(squares - shift**2, 0))
     scale[ranges[1].max(0) - ranges[0].min(0) <= 8 * np.finfo(np.float64).eps * np.abs(center)] = 0
     inverse = np.divide(1, scale, out=np.zeros(p), where=scale > 0)
-    offset, factor = (torch.from_numpy(v).to(accurate).to(device).unsqueeze(1) for v in (shift, inverse))
+    offset, multiplier = (torch.from_numpy(v).to(accurate).to(device).unsqueeze(1) for v in (shift, inverse))
 
     def read(rows: slice | np.ndarray) -> Tensor:
-        values = source.fetch(order[rows]).to(accurate).sub_(pivot).T.sub_(offset).mul_(factor)
+        values = source.fetch(order[rows]).to(accurate).sub_(pivot).T.sub_(offset).mul_(multiplier)
         return torch.nn.functional.pad(values.T.to(dtype), (1, 0), value=1.0).T
 
     if matrix is None:
         design: Design = StreamedDesign(read, n, 1 + p, device, dtype)
     else:
         matrix[0] = 1
-        torch.addcmul((-offset * factor).to(dtype), matrix[1:], factor.to(dtype), out=matrix[1:])
+        torch.addcmul((-offset * multiplier).to(dtype), matrix[1:], multiplier.to(dtype), out=matrix[1:])
         design = StoredDesign(matrix)
     return Regressors(design, Scaling.of(source.names, center, scale, source.origins), np.ones(p)), ranges
 

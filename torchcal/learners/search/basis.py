@@ -66,16 +66,16 @@ class Basis:
             positions.append(self._add(name if len(kept) == 1 else f"{name}[{cells[cell]}]", weights))
         return positions
 
-    def add_levels(self, factor: Levels, values: np.ndarray, name: str) -> int:
-        """Add a value for each of a factor's levels, less that of the rows with none. Returns its position."""
+    def add_levels(self, levels: Levels, values: np.ndarray, name: str) -> int:
+        """Add a value for each of the levels, less that of the rows with none. Returns its position."""
         weights = np.zeros(self._inputs + len(self.products))
-        weights[factor.columns] = values[1:] - values[0]
+        weights[levels.columns] = values[1:] - values[0]
         return self._add(name, weights)
 
     def _add(self, name: str, weights: np.ndarray) -> int:
         self.scores.append(name)
         self._weights.append(weights)
-        return len(weights) + len(self.scores) - 1
+        return len(self.products) + len(self.scores) - 1
 
     def values(self) -> Tensor:
         """The products and the scores on every row, `(terms, n)`."""

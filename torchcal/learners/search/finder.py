@@ -8,15 +8,16 @@ import torch
 from torch import Tensor
 
 from torchcal.data.regressors.standardized import Regressors
+from torchcal.estimates.sampling import Sampling
 from torchcal.learners.search.bins import Bins
-from torchcal.learners.search.growth import Columns, Effort, Grower, Grown, Response
+from torchcal.learners.search.growth import Columns, Effort, Grower, Response
 from torchcal.learners.search.levels import find_levels
 from torchcal.learners.search.naming import Units
 from torchcal.learners.search.ridges import ridges
 from torchcal.learners.search.settings import Search
 from torchcal.learners.search.table import Table, rows_to_search, sample_rows, screen
+from torchcal.nn.families import Family
 from torchcal.nn.terms import ABOVE, Product
-from torchcal.runtime.sums import RowSums
 
 _FEWEST_BINS, _ROWS_TO_A_BIN = 8, 32
 
@@ -45,13 +46,21 @@ class Ground:
 
     Attributes:
         count: How many of the regressors, from the first, to look at.
+        order: The position of each of the design's rows in the study, whose order `sampling` has.
     """
 
     regressors: Regressors
     count: int
+    order: Tensor
     cells: Cells
+    sampling: Sampling
     seed: int
-    sums: RowSums
+
+    def response(self, values: Tensor, seen: Tensor, family: Family) -> Response:
+        """A response on the `seen` rows, from the study's order of rows to the design's."""
+        weight, clusters, order = self.sampling.weight, self.sampling.clusters, self.order
+        clusters = None if clusters is None else clusters[order]
+        return Response(values.to(weight).where(seen, 0)[order], (weight * seen)[order], family, clusters)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,18 +89,24 @@ class Finder:
     """
 
     def __init__(self, ground: Ground, signals: Tensor, search: Search, effort: Effort) -> None:
-        regressors, cells, sums = ground.regressors, ground.cells, ground.sums
-        self.ground, self.search, self.effort, self.sums = ground, search, effort, sums
+        regressors, sums = ground.regressors, ground.sampling.sums
+        self.ground, self.search, self.sums = ground, search, sums
         self.levels = find_levels(regressors, ground.count, sums)
-        allowed = np.arange(len(regressors.factors)) < ground.count
-        for factor in self.levels:
-            allowed[factor.columns] = False
+        allowed = np.arange(len(regressors.loadings)) < ground.count
+        for levels in self.levels:
+            allowed[levels.columns] = False
         chosen = screen(regressors, allowed, signals, effort.columns, sums)
-        most = search.max_rows or rows_to_search(int(sums.total((cells.codes >= 0).sum())), effort.rows)
-        self.rows, self.width = sample_rows(cells.codes, cells.marks.shape[1], most, ground.seed, sums), len(chosen)
-        self.size = int(sums.total(self.rows.new_tensor(len(self.rows))))
-        self.marks = range(self.width, self.width + len(cells.marks))
+        self.width = len(chosen)
+        self.marks = range(self.width, self.width + len(ground.cells.marks))
         self.table = Table(regressors.design, chosen, self.marks.stop, np.zeros((0, self.width)))
+        self.look(effort)
+
+    def look(self, effort: Effort) -> None:
+        """Draw and bin the rows for this effort. The columns and the levels stay."""
+        cells, sums = self.ground.cells, self.sums
+        most = self.search.max_rows or rows_to_search(int(sums.total((cells.codes >= 0).sum())), effort.rows)
+        self.rows = sample_rows(cells.codes, cells.marks.shape[1], most, self.ground.seed, sums)
+        self.effort, self.size = effort, int(sums.total(self.rows.new_tensor(len(self.rows))))
         x, extremes = self.table.take(self.rows)
         self.extremes = sums.maximum(extremes) * np.array([[-1], [1]])
         self._bin(torch.cat([x, torch.from_numpy(cells.marks).to(x)[:, cells.codes[self.rows]]]))
@@ -118,7 +133,7 @@ class Finder:
         grower.grow()
         if self.effort.ridges:
             grower = self._with_ridges(grower, varying)
-        return replace(self._stripped(grower.grown), progress=grower.progress)
+        return self._stripped(grower)
 
     def _columns(self, marks: list[int]) -> Columns:
         usable = np.ones(len(self.bins.x), dtype=bool)
@@ -127,30 +142,30 @@ class Finder:
 
     def _with_ridges(self, grower: Grower, marks: list[int]) -> Grower:
         """The better of a model, and one grown again with sums of its columns in place of their terms."""
-        table, bins, grown = self.table, self.bins, grower.grown
-        new = ridges(bins, self.width, grown.products, grown.coef, table.ridges)
+        table, bins = self.table, self.bins
+        new = ridges(bins, self.width, grower.products, grower.coef, table.ridges)
         if not len(new):
             return grower
         self.table = replace(table, ridges=np.vstack([table.ridges, new]))
         self._bin(torch.cat([bins.x, torch.from_numpy(new).to(bins.x) @ bins.x[: self.width]]))
-        base, summed = grown.products[: grower.forced], set(np.flatnonzero(new.any(0)).tolist())
-        others = [p for p in grown.products[len(base) :] if summed.isdisjoint(factor.column for factor in p)]
+        base, summed = grower.products[: grower.forced], set(np.flatnonzero(new.any(0)).tolist())
+        others = [p for p in grower.products[len(base) :] if summed.isdisjoint(factor.column for factor in p)]
         rival = Grower(self._columns(marks), base, grower.response, self.search, self.effort, others)
         if rival.grow(range(len(bins.x), len(self.bins.x))) and rival.beats(grower):
             return rival
         self.table, self.bins = table, bins
         return grower
 
-    def _stripped(self, grown: Grown) -> Found:
+    def _stripped(self, grower: Grower) -> Found:
         marks = self.ground.cells.marks
-        terms: dict[Product, np.ndarray] = {}
-        for product, slope in zip(grown.products, grown.coef, strict=True):
+        terms: dict[Product, np.ndarray] = {(): np.full(marks.shape[1], grower.origin)}
+        for product, slope in zip(grower.products, grower.coef, strict=True):
             term = tuple(factor for factor in product if factor.column not in self.marks)
             applies = np.ones(marks.shape[1])
             for mark in set(product) - set(term):
                 applies *= marks[mark.column - self.width] == (mark.kind == ABOVE)
             terms[term] = terms.get(term, 0) + slope * applies
-        return Found(list(terms), np.column_stack(list(terms.values())))
+        return Found(list(terms), np.column_stack(list(terms.values())), grower.progress)
 
 
 def _independent(marks: np.ndarray, candidates: list[int]) -> list[int]:

@@ -71,14 +71,6 @@ class Response:
 
 
 @dataclass(frozen=True, eq=False)
-class Grown:
-    """A model of a response. Its first products are the constant and the groups' own."""
-
-    products: list[Product]
-    coef: np.ndarray
-
-
-@dataclass(frozen=True, eq=False)
 class Columns:
     """Binned columns, of which the `marks` tell groups apart. A model may use only the `usable` ones."""
 
@@ -233,8 +225,3 @@ class Grower:
         fall = (residual.square() - (residual + other.predictor - self.predictor).square()) @ weight
         own, rival = (sum(map(grower._cost, grower.products[self.forced :])) for grower in (self, other))
         return float(self.bins.sums.total(fall)) > (own - rival) * dispersion
-
-    @property
-    def grown(self) -> Grown:
-        """The model so far."""
-        return Grown(self.products, np.r_[self.coef[0] + self.origin, self.coef[1:]])

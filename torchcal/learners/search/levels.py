@@ -81,18 +81,18 @@ def find_levels(regressors: Regressors, count: int, sums: RowSums) -> list[Level
     return found
 
 
-def absorb(factors: Sequence[Levels], values: Tensor, weight: Tensor, sums: RowSums) -> tuple[list[Tensor], Tensor]:
-    """Regress the last of `values` `(q + 1, n)` on the others and on every factor's levels.
+def absorb(sets: Sequence[Levels], values: Tensor, weight: Tensor, sums: RowSums) -> tuple[list[Tensor], Tensor]:
+    """Regress the last of `values` `(q + 1, n)` on the others and on every set of levels.
 
-    Returns each factor's effects `(1 + levels,)`, and the coefficients `(q,)`.
+    Returns each set's effects `(1 + levels,)`, and the coefficients `(q,)`.
     """
     within = values.clone()
-    means = [values.new_zeros(len(values), len(factor.columns) + 1) for factor in factors]
-    for _ in range(_SWEEPS if len(factors) > 1 else 1):
-        for factor, total in zip(factors, means, strict=True):
-            step = factor.means(within, weight, sums)
+    means = [values.new_zeros(len(values), len(levels.columns) + 1) for levels in sets]
+    for _ in range(_SWEEPS if len(sets) > 1 else 1):
+        for levels, total in zip(sets, means, strict=True):
+            step = levels.means(within, weight, sums)
             total += step
-            within -= step[:, factor.codes]
+            within -= step[:, levels.codes]
     gram = sums.total((within[:-1] * weight) @ within.T)
     # What is constant within the levels is left to them.
     ridge = 1e-9 * sums.total(values[:-1].square() @ weight) + 1e-200

@@ -1,0 +1,167 @@
+"""Every pair of options gives a finite result, or the refusal that the table has for it."""
+
+import itertools
+import re
+from dataclasses import dataclass, field
+
+import numpy as np
+import pytest
+import torch
+import torch.distributed as dist
+from support import ROOT, simulate_instrument
+
+import torchcal as tc
+from torchcal.study.support import REFUSALS
+from torchcal.study.support import Option as Has
+
+N, NAMES = 240, ["x0", "x1"]
+RNG = np.random.default_rng(0)
+DATA = simulate_instrument(N, 3, strength=2.5).assign(
+    w=RNG.uniform(0.5, 2, N), g=np.arange(N) // 2, half=np.arange(N) % 2, count=RNG.poisson(2, N)
+)
+LOST = RNG.random(N) < 0.3
+TARGET = 0.8 * simulate_instrument(60, 3, seed=1)[["x0", "x1", "x2"]]
+
+
+@dataclass
+class Choice:
+    """Keywords of a call, and what the table should see in them. Two choices of one keyword make no pair."""
+
+    keywords: dict
+    has: set = field(default_factory=set)
+
+
+CHOICES = {
+    "fit_mean": Choice({"function": tc.fit_mean}),
+    "fit_propensity": Choice({"function": tc.fit_propensity}, {Has.FIT_PROPENSITY}),
+    "fit_late": Choice({"function": tc.fit_late}),
+    "knots": Choice({"function": tc.fit_late, "uptake_knots": 1}, {Has.KNOTS}),
+    "fit_subgroups": Choice({"function": tc.fit_subgroups}, {Has.FIT_SUBGROUPS}),
+    "sensitivity": Choice({"then": lambda fit: fit.sensitivity(1.2)}, {Has.SENSITIVITY}),
+    "projection": Choice({"then": lambda fit: fit.projection(np.c_[np.cos(range(len(fit.index)))])}, {Has.PROJECTION}),
+    "att": Choice({"then": lambda fit: fit.att()}, {Has.IN_ARM}),
+    "ate": Choice({"then": lambda fit: fit.ate()}, {Has.IN_EVERYONE}),
+    "among": Choice({"among": 1}, {Has.AMONG}),
+    "target": Choice({"target": TARGET}, {Has.TARGET, Has.TARGET_ROWS}),
+    "overlap": Choice({"target": "overlap"}, {Has.TARGET}),
+    "lost": Choice({"missing_outcomes": "weight"}, {Has.LOST, Has.LOST_WITHOUT_AMONG}),
+    "known": Choice({"propensity": 0.5}, {Has.PROPENSITY}),
+    "earlier": Choice({"propensity": "earlier"}, {Has.PROPENSITY, Has.EARLIER_FIT}),
+    "formula": Choice({"covariates": "x0 * x1"}, {Has.FORMULA}),
+    "interactions": Choice({"features": tc.nn.Interactions()}, {Has.UNFITTED_MAP}),
+    "learned": Choice({"features": tc.nn.Learned(folds=2, epochs=1)}, {Has.LEARNED}),
+    "named inputs": Choice({"features": torch.nn.Tanh(), "feature_inputs": ["x2"]}),
+    "inputs": Choice({"features": torch.nn.Tanh(), "feature_inputs": DATA[["x2"]].to_numpy()}, {Has.UNNAMED_INPUTS}),
+    "search": Choice({"search": True}),
+    "check": Choice({"search": None}),
+    "clusters": Choice({"clusters": "g"}, {Has.CLUSTERS}),
+    "process_group": Choice({"process_group": "world"}, {Has.PROCESS_GROUP}),
+    "sample_weights": Choice({"sample_weights": "w"}),
+    "poisson": Choice({"family": "poisson", "outcome": "count"}),
+    "event": Choice({"event": True, "outcome": "high"}),
+    "likelihood": Choice({"method": "likelihood"}),
+    "grouped": Choice({"method": "likelihood-grouped"}),
+    "tuned": Choice({"penalty": tc.CrossValidation(folds=2, n_lambdas=2, min_ratio=0.5)}),
+    "refit": Choice({"refit": True}),
+    "sum": Choice({"constraint": "sum"}),
+    "plugin": Choice({"variance": "plugin"}),
+    "unpenalized": Choice({"unpenalized": [0]}),
+    "indicator": Choice({"missing": "indicator"}),
+    "float32": Choice({"dtype": torch.float32}),
+}
+# The choices that a function has no keyword for, or its result no method.
+ABSENT = {
+    "fit_mean": {"among", "lost", "projection", "att", "ate"},
+    "fit_propensity": {"lost", "sensitivity", "projection", "att", "ate"},
+    "fit_late": {"among", "target", "overlap", "lost", "sensitivity", "projection", "att", "ate"},
+    "fit_subgroups": {"sensitivity", "projection"},
+}
+ABSENT["knots"] = ABSENT["fit_late"]
+PAIRS = [
+    (first, second)
+    for first, second in itertools.combinations(CHOICES, 2)
+    if not CHOICES[first].keywords.keys() & CHOICES[second].keywords and second not in ABSENT.get(first, ())
+]
+
+
+@pytest.fixture(scope="module")
+def group():
+    dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)
+    yield dist.group.WORLD
+    dist.destroy_process_group()
+
+
+def run(group, function=tc.fit_effects, then=None, outcome="y", **keywords):
+    data = DATA.assign(high=DATA["y"] > 0.5)
+    call = {"covariates": NAMES, "penalty": 0.25, "search": False} | keywords
+    roles = {
+        tc.fit_mean: {"outcome": data[outcome].mask(data["t"] == 0)},
+        tc.fit_propensity: {"treatment": "t"},
+        tc.fit_late: {"outcome": outcome, "treatment": "t", "instrument": "z"},
+        tc.fit_subgroups: {"outcome": outcome, "treatment": "t", "by": "half"},
+    }.get(function, {"outcome": outcome, "treatment": "t"})
+    if "missing_outcomes" in call:
+        roles["outcome"] = data[outcome].mask(LOST)
+    if "process_group" in call:
+        call["process_group"] = group
+    if call.get("propensity") == "earlier":
+        shared = {key: call[key] for key in ("sample_weights", "among") if key in call}
+        arms = "z" if function is tc.fit_late else "t"
+        call["propensity"] = tc.fit_propensity(data, treatment=arms, covariates=NAMES, penalty=0.1, **shared)
+    fit = function(data, **roles, **call)
+    return fit if then is None else then(fit)
+
+
+def refusal(first, second):
+    has = CHOICES[first].has | CHOICES[second].has
+    return next((pair for pair in REFUSALS if has.issuperset(pair)), None)
+
+
+@pytest.mark.parametrize(("first", "second"), PAIRS)
+def test_a_pair_works_or_is_refused_at_once(first, second, group, monkeypatch):
+    keywords = CHOICES[first].keywords | CHOICES[second].keywords
+    if (pair := refusal(first, second)) is None:
+        result = run(group, **keywords)
+        assert not re.search(r"\b(nan|inf)\b", repr(result))
+        assert all(np.isfinite(table).all() for table in numbers(result))
+        return
+    if "then" not in keywords:
+        monkeypatch.setattr("torchcal.analyses.steps.learn", only_for_an_earlier_fit(keywords))
+    with pytest.raises(tc.DataError, match=re.escape(f"{pair[0].value} doesn't cover {pair[1].value}.")):
+        run(group, **keywords)
+
+
+def only_for_an_earlier_fit(keywords):
+    """A stand-in for the first of the long steps, which a refused call must not reach."""
+    allowed = iter([True] * (keywords.get("propensity") == "earlier"))
+    return lambda prepared: prepared.study if next(allowed, False) else pytest.fail("The long work began.")
+
+
+def numbers(result):
+    if isinstance(result, tc.Estimates):
+        return [result.estimate.numpy(), result.std_error.log().numpy()]
+    if isinstance(result, tc.Fit):
+        return [result.weights().to_numpy(), *(n for item in result._headline().values() for n in numbers(item))]
+    if isinstance(result, tc.SubgroupFit):
+        return numbers(result.differences())
+    if isinstance(result, tc.Projection):
+        return numbers(result.coefficients())
+    return [table.to_numpy() for table in result._tables().values()]
+
+
+def test_every_refusal_and_every_keyword_is_tried():
+    assert {refusal(*pair) for pair in PAIRS} == {None, *REFUSALS}
+    tried = {keyword for choice in CHOICES.values() for keyword in choice.keywords}
+    assert tc.Options.__annotations__.keys() - tried == {"seed", "device", "progress", "tolerance"}
+
+
+def test_a_fit_with_a_target_serves_no_later_fit():
+    earlier = tc.fit_propensity(DATA, treatment="t", covariates=NAMES, target="overlap", penalty=0.1)
+    with pytest.raises(tc.DataError, match="an earlier fit doesn't cover target="):
+        tc.fit_effects(DATA, outcome="y", treatment="t", covariates=NAMES, propensity=earlier)
+
+
+def test_the_manual_lists_the_table():
+    page = (ROOT / "docs" / "limits.md").read_text().replace("`", "").split("## What doesn't go together")[1]
+    rows = [f"| {a.value} | {b.value} | {why.replace('{arm!r}', '…')} |" for (a, b), why in REFUSALS.items()]
+    assert re.findall(r"^\|.*", page, re.MULTILINE)[2:] == rows

@@ -1,0 +1,64 @@
+"""The options that don't go together. Any pair that is not in `REFUSALS` must work. docs/limits.md lists the same."""
+
+from collections.abc import Mapping
+from enum import Enum
+
+from torchcal.errors import DataError
+
+
+class Option(Enum):
+    """Something that a call or a fit may have, in the words of a refusal."""
+
+    PROCESS_GROUP = "process_group"
+    CLUSTERS = "clusters="
+    FORMULA = "a formula"
+    LEARNED = "features=Learned(...)"
+    UNFITTED_MAP = "a feature map that is not fitted yet"
+    UNNAMED_INPUTS = "feature_inputs= unless both are frames"
+    KNOTS = "uptake_knots above 0"
+    AMONG = "among="
+    TARGET = "target="
+    TARGET_ROWS = "target= a frame or matrix"
+    LOST = "lost outcomes"
+    LOST_WITHOUT_AMONG = "missing_outcomes='weight' without among="
+    PROPENSITY = "propensity="
+    EARLIER_FIT = "propensity= an earlier fit"
+    FIT_PROPENSITY = "fit_propensity"
+    FIT_SUBGROUPS = "fit_subgroups"
+    SENSITIVITY = "sensitivity()"
+    PROJECTION = "projection()"
+    IN_ARM = "effects in one arm"
+    IN_EVERYONE = "estimates for everyone"
+
+
+_ONE = "Fit in one process."
+_REFIT = "Leave out propensity=, or pass known probabilities."
+# Why each pair is refused, and what to do. {arm} stands for the label of the arm in question.
+REFUSALS = {
+    (Option.PROCESS_GROUP, Option.CLUSTERS): f"A cluster's rows may lie on several ranks. {_ONE}",
+    (Option.PROCESS_GROUP, Option.FORMULA): "Each rank would learn its own knots. Compute the columns first.",
+    (Option.PROCESS_GROUP, Option.LEARNED): f"Each rank would train its own networks. {_ONE}",
+    (Option.PROCESS_GROUP, Option.UNFITTED_MAP): "Each rank would choose its own terms. Call the map's fit() first.",
+    (Option.PROCESS_GROUP, Option.KNOTS): f"Each rank would place its own knots. {_ONE}",
+    (Option.PROCESS_GROUP, Option.TARGET_ROWS): f"Each rank would scale its share of the target alone. {_ONE}",
+    (Option.PROCESS_GROUP, Option.FIT_SUBGROUPS): "A rank may lack a group. Call fit_effects on each group's rows.",
+    (Option.PROCESS_GROUP, Option.SENSITIVITY): f"The quantile solver needs all the rows. {_ONE}",
+    (Option.PROCESS_GROUP, Option.PROJECTION): f"Each rank would encode the modifiers alone. {_ONE}",
+    (Option.FIT_PROPENSITY, Option.PROPENSITY): "It fits the propensity scores itself. Leave out propensity=.",
+    (Option.FIT_SUBGROUPS, Option.TARGET_ROWS): "The target has no groups. Call fit_effects on each group of both.",
+    (Option.FIT_SUBGROUPS, Option.EARLIER_FIT): f"Its weights are not calibrated within each group. {_REFIT}",
+    (Option.TARGET_ROWS, Option.UNNAMED_INPUTS): "The target needs those inputs too. Pass them as columns of both.",
+    (Option.EARLIER_FIT, Option.TARGET): f"One fit's weights are not calibrated to the other's population. {_REFIT}",
+    (Option.EARLIER_FIT, Option.LOST): f"One fit's weights don't make up for the other's losses. {_REFIT}",
+    (Option.TARGET, Option.AMONG): "Each names the population in which the effect is wanted. Give one.",
+    (Option.TARGET, Option.IN_ARM): "The weights are for the target. Use ate(), or among={arm!r} in place of target=.",
+    (Option.LOST_WITHOUT_AMONG, Option.IN_ARM): "They need weights of their own. Fit with among={arm!r}.",
+    (Option.AMONG, Option.IN_EVERYONE): "The weights are for among={arm!r}. Use att(), or fit without among=.",
+}
+
+
+def require_support(options: Mapping[Option, object], arm: object = None) -> None:
+    """Raise if the table refuses two of the options that are true. Call it before any long work."""
+    for (first, second), reason in REFUSALS.items():
+        if options.get(first) and options.get(second):
+            raise DataError(f"{first.value} doesn't cover {second.value}. {reason.format(arm=arm)}")
