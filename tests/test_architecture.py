@@ -49,6 +49,13 @@ def test_the_manual_has_the_packages_in_their_order():
     assert re.findall(r"^\| `(\w+)` \|", table, re.MULTILINE) == [*PACKAGES[::-1], "datasets"]
 
 
+def test_the_manual_names_files_that_exist():
+    paths = re.findall(r"`([\w/]+\.py)`", (ROOT / "docs" / "architecture.md").read_text())
+    assert paths and [path for path in paths if not (ROOT / "torchcal" / path).exists()] == [
+        path for path in paths if path.startswith("tests/") and (ROOT / path).exists()
+    ]
+
+
 def test_only_its_entry_names_a_family():
     for package in PACKAGES:
         files = {file for file, node in nodes(package) if isinstance(node, ast.Constant) and node.value in [*FAMILIES]}

@@ -30,7 +30,7 @@ _EFFORT = Effort(rows=64, columns=128, bins=16, rounds=2, parents=16, proposals=
 # In standard errors. A shift of one takes a 95% interval's coverage down to 83%.
 LARGE_SHIFT = 1.0
 # A short search finds only part of a shift. So if it found strong terms, and a shift between this and a large one, a
-# longer search decides. Both were chosen on the 401(k) data, whose tails are heavy.
+# longer search decides. These, and the efforts, were chosen on the search's tuning designs.
 _STRONG, _UNSETTLED = 100.0, 0.4
 _SECOND_EFFORT = replace(_EFFORT, rows=128, bins=32, rounds=6, progress=10)
 _SEARCH = Search(max_factors=3, max_terms=24)

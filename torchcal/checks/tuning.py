@@ -7,6 +7,7 @@ from torchcal.inference.stage import Model
 from torchcal.study.study import Study
 
 # A path that ends while its loss still falls is reported if the bias could be this many standard errors.
+# It was chosen in part on IHDP.
 _DOUBT = 0.5
 # A path that has no next fit is mostly held up by a rare level, and its bias is then far below that bound.
 _DOUBT_IF_FORCED = 1.5

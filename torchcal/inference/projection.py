@@ -27,6 +27,7 @@ from torchcal.runtime.memory import require_memory
 from torchcal.study.part import Part
 from torchcal.study.study import Study
 
+# The thresholds here were chosen on the study `projection` in benchmarks/studies/questions.py.
 # These regressions have no penalty, so an arm bears one term for this many effective rows. The weakest are left out.
 _ROWS_PER_TERM = 5
 # About the standard error of a standardized propensity coefficient, times the root of the arm's effective rows.

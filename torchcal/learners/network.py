@@ -24,7 +24,8 @@ _AVERAGING = 0.95
 # Responses are scaled so that a constant prediction has a loss near 1.
 _DIVERGED = 1e3
 # A penalty tuned for prediction keeps the networks' own shrinkage, which is what biases the estimate. So the outcome
-# models leave the leading learned terms unpenalized, one for this many rows.
+# models leave the leading learned terms unpenalized, one for this many rows. The evidence for it, and for `_schedule`,
+# is the study `learned` in benchmarks/studies/extensions.py.
 _ROWS_PER_FREE_TERM = 12
 
 

@@ -17,6 +17,7 @@ from torchcal.data.regressors.standardized import Regressors
 from torchcal.runtime.sums import RowSums
 
 # A set starts from this many neighbours, with this many more expected meetings than the log of the number of runs.
+# Both were chosen on the designs in tests/data/test_dummies.py.
 _SHORTEST_RUN, _BEYOND_CHANCE = 8, 10.0
 
 

@@ -16,6 +16,7 @@ from torchcal.learners.search.settings import Search
 from torchcal.nn.families import Family
 from torchcal.nn.terms import LINEAR, Factor, Product, multiply_out
 
+# The thresholds here were chosen on the tuning designs.
 # A row counts for no more than a residual of this many root mean squares would. Otherwise a few such rows crowd the
 # candidates with terms that fit only them. The root mean square is itself taken again without their excess.
 _CLIP, _CLIPPINGS = 4.0, 2

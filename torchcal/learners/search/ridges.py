@@ -11,6 +11,7 @@ from torch import Tensor
 from torchcal.learners.search.bins import Bins
 from torchcal.nn.terms import Product, multiply_out
 
+# The thresholds here were chosen on the tuning designs.
 # Slopes are central differences over this many standard deviations, so that a step has one too.
 _NUDGE = 0.5
 # Two columns lie on one ridge if so many products have them both, and the model's slopes along them are so correlated.

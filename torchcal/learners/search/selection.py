@@ -16,7 +16,7 @@ _TIE_BREAK = 1e-5
 # The least residual variance, as a share of the response's. Without it a noiseless response would take every term.
 _LEAST_NOISE = 1e-6
 _MOST_MOVES = 120
-# The degrees of freedom that a term uses up: its coefficient, and its having been chosen.
+# The degrees of freedom that a term uses up: its coefficient, and its having been chosen. Set on the tuning designs.
 DEGREES = 3
 
 

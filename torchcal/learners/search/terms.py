@@ -21,6 +21,7 @@ from torchcal.learners.search.levels import Levels, absorb
 from torchcal.learners.search.selection import DEGREES
 from torchcal.learners.search.settings import Search
 
+# Chosen on the tuning designs.
 _EFFORT = Effort(rows=128, columns=512, bins=64, rounds=12, parents=64, proposals=100, pairs=8, progress=4, ridges=True)
 
 
