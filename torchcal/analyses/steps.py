@@ -28,7 +28,8 @@ def begin(data: Any, options: Mapping[str, Any], columns: Mapping[str, Any], aim
         study = judge_data(prepared, rows, options)
         if isinstance(given, Fit):
             _require_same_rows(study, given._study, prepared.uptake.name if prepared.uptake else None)
-        stages = {"propensity": given is None, "treatment": prepared.uptake, "outcome": study.outcome_info}
+        modelled = given is None or study.labels != study.arms
+        stages = {"propensity": modelled, "treatment": prepared.uptake, "outcome": study.outcome_info}
         for stage in filter(stages.get, stages):
             stage_folds(study, stage, study.whole)  # It refuses an arm that is too small for the folds.
     return replace(prepared, study=study)

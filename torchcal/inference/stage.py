@@ -165,6 +165,5 @@ class Stage:
                 f"The model {identity.name} stopped at a duality gap of {result.duality_gap:.1e}. "
                 "Give a larger penalty under 'quantile', or fewer regressors."
             )
-        return self._model(
-            identity, GAUSSIAN, [f"{quantile:.4g}"], (result.coef, penalty.lam, result.duality_gap, path)
-        )
+        solution = result.coef, penalty.lam, result.duality_gap, path
+        return self._model(identity, GAUSSIAN, [f"{quantile:.4g}"], solution)

@@ -18,7 +18,7 @@ class Task:
     Attributes:
         name: The stage, or for a choice the arm.
         seen: The rows that tell something of it.
-        groups: The regression that each row belongs to, or −1.
+        groups: The regression that each row belongs to, or −1. None for a choice between strata.
         marks: Which of the cells' marks one model of all the rows may use.
         cells: The cells that have a regression, and their names.
     """

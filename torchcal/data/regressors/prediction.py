@@ -41,7 +41,8 @@ def apply_learnt(module: torch.nn.Module, regressors: Source, inputs: Source, n:
     products = [tuple(Factor(*factor) for factor in product) for product in state["products"]]
     used = sorted({factor.column for product in products for factor in product})
     products = [tuple(factor._replace(column=used.index(factor.column)) for factor in product) for product in products]
-    direct, through = np.split(np.reshape(state["scores"], (-1, width + len(products))), [width], axis=1)
+    scores = np.reshape(state["scores"], (len(state["scores"]), width + len(products)))
+    direct, through = np.split(scores, [width], axis=1)
     sums = np.vstack([direct, *(np.arange(width) == j if j < width else state["ridges"][j - width] for j in used)])
 
     def fetch(rows: np.ndarray) -> Tensor:
