@@ -223,6 +223,19 @@ def test_an_arm_with_no_losses_keeps_its_known_weights():
     assert [name for name in fit.models if "propensity" in name] == ["propensity[2]"]
 
 
+@pytest.mark.parametrize("few", [1, 6])
+def test_a_fold_may_have_few_of_an_arms_lost_rows_or_none(few):
+    data = simulate(1000, 3).assign(t=np.arange(1000) % 2)
+    lost = np.r_[0 : 2 * few : 2, 1:120:2]
+    data["y"] = (10 + data["t"] + data["x0"] + np.random.default_rng(1).normal(size=1000)).drop(index=lost)
+    options = ROLES | {"propensity": 0.5, "missing_outcomes": "weight"}
+    fit = tc.fit_effects(data, **options, features=tc.nn.Learned(folds=3, epochs=3))
+    assert_same(fit.ate(), tc.fit_effects(data, **options).ate(), 0.7)
+    assert not fit.warnings
+    with pytest.raises(tc.DataError, match="set of 'lost' rows is too small for a learned map"):
+        tc.fit_effects(data, **options, features=tc.nn.Learned(folds=8))
+
+
 @pytest.mark.parametrize("target", [None, registry()], ids=["lost", "target"])
 def test_known_probabilities_are_judged_beside_losses_and_targets(target):
     data = with_losses(2000)

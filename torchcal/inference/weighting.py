@@ -1,7 +1,8 @@
 """Step one: the propensity models, and the weights that they give."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import product
 
 import torch
 from torch import Tensor
@@ -13,10 +14,13 @@ from torchcal.nn import CalibrationLoss, MultinomialLoss
 from torchcal.optim import CrossValidation
 from torchcal.runtime.progress import progress_bar
 from torchcal.study.arms import EXCLUDING_PENALTY, FEW_ROWS
+from torchcal.study.part import Part
 from torchcal.study.population import Population
 from torchcal.study.study import Study
 
 _NO_CHANCE = 1e-5
+# A few lost rows can't bear a learner's free regressors, which would all but separate them.
+_ROWS_PER_FREE_TERM = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,20 +108,27 @@ def known_weights(study: Study, chances: Tensor) -> Weighting:
     if study.labels == study.arms:
         return Weighting(chances / chances.gather(1, study.stratum.unsqueeze(1)), [], given=True)
     ratio, emphasis, models = study.member.to(chances), torch.ones_like(chances[:, :1]), []
-    for t in study.weighted:
-        own, odds = study.stratum == t, torch.zeros_like(chances[:, 0])
-        codes = study.unreached(t).long().where(own | study.unreached(t), -1)
-        weight = _reach(study, chances, t).where(study.assigned == t, (codes == 1).to(chances))
-        for part in study.parts:
-            if count := int(study.sums.total((codes[part.rows] == 1).sum())):
-                stage, rows = Stage(study, part, "propensity"), part.rows
-                models.append(_fit_odds(stage, t, codes[rows], ["the rest"], count < FEW_ROWS, weight[rows]))
-                odds[rows] = part.regressors.design.predict(models[-1].coef)[:, 0].exp()
-        total, modelled = known_ratio(study, chances, t, odds)[own], (weight * odds)[own]
-        ratio[own.nonzero(), study.others(t)] = total.unsqueeze(1) * _shares(study, study.others(t))
+    for part, t in product(study.parts, study.weighted):
+        odds, own = torch.zeros_like(chances[:, 0]), part.rows[part.span(t)]
+        if (model := _fit_unreached(study, part, t, chances)) is not None:
+            models.append(model)
+            odds[own] = part.regressors.design.predict(model.coef, part.span(t))[:, 0].exp()
+        total, modelled = known_ratio(study, chances, t, odds)[own], (_reach(study, chances, t) * odds)[own]
+        ratio[own.unsqueeze(1), study.others(t)] = total.unsqueeze(1) * _shares(study, study.others(t))
         whole, share = study.sums.total(torch.stack([total, modelled]) @ study.sampling.weight[own])
         emphasis[own, 0] = modelled / total * (whole / share) if share else 1.0
     return Weighting(ratio, models, given=True, chances=chances, emphasis=emphasis)
+
+
+def _fit_unreached(study: Study, part: Part, arm: int, chances: Tensor) -> Model | None:
+    """The odds of an arm's unreached rows against its seen ones, if the part has any."""
+    seen, unreached = study.stratum[part.rows] == arm, study.unreached(arm)[part.rows]
+    if not (count := int(study.sums.total(unreached.sum()))):
+        return None
+    weight = _reach(study, chances, arm).where(study.assigned >= 0, 1)[part.rows] * (seen | unreached)
+    bearable = count >= _ROWS_PER_FREE_TERM * len(part.free.get("propensity", []))
+    stage = Stage(study, part if bearable else replace(part, free={}), "propensity")
+    return _fit_odds(stage, arm, unreached.long().where(seen | unreached, -1), ["the rest"], count < FEW_ROWS, weight)
 
 
 def known_ratio(study: Study, chances: Tensor, arm: int, odds: Tensor) -> Tensor:

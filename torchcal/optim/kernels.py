@@ -2,7 +2,7 @@
 
 Coefficients and gradients have shape `(batch, outputs, columns)`. Curvature has shape
 `(batch, outputs, columns, c, columns)`, where c is 1 if the outputs are separable and their number if not.
-`kind` names the penalty's norm (see `penalties`), and `thresholds` holds λ times each column's factor.
+`kind` names the penalty's norm (see `penalties`), and `thresholds` holds λ times each column's loading.
 """
 
 import math
@@ -88,7 +88,7 @@ def descend(
     """
     batch, outputs, columns, couplings, _ = curvature.shape
     centering = 1.0 / (outputs + 1) if kind == CENTERED else 0.0
-    diagonal, target = np.empty(outputs), np.empty(outputs)
+    diagonal, wanted = np.empty(outputs), np.empty(outputs)
     for b in range(batch):
         for _ in range(sweeps):
             if not pending[b]:
@@ -101,26 +101,26 @@ def descend(
                     diagonal[m] = ridge[b, m, j]
                     for c in range(couplings):
                         diagonal[m] += abs(curvature[b, m, j, c, j])
-                    target[m] = diagonal[m] * coef[b, m, j] - gradient[b, m, j]
-                    total += target[m]
-                    squares += target[m] ** 2
+                    wanted[m] = diagonal[m] * coef[b, m, j] - gradient[b, m, j]
+                    total += wanted[m]
+                    squares += wanted[m] ** 2
                 threshold = thresholds[b, j]
                 excess = math.sqrt(squares + (total**2 if kind == CENTERED else 0.0)) - threshold
                 size = shift = 0.0
                 if kind != ELEMENTWISE and threshold > 0 and excess > 0:
-                    # The new block is size · v, where (size D + threshold Q) v = target and v' Q v = 1, with
+                    # The new block is size · v, where (size D + threshold Q) v = wanted and v' Q v = 1, with
                     # Q = I − centering 11'. Newton's method on 1 / ‖v‖ climbs to that size from below.
                     for _ in range(50):
                         pulled = spread = 0.0
                         for m in range(outputs):
                             inverse = 1.0 / (size * diagonal[m] + threshold)
-                            pulled += target[m] * inverse
+                            pulled += wanted[m] * inverse
                             spread += inverse
                         boost = threshold * centering / (1.0 - threshold * centering * spread)
                         shift = boost * pulled
                         v_total = v_squares = 0.0
                         for m in range(outputs):
-                            v = (target[m] + shift) / (size * diagonal[m] + threshold)
+                            v = (wanted[m] + shift) / (size * diagonal[m] + threshold)
                             v_total += v
                             v_squares += v * v
                         norm = math.sqrt(v_squares - centering * v_total**2)
@@ -129,16 +129,16 @@ def descend(
                         slope = left = right = 0.0
                         for m in range(outputs):
                             inverse = 1.0 / (size * diagonal[m] + threshold)
-                            v = (target[m] + shift) * inverse
+                            v = (wanted[m] + shift) * inverse
                             slope += (v - centering * v_total) * inverse * diagonal[m] * v
                             left += (v - centering * v_total) * inverse
                             right += inverse * diagonal[m] * v
                         size += (norm - 1.0) * norm**2 / (slope + boost * left * right)
                 for m in range(outputs):
                     if kind == ELEMENTWISE or threshold == 0:
-                        new = math.copysign(max(abs(target[m]) - threshold, 0.0), target[m]) / diagonal[m]
+                        new = math.copysign(max(abs(wanted[m]) - threshold, 0.0), wanted[m]) / diagonal[m]
                     else:
-                        new = size * (target[m] + shift) / (size * diagonal[m] + threshold) if size > 0 else 0.0
+                        new = size * (wanted[m] + shift) / (size * diagonal[m] + threshold) if size > 0 else 0.0
                     change = new - coef[b, m, j]
                     if change:
                         coef[b, m, j] = new

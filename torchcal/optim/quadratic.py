@@ -91,15 +91,15 @@ def _newton_on_support(
 
     # Host algebra goes through torch, because numpy's BLAS would start a second pool of threads.
     matrix = torch.from_numpy(system.reshape(flat.shape)[np.ix_(free, free)])
-    factor, failed = torch.linalg.cholesky_ex(matrix)
+    root, failed = torch.linalg.cholesky_ex(matrix)
     if failed:
         matrix.diagonal().mul_(1 + _RESCUE_RIDGE)
-        factor, failed = torch.linalg.cholesky_ex(matrix)
+        root, failed = torch.linalg.cholesky_ex(matrix)
     if failed:
         return
     slope = torch.from_numpy((gradient[:, support] + strengths * unit).ravel()[free])
     direction = np.zeros(outputs * size)
-    direction[free] = -torch.cholesky_solve(slope[:, None], factor)[:, 0].numpy()
+    direction[free] = -torch.cholesky_solve(slope[:, None], root)[:, 0].numpy()
     direction = direction.reshape(outputs, size)
 
     # A block that would pass through zero stops there. Try several lengths, and the one at which the first block does.

@@ -112,7 +112,7 @@ def set_lost_aside(arms: Arms, outcome: pd.Series, known: bool, sums: RowSums) -
     sizes, losses = (_total(arm, len(arms.arms), sums) for arm in (arms.stratum, arms.stratum[lost]))
     shares = []
     for label, size, loss in zip(arms.arms, sizes, losses, strict=True):
-        shares.append(f"{loss:,} of {size:,} ({loss / size:.1%}) in arm {label}")
+        shares.append(f"{loss:,} of {size:,} ({loss / size:.1%})" + f" in arm {label}" * (len(sizes) > 1))
         if loss and size - loss < 2:
             raise DataError(
                 f"Arm {label!r} of {arms.name!r} has an outcome in only {size - loss} of its {size:,} rows. "

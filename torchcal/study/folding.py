@@ -40,15 +40,16 @@ def stage_folds(study: Study, stage: str, part: Part) -> Tensor | None:
 def learning_folds(study: Study, count: int) -> Tensor:
     """The folds of a learned map, each with enough rows of every stratum."""
     labels, stratum, sampling = study.labels, study.stratum, study.sampling
-    needed, seed = dict(enumerate(labels)), study.settings.seed
+    needed, seed = dict(enumerate(study.arms)), study.settings.seed
     folds = make_folds(count, stratum, sampling.clusters, needed, study.name, seed, sampling.sums)
     count = int(folds.max()) + 1
     sizes = (stratum * count + folds).bincount(minlength=len(labels) * count).view(-1, count).amin(1)
     if sizes.min() < _FEWEST_TO_LEARN:
+        k = int(sizes.argmin())
+        what = f"Arm {labels[k]!r} of {study.name!r}" if k < len(study.arms) else f"The set of {labels[k]!r} rows"
         raise DataError(
-            f"Arm {labels[int(sizes.argmin())]!r} of {study.name!r} is too small for a learned map: one of the {count} "
-            f"folds has {int(sizes.min())} of its rows, and needs {_FEWEST_TO_LEARN}. Use fewer folds, or no "
-            "learned map."
+            f"{what} is too small for a learned map: one of the {count} folds has {int(sizes[k])} of its rows, and "
+            f"needs {_FEWEST_TO_LEARN}. Use fewer folds, or search=True in the map's place."
         )
     return folds
 
