@@ -10,9 +10,8 @@ import numpy as np
 import pandas as pd
 
 from torchcal.analyses.result import Result, entry_point
-from torchcal.checks.bounds import crossing_concerns
 from torchcal.checks.labels import treated_arm
-from torchcal.checks.tuning import tuning_concerns
+from torchcal.checks.tuning import crossing_concerns, tuning_concerns
 from torchcal.data.frames.inputs import to_numpy
 from torchcal.diagnostics import plots
 from torchcal.errors import Concern, DataError, require_choice

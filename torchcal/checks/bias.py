@@ -1,6 +1,7 @@
 """Judges whether a fit lacks terms that matter."""
 
 import numpy as np
+import pandas as pd
 
 from torchcal.checks.misfit import LARGE_SHIFT, EstimateCheck, Finding, Misfit, check_weights
 from torchcal.checks.probes import Probe
@@ -64,8 +65,8 @@ def _decimals(value: float) -> int:
     return max(0, 1 - int(np.floor(np.log10(abs(value)))))
 
 
-def _listed(terms: "np.typing.ArrayLike") -> str:
-    return ", ".join(repr(str(term)) for term in np.asarray(terms)[:_TERMS_NAMED])
+def _listed(terms: pd.Index) -> str:
+    return ", ".join(map(repr, terms[:_TERMS_NAMED]))
 
 
 def _remedy(study: Study) -> str:

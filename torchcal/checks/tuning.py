@@ -1,8 +1,9 @@
 """Judges how the penalties were chosen."""
 
+import pandas as pd
 import torch
 
-from torchcal.errors import Concern, OverlapWarning, TuningWarning
+from torchcal.errors import Concern, OverlapWarning, TorchcalWarning, TuningWarning
 from torchcal.inference.stage import Model
 from torchcal.study.study import Study
 
@@ -84,3 +85,13 @@ def _shrinkage(model: Model) -> float:
     if family is not None and family.linear:
         return excess / max(last, 1e-300)
     return 2 * excess / (float(family.variance(family.mean(intercept))) if family and family.positive else 1)
+
+
+def crossing_concerns(table: pd.DataFrame) -> list[Concern]:
+    """Warn if a lower bound lies above its upper bound."""
+    crossed = table["odds_ratio"][table["lower"] > table["upper"] + 1e-6 * table["lower_se"]]
+    text = (
+        f"At odds_ratio={crossed.max():g} a lower bound exceeds its upper bound, because tuning moves them "
+        "more than the confounding does."
+    )
+    return [Concern(TorchcalWarning, text, "Read the interval, or fix the penalties.")] if len(crossed) else []

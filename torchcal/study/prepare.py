@@ -24,7 +24,7 @@ from torchcal.study.arms import EXCLUDING_PENALTY, FEW_ROWS, Uptake, read_arms, 
 from torchcal.study.folding import learning_folds
 from torchcal.study.parts import PartBuilder
 from torchcal.study.population import Aim
-from torchcal.study.ranks import check_ranks, column_names, require_same
+from torchcal.study.ranks import column_names, fingerprint, require_same
 from torchcal.study.rows import Rows, take
 from torchcal.study.settings import EarlierFit, Settings, read_settings
 from torchcal.study.study import Study
@@ -67,8 +67,9 @@ def prepare(
     with sums.together():
         require_support(call_options(options, aim))
         reader = _Reader(data, options, aim, sums)
-        call = column_names(columns), column_names(extras or {}), aim.among, aim.missing_outcomes, aim.kind
-        check_ranks(sums, reader.settings, options, call)
+        if sums.group is not None:
+            call = column_names(columns), column_names(extras or {}), aim.among, aim.missing_outcomes, aim.kind
+            require_same(sums, (call, fingerprint(reader.settings, options)))
         return reader.read(columns, extras or {}, subset)
 
 

@@ -15,19 +15,13 @@ from torchcal.runtime.sums import RowSums
 from torchcal.study.settings import Settings
 
 
-def check_ranks(sums: RowSums, settings: Settings, options: Mapping[str, Any], call: object) -> None:
-    """Raise unless every rank has the same options for the same `call`."""
-    if sums.group is not None:
-        require_same(sums, (call, _fingerprint(settings, options)))
-
-
 def require_same(sums: RowSums, options: object) -> None:
     """Raise unless these options print alike on every rank."""
     if len(set(sums.gather(repr(options)))) > 1:
         raise DataError("The ranks were given different options. Make the same call on each, but for its rows.")
 
 
-def _fingerprint(settings: Settings, options: Mapping[str, Any]) -> str:
+def fingerprint(settings: Settings, options: Mapping[str, Any]) -> str:
     """What must be the same on every rank, for all of them to take the same steps."""
     rules = [
         replace(rule, folds=2) if isinstance(rule, CrossValidation) and hasattr(rule.folds, "__len__") else rule
