@@ -11,6 +11,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchcal.data.regressors.standardized import Regressors
@@ -35,9 +36,8 @@ def dummy_sets(regressors: Regressors, count: int, least: int, sums: RowSums) ->
         elif level is None and binary[j]:
             flags.append(j)
     yield from ((name, np.array(columns)) for name, columns in ours.items() if len(columns) >= least)
-    for columns in _Flags(regressors, np.array(flags), sums).sets() if len(flags) >= least else ():
-        if len(columns) >= least:
-            yield _describe([scaling.names[j] for j in columns]), columns
+    for columns in _Flags(regressors, np.array(flags), least, sums).sets() if len(flags) >= least else ():
+        yield _describe([scaling.names[j] for j in columns]), columns
 
 
 def sum_columns(regressors: Regressors, columns: np.ndarray, weights: np.ndarray) -> Tensor:
@@ -56,8 +56,8 @@ def _describe(names: list[str]) -> str:
 class _Flags:
     """The 0/1 regressors that are in no set so far, which are the `columns`."""
 
-    def __init__(self, regressors: Regressors, columns: np.ndarray, sums: RowSums) -> None:
-        self.regressors, self.columns, self.sums = regressors, columns, sums
+    def __init__(self, regressors: Regressors, columns: np.ndarray, least: int, sums: RowSums) -> None:
+        self.regressors, self.columns, self.least, self.sums = regressors, columns, least, sums
         self.n = sum(sums.gather(regressors.design.n_rows))
 
     def sets(self) -> Iterator[np.ndarray]:
@@ -68,7 +68,8 @@ class _Flags:
             if np.isin(run, self.columns).sum() >= max(_SHORTEST_RUN, len(run) / 2):
                 found = self._extended(np.intersect1d(run, self.columns))
                 self.columns = np.setdiff1d(self.columns, found)
-                yield found
+                if len(found) >= self.least:
+                    yield found
 
     def _meetings(self, columns: np.ndarray) -> float:
         """How often two of these would meet if they were independent. That none do has about exp(−this) chance."""
@@ -92,9 +93,11 @@ class _Flags:
         """A run, with the columns elsewhere that belong to it."""
         design, scaling = self.regressors.design, self.regressors.scaling
         inside = sum_columns(self.regressors, run, np.ones((1, len(run)))).round()
-        (totals,) = self.sums.total(design.moments(inside))
-        meetings = totals[1:] * scaling.scale + totals[0] * scaling.center
-        if not len(apart := self.columns[meetings[self.columns] < 0.5]):
+        wanted = np.r_[0, self.columns + 1]
+        moments = [design.block(rows, wanted).moments(inside[:, rows]) for rows in design.spans()]
+        (totals,) = self.sums.total(torch.stack(moments).sum(0))
+        apart = self.columns[totals[1:] * scaling.scale[self.columns] + totals[0] * scaling.center[self.columns] < 0.5]
+        if not len(apart) or len(run) + len(apart) < self.least:
             return run
         longer = max(self._runs(np.union1d(run, apart)), key=self._meetings)
         choices = math.log(math.comb(len(self.columns), len(np.setdiff1d(longer, run))))
