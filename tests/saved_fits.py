@@ -44,7 +44,9 @@ def make(kind):
     options = {"missing": "indicator", "sample_weights": "w", "clusters": "g", "covariates": ["x0", "x1", "x2", "site"]}
     options["penalty"] = tc.CrossValidation(n_lambdas=4, min_ratio=0.1)
     terms = torch.nn.Sequential(tc.nn.LinearSpline(1, ["x0"]), tc.nn.Interactions(min_count=150))
-    learned = tc.nn.Learned(tc.nn.MLP(8, (4,)), folds=2, epochs=3)
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        learned = tc.nn.Learned(tc.nn.MLP(8, (4,)), folds=2, epochs=3)
     step, formula = data["x0"] > 0.5, "poly(x0, 2) + np.exp(x1) * site + x2"
     stepped = data.assign(y=data["y"] + 8 * step, s=step ^ (np.arange(len(data)) % 8 == 0))
     lost = data.assign(y=data["y"].where(data["g"] % 7 > 0))
@@ -82,7 +84,8 @@ def tables(fit):
     if isinstance(fit, tc.Projection):
         return [fit.coefficients().tidy(), fit.predict(messy().tail(3)).tidy()]
     if isinstance(fit, tc.Sensitivity):
-        return [*fit._tables().values(), fit.breakdown(null=0.6)[["bound"]].clip(upper=100)]
+        refitted = fit._table(fit._estimand(None, None), bounds=[fit._fit(2.0)])
+        return [*fit._tables().values(), refitted.drop(columns="term")]
     if isinstance(fit, tc.SubgroupFit):
         return [fit.differences().tidy(), *tables(fit.fits[1])]
     found = [fit.weights(), fit.balance().tidy(), fit.coefficients()["coefficient"]]

@@ -38,9 +38,9 @@ def test_the_files_of_every_version_still_open(version, kind):
     assert figures(tc.load(FIXTURES / f"version{version}-{kind}.pt")) == pytest.approx(expected, abs=1e-4)
 
 
-def test_the_newest_files_have_every_record_but_a_process_groups():
+def test_the_newest_files_have_every_record():
     found = {record["kind"] for path in FIXTURES.glob("version3-*.pt") for record in torch.load(path)["records"]}
-    assert RECORDS.keys() - found == {"estimates"}
+    assert RECORDS.keys() == found
 
 
 INDEXES = [
