@@ -18,5 +18,4 @@ shard = tc.datasets.multi_valued(n=5_000, p=20, seed=dist.get_rank()).data  # Ea
 fit = tc.fit_effects(shard, outcome="outcome", treatment="treatment", process_group=dist.group.WORLD, device=device)
 if dist.get_rank() == 0:
     print(fit)
-dist.barrier()  # A rank that exits while its last exchange is still being released can abort.
 dist.destroy_process_group()

@@ -1,11 +1,16 @@
 """Two gloo ranks on loopback, started by torchrun, with uneven shards."""
 
 import json
+import sys
+import weakref
 
 import distributed_worker
 import numpy as np
 import pytest
-from support import torchrun
+import torch.distributed as dist
+from support import simulate, torchrun
+
+import torchcal as tc
 
 
 @pytest.fixture(scope="module")
@@ -71,3 +76,18 @@ def test_the_bytes_in_a_step_follow_the_documented_formula(ranks):
     gradient, curvature = 8 * problems * ((arms - 1) * (p + 1) + 2), 8 * problems * (arms - 1) * (p + 1) ** 2
     assert ranks[0]["traffic"] == ranks[1]["traffic"]
     assert ranks[0]["traffic"][-2:] == [curvature, gradient] and set(ranks[0]["traffic"]) == {curvature, gradient}
+
+
+def test_a_fit_does_not_keep_its_group_alive(monkeypatch):
+    """The group's threads would outlive it, and can abort the process as Python exits."""
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
+    dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)
+    try:
+        group = weakref.ref(dist.group.WORLD)
+        fit = tc.fit_effects(simulate(), outcome="y", treatment="t", search=True, process_group=group())
+        summary = repr(fit)
+    finally:
+        dist.destroy_process_group()
+    assert group() is None and repr(fit) == summary
+    with pytest.raises(tc.DataError, match="before destroy_process_group"):
+        fit.path()

@@ -42,7 +42,7 @@ class _OutcomeFit(TargetFit):
         regression = regress(study, "outcome", outcome.unsqueeze(1), family, weighting.for_regressions)
         scores = augment_regression(study, outcome, weighting.ratio, regression)
         fit = cls._of(study, weighting, regression.models, scores)
-        if study.sums.group is not None:
+        if study.sums.shared:
             fit._known.update({f"{p.arm} {how}": fit._means(p, how) for p in study.populations for how in ESTIMATORS})
         return fit
 

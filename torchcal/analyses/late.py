@@ -63,7 +63,7 @@ class LateFit(Fit, record="late fit"):
         rates = study.sampling.mean(member * taken.unsqueeze(1)) / study.sampling.mean(member)
         balance = measure_balance(study, weighting, study.population)
         fit = cls(study, weighting, models, balance, uptake, knots, responses, rates.tolist())
-        if study.sums.group is not None:
+        if study.sums.shared:
             fit._known.update({how: fit._effects(how) for how in ESTIMATORS})
         return fit
 
@@ -245,7 +245,7 @@ def fit_late(
     with (sums := RowSums(options.get("process_group"))).together():
         if uptake_knots is not None and (not isinstance(uptake_knots, Integral) or uptake_knots < 0):
             raise DataError(f"uptake_knots={uptake_knots!r} must be None or an integer, 0 or more.")
-        require_support({Option.PROCESS_GROUP: sums.group, Option.KNOTS: uptake_knots})
+        require_support({Option.PROCESS_GROUP: sums.shared, Option.KNOTS: uptake_knots})
         require_same(sums, uptake_knots is None)
     columns = {"outcome": outcome, "treatment": treatment, "instrument": instrument}
     extras = {"treatment": treatment_covariates, "outcome": outcome_covariates}

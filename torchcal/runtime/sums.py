@@ -1,5 +1,6 @@
 """The one place through which sums over rows pass, on their way to the host and across ranks."""
 
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -29,16 +30,34 @@ class _Failure:
 
 
 class RowSums:
-    """Completes partial sums over this process's rows, across a process group if there is one."""
+    """Completes partial sums over this process's rows, across a process group if there is one.
+
+    The group is held weakly. Its threads end only when nothing holds it, and one that is still at work when Python
+    exits aborts the process. So a fit must not keep it alive past `destroy_process_group`.
+    """
 
     def __init__(self, group: "dist.ProcessGroup | None" = None) -> None:
-        self.group = group
+        self._group = None if group is None else weakref.ref(group)
         self._guarded = False
         self._informed = False
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A process group belongs to one run of one process, so a copy can't have it.
-        return (RowSums if self.group is None else Detached), ()
+        return (Detached if self.shared else RowSums), ()
+
+    @property
+    def shared(self) -> bool:
+        """Whether other ranks hold some of the rows."""
+        return self._group is not None
+
+    @property
+    def group(self) -> "dist.ProcessGroup | None":
+        """The process group, if there is one."""
+        if self._group is None:
+            return None
+        if (group := self._group()) is None:
+            raise DataError("This needs the other ranks' rows. Call it before destroy_process_group().")
+        return group
 
     @property
     def rank(self) -> int:
@@ -55,7 +74,7 @@ class RowSums:
 
     def gather(self, item: T) -> list[T]:
         """Collect a small Python object from each rank."""
-        if self.group is None:
+        if not self.shared:
             return [item]
         items: list[Any] = [None] * dist.get_world_size(self.group)
         with self._connection():
@@ -73,7 +92,7 @@ class RowSums:
         Inside the block every exchange is a `gather`, so a failing rank's report meets the other ranks at whichever
         exchange they reach next.
         """
-        if self.group is None or self._guarded:
+        if not self.shared or self._guarded:
             yield
             return
         self._guarded, self._informed = True, False
@@ -88,7 +107,7 @@ class RowSums:
             self._guarded = False
 
     def _reduce(self, partial: Tensor, *, largest: bool) -> np.ndarray:
-        if self.group is not None and not self._guarded:
+        if self.shared and not self._guarded:
             partial = partial.to(self._exchange_device(partial), memory_format=torch.contiguous_format, copy=True)
             with self._connection():
                 dist.all_reduce(partial, dist.ReduceOp.MAX if largest else dist.ReduceOp.SUM, group=self.group)

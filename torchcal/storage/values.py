@@ -39,7 +39,7 @@ def take_apart(value: Any) -> tuple[str, list[Any]]:
     if isinstance(value, Family):
         return "family", [value.name]
     if isinstance(value, RowSums):
-        return "sums", [isinstance(value, Detached) or value.group is not None]
+        return "sums", [isinstance(value, Detached) or value.shared]
     if isinstance(value, np.ndarray):
         if value.dtype.kind not in "biuf":
             return "label array", [value.ravel().tolist(), list(value.shape), value.dtype.str]

@@ -62,7 +62,7 @@ def given_folds_hide_levels(study: Study) -> bool:
         if isinstance(cv := study.settings.penalties[stage], CrossValidation) and isinstance(cv.folds, Tensor)
     ]
     clusters = study.sampling.clusters
-    if study.sums.group is not None or (clusters is not None and not _arms_share_clusters(study.stratum, clusters)):
+    if study.sums.shared or (clusters is not None and not _arms_share_clusters(study.stratum, clusters)):
         return False
     found = {stage: stage_folds(study, stage, study.whole) for stage in given}
     return any(folds is not None and _hide_levels(study, stage, study.whole, folds) for stage, folds in found.items())

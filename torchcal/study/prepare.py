@@ -67,7 +67,7 @@ def prepare(
     with sums.together():
         require_support(call_options(options, aim))
         reader = _Reader(data, options, aim, sums)
-        if sums.group is not None:
+        if sums.shared:
             call = column_names(columns), column_names(extras or {}), aim.among, aim.missing_outcomes, aim.kind
             require_same(sums, (call, fingerprint(reader.settings, options)))
         return reader.read(columns, extras or {}, subset)
@@ -109,7 +109,7 @@ class _Reader:
         blocks = self.read_covariates(extras)
         require_same(self.sums, [block.frame is None for block in blocks.values()])
         formula = any(block.formula for block in blocks.values())
-        require_support({Option.PROCESS_GROUP: self.sums.group, Option.FORMULA: formula})
+        require_support({Option.PROCESS_GROUP: self.sums.shared, Option.FORMULA: formula})
         rows = self.read_rows(columns, blocks, subset)
         study, uptake, builder = self.build(rows)
         network = None

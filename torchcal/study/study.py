@@ -122,7 +122,7 @@ class Study:
 
     def require_support(self, option: Option, arm: object = None) -> None:
         """Raise unless a fit of this study can do this."""
-        require_support({option: True, Option.PROCESS_GROUP: self.sums.group, **self.population.options}, arm)
+        require_support({option: True, Option.PROCESS_GROUP: self.sums.shared, **self.population.options}, arm)
 
     def population_in(self, label: Any, argument: str = "among") -> Population:
         """Those in the arm with this label, if the weights can stand for them. For None, the study's population."""

@@ -231,7 +231,7 @@ def learn_encoding(
     n, mass = sum(sums.gather(len(frame))), float(weight.sum())
     local = [
         _Share(key)
-        if plain and sums.group is None
+        if plain and not sums.shared
         else _survey(frame[key], n, weight, mass, flag_missing, key in declared)
         for key, plain in zip(frame.columns, checks.plainly_numeric(frame), strict=True)
     ]
@@ -246,7 +246,7 @@ def learn_encoding(
             found = {text: value for shard in filter(None, level_sets) for text, value in shard.items()}
             if formula is None or key in implied:
                 checks.require_not_row_labels(key, n, len(found))
-            ranked = checks.is_ordered(dtype) and sums.group is None
+            ranked = checks.is_ordered(dtype) and not sums.shared
             ordered = sorted(found.values(), key=dtype.categories.get_loc if ranked else str)
             checks.require_distinct_spellings(key, ordered)
             if len(set(ordered)) < len(ordered):
