@@ -82,7 +82,7 @@ def quiet_overlap(seed, n=1_000):
     return {"covariates": x, "treatment": treatment, "outcome": outcome}, 0.0
 
 
-def _confounded(rng, x, logit, base, noise):
+def confounded(rng, x, logit, base, noise):
     """A sample whose effect is 1 in every row."""
     treatment = rng.binomial(1, expit(logit))
     return {"covariates": x, "treatment": treatment, "outcome": treatment + base + noise(treatment)}, 1.0
@@ -94,7 +94,7 @@ def smooth_ridges(seed, n=3_000, p=12):
     x = rng.normal(size=(n, p))
     u, v = x[:, :6].sum(1) / 6**0.5, x[:, 3:9] @ [1, -1, 1, -1, 1, -1] / 6**0.5
     curve = 2 * np.exp(-(u**2)) + np.tanh(2 * v) - 1.15
-    return _confounded(rng, x, 0.8 * curve, curve + 0.5 * u, lambda _: rng.normal(size=n))
+    return confounded(rng, x, 0.8 * curve, curve + 0.5 * u, lambda _: rng.normal(size=n))
 
 
 def weak_confounders(seed, n=2_000, p=50):
@@ -102,7 +102,7 @@ def weak_confounders(seed, n=2_000, p=50):
     rng = np.random.default_rng(seed)
     x = rng.normal(size=(n, p))
     curve = (x + 0.3 * (x**2 - 1)).sum(1) / p**0.5
-    return _confounded(rng, x, 0.7 * curve, curve, lambda _: rng.normal(size=n))
+    return confounded(rng, x, 0.7 * curve, curve, lambda _: rng.normal(size=n))
 
 
 def varying_noise(seed, n=3_000, p=10):
@@ -111,7 +111,7 @@ def varying_noise(seed, n=3_000, p=10):
     z = rng.normal(size=(n, p))
     curve = z[:, 0] + 0.5 * z[:, 1] * z[:, 2]
     size = np.exp(0.6 * z[:, 0])
-    return _confounded(rng, np.exp(z / 2), 0.7 * curve, curve, lambda t: size * (1 + t) * rng.standard_t(4, n) / 2)
+    return confounded(rng, np.exp(z / 2), 0.7 * curve, curve, lambda t: size * (1 + t) * rng.standard_t(4, n) / 2)
 
 
 # These three were written after the search's defaults were fixed, and are never used to choose them.

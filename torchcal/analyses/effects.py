@@ -1,8 +1,12 @@
 """Treatment effects for two or more arms, and the mean of an outcome that is missing at random."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self, Unpack
+
+from torch import Tensor
 
 from torchcal.analyses.population import TargetFit
 from torchcal.analyses.projection import Projection
@@ -15,10 +19,10 @@ from torchcal.checks.outcome import outcome_concerns
 from torchcal.checks.overlap import offering_overlap
 from torchcal.checks.probes import Probe, effects_probe, mean_probe
 from torchcal.checks.weights import unseen_weight_concerns
-from torchcal.errors import Concern
+from torchcal.errors import Concern, ConvergenceError, DataError, require_choice
 from torchcal.estimates.estimates import Estimates, select
 from torchcal.inference.influence import Augmented
-from torchcal.inference.means import ESTIMATORS, arm_means, augment_regression
+from torchcal.inference.means import ESTIMATORS, arm_means, augment_regression, of_sample, outcome_noise
 from torchcal.inference.regression import regress
 from torchcal.inference.weighting import Weighting
 from torchcal.study.population import Aim, Estimand, Population
@@ -40,10 +44,13 @@ class _OutcomeFit(TargetFit):
         assert study.outcome is not None and study.outcome_info is not None
         outcome, family = study.outcome, study.outcome_info.family
         regression = regress(study, "outcome", outcome.unsqueeze(1), family, weighting.for_regressions)
-        scores = augment_regression(study, outcome, weighting.ratio, regression)
+        scores = augment_regression(study, "outcome", outcome, weighting.ratio, regression)
         fit = cls._of(study, weighting, regression.models, scores)
         if study.sums.shared:
             fit._known.update({f"{p.arm} {how}": fit._means(p, how) for p in study.populations for how in ESTIMATORS})
+            with suppress(DataError, ConvergenceError):  # The arm that `among` names may be too small to regress.
+                for p in study.populations:
+                    fit._known[f"{p.arm} augmented of the sample"] = fit._means(p, "augmented", True)
         return fit
 
     def _reweighted(self, weighting: Weighting) -> Self:
@@ -58,9 +65,21 @@ class _OutcomeFit(TargetFit):
             *super()._row_concerns(),
         ]
 
-    def _means(self, population: Population, estimator: str) -> Estimates:
-        known = self._known.get(f"{population.arm} {estimator}")
-        return known or arm_means(self._study, self._weighting, [self._augmented], population, estimator)
+    def _means(self, population: Population, estimator: str, sample: bool = False) -> Estimates:
+        require_choice("sample", sample, (False, True))
+        if known := self._known.get(f"{population.arm} {estimator}{' of the sample' * sample}"):
+            return known
+        if not sample:
+            return arm_means(self._study, self._weighting, [self._augmented], population, estimator)
+        if estimator != "augmented":
+            raise DataError("sample=True needs the augmented estimator's residuals. Leave out estimator=.")
+        means = self._means(population, estimator)
+        return of_sample(self._study, self._weighting, self._augmented, self._noise, population, means)
+
+    @cached_property
+    @entry_point
+    def _noise(self) -> Tensor:
+        return outcome_noise(self._study, self._augmented)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,22 +88,25 @@ class EffectsFit(_OutcomeFit, record="effects fit"):
 
     Each estimand takes `estimator=`: `"augmented"`, the one to report; `"ipw"`, the weighted mean, whose standard
     error takes the weights as known; or `"regression"`, the mean prediction, which has none.
+
+    With `sample=True` the estimate is the same, and its variance is for the mean conditional effect of these very
+    rows, and not for that of the population that they were drawn from.
     """
 
-    def means(self, among: Any = None, *, estimator: str = "augmented") -> Estimates:
+    def means(self, among: Any = None, *, estimator: str = "augmented", sample: bool = False) -> Estimates:
         """Each arm's mean potential outcome: `E(Y_t)`, or `E(Y_t | T = among)`."""
-        return self._means(self._study.means(among).population, estimator)
+        return self._means(self._study.means(among).population, estimator, sample)
 
-    def ate(self, reference: Any = None, *, estimator: str = "augmented") -> Estimates:
+    def ate(self, reference: Any = None, *, estimator: str = "augmented", sample: bool = False) -> Estimates:
         """Average treatment effects `E(Y_t − Y_reference)`. The default reference is the first arm."""
-        return self._estimate(self._study.ate(reference), estimator)
+        return self._estimate(self._study.ate(reference), estimator, sample)
 
-    def att(self, treated: Any = None, *, estimator: str = "augmented") -> Estimates:
+    def att(self, treated: Any = None, *, estimator: str = "augmented", sample: bool = False) -> Estimates:
         """Effects in one arm, `E(Y_treated − Y_t | T = treated)`. The default is the last arm, or the fit's `among`."""
-        return self._estimate(self._study.att(treated_arm(self._study, treated)), estimator)
+        return self._estimate(self._study.att(treated_arm(self._study, treated)), estimator, sample)
 
-    def _estimate(self, estimand: Estimand, estimator: str = "augmented") -> Estimates:
-        return self._means(estimand.population, estimator).contrast(estimand.weights, estimand.terms)
+    def _estimate(self, estimand: Estimand, estimator: str = "augmented", sample: bool = False) -> Estimates:
+        return self._means(estimand.population, estimator, sample).contrast(estimand.weights, estimand.terms)
 
     @entry_point
     def sensitivity(
@@ -140,9 +162,9 @@ class MeanFit(_OutcomeFit, record="mean fit"):
     With a target, the rows that lack the outcome are left out, unless their probabilities are known.
     """
 
-    def mean(self, *, estimator: str = "augmented") -> Estimates:
-        """The outcome's mean over all the rows, or in the target. See `EffectsFit` for `estimator`."""
-        return select(self._means(self._study.population, estimator), self._study.weighted, ["mean"])
+    def mean(self, *, estimator: str = "augmented", sample: bool = False) -> Estimates:
+        """The outcome's mean over all the rows, or in the target. See `EffectsFit` for the arguments."""
+        return select(self._means(self._study.population, estimator, sample), self._study.weighted, ["mean"])
 
     @entry_point
     def sensitivity(

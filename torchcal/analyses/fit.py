@@ -9,7 +9,7 @@ import torch
 
 from torchcal.analyses.balancing import callers_weights, measure_balance
 from torchcal.analyses.result import Result, entry_point
-from torchcal.checks.bias import bias_concerns, examine, unchecked
+from torchcal.checks.bias import bias_concerns, examine, saturation_concerns, unchecked
 from torchcal.checks.misfit import Misfit
 from torchcal.checks.overlap import certainty_concerns, chance_concerns
 from torchcal.checks.probes import Probe
@@ -78,11 +78,12 @@ class Fit(Result, EarlierFit):
 
     @property
     def terms(self) -> Terms | torch.nn.ModuleList | None:
-        """A copy of the feature map that `search=True` found, whose output the `models` take. None without a search.
+        """A copy of the map whose output the `models` take, if a search or a smooth score has added regressors.
 
-        Beside a learned map, it is a list with each fold's own.
+        Beside a learned map, a search gives a list with each fold's own, and then the smooth score's if there is one.
         """
-        found = copy.deepcopy([item for part in self._study.parts for item in part.maps if isinstance(item, Terms)])
+        parts = dict.fromkeys([*self._study.parts, self._study.whole])
+        found = copy.deepcopy([item for part in parts for item in part.maps if isinstance(item, Terms)])
         return torch.nn.ModuleList(found) if len(found) > 1 else next(iter(found), None)
 
     @property
@@ -130,7 +131,7 @@ class Fit(Result, EarlierFit):
         It is indexed by `term`. `imbalance` is the term's largest standardized difference after weighting, and `shift`
         is how far adding it would move the `estimate` that is furthest off, in standard errors.
         """
-        return (self._misfit or examine(self._study, self._weighting, self._probe()).misfit).tidy()
+        return (self._misfit or examine(self._study, self._weighting, self._probe(), self._regressions).misfit).tidy()
 
     @entry_point
     def path(self) -> pd.DataFrame:
@@ -222,10 +223,12 @@ class Fit(Result, EarlierFit):
         if not study.settings.check:
             return replace(self, _found=found)
         try:
-            finding = examine(study, self._weighting, self._probe())
+            probe, models = self._probe(), self._regressions
+            finding = examine(study, self._weighting, probe, models)
+            doubts = bias_concerns(study, finding) or saturation_concerns(study, probe, models)
         except Exception as error:  # The check is an extra, and must not cost the caller a finished fit.
             return replace(self, _found=[*found, unchecked(error)])
-        return replace(self, _found=found + bias_concerns(study, finding), _misfit=finding.misfit)
+        return replace(self, _found=found + doubts, _misfit=finding.misfit)
 
     def _probe(self) -> Probe | None:
         """What the check should look at, if the fit has estimates."""

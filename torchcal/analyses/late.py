@@ -1,6 +1,6 @@
 """Complier means and the local average treatment effect, with a binary instrument."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any, Self, Unpack
 
@@ -53,7 +53,7 @@ class LateFit(Fit, record="late fit"):
         ratio = weighting.ratio
         taken = uptake.taken.to(ratio.dtype)
         treatment = regress(study, "treatment", taken.unsqueeze(1), BINOMIAL, ratio)
-        responses, models = [augment_regression(study, taken, ratio, treatment)], list(treatment.models)
+        responses, models = [augment_regression(study, "treatment", taken, ratio, treatment)], list(treatment.models)
         splines = None if knots is None else [_splines(study, part, treatment, knots) for part in study.parts]
         for level in uptake.seen:
             response, fitted = _outcome_under(study, ratio, uptake, level, treatment, responses[0], splines)
@@ -181,7 +181,8 @@ def _outcome_under(
     if adjusted is not None and treatment_scores.adjusted is not None:
         adjusted += (2 * level - 1) * fit.own * treatment_scores.adjusted
     scores = augment((at_level * outcome)[:, 0], study.member, ratio, cross * fit.cross, own * fit.own, adjusted)
-    return scores, fit.models
+    drawn = study.drawn("outcome")
+    return scores if drawn is None else replace(scores, drawn=at_level[:, 0] * drawn), fit.models
 
 
 def _origin(study: Study, at_level: Tensor) -> float:

@@ -42,18 +42,18 @@ class SubgroupFit(Result, record="subgroup fit"):
         """Each group's own fit, by the group's label."""
         return MappingProxyType(dict(zip(self._groups, self._fits, strict=True)))
 
-    def means(self, among: Any = None) -> Estimates:
-        """Each arm's mean in each group."""
-        return self._combined(lambda fit: fit.means(among))
+    def means(self, among: Any = None, *, sample: bool = False) -> Estimates:
+        """Each arm's mean in each group. See `EffectsFit` for `sample`."""
+        return self._combined(lambda fit: fit.means(among, sample=sample))
 
-    def ate(self, reference: Any = None) -> Estimates:
+    def ate(self, reference: Any = None, *, sample: bool = False) -> Estimates:
         """The average treatment effects in each group."""
-        return self._combined(lambda fit: fit.ate(reference))
+        return self._combined(lambda fit: fit.ate(reference, sample=sample))
 
-    def att(self, treated: Any = None) -> Estimates:
+    def att(self, treated: Any = None, *, sample: bool = False) -> Estimates:
         """The effects in one arm, in each group."""
         arm = treated_arm(self._fits[0]._study, treated)
-        return self._combined(lambda fit: fit.att(arm))
+        return self._combined(lambda fit: fit.att(arm, sample=sample))
 
     def differences(self, estimand: str | None = None, *, arm: Any = None) -> Estimates:
         """Each group's effects less the first group's.

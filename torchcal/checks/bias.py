@@ -2,38 +2,51 @@
 
 import numpy as np
 import pandas as pd
+import torch
 
 from torchcal.checks.misfit import LARGE_SHIFT, EstimateCheck, Finding, Misfit, check_weights
-from torchcal.checks.probes import Probe
+from torchcal.checks.probes import Checked, Probe
 from torchcal.checks.wild import Wild
 from torchcal.errors import BiasWarning, Concern, TorchcalWarning
+from torchcal.estimates.estimates import mean_estimates
+from torchcal.inference.stage import Model
 from torchcal.inference.weighting import Weighting
 from torchcal.study.study import Study
 
 # With no outcome, the usual bound on a standardized difference.
 _LARGE_IMBALANCE = 0.1
 _TERMS_NAMED = 3
+_MOST_SPENT = 0.9
+# Regressions that have spent this share of the rows leave residuals that show next to nothing. Their shrinkage then
+# matters if the arms' predictions differ by so many standard errors. Chosen on the smooth score's tuning designs.
+_SATURATED, _APART = 0.6, 3.0
 
 
-def examine(study: Study, weighting: Weighting, probe: Probe | None) -> Finding:
+def examine(study: Study, weighting: Weighting, probe: Probe | None, regressions: list[Model]) -> Finding:
     """What the check finds for the estimate that is furthest off. Those of the fit's own population come first."""
     with study.sums.together():
         if probe is None:
             return check_weights(study, weighting)
-        findings = EstimateCheck(study, weighting, probe).findings() if probe.checked else []
+        findings = (
+            EstimateCheck(study, weighting, probe, _spent(study, regressions)).findings() if probe.checked else []
+        )
     own = [f for f, estimand in zip(findings, probe.checked, strict=True) if estimand.population == study.population]
     nothing = Finding(Misfit("", [], np.zeros(0), np.zeros(0)), np.nan)
-    first, overall = (max(group, key=_size, default=nothing) for group in (own, findings))
-    return overall if _size(first) < LARGE_SHIFT <= _size(overall) else first
+    first, overall = (max(group, key=lambda f: f.size, default=nothing) for group in (own, findings))
+    return overall if first.size < LARGE_SHIFT <= overall.size else first
 
 
-def _size(finding: Finding) -> float:
-    return max(abs(shift) for shift in [finding.misfit.total, *(due for _, due in finding.wild)])
+def _spent(study: Study, regressions: list[Model]) -> float:
+    """The share of the weighted arms' rows that the outcome models and their scores spent as degrees of freedom."""
+    fitted = study.within(study.weighted)[study.whole.rows]
+    scores = float(study.sums.total((study.whole.leverage.get("outcome", 0.0) * fitted).sum()))
+    own = sum(len(model.support) for model in regressions if model.identity.stage == "outcome")
+    return min((own + scores) / sum(study.counts[t] for t in study.weighted), _MOST_SPENT)
 
 
 def bias_concerns(study: Study, finding: Finding) -> list[Concern]:
     """The warning that a finding calls for, if any."""
-    if finding.misfit.estimate and _size(finding) < LARGE_SHIFT:
+    if finding.misfit.estimate and finding.size < LARGE_SHIFT:
         return []
     table = finding.misfit.tidy()
     if not finding.misfit.estimate:
@@ -50,8 +63,40 @@ def bias_concerns(study: Study, finding: Finding) -> list[Concern]:
     )
     if wild is not None and abs(due) >= min(abs(shift) / 2, LARGE_SHIFT):
         return [_wild_concern(opening, wild)]
+    if abs(finding.dense) >= abs(shift) / 2:
+        return [
+            Concern(
+                BiasWarning, f"{opening} It is spread over many columns, and none stands out.", _dense_remedy(study)
+            )
+        ]
     leading = table.index[table["shift"] * shift > 0]
     return [Concern(BiasWarning, f"{opening} The models lack terms such as {_listed(leading)}.", _remedy(study))]
+
+
+def saturation_concerns(study: Study, probe: Probe | None, regressions: list[Model]) -> list[Concern]:
+    """Penalized regressions that nearly interpolate, while an estimate rests on them."""
+    if probe is None or not any(model.penalty > 0 for model in regressions):
+        return []
+    if (spent := _spent(study, regressions)) < _SATURATED or not any(
+        _are_apart(study, probe, c) for c in probe.checked
+    ):
+        return []
+    finding = (
+        f"Possible bias: the outcome models spend {spent:.0%} or more of the rows as degrees of freedom, and the arms "
+        "differ in what they predict. What the penalty has shrunk can then be neither restored nor measured."
+    )
+    return [Concern(BiasWarning, finding, "Use fewer regressors, such as leading principal components, or more rows.")]
+
+
+def _are_apart(study: Study, probe: Probe, estimand: Checked) -> bool:
+    """Whether an arm's predictions have, before weighting, another mean in its own rows than in the population."""
+    inside, weight = study.within(estimand.population.strata), study.sampling.weight
+    arms = [t for t in study.weighted if estimand.contrast[t] and estimand.population.others(t)]
+    groups = torch.column_stack([study.member[:, arms], inside]).to(weight)
+    shares, predicted = groups / study.sampling.mean(groups), probe.prediction[:, arms]
+    centred = predicted - study.sampling.mean(predicted * shares[:, :-1])
+    gaps = mean_estimates([str(t) for t in arms], centred * (shares[:, -1:] - shares[:, :-1]), study.sampling)
+    return bool((gaps.estimate.abs() > _APART * gaps.std_error).any())
 
 
 def unchecked(error: Exception) -> Concern:
@@ -77,6 +122,13 @@ def _remedy(study: Study) -> str:
     else:
         advice = "Fit with search=True, or add them as covariates"
     return f"{advice}. misfit() has the table."
+
+
+def _dense_remedy(study: Study) -> str:
+    search = study.settings.search
+    if search is None or not search.smooth:
+        return "Fit with search=True, for its smooth score."
+    return "The search did not remove it. Use fewer regressors, or name the likely confounders in unpenalized=."
 
 
 def _wild_concern(opening: str, wild: Wild) -> Concern:

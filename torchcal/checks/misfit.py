@@ -6,16 +6,17 @@ less its weighted mean in the arm.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from itertools import groupby
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
+from torchcal.checks.dense import dense_moves
 from torchcal.checks.probes import Checked, Probe
 from torchcal.checks.wild import Wild, wild_values
 from torchcal.inference.weighting import Weighting
+from torchcal.learners.response import Response
 from torchcal.learners.search.finder import Cells, Finder
 from torchcal.learners.search.growth import Effort
 from torchcal.learners.search.levels import Levels, absorb
@@ -36,6 +37,8 @@ _SECOND_EFFORT = replace(_EFFORT, rows=128, bins=32, rounds=6, progress=10)
 _SEARCH = Search(max_factors=3, max_terms=24)
 # A categorical's shift rests on a few rows to a level, so it counts only if it is this many times its own noise.
 _LEVELS_EVIDENCE = 3.0
+# Terms are chosen for looking strong, so their shift is taken as smaller by this many of its standard errors.
+_MARGIN = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,11 +74,20 @@ class Finding:
 
     Attributes:
         wild: Wild values, each with the shift that is due to them.
+        dense: The part of the misfit's shift that is by many columns together.
+        margin: How much of the terms' part may be noise.
     """
 
     misfit: Misfit
     error: float
     wild: list[tuple[Wild, float]] = field(default_factory=list)
+    dense: float = 0.0
+    margin: float = 0.0
+
+    @property
+    def size(self) -> float:
+        """The largest shift that the estimate can be taken to have."""
+        return max([abs(self.misfit.total) - self.margin, *(abs(due) for _, due in self.wild)])
 
 
 class _Gaps:
@@ -116,8 +128,8 @@ def _finder(study: Study, rows: Tensor, signals: list[Tensor]) -> Finder:
 class EstimateCheck:
     """The check of a probe. A second search shares all the work that doesn't depend on the terms found."""
 
-    def __init__(self, study: Study, weighting: Weighting, probe: Probe) -> None:
-        self.study, self.weighting, self.probe = study, weighting, probe
+    def __init__(self, study: Study, weighting: Weighting, probe: Probe, spent: float) -> None:
+        self.study, self.weighting, self.probe, self.spent = study, weighting, probe, spent
         fitted = study.within(study.weighted)
         residual = (probe.response - (probe.prediction * study.member).sum(1)) * fitted
         self.finder = _finder(study, fitted, [probe.response * study.observed, residual])
@@ -127,7 +139,7 @@ class EstimateCheck:
     def findings(self) -> list[Finding]:
         """One for each of the probe's estimates."""
         findings, progress = self._search()
-        if progress > _STRONG and _UNSETTLED < max(abs(finding.misfit.total) for finding in findings) < LARGE_SHIFT:
+        if progress > _STRONG and _UNSETTLED < max(abs(f.misfit.total) - f.margin for f in findings) < LARGE_SHIFT:
             self.finder.look(_SECOND_EFFORT)
             return self._search()[0]
         return findings
@@ -145,17 +157,41 @@ class EstimateCheck:
         products, slopes, units = found.products[1:], found.coef[: len(self.study.arms), 1:], finder.units
         values, names = finder.table.multiply(products), [units.name(product) for product in products]
         wild = list(wild_values(finder, (factor.column for product in products for factor in product)))
-        for _, group in groupby(self.probe.checked, lambda estimand: estimand.population.arm):
-            estimands = list(group)
-            gaps, levels = self._measure(estimands[0].population) if products or finder.levels else (None, [])
-            moves, differences = gaps.of(values) if gaps else (slopes, slopes)
-            for estimand in estimands:
-                shifts = estimand.contrast @ (slopes * moves) / estimand.error
-                rows = [*zip(names, _largest(differences[estimand.contrast != 0]), shifts, strict=True)]
-                rows += [row for shift in levels for row in shift.rows(estimand)]
-                due = [(odd, _due_to(self.study, odd, estimand, products, shifts)) for odd in wild]
-                findings.append(Finding(_table(estimand.name, rows), estimand.error, due))
+        parts = values * torch.from_numpy(found.coef[:, 1:].T).to(values)[:, finder.ground.cells.codes]
+        left = replace(self.residual, values=self.residual.values - parts.sum(0))
+        doubt = _relative_errors(left.take(finder.rows), parts[:, finder.rows])
+        for estimand, dense in zip(self.probe.checked, self._dense_rows(left), strict=True):
+            gaps, levels = self._measure(estimand.population)
+            moves, differences = gaps.of(values) if products else (slopes, slopes)
+            shifts = estimand.contrast @ (slopes * moves) / estimand.error
+            rows = [*zip(names, _largest(differences[estimand.contrast != 0]), shifts, strict=True), *dense]
+            rows += [row for shift in levels for row in shift.rows(estimand)]
+            due = [(odd, _due_to(self.study, odd, estimand, products, shifts)) for odd in wild]
+            spread, margin = sum(row[2] for row in dense), _MARGIN * float(np.linalg.norm(shifts * doubt))
+            findings.append(Finding(_table(estimand.name, rows), estimand.error, due, spread, margin))
         return findings, found.progress
+
+    def _dense_rows(self, left: Response) -> list[list[tuple[str, float, float]]]:
+        """Each estimate's rows of the table for many columns together, from what the terms have `left`."""
+        finder, checked = self.finder, self.probe.checked
+        measured = [self._measure(estimand.population)[0] for estimand in checked]
+        gaps = torch.stack(
+            [own.gaps.new_tensor(e.contrast) @ own.gaps for e, own in zip(checked, measured, strict=True)]
+        )
+        rows: list[list[tuple[str, float, float]]] = [[] for _ in checked]
+        for move in dense_moves(finder, left, gaps, self.spent):
+            for j in np.flatnonzero(move.sizes):
+                differences = measured[j].of(move.values[j, None])[1][checked[j].contrast != 0]
+                rows[j].append((move.name, _largest(differences)[0], move.sizes[j] / checked[j].error))
+        return rows
+
+
+def _relative_errors(left: Response, parts: Tensor) -> np.ndarray:
+    """The standard error of each of a model's `parts` `(q, n)`, over its size. The model has `left` these residuals."""
+    totals = left.sums.total(torch.cat([parts, torch.ones_like(left.weight[None])]) @ left.weight)
+    centred = parts - torch.from_numpy(totals[:-1, None] / totals[-1]).to(parts)
+    squares = left.sums.total(centred.square() @ left.weight)
+    return np.minimum(np.sqrt(left.totals(centred * left.weight)[1]) / squares.clip(min=1e-300), 1)
 
 
 def _table(name: str, rows: list[tuple[str, float, float]]) -> Misfit:
@@ -195,9 +231,7 @@ class _LevelShifts:
         totals = torch.zeros_like(means).index_add_(1, codes, gaps.gaps)
         self.name, self.gaps = f"{levels.name} ({len(levels.columns):,} levels)", sums.total(totals)
         leverage = levels.leverage(seen, sums)
-        squares = torch.zeros_like(effects).index_add_(
-            0, codes, (leverage * noise).square() / (1 - leverage).clamp(min=0.1)
-        )
+        squares = _squares_by_level(study, levels, leverage * noise, leverage)
         self.variances, self.moves = sums.total(squares), (self.gaps * (effects - means).cpu().numpy()).sum(1)
         self.differences = gaps.of(effects[codes][None])[1]
 
@@ -206,6 +240,16 @@ class _LevelShifts:
         move = estimand.contrast @ self.moves
         if move**2 > _LEVELS_EVIDENCE**2 * (estimand.contrast @ self.gaps) ** 2 @ self.variances:
             yield self.name, _largest(self.differences[estimand.contrast != 0])[0], move / estimand.error
+
+
+def _squares_by_level(study: Study, levels: Levels, shares: Tensor, leverage: Tensor) -> Tensor:
+    """The variance of each level's sum of `shares`. The rows that it has in one cluster count as one."""
+    codes, count, clusters = levels.codes, len(levels.columns) + 1, study.sampling.clusters
+    parts = torch.stack([shares, leverage])
+    if clusters is not None:
+        units, unit = (clusters[study.whole.rows] * count + codes).unique(return_inverse=True)
+        codes, parts = units % count, parts.new_zeros(2, len(units)).index_add_(1, unit, parts)
+    return shares.new_zeros(count).index_add_(0, codes, parts[0].square() / (1 - parts[1]).clamp(min=0.1))
 
 
 def check_weights(study: Study, weighting: Weighting) -> Finding:

@@ -18,20 +18,28 @@ class Augmented:
         correction: `(n, K)`: the row's residual times `π_k / π_own`, its weight in standing for arm k.
         adjusted: What replaces `correction` in the adjusted variance.
         fitted: `(n,)`: the prediction under the row's own arm.
+        drawn: `(n,)`: how far the row's response has drawn a smooth score, and so all its predictions, towards itself.
+            The adjusted variance adds that to the response.
+        left_out: `(n,)`: the residual under the row's own arm as if the row were left out, for the adjusted variance.
     """
 
     prediction: Tensor
     correction: Tensor
     adjusted: Tensor | None
     fitted: Tensor
+    drawn: Tensor | None = None
+    left_out: Tensor | None = None
 
     def scores(self, member: Tensor, among: list[int] | None, *, adjusted: bool = False) -> Tensor:
         """Scores `(n, K)` for `E(Y_t)`, or for the sum of `E(R_k Y_t)` over the arms k in `among`."""
         correction = self.adjusted if adjusted and self.adjusted is not None else self.correction
+        prediction = self.prediction
+        if adjusted and self.drawn is not None:
+            prediction = prediction + member * self.drawn.unsqueeze(1)
         if among is None:
-            return self.prediction + member * correction.sum(1, keepdim=True)
+            return prediction + member * correction.sum(1, keepdim=True)
         inside = member[:, among].any(1, keepdim=True)
-        return inside * self.prediction + member * correction[:, among].sum(1, keepdim=True)
+        return inside * prediction + member * correction[:, among].sum(1, keepdim=True)
 
     def residuals(self, ratio: Tensor) -> Tensor:
         """`(n, K)`: each row's residual from the version that stands for arm k, or 0 where that has no weight."""
@@ -48,10 +56,13 @@ def augment(
         cross: The prediction under arm t, by the version of its model that stands for the row's arm.
         own: The prediction under the row's own arm, by the version that stands for arm k.
     """
-    weights = ratio * ~member
-    fitted = (weights * own).sum(1) / weights.sum(1).clamp(min=torch.finfo(ratio.dtype).tiny)
-    response = as_columns(response)
-    return Augmented(response.where(member, cross), weights * (response - own), adjusted, fitted)
+    weights, response = ratio * ~member, as_columns(response)
+    return Augmented(response.where(member, cross), weights * (response - own), adjusted, over_versions(own, weights))
+
+
+def over_versions(values: Tensor, weights: Tensor) -> Tensor:
+    """Each row's weighted mean `(n,)` of `values` `(n, K)`."""
+    return (weights * values).sum(1) / weights.sum(1).clamp(min=torch.finfo(weights.dtype).tiny)
 
 
 def aipw_scores(

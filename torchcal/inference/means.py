@@ -1,13 +1,15 @@
 """Step three: arms' means from weights and regressions."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from torchcal.errors import require_choice
 from torchcal.estimates.estimates import Estimates, mean_estimates
-from torchcal.inference.influence import Augmented, augment
-from torchcal.inference.regression import Regression
-from torchcal.inference.variance import adjusted_correction
+from torchcal.inference.influence import Augmented, augment, over_versions
+from torchcal.inference.regression import Regression, regress
+from torchcal.inference.variance import adjustment, left_out_residuals
 from torchcal.inference.weighting import Weighting
 from torchcal.nn.losses import as_columns
 from torchcal.study.population import Population
@@ -16,13 +18,45 @@ from torchcal.study.study import Study
 ESTIMATORS = ("augmented", "ipw", "regression")
 
 
-def augment_regression(study: Study, response: Tensor, ratio: Tensor, regression: Regression) -> Augmented:
+def augment_regression(study: Study, stage: str, response: Tensor, ratio: Tensor, regression: Regression) -> Augmented:
     """The augmented scores of a response that was regressed as it is: `(n,)`, or `(n, K)` by version."""
-    residual = as_columns(response) - regression.own
-    adjusted = adjusted_correction(study, regression, residual, ratio)
     # A likelihood model also gives ratios for the arms that no regression stands for.
     wanted = ratio.new_tensor([k in study.population.strata for k in range(len(study.labels))])
-    return augment(response, study.member, ratio * wanted, regression.cross, regression.own, adjusted)
+    scores = augment(response, study.member, ratio * wanted, regression.cross, regression.own)
+    if (found := adjustment(study, regression, as_columns(response) - regression.own, ratio)) is None:
+        return scores
+    left_out = over_versions(found.residual, ratio * wanted * ~study.member)
+    return replace(scores, adjusted=found.weight * found.residual, drawn=study.drawn(stage), left_out=left_out)
+
+
+def outcome_noise(study: Study, scores: Augmented) -> Tensor:
+    """Each row's residual `(n,)` under its own arm. The arm that `among` names gets a regression for this alone."""
+    assert study.outcome is not None and study.outcome_info is not None
+    noise, arm = study.outcome - scores.fitted if scores.left_out is None else scores.left_out, study.population.arm
+    if arm is None or arm in study.weighted:
+        return noise
+    other, outcome = study.weighted[0], study.outcome.unsqueeze(1)
+    alone = replace(study, weighted=[arm], population=Population("sample", [other], other))
+    fit = regress(alone, "outcome", outcome, study.outcome_info.family, torch.ones_like(scores.correction))
+    residual = outcome - fit.own
+    residual = residual if study.settings.variance == "plugin" else left_out_residuals(alone, fit, residual)
+    return residual[:, other].where(study.stratum == arm, noise)
+
+
+def of_sample(
+    study: Study, weighting: Weighting, scores: Augmented, noise: Tensor, population: Population, means: Estimates
+) -> Estimates:
+    """The augmented `means`, with the variance that is left when the covariates and the arms are held fixed."""
+    inside = study.within(population.strata).to(noise)
+    correction = scores.correction if scores.adjusted is None else scores.adjusted
+    own = study.member[:, : len(study.arms)] * (inside * noise + correction[:, population.strata].sum(1)).unsqueeze(1)
+    tilt = 1.0 if weighting.tilt is None else weighting.tilt.weight.unsqueeze(1)
+    sampling = study.sampling if weighting.tilt is None else weighting.tilt.sampling
+    influence = tilt * own / study.sampling.mean(inside.unsqueeze(1))
+    influence -= sampling.mean(influence)
+    return Estimates(
+        means.terms, means.estimate, influence, sampling.covariance(influence), sampling, study.outcome_info.name
+    )
 
 
 def arm_means(

@@ -88,12 +88,13 @@ def _times(
         parts = [_part(part, t, list(zip(models, noise, strict=True)), weight, shapes, slope) for part in study.parts]
         arm = replace(study, settings=settings, weighted=[t], parts=parts)
         fit = regress(arm, "outcome", response, GAUSSIAN, weighting.for_regressions, tag=", projection")
-        scores = augment_regression(arm, response, ratio, fit)
+        scores = augment_regression(arm, "outcome", response, ratio, fit)
         assert scores.adjusted is not None
         own = member[:, t, None]
         prediction[:, t] += fit.cross[:, t]
         correction, adjusted = correction + own * scores.correction, adjusted + scores.adjusted
-    return replace(point, prediction=prediction, correction=correction, adjusted=adjusted)
+    drawn = None if point.drawn is None else modifier[:, 0] * point.drawn
+    return replace(point, prediction=prediction, correction=correction, adjusted=adjusted, drawn=drawn)
 
 
 def _strongest(part: Part, models: list[Model], error: float) -> tuple[list[int], int]:

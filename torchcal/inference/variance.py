@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,7 +17,14 @@ from torchcal.study.study import Study
 _HIGHEST_LEVERAGE = 0.9
 
 
-def adjusted_correction(
+class Adjustment(NamedTuple):
+    """Each row's real weight, and its residual as if it were left out."""
+
+    weight: Tensor
+    residual: Tensor
+
+
+def adjustment(
     study: Study,
     regression: Regression,
     residual: Tensor,
@@ -24,8 +32,8 @@ def adjusted_correction(
     *,
     cross_scale: Tensor | None = None,
     weight: Tensor | None = None,
-) -> Tensor | None:
-    """What replaces `direct · residual` in the variance, or None for the plug-in variance. All shapes are `(n, K)`.
+) -> Adjustment | None:
+    """What replaces `direct` and `residual` in the variance, or None for the plug-in one. All shapes are `(n, K)`.
 
     The estimate's share from arm t for arm k is `Σ R_k cross_scale m + R_t direct (y − m)`, where the regression m
     was fitted with `weight` (by default, its own). With A the regressors that it selected, c its variance function
@@ -34,11 +42,11 @@ def adjusted_correction(
         leverage  h = weight c A' H⁻¹ A
         weight    u = direct + weight A' H⁻¹ Σ (R_k cross_scale − R_t direct) c A
 
-    and the result is `u residual / (1 − h)`.
+    and its residual becomes `residual / (1 − h)`.
     """
     if study.settings.variance == "plugin":
         return None
-    result = study.zeros()
+    result = Adjustment(study.zeros(), study.zeros())
     weight = regression.weight if weight is None else weight
     for fit in regression.fits:
         others = study.others(fit.arm)
@@ -47,8 +55,14 @@ def adjusted_correction(
         slope = fit.family.variance(regression.cross[:, fit.arm]) * study.sampling.weight
         slope = slope if cross_scale is None else slope * cross_scale[:, fit.arm]
         own = _ArmRows(study, fit, rows, weight[at], regression.own[at])
-        result[at] = own.real_weight(direct[at], slope, others) * own.left_out(residual[at])
+        result.weight[at], result.residual[at] = own.real_weight(direct[at], slope, others), own.left_out(residual[at])
     return result
+
+
+def adjusted_correction(study: Study, *arguments: Any, **scales: Tensor) -> Tensor | None:
+    """The product of an `adjustment`'s weights and residuals."""
+    found = adjustment(study, *arguments, **scales)
+    return None if found is None else found.weight * found.residual
 
 
 def left_out_residuals(study: Study, regression: Regression, residual: Tensor) -> Tensor:
@@ -128,11 +142,12 @@ class _ArmRows:
         for local, block in self._blocks(self.fit.arm):
             leverage[local] = block.squared_norms(self.root).T
         leverage *= self.curvature
-        if (earlier := self.fit.part.leverage.get(self.fit.model.identity.stage)) is not None:
-            leverage += (1 - leverage) * earlier[self.fit.part.span(self.fit.arm), None]
         room = (1 - leverage).clamp(min=1 - _HIGHEST_LEVERAGE)
         clusters = self.study.sampling.clusters
         result = residual / room if clusters is None else self._by_cluster(residual, room, clusters[self.rows])
+        if (earlier := self.fit.part.leverage.get(self.fit.model.identity.stage)) is not None:
+            leverage += (1 - leverage) * earlier[self.fit.part.span(self.fit.arm), None]
+            result *= room / (1 - leverage).clamp(min=1 - _HIGHEST_LEVERAGE)
 
         usable = self.sample_weight * self.weight * (leverage <= _HIGHEST_LEVERAGE)
         moments = torch.stack([usable * result.square(), usable * self.variance, usable * self.mean, usable]).sum(1)

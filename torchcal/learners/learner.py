@@ -1,7 +1,7 @@
 """What a learner is given, and what it gives back. Any function from the one to the other is a learner."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -64,14 +64,21 @@ class Addition:
         map: What makes them for new rows.
         free: By stage, the positions of those that carry no penalty.
         leverage: By stage, how far each row's own response has drawn them towards itself.
-        remark: A clause for the summary.
+        drawn: By stage, the same in the response's units, for a score that is smooth or has clusters.
+        remarks: Clauses for the summary.
     """
 
     source: Source
     map: torch.nn.Module
     free: dict[str, list[int]]
     leverage: dict[str, Tensor] = field(default_factory=dict)
-    remark: str | None = None
+    drawn: dict[str, Tensor] = field(default_factory=dict)
+    remarks: list[str] = field(default_factory=list)
+
+    def take(self, rows: Tensor) -> "Addition":
+        """The same for some of its rows."""
+        leverage, drawn = ({stage: v[rows] for stage, v in given.items()} for given in (self.leverage, self.drawn))
+        return replace(self, source=self.source.take(rows.cpu().numpy()), leverage=leverage, drawn=drawn)
 
 
 Learner = Callable[[Lesson], Addition]

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchcal.errors import DataError
+from torchcal.nn.curve import Curve
 
 LINEAR, ABOVE, BELOW, RISING, FALLING = range(5)
 
@@ -53,8 +54,9 @@ def _value(factor: Factor, x: Tensor) -> Tensor:
 class Terms(torch.nn.Module):
     """The terms that a search found, as `fit.terms` gives them. `Terms()` is empty, for `load_state_dict`.
 
-    It maps regressors `(n, d)`, in their own units, to themselves, then the products of steps and hinges, and then the
-    scores, which are weighted sums of both. A factor's column `d + j` is ridge j, a weighted sum of the regressors.
+    It maps regressors `(n, d)`, in their own units, to themselves, then the products of steps and hinges, then the
+    smooth scores' curves, and then the scores, which are weighted sums of all those. A factor's column `d + j` is
+    ridge j, a weighted sum of the regressors.
 
     Attributes:
         names: The name of each output column.
@@ -69,14 +71,16 @@ class Terms(torch.nn.Module):
         """The whole map, in plain values."""
         products = [[list(factor) for factor in product] for product in self._products]
         sums = {"ridges": self._ridges.tolist(), "scores": self._scores.tolist()}
-        return {"names": list(self.names), "products": products} | sums
+        curves = {"curves": [curve.as_lists() for curve in self._curves]} if self._curves else {}
+        return {"names": list(self.names), "products": products} | sums | curves
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         """The reverse of `get_extra_state`."""
         self.names: list[str] = list(state["names"])
         self._products = [tuple(Factor(*factor) for factor in product) for product in state["products"]]
+        self._curves = [Curve.from_lists(lists) for lists in state.get("curves", [])]
         summed = len(self.names) - len(state["scores"])
-        self.in_features = summed - len(self._products)
+        self.in_features = summed - len(self._products) - len(self._curves)
         self._scores = np.array(state["scores"], dtype=np.float64).reshape(len(state["scores"]), summed)
         self._ridges = np.array(state["ridges"], dtype=np.float64).reshape(len(state["ridges"]), self.in_features)
 
@@ -86,7 +90,8 @@ class Terms(torch.nn.Module):
             raise DataError(f"These terms take a matrix of {self.in_features} columns, and got shape {tuple(x.shape)}.")
         columns = (x if x.is_floating_point() else x.float()).mT
         ridges, scores = (torch.from_numpy(sums).to(x.device, columns.dtype) for sums in (self._ridges, self._scores))
-        columns = torch.cat([columns, multiply_out(self._products, torch.cat([columns, ridges @ columns]))])
+        curves = [curve.of(columns[curve.columns.tolist()])[None] for curve in self._curves]
+        columns = torch.cat([columns, multiply_out(self._products, torch.cat([columns, ridges @ columns])), *curves])
         return torch.cat([columns, scores @ columns]).mT
 
     def extra_repr(self) -> str:

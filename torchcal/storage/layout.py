@@ -60,8 +60,9 @@ RECORDS: dict[str, Record] = {
         "tolerance",
         optional("search", None),
         note("check", False),
+        note("smooth", False),
     ),
-    "search": Record(Search, "max_factors", "max_terms", "strictness", "max_rows"),
+    "search": Record(Search, "max_factors", "max_terms", "strictness", "max_rows", optional("smooth", False)),
     "cross-validation": Record(
         CrossValidation, "folds", "n_lambdas", "min_ratio", "rule", "patience", optional("extend", False)
     ),
@@ -69,8 +70,28 @@ RECORDS: dict[str, Record] = {
     "outcome": Record(Outcome, "name", "family", "event"),
     "population": Record(Population, "kind", "strata", "arm", "lumped"),
     "uptake": Record(Uptake, "name", "labels", "taken", "seen"),
-    "part": Record(Part, "rows", "bounds", "regressors", "extras", "fold", "maps", "free", optional("leverage", {})),
-    "recipe": Record(Recipe, "encoding", "input_encoding", "features", "beside", "separate", note("searchable", None)),
+    "part": Record(
+        Part,
+        "rows",
+        "bounds",
+        "regressors",
+        "extras",
+        "fold",
+        "maps",
+        "free",
+        optional("leverage", {}),
+        optional("drawn", {}),
+    ),
+    "recipe": Record(
+        Recipe,
+        "encoding",
+        "input_encoding",
+        "features",
+        "beside",
+        "separate",
+        note("searchable", None),
+        optional("with_inputs", False),
+    ),
     "encoding": Record(Encoding, "columns", "formula"),
     "column": Record(Column, "key", "levels", "fill", "n_missing", "ordered"),
     "formula": Record(Formula, "text", "basis", unsaved={"trusted": False}),
@@ -91,7 +112,9 @@ RECORDS: dict[str, Record] = {
     ),
     "identity": Record(Identity, "name", "stage", "arm", "fold"),
     "path": Record(Path, "lambdas", "coef", "kkt_residuals", "stopped", "fold_losses", "selected", on_host=True),
-    "augmented": Record(Augmented, "prediction", "correction", "adjusted", "fitted"),
+    "augmented": Record(
+        Augmented, "prediction", "correction", "adjusted", "fitted", optional("drawn", None), note("left_out", None)
+    ),
     "estimates": Record(
         Estimates, "terms", "estimate", "influence", "covariance", "sampling", "outcome", "log_scale", "effects"
     ),

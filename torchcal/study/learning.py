@@ -10,7 +10,7 @@ from torchcal.data.regressors.standardized import standardize
 from torchcal.learners.learner import Addition, Learner, Lesson, Task
 from torchcal.learners.network import learn_network
 from torchcal.learners.search.finder import Cells, Ground
-from torchcal.learners.search.terms import learn_terms
+from torchcal.learners.search.terms import learn_smooth, learn_terms
 from torchcal.nn.families import BINOMIAL
 from torchcal.runtime.progress import progress_bar
 from torchcal.study.arms import Uptake
@@ -21,21 +21,43 @@ from torchcal.study.study import Study
 
 def learn(prepared: Prepared) -> Study:
     """The study, with the regressors of every learner that the call asks for."""
-    study, uptake = prepared.study, prepared.uptake
+    study, uptake, settings = prepared.study, prepared.uptake, prepared.study.settings
     learners: list[Learner] = [partial(learn_network, *prepared.network)] if prepared.network else []
-    learners += [partial(learn_terms, study.settings.search)] if study.settings.search else []
-    if not learners:
+    if settings.search:
+        learners.append(
+            partial(learn_terms, replace(settings.search, smooth=False) if settings.smooth else settings.search)
+        )
+    if not learners and not settings.smooth:
         return study
     cells, tasks = _of_arms(study) if uptake is None else _of_instrument(study, uptake)
+    whole = Lesson(ground(study, cells), study.stratum, choices(study), tasks, study.whole.rows, None)
     parts, remarks = [], list(study.remarks)
-    for part in progress_bar(study.parts, "Learning regressors", study.settings.progress):
-        lesson = Lesson(ground(study, cells), study.stratum, choices(study), tasks, part.rows, part.fold)
+    for part in progress_bar(study.parts, "Learning regressors", settings.progress):
         for learner in learners:
-            addition = learner(lesson)
+            addition = learner(replace(whole, rows=part.rows, fold=part.fold))
             part = _joined(study, part, addition)
-            remarks += [f"{addition.remark}{part.suffix}."] if addition.remark else []
+            remarks += [f"{remark}{part.suffix}." for remark in addition.remarks]
         parts.append(part)
+    study = _with_parts(study, parts, remarks)
+    smooth = learn_smooth(whole) if settings.smooth and tasks else None
+    return study if smooth is None else _sharing(study, smooth)
+
+
+def _with_parts(study: Study, parts: list[Part], remarks: list[str]) -> Study:
     return replace(study, whole=parts[0] if len(parts) == 1 else study.whole, parts=parts, remarks=remarks)
+
+
+def _sharing(study: Study, addition: Addition) -> Study:
+    """The study with regressors that were learnt from all its rows, even if it has folds.
+
+    That is the smooth score's way. A ridge regression removes bias from the rows that it has seen, and less from others.
+    """
+    whole, places = study.whole, study.whole.rows.argsort()
+    parts = [_joined(study, part, addition.take(places[part.rows])) for part in study.parts]
+    if len(parts) > 1:
+        parts = [replace(part, maps=part.maps[:-1]) for part in parts]
+        whole = replace(whole, maps=[addition.map], leverage=addition.leverage, drawn=addition.drawn)
+    return _with_parts(replace(study, whole=whole), parts, study.remarks + [f"{text}." for text in addition.remarks])
 
 
 def ground(study: Study, cells: Cells) -> Ground:
@@ -86,4 +108,5 @@ def _joined(study: Study, part: Part, addition: Addition) -> Part:
         stage: part.free.get(stage, []) + [len(own.loadings) + j for j in addition.free.get(stage, [])]
         for stage in part.free | addition.free
     }
-    return replace(part, regressors=own.join(added), free=free, leverage=part.leverage | addition.leverage)
+    leverage, drawn = part.leverage | addition.leverage, part.drawn | addition.drawn
+    return replace(part, regressors=own.join(added), free=free, leverage=leverage, drawn=drawn)

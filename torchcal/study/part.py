@@ -23,6 +23,7 @@ class Part:
         extras: More regressors, for some stages only.
         free: By stage, the positions of the learners' regressors that carry no penalty, if a model can bear that.
         leverage: For some stages, each row's leverage on regressors that were made from the stage's response.
+        drawn: For some stages, how far each row's response has drawn the scores towards itself, in its own units.
         fold: Its number among a learned map's folds, or None for all the rows.
         maps: What makes each learner's regressors for new rows, in the order in which they were joined.
     """
@@ -34,6 +35,7 @@ class Part:
     fold: int | None = None
     free: dict[str, list[int]] = field(default_factory=dict)
     leverage: dict[str, Tensor] = field(default_factory=dict)
+    drawn: dict[str, Tensor] = field(default_factory=dict)
     maps: list[torch.nn.Module] = field(default_factory=list)
 
     @property
@@ -59,6 +61,7 @@ class Recipe:
         beside: Whether the covariates are regressors, as they are unless a map replaces them.
         separate: Whether the maps read `feature_inputs`, and not the covariates.
         searchable: How many of the regressors, from the first, a search looks at. None for all.
+        with_inputs: Whether a learned map's own `feature_inputs` are regressors too.
     """
 
     encoding: Encoding | None
@@ -67,10 +70,11 @@ class Recipe:
     beside: bool
     separate: bool
     searchable: int | None = None
+    with_inputs: bool = False
 
     def common(self, covariates: Source, inputs: Source, n_rows: int, device: torch.device) -> Source:
         """The regressors, from the encoded covariates and a map's inputs."""
         source = covariates if self.beside else array_source(np.zeros((n_rows, 0)), device)
         if self.features is None:
-            return source
+            return side_by_side(source, inputs, accurate_dtype(device)) if self.with_inputs else source
         return side_by_side(source, apply_map(self.features, inputs, n_rows, device), accurate_dtype(device))

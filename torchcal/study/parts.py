@@ -53,6 +53,7 @@ class PartBuilder:
             if isinstance(features, torch.nn.Module):
                 fixed = prepare_map(features, self.map_inputs, len(used), self.device)
             recipe = Recipe(self.encodings["covariates"], self.encodings.get("feature_inputs"), fixed, beside, separate)
+            recipe = replace(recipe, with_inputs=tabular and separate and settings.smooth)
             self.common = recipe.common(self.sources["covariates"], self.map_inputs, len(used), self.device)
         # A named map's output starts with its inputs, and a search has no use for its other terms.
         searched = self.map_inputs if named_steps(fixed) and not beside else self.common

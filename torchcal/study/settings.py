@@ -10,8 +10,9 @@ import torch
 
 from torchcal.errors import DataError, require_choice, suggest
 from torchcal.learners.search.settings import Search
-from torchcal.nn import Learned
+from torchcal.nn import Learned, Terms
 from torchcal.nn.families import FAMILIES
+from torchcal.nn.features import named_steps
 from torchcal.optim import CrossValidation
 
 STAGES = ("propensity", "treatment", "quantile", "outcome")
@@ -51,8 +52,9 @@ class Options(TypedDict, total=False):
         progress: None, for a bar when the work is long and a person is watching; True; or False.
         tolerance: 1e-7: the KKT residual of each final fit, relative to λ_max. Paths use 1,000 times as much.
         event: None; or the level of a two-level outcome that counts as 1.
-        search: None, to look for terms that the fit lacks, add none, and warn; True or `Search(...)`, to add them; or
-            False, not to look.
+        search: None, to look for terms that the fit lacks, and warn; True or `Search(...)`, to add them, or a smooth
+            score; or False, not to look. With None, a network's features get the smooth score where the evidence
+            favours it, unless the outcome's penalty is a number.
     """
 
     covariates: Any
@@ -97,6 +99,8 @@ class Settings:
     Attributes:
         search: How to search for terms to add, if at all.
         check: Whether to look for terms that the finished fit lacks.
+        smooth: Whether the smooth score is a learner of its own: by default for a network, and beside a learned map's
+            search. Otherwise it is part of the search, if anywhere.
     """
 
     family: str
@@ -111,6 +115,7 @@ class Settings:
     tolerance: float
     search: Search | None = None
     check: bool = False
+    smooth: bool = False
 
     @property
     def calibrated(self) -> bool:
@@ -144,9 +149,16 @@ def read_settings(options: Mapping[str, Any]) -> Settings:
             raise DataError(f"penalty has the key {stage!r}.{suggest(stage, STAGES)} Use keys among {STAGES}.")
     penalties = {stage: _read_penalty(given.get(stage)) for stage in STAGES}
     search, check = _read_search(options), options.get("search") is not False
-    return Settings(
-        **chosen, penalties=penalties, seed=int(seed), tolerance=float(tolerance), search=search, check=check
-    )
+    features, tuned = options.get("features"), isinstance(penalties["outcome"], CrossValidation)
+    smooth = search.smooth and isinstance(features, Learned) if search else check and tuned and _is_network(features)
+    chosen |= {"seed": int(seed), "tolerance": float(tolerance)}
+    return Settings(**chosen, penalties=penalties, search=search, check=check, smooth=smooth)
+
+
+def _is_network(features: torch.nn.Module | Learned | None) -> bool:
+    if isinstance(features, torch.nn.Module):
+        return named_steps(features) is None and not isinstance(features, Terms)
+    return features is not None
 
 
 def _read_search(options: Mapping[str, Any]) -> Search | None:

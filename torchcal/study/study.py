@@ -159,6 +159,11 @@ class Study:
         arms, terms = np.eye(len(self.arms)), [f"{self.arms[a]} - {self.arms[b]}" for a, b in pairs]
         return Estimand(population, np.array([arms[a] - arms[b] for a, b in pairs]), terms)
 
+    def drawn(self, stage: str) -> Tensor | None:
+        """As in `Part`, in the study's order of rows."""
+        values = self.whole.drawn.get(stage)
+        return None if values is None else torch.empty_like(values).index_copy_(0, self.whole.rows, values)
+
     def zeros(self) -> Tensor:
         """A matrix `(n, K)`."""
         return self.sampling.weight.new_zeros(len(self.stratum), len(self.labels))

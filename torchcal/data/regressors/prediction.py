@@ -10,6 +10,7 @@ from torchcal.data.regressors.sources import Source, Split
 from torchcal.data.regressors.standardized import Scaling
 from torchcal.design.blocks import row_blocks
 from torchcal.errors import DataError
+from torchcal.nn.curve import Curve
 from torchcal.nn.terms import Factor, Terms, multiply_out
 from torchcal.runtime.sums import accurate_dtype
 
@@ -39,18 +40,21 @@ def apply_learnt(module: torch.nn.Module, regressors: Source, inputs: Source, n:
     _require_width(regressors, width)
     state, names = module.get_extra_state(), module.names
     products = [tuple(Factor(*factor) for factor in product) for product in state["products"]]
-    used = sorted({factor.column for product in products for factor in product})
+    curves = [Curve.from_lists(lists) for lists in state.get("curves", [])]
+    used = sorted({factor.column for product in products for factor in product}.union(*(c.columns for c in curves)))
     products = [tuple(factor._replace(column=used.index(factor.column)) for factor in product) for product in products]
-    scores = np.reshape(state["scores"], (len(state["scores"]), width + len(products)))
+    scores = np.reshape(state["scores"], (len(state["scores"]), width + len(products) + len(curves)))
     direct, through = np.split(scores, [width], axis=1)
     sums = np.vstack([direct, *(np.arange(width) == j if j < width else state["ridges"][j - width] for j in used)])
 
     def fetch(rows: np.ndarray) -> Tensor:
         if split is None:
             return module(regressors.fetch(rows).to(dtype))[:, width:]
-        # One pass gives the linear part of each score, and the products' inputs.
+        # One pass gives the linear part of each score, and the inputs of the products and the curves.
         columns = torch.from_numpy(_column_sums(split, rows, sums, names[:width])).to(dtype).to(device).T
-        values = multiply_out(products, columns[len(direct) :])
+        own = columns[len(direct) :]
+        curved = [curve.of(own[np.searchsorted(used, curve.columns).tolist()])[None] for curve in curves]
+        values = torch.cat([multiply_out(products, own), *curved])
         return torch.cat([values, columns[: len(direct)] + torch.from_numpy(through).to(values) @ values]).T
 
     return Source(fetch, (len(names) - width,), names[width:])

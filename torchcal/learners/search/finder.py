@@ -9,13 +9,15 @@ from torch import Tensor
 
 from torchcal.data.regressors.standardized import Regressors
 from torchcal.estimates.sampling import Sampling
+from torchcal.learners.response import Response
 from torchcal.learners.search.bins import Bins
-from torchcal.learners.search.growth import Columns, Effort, Grower, Response
+from torchcal.learners.search.growth import Columns, Effort, Grower
 from torchcal.learners.search.levels import find_levels
 from torchcal.learners.search.naming import Units
 from torchcal.learners.search.ridges import ridges
 from torchcal.learners.search.settings import Search
 from torchcal.learners.search.table import Table, rows_to_search, sample_rows, screen
+from torchcal.learners.smooth.score import Smooth
 from torchcal.nn.families import Family
 from torchcal.nn.terms import ABOVE, Product
 
@@ -59,8 +61,9 @@ class Ground:
     def response(self, values: Tensor, seen: Tensor, family: Family) -> Response:
         """A response on the `seen` rows, from the study's order of rows to the design's."""
         weight, clusters, order = self.sampling.weight, self.sampling.clusters, self.order
-        clusters = None if clusters is None else clusters[order]
-        return Response(values.to(weight).where(seen, 0)[order], (weight * seen)[order], family, clusters)
+        clusters = None if clusters is None else clusters[order].unique(return_inverse=True)[1]
+        values = values.to(weight).where(seen, 0)[order]
+        return Response(values, (weight * seen)[order], family, clusters, self.sampling.sums)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,11 +74,13 @@ class Found:
         products: The terms, the constant first.
         coef: `(cells, terms)`: each cell's coefficients.
         progress: How far the terms lowered the search's criterion, in residual variances.
+        smooth: The rest of the model, if it is a smooth score.
     """
 
     products: list[Product]
     coef: np.ndarray
     progress: float = 0.0
+    smooth: Smooth | None = None
 
 
 class Finder:
@@ -86,16 +91,17 @@ class Finder:
 
     Attributes:
         levels: The covariates with many levels, whose dummies are left out of the table.
+        allowed: Which of the regressors the table's columns were chosen from.
     """
 
     def __init__(self, ground: Ground, signals: Tensor, search: Search, effort: Effort) -> None:
         regressors, sums = ground.regressors, ground.sampling.sums
         self.ground, self.search, self.sums = ground, search, sums
         self.levels = find_levels(regressors, ground.count, sums)
-        allowed = np.arange(len(regressors.loadings)) < ground.count
+        self.allowed = (np.arange(len(regressors.loadings)) < ground.count) & (regressors.scaling.scale > 0)
         for levels in self.levels:
-            allowed[levels.columns] = False
-        chosen = screen(regressors, allowed, signals, effort.columns, sums)
+            self.allowed[levels.columns] = False
+        chosen = screen(regressors, self.allowed, signals, effort.columns, sums)
         self.width = len(chosen)
         self.marks = range(self.width, self.width + len(ground.cells.marks))
         self.table = Table(regressors.design, chosen, self.marks.stop, np.zeros((0, self.width)))

@@ -9,21 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcal.learners.response import Noise, Response, link
 from torchcal.learners.search import scan
 from torchcal.learners.search.bins import Bins
-from torchcal.learners.search.selection import Selection, Squares
+from torchcal.learners.search.selection import DEGREES, Selection, Squares
 from torchcal.learners.search.settings import Search
-from torchcal.nn.families import Family
 from torchcal.nn.terms import LINEAR, Factor, Product, multiply_out
 
 # The thresholds here were chosen on the tuning designs.
-# A row counts for no more than a residual of this many root mean squares would. Otherwise a few such rows crowd the
-# candidates with terms that fit only them. The root mean square is itself taken again without their excess.
-_CLIP, _CLIPPINGS = 4.0, 2
-# No row's variance is taken as less than this share of the average, and no Newton step moves a predictor further.
-_LEAST_VARIANCE, _LONGEST_STEP = 0.04, 3.0
 _NEWTON_STEPS = 3
-_EDGE = 1e-9
 # Beyond the first factor's 2 log d, the evidence asked for each later one, in log d, and for a knot, product or group.
 _LATER_FACTOR, _KNOT, _PRODUCT, _GROUP = 1.3, 3.0, 3.0, 3.0
 # Once a column has a step or a hinge with this much evidence, its other terms pay for a knot alone. What both models
@@ -31,6 +25,9 @@ _LATER_FACTOR, _KNOT, _PRODUCT, _GROUP = 1.3, 3.0, 3.0, 3.0
 _BENT = 25.0
 # A proposal becomes a candidate if its rough gain is this share of the least that any term needs.
 _PROMISING = 0.4
+# A false term costs a share of the clusters' degrees of freedom, not the rows'. With this many, terms need twice the
+# evidence. It was chosen on the cluster trials of benchmarks/studies/dense_designs.py.
+_FEW_CLUSTERS = 40
 
 
 @dataclass(frozen=True)
@@ -57,32 +54,12 @@ class Effort:
 
 
 @dataclass(frozen=True, eq=False)
-class Response:
-    """What to predict. Rows of weight 0 are left out."""
-
-    values: Tensor
-    weight: Tensor
-    family: Family
-    clusters: Tensor | None
-
-    def take(self, rows: Tensor) -> "Response":
-        """The same on some rows, with their clusters numbered from 0."""
-        clusters = None if self.clusters is None else self.clusters[rows].unique(return_inverse=True)[1]
-        return Response(self.values[rows], self.weight[rows], self.family, clusters)
-
-
-@dataclass(frozen=True, eq=False)
 class Columns:
     """Binned columns, of which the `marks` tell groups apart. A model may use only the `usable` ones."""
 
     bins: Bins
     marks: range
     usable: np.ndarray
-
-
-def link(mean: Tensor, family: Family) -> np.ndarray:
-    """The predictor of a mean, which is kept just inside the family's range."""
-    return family.link(mean.cpu().double().clamp(family.low + _EDGE, family.high - _EDGE)).numpy()
 
 
 class Grower:
@@ -101,7 +78,9 @@ class Grower:
         self.products, self.forced = [*base, *start], len(base)
         self.evidence, self.bent, self.progress = np.zeros(len(self.products)), set[int](), 0.0
         self.log_columns = math.log(max(columns.marks.start, 8))
-        self.mean = self._average(response.values)
+        few = 0 if response.clusters is None else _FEW_CLUSTERS / (int(response.clusters.max()) + 1)
+        self.strictness = search.strictness * (1 + few)
+        self.mean = response.average(response.values)
         self.origin = float(link(torch.from_numpy(np.array(self.mean)), response.family))
         self.predictor = torch.zeros_like(response.values)
         self._refit()
@@ -111,26 +90,15 @@ class Grower:
         """The columns' bins."""
         return self.columns.bins
 
-    def _average(self, values: Tensor) -> float:
-        weight = self.response.weight
-        total, mass = self.bins.sums.total(torch.stack([weight @ values, weight.sum()]))
-        return float(total / max(mass, 1e-300))
-
     def _working(self) -> tuple[Tensor, Tensor]:
-        """The working residual and weight of a scoring step from the current predictor."""
-        response = self.response
-        mean = response.family.mean(self.predictor + self.origin)
-        typical = response.family.variance(mean.new_tensor(self.mean)).clamp(min=1e-12)
-        variance = response.family.variance(mean).maximum(_LEAST_VARIANCE * typical)
-        return (response.values - mean) / variance, response.weight * variance
+        return self.response.working(self.predictor + self.origin, self.mean)
 
-    def _tamed(self) -> tuple[Tensor, Tensor, float]:
-        """The working residual, its weight with the outliers' lowered, and the variance of a residual of weight 1."""
+    def _tamed(self) -> tuple[Tensor, Noise, float]:
+        """The working residual, its noise with the outliers' weights lowered, and the variance at weight 1."""
         residual, weight = self._working()
-        squares, limit = residual.square() * weight / self.response.weight.clamp(min=1e-30), math.inf
-        for _ in range(_CLIPPINGS):
-            limit = _CLIP**2 * self._average(squares.clamp(max=limit))
-        return residual, weight * (limit / squares).nan_to_num(1).clamp(max=1), limit / _CLIP**2
+        weight, dispersion = self.response.tamed(residual, weight)
+        noise = Noise.of(residual, weight, self.response.clusters, DEGREES * len(self.products))
+        return residual, noise, dispersion * noise.within
 
     def _refit(self) -> None:
         """Fit the chosen terms, by a few damped scoring steps from the last predictor."""
@@ -141,8 +109,7 @@ class Grower:
             moments = self.bins.sums.total((values * weight) @ rows.T)
             ridge = np.diag(1e-9 * moments.diagonal() + 1e-200)
             self.coef = np.linalg.solve(moments[:, :-1] + ridge, moments[:, -1])
-            step = torch.from_numpy(self.coef).to(values) @ values - self.predictor
-            self.predictor = self.predictor + (step if linear else step.clamp(-_LONGEST_STEP, _LONGEST_STEP))
+            self.predictor = self.response.step(self.predictor, torch.from_numpy(self.coef).to(values) @ values)
 
     def _size(self, product: Product) -> int:
         return sum(factor.column not in self.columns.marks for factor in product)
@@ -152,11 +119,11 @@ class Grower:
         size = self._size(product)
         groups = _GROUP * (len(product) - size)
         if size == 1 and not self.bent.isdisjoint(factor.column for factor in product):
-            return self.search.strictness * (_KNOT + groups)
+            return self.strictness * (_KNOT + groups)
         knots = sum(map(self._has_knot, product))
         knots += len(product) == 1 and product[0].kind == LINEAR and math.isfinite(product[0].low)
         columns = 2 * self.log_columns + (size - 1) * (_LATER_FACTOR * self.log_columns + _PRODUCT)
-        return self.search.strictness * (columns + _KNOT * knots + groups)
+        return self.strictness * (columns + _KNOT * knots + groups)
 
     def _has_knot(self, factor: Factor) -> bool:
         return factor.kind != LINEAR and not self.bins.two_valued[factor.column]
@@ -193,10 +160,10 @@ class Grower:
     def _round(self) -> bool:
         """Propose and choose once. Returns whether another round may help."""
         response = self.response
-        residual, weight, dispersion = self._tamed()
-        candidates = self._candidates(weight * residual, weight, dispersion)
+        residual, noise, dispersion = self._tamed()
+        candidates = self._candidates(noise.weight * residual, noise.weight, dispersion)
         known = None if response.family.linear else dispersion
-        problem = Squares(weight, known, response.clusters, self.bins.sums)
+        problem = Squares(noise, known, self.bins.sums)
         costs = np.array([self._cost(product) for product in candidates])
         values = multiply_out([*candidates, ()], self.bins.x)
         values[-1] = self.predictor + residual
@@ -222,7 +189,8 @@ class Grower:
 
     def beats(self, other: "Grower") -> bool:
         """Whether this model has the lower criterion, by the other's working problem."""
-        residual, weight, dispersion = other._tamed()
-        fall = (residual.square() - (residual + other.predictor - self.predictor).square()) @ weight
+        residual, noise, dispersion = other._tamed()
+        before, after = noise.whiten(torch.stack([residual, residual + other.predictor - self.predictor]))
+        fall = (before.square() - after.square()).sum()
         own, rival = (sum(map(grower._cost, grower.products[self.forced :])) for grower in (self, other))
         return float(self.bins.sums.total(fall)) > (own - rival) * dispersion

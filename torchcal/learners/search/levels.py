@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchcal.data.regressors.dummies import dummy_sets, sum_columns
 from torchcal.data.regressors.standardized import Regressors
-from torchcal.learners.search.growth import Response, link
+from torchcal.learners.response import Response, link
 from torchcal.runtime.sums import RowSums
 
 MANY_LEVELS = 20

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcal.learners.response import Noise
 from torchcal.learners.search.scan import FEWEST_ROWS
 from torchcal.runtime.sums import RowSums
 
@@ -26,12 +27,10 @@ class Squares:
 
     Attributes:
         dispersion: The variance of a residual of weight 1, if it is known.
-        clusters: Each row's cluster, numbered from 0.
     """
 
-    weight: Tensor
+    noise: Noise
     dispersion: float | None
-    clusters: Tensor | None
     sums: RowSums
 
 
@@ -47,10 +46,10 @@ class Selection:
 
     def __init__(self, problem: Squares, values: Tensor, costs: np.ndarray, chosen: int, forced: int) -> None:
         self.problem, self.forced, sums = problem, forced, problem.sums
-        self.rows = values.mul_(problem.weight.sqrt())
+        self.rows = problem.noise.whiten(values)
         squares = sums.total(torch.linalg.vector_norm(self.rows, dim=1).square())
         self.unit, self.open = 1 / np.sqrt(squares.clip(min=1e-300)), squares[:-1] > 0
-        self.n = float(sums.total(problem.weight.count_nonzero()))
+        self.n = float(sums.total(problem.noise.weight.count_nonzero())) * problem.noise.fill
         self.costs = costs + _TIE_BREAK * np.arange(len(costs))
         self.floor = max(_COLLINEAR, 1e3 * torch.finfo(values.dtype).eps)
         self.chosen, self.progress = list(range(chosen)), 0.0
@@ -109,7 +108,7 @@ class Selection:
         return gains[out, into], leaving[out - 1] if out else None, into if into < len(self.costs) else None
 
     def _holds_up(self, kept: list[int], new: int) -> bool:
-        """Whether a term has enough rows, and pays its cost by the sandwich, which a few outliers can't fool."""
+        """Whether a term has enough rows, and pays its cost by the sandwich, which a few rows or clusters can't fool."""
         used = [*kept, new, len(self.costs)]
         gram = np.array([self.gram[j][used] for j in kept])
         slopes = np.linalg.solve(gram[:, :-2] + 1e-6 * self.floor * np.eye(len(kept)), gram[:, -2:])
@@ -117,9 +116,10 @@ class Selection:
         term, response = torch.from_numpy(np.column_stack([-slopes.T, np.eye(2)]) * self.unit[used]).to(rows) @ rows
         left = 1 - gram[:, -2] @ slopes[:, 0]
         pull = self.gram[used[-1]][new] - gram[:, -1] @ slopes[:, 0]
-        shares = term * (response - pull / left * term) / (1 - term.square() / left).clamp(min=0.01)
-        if (clusters := self.problem.clusters) is not None:
-            shares = torch.zeros_like(shares).index_add_(0, clusters, shares)
+        parts = torch.stack([term * (response - pull / left * term), term.square() / left])
+        if (clusters := self.problem.noise.clusters) is not None:
+            parts = torch.zeros_like(parts).index_add_(1, clusters, parts)
+        shares = parts[0] / (1 - parts[1]).clamp(min=0.01)
         count, spread = self.problem.sums.total(torch.stack([rows[-2].count_nonzero(), shares @ shares]))
         return bool(count >= FEWEST_ROWS and pull**2 >= self.costs[new] * spread)
 

@@ -16,12 +16,14 @@ class Search:
         strictness: Scales the evidence that a term needs. Above 1 there are fewer terms.
         max_rows: The most rows to look at, drawn at random within the arms. By default it is 128 √n, so all the
             rows up to 16,384. The fit itself uses every row.
+        smooth: Whether to fit a smooth score too, and keep it where the evidence favours it over the terms alone.
     """
 
     max_factors: int = 4
     max_terms: int = 100
     strictness: float = 1.0
     max_rows: int | None = None
+    smooth: bool = True
 
     def __post_init__(self) -> None:
         counts = {"max_factors": (self.max_factors, 1), "max_terms": (self.max_terms, 1)}
@@ -30,5 +32,7 @@ class Search:
         for name, (value, least) in counts.items():
             if not isinstance(value, Integral) or value < least:
                 raise DataError(f"Search has {name}={value!r}. Give an integer, {least} or more.")
+        if not isinstance(self.smooth, bool):
+            raise DataError(f"Search has smooth={self.smooth!r}. Give True or False.")
         if not isinstance(self.strictness, Real) or not 0 < self.strictness < float("inf"):
             raise DataError(f"Search has strictness={self.strictness!r}. Give a positive number.")

@@ -41,8 +41,8 @@ def rows_to_search(n: int, scale: float) -> int:
 
 
 def screen(regressors: Regressors, allowed: np.ndarray, signals: Tensor, most: int, sums: RowSums) -> np.ndarray:
-    """The `allowed` columns that vary, or the `most` of them that go best with one of the `signals` `(q, n)`."""
-    columns = np.flatnonzero(allowed & (regressors.scaling.scale > 0))
+    """The `allowed` columns, or the `most` of them that go best with one of the `signals` `(q, n)`."""
+    columns = np.flatnonzero(allowed)
     if len(columns) <= most:
         return columns
     totals = sums.total(torch.cat([signals.sum(1), signals.new_full((1,), signals.shape[1])]))
