@@ -76,6 +76,17 @@ def tall(n=200_000, p=200):
     return Workload(*map(torch.from_numpy, (x, treatment, outcome)))
 
 
+def embeddings(n=100_000, p=768):
+    """Dense, correlated columns in float32, and a confounder along a random direction. They stand for a network's."""
+    rng = np.random.default_rng(0)
+    mixing = rng.standard_normal((p, p), dtype=np.float32) / np.arange(1, p + 1, dtype=np.float32)[:, None] ** 0.5
+    x = rng.standard_normal((n, p), dtype=np.float32) @ mixing
+    u = x @ rng.standard_normal(p, dtype=np.float32)
+    u /= u.std()
+    treatment = (0.7 * u > rng.logistic(size=n)).astype(int)
+    return Workload(*map(torch.from_numpy, (x, treatment, treatment + u + rng.standard_normal(n))))
+
+
 def many_arms(sizes, p, active):
     """Arms of exactly these sizes, with `active` terms in both models."""
     rng = np.random.default_rng(0)

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 import scipy.sparse
-from raw_designs import arrays, confounded, smooth_ridges, weak_confounders
+from raw_designs import arrays, confounded
 from scipy.special import expit
 
 
@@ -30,6 +30,23 @@ def binary_embeddings(seed):
     treatment = rng.binomial(1, expit(0.8 * u))
     call = {"covariates": x, "treatment": treatment, "outcome": rng.binomial(1, expit(treatment - 0.5 + 1.2 * u))}
     return call, float((expit(0.5 + 1.2 * u) - expit(-0.5 + 1.2 * u)).mean())
+
+
+def smooth_ridges(seed, n=3_000, p=12):
+    """Smooth curves along two sums of six columns each."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(n, p))
+    u, v = x[:, :6].sum(1) / 6**0.5, x[:, 3:9] @ [1, -1, 1, -1, 1, -1] / 6**0.5
+    curve = 2 * np.exp(-(u**2)) + np.tanh(2 * v) - 1.15
+    return confounded(rng, x, 0.8 * curve, curve + 0.5 * u, lambda _: rng.normal(size=n))
+
+
+def weak_confounders(seed, n=2_000, p=50):
+    """Every column is a weak confounder, with a slight bend."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(n, p))
+    curve = (x + 0.3 * (x**2 - 1)).sum(1) / p**0.5
+    return confounded(rng, x, 0.7 * curve, curve, lambda _: rng.normal(size=n))
 
 
 def steps_on_dense(seed, n=3_000, p=200):
@@ -97,6 +114,8 @@ DENSE = {
     "falling slopes": falling_slopes,
     "two clusters, dense": functools.partial(two_clusters, harmonic=False),
     "two clusters, harmonic": functools.partial(two_clusters, harmonic=True),
+}
+TRIALS = {
     "cluster trial": cluster_trial,
     "larger cluster trial": functools.partial(cluster_trial, clusters=60, size=40, p=5),
 }

@@ -88,23 +88,6 @@ def confounded(rng, x, logit, base, noise):
     return {"covariates": x, "treatment": treatment, "outcome": treatment + base + noise(treatment)}, 1.0
 
 
-def smooth_ridges(seed, n=3_000, p=12):
-    """Smooth curves along two sums of six columns each."""
-    rng = np.random.default_rng(seed)
-    x = rng.normal(size=(n, p))
-    u, v = x[:, :6].sum(1) / 6**0.5, x[:, 3:9] @ [1, -1, 1, -1, 1, -1] / 6**0.5
-    curve = 2 * np.exp(-(u**2)) + np.tanh(2 * v) - 1.15
-    return confounded(rng, x, 0.8 * curve, curve + 0.5 * u, lambda _: rng.normal(size=n))
-
-
-def weak_confounders(seed, n=2_000, p=50):
-    """Every column is a weak confounder, with a slight bend."""
-    rng = np.random.default_rng(seed)
-    x = rng.normal(size=(n, p))
-    curve = (x + 0.3 * (x**2 - 1)).sum(1) / p**0.5
-    return confounded(rng, x, 0.7 * curve, curve, lambda _: rng.normal(size=n))
-
-
 def varying_noise(seed, n=3_000, p=10):
     """Skewed columns, and heavy-tailed noise whose size changes tenfold with one of them and with the arm."""
     rng = np.random.default_rng(seed)
@@ -113,9 +96,6 @@ def varying_noise(seed, n=3_000, p=10):
     size = np.exp(0.6 * z[:, 0])
     return confounded(rng, np.exp(z / 2), 0.7 * curve, curve, lambda t: size * (1 + t) * rng.standard_t(4, n) / 2)
 
-
-# These three were written after the search's defaults were fixed, and are never used to choose them.
-UNSEEN = {"smooth ridges": smooth_ridges, "weak confounders": weak_confounders, "varying noise": varying_noise}
 
 DESIGNS = {
     "ACIC 2016": acic,
@@ -128,5 +108,5 @@ DESIGNS = {
     "one 999": sentinel,
     "2% are 999": functools.partial(sentinel, every=50),
     "quiet overlap": quiet_overlap,
-    **UNSEEN,
+    "varying noise": varying_noise,
 }

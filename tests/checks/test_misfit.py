@@ -93,7 +93,7 @@ def test_a_search_or_a_learned_map_that_falls_short_is_judged():
     with pytest.warns(tc.BiasWarning, match="The search left them out"):
         tc.fit_effects(frame, **ROLES, search=tc.Search(max_factors=1))
     with pytest.warns(tc.BiasWarning, match="The learned map missed them"):
-        tc.fit_effects(frame, **ROLES, features=tc.nn.Learned(torch.nn.Linear(5, 2), **QUICK))
+        tc.fit_effects(frame, **ROLES, features=tc.nn.Learned(torch.nn.Linear(5, 2), **QUICK), penalty=0.03)
 
 
 @pytest.mark.parametrize(("value", "rows"), [(999, 1), (999, 20), (-99, 30), (9999, 3)])

@@ -45,7 +45,7 @@ def test_a_frozen_map_runs_in_batches_in_eval_mode_without_gradients():
     module.register_forward_hook(
         lambda layer, inputs, _: calls.append((len(inputs[0]), layer.training, torch.is_grad_enabled()))
     )
-    fit = tc.fit_effects(data, **ROLES, features=module)
+    fit = tc.fit_effects(data, **ROLES, features=module, search=False)
     assert calls == [(512, False, False), (512, False, False), (176, False, False)]
     by_hand = module.eval()(torch.tensor(covariates(data)).float())
     assert_same(fit.ate(), tc.fit_effects(outcome=data["y"], treatment=data["t"], covariates=by_hand).ate())

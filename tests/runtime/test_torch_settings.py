@@ -4,6 +4,7 @@ import contextlib
 import io
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -219,6 +220,7 @@ def test_sums_travel_on_a_device_that_the_backend_takes(backends, kind, monkeypa
 
     monkeypatch.setattr(dist, "get_backend_config", lambda group: backends)
     monkeypatch.setattr(dist, "all_reduce", all_reduce)
+    group = mock.sentinel.group
     with simulated() as device:
         for partial in (torch.ones(2, 3, device=place).T for place in (CPU, device)):
-            assert RowSums("a group").total(partial).sum() == 12 and partial.sum() == 6
+            assert RowSums(group).total(partial).sum() == 12 and partial.sum() == 6

@@ -27,9 +27,8 @@ def examine(study: Study, weighting: Weighting, probe: Probe | None, regressions
     with study.sums.together():
         if probe is None:
             return check_weights(study, weighting)
-        findings = (
-            EstimateCheck(study, weighting, probe, _spent(study, regressions)).findings() if probe.checked else []
-        )
+        spent = _spent(study, regressions)
+        findings = EstimateCheck(study, weighting, probe, spent).findings() if probe.checked else []
     own = [f for f, estimand in zip(findings, probe.checked, strict=True) if estimand.population == study.population]
     nothing = Finding(Misfit("", [], np.zeros(0), np.zeros(0)), np.nan)
     first, overall = (max(group, key=lambda f: f.size, default=nothing) for group in (own, findings))
@@ -64,11 +63,8 @@ def bias_concerns(study: Study, finding: Finding) -> list[Concern]:
     if wild is not None and abs(due) >= min(abs(shift) / 2, LARGE_SHIFT):
         return [_wild_concern(opening, wild)]
     if abs(finding.dense) >= abs(shift) / 2:
-        return [
-            Concern(
-                BiasWarning, f"{opening} It is spread over many columns, and none stands out.", _dense_remedy(study)
-            )
-        ]
+        text = f"{opening} It is spread over many columns, and none stands out."
+        return [Concern(BiasWarning, text, _dense_remedy(study))]
     leading = table.index[table["shift"] * shift > 0]
     return [Concern(BiasWarning, f"{opening} The models lack terms such as {_listed(leading)}.", _remedy(study))]
 
@@ -77,9 +73,8 @@ def saturation_concerns(study: Study, probe: Probe | None, regressions: list[Mod
     """Penalized regressions that nearly interpolate, while an estimate rests on them."""
     if probe is None or not any(model.penalty > 0 for model in regressions):
         return []
-    if (spent := _spent(study, regressions)) < _SATURATED or not any(
-        _are_apart(study, probe, c) for c in probe.checked
-    ):
+    spent = _spent(study, regressions)
+    if spent < _SATURATED or not any(_are_apart(study, probe, estimand) for estimand in probe.checked):
         return []
     finding = (
         f"Possible bias: the outcome models spend {spent:.0%} or more of the rows as degrees of freedom, and the arms "

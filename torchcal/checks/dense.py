@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchcal.learners.response import Response
+from torchcal.learners.search.bins import Bins
 from torchcal.learners.search.finder import Finder
 from torchcal.learners.smooth.systems import conjugate_gradients
 
@@ -63,7 +64,7 @@ class _Within:
 
     def __call__(self, values: Tensor) -> Tensor:
         means = torch.from_numpy(self.sums.total(values @ self.members.T) / self.masses).to(values)
-        return values * self.weight - means @ self.members
+        return (values * self.weight).addmm_(means, self.members, alpha=-1)
 
     def sizes(self, values: Tensor) -> np.ndarray:
         """The residuals' sums with the weights `values` `(q, n)`, where they are beyond their noise."""
@@ -91,22 +92,26 @@ def _by_regressors(finder: Finder, residual: Response, gaps: Tensor) -> Move:
 def _by_squares(finder: Finder, residual: Response, gaps: Tensor) -> Iterator[Move]:
     """On the finder's rows, but for the gaps."""
     cells, sums, bins = finder.ground.cells, finder.sums, finder.bins
-    bent = np.flatnonzero(~bins.two_valued[: finder.width]).tolist()
-    if not bent:
+    bent = np.flatnonzero(~bins.two_valued[: finder.width])
+    if not len(bent):
         return
-    sample = residual.take(finder.rows)
-    within, squares = _Within(sample, cells.codes[finder.rows], cells.marks.shape[1]), bins.held[bent].square()
-    table = torch.cat([squares.to(gaps), sample.values[None]])
-    products = sums.total(within(table) @ table.T)
-    gram = products[:-1, :-1] + np.diag(_PENALTY * products.diagonal()[:-1] + _LEAST_SPREAD * within.masses.sum())
-    explained = products[-1, :-1] @ np.linalg.solve(gram, products[-1, :-1]) / max(products[-1, -1], 1e-300)
+    sample, least = residual.take(finder.rows), _LEAST_SPREAD * sums.total(residual.weight[finder.rows].sum())
+    within = _Within(sample, cells.codes[finder.rows], cells.marks.shape[1])
+    table = torch.cat([_squares(bins, bent, bins.held[bent.tolist()].to(gaps)), sample.values[None]])
+    products = torch.from_numpy(sums.total(within(table) @ table.T))
+    gram, pulls = products[:-1, :-1] + (_PENALTY * products.diagonal()[:-1] + least).diag(), products[-1, :-1]
+    factor = torch.linalg.lu_factor(gram)
+    explained = pulls @ torch.linalg.lu_solve(*factor, pulls[:, None])[:, 0] / products[-1, -1].clamp(min=1e-300)
     if explained * finder.size < len(bent) + _PROMISING * (2 * len(bent)) ** 0.5:
         return
-    everywhere = finder.table.multiply([(bins.plain(j), bins.plain(j)) for j in bent])
-    centred = (
-        gaps
-        - torch.from_numpy(sums.total(gaps.sum(1)) / sums.total(residual.weight.sum())).to(gaps)[:, None]
-        * residual.weight
-    )
-    slopes = torch.from_numpy(np.linalg.solve(gram, sums.total(everywhere @ centred.T)).T).to(gaps)
+    everywhere = torch.cat([_squares(bins, bent, x.to(gaps)) for x in finder.table.blocks(bent)], dim=1)
+    totals = sums.total(torch.cat([gaps, residual.weight[None]]).sum(1))
+    centred = gaps - torch.from_numpy(totals[:-1, None] / totals[-1]).to(gaps) * residual.weight
+    slopes = torch.linalg.lu_solve(*factor, torch.from_numpy(sums.total(everywhere @ centred.T))).T.to(gaps)
     yield Move(f"the squares of {len(bent):,} columns together", within.sizes(slopes @ table[:-1]), slopes @ everywhere)
+
+
+def _squares(bins: Bins, columns: np.ndarray, x: Tensor) -> Tensor:
+    """Of these columns' values `x`, held within their fences."""
+    low, high = (torch.from_numpy(fence[columns, None]).to(x) for fence in (bins.low, bins.high))
+    return x.clamp(low, high).square_()

@@ -47,16 +47,15 @@ def of_sample(
     study: Study, weighting: Weighting, scores: Augmented, noise: Tensor, population: Population, means: Estimates
 ) -> Estimates:
     """The augmented `means`, with the variance that is left when the covariates and the arms are held fixed."""
-    inside = study.within(population.strata).to(noise)
+    assert study.outcome_info is not None
+    inside, name = study.within(population.strata).to(noise), study.outcome_info.name
     correction = scores.correction if scores.adjusted is None else scores.adjusted
     own = study.member[:, : len(study.arms)] * (inside * noise + correction[:, population.strata].sum(1)).unsqueeze(1)
     tilt = 1.0 if weighting.tilt is None else weighting.tilt.weight.unsqueeze(1)
     sampling = study.sampling if weighting.tilt is None else weighting.tilt.sampling
     influence = tilt * own / study.sampling.mean(inside.unsqueeze(1))
     influence -= sampling.mean(influence)
-    return Estimates(
-        means.terms, means.estimate, influence, sampling.covariance(influence), sampling, study.outcome_info.name
-    )
+    return Estimates(means.terms, means.estimate, influence, sampling.covariance(influence), sampling, name)
 
 
 def arm_means(

@@ -147,4 +147,5 @@ def _part(
         Regressors(StoredDesign(matrix), scaling, np.ones(width - 1)),
         fold=part.fold,
         leverage={"outcome": leverage},
+        drawn=part.drawn,
     )

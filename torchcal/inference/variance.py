@@ -59,7 +59,7 @@ def adjustment(
     return result
 
 
-def adjusted_correction(study: Study, *arguments: Any, **scales: Tensor) -> Tensor | None:
+def adjusted_correction(study: Study, *arguments: Any, **scales: Any) -> Tensor | None:
     """The product of an `adjustment`'s weights and residuals."""
     found = adjustment(study, *arguments, **scales)
     return None if found is None else found.weight * found.residual
@@ -142,12 +142,17 @@ class _ArmRows:
         for local, block in self._blocks(self.fit.arm):
             leverage[local] = block.squared_norms(self.root).T
         leverage *= self.curvature
+        part, stage, clusters = self.fit.part, self.fit.model.identity.stage, self.study.sampling.clusters
+        own = (1 - leverage).clamp(min=1 - _HIGHEST_LEVERAGE)
+        if stage in part.leverage:
+            leverage += (1 - leverage) * part.leverage[stage][part.span(self.fit.arm), None]
         room = (1 - leverage).clamp(min=1 - _HIGHEST_LEVERAGE)
-        clusters = self.study.sampling.clusters
-        result = residual / room if clusters is None else self._by_cluster(residual, room, clusters[self.rows])
-        if (earlier := self.fit.part.leverage.get(self.fit.model.identity.stage)) is not None:
-            leverage += (1 - leverage) * earlier[self.fit.part.span(self.fit.arm), None]
-            result *= room / (1 - leverage).clamp(min=1 - _HIGHEST_LEVERAGE)
+        if clusters is None:
+            result = residual / room
+        elif stage in part.drawn:  # The scores' leverage is then the whole cluster's, and not the row's alone.
+            result = self._by_cluster(residual, own, clusters[self.rows]) * own / room
+        else:
+            result = self._by_cluster(residual, room, clusters[self.rows])
 
         usable = self.sample_weight * self.weight * (leverage <= _HIGHEST_LEVERAGE)
         moments = torch.stack([usable * result.square(), usable * self.variance, usable * self.mean, usable]).sum(1)

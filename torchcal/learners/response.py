@@ -72,9 +72,9 @@ class Response:
 
     def step(self, predictor: Tensor, proposed: Tensor) -> Tensor:
         """The predictor after a damped step towards another."""
-        return (
-            proposed if self.family.linear else predictor + (proposed - predictor).clamp(-_LONGEST_STEP, _LONGEST_STEP)
-        )
+        if self.family.linear:
+            return proposed
+        return predictor + (proposed - predictor).clamp(-_LONGEST_STEP, _LONGEST_STEP)
 
 
 @dataclass(frozen=True, eq=False)

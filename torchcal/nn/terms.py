@@ -1,6 +1,8 @@
 """Steps, hinges and their products, as a feature map."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +13,8 @@ from torchcal.errors import DataError
 from torchcal.nn.curve import Curve
 
 LINEAR, ABOVE, BELOW, RISING, FALLING = range(5)
+# So that the factors' values stay in a processor's cache.
+_ROWS_AT_ONCE = 2_048
 
 
 class Factor(NamedTuple):
@@ -31,24 +35,42 @@ Product = tuple[Factor, ...]
 
 def multiply_out(products: Sequence[Product], columns: Tensor) -> Tensor:
     """The products' values `(products, n)`, from `columns` `(d, n)`. A product of no factors is 1."""
-    result = columns.new_empty(len(products), columns.shape[1])
-    known: dict[Factor, Tensor] = {}
-    for j, product in enumerate(products):
-        known |= {factor: _value(factor, columns[factor.column]) for factor in product if factor not in known}
-        first, *others = [known[factor] for factor in product] or [columns.new_ones(())]
-        row = result[j].copy_(first)
-        for other in others:
-            row.mul_(other)
+    factors = sorted({factor for product in products for factor in product}, key=lambda f: f.kind in (ABOVE, BELOW))
+    place, index = {factor: j for j, factor in enumerate(factors)}, partial(columns.new_tensor, dtype=torch.int64)
+    # For each place in a product, the products that reach it and the factors that they have there.
+    layers = [
+        index([(j, place[product[k]]) for j, product in enumerate(products) if len(product) > k]).T
+        for k in range(max(map(len, products), default=0))
+    ]
+    result, values_of = columns.new_ones(len(products), columns.shape[1]), _evaluator(factors, columns)
+    for start in range(0, columns.shape[1] if factors else 0, _ROWS_AT_ONCE):
+        values, block = values_of(columns[:, start : start + _ROWS_AT_ONCE]), result[:, start : start + _ROWS_AT_ONCE]
+        block[layers[0][0]] = values.index_select(0, layers[0][1])
+        for rows, own in layers[1:]:
+            block[rows] *= values.index_select(0, own)
     return result
 
 
-def _value(factor: Factor, x: Tensor) -> Tensor:
-    if factor.kind in (ABOVE, BELOW):
-        return (x > factor.knot if factor.kind == ABOVE else x < factor.knot).to(x.dtype)
-    low = factor.knot if factor.kind == RISING else factor.low
-    high = factor.knot if factor.kind == FALLING else factor.high
-    offset = x.clamp(low, high) - factor.knot
-    return -offset if factor.kind == FALLING else offset
+def _evaluator(factors: list[Factor], like: Tensor) -> Callable[[Tensor], Tensor]:
+    """A function from columns to the factors' values. The steps come last, and each is the sign of its hinge."""
+    used = like.new_tensor([factor.column for factor in factors], dtype=torch.int64)
+    low, high, knot, sign = like.new_tensor([*map(_as_hinge, factors)]).view(-1, 4, 1).unbind(1)
+    first_step = sum(factor.kind not in (ABOVE, BELOW) for factor in factors)
+
+    def values_of(columns: Tensor) -> Tensor:
+        values = columns.index_select(0, used).clamp(low, high).sub_(knot).mul_(sign)
+        values[first_step:] = values[first_step:] > 0
+        return values
+
+    return values_of
+
+
+def _as_hinge(factor: Factor) -> tuple[float, float, float, float]:
+    """The bounds, the knot and the sign of `sign · (clamp(x) − knot)`."""
+    _, kind, knot, low, high = factor
+    if kind in (ABOVE, BELOW):
+        return -math.inf, math.inf, knot, 1 if kind == ABOVE else -1
+    return knot if kind == RISING else low, knot if kind == FALLING else high, knot, -1 if kind == FALLING else 1
 
 
 class Terms(torch.nn.Module):

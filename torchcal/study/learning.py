@@ -23,10 +23,8 @@ def learn(prepared: Prepared) -> Study:
     """The study, with the regressors of every learner that the call asks for."""
     study, uptake, settings = prepared.study, prepared.uptake, prepared.study.settings
     learners: list[Learner] = [partial(learn_network, *prepared.network)] if prepared.network else []
-    if settings.search:
-        learners.append(
-            partial(learn_terms, replace(settings.search, smooth=False) if settings.smooth else settings.search)
-        )
+    if search := settings.search:
+        learners.append(partial(learn_terms, replace(search, smooth=search.smooth and not settings.smooth)))
     if not learners and not settings.smooth:
         return study
     cells, tasks = _of_arms(study) if uptake is None else _of_instrument(study, uptake)
@@ -50,7 +48,7 @@ def _with_parts(study: Study, parts: list[Part], remarks: list[str]) -> Study:
 def _sharing(study: Study, addition: Addition) -> Study:
     """The study with regressors that were learnt from all its rows, even if it has folds.
 
-    That is the smooth score's way. A ridge regression removes bias from the rows that it has seen, and less from others.
+    That is the smooth score's way. A ridge removes bias from the rows that it has seen, and less from others.
     """
     whole, places = study.whole, study.whole.rows.argsort()
     parts = [_joined(study, part, addition.take(places[part.rows])) for part in study.parts]

@@ -17,7 +17,7 @@ from torchcal.learners.search.naming import Units
 from torchcal.learners.search.ridges import ridges
 from torchcal.learners.search.settings import Search
 from torchcal.learners.search.table import Table, rows_to_search, sample_rows, screen
-from torchcal.learners.smooth.score import Smooth
+from torchcal.learners.smooth.score import Smooth, Sparse
 from torchcal.nn.families import Family
 from torchcal.nn.terms import ABOVE, Product
 
@@ -140,6 +140,15 @@ class Finder:
         if self.effort.ridges:
             grower = self._with_ridges(grower, varying)
         return self._stripped(grower)
+
+    def sparse(self, model: Found) -> Sparse:
+        """A model's terms, on all the rows."""
+        return Sparse(self.table.multiply(model.products), model.coef, np.array([*map(len, model.products)]))
+
+    def fitted(self, response: Response, model: Found) -> Tensor:
+        """Each row's fitted mean."""
+        predictor = model.smooth.predictor if model.smooth else self.sparse(model).predictor(self.ground.cells.codes)
+        return response.family.mean(predictor)
 
     def _columns(self, marks: list[int]) -> Columns:
         usable = np.ones(len(self.bins.x), dtype=bool)

@@ -108,7 +108,7 @@ class Selection:
         return gains[out, into], leaving[out - 1] if out else None, into if into < len(self.costs) else None
 
     def _holds_up(self, kept: list[int], new: int) -> bool:
-        """Whether a term has enough rows, and pays its cost by the sandwich, which a few rows or clusters can't fool."""
+        """Whether a term has enough rows, and pays its cost by the sandwich, which few rows or clusters can't fool."""
         used = [*kept, new, len(self.costs)]
         gram = np.array([self.gram[j][used] for j in kept])
         slopes = np.linalg.solve(gram[:, :-2] + 1e-6 * self.floor * np.eye(len(kept)), gram[:, -2:])

@@ -11,9 +11,9 @@ class Search:
     """How to search for missing terms. `search=True` is `search=Search()`.
 
     Attributes:
-        max_factors: The most factors in a product. With 1 there are steps and hinges, and no interactions.
+        max_factors: The most factors in a product. With 1 there are steps, hinges and squares, and no interactions.
         max_terms: The most terms for one response.
-        strictness: Scales the evidence that a term needs. Above 1 there are fewer terms.
+        strictness: Scales the evidence that a term needs, or a smooth score. Above 1 there are fewer terms.
         max_rows: The most rows to look at, drawn at random within the arms. By default it is 128 √n, so all the
             rows up to 16,384. The fit itself uses every row.
         smooth: Whether to fit a smooth score too, and keep it where the evidence favours it over the terms alone.

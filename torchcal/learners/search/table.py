@@ -89,9 +89,10 @@ class Table:
             return np.asarray(self.ridges[column - self.first_ridge])
         return np.asarray(np.arange(len(self.columns)) == column, dtype=np.float64)
 
-    def _blocks(self, columns: np.ndarray) -> Iterator[Tensor]:
-        design, index = self.design, self.design.index(columns + 1)
-        return (design.read(block, index) for block in row_blocks(slice(0, design.n_rows), len(columns), design.device))
+    def blocks(self, places: np.ndarray) -> Iterator[Tensor]:
+        """Some of the columns, a block of rows at a time."""
+        design, index = self.design, self.design.index(self.columns[places] + 1)
+        return (design.read(block, index) for block in row_blocks(slice(0, design.n_rows), len(index), design.device))
 
     def take(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """The values `(columns, rows)` of some rows, and each column's negated least and its most, in all rows."""
@@ -105,7 +106,7 @@ class Table:
 
     def column(self, column: int) -> Tensor:
         """One of the columns, on every row."""
-        return torch.cat([x[0] for x in self._blocks(self.columns[[column]])]).to(self.design.accurate)
+        return torch.cat([x[0] for x in self.blocks(np.array([column]))]).to(self.design.accurate)
 
     def multiply(self, products: Sequence[Product]) -> Tensor:
         """The values `(products, n)`, on every row, of products of these columns."""
@@ -114,4 +115,4 @@ class Table:
         weights = np.array([self.weights(column) for column in used]).reshape(len(used), len(self.columns))
         needed = weights.any(0)
         mix = torch.from_numpy(weights[:, needed]).to(self.design.accurate).to(self.design.device)
-        return torch.cat([multiply_out(local, mix @ x.to(mix)) for x in self._blocks(self.columns[needed])], dim=1)
+        return torch.cat([multiply_out(local, mix @ x.to(mix)) for x in self.blocks(needed)], dim=1)

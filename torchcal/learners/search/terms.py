@@ -2,8 +2,8 @@
 
 Every term is penalized, like the covariates. A penalty would shrink the strong ones, and so bias the estimate, while
 freeing them would lengthen the interval. So the search's own prediction, fitted on all the arms together, joins
-them as one more regressor, the score, and that alone is free in the outcome models. Where the signal is
-spread over many columns, the evidence favours a smooth score, which takes that place.
+them as one more regressor, the score, and that alone is free in the outcome models. Where the signal is spread over
+many columns, the evidence favours a smooth score, which takes that place.
 """
 
 from dataclasses import replace
@@ -15,15 +15,16 @@ from torch import Tensor
 
 from torchcal.data.regressors.sources import array_source
 from torchcal.learners.learner import Addition, Lesson, Task
-from torchcal.learners.response import Noise, Response
+from torchcal.learners.response import Response
 from torchcal.learners.search.basis import Basis
 from torchcal.learners.search.finder import Finder, Found
 from torchcal.learners.search.growth import Effort
 from torchcal.learners.search.levels import Levels, absorb
+from torchcal.learners.search.leverage import drawn_by_response, score_leverage
 from torchcal.learners.search.selection import DEGREES
 from torchcal.learners.search.settings import Search
 from torchcal.learners.smooth.expansion import Expansion
-from torchcal.learners.smooth.families import LINES, Families, first_shapes
+from torchcal.learners.smooth.families import COUNT, LINES, SQUARES, Families, first_shapes
 from torchcal.learners.smooth.score import fit_smooth
 
 # Chosen on the tuning designs.
@@ -32,7 +33,6 @@ _EFFORT = Effort(rows=128, columns=512, bins=64, rounds=12, parents=64, proposal
 _BRIEF = Effort(rows=64, columns=128, bins=32, rounds=4, parents=16, proposals=32, pairs=4, progress=10, ridges=False)
 # Past this many columns, only those that the search looks at get a smooth score's shapes.
 _MOST_SHAPED = 1_024
-_HIGHEST_LEVERAGE = 0.9
 
 
 def learn_terms(search: Search, lesson: Lesson) -> Addition:
@@ -74,15 +74,8 @@ def _model(finder: Finder, task: Task, given: Response) -> Found:
     model = finder.find(response, task.marks)
     if not finder.search.smooth or not finder.width or not finder.sums.total(response.weight.sum()):
         return model
-    values = finder.table.multiply(model.products)
-    smooth = fit_smooth(
-        _families(finder, task, response),
-        response,
-        values,
-        model.coef,
-        np.array([*map(len, model.products)]),
-        finder.ground.seed,
-    )
+    families, sparse = _families(finder, task, response), finder.sparse(model)
+    smooth = fit_smooth(families, response, sparse, finder.search.strictness, finder.ground.seed)
     if smooth is None:
         return model
     kept = [0, *(1 + np.flatnonzero(smooth.terms[:, 1:].any(0)))]
@@ -98,7 +91,8 @@ def _families(finder: Finder, task: Task, response: Response) -> Families:
     lines = Expansion(design, codes, columns, np.ones((count, len(columns))), np.full(len(columns), LINES), finder.sums)
     inputs = columns if len(columns) <= _MOST_SHAPED else 1 + finder.table.columns
     shapes = first_shapes(design, inputs, finder.rows.sort().values, finder.sums, finder.ground.seed)
-    return Families(lines, marks - (marks @ masses / masses.sum())[:, None], inputs, shapes)
+    families = Families(lines, marks - (marks @ masses / masses.sum())[:, None], inputs, shapes)
+    return families if finder.search.max_factors > 1 else families.only(np.arange(COUNT) <= SQUARES)
 
 
 def _addition(
@@ -110,21 +104,24 @@ def _addition(
         remarks += [_describe(task, model)] if free[task.name] else []
         effects = _level_effects(finder, response, model)
         free[task.name] += [basis.add_levels(s, values, f"{task.name} by {s.name}") for s, values in effects.items()]
-        if lesson.fold is None:
-            leverage[task.name] = _leverage(finder, response, model, list(effects))
-        if lesson.fold is None and (model.smooth or response.clusters is not None):
-            share = _leverage(finder, response, model, []).clamp(max=_HIGHEST_LEVERAGE)
-            drawn[task.name] = (
-                share / (1 - share) * (response.values - _fitted(finder, response, model)) * (response.weight > 0)
-            )
         entered |= set(effects)
-    for levels, (task, choice) in product(finder.levels, zip(lesson.choices, choices, strict=True)):
-        if levels in entered or levels.matters(choice.values, choice.weight, finder.sums):
-            shares = levels.means(choice.values[None], choice.weight, finder.sums)[0].cpu().numpy()
-            basis.add_levels(levels, shares, f"share of {task.name} by {levels.name}")
+        if lesson.fold is None:
+            leverage[task.name] = score_leverage(finder, response, model, list(effects))
+            if model.smooth or response.clusters is not None:
+                drawn[task.name] = drawn_by_response(finder, response, model)
+    _add_shares(basis, lesson, choices, entered)
     terms, places = basis.module(), lesson.ground.order.argsort()[lesson.rows].cpu().numpy()
     source = array_source(basis.values().T, lesson.rows.device, terms.names[terms.in_features :]).take(places)
     return Addition(source, terms, free, leverage, drawn, remarks)
+
+
+def _add_shares(basis: Basis, lesson: Lesson, choices: list[Response], entered: set[Levels]) -> None:
+    """Each level's share of an arm, for the sets of levels that matter to the choice or have `entered` a score."""
+    sums = basis.finder.sums
+    for levels, (task, choice) in product(basis.finder.levels, zip(lesson.choices, choices, strict=True)):
+        if levels in entered or levels.matters(choice.values, choice.weight, sums):
+            shares = levels.means(choice.values[None], choice.weight, sums)[0].cpu().numpy()
+            basis.add_levels(levels, shares, f"share of {task.name} by {levels.name}")
 
 
 def _counted(count: int, kind: str) -> str:
@@ -151,38 +148,13 @@ def _without_levels(finder: Finder, given: Response) -> Response:
     return replace(given, values=given.values - sum(e[s.codes] for s, e in zip(sets, effects, strict=True)))
 
 
-def _fitted(finder: Finder, given: Response, model: Found) -> Tensor:
-    if model.smooth is not None:
-        return given.family.mean(model.smooth.predictor)
-    predictors = torch.from_numpy(model.coef).to(given.values) @ finder.table.multiply(model.products)
-    return given.family.mean(predictors.gather(0, finder.ground.cells.codes[None].relu())[0])
-
-
 def _level_effects(finder: Finder, given: Response, model: Found) -> dict[Levels, np.ndarray]:
     """The effects of each set of levels that matters beside a model, from one regression on all the cells."""
     if not finder.levels:
         return {}
-    fitted, weight, sums = _fitted(finder, given, model)[None], given.weight, finder.sums
+    fitted, weight, sums = finder.fitted(given, model)[None], given.weight, finder.sums
     sets = [levels for levels in finder.levels if levels.matters(given.values - fitted[0], weight, sums)]
     if not sets:
         return {}
     effects = absorb(sets, torch.cat([_marks(finder, fitted), fitted, given.values[None]]), weight, sums)[0]
     return {s: s.on_link_scale(e, given, sums) for s, e in zip(sets, effects, strict=True)}
-
-
-def _leverage(finder: Finder, given: Response, model: Found, sets: list[Levels]) -> Tensor:
-    """How far each row's response has drawn the scores towards itself. The variance allows for that."""
-    spent = DEGREES * (len(model.products) - 1) / max(int(finder.sums.total(given.weight.count_nonzero())), 1)
-    if given.clusters is not None:
-        spent = max(spent, DEGREES * _share_of_clusters(finder.table.multiply(model.products[1:]), given))
-    shares = [torch.full_like(given.weight, spent), *(levels.leverage(given.weight, finder.sums) for levels in sets)]
-    shares += [model.smooth.leverage] if model.smooth else []
-    return torch.stack(shares).sum(0).clamp(max=1)
-
-
-def _share_of_clusters(terms: Tensor, given: Response) -> float:
-    """The share of the clusters' degrees of freedom that terms take. Each counts as far as it varies between them."""
-    assert given.clusters is not None
-    centred = terms - (terms @ given.weight / given.weight.sum().clamp(min=1e-30)).unsqueeze(1)
-    between, total = (v.square() @ given.weight for v in (Noise(given.weight, given.clusters).means(centred), centred))
-    return float((between / total.clamp(min=1e-30)).sum()) / max(len(given.clusters[given.weight > 0].unique()), 1)

@@ -18,7 +18,7 @@ COUNT = 5
 # Past this many columns, the products are those of a few principal components.
 _MOST_MULTIPLIED, _COMPONENTS = 32, 12
 # The cosines: how many, their frequencies, how often their directions are turned, and the most columns that get them.
-_WAVES, _FREQUENCIES, _TURNS, _MOST_WAVED = 256, (0.5, 3.0), 3, 100
+_WAVES, _SLOWEST, _FASTEST, _TURNS, _MOST_WAVED = 256, 0.5, 3.0, 3, 100
 # A family is fitted if its products with the residuals exceed those with random signs by so many standard deviations.
 _FLIPS, _PROMISING = 16, 2.0
 _TWO_VALUED = 1e-3
@@ -72,7 +72,7 @@ def first_shapes(design: Design, inputs: np.ndarray, rows: Tensor, sums: RowSums
         values, vectors = torch.linalg.eigh(torch.from_numpy(sums.total(gram) / count.clip(min=1)))
         axes = (vectors / values.clamp(min=1).sqrt()).T[-_COMPONENTS:].numpy().copy()
     generator, waves = np.random.default_rng(seed), _WAVES * (width <= _MOST_WAVED)
-    frequencies = np.exp(generator.uniform(*np.log(_FREQUENCIES), (waves, 1)))
+    frequencies = np.exp(generator.uniform(np.log(_SLOWEST), np.log(_FASTEST), (waves, 1)))
     directions = frequencies * generator.standard_normal((waves, width)) / width**0.5
     return Shapes(np.flatnonzero(left > _TWO_VALUED * m4), axes, directions, generator.uniform(0, 2 * np.pi, waves))
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
@@ -19,6 +20,8 @@ _CONVINCING = 3.0
 # more than this share of the rows as degrees of freedom.
 _LOOSENINGS, _MOST_SPENT = (4.0, 2.0), 0.25
 _SCORING_STEPS = 3
+# A term is charged for the choice of each factor, among at least so many: a column has several knots.
+_FEWEST_CHOICES = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,57 +59,87 @@ class Smooth:
         return self.families.expansion().design.predict(coef[None])[:, 0]
 
 
-def fit_smooth(
-    offered: Families, response: Response, terms: Tensor, coef: np.ndarray, factors: np.ndarray, seed: int
-) -> Smooth | None:
-    """The smooth score, if the evidence favours it over a sparse model.
+class Sparse(NamedTuple):
+    """A model of a few terms: a smooth score's rival, and its source of those that stand out.
 
-    Args:
-        terms: That model's `(terms, n)`, the constant first, with each cell's coefficients in `coef` `(cells, terms)`.
+    Attributes:
+        terms: `(terms, n)`, the constant first.
+        coef: `(cells, terms)`: each cell's coefficients.
+        factors: `(terms,)`: how many columns each term multiplies.
     """
-    cells, sums = offered.lines.cells, response.sums
-    mass, squares = sums.total(torch.stack([response.weight.sum(), response.weight.square().sum()]))
-    # Kish's effective size. On this scale, a weighted sum has the variance that least squares takes it to have.
-    size, response = mass**2 / squares, replace(response, weight=response.weight * (mass / squares))
-    owners, patterns = _free_columns(coef)
-    free = terms[owners] * torch.from_numpy(patterns).to(terms)[:, cells]
-    costs = np.where(owners > 0, math.log(size) / 2 + factors[owners] * math.log(max(len(offered.lines.columns), 8)), 0)
-    sparse = (torch.from_numpy(coef).to(terms) @ terms).gather(0, cells.relu()[None])[0]
-    mean = response.average(response.values)
-    residual, weight = response.working(sparse, mean)
-    noise = Noise.of(residual, response.tamed(residual, weight)[0], response.clusters, len(terms))
-    offset = response.average(sparse)  # Taking it out keeps a large one from costing precision.
-    problem = Problem(sparse - offset + residual, free, costs, noise, size * noise.fill)
 
-    families, ridge, solution = choose_families(offered, problem, seed)
+    terms: Tensor
+    coef: np.ndarray
+    factors: np.ndarray
+
+    def predictor(self, cells: Tensor) -> Tensor:
+        """Each row's, in its own cell."""
+        return (torch.from_numpy(self.coef).to(self.terms) @ self.terms).gather(0, cells.relu()[None])[0]
+
+
+def fit_smooth(offered: Families, response: Response, sparse: Sparse, strictness: float, seed: int) -> Smooth | None:
+    """The smooth score, if the evidence favours it over the sparse model."""
+    lines, (owners, patterns) = offered.lines, _free_columns(sparse.coef)
+    free = sparse.terms[owners] * torch.from_numpy(patterns).to(sparse.terms)[:, lines.cells]
+    scoring = _Scoring.of(response, sparse.predictor(lines.cells), len(sparse.terms))
+    choices = math.log(max(len(lines.columns), _FEWEST_CHOICES))
+    costs = np.where(owners > 0, math.log(scoring.size) / 2 + sparse.factors[owners] * choices, 0)
+
+    families, ridge, solution = choose_families(offered, scoring.problem(free, costs), seed)
     solution = ridge.tune(solution.ratios)
-    rival = ridge.solve(np.zeros(COUNT))
-    if solution.evidence < rival.evidence + _CONVINCING:
+    if solution.evidence < ridge.solve(np.zeros(COUNT)).evidence + strictness * _CONVINCING:
         return None
-    kept = (solution.coef != 0) | (costs == 0)
-    predictor, solution = offset + ridge.predictor(solution), _loosened(ridge, solution, np.where(kept, 0, np.inf))
-    used = solution.ratios > 0
-    families = families.only(used)
-    expansion = families.expansion()
-    free = free[np.flatnonzero(kept).tolist()]
+
+    kept = np.flatnonzero((solution.coef != 0) | (costs == 0))
+    ratios = _loosened(ridge, solution, kept).ratios
+    families, free = families.only(ratios > 0), free[kept.tolist()]
+    expansion, scoring = families.expansion(), scoring.moved(ridge.predictor(solution), damped=False)
     for _ in range(1 if response.family.linear else _SCORING_STEPS):
-        residual, weight = response.working(predictor, mean)
-        noise = replace(noise, weight=weight)
-        problem = Problem(predictor - offset + residual, free, np.zeros(len(free)), noise, problem.size)
-        ridge = Ridge(expansion, problem, COUNT, seed)
-        solution = ridge.solve(solution.ratios)
-        predictor = response.step(predictor, offset + ridge.predictor(solution))
-    slopes = (solution.coef[:, None] * patterns[kept]).T @ np.eye(coef.shape[1])[owners[kept]]
-    total, width = expansion.coefficients(solution.slopes[None])[:, 0], offered.lines.design.width
-    return Smooth(
-        families,
-        slopes,
-        total[:, :width],
-        total[0, width:],
-        predictor,
-        solution.degrees.sum(),
-        ridge.leverage(solution),
-    )
+        ridge = Ridge(expansion, scoring.problem(free, np.zeros(len(kept))), COUNT, seed)
+        solution = ridge.solve(ratios)
+        scoring = scoring.moved(ridge.predictor(solution))
+
+    terms = (solution.coef[:, None] * patterns[kept]).T @ np.eye(len(sparse.terms))[owners[kept]]
+    columns, shapes = np.split(expansion.coefficients(solution.slopes[None])[:, 0], [lines.design.width], axis=1)
+    degrees, leverage = solution.degrees.sum(), ridge.leverage(solution)
+    return Smooth(families, terms, columns, shapes[0], scoring.predictor, degrees, leverage)
+
+
+@dataclass(frozen=True, eq=False)
+class _Scoring:
+    """A response at a predictor, from where a scoring step is a problem of least squares.
+
+    Attributes:
+        size: Kish's effective size. The weights sum to it, so that a weighted sum has the variance that least squares
+            takes it to have.
+        offset: What the problems take from the predictor. A large one would cost precision.
+    """
+
+    response: Response
+    size: float
+    offset: float
+    predictor: Tensor
+    residual: Tensor
+    noise: Noise
+
+    @classmethod
+    def of(cls, response: Response, predictor: Tensor, spent: int) -> Self:
+        mass, squares = response.sums.total(torch.stack([response.weight.sum(), response.weight.square().sum()]))
+        response = replace(response, weight=response.weight * (mass / squares))
+        residual, weight = response.working(predictor, response.average(response.values))
+        noise = Noise.of(residual, response.tamed(residual, weight)[0], response.clusters, spent)
+        return cls(response, mass**2 / squares, response.average(predictor), predictor, residual, noise)
+
+    def problem(self, free: Tensor, costs: np.ndarray) -> Problem:
+        working = self.predictor - self.offset + self.residual
+        return Problem(working, free, costs, self.noise, self.size * self.noise.fill)
+
+    def moved(self, fitted: Tensor, damped: bool = True) -> Self:
+        """At a problem's `fitted` values. Outliers have their whole weight there, or the score would be biased."""
+        response, predictor = self.response, self.offset + fitted
+        predictor = response.step(self.predictor, predictor) if damped else predictor
+        residual, weight = response.working(predictor, response.average(response.values))
+        return replace(self, predictor=predictor, residual=residual, noise=replace(self.noise, weight=weight))
 
 
 def _free_columns(coef: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -119,6 +152,7 @@ def _free_columns(coef: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return owners, np.vstack([np.eye(len(coef)), np.ones((coef.shape[1] - 1, len(coef))), coef[:, uneven].T])
 
 
-def _loosened(ridge: Ridge, solution: Solution, costs: np.ndarray) -> Solution:
+def _loosened(ridge: Ridge, solution: Solution, kept: np.ndarray) -> Solution:
+    costs = np.where(np.isin(np.arange(len(solution.coef)), kept), 0, np.inf)
     looser = (ridge.solve(solution.ratios * factor, costs) for factor in _LOOSENINGS)
     return next((found for found in looser if found.degrees.sum() <= _MOST_SPENT * ridge.problem.size), solution)

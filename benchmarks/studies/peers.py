@@ -1,0 +1,59 @@
+"""Other estimators, for comparison. Each takes a fit's arguments and a seed, and runs on one thread."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+
+
+def numbers(call):
+    x = call["covariates"]
+    x = x.toarray() if scipy.sparse.issparse(x) else pd.get_dummies(pd.DataFrame(x)).to_numpy(dtype=float)
+    return x, np.asarray(call["outcome"], dtype=float), np.asarray(call["treatment"])
+
+
+def least_squares(call, seed):
+    """The treatment's coefficient beside all the columns, with its classical standard error. It needs spare rows."""
+    x, outcome, treatment = numbers(call)
+    design = np.c_[treatment, np.ones(len(x)), x]
+    if (spare := len(x) - design.shape[1]) < 1:
+        return {"estimate": np.nan, "std_error": np.nan}
+    inverse = np.linalg.pinv(design.T @ design, hermitian=True)
+    coef = inverse @ (design.T @ outcome)
+    return {"estimate": coef[0], "std_error": (((outcome - design @ coef) ** 2).sum() / spare * inverse[0, 0]) ** 0.5}
+
+
+def double_ml(call, seed, outcome, propensity):
+    """Its five folds."""
+    from doubleml import DoubleMLData, DoubleMLIRM
+
+    np.random.seed(seed)  # DoubleML draws its folds from numpy's global generator.
+    data, score = DoubleMLData.from_arrays(*numbers(call)), "ATTE" if "among" in call else "ATE"
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        fit = DoubleMLIRM(data, outcome, propensity, score=score).fit()
+    return {"estimate": float(fit.coef[0]), "std_error": float(fit.se[0])}
+
+
+def boosted(call, seed):
+    """With small trees."""
+    from lightgbm import LGBMClassifier, LGBMRegressor
+
+    common = {"num_leaves": 8, "n_jobs": 1, "verbose": -1, "random_state": seed}
+    propensity = LGBMClassifier(n_estimators=100, learning_rate=0.05, **common)
+    return double_ml(call, seed, LGBMRegressor(n_estimators=200, **common), propensity)
+
+
+def ridge(call, seed):
+    """With cross-validated penalties, on standardized columns."""
+    from sklearn.linear_model import LogisticRegressionCV, RidgeCV
+    from sklearn.pipeline import make_pipeline
+    from sklearn.preprocessing import StandardScaler
+
+    logistic = LogisticRegressionCV(Cs=np.geomspace(1e-4, 1, 9), cv=3, scoring="neg_log_loss")
+    models = RidgeCV(np.geomspace(0.1, 1e5, 13)), logistic
+    return double_ml(call, seed, *(make_pipeline(StandardScaler(), model) for model in models))
+
+
+PEERS = {"least squares": least_squares, "DoubleML, LightGBM": boosted, "DoubleML, ridge": ridge}
