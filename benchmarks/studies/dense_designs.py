@@ -110,6 +110,8 @@ DENSE = {
     "smooth ridges": smooth_ridges,
     "steps on dense": steps_on_dense,
     "rare codes": rare_codes,
+}
+HARDER = {
     "varying effect": varying_effect,
     "falling slopes": falling_slopes,
     "two clusters, dense": functools.partial(two_clusters, harmonic=False),

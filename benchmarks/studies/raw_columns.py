@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import runner
 import torch
-from dense_designs import DENSE, TRIALS
+from dense_designs import DENSE, HARDER, TRIALS
 from peers import PEERS
 from raw_designs import DATA, DESIGNS
 from tables import markdown
@@ -21,8 +21,9 @@ from unseen_designs import UNSEEN
 
 import torchcal as tc
 
-EVERY = DESIGNS | TRIALS | DENSE | UNSEEN
+EVERY = DESIGNS | TRIALS | DENSE | HARDER | UNSEEN
 PUBLIC = {"ACIC 2016": 76, "IHDP": 100, "401(k)": 1}
+RUNS = PUBLIC | dict.fromkeys(DENSE, 100) | dict.fromkeys([*UNSEEN, "varying noise"], 50) | dict.fromkeys(HARDER, 30)
 # Flatten changes nothing, so with it the columns are taken as a network's features.
 OPTIONS = {"default": {}, "search": {"search": True}, "network": {"features": torch.nn.Flatten()}}
 
@@ -59,7 +60,7 @@ def methods(design):
 
 
 def documented_runs(design):
-    return PUBLIC.get(design, 50 if design in UNSEEN else 100 if design in DENSE else 200)
+    return RUNS.get(design, 200)
 
 
 def scores(runs):

@@ -13,6 +13,8 @@ FEWEST_ROWS = 10
 # The share of a term's square that must be left after removing its parent, for rounding not to decide its score.
 _RESOLVED = 1e-5
 _NEIGHBOURS = (-3, -1, 1, 3)
+# The parents are scored a few at a time, so that the gains' many temporaries stay in a processor's cache.
+_BINS_AT_ONCE = 8_192
 
 
 def times(parent: Product, factor: Factor) -> Product:
@@ -29,7 +31,9 @@ def extensions(
     """
     values = multiply_out(parents, bins.x)
     pull, mass = np.split(bins.histograms(torch.cat([values * gradient, values.square() * curvature])), 2)
-    line, step, hinge = _gains(bins, pull, mass, FEWEST_ROWS / 2 * _typical(bins, values, curvature, mass))
+    least = FEWEST_ROWS / 2 * _typical(bins, values, curvature, mass)
+    batches = np.array_split(np.arange(len(parents)), min(len(parents), 1 + pull.size // _BINS_AT_ONCE))
+    line, step, hinge = map(np.vstack, zip(*(_gains(bins, pull[p], mass[p], least[p]) for p in batches), strict=True))
     best = np.stack([line, *(np.maximum.reduceat(gains, bins.starts[:-1], axis=1) for gains in (step, hinge))])
     best[1:, :, bins.two_valued] = 0
     best[:, :, ~usable] = 0
@@ -54,19 +58,22 @@ def _typical(bins: Bins, values: Tensor, curvature: Tensor, mass: np.ndarray) ->
 
 def _gains(bins: Bins, pull: np.ndarray, mass: np.ndarray, least: np.ndarray) -> tuple[np.ndarray, ...]:
     """The gains of lines `(parents, columns)` and of steps beside the parent, and of hinges beside both."""
-    starts, column = bins.starts[:-1], bins.column
+    starts, counts = bins.starts[:-1], np.diff(bins.starts)
+
+    def each(values: np.ndarray) -> np.ndarray:
+        return values.repeat(counts, axis=1)
 
     def total(values: np.ndarray) -> np.ndarray:
         return np.add.reduceat(values, starts, axis=1)
 
     def above(values: np.ndarray) -> np.ndarray:
         running = values.cumsum(1)
-        return running[:, bins.starts[1:] - 1][:, column] - running
+        return each(running[:, bins.starts[1:] - 1]) - running
 
     with np.errstate(divide="ignore", invalid="ignore"):
         size = total(mass)[:, :1]
-        pull = pull - mass * np.nan_to_num(total(pull) / size)[:, column]
-        center = np.nan_to_num(total(mass * bins.values) / size)[:, column]
+        pull = pull - mass * each(np.nan_to_num(total(pull) / size))
+        center = each(np.nan_to_num(total(mass * bins.values) / size))
         x, knot = bins.values - center, bins.knots - center
         spread, slope = total(mass * x**2), total(pull * x)
         line = np.where(spread > _RESOLVED * size, slope**2 / spread, 0)
@@ -75,10 +82,10 @@ def _gains(bins: Bins, pull: np.ndarray, mass: np.ndarray, least: np.ndarray) ->
         step = np.where(allowed, p0**2 / (m0 - m0**2 / size), 0)
         first, cross = m1 - knot * m0, m2 - knot * m1
         square = cross - knot * first
-        left = square - first**2 / size - cross**2 / spread[:, column]
-        score = p1 - knot * p0 - cross * (slope / spread)[:, column]
+        left = square - first**2 / size - cross**2 / each(spread)
+        score = p1 - knot * p0 - cross * each(slope / spread)
         hinge = np.where(
-            allowed & (left > _RESOLVED * square) & (spread > _RESOLVED * size)[:, column], score**2 / left, 0
+            allowed & (left > _RESOLVED * square) & each(spread > _RESOLVED * size), score**2 / left, 0
         )
     return line, step, hinge
 

@@ -110,7 +110,7 @@ class Selection:
     def _holds_up(self, kept: list[int], new: int) -> bool:
         """Whether a term has enough rows, and pays its cost by the sandwich, which few rows or clusters can't fool."""
         used = [*kept, new, len(self.costs)]
-        gram = np.array([self.gram[j][used] for j in kept])
+        gram = np.array([self.gram[j] for j in kept])[:, used]
         slopes = np.linalg.solve(gram[:, :-2] + 1e-6 * self.floor * np.eye(len(kept)), gram[:, -2:])
         rows = self._take(used)
         term, response = torch.from_numpy(np.column_stack([-slopes.T, np.eye(2)]) * self.unit[used]).to(rows) @ rows
