@@ -13,7 +13,7 @@ import pandas as pd
 import scipy.sparse
 import torch
 import torch.distributed as dist
-from support import simulate_instrument
+from support import dense_confounding, simulate_instrument
 
 import torchcal as tc
 
@@ -78,6 +78,13 @@ def searched(rows, **options):
     return {"warnings": plain.warnings, "terms": fit.terms.names, "ate": [float(ate.estimate), float(ate.std_error)]}
 
 
+def smoothed(rows, **options):
+    call = {key: values[rows] for key, values in dense_confounding()[0].items()} | options
+    plain, fit = tc.fit_effects(**call), tc.fit_effects(**call, among=1, features=torch.nn.Flatten())
+    att = fit.att(sample=True)
+    return {"warnings": plain.warnings, "terms": fit.terms.names, "att": [float(att.estimate), float(att.std_error)]}
+
+
 def error_of(call):
     try:
         call()
@@ -126,6 +133,7 @@ def main(folder):
         return fit(shard.assign(extra=values), covariates=["x0", "extra"], penalty=1e3)
 
     figures["search"] = searched(slice(150, None) if rank else slice(150), process_group=group)
+    figures["smooth"] = smoothed(slice(150, None) if rank else slice(150), process_group=group)
     figures["dealt"] = fit().ate().estimate.tolist()
     # Neither is a fault in the whole sample, though each would be in the first rank's rows alone.
     rows = np.arange(len(shard))

@@ -23,6 +23,7 @@ ROLES = {"outcome": "y", "treatment": "t"}
 KINDS = {1: ["effects", "late", "mean", "propensity", "learned", "subgroups", "among", "learned-effects"]}
 KINDS[2] = [*KINDS[1], "search", "search-propensity", "sparse", "lost", "target", "overlap"]
 KINDS[3] = [*KINDS[2], "known-lost", "learned-search", "mean-target", "projection", "bounds", "mean-bounds"]
+KINDS[3] += ["smooth", "learned-smooth"]
 
 
 def messy(n=200):
@@ -36,6 +37,14 @@ def sparse_fit(data, penalty):
     codes = scipy.sparse.csr_matrix(np.random.default_rng(0).random((len(data), 60)) < 0.02, dtype=np.float64)
     with mock.patch("torchcal.data.regressors.nonzeros.FEWEST_ZEROS", 0):  # A matrix this small would be made dense.
         return tc.fit_effects(outcome=data["y"], treatment=data["t"], covariates=codes, penalty=penalty)
+
+
+def smooth_fit(data, **options):
+    x = np.random.default_rng(1).normal(size=(len(data), 20))
+    outcome = data["y"] + (x + 0.5 * x**2).sum(1)
+    fit = tc.fit_effects(data.assign(y=outcome), **ROLES, feature_inputs=x, **options)
+    assert "outcome curve" in fit.terms.names
+    return fit
 
 
 def make(kind):
@@ -76,6 +85,8 @@ def make(kind):
         "mean-target": lambda: tc.fit_mean(lost.head(140), outcome="y", **options, target=data.tail(60)),
         "projection": lambda: effects().projection("bs(x0, df=3) + site"),
         "bounds": lambda: effects().sensitivity([1.2, 1.5]),
+        "smooth": lambda: smooth_fit(data, **options, features=torch.nn.Flatten()),
+        "learned-smooth": lambda: smooth_fit(data, **options, features=tc.nn.Learned(folds=2, epochs=1)),
         "mean-bounds": lambda: make("mean").sensitivity(1.5),
     }[kind]()
 

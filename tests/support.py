@@ -49,6 +49,16 @@ def simulate_instrument(n=800, p=4, seed=0, strength=2.0):
     return pd.DataFrame(x).add_prefix("x").assign(z=z, t=t, y=y)
 
 
+def dense_confounding(n=800, p=100, arms=2, seed=0):
+    """A fit's arguments, and the confounder, which is spread evenly over the columns. Arm k's effect is k."""
+    rng = np.random.default_rng(seed)
+    x, signs = rng.normal(size=(n, p)), rng.choice([-1, 1], p)
+    risk = x @ signs / p**0.5
+    x += (common := rng.normal(size=(n, 10)) @ rng.normal(size=(10, p)) / 2) - np.outer(common @ signs, signs) / p
+    t = (np.outer(risk, np.arange(arms) > 0) + rng.gumbel(size=(n, arms))).argmax(1)
+    return {"covariates": x, "treatment": t, "outcome": t + risk + rng.normal(size=n)}, risk
+
+
 def covariates(frame):
     return frame.filter(regex=r"^x\d").to_numpy()
 

@@ -45,7 +45,7 @@ def learned(seed, design):
     sample = curved_sample(seed, design)
 
     def ours(features):
-        ate = tc.fit_effects(**sample, features=features, seed=seed).ate()
+        ate = tc.fit_effects(**sample, features=features, search=False, seed=seed).ate()
         return float(ate.estimate), float(ate.std_error)
 
     methods = {
@@ -66,7 +66,8 @@ def learned(seed, design):
 
 
 def both_learners(seed, design):
-    ate = tc.fit_effects(**curved_sample(seed, design), features=tc.nn.Learned(), search=True, seed=seed).ate()
+    options = {"features": tc.nn.Learned(), "search": tc.Search(smooth=False), "seed": seed}
+    ate = tc.fit_effects(**curved_sample(seed, design), **options).ate()
     return [{"error": float(ate.estimate) - 1, "adjusted": float(ate.std_error)}]
 
 

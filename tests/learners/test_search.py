@@ -238,7 +238,9 @@ def test_settings_limit_the_terms(frame):
     assert not added(tc.fit_effects(frame, **ROLES, search=tc.Search(strictness=1e3)))
 
 
-@pytest.mark.parametrize("settings", [{"max_factors": 0}, {"max_terms": 1.5}, {"strictness": -1}, {"max_rows": 5}])
+@pytest.mark.parametrize(
+    "settings", [{"max_factors": 0}, {"max_terms": 1.5}, {"strictness": -1}, {"max_rows": 5}, {"smooth": "yes"}]
+)
 def test_bad_settings_are_named(settings):
     with pytest.raises(tc.DataError, match=next(iter(settings))):
         tc.Search(**settings)

@@ -94,6 +94,18 @@ def search(device, folder):
     ]
 
 
+def smooth(device, folder):
+    """Slopes and bends in every column."""
+    x = np.random.default_rng(1).normal(size=(240, 24))
+    y = DATA.t + (x + 0.5 * x**2).sum(1) / 3 + DATA.x2
+    options = {"covariates": x, "features": torch.nn.Flatten(), "clusters": DATA.g, "penalty": SHORT, "device": device}
+    tc.fit_effects(outcome=y, treatment=DATA.t, among=1, **options).save(folder / "fit")
+    fit = tc.load(folder / "fit", device=device)
+    assert "outcome curve" in fit.terms.names
+    misfit = tc.fit_effects(outcome=y, treatment=x.sum(1) + 8 * DATA.x1 > 0, **options, search=False).misfit()
+    return [fit.att().tidy(), fit.att(sample=True).tidy(), misfit["shift"].sum()]
+
+
 def sparse(device, folder):
     codes = scipy.sparse.csr_matrix(np.random.default_rng(0).random((240, 80)) < 0.02, dtype=np.float64)
     with mock.patch("torchcal.data.regressors.nonzeros.FEWEST_ZEROS", 0):
@@ -120,7 +132,7 @@ def sharp_bounds(device, folder):
 
 
 ANALYSES = [effects, three_arms_from_tensors, late, mean, propensity, subgroups, learned]
-ANALYSES += [search, sparse, populations, sharp_bounds]
+ANALYSES += [search, smooth, sparse, populations, sharp_bounds]
 
 
 def figures(analysis, device, folder):

@@ -38,6 +38,14 @@ def test_the_search_and_the_check_see_every_ranks_rows(ranks):
     assert found["ate"] == pytest.approx(alone["ate"], abs=alone["ate"][1] / 3)
 
 
+def test_so_do_the_smooth_score_and_its_check(ranks):
+    found, alone = ranks[0]["smooth"], distributed_worker.smoothed(slice(None))
+    assert found == ranks[1]["smooth"] and "smooth outcome score" in found["terms"]
+    assert any("spread over many columns" in text for text in found["warnings"])
+    assert found["att"][0] == pytest.approx(alone["att"][0], abs=alone["att"][1] / 3)
+    assert found["att"][1] == pytest.approx(alone["att"][1], rel=0.1)
+
+
 @pytest.mark.parametrize(
     ("case", "message"),
     [

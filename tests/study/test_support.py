@@ -41,6 +41,7 @@ CHOICES = {
     "projection": Choice({"then": lambda fit: fit.projection(np.c_[np.cos(range(len(fit.index)))])}, {Has.PROJECTION}),
     "att": Choice({"then": lambda fit: fit.att()}, {Has.IN_ARM}),
     "ate": Choice({"then": lambda fit: fit.ate()}, {Has.IN_EVERYONE}),
+    "sample": Choice({"then": lambda fit: fit.means(sample=True)}),
     "among": Choice({"among": 1}, {Has.AMONG}),
     "target": Choice({"target": TARGET}, {Has.TARGET, Has.TARGET_ROWS}),
     "overlap": Choice({"target": "overlap"}, {Has.TARGET}),
@@ -71,9 +72,9 @@ CHOICES = {
 }
 # The choices that a function has no keyword for, or its result no method.
 ABSENT = {
-    "fit_mean": {"among", "lost", "projection", "att", "ate"},
-    "fit_propensity": {"lost", "sensitivity", "projection", "att", "ate"},
-    "fit_late": {"among", "target", "overlap", "lost", "sensitivity", "projection", "att", "ate"},
+    "fit_mean": {"among", "lost", "projection", "att", "ate", "sample"},
+    "fit_propensity": {"lost", "sensitivity", "projection", "att", "ate", "sample"},
+    "fit_late": {"among", "target", "overlap", "lost", "sensitivity", "projection", "att", "ate", "sample"},
     "fit_subgroups": {"sensitivity", "projection"},
 }
 ABSENT["knots"] = ABSENT["fit_late"]

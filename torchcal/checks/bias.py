@@ -16,7 +16,6 @@ from torchcal.study.study import Study
 # With no outcome, the usual bound on a standardized difference.
 _LARGE_IMBALANCE = 0.1
 _TERMS_NAMED = 3
-_MOST_SPENT = 0.9
 # Regressions that have spent this share of the rows leave residuals that show next to nothing. Their shrinkage then
 # matters if the arms' predictions differ by so many standard errors. Chosen on the smooth score's tuning designs.
 _SATURATED, _APART = 0.6, 3.0
@@ -27,7 +26,7 @@ def examine(study: Study, weighting: Weighting, probe: Probe | None, regressions
     with study.sums.together():
         if probe is None:
             return check_weights(study, weighting)
-        spent = _spent(study, regressions)
+        spent = min(_spent(study, regressions), _SATURATED)
         findings = EstimateCheck(study, weighting, probe, spent).findings() if probe.checked else []
     own = [f for f, estimand in zip(findings, probe.checked, strict=True) if estimand.population == study.population]
     nothing = Finding(Misfit("", [], np.zeros(0), np.zeros(0)), np.nan)
@@ -37,10 +36,8 @@ def examine(study: Study, weighting: Weighting, probe: Probe | None, regressions
 
 def _spent(study: Study, regressions: list[Model]) -> float:
     """The share of the weighted arms' rows that the outcome models and their scores spent as degrees of freedom."""
-    fitted = study.within(study.weighted)[study.whole.rows]
-    scores = float(study.sums.total((study.whole.leverage.get("outcome", 0.0) * fitted).sum()))
     own = sum(len(model.support) for model in regressions if model.identity.stage == "outcome")
-    return min((own + scores) / sum(study.counts[t] for t in study.weighted), _MOST_SPENT)
+    return min(own / sum(study.counts[t] for t in study.weighted) + study.spent("outcome"), 1)
 
 
 def bias_concerns(study: Study, finding: Finding) -> list[Concern]:
@@ -77,7 +74,7 @@ def saturation_concerns(study: Study, probe: Probe | None, regressions: list[Mod
     if spent < _SATURATED or not any(_are_apart(study, probe, estimand) for estimand in probe.checked):
         return []
     finding = (
-        f"Possible bias: the outcome models spend {spent:.0%} or more of the rows as degrees of freedom, and the arms "
+        f"Possible bias: the outcome models spend {spent:.0%} of the rows as degrees of freedom, and the arms "
         "differ in what they predict. What the penalty has shrunk can then be neither restored nor measured."
     )
     return [Concern(BiasWarning, finding, "Use fewer regressors, such as leading principal components, or more rows.")]

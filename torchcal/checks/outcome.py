@@ -25,7 +25,10 @@ def outcome_concerns(study: Study, models: list[Model], scores: Augmented) -> li
     spread = study.sampling.mean(
         member * (outcome - study.sampling.mean(member * outcome) / study.sampling.mean(member)) ** 2
     )
-    if not study.sampling.mean(member * (outcome - fitted.unsqueeze(1)) ** 2).sum() < _LEAST_UNEXPLAINED * spread.sum():
+    # A score with a degree of freedom for every row would fit any outcome.
+    spare = max(1 - study.spent("outcome"), 0)
+    unexplained = study.sampling.mean(member * (outcome - fitted.unsqueeze(1)) ** 2).sum()
+    if not unexplained < _LEAST_UNEXPLAINED * spare**2 * spread.sum():
         return []
     leading = models[0].scaling.names[int(np.abs(models[0].coef[:, 1:]).max(0).argmax())]
     text = f"The regressors, chiefly {leading!r}, predict the outcome almost exactly."

@@ -29,16 +29,28 @@ def balance_concerns(study: Study, weighting: Weighting, table: BalanceTable) ->
     ):
         # Chance alone leaves about this much among so many regressors.
         chance = np.sqrt(2 * math.log(2 * len(after) + 1) * parts / effective)
-        large = np.abs(after) * (np.abs(after) > np.maximum(_LARGE_DIFFERENCE, chance))
-        if large.any():
+        sizes = np.abs(after)
+        large = (j for j in np.argsort(-sizes, kind="stable") if sizes[j] > max(_LARGE_DIFFERENCE, chance[j]))
+        if (j := next((j for j in large if sizes[j] > chance[j] * _clustering(study, j)), None)) is not None:
             text = (
-                f"Poor overlap: after weighting, arm {label!r} is still {large.max():.2f} standard "
-                f"deviations off on {table.terms[large.argmax()]!r}, so the estimate extrapolates."
+                f"Poor overlap: after weighting, arm {label!r} is still {sizes[j]:.2f} standard "
+                f"deviations off on {table.terms[j]!r}, so the estimate extrapolates."
             )
             found.append(Concern(OverlapWarning, text, f"Try a smaller penalty {_OR_NARROW}"))
         if _dominates(share, n) or effective < _SMALLEST_EFFECTIVE_SHARE * (table.weights[:, 0].min() if tilted else n):
             found.append(_extreme(label, n, size, effective, share))
     return found
+
+
+def _clustering(study: Study, column: int) -> float:
+    """How many times larger a regressor's chance differences are, if it is alike within clusters."""
+    whole, clusters = study.whole, study.sampling.clusters
+    if clusters is None or column >= len(whole.regressors.loadings):
+        return 1.0
+    design, weight = whole.regressors.design, study.sampling.weight[whole.rows]
+    shares = design.read(slice(0, design.n_rows), design.index(np.array([1 + column])))[0] * weight
+    totals = shares.new_zeros(int(clusters.max()) + 1).index_add_(0, clusters[whole.rows], shares)
+    return max(float(totals.norm() / shares.norm()), 1.0)
 
 
 def unseen_weight_concerns(study: Study) -> list[Concern]:

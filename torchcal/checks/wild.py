@@ -43,12 +43,13 @@ def wild_values(finder: Finder, suspects: Iterable[int]) -> Iterator[Wild]:
     low, high = bins.low[:width], bins.high[:width]
     reach = np.maximum(low - finder.extremes[0], finder.extremes[1] - high) / (high - low).clip(min=1e-300)
     furthest = [j for j in np.argsort(-reach, kind="stable")[:_MOST_COLUMNS].tolist() if reach[j] > _REACH]
-    for j in dict.fromkeys([*suspects, *furthest]):
-        if j >= width or (bins.two_valued[j] and reach[j] <= _REACH):
-            continue
-        x = finder.table.column(j)
-        ends, counts = _ends(x, finder.sums)
-        if (peeled := _peel(ends, counts, int(finder.sums.total(x.new_tensor(len(x)))))) is not None:
+    suspects = (j for j in dict.fromkeys([*suspects, *furthest]) if j < width)
+    if not (columns := [j for j in suspects if not bins.two_valued[j] or reach[j] > _REACH]):
+        return
+    values = torch.cat(list(finder.table.blocks(np.array(columns))), dim=1).to(bins.x)
+    n = int(finder.sums.total(values.new_tensor(values.shape[1])))
+    for j, x, ends, counts in zip(columns, values, *_ends(values, finder.sums), strict=True):
+        if (peeled := _peel(ends, counts, n)) is not None:
             a, b = peeled
             own = [[units.exact(j, value) for value in end] for end in (ends[0, : a + 1], ends[1, b::-1])]
             rows, count = (x < ends[0, a]) | (x > ends[1, b]), int(counts[0, a] + counts[1, b])
@@ -56,14 +57,14 @@ def wild_values(finder: Finder, suspects: Iterable[int]) -> Iterator[Wild]:
 
 
 def _ends(x: Tensor, sums: RowSums) -> tuple[np.ndarray, np.ndarray]:
-    """The least and the largest distinct values `(2, depth)`, outermost first, and the rows beyond each."""
-    signed, ends, counts = torch.stack([-x, x]), [], [np.zeros(2)]
+    """Each column's least and largest distinct values `(q, 2, depth)`, outermost first, and the rows beyond each."""
+    signed, ends, counts = torch.stack([-x, x], dim=1), [], [np.zeros((len(x), 2))]
     for _ in range(_MOST_VALUES + 1):
-        ends.append(sums.maximum(signed.amax(1)))
-        reached = signed >= torch.from_numpy(ends[-1][:, None]).to(x)
-        counts.append(sums.total(reached.sum(1)))
-        signed = signed.masked_fill(reached, -torch.inf)
-    return np.column_stack(ends) * [[-1], [1]], np.column_stack(counts[:-1]).cumsum(1)
+        ends.append(sums.maximum(signed.amax(2)))
+        reached = signed >= torch.from_numpy(ends[-1][..., None]).to(x)
+        counts.append(sums.total(reached.sum(2)))
+        signed.masked_fill_(reached, -torch.inf)
+    return np.dstack(ends) * [[-1], [1]], np.dstack(counts[:-1]).cumsum(2)
 
 
 def _peel(ends: np.ndarray, counts: np.ndarray, n: int) -> tuple[int, int] | None:

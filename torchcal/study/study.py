@@ -159,6 +159,13 @@ class Study:
         arms, terms = np.eye(len(self.arms)), [f"{self.arms[a]} - {self.arms[b]}" for a, b in pairs]
         return Estimand(population, np.array([arms[a] - arms[b] for a, b in pairs]), terms)
 
+    def spent(self, stage: str) -> float:
+        """The share of the weighted arms' rows that a stage's scores took as degrees of freedom."""
+        if (leverage := self.whole.leverage.get(stage)) is None:
+            return 0.0
+        total = self.sums.total((leverage * self.within(self.weighted)[self.whole.rows]).sum())
+        return float(total) / sum(self.counts[t] for t in self.weighted)
+
     def drawn(self, stage: str) -> Tensor | None:
         """As in `Part`, in the study's order of rows."""
         values = self.whole.drawn.get(stage)

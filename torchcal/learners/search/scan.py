@@ -84,9 +84,7 @@ def _gains(bins: Bins, pull: np.ndarray, mass: np.ndarray, least: np.ndarray) ->
         square = cross - knot * first
         left = square - first**2 / size - cross**2 / each(spread)
         score = p1 - knot * p0 - cross * each(slope / spread)
-        hinge = np.where(
-            allowed & (left > _RESOLVED * square) & each(spread > _RESOLVED * size), score**2 / left, 0
-        )
+        hinge = np.where(allowed & (left > _RESOLVED * square) & each(spread > _RESOLVED * size), score**2 / left, 0)
     return line, step, hinge
 
 

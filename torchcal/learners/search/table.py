@@ -104,10 +104,6 @@ class Table:
             copy_rows(x, columns, ordered[start:stop] - block.start, result, back[start:stop], extremes)
         return result, extremes
 
-    def column(self, column: int) -> Tensor:
-        """One of the columns, on every row."""
-        return torch.cat([x[0] for x in self.blocks(np.array([column]))]).to(self.design.accurate)
-
     def multiply(self, products: Sequence[Product]) -> Tensor:
         """The values `(products, n)`, on every row, of products of these columns."""
         used = sorted({factor.column for product in products for factor in product})

@@ -1,0 +1,66 @@
+"""The check, where the bias is spread over many columns or the rows come in clusters."""
+
+import re
+
+import numpy as np
+import pytest
+import torch
+from scipy.special import expit
+from support import dense_confounding
+
+import torchcal as tc
+
+
+def test_dense_bias_is_measured_and_its_remedy_works():
+    call = dense_confounding()[0]
+    with pytest.warns(tc.BiasWarning, match="too high.*spread over many columns.*search=True") as caught:
+        plain = tc.fit_effects(**call)
+    mended = tc.fit_effects(**call, search=True)
+    size = float(re.search(r"by about ([\d.]+),", str(caught[-1].message))[1])
+    assert size == pytest.approx(float(plain.ate().estimate - mended.ate().estimate), rel=0.5)
+    assert plain.misfit().index[0] == "100 regressors together" and not mended.warnings
+    assert torch.equal(plain.ate().estimate, tc.fit_effects(**call, search=False).ate().estimate)
+
+
+def test_a_maps_output_is_checked():
+    call = dense_confounding()[0]
+    inputs = {"covariates": np.cos(np.arange(800))[:, None], "feature_inputs": call["covariates"].reshape(-1, 10, 10)}
+    with pytest.warns(tc.BiasWarning, match="spread over many columns"):
+        tc.fit_effects(**call | inputs, features=torch.nn.Flatten(), penalty=0.05)
+
+
+def test_many_slight_bends_are_found():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(1500, 50))
+    risk = (x**2 - 1).sum(1) / 10
+    t = rng.binomial(1, expit(0.7 * risk))
+    with pytest.warns(tc.BiasWarning, match="too high"):
+        fit = tc.fit_effects(covariates=x, treatment=t, outcome=risk / 2 + rng.normal(size=1500))
+    assert fit.misfit().index[0] == "the squares of 50 columns together"
+
+
+def test_models_that_nearly_interpolate_are_doubted():
+    rng = np.random.default_rng(0)
+    t = rng.integers(2, size=200)
+    x = rng.normal(size=(200, 300)) + 0.15 * rng.binomial(1, 0.2 + 0.6 * t)[:, None]
+    with pytest.warns(tc.BiasWarning, match="Possible bias.*degrees of freedom"):
+        tc.fit_effects(covariates=x, treatment=t, outcome=x.sum(1) / 8 + rng.normal(size=200), search=True)
+    fit = tc.fit_effects(covariates=x, treatment=t, outcome=x.sum(1), features=torch.nn.Flatten())
+    assert not any("computed from" in text for text in fit.warnings)
+
+
+def trial(seed, shift=0.0):
+    rng, cluster = np.random.default_rng(seed), np.repeat(np.arange(40), 20)
+    t = rng.permutation(40)[cluster] % 2
+    x = np.c_[rng.normal(size=(40, 3))[cluster], rng.normal(size=800) + shift * t]
+    y = t + x[:, 3] + 0.5 * x[:, 0] + rng.normal(size=40)[cluster] + rng.normal(size=800)
+    return {"covariates": x, "treatment": t, "outcome": y, "clusters": cluster}
+
+
+def test_a_sound_cluster_trial_is_quiet():
+    assert [text for seed in range(6, 12) for text in tc.fit_effects(**trial(seed)).warnings] == []
+
+
+def test_clusters_excuse_no_imbalance_in_a_column_that_varies_within_them():
+    with pytest.warns(tc.OverlapWarning, match="off on 'x3'"):
+        tc.fit_effects(**trial(1, shift=0.8), penalty=1.0)
