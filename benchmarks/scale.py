@@ -55,12 +55,12 @@ class Runs:
     def __init__(self, device):
         self.device, self.known = device, {}
 
-    def __call__(self, name, dtype=torch.float64, search=None, **arguments):
-        key = (name, dtype, search, *arguments.items())
+    def __call__(self, name, dtype=torch.float64, search=None, network=False, **arguments):
+        key = (name, dtype, search, network, *arguments.items())
         if key not in self.known:
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
                 with_gram = (name, dtype) == ("births", torch.float64)
-                settings = {"dtype": dtype, "search": search}
+                settings = {"dtype": dtype, "search": search} | ({"features": torch.nn.Flatten()} if network else {})
                 self.known[key] = pool.submit(measure, name, arguments, self.device, settings, with_gram).result()
         return self.known[key]
 
@@ -99,6 +99,13 @@ def twenty_arms(run):
     print(f"twenty arms: {fit['seconds']:.1f} s, {extra:.2f} GB beyond the input, {peak:.2f} GB in all")
 
 
+def network(run):
+    large, small = (run("embeddings", torch.float32, network=True, n=n) for n in (100_000, 25_000))
+    print(f"embeddings, with the smooth score: {large['seconds']:.1f} s, {large['bytes'] / 1e6:.0f} MB")
+    time, memory = ratios(large, small)
+    print(f"four times the rows: {time:.1f}x the time, {memory:.1f}x the memory")
+
+
 def float32(run):
     for name in ("small", "wide", "tall", "births"):
         single, double = run(name, torch.float32), run(name)
@@ -107,7 +114,7 @@ def float32(run):
         print(f"{name} in float32: {gap:.1e} standard errors from float64, {time:.2f}x time, {memory:.2f}x memory")
 
 
-PARTS = {part.__name__: part for part in (births, growth, claims, twenty_arms, float32)}
+PARTS = {part.__name__: part for part in (births, growth, claims, twenty_arms, network, float32)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

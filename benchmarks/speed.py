@@ -5,12 +5,14 @@ install it in an environment of its own, and set ADELIE_PYTHON to that environme
 """
 
 import argparse
+import functools
 import os
 import statistics
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import scale
@@ -19,6 +21,7 @@ import workloads
 from workloads import medians
 
 import torchcal as tc
+from torchcal.study import learning
 
 HERE = Path(__file__).parent
 REPEATS = {"small": 25, "wide": 3, "tall": 3, "claims": 3}
@@ -56,10 +59,9 @@ def against_peers(name, device):
     grid = workload.cv.n_lambdas, workload.cv.min_ratio
     theirs = {peer: median_seconds(baseline(line, workload, repeats, *grid)) for peer, line in peers(name).items()}
     fit = workload.to(device).fit
-    ours, unchecked, plugin = medians(fit, lambda: fit(search=False), lambda: fit(variance="plugin"), repeats=repeats)
+    ours, plugin = medians(fit, lambda: fit(variance="plugin"), repeats=repeats)
     for peer, took in theirs.items():
         print(f"{name}: torchcal {ours:.3f} s, {peer} {took:.3f} s, {took / ours:.1f}x faster")
-    print(f"{name}: with the bias check it takes {ours / unchecked:.2f}x the time of search=False ({unchecked:.3f} s)")
     print(f"{name}: the adjusted variance takes {ours / plugin:.2f}x the plug-in one's time")
 
 
@@ -74,6 +76,31 @@ def search(device):
         )
     time, memory = scale.ratios(*reversed(searches))
     print(f"search=True, ten times the rows: {time:.1f}x the time, {memory:.1f}x the memory")
+
+
+def check(device):
+    for name, repeats in {"small": 41, "wide": 5, "tall": 5, "claims": 3}.items():
+        fit = getattr(workloads, name)().to(device).fit
+        checked, unchecked = medians(fit, functools.partial(fit, search=False), repeats=repeats)
+        print(f"{name}: with the bias check it takes {checked / unchecked:.2f}x the time of search=False")
+
+
+def smooth(device):
+    """The score also shortens the paths that follow it, so its own step is timed too."""
+    workload, learn, steps = workloads.embeddings().to(device), learning.learn_smooth, []
+
+    def timed(lesson):
+        found = []
+        steps.append(workloads.seconds(lambda: found.append(learn(lesson))))
+        return found[0]
+
+    options = {"features": torch.nn.Flatten(), "dtype": torch.float32}
+    workloads.embeddings(3_000, 100).to(device).fit(**options)
+    (gram,) = medians(lambda: workload.x.T @ workload.x, repeats=3)
+    with mock.patch.object(learning, "learn_smooth", timed):
+        whole, plain = (workloads.seconds(functools.partial(workload.fit, **options, search=s)) for s in (None, False))
+    print(f"embeddings: the smooth score takes {steps[0]:.1f} s, {steps[0] / gram:.1f}x one x.T @ x ({gram:.2f} s)")
+    print(f"embeddings: the whole fit takes {whole:.1f} s, {whole / plain:.2f}x the time of search=False")
 
 
 def first_call(device):
@@ -150,7 +177,7 @@ def doubleml(device):
 
 
 PARTS = {name: lambda device, name=name: against_peers(name, device) for name in REPEATS} | {
-    part.__name__: part for part in (search, first_call, late, sensitivity, quantile, doubleml)
+    part.__name__: part for part in (check, search, smooth, first_call, late, sensitivity, quantile, doubleml)
 }
 
 if __name__ == "__main__":

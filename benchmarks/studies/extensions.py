@@ -42,6 +42,7 @@ def boosted(sample, seed):
 
 
 def learned(seed, design):
+    """The network alone, with no smooth score beside it."""
     sample = curved_sample(seed, design)
 
     def ours(features):

@@ -188,6 +188,11 @@ def test_three_arms_and_more_columns_than_rows():
     assert is_smooth(fit) and errors_off(fit.ate(), 1) < 2.5
 
 
+def test_copies_of_a_row_in_one_cluster_count_as_that_row(call, fit):
+    copies = {key: values.repeat(3, axis=0) for key, values in call.items()}
+    assert_same(tc.fit_effects(**copies, **NETWORK, clusters=np.arange(2400) // 3).ate(), fit.ate(), 0.1)
+
+
 def test_a_mean_and_an_instrument():
     (call, risk), rng = dense_confounding(), np.random.default_rng(1)
     x, z, hidden = call["covariates"], call["treatment"], rng.logistic(size=800)

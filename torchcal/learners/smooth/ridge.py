@@ -100,7 +100,7 @@ class Ridge:
         """The fit at the penalties with the most evidence. A family whose ratio at the `start` is 0 starts afresh."""
         sizes = self.members.sum(1)
         typical = self.problem.size / max(float(self.expansion.sums.total(self.problem.noise.weight.sum())), 1e-300)
-        ratios = _FIRST_SHARE * typical / sizes.clip(min=1)
+        ratios = _FIRST_SHARE * typical / self.problem.noise.within / sizes.clip(min=1)
         best = self.solve((ratios if start is None else np.where(start > 0, start, ratios)) * (sizes > 0), costs)
         for _ in range(_MOST_ROUNDS):
             last, best = best, self.solve(best.next_ratios, costs)
