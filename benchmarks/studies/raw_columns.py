@@ -23,7 +23,7 @@ import torchcal as tc
 
 EVERY = DESIGNS | TRIALS | DENSE | HARDER | UNSEEN
 PUBLIC = {"ACIC 2016": 76, "IHDP": 100, "401(k)": 1}
-RUNS = PUBLIC | dict.fromkeys(DENSE, 100) | dict.fromkeys([*UNSEEN, "varying noise"], 50) | dict.fromkeys(HARDER, 30)
+RUNS = PUBLIC | dict.fromkeys(DENSE, 100) | dict.fromkeys([*UNSEEN, *HARDER], 30) | {"varying noise": 50}
 # Flatten changes nothing, so with it the columns are taken as a network's features.
 OPTIONS = {"default": {}, "search": {"search": True}, "network": {"features": torch.nn.Flatten()}}
 

@@ -61,6 +61,14 @@ def test_a_sound_cluster_trial_is_quiet():
     assert [text for seed in range(6, 12) for text in tc.fit_effects(**trial(seed)).warnings] == []
 
 
+def test_clusters_excuse_no_imbalance_if_the_arms_vary_within_them():
+    rng, site = np.random.default_rng(0), np.repeat(np.arange(30), 60)
+    x = rng.normal(size=(30, 1))[site]
+    call = {"covariates": x, "treatment": rng.binomial(1, expit(x[:, 0])), "outcome": rng.normal(size=1800)}
+    with pytest.warns(tc.OverlapWarning, match="off on 'x0'"):
+        tc.fit_effects(**call, clusters=site, penalty=1.0)
+
+
 def test_clusters_excuse_no_imbalance_in_a_column_that_varies_within_them():
     with pytest.warns(tc.OverlapWarning, match="off on 'x3'"):
         tc.fit_effects(**trial(1, shift=0.8), penalty=1.0)

@@ -65,7 +65,8 @@ class Plain:
 
 
 @pytest.mark.parametrize("clustered", [False, True])
-def test_the_ridge_is_generalized_least_squares(clustered):
+def test_the_ridge_is_generalized_least_squares(clustered, monkeypatch):
+    monkeypatch.setattr(StoredDesign, "blocks", lambda *_, **__: [slice(j, min(j + 7, 200)) for j in range(0, 200, 7)])
     plain, ratios, others = Plain(clustered), np.array([0.2, 0.03]), np.array([0.01, 0.5])
     solution, hat = plain.ridge.solve(ratios), plain.hat(ratios)
     np.testing.assert_allclose(plain.ridge.predictor(solution), hat @ plain.y, atol=1e-8)
@@ -177,6 +178,36 @@ def test_families(family):
     call["outcome"] = rng.binomial(1, expit(2 * risk)) if family == "binomial" else rng.poisson(np.exp(0.6 * risk))
     fit = tc.fit_effects(**call, **NETWORK, family=family)
     assert is_smooth(fit) and errors_off(fit.ate(), 0) < 2.5
+
+
+def test_a_rare_events_rows_are_not_taken_for_outliers():
+    call, risk = dense_confounding(6000, 50)
+    call["outcome"] = np.random.default_rng(1).binomial(1, expit(risk - 4.5))
+    assert is_smooth(tc.fit_effects(**call, **NETWORK, penalty=tc.CrossValidation(folds=2, n_lambdas=2)))
+
+
+def test_the_outcomes_origin_changes_nothing_beside_many_levels(call):
+    site = np.arange(800) % 25
+    x = pd.DataFrame(call["covariates"]).add_prefix("x").assign(site=pd.Categorical(site))
+    fits = [
+        tc.fit_effects(**call | {"covariates": x, "outcome": call["outcome"] + site / 5 + origin}, search=True)
+        for origin in (0, 1000)
+    ]
+    assert is_smooth(fits[0]) and "outcome by site" in fits[0].terms.names
+    assert_same(*(fit.ate() for fit in fits), 1e-3)
+    assert float(fits[0].ate().std_error) < 0.11
+
+
+def test_one_arms_curve_is_not_forced_on_another():
+    rng = np.random.default_rng(0)
+    x, t = rng.normal(size=(800, 10)), rng.binomial(1, 0.25, 800)
+    index = x.sum(1) / 10**0.5
+    truth = np.where(t, index, np.exp(0.8 * index))
+    fit = tc.fit_effects(covariates=x, treatment=t, outcome=truth + rng.normal(size=800) / 2, **NETWORK)
+    control, treated = (fit.models[f"outcome[{arm}]"](fit.terms(torch.tensor(x))).detach().numpy()[:, 0] for arm in (0, 1))
+    assert is_smooth(fit) and (treated - index).std() < 0.2 and (control - np.exp(0.8 * index)).std() < 0.3
+    sizes = [score[fit.terms.names.index("outcome curve")] for score in fit.terms.get_extra_state()["scores"]]
+    assert abs(sizes[1]) < 0.3 * sizes[0]
 
 
 def test_three_arms_and_more_columns_than_rows():

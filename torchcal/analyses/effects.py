@@ -47,10 +47,11 @@ class _OutcomeFit(TargetFit):
         scores = augment_regression(study, "outcome", outcome, weighting.ratio, regression)
         fit = cls._of(study, weighting, regression.models, scores)
         if study.sums.shared:
-            fit._known.update({f"{p.arm} {how}": fit._means(p, how) for p in study.populations for how in ESTIMATORS})
+            known = {f"{p.arm} {how}": fit._means(p, how) for p in study.populations for how in ESTIMATORS}
             with suppress(DataError, ConvergenceError):  # The arm that `among` names may be too small to regress.
                 for p in study.populations:
-                    fit._known[f"{p.arm} augmented of the sample"] = fit._means(p, "augmented", True)
+                    known[f"{p.arm} augmented of the sample"] = fit._means(p, "augmented", True)
+            fit._known.update(known)
         return fit
 
     def _reweighted(self, weighting: Weighting) -> Self:
@@ -73,6 +74,8 @@ class _OutcomeFit(TargetFit):
             return arm_means(self._study, self._weighting, [self._augmented], population, estimator)
         if estimator != "augmented":
             raise DataError("sample=True needs the augmented estimator's residuals. Leave out estimator=.")
+        if self._known:
+            raise DataError("This process group's fit has no regression in every arm. Leave out sample=True.")
         means = self._means(population, estimator)
         return of_sample(self._study, self._weighting, self._augmented, self._noise, population, means)
 

@@ -104,11 +104,15 @@ def _by_squares(finder: Finder, residual: Response, gaps: Tensor) -> Iterator[Mo
     explained = pulls @ torch.linalg.lu_solve(*factor, pulls[:, None])[:, 0] / products[-1, -1].clamp(min=1e-300)
     if explained * finder.size < len(bent) + _PROMISING * (2 * len(bent)) ** 0.5:
         return
-    everywhere = torch.cat([_squares(bins, bent, x.to(gaps)) for x in finder.table.blocks(bent)], dim=1)
     totals = sums.total(torch.cat([gaps, residual.weight[None]]).sum(1))
     centred = gaps - torch.from_numpy(totals[:-1, None] / totals[-1]).to(gaps) * residual.weight
-    slopes = torch.linalg.lu_solve(*factor, torch.from_numpy(sums.total(everywhere @ centred.T))).T.to(gaps)
-    yield Move(f"the squares of {len(bent):,} columns together", within.sizes(slopes @ table[:-1]), slopes @ everywhere)
+    moments, start = gaps.new_zeros(len(bent), len(gaps)), 0
+    for x in finder.table.blocks(bent):
+        moments += _squares(bins, bent, x.to(gaps)) @ centred[:, start : (start := start + x.shape[1])].T
+    slopes = torch.linalg.lu_solve(*factor, torch.from_numpy(sums.total(moments))).T.to(gaps)
+    if (sizes := within.sizes(slopes @ table[:-1])).any():
+        values = torch.cat([slopes @ _squares(bins, bent, x.to(gaps)) for x in finder.table.blocks(bent)], dim=1)
+        yield Move(f"the squares of {len(bent):,} columns together", sizes, values)
 
 
 def _squares(bins: Bins, columns: np.ndarray, x: Tensor) -> Tensor:

@@ -31,7 +31,7 @@ def balance_concerns(study: Study, weighting: Weighting, table: BalanceTable) ->
         chance = np.sqrt(2 * math.log(2 * len(after) + 1) * parts / effective)
         sizes = np.abs(after)
         large = (j for j in np.argsort(-sizes, kind="stable") if sizes[j] > max(_LARGE_DIFFERENCE, chance[j]))
-        if (j := next((j for j in large if sizes[j] > chance[j] * _clustering(study, j)), None)) is not None:
+        if (j := next((j for j in large if sizes[j] > chance[j] * _clustering(study, label, j)), None)) is not None:
             text = (
                 f"Poor overlap: after weighting, arm {label!r} is still {sizes[j]:.2f} standard "
                 f"deviations off on {table.terms[j]!r}, so the estimate extrapolates."
@@ -42,12 +42,14 @@ def balance_concerns(study: Study, weighting: Weighting, table: BalanceTable) ->
     return found
 
 
-def _clustering(study: Study, column: int) -> float:
-    """How many times larger a regressor's chance differences are, if it is alike within clusters."""
+def _clustering(study: Study, label: object, column: int) -> float:
+    """How many times larger an arm's chance differences in a regressor are, if both are alike within clusters."""
     whole, clusters = study.whole, study.sampling.clusters
     if clusters is None or column >= len(whole.regressors.loadings):
         return 1.0
     design, weight = whole.regressors.design, study.sampling.weight[whole.rows]
+    member = (study.stratum[whole.rows] == study.labels.index(label)).to(weight)
+    weight = weight * (member - member @ weight / weight.sum())
     shares = design.read(slice(0, design.n_rows), design.index(np.array([1 + column])))[0] * weight
     totals = shares.new_zeros(int(clusters.max()) + 1).index_add_(0, clusters[whole.rows], shares)
     return max(float(totals.norm() / shares.norm()), 1.0)

@@ -37,7 +37,7 @@ def learn(prepared: Prepared) -> Study:
             remarks += [f"{remark}{part.suffix}." for remark in addition.remarks]
         parts.append(part)
     study = _with_parts(study, parts, remarks)
-    smooth = learn_smooth(whole) if settings.smooth and tasks else None
+    smooth = learn_smooth(whole) if settings.smooth else None
     return study if smooth is None else _sharing(study, smooth)
 
 

@@ -130,7 +130,7 @@ class _Reader:
                 self.remarks.append(f"The outcome is 1 where {info.name} is {info.event!r}.")
         counts = arms.counts(self.sums)
         uptake = self.read_uptake(columns) if "instrument" in columns else None
-        settings = self.with_fold_labels(rows)
+        settings = replace(self.with_fold_labels(rows), smooth=self.settings.smooth and "outcome" in columns)
         tuned = isinstance(settings.penalties["propensity"], CrossValidation)
         if "treatment" not in columns and rows.target is None and counts[0] < FEW_ROWS and tuned:
             self.remarks.append("Too few outcomes are missing to tune a model of which are, so the weights are equal.")

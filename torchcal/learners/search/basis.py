@@ -78,7 +78,9 @@ class Basis:
             weights[place] += slope / size
         if model.smooth is not None:
             weights[: self._inputs] += self.scaling.original(model.smooth.lines)[cell, 1:]
-        weights[self._inputs + len(self.products) :] = [own == name for own in self._curved]
+        weights[self._inputs + len(self.products) :] = [
+            smooth.families.sizes[cell] * (own == name) for own, smooth in self._curved.items()
+        ]
         return weights
 
     def add_levels(self, levels: Levels, values: np.ndarray, name: str) -> int:

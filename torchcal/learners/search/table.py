@@ -109,6 +109,6 @@ class Table:
         used = sorted({factor.column for product in products for factor in product})
         local = [tuple(factor._replace(column=used.index(factor.column)) for factor in product) for product in products]
         weights = np.array([self.weights(column) for column in used]).reshape(len(used), len(self.columns))
-        needed = weights.any(0)
+        needed = np.flatnonzero(weights.any(0))
         mix = torch.from_numpy(weights[:, needed]).to(self.design.accurate).to(self.design.device)
         return torch.cat([multiply_out(local, mix @ x.to(mix)) for x in self.blocks(needed)], dim=1)

@@ -47,7 +47,7 @@ def learn_terms(search: Search, lesson: Lesson) -> Addition:
 
 
 def learn_smooth(lesson: Lesson) -> Addition | None:
-    """The same, but only for the responses that keep a smooth score."""
+    """The same after a brief search, but only if some response keeps a smooth score."""
     finder, choices, responses = _begin(Search(), _BRIEF, lesson)
     models = [_model(finder, task, response) for task, response in zip(lesson.tasks, responses, strict=True)]
     if not any(model.smooth for model in models):
@@ -91,7 +91,7 @@ def _families(finder: Finder, task: Task, response: Response) -> Families:
     lines = Expansion(design, codes, columns, np.ones((count, len(columns))), np.full(len(columns), LINES), finder.sums)
     inputs = columns if len(columns) <= _MOST_SHAPED else 1 + finder.table.columns
     shapes = first_shapes(design, inputs, finder.rows.sort().values, finder.sums, finder.ground.seed)
-    families = Families(lines, marks - (marks @ masses / masses.sum())[:, None], inputs, shapes)
+    families = Families(lines, marks - (marks @ masses / masses.sum())[:, None], inputs, shapes, np.ones(count))
     return families if finder.search.max_factors > 1 else families.only(np.arange(COUNT) <= SQUARES)
 
 
@@ -108,7 +108,7 @@ def _addition(
         if lesson.fold is None:
             leverage[task.name] = score_leverage(finder, response, model, list(effects))
             if model.smooth or response.clusters is not None:
-                drawn[task.name] = drawn_by_response(finder, response, model)
+                drawn[task.name] = drawn_by_response(finder, _without_levels(finder, response), model)
     _add_shares(basis, lesson, choices, entered)
     terms, places = basis.module(), lesson.ground.order.argsort()[lesson.rows].cpu().numpy()
     source = array_source(basis.values().T, lesson.rows.device, terms.names[terms.in_features :]).take(places)

@@ -37,8 +37,8 @@ class Expansion:
         columns, marks, family = np.r_[self.columns, columns], np.c_[self.marks, marks], np.r_[self.family, family]
         return replace(self, columns=columns, marks=marks, family=family)
 
-    def shaped(self, shapes: Shapes, inputs: np.ndarray, first: int) -> "Expansion":
-        """With the `shapes` of the columns `inputs`, as families numbered from `first`."""
+    def shaped(self, shapes: Shapes, inputs: np.ndarray, sizes: np.ndarray, first: int) -> "Expansion":
+        """With the `shapes` of the columns `inputs`, times each cell's size, as families numbered from `first`."""
         design, index, count = self.design, self.design.index(inputs), sum(shapes.sizes)
 
         def read(rows: slice | np.ndarray) -> Tensor:
@@ -49,9 +49,8 @@ class Expansion:
             return self
         joined = JoinedDesign(design, StreamedDesign(read, design.n_rows, 1 + count, design.device, design.dtype))
         family = np.repeat(first + np.arange(len(shapes.sizes)), shapes.sizes)
-        return replace(self, design=joined).plus(
-            design.width + np.arange(count), np.ones((len(self.marks), count)), family
-        )
+        marks = sizes[:, None].repeat(count, axis=1)
+        return replace(self, design=joined).plus(design.width + np.arange(count), marks, family)
 
     @cached_property
     def _spans(self) -> list[tuple[int, slice, Tensor]]:
@@ -103,10 +102,18 @@ class Expansion:
         return gram if noise.clusters is None else gram - self._shared_gram(noise, noise.clusters)
 
     def _shared_gram(self, noise: Noise, clusters: Tensor) -> np.ndarray:
+        """From the columns' sums in each cluster. A block of rows hands its last, unfinished cluster to the next."""
         weight = noise.weight * (noise.shared / noise.totals(noise.weight).clamp(min=1e-30)).sqrt()
         marks, index = torch.from_numpy(self.marks.T).to(weight), self.design.index(self.columns)
-        totals = weight.new_zeros(len(index), int(clusters.max()) + 1)
-        for rows in self.design.blocks(width=len(index)):
+        order, gram = clusters.argsort(stable=True), weight.new_zeros(len(index), len(index))
+        unfinished, last = weight.new_zeros(len(index), 1), 0
+        for block in self.design.blocks(width=len(index)):
+            rows = order[block]
             values = self.design.read(rows, index) * marks[:, self.cells[rows]] * weight[rows]
-            totals.index_add_(1, clusters[rows], values)
-        return self.sums.total(totals @ totals.T)
+            first, last = last, int(clusters[rows[-1]])
+            totals = torch.nn.functional.pad(unfinished, (0, last - first)).index_add_(
+                1, clusters[rows] - first, values
+            )
+            gram += totals[:, :-1] @ totals[:, :-1].T
+            unfinished = totals[:, -1:].clone()
+        return self.sums.total(gram + unfinished @ unfinished.T)

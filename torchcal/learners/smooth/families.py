@@ -22,6 +22,8 @@ _WAVES, _SLOWEST, _FASTEST, _TURNS, _MOST_WAVED = 256, 0.5, 3.0, 3, 100
 # A family is fitted if its products with the residuals exceed those with random signs by so many standard deviations.
 _FLIPS, _PROMISING = 16, 2.0
 _TWO_VALUED = 1e-3
+# How often the curve's size in each cell is fitted again, at most, and the log evidence that each time must gain.
+_SIZINGS, _SIZING_COST = 3, 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,19 +33,21 @@ class Families:
     Attributes:
         marks: `(marks, cells)`: the ways in which the lines' slopes may differ between the cells. Each has mean 0.
         inputs: The design's columns that the `shapes` take.
+        sizes: `(cells,)`: what multiplies the shapes in each cell.
     """
 
     lines: Expansion
     marks: np.ndarray
     inputs: np.ndarray
     shapes: Shapes
+    sizes: np.ndarray
 
     def expansion(self) -> Expansion:
         """All their columns, those of the shapes last."""
         columns, count = self.lines.columns, len(self.marks) * len(self.lines.columns)
         marks = self.marks.T.repeat(len(columns), axis=1)
         wider = self.lines.plus(np.tile(columns, len(self.marks)), marks, np.full(count, DIFFERENCES))
-        return wider.shaped(self.shapes, self.inputs, SQUARES)
+        return wider.shaped(self.shapes, self.inputs, self.sizes, SQUARES)
 
     def only(self, kept: np.ndarray) -> "Families":
         """With the lines, and those other families that are `kept` `(COUNT,)`."""
@@ -92,7 +96,25 @@ def choose_families(offered: Families, problem: Problem, seed: int) -> tuple[Fam
         ridge = Ridge(families.expansion(), problem, COUNT, seed)
         solution = ridge.tune(solution.ratios, costs)
         tried = [max([*tried, (families, ridge, solution)], key=lambda found: found[2].evidence)]
-    return tried[0]
+    return _with_sizes(*tried[0], costs, seed)
+
+
+def _with_sizes(
+    families: Families, ridge: Ridge, solution: Solution, costs: np.ndarray, seed: int
+) -> tuple[Families, Ridge, Solution]:
+    """Where the cells' slopes differ, so may their bends. Otherwise a large arm's curve is forced on a small one."""
+    problem, marks = ridge.problem, families.marks
+    for _ in range(_SIZINGS if solution.ratios[DIFFERENCES] > 0 and solution.ratios[SQUARES:].any() else 0):
+        curve = ridge.expansion.predict((solution.slopes * (ridge.expansion.family >= SQUARES))[None])
+        free = torch.cat([problem.free, curve * torch.from_numpy(marks).to(curve)[:, families.lines.cells]])
+        wider = replace(problem, free=free, costs=np.r_[costs, np.zeros(len(marks))])
+        changes = Ridge(ridge.expansion, wider, COUNT, seed).solve(solution.ratios).coef[-len(marks) :]
+        sized = replace(families, sizes=families.sizes * (1 + changes @ marks))
+        other = Ridge(sized.expansion(), problem, COUNT, seed)
+        if (found := other.tune(solution.ratios, costs)).evidence < solution.evidence + _SIZING_COST:
+            break
+        families, ridge, solution = sized, other, found
+    return families, ridge, solution
 
 
 def _promising(offered: Families, ridge: Ridge, solution: Solution, seed: int) -> np.ndarray:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchcal.data.regressors.standardized import Scaling
 from torchcal.learners.response import Noise, Response
-from torchcal.learners.smooth.families import COUNT, Families, choose_families
+from torchcal.learners.smooth.families import COUNT, SQUARES, Families, choose_families
 from torchcal.learners.smooth.ridge import Problem, Ridge, Solution
 from torchcal.nn.curve import Curve
 
@@ -46,7 +46,7 @@ class Smooth:
     @property
     def all_slopes(self) -> np.ndarray:
         """Each cell's slopes of the columns, and then of the shapes."""
-        return np.c_[self.lines, np.tile(self.slopes, (len(self.lines), 1))]
+        return np.c_[self.lines, np.outer(self.families.sizes, self.slopes)]
 
     def curve(self, scaling: Scaling) -> Curve:
         """The shapes' part, as a function of the regressors in their own units."""
@@ -100,9 +100,10 @@ def fit_smooth(offered: Families, response: Response, sparse: Sparse, strictness
         scoring = scoring.moved(ridge.predictor(solution))
 
     terms = (solution.coef[:, None] * patterns[kept]).T @ np.eye(len(sparse.terms))[owners[kept]]
-    columns, shapes = np.split(expansion.coefficients(solution.slopes[None])[:, 0], [lines.design.width], axis=1)
+    columns = expansion.coefficients(solution.slopes[None])[:, 0, : lines.design.width]
+    shapes = solution.slopes[expansion.family >= SQUARES]
     degrees, leverage = solution.degrees.sum(), ridge.leverage(solution)
-    return Smooth(families, terms, columns, shapes[0], scoring.predictor, degrees, leverage)
+    return Smooth(families, terms, columns, shapes, scoring.predictor, degrees, leverage)
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +128,9 @@ class _Scoring:
         mass, squares = response.sums.total(torch.stack([response.weight.sum(), response.weight.square().sum()]))
         response = replace(response, weight=response.weight * (mass / squares))
         residual, weight = response.working(predictor, response.average(response.values))
-        noise = Noise.of(residual, response.tamed(residual, weight)[0], response.clusters, spent)
+        if response.family.linear:  # In other families the outliers would be the rare events, which are the signal.
+            weight = response.tamed(residual, weight)[0]
+        noise = Noise.of(residual, weight, response.clusters, spent)
         return cls(response, mass**2 / squares, response.average(predictor), predictor, residual, noise)
 
     def problem(self, free: Tensor, costs: np.ndarray) -> Problem:
