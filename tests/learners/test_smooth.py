@@ -204,7 +204,9 @@ def test_one_arms_curve_is_not_forced_on_another():
     index = x.sum(1) / 10**0.5
     truth = np.where(t, index, np.exp(0.8 * index))
     fit = tc.fit_effects(covariates=x, treatment=t, outcome=truth + rng.normal(size=800) / 2, **NETWORK)
-    control, treated = (fit.models[f"outcome[{arm}]"](fit.terms(torch.tensor(x))).detach().numpy()[:, 0] for arm in (0, 1))
+    control, treated = (
+        fit.models[f"outcome[{arm}]"](fit.terms(torch.tensor(x))).detach().numpy()[:, 0] for arm in (0, 1)
+    )
     assert is_smooth(fit) and (treated - index).std() < 0.2 and (control - np.exp(0.8 * index)).std() < 0.3
     sizes = [score[fit.terms.names.index("outcome curve")] for score in fit.terms.get_extra_state()["scores"]]
     assert abs(sizes[1]) < 0.3 * sizes[0]
