@@ -80,7 +80,7 @@ def searched(rows, **options):
 
 def smoothed(rows, **options):
     call = {key: values[rows] for key, values in dense_confounding()[0].items()} | options
-    plain, fit = tc.fit_effects(**call), tc.fit_effects(**call, among=1, features=torch.nn.Flatten())
+    plain, fit = tc.fit_effects(**call, penalty=0.1), tc.fit_effects(**call, among=1, features=torch.nn.Flatten())
     att = fit.att(sample=True)
     return {"warnings": plain.warnings, "terms": fit.terms.names, "att": [float(att.estimate), float(att.std_error)]}
 

@@ -201,13 +201,13 @@ def test_the_outcomes_origin_changes_nothing_beside_many_levels(call):
 def test_one_arms_curve_is_not_forced_on_another():
     rng = np.random.default_rng(0)
     x, t = rng.normal(size=(800, 10)), rng.binomial(1, 0.25, 800)
-    index = x.sum(1) / 10**0.5
-    truth = np.where(t, index, np.exp(0.8 * index))
+    index, line = x.sum(1) / 10**0.5, x @ rng.normal(0, 0.3, 10)
+    truth = np.where(t, line, np.exp(0.8 * index))
     fit = tc.fit_effects(covariates=x, treatment=t, outcome=truth + rng.normal(size=800) / 2, **NETWORK)
     control, treated = (
         fit.models[f"outcome[{arm}]"](fit.terms(torch.tensor(x))).detach().numpy()[:, 0] for arm in (0, 1)
     )
-    assert is_smooth(fit) and (treated - index).std() < 0.2 and (control - np.exp(0.8 * index)).std() < 0.3
+    assert is_smooth(fit) and (treated - line).std() < 0.2 and (control - np.exp(0.8 * index)).std() < 0.3
     sizes = [score[fit.terms.names.index("outcome curve")] for score in fit.terms.get_extra_state()["scores"]]
     assert abs(sizes[1]) < 0.3 * sizes[0]
 

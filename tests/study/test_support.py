@@ -41,7 +41,7 @@ CHOICES = {
     "projection": Choice({"then": lambda fit: fit.projection(np.c_[np.cos(range(len(fit.index)))])}, {Has.PROJECTION}),
     "att": Choice({"then": lambda fit: fit.att()}, {Has.IN_ARM}),
     "ate": Choice({"then": lambda fit: fit.ate()}, {Has.IN_EVERYONE}),
-    "sample": Choice({"then": lambda fit: fit.means(sample=True)}),
+    "sample": Choice({"then": lambda fit: fit.means(sample=True)}, {Has.IN_EVERYONE}),
     "among": Choice({"among": 1}, {Has.AMONG}),
     "target": Choice({"target": TARGET}, {Has.TARGET, Has.TARGET_ROWS}),
     "overlap": Choice({"target": "overlap"}, {Has.TARGET}),
