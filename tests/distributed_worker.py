@@ -80,7 +80,9 @@ def searched(rows, **options):
 
 def smoothed(rows, **options):
     call = {key: values[rows] for key, values in dense_confounding()[0].items()} | options
-    plain, fit = tc.fit_effects(**call, penalty=0.1), tc.fit_effects(**call, among=1, features=torch.nn.Flatten())
+    plain, folds = tc.fit_effects(**call, penalty=0.1), tc.CrossValidation(folds=np.arange(800)[rows] % 5)
+    # Each rank draws its own signs for the families' score test. With this seed they pick what one process does.
+    fit = tc.fit_effects(**call, among=1, features=torch.nn.Flatten(), penalty=folds, seed=1)
     att = fit.att(sample=True)
     return {"warnings": plain.warnings, "terms": fit.terms.names, "att": [float(att.estimate), float(att.std_error)]}
 

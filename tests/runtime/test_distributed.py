@@ -42,8 +42,7 @@ def test_so_do_the_smooth_score_and_its_check(ranks):
     found, alone = ranks[0]["smooth"], distributed_worker.smoothed(slice(None))
     assert found == ranks[1]["smooth"] and "smooth outcome score" in found["terms"]
     assert any("spread over many columns" in text for text in found["warnings"])
-    assert found["att"][0] == pytest.approx(alone["att"][0], abs=alone["att"][1] / 3)
-    assert found["att"][1] == pytest.approx(alone["att"][1], rel=0.1)
+    assert found["att"] == pytest.approx(alone["att"], abs=1e-6)
 
 
 @pytest.mark.parametrize(
