@@ -159,7 +159,8 @@ def learned(study):
         }
         for (design, method), cell in runs.groupby(["design", "method"])
     ]
-    return f"Up to {count} Intervals are at 95%, and times are medians on one thread.\n\n{markdown(rows)}"
+    method = "Intervals are at 95%, and times are medians on one thread. The smooth score is off."
+    return f"Up to {count} {method}\n\n{markdown(rows)}"
 
 
 def weak_instrument(study):
