@@ -79,7 +79,7 @@ def search(device):
 
 
 def check(device):
-    for name, repeats in {"small": 41, "wide": 5, "tall": 5, "claims": 3}.items():
+    for name, repeats in {"small": 41, "wide": 5, "tall": 5}.items():
         fit = getattr(workloads, name)().to(device).fit
         checked, unchecked = medians(fit, functools.partial(fit, search=False), repeats=repeats)
         print(f"{name}: with the bias check it takes {checked / unchecked:.2f}x the time of search=False")
