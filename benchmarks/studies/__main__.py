@@ -19,10 +19,10 @@ STUDIES = papers.STUDIES | unfinished.STUDIES | extensions.STUDIES | questions.S
 def documented_runs(study, design):
     if study is questions.sharp_bounds:
         return 20 if design["n"] == 40_000 else 200
+    if study in (extensions.both_learners, questions.curve, questions.hidden_slope):
+        return 100
     if study in questions.STUDIES:
         return 300
-    if study is extensions.both_learners:
-        return 100
     if study is extensions.learned:
         return 100 if design["design"] == "linear" else 200
     return 1_000 if study is extensions.weak_instrument else 500

@@ -6,6 +6,7 @@ The covariates are independent standard normals, of which four matter. The truth
 
 import functools
 
+import formulaic
 import numpy as np
 import pandas as pd
 from numpy.polynomial import hermite_e
@@ -56,10 +57,14 @@ def records(estimates, truths, **labels):
     ]
 
 
+def warns_of_bias(result):
+    return any(text.startswith("Probable bias") for text in result.warnings)
+
+
 def average_effect(data, truth, seed, search, **options):
     """One record of the ATE, and of whether the fit warned of bias."""
     fit = tc.fit_effects(data, **ROLES | {"search": SEARCH[search]}, **options, seed=seed)
-    return records(fit.ate(), [truth], warned=any(text.startswith("Probable bias") for text in fit.warnings))
+    return records(fit.ate(), [truth], warned=warns_of_bias(fit))
 
 
 def lost_outcomes(seed, p, wrong, losses, search, n=1_000):
@@ -126,24 +131,58 @@ def overlap_population(seed, p, wrong, design, n=1_000):
     return average_effect(data, truth, seed, "off", target="overlap")
 
 
-def projection(seed, p, wrong, n=1_000):
+def projection(seed, p, wrong, search, n=1_000):
     """The projection on x0 and a 0/1 modifier, beside least squares on the fit's own scores."""
     data = sample(np.random.default_rng(seed), n, p, wrong, bent=wrong == "propensity")
     if wrong == "outcome, no polynomial":  # The projection balances its modifiers' squares, which don't mend this one.
         data["y"] += np.logaddexp(0, 2 * data["x0"]) + data["x1"] * np.tanh(2 * data["x0"]) + data["x3"].abs()
     modifiers = pd.DataFrame({"x0": data["x0"], "x2 > 0": data["x2"] > 0}, dtype=float)
-    fit, jump = tc.fit_effects(data, **ROLES, seed=seed), 0.5 * np.sqrt(2 / np.pi)
-    truths = [1 - jump / 2, 0.5, jump]
-    rows = records(fit.projection(modifiers).coefficients(), truths, method="projection")
+    fit, jump = tc.fit_effects(data, **ROLES | {"search": SEARCH[search]}, seed=seed), 0.5 * np.sqrt(2 / np.pi)
+    truths, line = [1 - jump / 2, 0.5, jump], fit.projection(modifiers)
+    rows = records(line.coefficients(), truths, method="projection", warned=warns_of_bias(line))
 
     basis, scores = np.column_stack([np.ones(n), modifiers]), fit._augmented.scores
     plain, adjusted = (scores(fit._study.member, None, adjusted=kind).diff()[:, 0].numpy() for kind in (False, True))
     solve = np.linalg.pinv(basis)
     errors = np.linalg.norm(solve * (adjusted - basis @ solve @ adjusted), axis=1)
     return rows + [
-        row | {"method": "scores alone", "error": value - truth, "adjusted": error}
+        row | {"method": "scores alone", "search": "off", "error": value - truth, "adjusted": error}
         for row, value, error, truth in zip(rows, solve @ plain, errors, truths, strict=True)
     ]
+
+
+def hidden_slope(seed, search, n=2_000):
+    """The models lack x1 x2. It is balanced on average, and not at either end of x0, so only the slope is biased."""
+    rng = np.random.default_rng(seed)
+    x = rng.standard_normal((n, 10))
+    t = rng.binomial(1, special.expit(0.4 * x[:, 3] + np.tanh(x[:, 0]) * np.tanh(2 * x[:, 1] * x[:, 2])))
+    y = t * (1 + 0.5 * x[:, 0]) + x[:, 3] + x[:, 1] * x[:, 2] + rng.standard_normal(n)
+    data = pd.DataFrame(x).add_prefix("x").assign(t=t, y=y)
+    line = tc.fit_effects(data, **ROLES | {"search": SEARCH[search]}, seed=seed).projection(["x0"])
+    return records(line.coefficients(), [1, 0.5], warned=warns_of_bias(line))[1:]
+
+
+AGES = {
+    "normal": lambda rng, n: rng.normal(50, 10, n),
+    "uniform": lambda rng, n: rng.uniform(20, 80, n),
+    "skewed": lambda rng, n: 18 + rng.gamma(3, 8, n),
+}
+
+
+def curve(seed, age, basis, n=3_000):
+    """A curve in age where the effect is 1 everywhere, beside least squares with the right model on the same basis."""
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"age": AGES[age](rng, n), "x": rng.standard_normal(n)})
+    data["t"] = t = rng.binomial(1, special.expit(0.5 * data["x"]))
+    data["y"] = t + data["x"] + data["age"] / 20 + rng.standard_normal(n)
+    line = tc.fit_effects(data, **ROLES | {"search": None}, seed=seed).projection(basis, data)
+    points = data["age"].argsort().to_numpy()[np.linspace(0, n - 1, 101).astype(int)]
+    found, terms = line.predict(data.iloc[points]).tidy(), formulaic.model_matrix(basis, data).to_numpy()
+    slopes = np.linalg.lstsq(np.column_stack([terms * t[:, None], terms, data["x"]]), data["y"], rcond=None)[0]
+    errors = {"projection": found["estimate"] - 1, "least squares": terms[points] @ slopes[: terms.shape[1]] - 1}
+    row = {f"{name}, within": np.mean(error[1:-1] ** 2) for name, error in errors.items()}
+    row |= {f"{name}, largest": np.abs(error).max() for name, error in errors.items()}
+    return [row | {"cover": ((found["conf_low"] < 1) & (found["conf_high"] > 1)).mean(), "warned": warns_of_bias(line)}]
 
 
 def event_chance(x, arm):
@@ -241,7 +280,12 @@ STUDIES = {
         {"p": 5, "wrong": "neither", "design": "steep, 0/1 outcome"},
         *({"p": p, "wrong": "outcome", "design": "steep, curved effect"} for p in (5, 200)),
     ],
-    projection: [*MODELS, *({"p": 200, "wrong": wrong} for wrong in ("propensity", "outcome, no polynomial"))],
+    projection: [
+        design | {"search": "check"}
+        for design in (*MODELS, *({"p": 200, "wrong": wrong} for wrong in ("propensity", "outcome, no polynomial")))
+    ],
+    hidden_slope: with_remedies({}),
+    curve: [{"age": age, "basis": basis} for age in AGES for basis in ("bs(age, df=4)", "bs(age, df=7)")],
     all_together: [
         {"question": name} for name in ("lost outcomes", "another population", "overlap population", "projection")
     ],

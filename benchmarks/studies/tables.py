@@ -201,6 +201,20 @@ def question(study, keys):
     return f"{count} Intervals are at 95%.\n\n{markdown(rows)}"
 
 
+def curve(study):
+    runs, count = completed(study)
+    methods = "projection", "least squares"
+    rows = [
+        {"age": age, "basis": f"`{basis}`"}
+        | {f"RMSE, {name}": f"{cell[f'{name}, within'].mean() ** 0.5:.3f}" for name in methods}
+        | {f"largest, {name}": f"{cell[f'{name}, largest'].median():.2f}" for name in methods}
+        | {"cover": f"{cell['cover'].mean():.3f}", "BiasWarning": f"{cell['warned'].mean():.2f}"}
+        for (age, basis), cell in runs.groupby(["age", "basis"])
+    ]
+    text = "The RMSE is over age's 99 percentiles. The largest error takes in both ends too, and is the runs' median."
+    return f"{count} {text}\n\n{markdown(rows)}"
+
+
 def sharp_bounds(study):
     rows = [
         {
@@ -240,7 +254,9 @@ SECTIONS = {
     "Another population": (questions.another_population, question, ["study", "wrong", "p", "search"]),
     "Known probabilities": (questions.known_probabilities, question, ["question", "wrong", "p", "search"]),
     "The overlap population": (questions.overlap_population, question, ["design", "wrong", "p"]),
-    "Projection": (questions.projection, question, ["wrong", "p", "term", "method"]),
+    "Projection": (questions.projection, question, ["wrong", "p", "term", "method", "search"]),
+    "A slope that both models miss": (questions.hidden_slope, question, ["search"]),
+    "A spline's curve": (questions.curve, curve),
     "Three arms, sample weights and clusters": (questions.all_together, question, ["question", "term"]),
     "Sharp bounds": (questions.sharp_bounds, sharp_bounds),
 }

@@ -9,7 +9,7 @@ import torch
 
 from torchcal.analyses.balancing import callers_weights, measure_balance
 from torchcal.analyses.result import Result, entry_point
-from torchcal.checks.bias import bias_concerns, examine, saturation_concerns, unchecked
+from torchcal.checks.bias import check, examine
 from torchcal.checks.misfit import Misfit
 from torchcal.checks.overlap import certainty_concerns, chance_concerns
 from torchcal.checks.probes import Probe
@@ -222,13 +222,8 @@ class Fit(Result, EarlierFit):
         study, found = self._study, self._row_concerns()
         if not study.settings.check:
             return replace(self, _found=found)
-        try:
-            probe, models = self._probe(), self._regressions
-            finding = examine(study, self._weighting, probe, models)
-            doubts = bias_concerns(study, finding) or saturation_concerns(study, probe, models)
-        except Exception as error:  # The check is an extra, and must not cost the caller a finished fit.
-            return replace(self, _found=[*found, unchecked(error)])
-        return replace(self, _found=found + doubts, _misfit=finding.misfit)
+        doubts, misfit = check(study, self._weighting, self._probe, self._regressions)
+        return replace(self, _found=found + doubts, _misfit=misfit)
 
     def _probe(self) -> Probe | None:
         """What the check should look at, if the fit has estimates."""

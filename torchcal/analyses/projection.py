@@ -9,7 +9,10 @@ import pandas as pd
 import torch
 
 from torchcal.analyses.result import Result
+from torchcal.checks.bias import check
+from torchcal.checks.misfit import Misfit
 from torchcal.checks.modifiers import modifier_concerns, require_variation
+from torchcal.checks.probes import slopes_probe
 from torchcal.data.formula.syntax import declared_categorical
 from torchcal.data.frames.columns import as_numbers
 from torchcal.diagnostics import plots
@@ -44,6 +47,7 @@ class Projection(Result, record="projection"):
     # For each effect: its mean, and then its slopes. Kept about the modifiers' means, they lose no digits to an offset.
     _centred: Estimates
     _found: list[Concern]
+    _misfit: Misfit | None = None
 
     @classmethod
     def _of(
@@ -57,14 +61,18 @@ class Projection(Result, record="projection"):
         require_variation(study, modifiers)
         centred = modifiers.values - modifiers.weight @ modifiers.values
         scale, like = np.sqrt(modifiers.weight @ centred**2), study.sampling.weight
-        by_arm = project(
-            study, weighting, point, models, torch.from_numpy(centred / scale).to(like.dtype).to(like.device)
-        )
+        projected = project(study, weighting, point, models, torch.from_numpy(centred / scale).to(like))
         weights = np.vstack([np.kron(np.diag(np.r_[1, 1 / scale]), contrast) for contrast in contrasts])
         assert study.outcome_info is not None
-        estimates = by_arm.contrast(weights, _terms(effects, ["(mean)", *modifiers.names]))
-        found = modifier_concerns(study, weighting, modifiers)
-        return cls(study.name, study.outcome_info.name, effects, modifiers, estimates, found)
+        estimates = projected.coefficients.contrast(weights, _terms(effects, ["(mean)", *modifiers.names]))
+        found, misfit = modifier_concerns(study, weighting, modifiers), None
+        if study.settings.check:
+            units = like.new_tensor(scale)
+            projected = projected._replace(factors=projected.factors / units, weights=projected.weights / units)
+            slopes = _slopes(estimates, modifiers)
+            doubts, misfit = check(study, weighting, lambda: slopes_probe(study, projected, slopes, contrasts), models)
+            found += doubts
+        return cls(study.name, study.outcome_info.name, effects, modifiers, estimates, found, misfit)
 
     def coefficients(self) -> Estimates:
         """The intercept, and then the change in the effect for one unit of each modifier."""
@@ -85,9 +93,15 @@ class Projection(Result, record="projection"):
 
     def test(self) -> JointTest:
         """Test that every slope is 0: that the effects have no linear trend in any modifier."""
-        terms = self._centred.terms
-        slopes = [j for j in range(len(terms)) if j % (1 + len(self._modifiers.names))]
-        return select(self._centred, slopes, [terms[j] for j in slopes]).joint_test()
+        return _slopes(self._centred, self._modifiers).joint_test()
+
+    def misfit(self) -> pd.DataFrame:
+        """As the fit's `misfit()`, for the slope that is furthest off."""
+        if self._misfit is None:
+            raise DataError(
+                "This projection's slopes were not checked. Project a fit that was made without search=False."
+            )
+        return self._misfit.tidy()
 
     def plot(
         self, ax: "Axes | None" = None, *, modifier: Hashable = None, level: float = 0.95, joint: bool = False
@@ -153,6 +167,12 @@ class Projection(Result, record="projection"):
     def _tables(self) -> dict[str, pd.DataFrame]:
         caption = f"Coefficients of the effect {self._effects[0]}" if len(self._effects) == 1 else "Coefficients"
         return {caption: self.coefficients().tidy().drop(columns="statistic")}
+
+
+def _slopes(centred: Estimates, modifiers: Modifiers) -> Estimates:
+    """All but each effect's mean."""
+    positions = [j for j in range(len(centred.terms)) if j % (1 + len(modifiers.names))]
+    return select(centred, positions, [centred.terms[j] for j in positions])
 
 
 def _terms(effects: list[str], names: list[str]) -> list[str]:

@@ -1,5 +1,7 @@
 """Judges whether a fit lacks terms that matter."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 import torch
@@ -19,6 +21,17 @@ _TERMS_NAMED = 3
 # Regressions that have spent this share of the rows leave residuals that show next to nothing. Their shrinkage then
 # matters if the arms' predictions differ by so many standard errors. Chosen on the smooth score's tuning designs.
 _SATURATED, _APART = 0.6, 3.0
+
+
+def check(
+    study: Study, weighting: Weighting, make_probe: Callable[[], Probe | None], regressions: list[Model]
+) -> tuple[list[Concern], Misfit | None]:
+    """The check's warnings and its table. It is an extra, so its failure must not cost the caller a finished fit."""
+    try:
+        finding = examine(study, weighting, probe := make_probe(), regressions)
+        return bias_concerns(study, finding) or saturation_concerns(study, probe, regressions), finding.misfit
+    except Exception as error:
+        return [unchecked(error)], None
 
 
 def examine(study: Study, weighting: Weighting, probe: Probe | None, regressions: list[Model]) -> Finding:

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchcal.checks.dense import dense_moves
-from torchcal.checks.probes import Checked, Probe
+from torchcal.checks.probes import Checked, Probe, Slope
 from torchcal.checks.wild import Wild, wild_values
 from torchcal.inference.weighting import Weighting
 from torchcal.learners.response import Response
@@ -93,13 +93,14 @@ class Finding:
 class _Gaps:
     """How the weighted arms differ from the population. Everything is in the order of the design's rows."""
 
-    def __init__(self, study: Study, weighting: Weighting, population: Population) -> None:
+    def __init__(self, study: Study, weighting: Weighting, population: Population, slope: Slope | None = None) -> None:
         rows, self.sums = study.whole.rows, study.sums
         self.weight, member = study.sampling.weight[rows], study.member[rows]
         inside = self.weight * study.within(population.strata)[rows]
         arms = [t for t in study.weighted if population.others(t)]
         self.gaps = self.weight.new_zeros(len(study.arms), len(rows))
-        self.gaps[arms] = inside - member.T[arms] * (self.weight * weighting.weights(population)[rows])
+        slope = slope or Slope(torch.ones_like(inside), weighting.weights(population))
+        self.gaps[arms] = inside * slope.factor[rows] - member.T[arms] * (self.weight * slope.weight[rows])
         self.gaps /= float(self.sums.total(inside.sum()))
 
     def of(self, values: Tensor) -> tuple[np.ndarray, np.ndarray]:
@@ -134,7 +135,7 @@ class EstimateCheck:
         residual = (probe.response - (probe.prediction * study.member).sum(1)) * fitted
         self.finder = _finder(study, fitted, [probe.response * study.observed, residual])
         self.residual = self.finder.ground.response(residual, fitted, GAUSSIAN)
-        self._measured: dict[int | None, tuple[_Gaps, list[_LevelShifts]]] = {}
+        self._measured: dict[tuple[int | None, Slope | None], tuple[_Gaps, list[_LevelShifts]]] = {}
 
     def findings(self) -> list[Finding]:
         """One for each of the probe's estimates."""
@@ -144,12 +145,12 @@ class EstimateCheck:
             return self._search()[0]
         return findings
 
-    def _measure(self, population: Population) -> tuple[_Gaps, list["_LevelShifts"]]:
-        if population.arm not in self._measured:
-            gaps = _Gaps(self.study, self.weighting, population)
+    def _measure(self, estimand: Checked) -> tuple[_Gaps, list["_LevelShifts"]]:
+        if (key := (estimand.population.arm, estimand.slope)) not in self._measured:
+            gaps = _Gaps(self.study, self.weighting, estimand.population, estimand.slope)
             shifts = [_LevelShifts(self.study, self.probe, levels, gaps) for levels in self.finder.levels]
-            self._measured[population.arm] = gaps, shifts
-        return self._measured[population.arm]
+            self._measured[key] = gaps, shifts
+        return self._measured[key]
 
     def _search(self) -> tuple[list[Finding], float]:
         finder, findings = self.finder, []
@@ -161,7 +162,7 @@ class EstimateCheck:
         left = replace(self.residual, values=self.residual.values - parts.sum(0))
         doubt = _relative_errors(left.take(finder.rows), parts[:, finder.rows])
         for estimand, dense in zip(self.probe.checked, self._dense_rows(left), strict=True):
-            gaps, levels = self._measure(estimand.population)
+            gaps, levels = self._measure(estimand)
             moves, differences = gaps.of(values) if products else (slopes, slopes)
             shifts = estimand.contrast @ (slopes * moves) / estimand.error
             rows = [*zip(names, _largest(differences[estimand.contrast != 0]), shifts, strict=True), *dense]
@@ -174,7 +175,7 @@ class EstimateCheck:
     def _dense_rows(self, left: Response) -> list[list[tuple[str, float, float]]]:
         """Each estimate's rows of the table for many columns together, from what the terms have `left`."""
         finder, checked = self.finder, self.probe.checked
-        measured = [self._measure(estimand.population)[0] for estimand in checked]
+        measured = [self._measure(estimand)[0] for estimand in checked]
         gaps = torch.stack(
             [own.gaps.new_tensor(e.contrast) @ own.gaps for e, own in zip(checked, measured, strict=True)]
         )

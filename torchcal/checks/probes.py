@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import product
 from typing import Self
 
 import numpy as np
@@ -10,19 +11,29 @@ from torch import Tensor
 
 from torchcal.estimates.estimates import Estimates
 from torchcal.inference.influence import Augmented
+from torchcal.inference.projection import Projected
 from torchcal.study.population import Estimand, Population
 from torchcal.study.study import Study
 
 
 @dataclass(frozen=True, eq=False)
+class Slope:
+    """Makes a mean that of the response times `factor` `(n,)`. Each arm's rows stand for it with `weight` `(n,)`."""
+
+    factor: Tensor
+    weight: Tensor
+
+
+@dataclass(frozen=True, eq=False)
 class Checked:
-    """An estimate that is `contrast` `(arms,)` times the arms' means in a population."""
+    """An estimate that is `contrast` `(arms,)` times the arms' means, or their slopes, in a population."""
 
     name: str
     population: Population
     contrast: np.ndarray
     error: float
     influence: Tensor
+    slope: Slope | None = None
 
     @classmethod
     def each(cls, kind: str, estimates: Estimates, population: Population, contrasts: np.ndarray) -> list[Self]:
@@ -65,6 +76,18 @@ def mean_probe(study: Study, scores: Augmented, mean: Estimates) -> Probe:
     """The mean of an outcome that is seen in one arm."""
     contrasts = np.eye(len(study.arms))[study.weighted]
     return Probe.of(study, [(1.0, scores)], Checked.each("the {}", mean, study.population, contrasts))
+
+
+def slopes_probe(study: Study, projected: Projected, slopes: Estimates, contrasts: np.ndarray) -> Probe:
+    """A projection's `slopes`: all those of the first of the `contrasts`, then those of the next, and so on."""
+    pairs = product(contrasts, map(Slope, projected.factors.T, projected.weights.T))
+    columns = zip(slopes.terms, pairs, slopes.std_error.tolist(), slopes.influence.T, strict=True)
+    checked = [
+        Checked(f"the slope of {term!r}", study.population, contrast, error, influence, slope)
+        for term, (contrast, slope), error, influence in columns
+        if error > 0
+    ]
+    return Probe.of(study, [(1.0, projected.scores)], checked)
 
 
 def late_probe(study: Study, responses: list[Augmented], seen: list[int], main: Estimates, first: Estimates) -> Probe:

@@ -1,14 +1,18 @@
 """The best linear approximation of each arm's conditional mean, in a few modifiers.
 
-A slope rests on the mean of `V Y_t` for a modifier V, and the fit's calibration protects only the mean of `Y_t`. So V
-times the residual gets a regression of its own in each arm, which amounts to balancing these terms exactly:
+A slope rests on the mean of `V Y_t` for a modifier V, and the fit's calibration protects only the mean of `Y_t`. So
+each arm gets two more regressions, with no penalty:
 
-- the regressors that the propensity model selected, which makes the slope insensitive to that model's error;
-- V times those that the outcome model selected, which does the same for the outcome model's;
-- V times the modifiers and their squares, since a slope leans hardest on the rows far out along them.
+- of its residuals on the terms that the outcome model selected, the modifiers and their squares. That balances V times
+  each of them, which makes the slope insensitive to the outcome model's error;
+- of V times what is left on the terms that the propensity model selected, which does the same for that model's.
+
+Both are linear in V, so a fitted curve doesn't depend on the basis that spans it, but through the squares.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -17,57 +21,150 @@ from torch import Tensor
 from torchcal.data.regressors.standardized import Regressors, Scaling
 from torchcal.design.base import StoredDesign
 from torchcal.estimates.estimates import Estimates
-from torchcal.inference.influence import Augmented
-from torchcal.inference.means import arm_means, augment_regression
-from torchcal.inference.regression import regress
+from torchcal.inference.influence import Augmented, over_versions
+from torchcal.inference.means import arm_means
+from torchcal.inference.regression import Regression, regress
 from torchcal.inference.stage import Model
+from torchcal.inference.variance import adjustment
 from torchcal.inference.weighting import Weighting
 from torchcal.nn.families import GAUSSIAN
 from torchcal.runtime.memory import require_memory
 from torchcal.study.part import Part
 from torchcal.study.study import Study
 
-# The thresholds here were chosen on the study `projection` in benchmarks/studies/questions.py.
+# The thresholds here were chosen on the studies `projection` and `curve` in benchmarks/studies/questions.py.
 # These regressions have no penalty, so an arm bears one term for this many effective rows. The weakest are left out.
 _ROWS_PER_TERM = 5
 # About the standard error of a standardized propensity coefficient, times the root of the arm's effective rows.
 _PROPENSITY_NOISE = 1.5
-# A modifier's square is balanced only below this kurtosis, twice the normal's. Beyond it, a few rows rule the term.
-_LONG_TAILS = 6.0
+# A square is used only if what it adds to the modifiers has a kurtosis below this, three times that of a normal
+# modifier's square. Beyond it a few rows rule the term, as at the ends of a spline.
+_LONG_TAILS = 45.0
+# A square adds nothing if the modifiers leave less than this of its variance, as a dummy's do.
+_NOTHING_NEW = 1e-4
+
+
+class Projected(NamedTuple):
+    """A projection on q modifiers.
+
+    Attributes:
+        coefficients: Each arm's, on the constant and then on each modifier, with the arms innermost.
+        scores: The outcome's, with the predictions that the slopes rest on.
+        factors: `(n, q)`: each slope is the population's mean of the outcome times its column.
+        weights: `(n, q)`: what stands for `factors` in each row's own arm.
+    """
+
+    coefficients: Estimates
+    scores: Augmented
+    factors: Tensor
+    weights: Tensor
 
 
 def project(
     study: Study, weighting: Weighting, point: Augmented, regressions: list[Model], modifiers: Tensor
-) -> Estimates:
-    """Each arm's coefficients on the constant and then on each of the `modifiers` `(n, q)`, with the arms innermost.
-
-    The modifiers have mean 0 and variance 1 in the population.
-    """
+) -> Projected:
+    """Project on `modifiers` `(n, q)`, which have mean 0 and variance 1 in the population."""
     basis = torch.nn.functional.pad(modifiers, (1, 0), value=1.0)
     weight = study.population_weight / float(study.sums.total(study.population_weight.sum()))
-    gram, kurtosis = study.sums.total((basis.T * weight) @ basis), study.sums.total(weight @ modifiers**4)
-    solve = np.linalg.inv(gram)
-    shapes = torch.cat([modifiers, modifiers[:, np.flatnonzero(kurtosis < _LONG_TAILS).tolist()].square()], dim=1)
-    scores = [point, *(_times(study, weighting, point, regressions, shapes, j) for j in range(modifiers.shape[1]))]
+    solve = np.linalg.inv(study.sums.total((basis.T * weight) @ basis))
+    inverse = torch.from_numpy(solve).to(basis)
+    shapes = torch.cat([basis, _squares(study, basis, weight, basis @ inverse)], dim=1)
+    arms = [_Arm(study, weighting, point, regressions, shapes, t) for t in study.weighted]
+    products, weights = zip(*(_times(study, point, arms, modifier) for modifier in modifiers.T), strict=True)
+    scores = [point, *products]
 
     # The influence is that of the residual scores, which takes in the sampling error of the Gram matrix.
-    moments = arm_means(study, replace(weighting, tilt=None), scores, study.population).estimate.view(len(gram), -1)
-    start = torch.from_numpy(solve).to(moments.dtype).to(moments.device) @ moments
+    moments = arm_means(study, replace(weighting, tilt=None), scores, study.population).estimate.view(len(solve), -1)
+    start = inverse.to(moments) @ moments
     line = torch.nn.functional.pad(basis @ start, (0, len(study.labels) - len(study.arms)))
     residuals = [replace(s, prediction=s.prediction - basis[:, j, None] * line) for j, s in enumerate(scores)]
     step = arm_means(study, weighting, residuals, study.population)
     step = step.contrast(np.kron(solve, np.eye(len(study.arms))), step.terms)
-    return replace(step, estimate=step.estimate + start.flatten())
+    coefficients, slopes = replace(step, estimate=step.estimate + start.flatten()), inverse[1:, 1:]
+    return Projected(coefficients, _refitted(point, arms), modifiers @ slopes, torch.stack(weights, dim=1) @ slopes)
 
 
-def _times(
-    study: Study, weighting: Weighting, point: Augmented, regressions: list[Model], shapes: Tensor, j: int
-) -> Augmented:
-    """The augmented scores of the outcome times modifier j. `shapes` has the modifiers, and then some squares."""
+def _squares(study: Study, basis: Tensor, weight: Tensor, dual: Tensor) -> Tensor:
+    """What the modifiers' squares add to the `basis`, standardized, for those that many rows have a say in."""
+    squares = basis[:, 1:].square()
+    added = squares - dual @ torch.from_numpy(study.sums.total((basis.T * weight) @ squares)).to(basis)
+    second, fourth = study.sums.total(torch.stack([weight @ added**2, weight @ added**4]))
+    kept = np.flatnonzero((second > _NOTHING_NEW) & (fourth < _LONG_TAILS * second**2))
+    return added[:, kept.tolist()] / torch.from_numpy(np.sqrt(second[kept])).to(basis)
+
+
+class _Arm:
+    """One arm's further regressions. Its matrices `(n, K)` are 0 outside its rows.
+
+    Attributes:
+        refit: That of the residuals, which leaves `left`.
+        direct: The rows' weights in standing for each other stratum.
+    """
+
+    def __init__(
+        self, study: Study, weighting: Weighting, point: Augmented, regressions: list[Model], shapes: Tensor, arm: int
+    ) -> None:
+        self.arm, self.weighting, own = arm, weighting, study.member[:, arm, None]
+        stood_for = own.new_tensor([k in study.others(arm) for k in range(len(study.labels))])
+        self.direct = weighting.ratio * own * stood_for
+        self.by_outcome, self.by_propensity = _studies(study, weighting, point, regressions, shapes, arm)
+        residual = point.residuals(weighting.ratio) * own * stood_for
+        self.refit = self._regress(self.by_outcome, residual)
+        self.left = residual - self.refit.own
+
+    def _regress(self, study: Study, response: Tensor) -> Regression:
+        return regress(study, "outcome", response, GAUSSIAN, self.weighting.for_regressions, tag=", projection")
+
+    def times(self, modifier: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Its share of the scores of the outcome times a modifier `(n, 1)`.
+
+        Returns:
+            What it adds to the predictions, the correction, the adjusted one, and each residual's real weight.
+        """
+        fit, scale = self._regress(self.by_propensity, modifier * self.left), modifier.expand_as(self.left)
+        last = adjustment(self.by_propensity, fit, modifier * self.left - fit.own, self.direct)
+        assert last is not None
+        first = adjustment(self.by_outcome, self.refit, self.left, modifier * last.weight, cross_scale=scale)
+        assert first is not None
+        adjusted = first.weight * first.residual + last.weight * (last.residual - modifier * self.left)
+        correction = self.direct * (modifier * self.left - fit.own)
+        return modifier * self.refit.cross + fit.cross, correction, adjusted, first.weight
+
+
+def _times(study: Study, point: Augmented, arms: list[_Arm], modifier: Tensor) -> tuple[Augmented, Tensor]:
+    """The augmented scores of the outcome times a modifier `(n,)`, and each row's real weight in their mean."""
+    shares = zip(*(arm.times(modifier.unsqueeze(1)) for arm in arms), strict=True)
+    added, correction, adjusted, weight = (torch.stack(share).sum(0) for share in shares)
+    scores = replace(
+        point,
+        prediction=modifier.unsqueeze(1) * point.prediction + added,
+        correction=correction,
+        adjusted=adjusted,
+        drawn=None if point.drawn is None else modifier * point.drawn,
+    )
+    return scores, modifier * study.within(study.population.strata) + weight.sum(1)
+
+
+def _refitted(point: Augmented, arms: list[_Arm]) -> Augmented:
+    """The outcome's predictions, with what the regressions of its residuals add to them."""
+    added = sum(arm.refit.cross for arm in arms)
+    fitted = sum(over_versions(arm.refit.own, arm.direct) for arm in arms)
+    return replace(point, prediction=point.prediction + added, fitted=point.fitted + fitted)
+
+
+def _studies(
+    study: Study, weighting: Weighting, point: Augmented, regressions: list[Model], shapes: Tensor, arm: int
+) -> Iterator[Study]:
+    """The arm alone and with no penalty: on the outcome's terms, and then on the propensity's."""
     assert study.outcome_info is not None
-    modifier, ratio, member = shapes[:, j, None], weighting.ratio, study.member
-    response = modifier * point.residuals(ratio)
-    slopes = study.outcome_info.family.variance(point.fitted.unsqueeze(1).where(member, point.prediction))
+    member = study.member
+    slope = study.outcome_info.family.variance(point.fitted.where(member[:, arm], point.prediction[:, arm]))
+    weight = study.sampling.weight * weighting.weights(study.population) * member[:, arm]
+    moments = torch.stack([(point.prediction[:, arm] - point.fitted).square(), slope]) @ weight
+    squares, curvature = study.sums.total(moments) / study.sums.total(weight.sum())
+    noise = float(np.sqrt(squares) / max(curvature, 1e-300)), _PROPENSITY_NOISE
+    models = [[m for m in stage if m.identity.arm in (arm, None)] for stage in (regressions, weighting.models)]
+    pairs = [_parts(part, arm, list(zip(models, noise, strict=True)), weight, shapes, slope) for part in study.parts]
     settings = replace(
         study.settings,
         method="calibrated",
@@ -76,25 +173,7 @@ def _times(
         progress=False,
         penalties=study.settings.penalties | {"outcome": 0.0},
     )
-    own_response = (point.prediction * member).sum(1)
-    prediction, correction, adjusted = modifier * point.prediction, study.zeros(), study.zeros()
-    for t in study.weighted:
-        models = [[m for m in stage if m.identity.arm in (t, None)] for stage in (weighting.models, regressions)]
-        weight = study.sampling.weight * weighting.weights(study.population) * member[:, t]
-        moments = torch.stack([(own_response - point.fitted).square(), slopes[:, t]]) @ weight
-        squares, curvature = study.sums.total(moments) / study.sums.total(weight.sum())
-        noise = _PROPENSITY_NOISE, float(np.sqrt(squares) / max(curvature, 1e-300))
-        slope = modifier[:, 0] * slopes[:, t]
-        parts = [_part(part, t, list(zip(models, noise, strict=True)), weight, shapes, slope) for part in study.parts]
-        arm = replace(study, settings=settings, weighted=[t], parts=parts)
-        fit = regress(arm, "outcome", response, GAUSSIAN, weighting.for_regressions, tag=", projection")
-        scores = augment_regression(arm, "outcome", response, ratio, fit)
-        assert scores.adjusted is not None
-        own = member[:, t, None]
-        prediction[:, t] += fit.cross[:, t]
-        correction, adjusted = correction + own * scores.correction, adjusted + scores.adjusted
-    drawn = None if point.drawn is None else modifier[:, 0] * point.drawn
-    return replace(point, prediction=prediction, correction=correction, adjusted=adjusted, drawn=drawn)
+    return (replace(study, settings=settings, weighted=[arm], parts=list(parts)) for parts in zip(*pairs, strict=True))
 
 
 def _strongest(part: Part, models: list[Model], error: float) -> tuple[list[int], int]:
@@ -113,39 +192,40 @@ def _strongest(part: Part, models: list[Model], error: float) -> tuple[list[int]
     return sorted(sizes, key=lambda j: -sizes[j]), sum(bool(size >= error) for size in sizes.values())
 
 
-def _part(
+def _parts(
     part: Part, arm: int, models: list[tuple[list[Model], float]], weight: Tensor, shapes: Tensor, slope: Tensor
-) -> Part:
-    """The part with the terms to balance as its regressors. `slope` is the modifier times the link's derivative."""
-    design, own = part.regressors.design, weight[part.rows[part.span(arm)]]
-    shapes, slope = shapes[part.rows].T, slope[part.rows]
-    slope = slope / slope.square().mean().sqrt().clamp(min=torch.finfo(slope.dtype).tiny)
-    required = torch.cat([torch.ones_like(shapes[:1]), shapes, slope * shapes, slope.unsqueeze(0)])
+) -> tuple[Part, Part]:
+    """The part on the outcome's terms times the link's derivative `slope`, and on the propensity's terms."""
+    own, slope = weight[part.rows[part.span(arm)]], slope[part.rows]
     effective = float(own.sum().square() / own.square().sum())
-    room = max(0, int(effective) // _ROWS_PER_TERM - len(required))
-
     ranked = [_strongest(part, found, noise / effective**0.5) for found, noise in models]
-    plain, scaled = (columns[:clear] for columns, clear in ranked)
-    while len(plain) + len(scaled) > room:
+    scaled, plain = (columns[:clear] for columns, clear in ranked)
+    while len(plain) + len(scaled) > max(0, int(effective) // _ROWS_PER_TERM - shapes.shape[1] - 2):
         max(plain, scaled, key=len).pop()
-    width = len(required) + len(plain) + len(scaled)
-    what = f"The projection, with {width:,} terms to balance,"
-    require_memory(8 * width * design.n_rows, design.device, what, "Fit with a larger penalty, or on fewer rows.")
-    matrix, columns = required.new_empty(width, design.n_rows), design.index(np.array(plain + scaled, dtype=np.int64))
-    matrix[: len(required)] = required
-    for block in design.blocks():
-        matrix[len(required) :, block] = design.read(block, columns)
-    matrix[width - len(scaled) :] *= slope
+
+    terms = _terms(part, scaled, shapes[part.rows].T)
+    terms[1:] *= slope / slope.square().mean().sqrt().clamp(min=torch.finfo(slope.dtype).tiny)
     # The outcome model's other terms have still shrunk the residuals, each by about a row's share of the weight.
     leverage = torch.zeros_like(slope)
-    leverage[part.span(arm)] = -torch.expm1((len(scaled) - len(ranked[1][0])) * own / own.sum())
+    leverage[part.span(arm)] = -torch.expm1((len(scaled) - len(ranked[0][0])) * own / own.sum())
     leverage += (1 - leverage) * part.leverage.get("outcome", 0.0)
-    scaling = Scaling.of([f"term {j}" for j in range(1, width)], np.zeros(width - 1), np.ones(width - 1))
-    return Part(
-        part.rows,
-        part.bounds,
-        Regressors(StoredDesign(matrix), scaling, np.ones(width - 1)),
-        fold=part.fold,
-        leverage={"outcome": leverage},
-        drawn=part.drawn,
-    )
+    by_outcome = replace(_on(part, terms), leverage={"outcome": leverage}, drawn=part.drawn)
+    return by_outcome, _on(part, _terms(part, plain, terms[:0]))
+
+
+def _terms(part: Part, columns: list[int], leading: Tensor) -> Tensor:
+    """`(terms, rows)`: the constant, the `leading` terms, and some of the part's regressors."""
+    design, start = part.regressors.design, 1 + len(leading)
+    what, remedy = f"The projection, with {len(columns):,} terms to balance,", "Use a larger penalty, or fewer rows."
+    require_memory(8 * (start + len(columns)) * design.n_rows, design.device, what, remedy)
+    matrix = leading.new_ones(start + len(columns), design.n_rows)
+    matrix[1:start], index = leading, design.index(np.array(columns, dtype=np.int64))
+    for block in design.blocks():
+        matrix[start:, block] = design.read(block, index)
+    return matrix
+
+
+def _on(part: Part, terms: Tensor) -> Part:
+    width = len(terms) - 1
+    scaling = Scaling.of([f"term {j}" for j in range(width)], np.zeros(width), np.ones(width))
+    return Part(part.rows, part.bounds, Regressors(StoredDesign(terms), scaling, np.ones(width)), fold=part.fold)
