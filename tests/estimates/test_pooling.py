@@ -67,3 +67,49 @@ def test_equal_imputations_lose_no_information(fits):
 def test_what_cannot_be_pooled_is_refused(fits, choose, message):
     with pytest.raises(tc.DataError, match=message):
         tc.pool(choose(*fits[:2]))
+
+
+def test_estimates_of_different_things_are_refused(tmp_path):
+    data = (
+        simulate(300, 3).eval("y = 1 * (y > y.median())").assign(z=lambda d: d["t"].where(d.index % 5 > 0, 1 - d["t"]))
+    )
+    options = {"outcome": "y", "treatment": "t", "covariates": ["x0", "x1"], "penalty": 0, "search": False}
+
+    def fit(frame=data, **changes):
+        return tc.fit_effects(frame, **options | changes)
+
+    plain = fit()
+    plain.projection(["x0"]).save(tmp_path / "line")
+    line, late = tc.load(tmp_path / "line").coefficients(), tc.fit_late(data, instrument="z", **options)
+    by = [tc.fit_subgroups(data.assign(a=data["x2"] > 0, b=data.index % 2 > 0), by=key, **options) for key in "ab"]
+    mixtures = [
+        ("population", plain.ate(), plain.att()),
+        ("population", plain.means(0), plain.means(1)),
+        ("population", plain.ate(), fit(target="overlap").ate()),
+        ("population", plain.means(), late.means()),
+        ("population", line, fit(among=1).projection(["x0"]).coefficients()),
+        ("scale", plain.means().risk_ratio(), plain.means().odds_ratio()),
+        ("event", plain.ate(), fit(event=0).ate()),
+        ("treatment", plain.ate(), fit(treatment="z").ate()),
+        ("inference", plain.ate(), plain.ate(sample=True)),
+        ("effect", line, plain.projection(["x0"], reference=1).coefficients()),
+        ("grouping", by[0].ate(), by[1].ate()),
+    ]
+    for aspect, *pair in mixtures:
+        with pytest.raises(tc.DataError, match=f"their {aspect} is"):
+            tc.pool(pair)
+    alike = [plain.att(), fit(among=1).att(), fit(data.astype({"y": bool}), event=True).att(estimator="ipw")]
+    assert tc.pool(alike).imputations == 3
+
+
+@pytest.mark.parametrize("count", [3, 5])
+def test_the_joint_test_is_d1(fits, count):
+    sets = [fit.ate().transform(lambda effect: effect - torch.tensor([1, 2])) for fit in fits[:count]]
+    values, within = np.array([s.estimate.tolist() for s in sets]), np.mean([s.vcov().numpy() for s in sets], axis=0)
+    r = (1 + 1 / count) * np.trace(np.linalg.solve(within, np.cov(values.T))) / 2
+    d1 = values.mean(0) @ np.linalg.solve(within, values.mean(0)) / (2 + 2 * r)
+    df = {3: 3 * (1 + 1 / r) ** 2, 5: 4 + 4 * (1 + 0.75 / r) ** 2}[count]
+    assert tc.pool(sets).joint_test() == pytest.approx((2 * d1, 2, stats.f.sf(d1, 2, df)))
+    repeated = tc.pool([each.contrast([[1, 0], [0, 1], [1, -1]]) for each in sets])
+    assert repeated.joint_test() == pytest.approx(tc.pool(sets).joint_test())
+    assert tc.pool([sets[0]] * count).joint_test() == pytest.approx(sets[0].joint_test())

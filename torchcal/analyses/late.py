@@ -19,7 +19,7 @@ from torchcal.data.frames.roles import find_arm
 from torchcal.data.regressors.sources import array_source
 from torchcal.data.regressors.standardized import Regressors, standardize
 from torchcal.errors import Concern, DataError
-from torchcal.estimates.estimates import Estimates, select
+from torchcal.estimates.estimates import Estimates, described, select
 from torchcal.estimates.robust import ConfidenceSet, ratio_confidence_set
 from torchcal.inference.influence import Augmented, augment
 from torchcal.inference.means import ESTIMATORS, arm_means, augment_regression
@@ -77,7 +77,8 @@ class LateFit(Fit, record="late fit"):
         signs = np.diag([1] + [2 * level - 1 for level in self._uptake.seen])
         terms = ["first stage"] + [str(self._uptake.labels[level]) for level in self._uptake.seen]
         means = arm_means(self._study, self._weighting, self._responses, self._study.population, estimator)
-        return means.contrast(np.kron(signs, [-1, 1]), terms)
+        effects = means.contrast(np.kron(signs, [-1, 1]), terms)
+        return described(effects, treatment=repr(self._uptake.name), instrument=repr(self._study.name))
 
     def first_stage(self, *, estimator: str = "augmented") -> Estimates:
         """The instrument's effect on the probability of treatment. Its size is the share of compliers."""
@@ -86,7 +87,8 @@ class LateFit(Fit, record="late fit"):
     def means(self, *, estimator: str = "augmented") -> Estimates:
         """The compliers' mean outcome under each treatment (under one, if the outcome is seen under one only)."""
         effects = self._effects(estimator)
-        return effects.transform(lambda effect: effect[1:] / effect[0], effects.terms[1:])
+        means = effects.transform(lambda effect: effect[1:] / effect[0], effects.terms[1:])
+        return described(means, population="the compliers")
 
     def late(self, *, estimator: str = "augmented") -> Estimates:
         """The local average treatment effect: the treatment's second level against its first, among compliers."""

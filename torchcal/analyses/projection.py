@@ -18,7 +18,7 @@ from torchcal.data.frames.columns import as_numbers
 from torchcal.diagnostics import plots
 from torchcal.diagnostics.summary import chi_squared_text
 from torchcal.errors import Concern, DataError, suggest
-from torchcal.estimates.estimates import Estimates, JointTest, select
+from torchcal.estimates.estimates import Estimates, JointTest, described, select
 from torchcal.inference.influence import Augmented
 from torchcal.inference.projection import project
 from torchcal.inference.stage import Model
@@ -153,7 +153,8 @@ class Projection(Result, record="projection"):
 
     def _combined(self, weights: np.ndarray, names: list[str]) -> Estimates:
         """The same combinations of each effect's mean and slopes."""
-        return self._centred.contrast(np.kron(np.eye(len(self._effects)), weights), _terms(self._effects, names))
+        found = self._centred.contrast(np.kron(np.eye(len(self._effects)), weights), _terms(self._effects, names))
+        return described(found, effect=", ".join(self._effects), projection=f"on {sorted(self._modifiers.names)}")
 
     def _concerns(self) -> list[Concern]:
         return self._found

@@ -18,7 +18,7 @@ from torchcal.data.frames.roles import read_levels
 from torchcal.diagnostics.summary import chi_squared_text
 from torchcal.errors import Concern, DataError, TorchcalError, require_choice
 from torchcal.estimates.combining import combine
-from torchcal.estimates.estimates import Estimates, JointTest, differences
+from torchcal.estimates.estimates import Estimates, JointTest, described, differences
 from torchcal.runtime.sums import RowSums
 from torchcal.study.population import Aim
 from torchcal.study.prepare import call_options
@@ -79,7 +79,7 @@ class SubgroupFit(Result, record="subgroup fit"):
         """Put the groups' estimates on the union of their rows."""
         results = [estimand(fit) for fit in self._fits]
         terms = [f"{group}: {term}" for group, r in zip(self._groups, results, strict=True) for term in r.terms]
-        return combine(results, [fit._study.used for fit in self._fits], terms)
+        return described(combine(results, [fit._study.used for fit in self._fits], terms), grouping=repr(self._name))
 
     def _concerns(self) -> list[Concern]:
         return [

@@ -31,4 +31,4 @@ def combine(results: Sequence[Estimates], units: Sequence[np.ndarray], terms: Se
         columns[-1][torch.from_numpy(union.searchsorted(numbers)).to(device)] = result.influence / share
     estimate, influence = torch.cat([result.estimate for result in results]), torch.cat(columns, dim=1)
     joined = Estimates(tuple(terms), estimate, influence, sampling.covariance(influence), sampling, results[0]._outcome)
-    return replace(joined, _effects=all(result._effects for result in results))
+    return replace(joined, _effects=all(result._effects for result in results), _meaning=results[0]._meaning)

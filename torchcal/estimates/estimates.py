@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import combinations
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -26,7 +26,7 @@ _JOINT_DRAWS = 1 << 16
 
 
 class JointTest(NamedTuple):
-    """A Wald test, against the chi-squared distribution."""
+    """A Wald test. Its statistic is on the scale of the chi-squared distribution."""
 
     statistic: float
     df: int
@@ -59,6 +59,8 @@ class Estimates(Summarized):
     _outcome: str = "outcome"
     _log_scale: bool = False
     _effects: bool = False  # Whether every term compares means, so that a plot should mark no effect.
+    # What they estimate, beyond what the terms say: {"population": "arm 1"}, for one. What is unknown has no entry.
+    _meaning: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def from_scores(
@@ -192,11 +194,13 @@ class Estimates(Summarized):
 
     def risk_ratio(self, reference: Any = None) -> "Estimates":
         """Each mean over the reference's (the first, by default), with intervals and tests on the log scale."""
-        return self._ratios(torch.log, math.inf, "risk_ratio needs positive means", reference)
+        ratios = self._ratios(torch.log, math.inf, "risk_ratio needs positive means", reference)
+        return described(ratios, scale="a risk ratio")
 
     def odds_ratio(self, reference: Any = None) -> "Estimates":
         """Each mean's odds over the reference's, with intervals and tests on the log scale."""
-        return self._ratios(torch.logit, 1, "odds_ratio needs means between 0 and 1", reference)
+        ratios = self._ratios(torch.logit, 1, "odds_ratio needs means between 0 and 1", reference)
+        return described(ratios, scale="an odds ratio")
 
     def _ratios(self, link: Callable[[Tensor], Tensor], limit: float, need: str, reference: Any) -> "Estimates":
         if not bool(((self.estimate > 0) & (self.estimate < limit)).all()):
@@ -208,12 +212,9 @@ class Estimates(Summarized):
     def joint_test(self) -> JointTest:
         """Test that every term is 0, or 1 for ratios. Terms that repeat others add no degrees of freedom."""
         value, covariance = self._working_scale()
-        if not (covariance.diagonal() > 0).all():
-            raise DataError("A term has no standard error, so there is no joint test. Leave it out with contrast().")
-        variances, axes = np.linalg.eigh(_correlation(covariance))
-        kept = variances > 1e3 * torch.finfo(self.estimate.dtype).eps * variances.max()
-        statistic = float((((value / np.sqrt(covariance.diagonal())) @ axes[:, kept]) ** 2 / variances[kept]).sum())
-        return JointTest(statistic, int(kept.sum()), float(special.chdtrc(kept.sum(), statistic)))
+        scores = whitening(covariance, self.estimate.dtype) @ value
+        statistic = float(scores @ scores)
+        return JointTest(statistic, len(scores), float(special.chdtrc(len(scores), statistic)))
 
     def plot(self, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
         """Draw the estimates and their intervals."""
@@ -263,6 +264,20 @@ def mean_estimates(
     influence = ((scores if spread is None else spread) - estimate * denominator) / mass
     influence -= sampling.mean(influence)
     return Estimates(tuple(terms), estimate, influence, sampling.covariance(influence), sampling, outcome)
+
+
+def described(estimates: Estimates, **meaning: str) -> Estimates:
+    """The same estimates, knowing more of what they estimate."""
+    return replace(estimates, _meaning=estimates._meaning | meaning)
+
+
+def whitening(covariance: np.ndarray, dtype: torch.dtype) -> np.ndarray:
+    """Combinations `(rank, terms)` that are uncorrelated with variance 1, for terms computed in this precision."""
+    if not (covariance.diagonal() > 0).all():
+        raise DataError("A term has no standard error, so there is no joint test. Leave it out with contrast().")
+    variances, axes = np.linalg.eigh(_correlation(covariance))
+    kept = variances > 1e3 * torch.finfo(dtype).eps * variances.max()
+    return np.asarray((axes[:, kept] / np.sqrt(variances[kept])).T / np.sqrt(covariance.diagonal()))
 
 
 def select(estimates: Estimates, positions: list[int], terms: Sequence[str]) -> Estimates:

@@ -11,7 +11,10 @@ from torch import Tensor
 
 from torchcal.diagnostics.summary import Summarized, Summary
 from torchcal.errors import DataError
-from torchcal.estimates.estimates import Estimates, critical_value
+from torchcal.estimates.estimates import Estimates, JointTest, critical_value, whitening
+
+# Below this relative increase in variance, the F distribution is the chi-squared one to all the digits that matter.
+_NO_INCREASE = 1e-5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,11 +28,12 @@ class Pooled(Summarized):
 
     terms: tuple[str, ...]
     imputations: int
-    # The mean, and the variances within and between the imputations. For ratios they are those of the logarithms.
+    # The mean, and the covariances within and between the imputations. For ratios they are those of the logarithms.
     _mean: np.ndarray
     _within: np.ndarray
     _between: np.ndarray
     _log_scale: bool
+    _dtype: torch.dtype
 
     @property
     def estimate(self) -> Tensor:
@@ -48,8 +52,8 @@ class Pooled(Summarized):
     def tidy(self, *, level: float = 0.95) -> pd.DataFrame:
         """The columns of `Estimates.tidy`, with `df`, and the fraction of missing information `fmi`."""
         critical_value(level)  # It refuses a level that is no probability.
-        added = (1 + 1 / self.imputations) * self._between
-        total = self._within + added
+        added = (1 + 1 / self.imputations) * self._between.diagonal()
+        total = self._within.diagonal().clip(min=0) + added
         with np.errstate(divide="ignore", invalid="ignore"):
             share, error = np.where(added > 0, added / total, 0), np.sqrt(total)
             df, statistic = (self.imputations - 1) / share**2, self._mean / error
@@ -69,6 +73,18 @@ class Pooled(Summarized):
         }
         return pd.DataFrame(columns, index=pd.Index(self.terms, name="term"), copy=True)
 
+    def joint_test(self) -> JointTest:
+        """Test that every term is 0, or 1 for ratios, by the D1 test of Li, Raghunathan and Rubin (1991).
+
+        The p-value refers `statistic / df`, which is D1, to an F distribution.
+        """
+        axes, m = whitening(self._within, self._dtype), self.imputations
+        k, t = len(axes), len(axes) * (m - 1)
+        increase = (1 + 1 / m) * np.trace(axes @ self._between @ axes.T).clip(min=0) / k
+        statistic, inverse = float(np.sum((axes @ self._mean) ** 2) / (1 + increase)), 1 / max(increase, _NO_INCREASE)
+        df = 4 + (t - 4) * (1 + (1 - 2 / t) * inverse) ** 2 if t > 4 else t * (1 + 1 / k) * (1 + inverse) ** 2 / 2
+        return JointTest(statistic, k, float(special.fdtrc(k, df, statistic / k)))
+
     def _summary(self) -> Summary:
         return Summary(f"Pooled over {self.imputations} imputations, by Rubin's rules", tables={"": self.tidy()})
 
@@ -77,7 +93,8 @@ def pool(estimates: Iterable[Estimates]) -> Pooled:
     """Combine the same estimates from each of several imputed data sets, by Rubin's rules.
 
     The variance is the mean variance within the m imputations, plus `1 + 1/m` times the variance between them. Ratios
-    are pooled on the log scale. Take any contrast or transform before pooling.
+    are pooled on the log scale. Take any contrast or transform before pooling. Estimates of different things, such as
+    an ATE and an ATT, are refused.
 
     Args:
         estimates: One `Estimates` for each imputation, such as `[fit.ate() for fit in fits]`.
@@ -90,7 +107,16 @@ def pool(estimates: Iterable[Estimates]) -> Pooled:
             )
     if len(sets) < 2:
         raise DataError(f"pool needs the estimates of 2 imputations or more, and has {len(sets)}. Fit each data set.")
-    first = sets[0]
+    _require_alike(sets)
+    first, count = sets[0], len(sets)
+    values, covariances = (np.array(parts) for parts in zip(*(item._working_scale() for item in sets), strict=True))
+    between, dtype = np.atleast_2d(np.cov((values - values[0]).T)), first.estimate.dtype
+    return Pooled(first.terms, count, values.mean(0), covariances.mean(0), between, first._log_scale, dtype)
+
+
+def _require_alike(sets: list[Estimates]) -> None:
+    """Raise unless they all estimate the same things, as far as they know, and have standard errors."""
+    first, known = sets[0], dict[str, str]()
     for position, item in enumerate(sets):
         if item.terms != first.terms or item._log_scale != first._log_scale:
             raise DataError(
@@ -103,8 +129,11 @@ def pool(estimates: Iterable[Estimates]) -> Pooled:
                 f"The estimates at position {position} are for the outcome {item._outcome!r}, and the first for "
                 f"{first._outcome!r}. Pool one outcome at a time, under one name."
             )
+        for aspect, own in item._meaning.items():
+            if known.setdefault(aspect, own) != own:
+                raise DataError(
+                    f"The estimates are of different things: their {aspect} is {own} at position {position}, and "
+                    f"{known[aspect]} before it. Make the same call on each imputation, with the same names and coding."
+                )
         if not bool(item.std_error.isfinite().all()):
             raise DataError(f"The estimates at position {position} have no standard error. Use estimator='augmented'.")
-    values, covariances = (np.array(parts) for parts in zip(*(item._working_scale() for item in sets), strict=True))
-    within = covariances.diagonal(axis1=1, axis2=2).clip(min=0).mean(0)
-    return Pooled(first.terms, len(sets), values.mean(0), within, (values - values[0]).var(0, ddof=1), first._log_scale)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchcal.errors import require_choice
-from torchcal.estimates.estimates import Estimates, mean_estimates
+from torchcal.estimates.estimates import Estimates, described, mean_estimates
 from torchcal.inference.influence import Augmented, augment, over_versions
 from torchcal.inference.regression import Regression, regress
 from torchcal.inference.variance import adjustment, left_out_residuals
@@ -55,7 +55,8 @@ def of_sample(
     sampling = study.sampling if weighting.tilt is None else weighting.tilt.sampling
     influence = tilt * own / study.sampling.mean(inside.unsqueeze(1))
     influence -= sampling.mean(influence)
-    return Estimates(means.terms, means.estimate, influence, sampling.covariance(influence), sampling, name)
+    found = Estimates(means.terms, means.estimate, influence, sampling.covariance(influence), sampling, name)
+    return described(found, **study.meaning(population) | {"inference": "for the sample"})
 
 
 def arm_means(
@@ -101,4 +102,5 @@ def arm_means(
         passed = tilt.passed(study, values) if estimator == "augmented" else 0.0
         values, group = h * values + passed, h if group is None else h * group
         spread = None if spread is None else h * spread + passed
-    return mean_estimates(terms, values, sampling, group, spread, study.outcome_info.name)
+    means = mean_estimates(terms, values, sampling, group, spread, study.outcome_info.name)
+    return described(means, **study.meaning(population))

@@ -116,7 +116,9 @@ RECORDS: dict[str, Record] = {
         Augmented, "prediction", "correction", "adjusted", "fitted", optional("drawn", None), note("left_out", None)
     ),
     "estimates": Record(
-        Estimates, "terms", "estimate", "influence", "covariance", "sampling", "outcome", "log_scale", "effects"
+        Estimates,
+        *("terms", "estimate", "influence", "covariance", "sampling", "outcome", "log_scale", "effects"),
+        note("meaning", {}),
     ),
     "balance": Record(BalanceTable, "arms", "terms", "differences", "weights"),
     "misfit": Record(Misfit, "estimate", "terms", "imbalance", "shift"),

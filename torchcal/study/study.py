@@ -8,6 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchcal.data.frames.names import without_point_zero
 from torchcal.data.frames.roles import Outcome, find_arm
 from torchcal.errors import Concern, DataError
 from torchcal.estimates.sampling import Sampling
@@ -159,6 +160,14 @@ class Study:
         arms, terms = np.eye(len(self.arms)), [f"{self.arms[a]} - {self.arms[b]}" for a, b in pairs]
         return Estimand(population, np.array([arms[a] - arms[b] for a, b in pairs]), terms)
 
+    def meaning(self, population: Population) -> dict[str, str]:
+        """What the arms' means in a population refer to, in words that the same call on other rows would give too."""
+        assert self.outcome_info is not None
+        whom = "everyone" if population.kind == "sample" else f"the {population.kind} population"
+        whom = whom if population.arm is None else f"arm {_spelling(self.arms[population.arm])}"
+        event = _spelling(self.outcome_info.event or 1)
+        return {"treatment": repr(self.name), "event": event, "population": whom, "inference": "for the population"}
+
     def spent(self, stage: str) -> float:
         """The share of the weighted arms' rows that a stage's scores took as degrees of freedom."""
         if (leverage := self.whole.leverage.get(stage)) is None:
@@ -181,3 +190,8 @@ class Study:
         full[self.used] = values.cpu().numpy()
         index = self.index if self.own_index is None else self.own_index
         return pd.Series(full[: len(index)], index=index, name=name)
+
+
+def _spelling(label: Any) -> str:
+    """A label's text, in which 1, 1.0 and True are the same."""
+    return repr({"False": "0", "True": "1"}.get(str(label), without_point_zero(str(label))))
