@@ -3,12 +3,17 @@
 import difflib
 import inspect
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import TypeVar
 
 
 class TorchcalError(Exception):
     """Base of every error that torchcal raises."""
+
+
+Raised = TypeVar("Raised", bound=TorchcalError)
 
 
 class DataError(TorchcalError, ValueError):
@@ -76,6 +81,32 @@ def require_choice(name: str, value: object, choices: Sequence[object]) -> None:
     if not any(type(value) is type(choice) and value == choice for choice in choices):
         allowed = ", ".join(repr(choice) for choice in choices)
         raise DataError(f"{name}={value!r} is not an option. Use one of {allowed}.")
+
+
+def offered(error: Raised, option: str, remedy: str) -> Raised:
+    """The error, with a sentence that `study.support.offering` adds to it if the call can take this option."""
+    vars(error).setdefault("offers", {})[option] = remedy
+    return error
+
+
+@contextmanager
+def naming(place: str) -> Iterator[None]:
+    """Say where the errors of a block arose."""
+    try:
+        yield
+    except TorchcalError as error:
+        raise type(error)(f"{place}: {error}") from error
+
+
+def sentence(text: str) -> str:
+    """A clause as a sentence."""
+    return f"{text[:1].upper()}{text[1:]}."
+
+
+def either(*remedies: str) -> str:
+    """A sentence that offers these remedies, but for the empty ones."""
+    *others, last = filter(None, remedies)
+    return sentence(", ".join([*others, f"or {last}" if others else last]))
 
 
 def suggest(name: object, known: Iterable[object]) -> str:

@@ -29,6 +29,7 @@ from torchcal.study.population import Aim, Estimand, Population
 from torchcal.study.prepare import Prepared
 from torchcal.study.settings import Options
 from torchcal.study.study import Study
+from torchcal.study.support import Call, Option
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -142,7 +143,7 @@ class EffectsFit(_OutcomeFit, record="effects fit"):
         return Projection._of(study, self._weighting, self._augmented, models, modifiers, data, reference)
 
     def _concerns(self) -> list[Concern]:
-        return offering_overlap(self._study, super()._concerns())
+        return offering_overlap(self._study, self._call, super()._concerns())
 
     def _probe(self) -> Probe:
         return effects_probe(self._study, self._augmented, self._estimate)
@@ -175,6 +176,10 @@ class MeanFit(_OutcomeFit, record="mean fit"):
     ) -> MeanSensitivity:
         """Bounds on the mean if the outcome is not missing at random. See `EffectsFit.sensitivity`."""
         return MeanSensitivity._of(self._study, self._weighting, self._augmented, odds_ratio, relaxed, sharp)
+
+    @property
+    def _call(self) -> Call:
+        return {**super()._call, Option.FIT_MEAN: True}
 
     def _probe(self) -> Probe:
         return mean_probe(self._study, self._augmented, self.mean())

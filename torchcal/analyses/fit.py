@@ -26,6 +26,7 @@ from torchcal.nn import LinearModel, OutcomeModel, PropensityModel, Terms
 from torchcal.runtime.progress import progress_bar
 from torchcal.study.settings import EarlierFit
 from torchcal.study.study import Study
+from torchcal.study.support import Call, Option
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -85,6 +86,11 @@ class Fit(Result, EarlierFit):
         parts = dict.fromkeys([*self._study.parts, self._study.whole])
         found = copy.deepcopy([item for part in parts for item in part.maps if isinstance(item, Terms)])
         return torch.nn.ModuleList(found) if len(found) > 1 else next(iter(found), None)
+
+    @property
+    def _call(self) -> Call:
+        """What the fit's call had, for the table of support."""
+        return self._study.options | {Option.EARLIER_FIT: self._weighting.earlier}
 
     @property
     def _models(self) -> list[Model]:
@@ -234,8 +240,8 @@ class Fit(Result, EarlierFit):
 
     def _concerns(self) -> list[Concern]:
         study, weighting = self._study, self._weighting
-        models = balance_concerns(study, weighting, self._balance) + tuning_concerns(study, self._models)
-        return models + study.concerns + certainty_concerns(weighting) + self._found
+        models = balance_concerns(study, weighting, self._balance, self._call) + tuning_concerns(study, self._models)
+        return models + study.concerns + certainty_concerns(study, weighting) + self._found
 
     def _facts(self) -> list[str]:
         study, settings = self._study, self._study.settings

@@ -36,7 +36,7 @@ from torchcal.study.population import Aim
 from torchcal.study.ranks import require_same
 from torchcal.study.settings import Options
 from torchcal.study.study import Study
-from torchcal.study.support import Option, require_support
+from torchcal.study.support import Call, Option, require_support
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -142,8 +142,12 @@ class LateFit(Fit, record="late fit"):
         lowers = float(self.first_stage().estimate) < 0
         return facts + [f"Level {self._study.labels[1]!r} of the instrument lowers uptake."] * lowers
 
+    @property
+    def _call(self) -> Call:
+        return {**super()._call, Option.FIT_LATE: True}
+
     def _concerns(self) -> list[Concern]:
-        return super()._concerns() + strength_concerns(self._study, self.first_stage())
+        return super()._concerns() + strength_concerns(self._study, self._uptake, self.first_stage())
 
     def _row_concerns(self) -> list[Concern]:
         literal = _origin_matters(self._study) and _is_literal(self._study)

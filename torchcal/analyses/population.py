@@ -14,6 +14,7 @@ from torchcal.inference.stage import Model
 from torchcal.inference.weighting import Weighting
 from torchcal.nn import Terms
 from torchcal.study.study import Study
+from torchcal.study.support import Option, offer
 
 _MOST_TERMS_SHOWN = 6
 
@@ -40,7 +41,8 @@ class TargetFit(Fit):
         The difference is in standard deviations of all the rows. The terms that a search added are left out.
         """
         if self._profile is None:
-            raise DataError("This fit has no target, so its population is its own rows. Fit with target=.")
+            remedy = offer(self._call, Option.TARGET, "Fit with target=.") or "balance() describes them."
+            raise DataError(f"This fit has no target, so its population is among its own rows. {remedy}")
         whole = self._study.whole
         scaling, width = whole.regressors.scaling, [m.in_features for m in whole.maps if isinstance(m, Terms)]
         own, target = self._profile * scaling.scale + scaling.center

@@ -191,7 +191,7 @@ class EffectsSensitivity(Sensitivity, record="effects sensitivity"):
         name = name or study.main_effect
         require_choice("estimand", name, ("ate", "att", "means"))
         if name == "att":
-            return study.att(treated_arm(study, arm))
+            return study.att(treated_arm(study, arm, "arm"))
         return study.ate(arm) if name == "ate" else study.means(arm)
 
     def means(self, among: Any = None, *, level: float = 0.95, side: str = "both") -> pd.DataFrame:
@@ -204,7 +204,7 @@ class EffectsSensitivity(Sensitivity, record="effects sensitivity"):
 
     def att(self, treated: Any = None, *, level: float = 0.95, side: str = "both") -> pd.DataFrame:
         """Bounds on the effects in one arm."""
-        return self._table(self._estimand("att", treated), level, side)
+        return self._table(self._estimand("att", treated_arm(self._study, treated)), level, side)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

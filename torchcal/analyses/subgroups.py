@@ -1,7 +1,6 @@
 """Effects within subgroups, each balanced by its own fit."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from types import MappingProxyType
 from typing import Any, Unpack
@@ -13,18 +12,16 @@ from torchcal.analyses.result import Result, entry_point
 from torchcal.analyses.steps import begin
 from torchcal.checks.labels import treated_arm
 from torchcal.data.frames.columns import require_complete, require_distinct_spellings
-from torchcal.data.frames.inputs import Inputs
 from torchcal.data.frames.roles import read_levels
 from torchcal.diagnostics.summary import chi_squared_text
-from torchcal.errors import Concern, DataError, TorchcalError, require_choice
+from torchcal.errors import Concern, DataError, naming, require_choice
 from torchcal.estimates.combining import combine
 from torchcal.estimates.estimates import Estimates, JointTest, described, differences
 from torchcal.runtime.sums import RowSums
+from torchcal.study.coding import Subgroup
 from torchcal.study.population import Aim
-from torchcal.study.prepare import call_options
+from torchcal.study.prepare import read_common
 from torchcal.study.settings import Options
-from torchcal.study.study import Study
-from torchcal.study.support import Option, require_support
 
 _MOST_GROUPS = 50
 
@@ -73,7 +70,7 @@ class SubgroupFit(Result, record="subgroup fit"):
     def _effects(self, estimand: str | None, arm: Any) -> Estimates:
         estimand = estimand or self._fits[0]._study.main_effect
         require_choice("estimand", estimand, ("ate", "att"))
-        return self.ate(arm) if estimand == "ate" else self.att(arm)
+        return self.ate(arm) if estimand == "ate" else self.att(treated_arm(self._fits[0]._study, arm, "arm"))
 
     def _combined(self, estimand: Callable[[EffectsFit], Estimates]) -> Estimates:
         """Put the groups' estimates on the union of their rows."""
@@ -82,11 +79,12 @@ class SubgroupFit(Result, record="subgroup fit"):
         return described(combine(results, [fit._study.used for fit in self._fits], terms), grouping=repr(self._name))
 
     def _concerns(self) -> list[Concern]:
-        return [
-            replace(concern, finding=f"Where {self._name} is {group!r}: {concern.finding}")
-            for group, fit in self.fits.items()
-            for concern in fit._concerns()
-        ]
+        return [self._placed(concern, group) for group, fit in self.fits.items() for concern in fit._concerns()]
+
+    def _placed(self, concern: Concern, group: Any) -> Concern:
+        """One group's concern. A method that its remedy names is one of that group's own fit."""
+        remedy = concern.remedy + f" This group's fit is fits[{group!r}]." * ("()" in concern.remedy)
+        return replace(concern, finding=f"{_where(self._name, group)}: {concern.finding}", remedy=remedy)
 
     def _title(self) -> str:
         return f"{self._fits[0]._title()}, by {self._name}"
@@ -126,9 +124,8 @@ def fit_subgroups(
         missing_outcomes: As in `fit_effects`.
         **options: See `Options`.
     """
-    aim = Aim(among, target, missing_outcomes)
-    require_support(call_options(options, aim) | {Option.FIT_SUBGROUPS: True})
-    column = Inputs(data).vector("by", by)
+    aim, roles = Aim(among, target, missing_outcomes), {"outcome": outcome, "treatment": treatment}
+    column, arms, coding = read_common(data, options, roles, aim, by)
     require_complete(column, "Give those rows a group of their own, or drop them.")
     codes, groups = read_levels(column, RowSums())
     if not 2 <= len(groups) <= _MOST_GROUPS:
@@ -136,33 +133,16 @@ def fit_subgroups(
             f"by={column.name!r} has {len(groups):,} distinct values. Give from 2 to {_MOST_GROUPS} groups."
         )
     require_distinct_spellings(column.name, groups)
-    roles, prepared, fits = {"outcome": outcome, "treatment": treatment}, [], []
+    prepared, fits = [], []
     # Every group is checked before any is fitted.
     for code, group in enumerate(groups):
-        with _naming(column.name, group):
-            prepared.append(begin(data, options, roles, aim, subset=(by, codes == code)))
-            _require_comparable(prepared[-1].study, prepared[0].study)
+        with naming(_where(column.name, group)):
+            prepared.append(begin(data, options, roles, aim, subgroup=Subgroup(by, codes == code, arms, coding)))
     for group, item in zip(groups, prepared, strict=True):
-        with _naming(column.name, group):
+        with naming(_where(column.name, group)):
             fits.append(EffectsFit._from(item, options))
     return SubgroupFit(str(column.name), groups, fits)
 
 
-@contextmanager
-def _naming(name: Any, group: Any) -> Iterator[None]:
-    """Say in which group an error arose."""
-    try:
-        yield
-    except TorchcalError as error:
-        raise type(error)(f"Where {name} is {group!r}: {error}") from error
-
-
-def _require_comparable(study: Study, first: Study) -> None:
-    if study.arms != first.arms:
-        raise DataError(f"The arms are {study.arms}, and {first.arms} in the first group. Merge groups or arms.")
-    event, first_event = (info and info.event for info in (study.outcome_info, first.outcome_info))
-    if event != first_event:
-        raise DataError(
-            f"The outcome is 1 where it is {event!r}, and in the first group where it is {first_event!r}. "
-            "Recode it to 0 and 1."
-        )
+def _where(name: Any, group: Any) -> str:
+    return f"Where {name} is {group!r}"

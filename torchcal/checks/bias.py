@@ -18,6 +18,8 @@ from torchcal.study.study import Study
 # With no outcome, the usual bound on a standardized difference.
 _LARGE_IMBALANCE = 0.1
 _TERMS_NAMED = 3
+# The share of its strictness that a remedy offers to a search which left terms out.
+_LOOSER = 0.7
 # Regressions that have spent this share of the rows leave residuals that show next to nothing. Their shrinkage then
 # matters if the arms' predictions differ by so many standard errors. Chosen on the smooth score's tuning designs.
 _SATURATED, _APART = 0.6, 3.0
@@ -71,7 +73,7 @@ def bias_concerns(study: Study, finding: Finding) -> list[Concern]:
         f"{abs(shift) * finding.error:,.{_decimals(shift * finding.error)}f}, or {abs(shift):.1f} standard errors."
     )
     if wild is not None and abs(due) >= min(abs(shift) / 2, LARGE_SHIFT):
-        return [_wild_concern(opening, wild)]
+        return [_wild_concern(study, opening, wild)]
     if abs(finding.dense) >= abs(shift) / 2:
         text = f"{opening} It is spread over many columns, and none stands out."
         return [Concern(BiasWarning, text, _dense_remedy(study))]
@@ -121,7 +123,8 @@ def _listed(terms: pd.Index) -> str:
 
 def _remedy(study: Study) -> str:
     if study.settings.search is not None:
-        advice = "The search left them out. Add them as covariates, or try search=Search(strictness=0.7)"
+        looser = f"search=Search(strictness={_LOOSER * study.settings.search.strictness:.2g})"
+        advice = f"The search left them out. Add them as covariates, or try {looser}"
     elif len(study.parts) > 1:
         advice = "The learned map missed them. Add them as covariates, or fit with search=True too"
     else:
@@ -136,12 +139,14 @@ def _dense_remedy(study: Study) -> str:
     return "The search did not remove it. Use fewer regressors, or name the likely confounders in unpenalized=."
 
 
-def _wild_concern(opening: str, wild: Wild) -> Concern:
+def _wild_concern(study: Study, opening: str, wild: Wild) -> Concern:
+    where, mend = "", "set it to NaN and use missing='indicator'"
+    if study.population.kind == "target" and bool((study.assigned[study.whole.rows][wild.rows] < 0).all()):
+        where, mend = " of the target", "mend or drop those rows"  # The study has no such rows to stand for them.
     values = " or ".join(f"{value:.12g}" for value in wild.values)
     return Concern(
         BiasWarning,
-        f"{opening} Column {wild.name!r} is {values} in {wild.count:,} row{'s' * (wild.count > 1)}, and otherwise "
-        f"between {wild.bulk[0]:.6g} and {wild.bulk[1]:.6g}, so those few rule its balance and its slope.",
-        "If that is a code for 'unknown', set it to NaN and use missing='indicator'. If it is real, transform the "
-        "column.",
+        f"{opening} Column {wild.name!r} is {values} in {wild.count:,} row{'s' * (wild.count > 1)}{where}, and "
+        f"otherwise between {wild.bulk[0]:.6g} and {wild.bulk[1]:.6g}, so those few rule its balance and its slope.",
+        f"If that is a code for 'unknown', {mend}. If it is real, transform the column.",
     )

@@ -4,9 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcal.errors import BiasWarning, Concern
+from torchcal.errors import BiasWarning, Concern, either
 from torchcal.inference.influence import Augmented
 from torchcal.inference.stage import Model
+from torchcal.nn.families import FAMILIES
+from torchcal.study.strata import narrowing
 from torchcal.study.study import Study
 
 # In standard errors of a mean: how much of it may come from such predictions.
@@ -43,15 +45,22 @@ def _concern(study: Study, ratio: Tensor, models: list[Model], response: Augment
     pull, row = (excess[:, column].abs() * study.sampling.weight).max(0)
     local = float(pull), float(prediction[row, column]), *_leading_term(study, models, int(row))
     _, value, term, distance = max(study.sums.gather(local))
+    where = " of the target" * (study.population.kind == "target")
     return Concern(
         BiasWarning,
         f"Probable bias: {term!r} takes the predictions for arm {study.labels[study.weighted[column]]!r} as far as "
-        f"{value:,.6g}, in a row where it is {distance:.1f} standard deviations from its mean. The outcomes lie "
+        f"{value:,.6g}, in a row{where} where it is {distance:.1f} standard deviations from its mean. The outcomes lie "
         f"between {low:,.6g} and {high:,.6g}, and predictions beyond them move that arm's mean by "
         f"{float(shift[column] / share):,.6g}.",
-        f"If {term!r} is skewed, use its logarithm. Otherwise try another family=, or keep only the rows where the "
-        "arms overlap.",
+        either(f"use the logarithm of {term!r} if it is skewed", *_other_families(study, low, high), narrowing(study)),
     )
+
+
+def _other_families(study: Study, low: float, high: float) -> list[str]:
+    """Those that hold the outcomes' range, but for a log link, which extrapolates furthest."""
+    assert study.outcome_info is not None
+    others = [family for family in FAMILIES.values() if family is not study.outcome_info.family and not family.positive]
+    return [f"try family={family.name!r}" for family in others if family.low <= low and high <= family.high]
 
 
 def _seen_range(study: Study, response: Augmented) -> tuple[float, float]:

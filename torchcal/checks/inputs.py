@@ -15,12 +15,15 @@ from torchcal.data.formula.syntax import declared_categorical
 from torchcal.data.frames.columns import as_numbers, is_ordered, labelled_number
 from torchcal.data.frames.roles import read_levels
 from torchcal.data.regressors.encoding import Encoding
-from torchcal.errors import Concern, DataError, TorchcalWarning
+from torchcal.errors import Concern, DataError, TorchcalWarning, sentence
 from torchcal.estimates.sampling import Sampling
+from torchcal.study.coding import Coding
 from torchcal.study.folding import given_folds_hide_levels
 from torchcal.study.prepare import Prepared
 from torchcal.study.rows import Rows
+from torchcal.study.strata import called, is_target
 from torchcal.study.study import Study
+from torchcal.study.support import Call, Option, offer
 
 _FEW_CLUSTERS, _FEW_CLUSTERS_IN_AN_ARM = 30, 15
 # An arm's clusters count for fewer if they are uneven. So few leave its variance with next to no degrees of freedom.
@@ -33,17 +36,21 @@ def judge_data(prepared: Prepared, rows: Rows, options: Mapping[str, Any]) -> St
     """The study with its concerns."""
     study = prepared.study
     found, remarks = target_concerns(rows.target, rows.arms) if rows.target else ([], [])
-    found += _input_concerns(study, rows, options) + _cluster_concerns(study)
+    found += _input_concerns(prepared, rows, options) + _cluster_concerns(study)
     if prepared.probabilities is not None:
         found += _probability_concerns(study, prepared.probabilities)
     return replace(study, concerns=found, remarks=study.remarks + remarks)
 
 
-def _input_concerns(study: Study, rows: Rows, options: Mapping[str, Any]) -> list[Concern]:
+def _input_concerns(prepared: Prepared, rows: Rows, options: Mapping[str, Any]) -> list[Concern]:
     """Columns that could be read in more than one way."""
-    found = [concern for block in rows.blocks.values() if block.encoding for concern in level_concerns(block.encoding)]
-    if "outcome" in rows.columns and options.get("event") is None:
-        found += _event_concerns(study, rows.columns["outcome"])
+    study, coding = prepared.study, prepared.coding
+    encodings = [block.encoding for block in rows.blocks.values() if block.encoding]
+    found = [concern for encoding in encodings for concern in level_concerns(encoding, prepared.call)]
+    if coding is not None:
+        found += _filled_concerns(coding)
+    if coding is not None and options.get("event") is None:
+        found += _event_concerns(study, coding.column)
     if "instrument" in rows.columns:
         found += _uptake_concerns(study, rows.columns["treatment"])
     if given_folds_hide_levels(study):
@@ -51,11 +58,11 @@ def _input_concerns(study: Study, rows: Rows, options: Mapping[str, Any]) -> lis
             "The given folds keep the levels of some covariate whole, so cross-validation never sees a held-out level, "
             "and shrinks their effects away. If that covariate is a confounder, the estimate is biased."
         )
-        found.append(Concern(TorchcalWarning, text, "Give folds= a number."))
+        found.append(Concern(TorchcalWarning, text, "Give CrossValidation a number as folds=."))
     return list(dict.fromkeys(found))
 
 
-def level_concerns(encoding: Encoding) -> list[Concern]:
+def level_concerns(encoding: Encoding, call: Call | None = None) -> list[Concern]:
     """The columns that got dummies, though they look like numbers with labelled values."""
     declared = declared_categorical(encoding.formula.text) if encoding.formula else ()
     found = [
@@ -63,8 +70,20 @@ def level_concerns(encoding: Encoding) -> list[Concern]:
         for column in encoding.columns
         if column.levels and column.key not in declared
     ]
-    remedy = "Each level got a dummy, which adjusts poorly for a quantity. If dummies are meant, use C() in a formula."
+    meant = offer(call or {}, Option.FORMULA, "use C() in a formula") or "pass them as columns"
+    remedy = f"Each level got a dummy, which adjusts poorly for a quantity. If dummies are meant, {meant}."
     return [Concern(TorchcalWarning, text, remedy) for text in found if text]
+
+
+def _filled_concerns(coding: Coding) -> list[Concern]:
+    """A comparison answers True or False where its column is missing."""
+    name = coding.column.name
+    text = (
+        f"The outcome has a value in {coding.filled:,} rows where the data's column {name!r} is missing. If it is a "
+        "comparison, those lost outcomes were counted as seen."
+    )
+    remedy = f"Keep them missing, as with .where(data[{name!r}].notna()), or rename the outcome if this is meant."
+    return [Concern(TorchcalWarning, text, remedy)] * bool(coding.filled)
 
 
 def _event_concerns(study: Study, column: pd.Series) -> list[Concern]:
@@ -120,16 +139,19 @@ def _cluster_concerns(study: Study) -> list[Concern]:
     arms = study.weighted if study.population.is_everyone else study.compared
     sizes = {t: _cluster_weights(study, clusters, t) for t in arms}
     count, arm = min((len(size), t) for t, size in sizes.items())
-    where = f"Arm {study.labels[arm]!r} of {study.name!r}"
+    where = called(study, arm)
     if count == 1:
-        raise DataError(f"{where} lies in one cluster, so its variance can't be estimated. It needs more clusters.")
+        other = " If its rows are independent, leave that column out of it." * is_target(study, arm)
+        finding = sentence(f"{where} lies in one cluster, so its variance can't be estimated")
+        raise DataError(f"{finding} It needs more clusters.{other}")
     if total < _FEW_CLUSTERS:
         return [Concern(TorchcalWarning, f"With only {total} clusters, intervals may be too narrow.")]
     if count < _FEW_CLUSTERS_IN_AN_ARM:
-        return [Concern(TorchcalWarning, f"{where} has only {count} clusters, so intervals may be too narrow.")]
+        text = sentence(f"{where} has only {count} clusters, so intervals may be too narrow")
+        return [Concern(TorchcalWarning, text)]
     effective, arm = min((float(size.sum() ** 2 / size.square().sum()), t) for t, size in sizes.items())
     text = (
-        f"The {len(sizes[arm]):,} clusters of arm {study.labels[arm]!r} of {study.name!r} are so uneven that they "
+        f"The {len(sizes[arm]):,} clusters of {called(study, arm)} are so uneven that they "
         f"count as {effective:.0f}, and one has {sizes[arm].max() / sizes[arm].sum():.0%} of the weight, so intervals "
         "may be too narrow."
     )

@@ -20,14 +20,17 @@ def require_compliers(study: Study, uptake: Uptake, first: Estimates, rates: lis
         )
 
 
-def strength_concerns(study: Study, first: Estimates) -> list[Concern]:
+def strength_concerns(study: Study, uptake: Uptake, first: Estimates) -> list[Concern]:
     """Warn of a weak first stage."""
     strength = float(first.estimate / first.std_error) ** 2
     text = (
         f"The instrument {study.name!r} is weak (first-stage F = {strength:.2g}), so the LATE's "
         "standard error and interval can mislead."
     )
-    return [Concern(WeakInstrumentWarning, text, "Report robust_confint() instead.")] if strength < _WEAK_F else []
+    term = "" if len(uptake.seen) == 2 else f"term={uptake.labels[uptake.seen[0]]!r}"
+    return (
+        [Concern(WeakInstrumentWarning, text, f"Report robust_confint({term}) instead.")] if strength < _WEAK_F else []
+    )
 
 
 def origin_concerns(study: Study, uptake: Uptake) -> list[Concern]:

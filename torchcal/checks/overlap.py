@@ -6,9 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcal.errors import Concern, OverlapWarning
+from torchcal.errors import Concern, OverlapWarning, either, sentence
 from torchcal.inference.weighting import Weighting, known_ratio
+from torchcal.study.strata import narrowing
 from torchcal.study.study import Study
+from torchcal.study.support import Call, Option, offer
 
 # Next to no chance of an arm that has half the rows or more. For a rarer arm it is less, in proportion.
 _NO_CHANCE = 0.01
@@ -18,13 +20,16 @@ _MOST_ROWS, _SURE = 20_000, 30.0
 _NEWTON_STEPS, _SETTLED = 8, 0.02
 
 
-def certainty_concerns(weighting: Weighting) -> list[Concern]:
+def certainty_concerns(study: Study, weighting: Weighting) -> list[Concern]:
     """Warn of the rows whose arm a likelihood model takes as certain."""
+    rows, arm = ("rows of the target", "some") if study.population.kind == "target" else ("rows", "another")
     text = (
-        f"Poor overlap: {weighting.n_certain:,} rows have next to no chance of another arm, so the "
+        f"Poor overlap: {weighting.n_certain:,} {rows} have next to no chance of {arm} arm, so the "
         "estimate extrapolates to them."
     )
-    remedy = "Use method='calibrated', a larger penalty, or drop those rows."
+    remedy = either(
+        f"use method='calibrated' or a larger penalty{' in the earlier fit' * weighting.earlier}", narrowing(study)
+    )
     return [Concern(OverlapWarning, text, remedy)] if weighting.n_certain else []
 
 
@@ -44,19 +49,20 @@ def chance_concerns(study: Study, weighting: Weighting) -> list[Concern]:
         f"Poor overlap: about {shares[arm]:.0%} of {rows} have next to no chance of arm {study.labels[arm]!r}, so the "
         "estimate extrapolates to them, and its interval may be too narrow."
     )
-    return [Concern(OverlapWarning, text)]
+    return [Concern(OverlapWarning, text, sentence(narrowing(study)))]
 
 
-def offering_overlap(study: Study, concerns: list[Concern]) -> list[Concern]:
-    """The concerns of `fit_effects`, with the overlap population as a remedy for each one about overlap."""
+def offering_overlap(study: Study, call: Call, concerns: list[Concern]) -> list[Concern]:
+    """The concerns, with the overlap population as a remedy for each one about overlap, if the call can take it."""
     population = study.population
     if population.kind == "overlap":
         return concerns
     instead = "" if population.is_everyone else f", in place of {'the target' if population.arm is None else 'among='},"
     which = "either" if len(study.arms) == 2 else "any"
-    offer = f"target='overlap'{instead} gives the effect among those who could have had {which} arm."
+    text = f"target='overlap'{instead} gives the effect among those who could have had {which} arm."
+    text = offer({**call, Option.AMONG: False, Option.TARGET: False}, Option.TARGET, text)
     return [
-        replace(item, remedy=f"{item.remedy} {offer}".lstrip())
+        replace(item, remedy=f"{item.remedy} {text}".strip())
         if item.kind is OverlapWarning and not item.sample_weights
         else item
         for item in concerns
@@ -68,7 +74,7 @@ def _log_odds(study: Study, weighting: Weighting) -> dict[int, Tensor]:
     ratio, models = weighting.ratio, weighting.models
     if not models or models[0].identity.arm is None:
         return {t: (ratio[:, t] / ratio[:, study.others(t)].sum(1)).log() for t in study.weighted}
-    if weighting.given and weighting.chances is None:  # An earlier fit has judged its models, on its own regressors.
+    if weighting.earlier:  # That fit has judged its models, on its own regressors.
         return {}
     odds, parts = {t: torch.zeros_like(ratio[:, 0]) for t in study.weighted}, {part.fold: part for part in study.parts}
     for model in models:
@@ -79,16 +85,24 @@ def _log_odds(study: Study, weighting: Weighting) -> dict[int, Tensor]:
     return {t: -against.log() for t, against in odds.items()}
 
 
+def _some_rows(study: Study) -> Tensor | slice:
+    """About `_MOST_ROWS` rows over all ranks. They are drawn, since a stride can fall in step with the arms."""
+    if study.sampling.n <= _MOST_ROWS:
+        return slice(None)
+    draws = np.random.default_rng([study.settings.seed, study.sums.rank]).random(len(study.stratum))
+    return torch.from_numpy(np.flatnonzero(draws < _MOST_ROWS / study.sampling.n)).to(study.stratum.device)
+
+
 def _unlikely_share(study: Study, arm: int, log_odds: Tensor) -> float:
     """The share of the population with next to no chance of an arm.
 
     A penalty pulls the fitted odds in, so their slope is first refitted without one.
     """
-    step = max(1, study.sampling.n // _MOST_ROWS)
-    member, sums = study.member[::step], study.sums
-    weight = study.sampling.weight[::step] * member[:, [arm, *study.others(arm)]].any(1)
+    rows = _some_rows(study)
+    member, sums = study.member[rows], study.sums
+    weight = study.sampling.weight[rows] * member[:, [arm, *study.others(arm)]].any(1)
     inside = weight * member[:, study.population.strata].any(1)
-    x = torch.stack([torch.ones_like(weight), log_odds[::step].nan_to_num(0).clamp(-_SURE, _SURE)])
+    x = torch.stack([torch.ones_like(weight), log_odds[rows].nan_to_num(0).clamp(-_SURE, _SURE)])
     coef = np.array([0.0, 1.0])
     for _ in range(_NEWTON_STEPS):
         chance = (torch.from_numpy(coef).to(x) @ x).sigmoid()

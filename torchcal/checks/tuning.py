@@ -26,7 +26,7 @@ _ENDINGS = {
     ),
     "max_steps": (
         "For {}, cross-validation ended early: the solver did not converge at the next penalty.",
-        "Look at balance() for rare levels, drop nearly collinear regressors, and use dtype=torch.float64.",
+        "Look at balance() for rare levels, and drop nearly collinear regressors.",
     ),
 }
 
@@ -40,7 +40,8 @@ def tuning_concerns(study: Study, models: list[Model]) -> list[Concern]:
         names = [name for name, stopped in endings if stopped == ending]
         # A learned map's fold has many terms for its rows, so there an early end is routine, and says nothing.
         if names and (ending == "grid" or len(study.parts) == 1):
-            found.append(Concern(TuningWarning, text.format(", ".join(names)), remedy))
+            finer = " Use dtype=torch.float64." * (ending == "max_steps" and _rounds_needlessly(study))
+            found.append(Concern(TuningWarning, text.format(", ".join(names)), remedy + finer))
     if shrunk := [model.name for model in models if model.shrunk]:
         text = (
             f"For {', '.join(shrunk)}, there was no fit with the predictions of the learned map or the search left "
@@ -50,6 +51,11 @@ def tuning_concerns(study: Study, models: list[Model]) -> list[Concern]:
         remedy = "Look at balance(). With a learned map, use fewer folds in Learned, or no map."
         found.append(Concern(OverlapWarning, text, remedy))
     return found
+
+
+def _rounds_needlessly(study: Study) -> bool:
+    """Whether the design has less precision than its device allows."""
+    return study.whole.regressors.design.dtype != study.sampling.weight.dtype
 
 
 def _in_doubt(model: Model, models: list[Model], rows: float) -> bool:

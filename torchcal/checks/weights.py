@@ -6,27 +6,30 @@ import numpy as np
 import torch
 
 from torchcal.diagnostics.balance import BalanceTable
-from torchcal.errors import Concern, OverlapWarning
+from torchcal.errors import Concern, OverlapWarning, either
 from torchcal.inference.weighting import Weighting
+from torchcal.study.strata import narrowing
 from torchcal.study.study import Study
+from torchcal.study.support import Call, Option, offer
 
 _LARGE_DIFFERENCE = 0.25
 _SMALLEST_EFFECTIVE_SHARE = 0.1
 _LARGEST_WEIGHT_SHARE = 0.1
 _TRIM = "Check sample_weights, or trim the largest."
-_OR_NARROW = "or among=, or keep only the rows where the arms overlap."
 
 
-def balance_concerns(study: Study, weighting: Weighting, table: BalanceTable) -> list[Concern]:
+def balance_concerns(study: Study, weighting: Weighting, table: BalanceTable, call: Call) -> list[Concern]:
     """Poor overlap and extreme weights. A learned map's terms come last, and cover one fold each.
 
     Weights that are tilted to the overlap population are meant to leave a large arm no larger than the smallest.
     """
     shared, tilted = len(study.whole.regressors.loadings), weighting.tilt is not None
+    against = " from the target" * (study.population.kind == "target")
     found, parts = [], np.where(np.arange(len(table.terms)) < shared, 1, len(study.parts))
     for label, (_, after), (n, size, effective, _, share) in zip(
         table.arms, table.differences, table.weights, strict=True
     ):
+        narrower = offer(call, Option.AMONG, f"fit with among={label!r}"), narrowing(study)
         # Chance alone leaves about this much among so many regressors.
         chance = np.sqrt(2 * math.log(2 * len(after) + 1) * parts / effective)
         sizes = np.abs(after)
@@ -34,12 +37,19 @@ def balance_concerns(study: Study, weighting: Weighting, table: BalanceTable) ->
         if (j := next((j for j in large if sizes[j] > chance[j] * _clustering(study, label, j)), None)) is not None:
             text = (
                 f"Poor overlap: after weighting, arm {label!r} is still {sizes[j]:.2f} standard "
-                f"deviations off on {table.terms[j]!r}, so the estimate extrapolates."
+                f"deviations off{against} on {table.terms[j]!r}, so the estimate extrapolates."
             )
-            found.append(Concern(OverlapWarning, text, f"Try a smaller penalty {_OR_NARROW}"))
+            found.append(Concern(OverlapWarning, text, either(_other_penalty(weighting, "smaller"), *narrower)))
         if _dominates(share, n) or effective < _SMALLEST_EFFECTIVE_SHARE * (table.weights[:, 0].min() if tilted else n):
-            found.append(_extreme(label, n, size, effective, share))
+            remedy = either(_other_penalty(weighting, "larger"), *narrower)
+            found.append(_extreme(label, n, size, effective, share, remedy))
     return found
+
+
+def _other_penalty(weighting: Weighting, which: str) -> str:
+    """Nothing if the weights are known ones, or if no penalty is smaller than theirs."""
+    movable = any(model.penalty > 0 or which == "larger" for model in weighting.models)
+    return f"try a {which} penalty{' in the earlier fit' * weighting.earlier}" * movable
 
 
 def _clustering(study: Study, label: object, column: int) -> float:
@@ -60,11 +70,14 @@ def unseen_weight_concerns(study: Study) -> list[Concern]:
     weight = study.population_weight
     n, total = study.sums.total(torch.stack([(weight > 0).to(weight.dtype).sum(), weight.sum()]))
     share = float(study.sums.maximum((weight * ~study.observed).max()) / total)
+    row, remedy = "that has no outcome", _TRIM
+    if study.population.kind == "target":
+        row, remedy = "of the target", "Check the target's sample weights, or trim the largest."
     text = (
-        f"Extreme weights: one row that has no outcome has {share:.0%} of the population's weight, so the estimate "
-        f"rests on the prediction for it, and intervals may be too narrow."
+        f"Extreme weights: one row {row} has {share:.0%} of the population's weight, so the estimate rests on the "
+        "prediction for it, and intervals may be too narrow."
     )
-    return [Concern(OverlapWarning, text, _TRIM, sample_weights=True)] if _dominates(share, n) else []
+    return [Concern(OverlapWarning, text, remedy, sample_weights=True)] if _dominates(share, n) else []
 
 
 def _dominates(share: float, n: float) -> bool:
@@ -72,13 +85,13 @@ def _dominates(share: float, n: float) -> bool:
     return share > max(_LARGEST_WEIGHT_SHARE, min(10 / n, 0.5 + 1 / n))
 
 
-def _extreme(label: object, n: float, size: float, effective: float, share: float) -> Concern:
+def _extreme(label: object, n: float, size: float, effective: float, share: float, remedy: str) -> Concern:
     """It blames whichever weights cost more rows: the sample weights leave `size`, and both kinds `effective`."""
     text = (
         f"Extreme weights: the {n:,.0f} rows of arm {label!r} count as {effective:,.0f}, and one has {share:.0%} of "
         "the weight, so intervals may be too narrow."
     )
     if size / n >= effective / size:
-        return Concern(OverlapWarning, text, f"Try a larger penalty {_OR_NARROW}")
+        return Concern(OverlapWarning, text, remedy)
     text += f" The sample weights alone make them count as {size:,.0f}."
     return Concern(OverlapWarning, text, _TRIM, sample_weights=True)

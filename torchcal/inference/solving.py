@@ -8,10 +8,12 @@ import torch
 from torch import Tensor
 
 from torchcal.data.regressors.standardized import Scaling
-from torchcal.errors import ConvergenceError, DataError, OverlapError
+from torchcal.errors import ConvergenceError, DataError, OverlapError, TorchcalError, either, offered
 from torchcal.nn import CalibrationLoss, LinearModel
 from torchcal.optim import CrossValidation, FisherScoring, Lasso, Objective, Path
 from torchcal.optim.path import PathSolver
+from torchcal.study.settings import LOOSEST_TOLERANCE
+from torchcal.study.support import Option
 
 # A solve on its way to infinity moves some row's linear predictor by about 1 in a step, and so ends far beyond this.
 _RUN_OFF = 20.0
@@ -27,6 +29,8 @@ class Subject:
         stage: The model's key in the `penalty` argument.
         failure: How a sentence on its having no minimum starts.
         may_saturate: Whether it may have as many free regressors as rows.
+        narrowing: Which rows to keep if it has no minimum, as a clause.
+        arm: The label of the arm that it weights, if it is one arm's propensity model.
     """
 
     name: str
@@ -34,6 +38,8 @@ class Subject:
     scaling: Scaling
     failure: str
     may_saturate: bool
+    narrowing: str
+    arm: object
 
 
 def only(penalty: Lasso, selected: np.ndarray | np.bool_ | bool = False) -> Lasso:
@@ -133,11 +139,15 @@ class Solve:
         """Raise if a solve that failed at `coef` merely stalled, since that says nothing about the data."""
         if status == "unbounded" or self._has_run_off(coef):
             return
-        single = self.whole.precision.dtype == torch.float32
+        remedy = either(
+            "use dtype=torch.float64" * (self.whole.precision.dtype == torch.float32),
+            "use a larger tolerance" * (self.tolerance < LOOSEST_TOLERANCE),
+            "drop some such regressors",
+        )
         raise ConvergenceError(
             f"The solver stalled short of tolerance={self.tolerance:g} in the model {self.subject.name}, with no sign "
             "that the model lacks a fit. The likely cause is rounding, or regressors that are nearly collinear. "
-            f"Use {'dtype=torch.float64, ' * single}a larger tolerance, or fewer such regressors."
+            + remedy
         )
 
     def _has_run_off(self, coef: Tensor) -> bool:
@@ -158,7 +168,7 @@ class Solve:
         return isinstance(self.objective.loss, CalibrationLoss)
 
     @property
-    def _error(self) -> type[Exception]:
+    def _error(self) -> type[TorchcalError]:
         # The calibration loss runs off only at the edge of the balance that can be reached.
         return OverlapError if self._calibrating else ConvergenceError
 
@@ -173,15 +183,16 @@ class Solve:
         if not solver.null.converged:
             return self._failure_of_free_terms(solver.coef)
         works = 1.01 * min([value for value in solved if value > lam], default=solver.lambda_max)
-        advice = " If one arm lacks such rows, among= may still work, or drop those rows." * self._calibrating
-        return self._error(
+        error = self._error(
             f"{self.subject.failure} at penalty {lam:g}, chiefly because of {self._culprits(coef)}. "
             f"penalty={{{self.subject.stage!r}: {works:.3g}}} works for this model, or leave the penalty to "
-            f"cross-validation.{advice}"
+            f"cross-validation{f', or {self.subject.narrowing}' * self._calibrating}."
         )
+        advice = f"among={self.subject.arm!r} gives the effect in that arm, which needs less overlap."
+        return offered(error, Option.AMONG.value, advice) if self._calibrating else error
 
     def _failure_of_free_terms(self, coef: Tensor) -> Exception:
         return self._error(
             f"{self.subject.failure} on the regressors that carry no penalty, chiefly {self._culprits(coef)}. "
-            "Take them out of unpenalized, or keep only the rows where the arms overlap."
+            f"Take them out of unpenalized=, or {self.subject.narrowing}."
         )

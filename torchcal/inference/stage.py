@@ -16,6 +16,7 @@ from torchcal.nn.families import GAUSSIAN, Family
 from torchcal.optim import CrossValidation, GroupLasso, Lasso, Objective, Path, QuantileProblem
 from torchcal.study.folding import stage_folds
 from torchcal.study.part import Part
+from torchcal.study.strata import narrowing
 from torchcal.study.study import Study
 
 
@@ -122,7 +123,7 @@ class Stage:
         )
         weighting = self.name == "propensity"
         centered = weighting and settings.constraint == "sum"
-        subject = Subject(identity.name, self.name, self.regressors.scaling, self._failure(identity, loss), weighting)
+        subject = self._subject(identity, loss, weighting)
 
         def solved(loadings: np.ndarray) -> Model:
             solve = Solve(subject, objective, GroupLasso(0.0, loadings, centered=centered), settings.tolerance)
@@ -133,10 +134,12 @@ class Stage:
                 return solved(self.loadings)
         return replace(solved(self.regressors.loadings), shrunk=any_free)
 
-    def _failure(self, identity: Identity, loss: SmoothLoss) -> str:
-        if identity.arm is None or not isinstance(loss, CalibrationLoss):
-            return f"The model {identity.name} found no minimum"
-        return f"No weights balance arm {self.study.labels[identity.arm]!r} of {self.study.name!r}{self.part.suffix}"
+    def _subject(self, identity: Identity, loss: SmoothLoss, weighting: bool) -> Subject:
+        study, failure, arm = self.study, f"The model {identity.name} found no minimum", None
+        if identity.arm is not None and isinstance(loss, CalibrationLoss):
+            arm, against = study.labels[identity.arm], " with the target" * (study.population.kind == "target")
+            failure = f"No weights balance arm {arm!r} of {study.name!r}{against}{self.part.suffix}"
+        return Subject(identity.name, self.name, self.regressors.scaling, failure, weighting, narrowing(study), arm)
 
     def fit_quantile(self, identity: Identity, quantile: float, response: Tensor, weight: Tensor) -> Model:
         """Fit a weighted quantile regression on the part's rows."""

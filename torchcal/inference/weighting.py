@@ -50,6 +50,11 @@ class Weighting:
         return self.ratio[:, population.strata].sum(1)
 
     @property
+    def earlier(self) -> bool:
+        """Whether the models are those of an earlier fit, which the options of this one don't reach."""
+        return self.given and self.chances is None and bool(self.models)
+
+    @property
     def for_regressions(self) -> Tensor:
         """The weights `(n, K)` of a regression that makes the estimate insensitive to the models' coefficients."""
         return self.ratio if self.emphasis is None else self.ratio * self.emphasis

@@ -10,9 +10,10 @@ from torch import Tensor
 
 from torchcal.data.frames import roles
 from torchcal.data.frames.columns import is_ordered, missing_rows, require_complete
-from torchcal.errors import DataError
+from torchcal.errors import DataError, either
 from torchcal.runtime.sums import RowSums
 from torchcal.study.population import Aim, Population
+from torchcal.study.support import Call, Option, offer
 
 # Fewer rows than this can't tune a model of who they are, and can lie beyond all the others by chance.
 FEW_ROWS = 5
@@ -52,10 +53,9 @@ class Arms:
         counts = _total(self.stratum, len(self.labels), sums)
         for t, (label, count) in enumerate(zip(self.labels, counts, strict=True)):
             if count < 2 and t in (*self.weighted, self.population.arm):
-                raise DataError(
-                    f"Arm {label!r} of {self.name!r} has only {count} row. Merge it with another arm or drop it; "
-                    f"if {self.name!r} is continuous, group it into a few arms."
-                )
+                grouping = f" If {self.name!r} is continuous, group it into a few arms." * (len(self.arms) > 2)
+                remedy = either(*small_arm_remedies(self.arms))
+                raise DataError(f"Arm {label!r} of {self.name!r} has only {count} row. {remedy}{grouping}")
         return counts
 
     def with_stratum(self, label: str, rows: np.ndarray) -> "Arms":
@@ -71,17 +71,20 @@ class Arms:
         return arms.with_stratum("target", assigned < 0)
 
 
-def read_arms(columns: Mapping[str, pd.Series], aim: Aim, known: bool, sums: RowSums) -> Arms:
+def small_arm_remedies(arms: list[Any]) -> list[str]:
+    """What to do about an arm with too few rows. Two arms can't spare one."""
+    return ["merge it with another arm", "drop it"] if len(arms) > 2 else ["collect more rows for it"]
+
+
+def read_arms(columns: Mapping[str, pd.Series], aim: Aim, known: bool, call: Call, sums: RowSums) -> Arms:
     """The instrument's levels, or else the treatment's, or else whether the outcome is seen."""
     if "treatment" not in columns:
         return _seen_or_not(columns["outcome"], aim, known, sums)
     role = "instrument" if "instrument" in columns else "treatment"
     if role == "treatment" and "outcome" in columns and aim.missing_outcomes == "raise":
-        require_complete(
-            columns["outcome"],
-            "Use missing_outcomes='weight' if they are missing at random given the covariates and the arm, or drop "
-            "those rows. For a mean with no treatment, use fit_mean.",
-        )
+        weigh = "use missing_outcomes='weight' if they are missing at random given the covariates and the arm"
+        remedy = either(offer(call, Option.LOST, weigh), "drop those rows")
+        require_complete(columns["outcome"], f"{remedy} For a mean with no treatment, use fit_mean.")
     arm, labels = roles.read_arms(columns[role], role, sums, binary=role == "instrument")
     among = None if aim.among is None else roles.find_arm(aim.among, labels, "among")
     population = Population(aim.kind, list(range(len(labels))) if among is None else [among], among)
@@ -116,7 +119,7 @@ def set_lost_aside(arms: Arms, outcome: pd.Series, known: bool, sums: RowSums) -
         if loss and size - loss < 2:
             raise DataError(
                 f"Arm {label!r} of {arms.name!r} has an outcome in only {size - loss} of its {size:,} rows. "
-                "Merge it with another arm, or drop it."
+                + either(*small_arm_remedies(arms.arms))
             )
     inside = lost & (population.kind != "target") & np.isin(arms.stratum, population.strata)
     if any(sums.gather(bool(inside.any()))):

@@ -21,6 +21,7 @@ from torchcal.runtime.draws import PrivateDraws
 from torchcal.study.arms import FEW_ROWS, Arms
 from torchcal.study.part import Part, Recipe
 from torchcal.study.settings import Settings
+from torchcal.study.strata import is_target
 
 _MOST_NAMED = 8
 
@@ -62,18 +63,16 @@ class PartBuilder:
     def whole(self, counts: list[int]) -> Part:
         """The part of all the rows. No covariate may separate an arm from a stratum that it stands for."""
         part, ranges = self._part(torch.arange(len(self.stratum), device=self.device), self.common)
-        names, arms, labels = part.regressors.scaling.names, self.arms, self.arms.labels
+        arms = self.arms
         pairs = [(t, k) for t in arms.weighted for k in arms.population.others(t) if counts[k] >= FEW_ROWS]
         for t, k in pairs:
-            apart = np.flatnonzero((ranges[1, t] < ranges[0, k]) | (ranges[1, k] < ranges[0, t]))
-            if len(apart):
-                raise SeparationError(
-                    f"The covariate {names[apart[0]]!r} gives away {arms.name!r}: its values in arm {labels[t]!r} "
-                    f"and in arm {labels[k]!r} don't overlap, so no weights can balance it. If it is a recoding "
-                    "or a result of the treatment, leave it out. If it is a confounder, these arms can't be compared."
-                )
+            apart = (ranges[1, t] < ranges[0]) | (ranges[1] < ranges[0, t])
+            for j in np.flatnonzero(apart[k]):
+                # If the column parts the arms too, the fault is theirs.
+                rivals = [other for other in arms.weighted if apart[other, j] and counts[other] >= FEW_ROWS]
+                raise _separation(arms, part.regressors.scaling.names[j], t, min([k, *rivals]))
         covariates = self.blocks["covariates"]
-        covariates.require_shared_levels(self.used, arms.stratum, len(labels), arms.name, self.sampling.sums)
+        covariates.require_shared_levels(self.used, arms.stratum, len(arms.labels), arms.name, self.sampling.sums)
         return part
 
     def remarks(self, whole: Part) -> list[str]:
@@ -115,3 +114,25 @@ class PartBuilder:
             columns = [origin.column for origin in self.common.origins]
             regressors.loadings[column_positions(wanted, self.common.names, "unpenalized", columns)] = 0
         return Part(rows, bounds, regressors, extras, fold), ranges
+
+
+def _separation(arms: Arms, column: str, arm: int, other: int) -> SeparationError:
+    """The error for a column whose values in an arm and in another stratum don't overlap."""
+    name, label = arms.name, arms.labels[arm]
+    if is_target(arms, other):
+        return SeparationError(
+            f"In target, every value of {column!r} lies outside its range in arm {label!r} of {name!r}, so no weights "
+            "can balance it. Give it the study's units and coding. If it has them, the study says nothing about this "
+            "target, unless the covariate affects neither the treatment nor the effect's size: then leave it out."
+        )
+    if other >= len(arms.arms):
+        return SeparationError(
+            f"The covariate {column!r} gives away which outcomes are lost: its values in those rows and in the rest "
+            f"of arm {label!r} don't overlap, so no weights can balance it. If it records the loss, leave it out. "
+            "Otherwise drop those rows, since no others can stand for them."
+        )
+    return SeparationError(
+        f"The covariate {column!r} gives away {name!r}: its values in arm {label!r} and in arm {arms.labels[other]!r} "
+        f"don't overlap, so no weights can balance it. If it is a recoding or a result of {name!r}, leave it out. If "
+        "it is a confounder, these arms can't be compared."
+    )

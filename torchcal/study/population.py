@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchcal.errors import DataError, require_choice
+from torchcal.errors import DataError, offered, require_choice
 from torchcal.study.support import Option
 
 
@@ -22,10 +22,11 @@ class Aim:
         """As in `Population`."""
         require_choice("missing_outcomes", self.missing_outcomes, ("raise", "weight"))
         if isinstance(self.target, str) and self.target != "overlap":
-            raise DataError(
-                f"target={self.target!r} is not an option. Use 'overlap', or a frame or matrix of another population's "
-                "covariates. For the effect in one arm, use among=."
+            error = DataError(f"target={self.target!r} is not an option. Use 'overlap'.")
+            offered(
+                error, Option.TARGET_ROWS.value, "For another population, give a frame or matrix of its covariates."
             )
+            raise offered(error, Option.AMONG.value, "For the effect in one arm, use among= in its place.")
         return "sample" if self.target is None else "overlap" if isinstance(self.target, str) else "target"
 
     @property

@@ -1,6 +1,7 @@
 """Builds a `Study` from a call's arguments. Every check of the data happens here, before any long work."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,21 +15,23 @@ from torchcal.data.frames.columns import require_complete
 from torchcal.data.frames.inputs import Inputs
 from torchcal.data.regressors.covariates import Covariates
 from torchcal.data.regressors.sources import Source
-from torchcal.errors import DataError
+from torchcal.errors import DataError, SeparationError
 from torchcal.estimates.sampling import Sampling
 from torchcal.nn import Learned
 from torchcal.nn.features import named_steps
 from torchcal.optim import CrossValidation
 from torchcal.runtime.sums import RowSums, accurate_dtype
 from torchcal.study.arms import EXCLUDING_PENALTY, FEW_ROWS, Uptake, read_arms, read_uptake, set_lost_aside
+from torchcal.study.coding import Coding, Subgroup, code_outcome
 from torchcal.study.folding import learning_folds
 from torchcal.study.parts import PartBuilder
 from torchcal.study.population import Aim
 from torchcal.study.ranks import column_names, fingerprint, require_same
 from torchcal.study.rows import Rows, take
 from torchcal.study.settings import EarlierFit, Settings, read_settings
+from torchcal.study.strata import explaining_folds
 from torchcal.study.study import Study
-from torchcal.study.support import Option, require_support
+from torchcal.study.support import Call, Option, offering, require_support
 from torchcal.study.target import Target
 
 
@@ -39,12 +42,16 @@ class Prepared:
     Attributes:
         probabilities: Known ones, `(n, arms)`. A target's rows have the study's means.
         network: A map to learn, and its inputs.
+        call: What the call has, for the table of support.
+        coding: The outcome's, if there is one.
     """
 
     study: Study
     probabilities: Tensor | None
     uptake: Uptake | None
     network: tuple[Learned, Source] | None
+    call: Call
+    coding: Coding | None
 
 
 def prepare(
@@ -53,7 +60,7 @@ def prepare(
     columns: Mapping[str, Any],
     aim: Aim,
     extras: Mapping[str, Any] | None = None,
-    subset: tuple[Any, np.ndarray] | None = None,
+    subgroup: Subgroup | None = None,
 ) -> tuple[Prepared, Rows]:
     """Read and check everything. The `Rows` are for a look at the data as it came, and should not be kept.
 
@@ -61,23 +68,36 @@ def prepare(
         columns: The `"outcome"`, `"treatment"` and `"instrument"` that the analysis has. The arms are the
             instrument's levels, or else the treatment's, or else whether the outcome is seen.
         extras: More covariates for some stages.
-        subset: The argument that defines subgroups, and which rows are in this one.
+        subgroup: The rows to use, if they are one of several groups.
     """
-    sums = RowSums(options.get("process_group"))
-    with sums.together():
-        require_support(call_options(options, aim))
-        reader = _Reader(data, options, aim, sums)
+    sums, call = RowSums(options.get("process_group")), _call(options, columns, grouped=subgroup is not None)
+    with sums.together(), offering(call):
+        reader = _Reader(data, options, aim, call, sums)
         if sums.shared:
-            call = column_names(columns), column_names(extras or {}), aim.among, aim.missing_outcomes, aim.kind
-            require_same(sums, (call, fingerprint(reader.settings, options)))
-        return reader.read(columns, extras or {}, subset)
+            named = column_names(columns), column_names(extras or {}), aim.among, aim.missing_outcomes, aim.kind
+            require_same(sums, (named, fingerprint(reader.settings, options)))
+        return reader.read(columns, extras or {}, subgroup)
 
 
-def call_options(options: Mapping[str, Any], aim: Aim) -> dict[Option, bool]:
-    """What a call has, for the table of support, as far as that shows before its data is read."""
+def read_common(
+    data: Any, options: Mapping[str, Any], columns: Mapping[str, Any], aim: Aim, by: Any
+) -> tuple[pd.Series, list[Any], Coding]:
+    """The column `by`, and what its groups have in common: the arms' labels and the outcome's coding."""
+    with offering(call := _call(options, columns, grouped=True)):
+        reader = _Reader(data, options, aim, call, RowSums())
+        groups = reader.inputs.vector("by", by)
+        rows = reader.read_rows(columns, {}, None)[0]
+        return groups, rows.arms.arms, reader.code_outcome(rows)
+
+
+def _call(options: Mapping[str, Any], columns: Mapping[str, Any], *, grouped: bool) -> dict[Option, bool]:
+    """What a call has, for the table of support, as far as that shows before its aim and its data are read."""
     features, propensity = options.get("features"), options.get("propensity")
     layers = features.modules() if isinstance(features, torch.nn.Module) else []
-    return aim.options | {
+    return {
+        Option.FIT_LATE: "instrument" in columns,
+        Option.FIT_MEAN: "treatment" not in columns,
+        Option.FIT_SUBGROUPS: grouped,
         Option.PROCESS_GROUP: options.get("process_group") is not None,
         Option.CLUSTERS: options.get("clusters") is not None,
         Option.LEARNED: isinstance(features, Learned),
@@ -88,8 +108,12 @@ def call_options(options: Mapping[str, Any], aim: Aim) -> dict[Option, bool]:
 
 
 class _Reader:
-    def __init__(self, data: Any, options: Mapping[str, Any], aim: Aim, sums: RowSums) -> None:
-        self.options, self.aim, self.sums = options, aim, sums
+    def __init__(
+        self, data: Any, options: Mapping[str, Any], aim: Aim, call: dict[Option, bool], sums: RowSums
+    ) -> None:
+        call.update(aim.options)
+        require_support(call)
+        self.options, self.aim, self.call, self.sums = options, aim, call, sums
         self.settings = read_settings(options)
         self.known = not isinstance(options.get("propensity"), EarlierFit | None)
         self.inputs = Inputs(data)
@@ -100,31 +124,48 @@ class _Reader:
         return (tensor.to(accurate_dtype(self.device)) if tensor.is_floating_point() else tensor).to(self.device)
 
     def read(
-        self, given: Mapping[str, Any], extras: Mapping[str, Any], subset: tuple[Any, np.ndarray] | None
+        self, given: Mapping[str, Any], extras: Mapping[str, Any], subgroup: Subgroup | None
     ) -> tuple[Prepared, Rows]:
-        columns = self.read_columns(given)
-        if subset is not None:
-            self.inputs.vector("by", subset[0])
-        known = roles.read_probabilities(self.options["propensity"], self.inputs) if self.known else None
-        blocks = self.read_covariates(extras)
-        require_same(self.sums, [block.frame is None for block in blocks.values()])
-        formula = any(block.formula for block in blocks.values())
-        require_support({Option.PROCESS_GROUP: self.sums.shared, Option.FORMULA: formula})
-        rows = self.read_rows(columns, blocks, subset)
-        study, uptake, builder = self.build(rows)
+        own, known = self.read_rows(given, extras, subgroup)
+        coding = subgroup.coding if subgroup else self.code_outcome(own) if "outcome" in given else None
+        rows = self.with_target(own) if self.aim.kind == "target" else own
+        with self.blaming_target(own, coding):
+            study, uptake, builder = self.build(rows, coding)
         network = None
         if isinstance(features := self.options.get("features"), Learned):
-            study = replace(study, parts=builder.folds(learning_folds(study, features.folds)))
+            with explaining_folds(study, "give Learned fewer folds" * (features.folds > 2), "use no learned map"):
+                study = replace(study, parts=builder.folds(learning_folds(study, features.folds)))
             network = features, builder.map_inputs
-        return Prepared(study, None if known is None else self.chances(known, rows), uptake, network), rows
+        chances = None if known is None else self.chances(known, rows)
+        return Prepared(study, chances, uptake, network, self.call, coding), rows
 
-    def build(self, rows: Rows) -> tuple[Study, Uptake | None, PartBuilder]:
+    def code_outcome(self, rows: Rows) -> Coding:
+        family, event = self.settings.family, self.options.get("event")
+        return code_outcome(rows.columns["outcome"], self.inputs.frame, family, event, self.sums)
+
+    def with_target(self, rows: Rows) -> Rows:
+        target = Target(self.aim.target, rows.blocks, rows.used, self.options)
+        self.remarks += target.remarks
+        return rows.with_target(target)
+
+    @contextmanager
+    def blaming_target(self, own: Rows, coding: Coding | None) -> Iterator[None]:
+        """Both samples become regressors together. If that fails, the study's `own` rows tell whose fault it is."""
+        try:
+            yield
+        except DataError as error:
+            if self.aim.kind != "target" or isinstance(error, SeparationError):
+                raise
+            self.build(own, coding)
+            raise DataError(f"In target, whose rows are read after the study's {len(own.used):,}: {error}") from error
+
+    def build(self, rows: Rows, coding: Coding | None) -> tuple[Study, Uptake | None, PartBuilder]:
         columns, arms, options = rows.columns, rows.arms, self.options
         clusters = None if rows.clusters is None else self.tensor(rows.clusters)
         sampling = Sampling.of(self.tensor(rows.weight), clusters, self.sums)
         outcome, info = None, None
-        if "outcome" in columns:
-            values, info = roles.read_outcome(columns["outcome"], self.settings.family, self.sums, options.get("event"))
+        if coding is not None:
+            values, info = coding.values_of(columns["outcome"]), coding.info
             outcome = self.tensor(np.pad(np.nan_to_num(values), (0, len(rows.used) - len(values))))
             if info.event is not None:
                 self.remarks.append(f"The outcome is 1 where {info.name} is {info.event!r}.")
@@ -205,29 +246,33 @@ class _Reader:
         return blocks
 
     def read_rows(
-        self, columns: Mapping[str, pd.Series], blocks: Mapping[str, Covariates], subset: tuple[Any, np.ndarray] | None
-    ) -> Rows:
-        """The rows in use, in their strata."""
-        used, weight = self.choose_rows(columns, blocks, subset)
-        arms = read_arms(take(columns, used), self.aim, self.known, self.sums)
+        self, given: Mapping[str, Any], extras: Mapping[str, Any], subgroup: Subgroup | None
+    ) -> tuple[Rows, pd.DataFrame | None]:
+        """The caller's rows in use, in their strata, and any known probabilities."""
+        columns = self.read_columns(given)
+        if subgroup is not None:
+            self.inputs.vector("by", subgroup.by)
+        known = roles.read_probabilities(self.options["propensity"], self.inputs) if self.known else None
+        blocks = self.read_covariates(extras)
+        require_same(self.sums, [block.frame is None for block in blocks.values()])
+        require_support(self.call | {Option.FORMULA: any(block.formula for block in blocks.values())})
+        used, weight = self.choose_rows(columns, blocks, subgroup)
+        if subgroup is not None:
+            subgroup.require_arms(columns["treatment"].iloc[used])
+        arms = read_arms(take(columns, used), self.aim, self.known, self.call, self.sums)
         if self.aim.missing_outcomes == "weight" or len(arms.arms) == 1:
             arms, kept, remark = set_lost_aside(arms, columns["outcome"].iloc[used], self.known, self.sums)
             used, weight = used[kept], weight[kept]
             self.remarks.append(remark)
-        rows = Rows.of(self.inputs.index, used, weight, arms, columns, blocks)
-        if self.aim.kind == "target":
-            target = Target(self.aim.target, blocks, used, self.options)
-            rows = rows.with_target(target)
-            self.remarks += target.remarks
-        return rows
+        return Rows.of(self.inputs.index, used, weight, arms, columns, blocks), known
 
     def choose_rows(
-        self, columns: Mapping[str, pd.Series], blocks: Mapping[str, Covariates], subset: tuple[Any, np.ndarray] | None
+        self, columns: Mapping[str, pd.Series], blocks: Mapping[str, Covariates], subgroup: Subgroup | None
     ) -> tuple[np.ndarray, np.ndarray]:
         """The positions of the rows to use, and their sample weights."""
         n = len(self.inputs.index)
         weight = roles.read_sample_weights(columns["sample_weights"]) if "sample_weights" in columns else np.ones(n)
-        wanted = np.ones(n, dtype=bool) if subset is None else subset[1]
+        wanted = np.ones(n, dtype=bool) if subgroup is None else subgroup.rows
         weighted = wanted & (weight > 0)
         kept = weighted.copy()
         for block in blocks.values():

@@ -16,6 +16,7 @@ from torchcal.nn.features import named_steps
 from torchcal.optim import CrossValidation
 
 STAGES = ("propensity", "treatment", "quantile", "outcome")
+LOOSEST_TOLERANCE = 1e-3
 
 
 class EarlierFit:
@@ -135,8 +136,8 @@ def read_settings(options: Mapping[str, Any]) -> Settings:
     seed, tolerance = options.get("seed", 0), options.get("tolerance", 1e-7)
     if not isinstance(seed, Integral) or seed < 0:
         raise DataError(f"seed={seed!r} must be an integer, 0 or more.")
-    if not isinstance(tolerance, Real) or not 0 < float(tolerance) <= 1e-3:
-        raise DataError(f"tolerance={tolerance!r} must be a positive number, 0.001 at the most.")
+    if not isinstance(tolerance, Real) or not 0 < float(tolerance) <= LOOSEST_TOLERANCE:
+        raise DataError(f"tolerance={tolerance!r} must be a positive number, {LOOSEST_TOLERANCE} at the most.")
     if not isinstance(options.get("features"), torch.nn.Module | Learned | None):
         raise DataError("features must be an instance of torch.nn.Module or of torchcal.nn.Learned.")
     if options.get("feature_inputs") is not None and options.get("features") is None:

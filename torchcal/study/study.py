@@ -121,9 +121,14 @@ class Study:
         """The rows that known probabilities don't carry an arm to: a target's, or else its own lost ones."""
         return self.assigned < 0 if self.population.kind == "target" else (self.assigned == arm) & (self.stratum != arm)
 
+    @property
+    def options(self) -> dict[Option, bool]:
+        """For the table of support."""
+        return {Option.PROCESS_GROUP: self.sums.shared, **self.population.options}
+
     def require_support(self, option: Option, arm: object = None) -> None:
         """Raise unless a fit of this study can do this."""
-        require_support({option: True, Option.PROCESS_GROUP: self.sums.shared, **self.population.options}, arm)
+        require_support({option: True, **self.options}, arm)
 
     def population_in(self, label: Any, argument: str = "among") -> Population:
         """Those in the arm with this label, if the weights can stand for them. For None, the study's population."""
@@ -135,7 +140,7 @@ class Study:
             return found[0]
         raise DataError(
             f"This fit has among={self.arms[self.population.strata[0]]!r}, so it says nothing about effects in arm "
-            f"{label!r}. Fit again with that among, or with none."
+            f"{label!r}. Fit again with among={label!r}."
         )
 
     def means(self, among: Any) -> Estimand:

@@ -1,9 +1,10 @@
 """The options that don't go together. Any pair that is not in `REFUSALS` must work. docs/limits.md lists the same."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from enum import Enum
 
-from torchcal.errors import DataError
+from torchcal.errors import DataError, TorchcalError
 
 
 class Option(Enum):
@@ -23,6 +24,8 @@ class Option(Enum):
     LOST_WITHOUT_AMONG = "missing_outcomes='weight' without among="
     PROPENSITY = "propensity="
     EARLIER_FIT = "propensity= an earlier fit"
+    FIT_LATE = "fit_late"
+    FIT_MEAN = "fit_mean"
     FIT_PROPENSITY = "fit_propensity"
     FIT_SUBGROUPS = "fit_subgroups"
     SENSITIVITY = "sensitivity()"
@@ -55,10 +58,36 @@ REFUSALS = {
     (Option.LOST_WITHOUT_AMONG, Option.IN_ARM): "They need weights of their own. Fit with among={arm!r}.",
     (Option.AMONG, Option.IN_EVERYONE): "The weights are for among={arm!r}. Use att(), or fit without among=.",
 }
+# The options that a function has no keyword for. Python refuses these itself, but no remedy may name them.
+NOT_TAKEN = {
+    (Option.FIT_MEAN, Option.AMONG),
+    (Option.FIT_LATE, Option.AMONG),
+    (Option.FIT_LATE, Option.TARGET),
+    (Option.FIT_LATE, Option.TARGET_ROWS),
+}
+# What a call has.
+Call = Mapping[Option, object]
 
 
-def require_support(options: Mapping[Option, object], arm: object = None) -> None:
+def require_support(options: Call, arm: object = None) -> None:
     """Raise if the table refuses two of the options that are true. Call it before any long work."""
     for (first, second), reason in REFUSALS.items():
         if options.get(first) and options.get(second):
             raise DataError(f"{first.value} doesn't cover {second.value}. {reason.format(arm=arm)}")
+
+
+def offer(call: Call, option: Option, remedy: str) -> str:
+    """A remedy that needs an option, or nothing if the call has that already, or can't take it."""
+    rivals = [b if a is option else a for a, b in (*REFUSALS, *NOT_TAKEN) if option in (a, b)]
+    return "" if any(map(call.get, [option, *rivals])) else remedy
+
+
+@contextmanager
+def offering(call: Call) -> Iterator[None]:
+    """Add to a block's error the remedies that were `offered` with it, by code that doesn't know the call."""
+    try:
+        yield
+    except TorchcalError as error:
+        remedies = [offer(call, Option(option), text) for option, text in vars(error).pop("offers", {}).items()]
+        error.args = (" ".join(filter(None, [str(error), *remedies])),)
+        raise

@@ -17,9 +17,11 @@ from torchcal.data.frames.roles import read_sample_weights
 from torchcal.data.frames.sparse_columns import number_matrix, omits_zeros, sparse_frame
 from torchcal.data.regressors.covariates import Covariates
 from torchcal.data.regressors.sources import as_array
-from torchcal.errors import DataError, some, suggest
+from torchcal.errors import DataError, naming, some, suggest
 from torchcal.runtime.memory import require_memory
 from torchcal.study.support import Option, require_support
+
+_PLACE = "In target"
 
 
 class Target:
@@ -34,17 +36,19 @@ class Target:
     """
 
     def __init__(self, given: Any, blocks: Mapping[str, Covariates], used: np.ndarray, options: Mapping[str, Any]):
-        self._frame = as_frame(given)
+        with naming(_PLACE):
+            self._frame = as_frame(given)
         self._array: Any = as_array(given, "target") if self._frame is None else np.zeros(0)
         self.index = pd.RangeIndex(self._array.shape[0]) if self._frame is None else self._frame.index
         self.own, self.own_rows, self.remarks = blocks, used, list[str]()
         self.theirs = {key: self._read(block) for key, block in blocks.items()}
 
         weights = self._named(options, "sample_weights", "its rows count equally")
-        weight = np.ones(len(self.index)) if weights is None else read_sample_weights(weights)
-        kept = weight > 0
-        for block in self.theirs.values():
-            kept &= block.complete_rows()
+        with naming(_PLACE):
+            weight = np.ones(len(self.index)) if weights is None else read_sample_weights(weights)
+            kept = weight > 0
+            for block in self.theirs.values():
+                kept &= block.complete_rows()
         self.used = np.flatnonzero(kept)
         if len(self.used) < 2:
             raise DataError(f"target has {len(self.used)} usable rows. Give a sample of the population's covariates.")
@@ -55,7 +59,8 @@ class Target:
         clusters = self._named(options, "clusters", "its rows are taken as independent")
         self.clusters = None if clusters is None else clusters.iloc[self.used]
         if self.clusters is not None:
-            require_complete(self.clusters, "Give every row of target a cluster.")
+            with naming(_PLACE):
+                require_complete(self.clusters, "Give every row of target a cluster.")
         self.blocks = {key: self._stacked(blocks[key], self.theirs[key]) for key in blocks}
         self._remark_on_other_columns(options)
 
@@ -100,6 +105,7 @@ class Target:
     def _stacked(self, own: Covariates, theirs: Covariates) -> Covariates:
         both = copy.copy(own)
         if own.frame is None or theirs.frame is None:
+            _require_finite(theirs.array, self.used)
             both.array = _stack_arrays(own.array, theirs.array)
             return both
         declared = declared_categorical(own.formula) if own.formula else set()
@@ -112,7 +118,9 @@ class Target:
         if omits_zeros(own.dtype) and omits_zeros(theirs.dtype) and not declared and not missing_rows(theirs).any():
             return pd.concat([column.astype(pd.SparseDtype(float, 0)) for column in (own, theirs)], ignore_index=True)
         mine, wanted = own.iloc[self.own_rows], theirs.iloc[self.used]
-        if (absent := missing_rows(wanted).sum()) and not missing_rows(mine).any():
+        with naming(_PLACE):
+            absent = missing_rows(wanted).sum()
+        if absent and not missing_rows(mine).any():
             raise DataError(
                 f"In target, {own.name!r} has {absent:,} missing values, and the study has none to stand for them. "
                 "Fill them in, or use missing='drop'."
@@ -123,7 +131,8 @@ class Target:
             # A row that is not in use may have a level that the study lacks. Any value will do for it.
             theirs = theirs.astype(object).map(levels).where(theirs.index.isin(self.used), mine.iloc[0])
             return pd.concat([own, theirs.astype(own.dtype)], ignore_index=True)
-        values = as_numbers(theirs)
+        with naming(_PLACE):
+            values = as_numbers(theirs)
         if values is None:
             raise DataError(f"{own.name!r} holds numbers in the study, and levels or text in target. Convert it.")
         if own.dtype == theirs.dtype:
@@ -160,6 +169,21 @@ def _matching_levels(name: Hashable, known: Any, theirs: pd.Series) -> dict[Any,
             "them. Drop those rows, or merge the level with another in both."
         )
     return levels
+
+
+def _require_finite(array: Any, used: np.ndarray) -> None:
+    """Raise if a result of `as_array` has NaN or infinity in the rows in use."""
+    if scipy.sparse.issparse(array):
+        entries = array.tocoo()
+        rows = entries.row[~np.isfinite(entries.data)]
+    else:
+        finite = to_numpy(array.isfinite()) if isinstance(array, Tensor) else np.isfinite(array)
+        rows = np.flatnonzero(~finite.all(tuple(range(1, finite.ndim))))
+    if len(rows := np.intersect1d(rows, used)):
+        raise DataError(
+            f"In target, {len(rows):,} rows have missing or infinite values, the first being row {rows[0]} (counting "
+            "from 0). Mend or drop those rows."
+        )
 
 
 def _stack_arrays(own: Any, theirs: Any) -> Any:

@@ -11,7 +11,7 @@ import pandas as pd
 from pandas.api import types
 from pandas.io.stata import StataMissingValue
 
-from torchcal.errors import DataError
+from torchcal.errors import DataError, offered
 
 _NUMBER = re.compile(r"\s*[-+−(]?[$€£]?\s*(\d[\d\s.,']*|[.,]\d+)([eE][-+]?\d+)?\s*[%$€£)]?\s*")
 _DATE = re.compile(r"\s*(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4})([ T].*)?")
@@ -220,18 +220,18 @@ def require_not_row_numbers(name: Any, n: int, tallies: Sequence[Tally | None]) 
     low, high, distinct, integers = zip(*found, strict=True)
     counter = all(integers) and n - 1 <= max(high) - min(low) < _COUNTER_SPAN * n
     if (counter or _ID_NAME.search(str(name))) and sum(distinct) > 0.99 * n:
-        remedy = " If it is a real quantity, make it a float under another name."
-        raise DataError(_identifier(name, sum(distinct), n) + remedy)
+        raise _identifier(name, sum(distinct), n, " If it is a real quantity, make it a float under another name.")
 
 
 def require_not_row_labels(name: Any, n: int, levels: int) -> None:
     """Raise if a categorical covariate has so many levels that it does little more than name the rows."""
     if n >= _FEWEST_TO_JUDGE and levels > n / 2:
-        raise DataError(_identifier(name, levels, n))
+        raise _identifier(name, levels, n)
 
 
-def _identifier(name: Any, distinct: int, n: int) -> str:
-    return (
+def _identifier(name: Any, distinct: int, n: int, more: str = "") -> DataError:
+    error = DataError(
         f"Column {name!r} looks like an identifier: it has {distinct:,} values in {n:,} rows. "
-        "Leave it out of the covariates, or pass it as clusters=."
+        f"Leave it out of the covariates.{more}"
     )
+    return offered(error, "clusters=", "If rows that share a value are related, pass it as clusters= instead.")

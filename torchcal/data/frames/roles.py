@@ -18,11 +18,13 @@ from torchcal.data.frames.columns import (
 )
 from torchcal.data.frames.inputs import Inputs, as_frame, to_numpy
 from torchcal.data.frames.names import without_point_zero
-from torchcal.errors import DataError, suggest
+from torchcal.errors import DataError, either, suggest
 from torchcal.nn.families import BINOMIAL, GAUSSIAN, Family, find_family
 from torchcal.runtime.sums import RowSums
 
 _MOST_ARMS = 50
+# A remedy spells out the recoding of an outcome with up to this many levels.
+_MOST_RECODED = 8
 
 
 def _plain(value: Any) -> Any:
@@ -73,11 +75,17 @@ def find_arm(label: Any, labels: list[Any], argument: str, what: str = "an arm")
     """The number of the arm with this label, or with this label's text, in full or as a summary prints it."""
     if np.ndim(label) and not isinstance(label, tuple):
         raise DataError(f"{argument}={label!r} must be one label. Use one of {labels}.")
+    if (position := _position(label, labels)) is None:
+        raise DataError(f"{argument}={label!r} is not {what}.{suggest(label, labels)} Use one of {labels}.")
+    return position
+
+
+def _position(label: Any, labels: list[Any]) -> int | None:
     for form in (lambda value: value, str, lambda value: without_point_zero(str(value))):
         for position, other in enumerate(labels):
-            if bool(form(other) == form(label)):
+            if np.array_equal(form(other) == form(label), True):
                 return position
-    raise DataError(f"{argument}={label!r} is not {what}.{suggest(label, labels)} Use one of {labels}.")
+    return None
 
 
 @dataclass(frozen=True)
@@ -97,15 +105,31 @@ def _chosen_event(column: pd.Series, chosen: Any, sums: RowSums) -> tuple[np.nda
     codes, labels = read_levels(column, sums)
     if len(labels) > 2:
         raise DataError(
-            f"event= is for an outcome of two levels, and {column.name!r} has {len(labels):,}. Leave it out, or pass "
-            f"a comparison as the outcome, such as data[{column.name!r}] == {chosen!r}."
+            f"event= is for an outcome of two levels, and {column.name!r} has {len(labels):,}. "
+            + either(_recoding(column.name, labels, chosen), "leave out event=" * all(map(is_number, labels)))
         )
     require_distinct_spellings(column.name, labels)
-    if len(labels) < 2:  # The rows in use may lack the event, as those of a subgroup can.
+    if len(labels) < 2:  # The dtype may know of an event that no row has.
         unseen = column.cat.categories.tolist() if isinstance(column.dtype, pd.CategoricalDtype) else []
         labels = list(dict.fromkeys([*labels, *unseen, *[False, True] * (column.dtype.kind == "b")]))
+    if len(labels) < 2 and _position(chosen, labels) is None:
+        raise _one_level(column.name, labels)
     position = find_arm(chosen, labels, "event", f"a level of {column.name!r}")
     return np.where(codes < 0, np.nan, codes == position), str(labels[position])
+
+
+def _recoding(name: Any, labels: list[Any], chosen: Any) -> str:
+    """How to make an event of one level among several. A comparison would turn each missing value into a 0."""
+    remedy = "in place of event=, recode it to 1 and 0, and keep what is unknown missing"
+    if len(labels) > _MOST_RECODED or (event := _position(chosen, labels)) is None:
+        return remedy
+    codes = {label: int(position == event) for position, label in enumerate(labels)}
+    return f"{remedy}, as pandas does with outcome=data[{name!r}].map({codes})"
+
+
+def _one_level(name: Any, labels: list[Any]) -> DataError:
+    found = f"only the value {labels[0]!r}" if labels else "no values"
+    return DataError(f"The outcome {name!r} has {found}. Check the column, and any filter on the rows.")
 
 
 def _from_levels(column: pd.Series, sums: RowSums) -> tuple[np.ndarray, str | None]:
@@ -116,8 +140,13 @@ def _from_levels(column: pd.Series, sums: RowSums) -> tuple[np.ndarray, str | No
     if len(labels) != 2:
         require_real_text(column)
     require_distinct_spellings(column.name, labels)
-    if len(labels) != 2:
-        plain = f"The outcome {column.name!r} has {len(labels):,} levels of text. Give numbers, or two levels."
+    if len(labels) < 2:
+        raise _one_level(column.name, labels)
+    if len(labels) > 2:
+        plain = (
+            f"The outcome {column.name!r} has {len(labels):,} levels of text. Give numbers, or two levels, and keep "
+            "what is unknown missing."
+        )
         raise DataError(labelled_number(column.name, labels) or plain)
     if {str(label).strip() for label in labels} != {"0", "1"}:
         require_real_text(column)
@@ -143,10 +172,10 @@ def read_outcome(column: pd.Series, name: str, sums: RowSums, chosen: Any = None
         family = find_family(name)
     if len(outside := seen[(seen < family.low) | (seen > family.high)]):
         words = f"{family.low} or more" if np.isinf(family.high) else f"between {family.low} and {family.high}"
+        naming = "name the level that counts as 1 with event=" * (len(np.unique(seen)) == 2)
         raise DataError(
             f"The outcome {column.name!r} has {len(outside):,} values, such as {outside[0]:g}, that are not {words}, "
-            f"as family={name!r} needs. Recode it, name the level that counts as 1 with event= if it has two, or use "
-            "family='gaussian'."
+            f"as family={name!r} needs. " + either("recode it", naming, "use family='gaussian'")
         )
     return values, Outcome(str(column.name), family, event)
 

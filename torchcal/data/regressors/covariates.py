@@ -17,7 +17,7 @@ from torchcal.data.frames.inputs import Inputs, as_frame, find_columns, short_na
 from torchcal.data.frames.sparse_columns import sparse_frame, take_rows
 from torchcal.data.regressors.encoding import Encoding, learn_encoding
 from torchcal.data.regressors.sources import Source, array_source, as_array, is_mapped
-from torchcal.errors import DataError, SeparationError
+from torchcal.errors import DataError, SeparationError, offered
 from torchcal.runtime.sums import RowSums
 
 
@@ -119,10 +119,11 @@ class Covariates:
             codes = pd.Series(column.clean(self.frame[column.key].iloc[rows])).cat.codes.to_numpy(np.int64)
             pairs = np.unique(np.concatenate(sums.gather(np.unique(codes * arms + arm))))
             if len(pairs) == len(np.unique(pairs // arms)):
-                raise SeparationError(
+                error = SeparationError(
                     f"The covariate {column.key!r} gives away {name!r}: each of its levels lies in one arm only, "
-                    "so the arms have no overlap. Leave it out, or make it clusters= if arms were assigned by it."
+                    "so the arms have no overlap. Leave it out of the covariates."
                 )
+                raise offered(error, "clusters=", "If arms were assigned by it, pass it as clusters= instead.")
 
 
 def _refuse_roles(names: Iterable[Hashable], argument: str, inputs: Inputs) -> None:

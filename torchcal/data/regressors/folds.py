@@ -17,6 +17,17 @@ from torchcal.runtime.sums import RowSums
 _LEAST_STEP = 0.01
 
 
+class FoldsError(DataError):
+    """A stratum is too small for the folds. A caller that knows the strata can say more.
+
+    Attributes:
+        shortfall: What is wrong with the `stratum`, as the predicate of a sentence.
+    """
+
+    stratum: int
+    shortfall: str
+
+
 def deal_folds(arm: Tensor, clusters: Tensor | None, count: int, seed: int) -> Tensor:
     """A fold for each row. A cluster's rows stay together, and count towards the rarest arm among them."""
     if clusters is None:
@@ -43,13 +54,13 @@ def make_folds(
         folds, count = (deal_folds(arm, clusters, spec, seed + sums.rank) + sums.rank) % spec, spec
     arms = int(sums.maximum(arm.max())) + 1
     table = sums.total((arm * count + folds).bincount(minlength=arms * count)).reshape(arms, count)
-    for label, sizes in zip(labels.values(), table[list(labels)], strict=True):
+    for stratum, sizes in zip(labels, table[list(labels)], strict=True):
         if np.count_nonzero(sizes) < 2 or (not isinstance(spec, Tensor) and sizes.sum() < count):
-            raise DataError(
-                f"Arm {label!r} of {name!r} is too small for {count} folds: its {sizes.sum():.0f} rows lie in "
-                f"{np.count_nonzero(sizes)} of them. Merge it with another arm, drop it, use fewer folds, or give "
-                "penalty= a number."
-            )
+            spread = f"its {sizes.sum():.0f} rows lie in {np.count_nonzero(sizes)} of them"
+            shortfall = f"is too small for {count} folds: {spread}"
+            error = FoldsError(f"Arm {labels[stratum]!r} of {name!r} {shortfall}. Use fewer folds.")
+            error.stratum, error.shortfall = stratum, shortfall
+            raise error
     # Folds that came out empty, as with very few clusters, are left out.
     return torch.from_numpy((table.sum(0) > 0).cumsum() - 1).to(arm.device)[folds]
 

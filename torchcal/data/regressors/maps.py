@@ -59,7 +59,7 @@ def require_finite_inputs(x: Tensor, names: list[str]) -> None:
     """Raise if what goes into a map holds NaN or infinity, which the map might hide."""
     if x.is_floating_point() and not bool(x.isfinite().all()):
         where = f"Column {names[int(x.isfinite().all(0).int().argmin())]!r}" if names else "The input of features"
-        raise DataError(f"{where} has missing or infinite values. Mend or drop those rows, or use the option missing=.")
+        raise DataError(f"{where} has missing or infinite values. Mend or drop those rows.")
 
 
 def prepare_map(module: torch.nn.Module, source: Source, n_rows: int, device: torch.device) -> torch.nn.Module:

@@ -1,0 +1,59 @@
+"""How the outcome becomes numbers. That is decided once, on all the rows in use, and subgroups share it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchcal.data.frames.columns import missing_rows
+from torchcal.data.frames.roles import Outcome, read_levels, read_outcome
+from torchcal.errors import DataError
+from torchcal.runtime.sums import RowSums
+
+
+@dataclass(frozen=True, eq=False)
+class Coding:
+    """An outcome as it came, and as numbers.
+
+    Attributes:
+        column: The rows in use, of all the subgroups, indexed by their positions. `values` has their numbers.
+        filled: How many are True or False, though the data's column of the same name is missing there.
+    """
+
+    column: pd.Series
+    values: np.ndarray
+    info: Outcome
+    filled: int
+
+    def values_of(self, rows: pd.Series) -> np.ndarray:
+        """The numbers for some of the column's rows."""
+        return self.values if len(rows) == len(self.column) else self.values[self.column.index.get_indexer(rows.index)]
+
+
+def code_outcome(column: pd.Series, data: pd.DataFrame | None, family: str, event: Any, sums: RowSums) -> Coding:
+    """Read an outcome. A comparison keeps the name of the column of `data` that it was made from."""
+    values, info = read_outcome(column, family, sums, event)
+    filled = 0
+    if column.dtype.kind == "b" and data is not None and column.name in list(data.columns):
+        filled = int((data[column.name].isna().to_numpy()[column.index] & ~missing_rows(column)).sum())
+    return Coding(column, values, info, sum(sums.gather(filled)))
+
+
+@dataclass(frozen=True, eq=False)
+class Subgroup:
+    """One group's `rows`, as booleans, with the `arms` and the `coding` of all the groups of the argument `by`."""
+
+    by: Any
+    rows: np.ndarray
+    arms: list[Any]
+    coding: Coding
+
+    def require_arms(self, treatment: pd.Series) -> None:
+        """Raise unless the group's rows in use have every arm."""
+        found = read_levels(treatment, RowSums())[1]
+        if lacking := [arm for arm in self.arms if arm not in found]:
+            raise DataError(
+                f"No row is in arm {lacking[0]!r} of {treatment.name!r}, which other groups have. Merge this group "
+                "with another, or drop its rows."
+            )
