@@ -1,5 +1,6 @@
 """The effect's best linear approximation in a few modifiers."""
 
+import formulaic
 import numpy as np
 import pandas as pd
 import pytest
@@ -101,6 +102,54 @@ def test_a_users_own_dummies_are_one_modifier_whatever_they_are_called(fit):
     for pattern in "site[{}]", "is {}":
         dummies = pd.get_dummies(site["site"]).rename(columns=pattern.format)
         assert_same(fit.projection(dummies).coefficients(), fit.projection(site).coefficients(), 1e-9)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    ["C(site, Treatment('south'))", "C(site, contr.helmert) + x0", "C(site, contrasts=contr.sum) * x0"],
+)
+def test_a_formulas_coding_gives_the_coefficients_of_least_squares_in_that_coding(fit, formula, tmp_path):
+    data = modified()
+    plain = fit.projection("site" + formula.rpartition(")")[2], data).predict(data).estimate
+    expected = np.linalg.lstsq(formulaic.model_matrix(formula, data).to_numpy(), plain, rcond=None)[0]
+    fit.projection(formula, data).save(tmp_path / "line")
+    line = tc.load(tmp_path / "line")
+    found = line.coefficients()
+    assert ((found.estimate - torch.as_tensor(expected)).abs() < 0.1 * found.std_error).all()
+    assert "south" not in formula or found.terms[1:] == (f"{formula}[north]", f"{formula}[west]")
+    assert line.predict(data[:3]).estimate.tolist() == pytest.approx(plain[:3].tolist(), abs=0.02)
+
+
+def test_a_formula_with_no_intercept_warns(fit):
+    with pytest.warns(tc.TorchcalWarning, match="always has one"):
+        fit.projection("0 + site", modified())
+
+
+def test_a_splines_curve_is_near_that_of_least_squares_in_any_basis(fit):
+    data = modified()
+    basis, t = formulaic.model_matrix("bs(x0, df=5)", data).to_numpy(), data[["t"]].to_numpy()
+    slopes = np.linalg.lstsq(np.c_[basis * t, basis, data[NAMES[1:]]], data["y"], rcond=None)[0][:6]
+    errors = [basis @ slopes - 1 - data["x0"]]
+    for modifiers in basis[:, 1:], np.linalg.qr(basis)[0][:, 1:]:
+        errors.append(fit.projection(modifiers).predict(modifiers).estimate.numpy() - 1 - data["x0"])
+    least, *ours = (np.sqrt(np.mean(error**2)) for error in errors)
+    assert max(ours) < 1.5 * least
+
+
+def test_a_term_that_biases_a_slope_and_not_the_average_is_named():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.standard_normal((2000, 3)), columns=NAMES)
+    data["t"] = 1 * (data.eval("x0 * x1 * x2").clip(-1, 1) > rng.logistic(size=2000))
+    data["y"] = data.eval("t + x1 * x2") + rng.standard_normal(2000)
+    fit = tc.fit_effects(data, **OPTIONS | {"search": None})
+    with pytest.warns(tc.BiasWarning, match="the slope of 'x0' is too high.*'\\(x1 .* \\* \\(x2 "):
+        line = fit.projection(["x0"])
+    slope = line.coefficients().tidy().loc["x0"]
+    assert not fit.warnings and line.misfit()["shift"].sum() == pytest.approx(-slope["statistic"], abs=2)
+    mended = tc.fit_effects(data, **OPTIONS | {"search": True}).projection(["x0"])
+    assert not mended.warnings and mended.test().p_value > 0.01
+    with pytest.raises(tc.DataError, match="not checked"):
+        tc.fit_effects(data, **OPTIONS).projection(["x0"]).misfit()
 
 
 def test_a_slope_that_rests_on_a_few_rows_warns(fit):

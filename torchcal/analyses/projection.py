@@ -98,9 +98,7 @@ class Projection(Result, record="projection"):
     def misfit(self) -> pd.DataFrame:
         """As the fit's `misfit()`, for the slope that is furthest off."""
         if self._misfit is None:
-            raise DataError(
-                "This projection's slopes were not checked. Project a fit that was made without search=False."
-            )
+            raise DataError("These slopes were not checked. Project a fit that was made without search=False.")
         return self._misfit.tidy()
 
     def plot(

@@ -4,7 +4,7 @@ import numpy as np
 
 from torchcal.checks.inputs import level_concerns
 from torchcal.data.frames.inputs import to_numpy
-from torchcal.errors import Concern, DataError, OverlapWarning
+from torchcal.errors import Concern, DataError, OverlapWarning, TorchcalWarning
 from torchcal.inference.weighting import Weighting
 from torchcal.study.modifiers import Modifiers
 from torchcal.study.study import Study
@@ -43,4 +43,15 @@ def modifier_concerns(study: Study, weighting: Weighting, modifiers: Modifiers) 
     size, name, label = min(found, key=lambda item: item[0])
     text = f"The slope of {name!r} rests on about {size:.0f} rows of arm {label!r}, so its interval may be too narrow."
     thin = Concern(OverlapWarning, text, "Merge rare levels, or transform a modifier with long tails.")
-    return level_concerns(modifiers.encoding) + [thin] * bool(size < _FEWEST_EFFECTIVE_ROWS)
+    misread = _formula_concerns(modifiers) + level_concerns(modifiers.encoding)
+    return misread + [thin] * bool(size < _FEWEST_EFFECTIVE_ROWS)
+
+
+def _formula_concerns(modifiers: Modifiers) -> list[Concern]:
+    formula = modifiers.encoding.formula
+    text = (
+        "The formula leaves out the intercept, but a projection always has one. So a level's coefficient is its "
+        "difference from the reference level, and not its own effect."
+    )
+    concern = Concern(TorchcalWarning, text, "Leave the intercept in, and use predict() for each level's own effect.")
+    return [] if formula is None or formula.has_intercept else [concern]

@@ -37,10 +37,10 @@ from torchcal.study.study import Study
 _ROWS_PER_TERM = 5
 # About the standard error of a standardized propensity coefficient, times the root of the arm's effective rows.
 _PROPENSITY_NOISE = 1.5
-# A square is used only if what it adds to the modifiers has a kurtosis below this, three times that of a normal
-# modifier's square. Beyond it a few rows rule the term, as at the ends of a spline.
+# A square is used if what it adds in the arm has a fourth moment in the population below this: three times that of a
+# normal modifier's square. Beyond it a few rows rule the term, or the arm extrapolates it, as at the ends of a spline.
 _LONG_TAILS = 45.0
-# A square adds nothing if the modifiers leave less than this of its variance, as a dummy's do.
+# A square adds nothing if the earlier terms leave it less variance than this, as they do a dummy's.
 _NOTHING_NEW = 1e-4
 
 
@@ -68,8 +68,7 @@ def project(
     weight = study.population_weight / float(study.sums.total(study.population_weight.sum()))
     solve = np.linalg.inv(study.sums.total((basis.T * weight) @ basis))
     inverse = torch.from_numpy(solve).to(basis)
-    shapes = torch.cat([basis, _squares(study, basis, weight, basis @ inverse)], dim=1)
-    arms = [_Arm(study, weighting, point, regressions, shapes, t) for t in study.weighted]
+    arms = [_Arm(study, weighting, point, regressions, basis, t) for t in study.weighted]
     products, weights = zip(*(_times(study, point, arms, modifier) for modifier in modifiers.T), strict=True)
     scores = [point, *products]
 
@@ -84,13 +83,15 @@ def project(
     return Projected(coefficients, _refitted(point, arms), modifiers @ slopes, torch.stack(weights, dim=1) @ slopes)
 
 
-def _squares(study: Study, basis: Tensor, weight: Tensor, dual: Tensor) -> Tensor:
-    """What the modifiers' squares add to the `basis`, standardized, for those that many rows have a say in."""
-    squares = basis[:, 1:].square()
-    added = squares - dual @ torch.from_numpy(study.sums.total((basis.T * weight) @ squares)).to(basis)
-    second, fourth = study.sums.total(torch.stack([weight @ added**2, weight @ added**4]))
-    kept = np.flatnonzero((second > _NOTHING_NEW) & (fourth < _LONG_TAILS * second**2))
-    return added[:, kept.tolist()] / torch.from_numpy(np.sqrt(second[kept])).to(basis)
+def _shapes(basis: Tensor, own: Tensor, everyone: Tensor) -> Tensor:
+    """The `basis`, and the modifiers' squares that an arm can bear. The weights are the arm's and the population's."""
+    own, everyone, spanned = own / own.sum(), everyone / everyone.sum(), basis[:, :0]
+    for j, column in enumerate([*basis.T, *basis.T[1:].square()]):
+        added = column - spanned @ (spanned.T @ (own * column))
+        variance = own @ added**2
+        if j < basis.shape[1] or (variance > _NOTHING_NEW and everyone @ added**4 < _LONG_TAILS * variance**2):
+            spanned = torch.column_stack([spanned, added / variance.sqrt().clamp(min=torch.finfo(own.dtype).eps)])
+    return spanned
 
 
 class _Arm:
@@ -102,12 +103,12 @@ class _Arm:
     """
 
     def __init__(
-        self, study: Study, weighting: Weighting, point: Augmented, regressions: list[Model], shapes: Tensor, arm: int
+        self, study: Study, weighting: Weighting, point: Augmented, regressions: list[Model], basis: Tensor, arm: int
     ) -> None:
         self.arm, self.weighting, own = arm, weighting, study.member[:, arm, None]
         stood_for = own.new_tensor([k in study.others(arm) for k in range(len(study.labels))])
         self.direct = weighting.ratio * own * stood_for
-        self.by_outcome, self.by_propensity = _studies(study, weighting, point, regressions, shapes, arm)
+        self.by_outcome, self.by_propensity = _studies(study, weighting, point, regressions, basis, arm)
         residual = point.residuals(weighting.ratio) * own * stood_for
         self.refit = self._regress(self.by_outcome, residual)
         self.left = residual - self.refit.own
@@ -153,7 +154,7 @@ def _refitted(point: Augmented, arms: list[_Arm]) -> Augmented:
 
 
 def _studies(
-    study: Study, weighting: Weighting, point: Augmented, regressions: list[Model], shapes: Tensor, arm: int
+    study: Study, weighting: Weighting, point: Augmented, regressions: list[Model], basis: Tensor, arm: int
 ) -> Iterator[Study]:
     """The arm alone and with no penalty: on the outcome's terms, and then on the propensity's."""
     assert study.outcome_info is not None
@@ -164,6 +165,7 @@ def _studies(
     squares, curvature = study.sums.total(moments) / study.sums.total(weight.sum())
     noise = float(np.sqrt(squares) / max(curvature, 1e-300)), _PROPENSITY_NOISE
     models = [[m for m in stage if m.identity.arm in (arm, None)] for stage in (regressions, weighting.models)]
+    shapes = _shapes(basis, weight, study.population_weight)
     pairs = [_parts(part, arm, list(zip(models, noise, strict=True)), weight, shapes, slope) for part in study.parts]
     settings = replace(
         study.settings,

@@ -94,7 +94,7 @@ RECORDS: dict[str, Record] = {
     ),
     "encoding": Record(Encoding, "columns", "formula"),
     "column": Record(Column, "key", "levels", "fill", "n_missing", "ordered"),
-    "formula": Record(Formula, "text", "basis", unsaved={"trusted": False}),
+    "formula": Record(Formula, "text", "basis", optional("coded", False), unsaved={"trusted": False}),
     "regressors": Record(Regressors, "design", "scaling", "loadings"),
     "scaling": Record(Scaling, "names", "center", "scale", "origins"),
     # A design of any other class is written out whole, as a dense one.

@@ -1,7 +1,7 @@
 """Reads the modifiers of a projection, on a study's rows and on new ones."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
 
@@ -30,7 +30,7 @@ class Modifiers:
     """A few terms that are linearly independent in the population.
 
     Attributes:
-        kept: Their columns in the encoding's matrix. The first level of a categorical one is the reference.
+        kept: Their columns in the encoding's matrix. Unless it is coded, a categorical's first is left out.
         frame: The columns that they are made from, on the rows in use.
         weight: Those rows' weights in the population, with sum 1.
         values: The terms `(n, q)`.
@@ -76,8 +76,12 @@ def read_modifiers(study: Study, given: Any, data: Any) -> Modifiers:
     weight = to_numpy(study.population_weight).astype(np.float64)
     weight = weight / weight.sum()
     encoding = learn_encoding(frame, block.formula, flag_missing=False, weight=weight, sums=study.sums)
+    if coded := encoding.formula is not None and encoding.formula.names_coding:
+        encoding = replace(encoding, formula=encoding.formula and replace(encoding.formula, coded=True))
     matrix, names = encoding.apply(frame)
-    kept = _independent(matrix, encoding.origins, weight) if len(names) <= 2 * _MOST_TERMS else []
+    kept = []
+    if len(names) <= 2 * _MOST_TERMS:  # A coding has already left out all that may go.
+        kept = _independent(matrix, names if coded else _variables(matrix, encoding.origins), weight)
     if not 1 <= len(kept) <= _MOST_TERMS:
         raise DataError(
             f"modifiers gives {len(names):,} terms, and a projection takes from 1 to {_MOST_TERMS}. Choose a few "
@@ -117,9 +121,8 @@ def _variables(matrix: np.ndarray, origins: list[Origin]) -> list[str]:
     return variables
 
 
-def _independent(matrix: np.ndarray, origins: list[Origin], weight: np.ndarray) -> list[int]:
-    """The columns that are left without each categorical term's first level. Any other redundancy is refused."""
-    stems = _variables(matrix, origins)
+def _independent(matrix: np.ndarray, stems: list[str], weight: np.ndarray) -> list[int]:
+    """The columns that are left without each variable's first level. Any other redundancy is refused."""
     root, kept = np.sqrt(weight), []
     basis = root[:, None]
     for j in sorted(range(len(stems)), key=lambda j: (stems.index(stems[j]), -j)):

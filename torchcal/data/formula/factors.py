@@ -25,12 +25,13 @@ class Factor:
     Attributes:
         width: How many columns it gives.
         nonzeros: How many of those are nonzero in a row, on average.
+        names_coding: Whether it is a `C()` with contrasts.
         constants: The values of its statistics in the basis, such as that of `age.mean()`, by their names in its code.
     """
 
     def __init__(self, text: str, tree: ast.expr, basis: pd.DataFrame) -> None:
         self.text, self.columns = text, columns_in(tree)
-        self.basis = basis[self.columns]
+        self.basis, self.names_coding = basis[self.columns], _has_contrasts(tree)
         try:
             values = self._learn(tree, native=False)
         except DataError:
@@ -194,6 +195,12 @@ def _spline(x: Any, *args: Any, _state: dict[str, Any], **options: Any) -> Any:
 
 
 _HELPERS = {"bs": _spline, "_truth": _truth, "_whole": _whole}
+
+
+def _has_contrasts(tree: ast.expr) -> bool:
+    if not isinstance(tree, ast.Call) or ast.unparse(tree.func) != "C":
+        return False
+    return len(tree.args) > 1 or any(keyword.arg == "contrasts" for keyword in tree.keywords)
 
 
 def _as_table(values: Any) -> np.ndarray:

@@ -33,11 +33,13 @@ class Formula:
     Attributes:
         trusted: False for a formula that came from a file. A formula is code, so such a one is evaluated only if it
             holds nothing but arithmetic, simple statistics and the usual transforms.
+        coded: Whether categoricals are coded against an intercept, as the formula says. If not, each level is a dummy.
     """
 
     text: str
     basis: pd.DataFrame
     trusted: bool = True
+    coded: bool = False
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if not key.startswith("_")}
@@ -61,6 +63,16 @@ class Formula:
                 )
         return {text: Factor(text, tree, self.basis) for text, tree in trees.items()}
 
+    @property
+    def names_coding(self) -> bool:
+        """Whether it gives some categorical a reference level or contrasts, as `C(site, Sum)` does."""
+        return any(factor.names_coding for factor in self._factors.values())
+
+    @property
+    def has_intercept(self) -> bool:
+        """Whether it leaves the intercept in."""
+        return len(parse(self.text)) > len(self._terms)
+
     @cached_property
     def _aliases(self) -> dict[str, str]:
         return {text: _ALIAS.format(number) for number, text in enumerate(self._factors)}
@@ -83,9 +95,11 @@ class Formula:
             alias = self._aliases.get(factor.expr)
             return factor if alias is None else types.Factor(alias, eval_method="lookup")
 
-        terms = SimpleFormula([types.Term(map(renamed, term.factors)) for term in self._terms], _ordering="none")
-        output = "sparse" if sparse else "numpy"
-        return self._multiply(terms, self.basis, ensure_full_rank=False, na_action="ignore", output=output).model_spec
+        terms = [types.Term(map(renamed, term.factors)) for term in self._terms]
+        whole = SimpleFormula([*parse("1"), *terms] if self.coded else terms, _ordering="none")
+        options = {"ensure_full_rank": self.coded, "na_action": "ignore", "output": "sparse" if sparse else "numpy"}
+        spec = self._multiply(whole, self.basis, **options).model_spec
+        return spec.subset(terms, ordering="none") if self.coded else spec
 
     def _multiply(self, spec: Any, frame: pd.DataFrame, **options: Any) -> Any:
         """Evaluate the factors, and have formulaic encode them and take their products."""
@@ -103,8 +117,9 @@ class Formula:
             ) from error
 
     def _restored(self, texts: list[str]) -> list[str]:
-        written = list(self._factors)
-        return [re.sub(_ALIAS.format(r"(\d+)"), lambda found: written[int(found[1])], text) for text in texts]
+        written, alias = list(self._factors), _ALIAS.format(r"(\d+)")
+        texts = [re.sub(rf"({alias}\[)T\.", r"\1", text) for text in texts] if self.coded else texts
+        return [re.sub(alias, lambda found: written[int(found[1])], text) for text in texts]
 
     @property
     def origins(self) -> list[Origin]:
