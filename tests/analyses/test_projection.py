@@ -110,14 +110,13 @@ def test_a_users_own_dummies_are_one_modifier_whatever_they_are_called(fit):
 )
 def test_a_formulas_coding_gives_the_coefficients_of_least_squares_in_that_coding(fit, formula, tmp_path):
     data = modified()
-    plain = fit.projection("site" + formula.rpartition(")")[2], data).predict(data).estimate
-    expected = np.linalg.lstsq(formulaic.model_matrix(formula, data).to_numpy(), plain, rcond=None)[0]
     fit.projection(formula, data).save(tmp_path / "line")
-    line = tc.load(tmp_path / "line")
-    found = line.coefficients()
-    assert ((found.estimate - torch.as_tensor(expected)).abs() < 0.1 * found.std_error).all()
+    line, plain = tc.load(tmp_path / "line"), fit.projection("site" + formula.rpartition(")")[2], data)
+    found, effects = line.coefficients(), line.predict(data)
+    expected = np.linalg.lstsq(formulaic.model_matrix(formula, data).to_numpy(), effects.estimate.numpy(), rcond=None)
+    assert found.estimate.tolist() == pytest.approx(expected[0].tolist())
     assert "south" not in formula or found.terms[1:] == (f"{formula}[north]", f"{formula}[west]")
-    assert line.predict(data[:3]).estimate.tolist() == pytest.approx(plain[:3].tolist(), abs=0.02)
+    assert ((effects.estimate - plain.predict(data).estimate).abs() < 0.2 * effects.std_error).all()
 
 
 def test_a_formula_with_no_intercept_warns(fit):

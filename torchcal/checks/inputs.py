@@ -4,15 +4,16 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
+from torchcal.checks.codes import one_and_two_concerns, unknown_code_concerns
 from torchcal.checks.labels import reads_as_no_event, why_not_treated
+from torchcal.checks.leaks import leak_concerns
 from torchcal.checks.target import target_concerns
 from torchcal.data.formula.syntax import declared_categorical
-from torchcal.data.frames.columns import as_numbers, is_ordered, labelled_number
+from torchcal.data.frames.columns import is_ordered, labelled_number
 from torchcal.data.frames.roles import read_levels
 from torchcal.data.regressors.encoding import Encoding
 from torchcal.errors import Concern, DataError, TorchcalWarning, sentence
@@ -37,6 +38,7 @@ def judge_data(prepared: Prepared, rows: Rows, options: Mapping[str, Any]) -> St
     study = prepared.study
     found, remarks = target_concerns(rows.target, rows.arms) if rows.target else ([], [])
     found += _input_concerns(prepared, rows, options) + _cluster_concerns(study)
+    found += unknown_code_concerns(study) + leak_concerns(study)
     if prepared.probabilities is not None:
         found += _probability_concerns(study, prepared.probabilities)
     return replace(study, concerns=found, remarks=study.remarks + remarks)
@@ -91,7 +93,7 @@ def _event_concerns(study: Study, column: pd.Series) -> list[Concern]:
     info = study.outcome_info
     assert info is not None
     if info.event is None:
-        return _code_concerns(study, column)
+        return one_and_two_concerns(study, column)
     labels = sorted(read_levels(column, study.sums)[1], key=lambda label: str(label) == info.event)
     if len(labels) != 2 or not reads_as_no_event(labels[0], labels[1], ordered=is_ordered(column.dtype)):
         return []
@@ -100,20 +102,6 @@ def _event_concerns(study: Study, column: pd.Series) -> list[Concern]:
         f"{labels[0]!r}, which would turn every effect round."
     )
     return [Concern(TorchcalWarning, text, "Say which with event=.")]
-
-
-def _code_concerns(study: Study, column: pd.Series) -> list[Concern]:
-    """Surveys code yes and no as 1 and 2. A family other than the default says that numbers are meant."""
-    if study.settings.family != "auto":
-        return []
-    values = as_numbers(column)
-    values = column.dropna().unique().tolist() if values is None else values[~np.isnan(values)]
-    seen = np.sum(study.sums.gather([np.equal(values, 1).sum(), np.equal(values, 2).sum(), len(values)]), axis=0)
-    text = f"The outcome {column.name!r} has only the values 1 and 2, and was taken as a number."
-    remedy = (
-        "If they are codes, say which is the event with event=. If it is a quantity, say so with family='gaussian'."
-    )
-    return [Concern(TorchcalWarning, text, remedy)] * bool(seen[:2].all() and seen[:2].sum() == seen[2])
 
 
 def _uptake_concerns(study: Study, column: pd.Series) -> list[Concern]:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from torchcal.checks.leaks import LEAK_REMEDY
 from torchcal.errors import Concern, TorchcalWarning
 from torchcal.inference.influence import Augmented
 from torchcal.inference.stage import Model
@@ -32,8 +33,5 @@ def outcome_concerns(study: Study, models: list[Model], scores: Augmented) -> li
         return []
     leading = models[0].scaling.names[int(np.abs(models[0].coef[:, 1:]).max(0).argmax())]
     text = f"The regressors, chiefly {leading!r}, predict the outcome almost exactly."
-    remedy = (
-        "If the outcome, or a column that it was computed from, is among the covariates, the effect is wrong: leave "
-        "that column out."
-    )
-    return [Concern(TorchcalWarning, text, remedy)]
+    named = any(concern.remedy == LEAK_REMEDY for concern in study.concerns)
+    return [Concern(TorchcalWarning, text, LEAK_REMEDY)] * (not named)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchcal.checks.cells import Levels, empty_cells
 from torchcal.data.frames.columns import as_numbers
 from torchcal.data.frames.sparse_columns import number_matrix, omits_zeros
 from torchcal.data.regressors.ranges import column_ranges, weight_outside
@@ -29,6 +30,7 @@ def target_concerns(target: Target, arms: Arms) -> tuple[list[Concern], list[str
         if keys := [key for key, c in own.frame.items() if omits_zeros(c.dtype) or as_numbers(c) is not None]:
             found += _beyond_range(target, number_matrix(own.frame[keys]), number_matrix(theirs.frame[keys]), keys)
         found += [gap for key in own.frame.columns.drop(keys) for gap in _beyond_arms(target, key, arms)]
+    found += _beyond_cells(target, arms)
     found.sort(key=lambda gap: -gap[0])
     grave, slight = ([text for _, warned, text in found if warned == kind] for kind in (True, False))
     text = f"Poor overlap: the target has rows unlike any in the study, so the estimate extrapolates: {some(grave)}."
@@ -63,4 +65,21 @@ def _beyond_arms(target: Target, key: Hashable, arms: Arms) -> list[_Gap]:
             names = some([repr(level) for level in levels[lacking].tolist()])
             text = f"{share:.1%} have a level of {key!r} that arm {arms.arms[t]!r} lacks ({names})"
             found.append((share, bool(share > _WARNED_SHARE), text))
+    return found
+
+
+def _beyond_cells(target: Target, arms: Arms) -> list[_Gap]:
+    """Like `_beyond_arms`, for numeric codes and for combinations of levels. Arms that lack the same are named once."""
+    block, arm = target.blocks["covariates"], arms.stratum[: len(target.own_rows)]
+    size = len(block.frame) if block.frame is not None else block.array.shape[0]
+    levels, theirs = Levels.of(block, target.own_rows), size - len(target.index) + target.used
+    lacking: dict[tuple[float, str], list[str]] = {}
+    for t in arms.weighted:
+        inside, names = empty_cells(levels, target.own_rows[arm == t], theirs)
+        if (share := float(target.weight[inside].sum()) / len(theirs)) > _NAMED_SHARE:
+            lacking.setdefault((share, some(names, most=3)), []).append(f"arm {arms.arms[t]!r}")
+    found = []
+    for (share, cells), labels in lacking.items():
+        who = "every arm" if len(labels) == len(arms.arms) else labels[0]
+        found.append((share, share > _WARNED_SHARE, f"{share:.1%} have what {who} lacks ({cells})"))
     return found

@@ -48,7 +48,7 @@ def wild_values(finder: Finder, suspects: Iterable[int]) -> Iterator[Wild]:
         return
     values = torch.cat(list(finder.table.blocks(np.array(columns))), dim=1).to(bins.x)
     n = int(finder.sums.total(values.new_tensor(values.shape[1])))
-    for j, x, ends, counts in zip(columns, values, *_ends(values, finder.sums), strict=True):
+    for j, x, ends, counts in zip(columns, values, *outermost(values, finder.sums), strict=True):
         if (peeled := _peel(ends, counts, n)) is not None:
             a, b = peeled
             own = [[units.exact(j, value) for value in end] for end in (ends[0, : a + 1], ends[1, b::-1])]
@@ -56,9 +56,10 @@ def wild_values(finder: Finder, suspects: Iterable[int]) -> Iterator[Wild]:
             yield Wild(j, units.names[j], rows, count, own[0][:-1] + own[1][1:], (own[0][-1], own[1][0]))
 
 
-def _ends(x: Tensor, sums: RowSums) -> tuple[np.ndarray, np.ndarray]:
+def outermost(x: Tensor, sums: RowSums) -> tuple[np.ndarray, np.ndarray]:
     """Each column's least and largest distinct values `(q, 2, depth)`, outermost first, and the rows beyond each."""
-    signed, ends, counts = torch.stack([-x, x], dim=1), [], [np.zeros((len(x), 2))]
+    signed = torch.stack([-x, x], dim=1).nan_to_num_(-torch.inf, neginf=-torch.inf)
+    ends, counts = [], [np.zeros((len(x), 2))]
     for _ in range(_MOST_VALUES + 1):
         ends.append(sums.maximum(signed.amax(2)))
         reached = signed >= torch.from_numpy(ends[-1][..., None]).to(x)

@@ -16,10 +16,11 @@ from torchcal.learners.learner import Addition, Lesson, Task
 from torchcal.nn import MLP, Learned, MultinomialLoss
 from torchcal.nn.families import BINOMIAL, Family
 from torchcal.nn.learned import Predictor, Standardize
-from torchcal.runtime.draws import PrivateDraws
+from torchcal.runtime.draws import PrivateDraws, some_rows
 
 _VALIDATION_FOLDS = 7
 _STEPS_PER_CHECK = 25
+_ROWS_FOR_AXES = 20_000
 _AVERAGING = 0.95
 # Responses are scaled so that a constant prediction has a loss near 1.
 _DIVERGED = 1e3
@@ -115,7 +116,7 @@ def _train_map(learned: Learned, inputs: Source, lesson: Lesson, draws: PrivateD
             fitting, checking = (kept & ~validation).nonzero()[:, 0], (kept & validation).nonzero()[:, 0]
             predictors[task.name] = _train(predictor, examples, fitting, checking, learned, draws)
             with draws:
-                predictors[task.name].find_axes(x[:: 1 + len(x) // 20_000])
+                predictors[task.name].find_axes(x[some_rows(len(x), _ROWS_FOR_AXES)])
     return LearnedMap(scaler, predictors).eval().requires_grad_(False)
 
 

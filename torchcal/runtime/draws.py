@@ -1,9 +1,10 @@
-"""Random numbers for feature maps, from a stream that no other thread shares."""
+"""Random numbers, for samples of rows and for feature maps, from streams that no other thread shares."""
 
 import functools
 import threading
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils import _python_dispatch
@@ -11,6 +12,12 @@ from torch.utils import _python_dispatch
 # A fused kernel counts as random even when one of these arguments turns its dropout off.
 _OFF_SWITCHES = ("dropout_p", "dropout", "train")
 _GLOBAL_STATE = threading.Lock()
+
+
+def some_rows(n: int, most: int, seed: int = 0) -> np.ndarray:
+    """The positions of `most` of `n` rows, ascending. They are drawn, since a stride can fall in step with the rows."""
+    rows = np.arange(n) if n <= most else np.sort(np.random.default_rng(seed).choice(n, most, replace=False))
+    return rows.astype(np.int64)
 
 
 class PrivateDraws(_python_dispatch.TorchDispatchMode):

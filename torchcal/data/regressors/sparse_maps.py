@@ -10,6 +10,7 @@ from torchcal.data.regressors.sources import Source, Split, side_by_side
 from torchcal.design.blocks import row_blocks
 from torchcal.errors import DataError
 from torchcal.nn.features import FeatureMap, Interactions, LinearSpline, column_positions
+from torchcal.runtime.draws import some_rows
 from torchcal.runtime.memory import require_memory
 from torchcal.runtime.sums import accurate_dtype
 
@@ -103,7 +104,7 @@ def _products(step: Interactions, inputs: Source, n_rows: int, device: torch.dev
         return None
     width = inputs.shape[0]
     pairs = step.pairs.cpu().numpy()
-    sample = np.arange(0, n_rows, -(-n_rows // _SAMPLE))
+    sample = some_rows(n_rows, _SAMPLE)
     if inputs.split is None:
         pattern = inputs.fetch(sample).ne(0).cpu().float()
         shares = (pattern.T @ pattern).numpy() / len(sample)

@@ -17,6 +17,7 @@ from torchcal.design.base import Design, StoredDesign, StreamedDesign
 from torchcal.design.blocks import large_empty, row_blocks
 from torchcal.design.joined import JoinedDesign
 from torchcal.errors import DataError
+from torchcal.runtime.draws import some_rows
 from torchcal.runtime.memory import require_memory
 from torchcal.runtime.sums import RowSums, accurate_dtype
 
@@ -117,7 +118,7 @@ def _standardize_dense(
     # A typical value is taken out first, so that an offset such as a Unix time costs no precision.
     typical = weight.new_zeros(1 + p)
     if n:
-        some = source.fetch(order[:: max(1, n // 32)]).to(accurate).nan_to_num(0, 0, 0)
+        some = source.fetch(order[some_rows(n, 32)]).to(accurate).nan_to_num(0, 0, 0)
         typical = torch.cat([weight.new_ones(1), some.sort(0).values[(len(some) - 1) // 2]])
     count, *added = sums.total(typical)
     pivot = torch.from_numpy(np.array(added) / count).to(accurate).to(device)
