@@ -77,7 +77,7 @@ def test_a_strong_baseline_or_a_clusters_outcome_is_no_leak():
         (range(1, 6), [8, 9], "8 or 9"),
         (np.linspace(15, 45, 99), [-9, 999.9], "-9 or 999.9"),
         (range(10), [9], None),
-        ([0, 0, 0, 1, 1, 2, 3, 5], [9], None),
+        (np.random.default_rng(0).geometric(0.5, 200).clip(max=9) - 1, [9], None),
         ([0, 1], [2], None),
         ([-1, 0, 1], [-1], None),
         (range(50, 70), [0], None),
@@ -126,7 +126,7 @@ def test_cells_are_found_in_a_matrix_and_not_by_chance():
     x, target = rng.integers(0, 8, (2, N, 12))
     roles = {"outcome": rng.standard_normal(N), "treatment": rng.integers(0, 2, N)}
     assert not said("rows unlike any", covariates=x, **roles, target=target)
-    assert said("'x0' = 3", covariates=np.where(x == 3, 4, x), **roles, target=target)
+    assert said("'x0' = 3", covariates=x + (x == 3) * (np.arange(12) == 0), **roles, target=target)
 
 
 def test_a_sample_of_rows_is_in_step_with_no_period():

@@ -18,7 +18,7 @@ _LEAST_GAP = 3
 _RARE = 0.1
 # Beside a wider scale a code looks like one, is repeated, and lies this share of the scale's span beyond it.
 _USUAL_CODE = re.compile(r"-[1-9]|[7-9]|-?(9+[5-9](\.9+)?|([1-8])\3+)")
-_FEWEST_ROWS, _WIDE_GAP = 3, 0.5
+_FEWEST_ROWS, _WIDE_GAP = 5, 0.5
 
 
 def one_and_two_concerns(study: Study, column: pd.Series) -> list[Concern]:
