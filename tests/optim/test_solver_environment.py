@@ -29,21 +29,43 @@ def with_a_hole(content):
     return content[:start] + bytes(len(content[start : start + 400])) + content[start + 400 :]
 
 
-@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
-@pytest.mark.parametrize("damage", [lambda _: b"", lambda content: content[:-40], with_a_hole])
-def test_a_damaged_cache_file_is_replaced(suffix, damage, tmp_path, monkeypatch):
+@pytest.fixture
+def loaded_from_cache(tmp_path, monkeypatch):
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
     source = tmp_path / "loops.py"
     source.write_text("from torchcal.runtime.compiling import compiled\n@compiled\ndef double(x):\n    return 2 * x\n")
 
-    def loaded_from_cache():
+    def load(value=4):
         spec = importlib.util.spec_from_file_location("loops", source)
         module = importlib.util.module_from_spec(spec)
         monkeypatch.setitem(sys.modules, "loops", module)
         spec.loader.exec_module(module)
-        assert module.double(4) == 8
+        assert module.double(value) == 2 * value
         return bool(module.double.stats.cache_hits)
 
+    return load
+
+
+def test_the_code_of_another_key_is_a_miss(loaded_from_cache, tmp_path):
+    assert not loaded_from_cache(4) and not loaded_from_cache(0.5)
+    first, second = sorted(tmp_path.rglob("*.nbc"))
+    second.write_bytes(first.read_bytes())
+    assert not loaded_from_cache(0.5) and loaded_from_cache(0.5)
+
+
+def test_the_code_of_an_older_source_is_a_miss(loaded_from_cache, tmp_path):
+    assert not loaded_from_cache()
+    (file,) = tmp_path.rglob("*.nbc")
+    older, source = file.read_bytes(), tmp_path / "loops.py"
+    source.write_text(source.read_text() + "CONSTANT = 1\n")
+    assert not loaded_from_cache()
+    file.write_bytes(older)
+    assert not loaded_from_cache()
+
+
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+@pytest.mark.parametrize("damage", [lambda _: b"", lambda content: content[:-40], with_a_hole])
+def test_a_damaged_cache_file_is_replaced(suffix, damage, loaded_from_cache, tmp_path):
     assert not loaded_from_cache()
     (file,) = tmp_path.rglob(f"*.{suffix}")
     file.write_bytes(damage(file.read_bytes()))

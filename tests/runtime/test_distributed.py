@@ -7,6 +7,7 @@ import weakref
 import distributed_worker
 import numpy as np
 import pytest
+import torch
 import torch.distributed as dist
 from support import simulate, torchrun
 
@@ -98,3 +99,27 @@ def test_a_fit_does_not_keep_its_group_alive(monkeypatch):
     assert group() is None and repr(fit) == summary
     with pytest.raises(tc.DataError, match="before destroy_process_group"):
         fit.path()
+
+
+def test_a_group_that_this_process_cannot_use_is_refused(monkeypatch):
+    data = simulate()
+    x, y = torch.tensor(data[["x0"]].to_numpy()), torch.tensor(data["y"].to_numpy())
+
+    def refused(group, message):
+        with pytest.raises(tc.DataError, match=message):
+            tc.fit_effects(data, outcome="y", treatment="t", process_group=group)
+        with pytest.raises(tc.DataError, match=message):
+            tc.fit_late(data, outcome="y", treatment="t", instrument=data["x0"] > 0, process_group=group)
+        with pytest.raises(tc.DataError, match=message):
+            tc.optim.Objective(tc.nn.GaussianLoss(), x, y, process_group=group)
+
+    refused("world", "init_process_group")
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
+    dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)
+    try:
+        refused(dist.GroupMember.NON_GROUP_MEMBER, "rank 0, is not a member of process_group")
+        dist.destroy_process_group(destroyed := dist.new_group([0]))
+        for group in (destroyed, [0], True):
+            refused(group, "must be a live group")
+    finally:
+        dist.destroy_process_group()

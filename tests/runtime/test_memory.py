@@ -67,3 +67,27 @@ def test_a_limit_stops_large_work(monkeypatch):
     monkeypatch.setattr(memory, "container_room", lambda: [2 * 10**8])
     with pytest.raises(tc.DataError, match=r"needs 0.3 GB of memory, and 0.2 GB is free"):
         memory.require_memory(3 * 10**8, torch.device("cpu"), "It", "")
+
+
+def test_close_sizes_are_told_apart(monkeypatch):
+    monkeypatch.setattr(memory, "container_room", lambda: [390_000_000])
+    with pytest.raises(tc.DataError, match=r"needs 0.41 GB of memory, and 0.39 GB is free"):
+        memory.require_memory(410_000_000, torch.device("cpu"), "It", "")
+
+
+@pytest.mark.skipif(not hasattr(psutil.Process, "rlimit"), reason="this system has no such limits")
+@pytest.mark.parametrize(("limit", "usage"), [("RLIMIT_AS", "vms"), ("RLIMIT_DATA", "data")])
+def test_the_room_under_the_process_own_limits(limit, usage):
+    process, kind = psutil.Process(), getattr(psutil, limit)
+    before = process.rlimit(kind)
+    process.rlimit(kind, (getattr(process.memory_info(), usage) + 3 * 10**8, before[1]))
+    try:
+        room = memory.available_memory(torch.device("cpu"))
+    finally:
+        process.rlimit(kind, before)
+    assert room == pytest.approx(3 * 10**8, rel=0.1)
+
+
+def test_a_system_without_such_limits(monkeypatch):
+    monkeypatch.delattr(psutil.Process, "rlimit", raising=False)
+    assert memory.process_room() == []

@@ -12,6 +12,7 @@ from torchcal.diagnostics.summary import Summarized, Summary
 from torchcal.errors import Concern
 from torchcal.nn import Learned
 from torchcal.runtime.precision import precise
+from torchcal.runtime.signals import raise_interruption
 from torchcal.storage import files
 from torchcal.storage.layout import RECORDS
 
@@ -58,8 +59,12 @@ def entry_point(function: Callable[Arguments, Returned]) -> Callable[Arguments, 
 
     @functools.wraps(function)
     def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
-        with torch.inference_mode(False), torch.no_grad():
-            result = function(*args, **kwargs)
+        try:
+            with torch.inference_mode(False), torch.no_grad():
+                result = function(*args, **kwargs)
+        except Exception as error:
+            raise_interruption(error)
+            raise
         for concern in result._concerns() if isinstance(result, Result) else []:
             concern.warn()
         return result

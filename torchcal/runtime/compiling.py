@@ -1,5 +1,6 @@
 """Compiles loops with numba. The cache on disk saves time, and nothing that is wrong with it can stop a fit."""
 
+import functools
 import pickle
 import zlib
 from collections.abc import Callable
@@ -7,25 +8,38 @@ from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core.caching import FunctionCache
 from numba.core.serialize import dumps
+
+from torchcal.runtime.signals import forgiving
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class _CheckedFiles:
-    """numba's cache files, with a checksum. Machine code with a hole in it would load, and then crash the process."""
+    """numba's cache files, with a checksum. Machine code with a hole in it would load, and then crash the process.
+
+    So would another CPU's code. numba reuses file names, so its index can point at the code of another key, which names
+    the argument types, the CPU and the bytecode, or at that of an older source file. Each file therefore holds both.
+    """
 
     def __init__(self, files: Any) -> None:
         self._files, self.flush = files, files.flush
 
     def save(self, key: Any, data: Any) -> None:
-        payload = dumps(data)
+        payload = dumps((self._purpose(key), data))
         self._files.save(key, (zlib.crc32(payload), payload))
 
     def load(self, key: Any) -> Any:
         checksum, payload = self._files.load(key) or (None, b"")
-        return pickle.loads(payload) if checksum == zlib.crc32(payload) else None
+        if checksum != zlib.crc32(payload):
+            return None
+        purpose, data = pickle.loads(payload)
+        return data if purpose == self._purpose(key) else None
+
+    def _purpose(self, key: Any) -> tuple[Any, ...]:
+        return key, self._files._source_stamp, numba.__version__
 
 
 class _ForgivingCache(FunctionCache):
@@ -36,17 +50,25 @@ class _ForgivingCache(FunctionCache):
         self._cache_file: Any = _CheckedFiles(self._cache_file)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        try:
+        with forgiving(Exception):  # Unpickling damaged bytes can raise nearly anything.
             return super().load_overload(sig, target_context)
-        except Exception:  # Unpickling damaged bytes can raise nearly anything.
-            with suppress(OSError):
-                self.flush()
-            return None
+        with forgiving(OSError):
+            self.flush()
+        return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
         # The disk may be full, or the damaged index still there.
-        with suppress(Exception):
+        with forgiving(Exception):
             super().save_overload(sig, data)
+
+
+def _quiet(function: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(function)
+    def wrapper(*arguments: Any) -> Any:
+        with np.errstate(all="ignore"):
+            return function(*arguments)
+
+    return wrapper
 
 
 def compiled(function: Function, *, reorder: bool = True) -> Function:
@@ -54,6 +76,8 @@ def compiled(function: Function, *, reorder: bool = True) -> Function:
     # NaN and infinity must keep their meaning, so not every fast-math flag is on.
     flags = {"reassoc", "contract"} if reorder else {"contract"}
     dispatcher: Any = numba.njit(fastmath=flags, error_model="numpy", nogil=True)(function)
+    if dispatcher is function:  # NUMBA_DISABLE_JIT is set. Compiled arithmetic gives no warnings, so nor should this.
+        return cast(Function, _quiet(function))
     with suppress(RuntimeError):  # There is nowhere to write the cache.
         dispatcher._cache = _ForgivingCache(function)
     return cast(Function, dispatcher)

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterator
-from contextlib import suppress
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
@@ -10,6 +9,7 @@ import psutil
 import torch
 
 from torchcal.errors import DataError
+from torchcal.runtime.signals import forgiving, raise_interruption
 
 _NEVER_A_PROBLEM = 1 << 27
 
@@ -31,7 +31,17 @@ def available_memory(device: torch.device) -> int:
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + cached
-    return min([int(psutil.virtual_memory().available), *container_room()])
+    return min([int(psutil.virtual_memory().available), *container_room(), *process_room()])
+
+
+def process_room() -> list[int]:
+    """The bytes left under this process's own limits, as `ulimit -v` and `ulimit -d` set them."""
+    process = psutil.Process()
+    if not hasattr(process, "rlimit"):  # Windows has no such limits, and macOS doesn't enforce them.
+        return []
+    used = process.memory_info()
+    limits = (process.rlimit(psutil.RLIMIT_AS)[0], used.vms), (process.rlimit(psutil.RLIMIT_DATA)[0], used.data)
+    return [max(0, limit - size) for limit, size in limits if limit != psutil.RLIM_INFINITY]
 
 
 def container_room(process: Path = Path("/proc/self")) -> list[int]:
@@ -41,7 +51,7 @@ def container_room(process: Path = Path("/proc/self")) -> list[int]:
     """
     rooms = []
     for folder, files in _control_groups(process):
-        with suppress(OSError, ValueError):  # A level may have no limit, or the word "max".
+        with forgiving(OSError, ValueError):  # A level may have no limit, or the word "max".
             limit = int((folder / files.limit).read_text())
             rooms.append(_room(folder, files, limit))
     return rooms
@@ -51,7 +61,8 @@ def _room(folder: Path, files: _Files, limit: int) -> int:
     try:
         used = int((folder / files.usage).read_text())
         statistics = {key: int(size) for key, size in map(str.split, (folder / "memory.stat").read_text().splitlines())}
-    except (OSError, ValueError):  # Some sandboxes show the limit alone.
+    except (OSError, ValueError) as error:  # Some sandboxes show the limit alone.
+        raise_interruption(error)
         return max(0, limit - int(psutil.Process().memory_info().rss))
     # Version 1 reports here the limits of levels that a container can't see.
     limit = min(limit, statistics.get("hierarchical_memory_limit", limit))
@@ -63,7 +74,8 @@ def _control_groups(process: Path) -> Iterator[tuple[Path, _Files]]:
     try:
         groups = [line.split(":", 2) for line in (process / "cgroup").read_text().splitlines()]
         mounts = [line.split() for line in (process / "mountinfo").read_text(errors="replace").splitlines()]
-    except OSError:  # Not Linux.
+    except OSError as error:  # Not Linux.
+        raise_interruption(error)
         return
     # Version 2 has one hierarchy, with no controller's name.
     paths = {name: PurePosixPath(path) for _, names, path in groups for name in names.split(",")}
@@ -87,4 +99,6 @@ def _unescape(path: str) -> str:
 def require_memory(size: int, device: torch.device, what: str, remedy: str) -> None:
     """Raise `DataError` if `size` more bytes would not fit."""
     if size > _NEVER_A_PROBLEM and size > (available := available_memory(device)):
-        raise DataError(f"{what} needs {size / 1e9:,.1f} GB of memory, and {available / 1e9:,.1f} GB is free. {remedy}")
+        digits = next((d for d in (1, 2) if round(size / 1e9, d) > round(available / 1e9, d)), 3)
+        needed, free = (f"{count / 1e9:,.{digits}f} GB" for count in (size, available))
+        raise DataError(f"{what} needs {needed} of memory, and {free} is free. {remedy}")

@@ -12,6 +12,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchcal.errors import DataError, TorchcalError
+from torchcal.runtime.signals import forgiving
 
 T = TypeVar("T")
 
@@ -29,6 +30,25 @@ class _Failure:
     message: str
 
 
+def _joined(group: object) -> "dist.ProcessGroup":
+    """A caller's `process_group`, if this process can take part in it."""
+    if not dist.is_available() or not dist.is_initialized():
+        raise DataError("process_group needs torch.distributed. Call init_process_group() first, or leave it out.")
+    if isinstance(group, int) and group == dist.GroupMember.NON_GROUP_MEMBER:  # What `new_group` gives the other ranks.
+        raise DataError(
+            f"This process, rank {dist.get_rank()}, is not a member of process_group. "
+            "Make the call on the group's ranks only, or add this rank to the group."
+        )
+    if isinstance(group, dist.ProcessGroup):
+        with forgiving(ValueError, RuntimeError):  # The group has been destroyed.
+            dist.get_rank(group)
+            return group
+    raise DataError(
+        f"process_group must be a live group of torch.distributed, and got {group!r}. "
+        "Pass torch.distributed.group.WORLD, what new_group() returns, or a device mesh's get_group()."
+    )
+
+
 class RowSums:
     """Completes partial sums over this process's rows, across a process group if there is one.
 
@@ -37,7 +57,7 @@ class RowSums:
     """
 
     def __init__(self, group: "dist.ProcessGroup | None" = None) -> None:
-        self._group = None if group is None else weakref.ref(group)
+        self._group = None if group is None else weakref.ref(_joined(group))
         self._guarded = False
         self._informed = False
 

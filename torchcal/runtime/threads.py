@@ -1,29 +1,53 @@
 """Runs compiled loops on torch's own threads. A second pool would compete with them, as they spin between jobs."""
 
 import ctypes
-from collections.abc import Callable
-from contextlib import suppress
-from functools import cache
+import os
+from collections.abc import Callable, Iterator
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import torch
 
+from torchcal.runtime.signals import forgiving
+
 # Multiplications below which waking the other threads costs more than they save.
 _LEAST_WORK = 1_500_000
+# OpenMP's `omp_pause_soft`, which keeps its settings.
+_SOFT_PAUSE = 1
 
-_Share = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p)
+# torch passes a range and a context, which C lets a callback ignore.
+_Callback = ctypes.CFUNCTYPE(None)
+
+
+def _from_torch(name: str, *argument_types: Any) -> Callable[..., int] | None:
+    """A C function of torch's library, or of one that it links, if this build has it."""
+    for file in (Path(torch.__file__).parent / "lib").glob("*torch_cpu.*"):
+        with forgiving(OSError, AttributeError):
+            return ctypes.CFUNCTYPE(ctypes.c_int, *argument_types)((name, ctypes.CDLL(str(file))))
+    return None
 
 
 @cache
 def _parallel_for() -> Callable[..., int] | None:
-    """`torch_parallel_for` of torch's stable C interface, if this build has it."""
-    for file in (Path(torch.__file__).parent / "lib").glob("*torch_cpu.*"):
-        with suppress(OSError, AttributeError):
-            function = ctypes.CDLL(str(file)).torch_parallel_for
-            function.argtypes = [ctypes.c_int64] * 3 + [_Share, ctypes.c_void_p]
-            return function
-    return None
+    """`torch_parallel_for`, of torch's stable C interface."""
+    return _from_torch("torch_parallel_for", *[ctypes.c_int64] * 3, _Callback, ctypes.c_void_p)
+
+
+def _survive_forks() -> None:
+    """A forked child inherits GNU OpenMP's record of its threads but not the threads, and would wait for them for ever.
+
+    So the idle threads end before a fork, and each process starts its own when it next needs them. Where OpenMP is too
+    old for that, the child keeps to one thread.
+    """
+    if (pause := _from_torch("omp_pause_resource_all", ctypes.c_int)) is not None:
+        os.register_at_fork(before=partial(pause, _SOFT_PAUSE))
+    elif _from_torch("GOMP_parallel") is not None:
+        os.register_at_fork(after_in_child=partial(torch.set_num_threads, 1))
+
+
+if hasattr(os, "register_at_fork"):
+    _survive_forks()
 
 
 def threads_for(work: float) -> int:
@@ -33,24 +57,30 @@ def threads_for(work: float) -> int:
 
 def in_parallel(kernel: Callable[..., None], count: int, work: float, *arguments: Any) -> None:
     """Call `kernel(first, last, *arguments)` on ranges that cover `count` independent tasks."""
-    if count < 2 or threads_for(work) == 1 or (parallel_for := _parallel_for()) is None:
+    if (threads := min(count, threads_for(work))) < 2 or (parallel_for := _parallel_for()) is None:
         kernel(0, count, *arguments)
         return
     kernel(0, 0, *arguments)  # It is compiled on the caller's thread, where that can be interrupted.
-    done: list[int] = []
+    ranges = iter([(count * share // threads, count * (share + 1) // threads) for share in range(threads)])
     errors: list[BaseException] = []
 
-    def share(first: int, last: int, _: Any) -> None:
+    # No exception can pass through C, and a signal handler may raise one as a function starts, before any `try`. So
+    # the callback is made of built-ins alone, and resumes a generator that already waits inside its `try`.
+    def worker() -> Iterator[None]:
         try:
-            kernel(first, last, *arguments)
-            done.append(last - first)
-        except BaseException as error:  # It can't pass through C.
+            yield
+            for first, last in ranges:
+                kernel(first, last, *arguments)
+        except BaseException as error:
             errors.append(error)
 
-    failed = parallel_for(0, count, 1, _Share(share), None)
+    workers = [worker() for _ in range(threads)]
+    for waiting in workers:
+        next(waiting, None)
+    failed = parallel_for(0, threads, 1, _Callback(partial(next, map(next, workers), None)), None)
+    for waiting in workers:  # torch may have used fewer threads.
+        next(waiting, None)
     if errors:
         raise errors[0]
     if failed:
         raise RuntimeError("torch could not start its threads. Try torch.set_num_threads(1).")
-    if sum(done) < count:  # Only a signal can strike outside the try.
-        raise KeyboardInterrupt
