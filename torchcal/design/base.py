@@ -27,16 +27,16 @@ class Design:
     An objective may ask a design for its shape, for `spans` of rows, for the `block` of a span, and for the `entries`
     that a block would hold. It does every pass over the rows with the products of a `Block`, and so knows nothing of
     the layout. `moments` and `predict` are such passes. `read` is for work that needs the values themselves.
-
-    Attributes:
-        selects_in_place: Whether a block of some of the columns holds no copy of them.
     """
-
-    selects_in_place = False
 
     def __init__(self, n_rows: int, width: int, device: torch.device, dtype: torch.dtype) -> None:
         self.n_rows, self.width, self.device, self.dtype = n_rows, width, device, dtype
         self.accurate = accurate_dtype(device)
+
+    @property
+    def selects_in_place(self) -> bool:
+        """Whether a block of some of the columns holds no copy of them."""
+        return False
 
     def read(self, rows: Rows, columns: Tensor | None = None) -> Tensor:
         """Some rows of some columns (all by default), as a tensor `(columns, rows)` that must not be changed.
@@ -81,8 +81,8 @@ class Design:
         return scipy.sparse.csr_array(values).T, np.zeros(len(columns))
 
     def index(self, columns: np.ndarray) -> Tensor:
-        """Column numbers on the design's device."""
-        return torch.from_numpy(columns).to(self.device)
+        """Column or row numbers on the design's device, in the 64 bits that torch's indexing needs."""
+        return torch.from_numpy(columns).to(self.device, torch.int64)
 
     def moments(self, weights: Tensor, rows: slice | None = None) -> Tensor:
         """Weighted column sums `(q, width)` over a range of rows, for `weights` `(q, rows)`."""
@@ -105,7 +105,11 @@ class StoredDesign(Design):
 
     def __init__(self, matrix: Tensor) -> None:
         super().__init__(matrix.shape[1], matrix.shape[0], matrix.device, matrix.dtype)
-        self.matrix, self.selects_in_place = matrix, is_tiled(matrix)
+        self.matrix = matrix
+
+    @property
+    def selects_in_place(self) -> bool:
+        return is_tiled(self.matrix)
 
     def block(self, rows: slice, columns: np.ndarray | None = None) -> Block:
         first, last, _ = rows.indices(self.n_rows)

@@ -1,6 +1,7 @@
 """The products of a block that is held as a dense matrix."""
 
 import math
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from torchcal.design import tiles
 from torchcal.design.blocks import Block, row_blocks
+from torchcal.runtime.signals import forgiving
 from torchcal.runtime.threads import in_parallel, threads_for
 
 # A Gram matrix's rows are shared out between threads only in pieces this long, as each piece needs its own sums.
@@ -57,9 +59,18 @@ class DenseBlock(Block):
         return total
 
 
+@cache
+def _tiles_run() -> bool:
+    """Whether the loops' intrinsics work here. They are not Python, and another numba or CPU may not compile them."""
+    block, one = TiledBlock(torch.from_numpy(np.ones((1, 1)))), torch.from_numpy(np.ones((1, 1)))
+    with forgiving(Exception):
+        return block.predict(one).item() == block.moments(one).item() == 1
+    return False
+
+
 def is_tiled(values: Tensor) -> bool:
     """Whether `TiledBlock` can read a matrix `(columns, rows)` where it is."""
-    return values.device.type == "cpu" and values.stride(1) == 1 and values.numel() > 0
+    return values.device.type == "cpu" and values.stride(1) == 1 and values.numel() > 0 and _tiles_run()
 
 
 def dense_block(values: Tensor) -> Block:
@@ -75,7 +86,8 @@ class TiledBlock(Block):
         self.matrix, self.columns, self.rows = matrix, columns, rows or slice(0, length)
         self.height = self.rows.stop - self.rows.start
         self._memory = matrix.as_strided([stride * (width - 1) + length], [1]).numpy(force=True)
-        self._starts = self.rows.start + stride * np.arange(width)[slice(None) if columns is None else columns]
+        chosen = np.arange(width, dtype=np.int64)[slice(None) if columns is None else columns]
+        self._starts = self.rows.start + stride * chosen
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Otherwise each block of a copied objective would take its own copy of the whole matrix.
@@ -133,13 +145,14 @@ class TiledBlock(Block):
         work = rows * out[0].size // 2
         threads = threads_for(work)
         pieces = max(1, min(threads // math.gcd(threads, len(out)), rows // len(out) // _SHORTEST_PIECE))
-        tasks = [
+        ranges = [
             (problem, start + (stop - start) * piece // pieces, start + (stop - start) * (piece + 1) // pieces)
             for problem, start, stop in shares
             for piece in range(pieces)
         ]
+        tasks = np.array(ranges, dtype=np.int64)
         sums = out if pieces == 1 else np.zeros((len(tasks), *out.shape[1:]))
-        in_parallel(tiles.grams, len(tasks), work, self._memory, starts, weights, order, np.array(tasks), sums)
+        in_parallel(tiles.grams, len(tasks), work, self._memory, starts, weights, order, tasks, sums)
         for piece in range(pieces if pieces > 1 else 0):
             out += sums[piece::pieces]
 

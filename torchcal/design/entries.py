@@ -66,7 +66,8 @@ class HostEntries:
 
     def add_to(self, out: Tensor, places: Tensor | None) -> None:
         """Add the entries to `out` `(columns, m)`, each row at its own place or in `places`, where −1 leaves it out."""
-        loops.add_to(*self.view, np.arange(self.height) if places is None else places.numpy(), out.numpy())
+        at = np.arange(self.height, dtype=np.int64) if places is None else places.numpy()
+        loops.add_to(*self.view, at, out.numpy())
 
     def predict(self, slopes: Tensor) -> Tensor:
         """`(q, rows)` for `slopes` `(q, columns)`."""

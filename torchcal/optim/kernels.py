@@ -5,8 +5,6 @@ Coefficients and gradients have shape `(batch, outputs, columns)`. Curvature has
 `kind` names the penalty's norm (see `penalties`), and `thresholds` holds λ times each column's loading.
 """
 
-import math
-
 import numpy as np
 
 from torchcal.optim.penalties import CENTERED, ELEMENTWISE
@@ -24,10 +22,10 @@ def optimality(coef: np.ndarray, gradient: np.ndarray, thresholds: np.ndarray, k
     for b in range(batch):
         for j in range(columns):
             if kind == ELEMENTWISE:
-                worst = -math.inf
+                worst = -np.inf
                 for m in range(outputs):
                     value, slope = coef[b, m, j], gradient[b, m, j]
-                    gap = abs(slope + math.copysign(thresholds[j], value)) if value else abs(slope) - thresholds[j]
+                    gap = abs(slope + np.copysign(thresholds[j], value)) if value else abs(slope) - thresholds[j]
                     if not gap <= worst:
                         worst = gap
                 out[b, j] = worst
@@ -36,13 +34,13 @@ def optimality(coef: np.ndarray, gradient: np.ndarray, thresholds: np.ndarray, k
             for m in range(outputs):
                 total += coef[b, m, j]
                 squares += coef[b, m, j] ** 2
-            pull = thresholds[j] / math.sqrt(squares - centering * total**2) if squares else 0.0
+            pull = thresholds[j] / np.sqrt(squares - centering * total**2) if squares else 0.0
             gap_total = gap_squares = 0.0
             for m in range(outputs):
                 gap = gradient[b, m, j] + pull * (coef[b, m, j] - centering * total)
                 gap_total += gap
                 gap_squares += gap**2
-            distance = math.sqrt(gap_squares + (gap_total**2 if kind == CENTERED else 0.0))
+            distance = np.sqrt(gap_squares + (gap_total**2 if kind == CENTERED else 0.0))
             out[b, j] = distance if squares else distance - thresholds[j]
 
 
@@ -60,7 +58,7 @@ def penalty_values(coef: np.ndarray, thresholds: np.ndarray, kind: int, out: np.
                 squares += coef[b, m, j] ** 2
                 sizes += abs(coef[b, m, j])
             if sizes:
-                out[b] += thresholds[j] * (sizes if kind == ELEMENTWISE else math.sqrt(squares - centering * total**2))
+                out[b] += thresholds[j] * (sizes if kind == ELEMENTWISE else np.sqrt(squares - centering * total**2))
 
 
 @compiled
@@ -105,7 +103,7 @@ def descend(
                     total += wanted[m]
                     squares += wanted[m] ** 2
                 threshold = thresholds[b, j]
-                excess = math.sqrt(squares + (total**2 if kind == CENTERED else 0.0)) - threshold
+                excess = np.sqrt(squares + (total**2 if kind == CENTERED else 0.0)) - threshold
                 size = shift = 0.0
                 if kind != ELEMENTWISE and threshold > 0 and excess > 0:
                     # The new block is size · v, where (size D + threshold Q) v = wanted and v' Q v = 1, with
@@ -123,7 +121,7 @@ def descend(
                             v = (wanted[m] + shift) / (size * diagonal[m] + threshold)
                             v_total += v
                             v_squares += v * v
-                        norm = math.sqrt(v_squares - centering * v_total**2)
+                        norm = np.sqrt(v_squares - centering * v_total**2)
                         if norm - 1.0 < 1e-12 and size > 0:
                             break
                         slope = left = right = 0.0
@@ -136,7 +134,7 @@ def descend(
                         size += (norm - 1.0) * norm**2 / (slope + boost * left * right)
                 for m in range(outputs):
                     if kind == ELEMENTWISE or threshold == 0:
-                        new = math.copysign(max(abs(wanted[m]) - threshold, 0.0), wanted[m]) / diagonal[m]
+                        new = np.copysign(max(abs(wanted[m]) - threshold, 0.0), wanted[m]) / diagonal[m]
                     else:
                         new = size * (wanted[m] + shift) / (size * diagonal[m] + threshold) if size > 0 else 0.0
                     change = new - coef[b, m, j]

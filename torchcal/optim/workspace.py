@@ -56,7 +56,7 @@ class Workspace:
     def _use(self, columns: np.ndarray, slots: np.ndarray | None) -> None:
         batch, outputs = self.coef.shape[:2]
         self.columns, self.common = columns, slots is None
-        self.slots = np.tile(np.arange(len(columns)), (batch, 1)) if slots is None else slots
+        self.slots = np.tile(np.arange(len(columns), dtype=np.int64), (batch, 1)) if slots is None else slots
         self._flat = self.slots[:, None] + len(columns) * np.arange(batch * outputs).reshape(batch, outputs, 1)
         self.curvature: np.ndarray | None = None
 

@@ -72,6 +72,6 @@ class Rows:
     def all_folds(self, own: np.ndarray, count: int) -> np.ndarray:
         """The caller's folds, with a target's rows dealt out among them. A cluster stays in one fold."""
         units = np.arange(len(self.used)) if self.clusters is None else self.clusters
-        folds = np.arange(units.max() + 1) % count
+        folds = np.arange(units.max() + 1, dtype=np.int64) % count
         folds[units[: len(own)]] = own
         return folds[units]

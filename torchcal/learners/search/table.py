@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchcal.data.regressors.standardized import Regressors
-from torchcal.design.base import Design, row_blocks
+from torchcal.design.base import Design, Rows, row_blocks
 from torchcal.learners.search.passes import copy_rows
 from torchcal.nn.terms import Product, multiply_out
 from torchcal.runtime.sums import RowSums
@@ -27,7 +27,7 @@ def sample_rows(groups: Tensor, count: int, most: int, seed: int, sums: RowSums)
     cap = ((most - np.r_[0, ranked.cumsum()[:-1]]) / np.arange(count, 0, -1)).max()
     chances = torch.from_numpy(np.r_[0, cap / sizes.clip(min=1)]).float().to(groups.device)
     generator = np.random.default_rng([seed, sums.rank])
-    order = torch.from_numpy(generator.permutation(len(groups))).to(groups.device)
+    order = torch.from_numpy(generator.permutation(len(groups))).to(groups.device, torch.int64)
     draws = torch.from_numpy(generator.random(len(groups), dtype=np.float32)).to(groups.device)
     return order[draws < chances[groups[order] + 1]]
 
@@ -53,12 +53,20 @@ def screen(regressors: Regressors, allowed: np.ndarray, signals: Tensor, most: i
     return np.sort(columns[np.argsort(-strength.astype(np.float32), kind="stable")[:most]])
 
 
+def _drawn_rows(design: Design, most: int, sums: RowSums) -> Rows:
+    """At most so many of this rank's rows, in order. They are drawn, since a stride can fall in step with the data."""
+    if design.n_rows <= most:
+        return slice(0, design.n_rows)
+    drawn = np.random.default_rng(sums.rank).choice(design.n_rows, most, replace=False)
+    return design.index(np.sort(drawn))
+
+
 def _bends(design: Design, signals: Tensor, sums: RowSums) -> np.ndarray:
     """The largest z statistic of each column's distance from its mean, against a centred signal or the size of one.
 
     A square goes with the signal, and a product with its size, although neither has any slope.
     """
-    rows = slice(0, design.n_rows, math.ceil(design.n_rows / max(_MOST_VALUES / design.width, _FEWEST_ROWS)))
+    rows = _drawn_rows(design, max(_MOST_VALUES // design.width, _FEWEST_ROWS), sums)
     x, signals = design.read(rows).abs().clamp_(max=_FURTHEST).to(signals), signals[:, rows]
     signals = torch.cat([torch.ones_like(signals[:1]), signals, signals.abs()])
     moments, squares = sums.total(signals @ x.T), sums.total(torch.linalg.vector_norm(x, dim=1).square())

@@ -1,0 +1,145 @@
+"""Forks, signal handlers, loops that can't be compiled, and a numpy whose default integer has 32 bits."""
+
+import _thread
+import functools
+import json
+import multiprocessing
+import operator
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import pytest
+import scipy.sparse
+import torch
+from support import ROOT, simulate
+
+import torchcal as tc
+from torchcal.design import dense, tiles
+from torchcal.runtime import compiling, threads
+
+ROLES = {"outcome": "y", "treatment": "t"}
+SHORT = tc.CrossValidation(n_lambdas=3, min_ratio=0.3)
+
+
+def effect(data=None, **options):
+    found = tc.fit_effects(simulate(120, 3) if data is None else data, **ROLES, **{"penalty": SHORT} | options).ate()
+    return [float(found.estimate), float(found.std_error)]
+
+
+def varied_effects():
+    """A sparse fit with clusters, and a search."""
+    data, clusters = simulate(120, 3), np.arange(120) // 3
+    codes = scipy.sparse.csr_array(np.random.default_rng(0).random((120, 8)) < 0.04, dtype=np.float64)
+    with mock.patch("torchcal.data.regressors.nonzeros.FEWEST_ZEROS", 0):  # A matrix this small would be made dense.
+        sparse = effect(data, covariates=codes, clusters=clusters, search=False)
+    return [*sparse, *effect(data.assign(y=data["y"] + 8 * (data["x0"] > 0.5)), search=True, penalty=0.2)]
+
+
+@pytest.fixture
+def two_threads(monkeypatch):
+    before = torch.get_num_threads()
+    monkeypatch.setattr(threads, "_LEAST_WORK", 0)
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(before)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="forking is safe on Linux only")
+@pytest.mark.usefixtures("two_threads")
+def test_a_forked_child_fits_as_its_parent_does():
+    expected = on_two_threads()
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        assert pool.apply_async(on_two_threads).get(60) == expected
+    assert on_two_threads() == expected
+
+
+def on_two_threads():
+    return torch.get_num_threads(), float(torch.ones(10**6).sum()), effect(search=False, penalty=0.3)
+
+
+@pytest.fixture
+def interrupt():
+    """Makes a signal pending, whose handler raises at the next line of Python."""
+
+    def handler(*_):
+        raise TimeoutError
+
+    before = signal.signal(signal.SIGINT, handler)
+    yield _thread.interrupt_main
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("two_threads")
+def test_a_handler_that_raises_as_a_thread_starts_its_share(interrupt, monkeypatch):
+    def parallel_for(first, last, grain, callback, context):
+        list(map(operator.call, [interrupt, callback]))  # No Python runs between the two.
+
+    monkeypatch.setattr(threads, "_parallel_for", lambda: parallel_for)
+    with pytest.raises(TimeoutError):
+        threads.in_parallel(lambda first, last: None, 2, 1)
+
+
+@pytest.mark.parametrize(
+    ("place", "call"),
+    [
+        ("formulaic.Formula", lambda: effect(covariates="x2 + x1:x2:x0")),
+        ("formulaic.parser.algos.tokenize.tokenize", lambda: effect(covariates=". - x0")),
+        ("torch.load", lambda: tc.load(ROOT / "tests" / "fixtures" / "version3-projection.pt")),
+        ("numba.core.caching.FunctionCache.load_overload", lambda: compiling.compiled(nothing)()),
+    ],
+)
+def test_a_handlers_exception_is_neither_forgiven_nor_reworded(place, call, interrupt):
+    with mock.patch(place, side_effect=lambda *_, **__: interrupt()), pytest.raises(TimeoutError):
+        call()
+
+
+def nothing():
+    pass
+
+
+def test_the_loops_run_as_plain_python():
+    environment = os.environ | {"NUMBA_DISABLE_JIT": "1", "PYTHONPATH": str(Path(__file__).parents[1])}
+    command = [sys.executable, "-Wignore", "-Werror::RuntimeWarning", __file__]
+    printed = subprocess.check_output(command, env=environment, timeout=240)
+    assert json.loads(printed) == pytest.approx(varied_effects(), abs=1e-6)
+
+
+def test_products_that_do_not_compile_are_left_to_torch(monkeypatch):
+    expected = effect()
+    assert dense.is_tiled(torch.ones(2, 2))
+    monkeypatch.setattr(dense, "_tiles_run", functools.cache(dense._tiles_run.__wrapped__))
+    for name in ("predict", "moments", "grams"):
+        monkeypatch.setattr(tiles, name, mock.Mock(side_effect=RuntimeError("LLVM IR parsing error")))
+    assert effect() == pytest.approx(expected, abs=1e-6)
+
+
+def narrowed(make):
+    def narrow(*arguments, **options):
+        made, caller = make(*arguments, **options), sys._getframe(1).f_globals["__name__"]
+        default = "dtype" not in options and made.dtype == np.int64
+        return made.astype(np.int32) if default and caller.startswith("torchcal") else made
+
+    return narrow
+
+
+def test_default_integers_of_32_bits(monkeypatch):
+    class Generator(np.random.Generator):
+        permutation = narrowed(np.random.Generator.permutation)
+
+    def effects():
+        return [*varied_effects(), *effect(target=simulate(60, 3, seed=1))]
+
+    expected = effects()
+    monkeypatch.setattr(np.random, "default_rng", lambda seed: Generator(np.random.PCG64(seed)))
+    for name in ("arange", "array", "full", "cumsum"):
+        monkeypatch.setattr(np, name, narrowed(getattr(np, name)))
+    assert effects() == expected
+
+
+if __name__ == "__main__":
+    print(json.dumps(varied_effects()))
