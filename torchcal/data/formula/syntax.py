@@ -2,13 +2,21 @@
 
 import ast
 import builtins
+import functools
+import itertools
 import keyword
+import math
+import operator
 import re
 from collections.abc import Collection, Sequence
 from typing import Any
 
 from torchcal.errors import DataError, suggest
+from torchcal.runtime.signals import forgiving
 
+# formulaic takes minutes to write out and evaluate this many terms.
+_MOST_TERMS = 250_000
+_POWERS = ("**", "^")
 # A string, or else a name in backticks.
 _QUOTED = re.compile(r"""("[^"]*"|'[^']*')|`([^`]*)`""")
 _ARITHMETIC = {"log", "log1p", "log2", "log10", "exp", "expm1", "sqrt", "abs", "square", "power", "sign", "sin", "cos"}
@@ -30,12 +38,17 @@ _SAFE_SYNTAX = (
 )
 
 
+@functools.lru_cache(maxsize=2)
 def parse(text: str) -> Any:
-    """The terms of a right side."""
+    """The terms of a right side, which must not be changed."""
     import formulaic  # It takes a while to import, and most calls have no formula.
 
+    plain, parser = _without_needless_backticks(text), _parser()
     try:
-        parsed = formulaic.Formula(_without_needless_backticks(text))
+        _require_few_terms(parser.get_ast(plain))
+        parsed = formulaic.Formula(plain, _parser=parser)
+    except DataError:
+        raise
     except Exception as error:
         raise DataError(f"covariates={text!r} is neither a column nor a formula: {error}") from error
     if isinstance(parsed, formulaic.SimpleFormula):
@@ -43,6 +56,64 @@ def parse(text: str) -> Any:
     if hasattr(parsed, "lhs"):
         raise DataError(f"covariates={text!r} has a left side. Give only what follows '~'.")
     raise DataError(f"covariates={text!r} has several parts. Give one right side, such as 'age * sex + bs(bmi, 4)'.")
+
+
+def _require_few_terms(tree: Any) -> None:
+    """Count the terms of formulaic's tree before any is written out. One that is made twice counts twice."""
+    nodes = [tree]
+    for node in nodes:  # A long sum is too deep for recursion.
+        nodes.extend(getattr(node, "args", ()))
+    counts: dict[int, int] = {}
+    for node in reversed(nodes):
+        counts[id(node)] = _count_terms(node, [counts[id(operand)] for operand in getattr(node, "args", ())])
+        if counts[id(node)] > _MOST_TERMS:
+            raise DataError(
+                f"The formula multiplies out to more than {_MOST_TERMS:,} terms, which is too many to write out. "
+                "Use a lower power, or fewer columns in its interactions."
+            )
+
+
+def _count_terms(node: Any, operands: list[int]) -> int:
+    """The most terms that a node can give, if its operands give so many."""
+    match node.operator.symbol if operands else None, operands:
+        case ":", [left, right]:
+            return left * right
+        case "*", [left, right]:
+            return left + right + left * right
+        case "-", [left, _]:
+            return left
+        case symbol, [base, _] if symbol in _POWERS:
+            most = min(base, _exponent(node.args[1]), _MOST_TERMS.bit_length())  # A higher power is over the limit too.
+            return sum(math.comb(base, size) for size in range(1, most + 1))
+    return sum(operands) or 1
+
+
+def _exponent(written: Any) -> int:
+    if not str(written).isdecimal() or not int(str(written)):
+        raise ValueError("A power must be a whole number, 1 or more.")
+    return int(str(written))
+
+
+def _power(base: Any, exponent: Any) -> Any:
+    """The terms of `base ** exponent`, in formulaic's order. It would try every sequence of terms, not every set."""
+    terms = list(base)
+    most = min(len(terms), _exponent(next(iter(exponent))))
+    sets = (chosen for size in range(1, most + 1) for chosen in itertools.combinations(range(len(terms)), size))
+    ordered = sorted(sets, key=lambda chosen: chosen[:1] * (most - len(chosen)) + chosen)
+    return type(base)(functools.reduce(operator.mul, (terms[place] for place in chosen)) for chosen in ordered)
+
+
+@functools.cache
+def _parser() -> Any:
+    from formulaic.parser import DefaultFormulaParser
+    from formulaic.parser.types import Operator
+
+    parser = DefaultFormulaParser()
+    table = parser.operator_resolver.operator_table
+    for symbol in _POWERS:
+        precedence = table[symbol][0].precedence
+        table[symbol] = [Operator(symbol, arity=2, precedence=precedence, associativity="right", to_terms=_power)]
+    return parser
 
 
 def _without_needless_backticks(text: str) -> str:
@@ -60,10 +131,9 @@ def expand_dot(text: str, free: Sequence[str], columns: Collection[str]) -> tupl
     """Write out `.` as the sum of the `free` columns. Also returns those of them that the text doesn't name."""
     from formulaic.parser.algos.tokenize import tokenize
 
-    try:
+    tokens = []
+    with forgiving(Exception):  # `parse` will say what is wrong.
         tokens = list(tokenize(text))
-    except Exception:
-        return text, []  # `parse` will say what is wrong.
     dots = [token.source_start for token in tokens if token.token == "." and text[token.source_start] == "."]
     if not dots:
         return text, []
@@ -141,7 +211,8 @@ class _ColumnMarker(ast.NodeTransformer):
 
 
 def _trees(text: str, columns: Collection[str]) -> list[ast.expr]:
-    return [syntax_tree(factor, columns) for term in parse(text) for factor in term.factors]
+    factors = {(factor.expr, factor.eval_method): factor for term in parse(text) for factor in term.factors}
+    return [syntax_tree(factor, columns) for factor in factors.values()]
 
 
 def formula_variables(text: str, columns: Collection[str]) -> list[str]:
