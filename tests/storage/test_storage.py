@@ -1,8 +1,12 @@
+import contextlib
 import copy
 import datetime
+import io
 import json
 import os
 import pickle
+import random
+from types import SimpleNamespace
 
 import dateutil.tz
 import joblib
@@ -13,6 +17,7 @@ from saved_fits import FIXTURES, KINDS, figures, make
 from support import simulate
 
 import torchcal as tc
+from torchcal.storage import files
 from torchcal.storage.layout import RECORDS
 
 ROLES = {"outcome": "y", "treatment": "t"}
@@ -95,6 +100,26 @@ def test_damaged_foreign_and_newer_files(tmp_path):
         torch.save(content, path)
         with pytest.raises(tc.DataError, match=message):
             tc.load(path)
+
+
+def test_a_flipped_bit_is_harmless_or_refused(tmp_path, monkeypatch):
+    def bytes_of(content):
+        torch.save(content, stream := io.BytesIO())
+        return stream.getvalue()
+
+    # Decoding is slow, and depends on nothing but the content.
+    monkeypatch.setattr(files, "Decoder", lambda records, *_: SimpleNamespace(decode=lambda _: bytes_of(records)))
+    path, content = tmp_path / "fit", {"format": "torchcal", "version": files.VERSION, "fit": None}
+    path.write_bytes(good := bytes_of(content | {"records": [torch.arange(50.0), torch.ones(9)]}))
+    expected, name = tc.load(path), good.rindex(b"archive/data/0")
+    entry = range(8 * good.rindex(b"PK\1\2", 0, name), 8 * (name + len(b"archive/data/0")))
+    elsewhere = random.Random(0).sample(range(8 * len(good)), 200)
+    for bit in [*entry, *elsewhere]:
+        damaged = bytearray(good)
+        damaged[bit // 8] ^= 1 << bit % 8
+        (copied := tmp_path / str(bit)).write_bytes(damaged)
+        with contextlib.suppress(tc.DataError):
+            assert tc.load(copied) == expected, bit
 
 
 def test_no_code_from_a_file_is_run(tmp_path):

@@ -16,6 +16,7 @@ import torch
 from torch.utils.serialization import config
 
 from torchcal.errors import DataError
+from torchcal.runtime.signals import raise_interruption
 from torchcal.storage import version1, version2
 from torchcal.storage.codec import Decoder, Encoder
 from torchcal.storage.records import UnknownContent
@@ -25,6 +26,8 @@ VERSION = 3
 _MIGRATIONS = {1: version1.migrate, 2: version2.migrate}
 _UNREADABLE = (zipfile.BadZipFile, pickle.UnpicklingError, zlib.error, RuntimeError, EOFError, OSError, ValueError)
 _MALFORMED = (KeyError, TypeError, IndexError, AttributeError, RecursionError)
+# The MS-DOS attribute of a folder. torch leaves such a member's tensor unfilled, where zipfile reads its bytes.
+_FOLDER = 0x10
 # Some releases of torch keep one set of serialization options for all threads.
 _OPTIONS_LOCK = threading.Lock()
 
@@ -55,9 +58,10 @@ def read(path: str | os.PathLike[str], device: torch.device, template: torch.nn.
     damaged = f"{path} is damaged, or is not a file that torchcal saved. Restore it from a copy, or fit again."
     with Path(path).open("rb") as stream:
         try:
-            _verify_checksums(stream)
+            _verify(stream)
             content = torch.load(stream, map_location="cpu", weights_only=True, mmap=False)
         except _UNREADABLE as error:
+            raise_interruption(error)
             raise DataError(damaged) from error
     version = content.get("version") if isinstance(content, dict) and content.get("format") == "torchcal" else None
     if not isinstance(version, int) or version < 1:
@@ -80,9 +84,15 @@ def read(path: str | os.PathLike[str], device: torch.device, template: torch.nn.
         raise DataError(damaged) from error
 
 
-def _verify_checksums(stream: IO[bytes]) -> None:
-    """torch.load doesn't. A version 1 file has none, but only zeros, if torch's were turned off when it was saved."""
+def _verify(stream: IO[bytes]) -> None:
+    """Check the checksums, which torch.load doesn't, and that it will read the bytes that they cover.
+
+    A version 1 file has none, but only zeros, if torch's were turned off when it was saved.
+    """
     with zipfile.ZipFile(stream) as archive:
-        if any(member.CRC for member in archive.infolist()) and (name := archive.testzip()) is not None:
+        members = archive.infolist()
+        if any(member.file_size and member.external_attr & _FOLDER for member in members):
+            raise zipfile.BadZipFile("A member is marked as a folder.")
+        if any(member.CRC for member in members) and (name := archive.testzip()) is not None:
             raise zipfile.BadZipFile(f"The checksum of {name} is wrong.")
     stream.seek(0)
