@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 import torch
+from scipy import special
 from torch import Tensor
 
 from torchcal.checks.dense import dense_moves
@@ -39,6 +40,9 @@ _SEARCH = Search(max_factors=3, max_terms=24)
 _LEVELS_EVIDENCE = 3.0
 # Terms are chosen for looking strong, so their shift is taken as smaller by this many of its standard errors.
 _MARGIN = 2.0
+# Right weights leave some imbalance by chance, which the standard errors allow for. Among a projection's many slopes
+# that would often pass for a large shift, so a slope's must also be beyond what chance gives this often in all.
+_FALSE_ALARMS = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,6 +118,11 @@ class _Gaps:
         gaps = totals[:-1, : len(values)]
         return gaps, (totals[:-1, -1:] * mean - gaps) / np.sqrt((square - mean**2).clip(min=1e-300))
 
+    def noise(self, values: Tensor, coef: np.ndarray) -> float:
+        """How far, by chance, the gaps move each arm's `coef` `(arms, q)` times the functions `values` `(q, n)`."""
+        centred = values - (values @ self.weight / self.weight.sum()).unsqueeze(1)
+        return float((self.gaps * (values.new_tensor(coef) @ centred)).sum(0).norm())
+
 
 def _largest(differences: np.ndarray) -> np.ndarray:
     return np.take_along_axis(differences, np.abs(differences).argmax(0)[None], 0)[0]
@@ -169,6 +178,9 @@ class EstimateCheck:
             rows += [row for shift in levels for row in shift.rows(estimand)]
             due = [(odd, _due_to(self.study, odd, estimand, products, shifts)) for odd in wild]
             spread, margin = sum(row[2] for row in dense), _MARGIN * float(np.linalg.norm(shifts * doubt))
+            if estimand.slope is not None:
+                chance = gaps.noise(values, estimand.contrast[:, None] * slopes) / estimand.error
+                margin = max(margin, -special.ndtri(_FALSE_ALARMS / 2 / len(self.probe.checked)) * chance - LARGE_SHIFT)
             findings.append(Finding(_table(estimand.name, rows), estimand.error, due, spread, margin))
         return findings, found.progress
 
