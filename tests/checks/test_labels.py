@@ -53,8 +53,9 @@ def test_every_effect_in_the_treated_warns_once(tmp_path):
     fit, groups = tc.fit_effects(data, **ROLES), tc.fit_subgroups(data, by="g", **ROLES)
     bounds = fit.sensitivity(1.2)
     fit.save(tmp_path / "fit.pt")
-    for call in (groups.att, lambda: groups.difference_test("att"), bounds.att, tc.load(tmp_path / "fit.pt").att):
+    for call in (groups.att, bounds.att, tc.load(tmp_path / "fit.pt").att):
         assert ["treated=" in str(warning.message) for warning in warned(call)[1]] == [True]
+    assert ["arm=" in str(warning.message) for warning in warned(lambda: groups.difference_test("att"))[1]] == [True]
     assert not warned(lambda: (groups.att("drug"), bounds.att("drug"), str(groups), str(bounds)))[1]
 
 

@@ -36,7 +36,9 @@ def code_outcome(column: pd.Series, data: pd.DataFrame | None, family: str, even
     values, info = read_outcome(column, family, sums, event)
     filled = 0
     if column.dtype.kind == "b" and data is not None and column.name in list(data.columns):
-        filled = int((data[column.name].isna().to_numpy()[column.index] & ~missing_rows(column)).sum())
+        absent = data[column.name].isna().to_numpy()[column.index]
+        # An outcome with one value in all the other rows only tells whether the column is missing.
+        filled = int((absent & ~missing_rows(column)).sum()) if column[~absent].nunique() > 1 else 0
     return Coding(column, values, info, sum(sums.gather(filled)))
 
 

@@ -54,7 +54,7 @@ REFUSALS = {
     (Option.EARLIER_FIT, Option.TARGET): f"One fit's weights are not calibrated to the other's population. {_REFIT}",
     (Option.EARLIER_FIT, Option.LOST): f"One fit's weights don't make up for the other's losses. {_REFIT}",
     (Option.TARGET, Option.AMONG): "Each names the population in which the effect is wanted. Give one.",
-    (Option.TARGET, Option.IN_ARM): "The weights are for the target. Use ate(), or among={arm!r} in place of target=.",
+    (Option.TARGET, Option.IN_ARM): "The weights are for the target. Fit with among={arm!r} in place of target=.",
     (Option.LOST_WITHOUT_AMONG, Option.IN_ARM): "They need weights of their own. Fit with among={arm!r}.",
     (Option.AMONG, Option.IN_EVERYONE): "The weights are for among={arm!r}. Use att(), or fit without among=.",
 }

@@ -1,0 +1,364 @@
+"""Every remedy that names a keyword is followed here, and none is offered to a call that can't take it."""
+
+import ast
+import inspect
+import io
+import re
+import tempfile
+import warnings
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+import torch.distributed as dist
+from support import ROOT, dense_confounding, simulate_instrument
+
+import torchcal as tc
+from torchcal.study.support import NOT_TAKEN, Option
+
+N, RNG = 400, np.random.default_rng(0)
+ROW, NOISE = np.arange(N), RNG.normal(size=(4, N))
+DATA = simulate_instrument(N, 2)
+X0, X1, T, Y = (DATA[name] for name in ("x0", "x1", "t", "y"))
+HOLES, ELSEWHERE = ROW % 10 == 0, DATA[["x0", "x1"]].head(100)
+STATUS = pd.Series(np.where(Y > 0.5, "cured", np.where(ROW % 2, "ill", "dead")))
+DRUG = np.where(T, "drug", "placebo")
+# Arm 1 covers the middle of arm 0 only.
+NARROW = {"x0": np.where(T, 1.5 + 0.3 * NOISE[0], 1.5 * NOISE[0]), "z": T}
+# The arms meet in a few rows only.
+APART = {"x0": NOISE[0] + 4 * T}
+BENT = {"t": (NOISE[0] < 2 * X0.abs() - 1.6) * 1, "y": 3 * X0.abs() + 0.3 * NOISE[1]}
+CROSSED = {"t": (NOISE[0] < X0 * X1) * 1, "y": 3 * X0 * X1 + 0.3 * NOISE[1]}
+SKEWED = {"x0": np.where(T.argmin() == ROW, 12, X0), "y": RNG.poisson(np.exp(0.6 * X0 * T + 1))}
+DENSE = dense_confounding(N, 50)[0] | {"data": None, "search": None, "penalty": 0.1}
+LEARNED = tc.nn.Learned(folds=2, epochs=1)
+BRIEF = tc.CrossValidation(folds=2, n_lambdas=3, min_ratio=0.3)
+LATE, MEAN = {"function": tc.fit_late, "instrument": "z"}, {"function": tc.fit_mean, "treatment": ...}
+WEIGHTS, GROUPS = {"function": tc.fit_propensity, "outcome": ...}, {"function": tc.fit_subgroups, "by": ROW % 2}
+
+
+def run(function=tc.fit_effects, then=None, columns=None, earlier=None, patch=None, **keywords):
+    """The messages of a quick call, and whether it worked. A keyword whose value is `...` is left out."""
+    data = DATA.assign(**columns or {})
+    call = {"data": data, "outcome": "y", "treatment": "t", "covariates": ["x0", "x1"], "penalty": 0.02}
+    call = {key: value for key, value in (call | {"search": False} | keywords).items() if value is not ...}
+    if earlier is not None:
+        shared = {"treatment": call.get("instrument", "t"), "covariates": ["x0", "x1"], "penalty": 0.02}
+        call["propensity"] = tc.fit_propensity(data, **shared | earlier, search=False)
+    with warnings.catch_warnings(record=True) as caught, pytest.MonkeyPatch.context() as patches:
+        warnings.simplefilter("always")
+        if patch:
+            patches.setattr(*patch)
+        try:
+            fit = function(**call)
+            assert all(item.std_error.isfinite().all() for item in getattr(fit, "_headline", dict)().values())
+            if then:
+                then(fit)
+        except tc.TorchcalError as error:
+            return [str(error)], False
+    return [str(warning.message) for warning in caught], True
+
+
+def read_csv(text, **options):
+    return pd.read_csv(io.StringIO(text), sep=";", **options)["x0"]
+
+
+def read_stata(**options):
+    file = io.BytesIO()
+    pd.DataFrame({"x0": ROW % 10}).to_stata(file, value_labels={"x0": {9: "nine or more"}})
+    return pd.read_stata(io.BytesIO(file.getvalue()), **options)["x0"]
+
+
+def predict_after_loading(**options):
+    def then(fit):
+        with tempfile.TemporaryDirectory() as folder:
+            fit.save(f"{folder}/fit.pt")
+            tc.load(f"{folder}/fit.pt", **options).predict(DATA)
+
+    return then
+
+
+def cross_validate(**options):
+    x, y = torch.tensor(NOISE.T), torch.tensor(Y.to_numpy())
+    return lambda _: tc.optim.cross_validate(tc.optim.Objective(tc.nn.GaussianLoss(), x, y, **options), cv=BRIEF)
+
+
+def pool(estimator):
+    return lambda fit: tc.pool([fit.ate(estimator=estimator)] * 2)
+
+
+def stall_in_float32(self, objective, solve=tc.optim.FisherScoring.solve):
+    """A solver that rounding defeats wherever a slope is selected."""
+    result = solve(self, objective)
+    stalled = objective.precision.dtype == torch.float32 and self.param_groups[0]["params"][0][..., 1:].any()
+    return replace(result, status="max_steps") if stalled else result
+
+
+def room_for_float32(size, device, what, remedy):
+    if size > 2 * 4 * N:
+        raise tc.DataError(f"{what} needs more memory. {remedy}")
+
+
+@dataclass
+class Case:
+    """A `file` gives some `advice` to a `call`. Each of the `changes` follows it, and may be made from the message.
+
+    A message that newly names a keyword needs a case whose advice has it, or else an entry in `NO_REMEDY`.
+    """
+
+    file: str
+    advice: str
+    call: dict
+    changes: tuple
+
+
+def case(file, advice, call, *changes):
+    return Case(file, advice, call, changes)
+
+
+def quoted(pattern, keyword):
+    """The change that gives a keyword the very expression that a message has."""
+    return lambda text, call: {keyword: eval(re.search(pattern, text)[1], dict(vars(tc)))}
+
+
+def recoded(text, call):
+    expression = re.search(r"outcome=(.*\))", text)[1]
+    return {"outcome": eval(expression, {"data": DATA.assign(**call["columns"])}), "event": ...}
+
+
+def each(keyword, *values):
+    return [{keyword: value} for value in values]
+
+
+COMMAS = X0.to_csv(sep=";", decimal=",")
+STALL = {"dtype": torch.float32, "patch": ("torchcal.optim.FisherScoring.solve", stall_in_float32)}
+ATT, PATH = {"then": lambda fit: fit.att()}, {"then": lambda fit: fit.path()}
+WEAK = LATE | {"columns": {"z": ROW % 2, "y": Y.where(T == 1)}}
+LOST = {"columns": {"y": Y.mask(HOLES)}}
+# fmt: off
+CASES = [
+    case("analyses/effects", "Leave out estimator=", {"then": lambda fit: fit.ate(estimator="ipw", sample=True)},
+         {"then": lambda fit: fit.ate(sample=True)}),
+    case("analyses/fit", "Fit without propensity=", {"propensity": 0.5, "penalty": 0.2} | PATH, {"propensity": ...}),
+    case("analyses/fit", "penalty=CrossValidation()", {"then": lambda fit: fit.plot_cv()}, {"penalty": BRIEF}),
+    case("analyses/population", "Fit with target=", {"then": lambda fit: fit.population()},
+         *each("target", "overlap", ELSEWHERE)),
+    case("analyses/projection", "has among=, so", {"among": 1, "then": lambda fit: fit.projection("x0", reference=0)},
+         {"then": lambda fit: fit.projection("x0")}),
+    case("analyses/projection", "without search=False", {"then": lambda fit: fit.projection("x0").misfit()},
+         {"search": ...}),
+    case("analyses/sensitivity", "sharp=True needs", {"then": lambda fit: fit.sensitivity(1.2, sharp=True)},
+         {"then": lambda fit: fit.sensitivity(1.2)}),
+    case("analyses/steps", "Pass among=1 here too, or fit it again without among=", {"earlier": {"among": 1}},
+         {"among": 1}, {"earlier": {}}),
+    case("analyses/steps", "with covariates= a list", {"earlier": {"covariates": ["x0", "y"]}}, {"earlier": {}}),
+    case("analyses/steps", "fewer folds, or give penalty= a number", {"target": ELSEWHERE.head(3), "penalty": ...},
+         *each("penalty", 0.1, BRIEF)),
+    case("checks/bias", "search=False turns", {"search": None, "patch": ("torchcal.checks.misfit.Finder", None)},
+         {"search": False}),
+    case("checks/bias", "Fit with search=True, or", {"columns": BENT, "search": None}, {"search": True}),
+    case("checks/bias", "with search=True too",
+         {"columns": BENT, "search": None, "features": LEARNED, "feature_inputs": ["x1"], "covariates": ["x0"],
+          "penalty": 0.3}, {"search": True}),
+    case("checks/bias", "try search=Search(strictness=0.7)",
+         {"columns": CROSSED, "search": tc.Search(max_factors=1, smooth=False), "penalty": 0.1},
+         quoted(r"search=(Search\(.*?\))", "search")),
+    case("checks/bias", "search=True, for its smooth score", DENSE, {"search": True}),
+    case("checks/bias", "confounders in unpenalized=", DENSE | {"search": tc.Search(strictness=50)},
+         {"unpenalized": range(50)}),
+    case("checks/bias", "use missing='indicator'",
+         {"columns": {"x0": X0.mask(T.argmax() == ROW, -999)}, "search": None},
+         {"columns": {"x0": X0.mask(T.argmax() == ROW)}, "missing": "indicator", "penalty": 0.1}),
+    case("checks/extrapolation", "try family='gaussian'", {"columns": SKEWED, "family": "poisson"},
+         {"family": "gaussian"}),
+    case("checks/inputs", "a number as folds=",
+         {"columns": {"x1": pd.Categorical(ROW % 6)}, "penalty": tc.CrossValidation(folds=ROW % 2, n_lambdas=3)},
+         {"penalty": BRIEF}),
+    case("checks/inputs", "Say which with event=", {"columns": {"y": np.where(Y > 0, "Event", "No event")}},
+         {"event": "Event"}),
+    case("checks/codes", "real, say so with family='gaussian'", {"columns": {"y": np.where(HOLES, -99, Y > 0)}},
+         {"family": "gaussian"}),
+    case("checks/codes", "event=. If it is a quantity, say so with family='gaussian'", {"columns": {"y": 1 + (Y > 0)}},
+         {"event": 2}, {"family": "gaussian"}),
+    case("checks/inputs", "treatment=data['t'] ==", LATE | {"columns": {"t": DRUG}},
+         {"treatment": pd.Series(DRUG, name="t") == "drug"}),
+    case("checks/inputs", "with .where(data['y'].notna())",
+         LOST | {"outcome": Y.mask(HOLES) > 0, "missing_outcomes": "weight"}, {"outcome": (Y > 0).where(~HOLES)}),
+    case("checks/instrument", "robust_confint(term=1)", WEAK,
+         {"then": lambda fit: fit.robust_confint(term=1), "patch": ("torchcal.checks.instrument._WEAK_F", 0)}),
+    case("checks/labels", "with treated=", {"columns": {"t": DRUG}} | ATT,
+         {"then": lambda fit: fit.att(treated="drug")}),
+    case("checks/labels", "with arm=", GROUPS | {"columns": {"t": DRUG}, "then": lambda fit: fit.differences("att")},
+         {"then": lambda fit: fit.differences("att", arm="drug")}),
+    case("checks/overlap", "Use method='calibrated'", {"columns": APART, "method": "likelihood", "penalty": 1e-5},
+         {"method": "calibrated", "penalty": BRIEF}),
+    case("checks/overlap", "target='overlap' gives", {"columns": NARROW, "penalty": BRIEF}, {"target": "overlap"}),
+    case("checks/overlap", "target='overlap', in place of among=", {"columns": NARROW, "penalty": BRIEF, "among": 0},
+         {"target": "overlap", "among": ...}),
+    case("checks/tuning", "Use dtype=torch.float64", STALL | {"penalty": BRIEF}, {"dtype": torch.float64}),
+    case("checks/weights", "fit with among=1", {"columns": NARROW, "penalty": BRIEF}, {"among": 1, "penalty": 0.02}),
+    case("data/formula/factors", "extrapolation='clip' or 'extend'",
+         WEIGHTS | {"covariates": "bs(x0, df=4)", "then": lambda fit: fit.predict(DATA.assign(x0=99))},
+         *each("covariates", "bs(x0, df=4, extrapolation='clip')", "bs(x0, df=4, extrapolation='extend')")),
+    case("data/frames/columns", "convert_categoricals=False", {"columns": {"x0": read_stata()}},
+         {"columns": {"x0": read_stata(convert_categoricals=False)}}),
+    case("data/frames/columns", "decimal=','", {"columns": {"x0": read_csv(COMMAS)}},
+         {"columns": {"x0": read_csv(COMMAS, decimal=",")}}),
+    case("data/frames/columns", "pass it as clusters=", {"columns": {"id": ROW}, "covariates": ...},
+         {"clusters": "id"}),
+    case("data/frames/inputs", "as in covariates=x", {"data": NOISE.T, "outcome": Y, "treatment": T, "covariates": ...},
+         {"data": None, "covariates": NOISE.T}),
+    case("data/frames/roles", "In place of event=, recode it to 1 and 0, and keep what is unknown missing, as pandas "
+         "does with outcome=", {"columns": {"y": STATUS}, "event": "cured"}, recoded),
+    case("data/frames/roles", "leave out event=", {"columns": {"y": ROW % 3}, "event": 2}, {"event": ...}, recoded),
+    case("data/frames/roles", "with event=, or use family='gaussian'",
+         {"columns": {"y": 1 + (Y > 0)}, "family": "binomial"}, {"event": 2}, {"family": "gaussian"}),
+    case("data/regressors/covariates", "pass it as clusters=",
+         {"columns": {"ward": pd.Categorical(20 * T + ROW % 20)}, "covariates": ...}, {"clusters": "ward"}),
+    case("data/regressors/encoding", "missing='indicator' or missing='drop'", {"columns": {"x0": X0.mask(HOLES)}},
+         *each("missing", "indicator", "drop")),
+    case("data/regressors/standardized", "a module as features=", {"covariates": NOISE.T.reshape(N, 2, 2)},
+         {"features": torch.nn.Flatten()}),
+    case("data/regressors/standardized", "dtype=torch.float32",
+         {"patch": ("torchcal.data.regressors.standardized.require_memory", room_for_float32)},
+         {"dtype": torch.float32}),
+    case("estimates/pooling", "Use estimator='augmented'", {"then": pool("regression")}, {"then": pool("augmented")}),
+    case("inference/solving", "Use refit=False", {"columns": NARROW, "refit": True, "penalty": 0.5}, {"refit": False}),
+    case("inference/solving", "Use dtype=torch.float64", STALL, {"dtype": torch.float64}),
+    case("inference/solving", "penalty={'propensity': ", {"columns": NARROW}, quoted(r"penalty=(\{.*\})", "penalty")),
+    case("inference/solving", "among=1 gives", {"columns": NARROW}, {"among": 1}),
+    case("inference/solving", "out of unpenalized=", {"columns": NARROW, "unpenalized": "x0", "penalty": BRIEF},
+         {"unpenalized": ...}),
+    case("optim/path", "Pass folds=", {"then": cross_validate()}, {"then": cross_validate(folds=torch.arange(N) % 2)}),
+    case("storage/maps", "load(path, features=module)",
+         WEIGHTS | {"features": torch.nn.Softsign(), "then": predict_after_loading()},
+         {"then": predict_after_loading(features=torch.nn.Softsign())}),
+    case("study/arms", "Use missing_outcomes='weight'", LOST, {"missing_outcomes": "weight"}),
+    case("study/folding", "search=True in the map's place", {"features": LEARNED, "target": ELSEWHERE.head(12)},
+         {"features": ..., "search": True}),
+    case("study/modifiers", "that has it as data=", {"then": lambda fit: fit.projection(["z"])},
+         {"then": lambda fit: fit.projection(["z"], data=DATA)}),
+    case("study/population", "use among= in its place", {"target": "treated"}, {"target": ..., "among": 1}),
+    case("study/prepare", "or covariates= a matrix", {"data": None, "outcome": Y, "treatment": T, "covariates": ...},
+         {"covariates": NOISE.T}),
+    case("study/prepare", "sample_weights and missing=", {"columns": {"x0": np.nan}, "missing": "drop"},
+         {"missing": "indicator"}),
+    case("study/study", "Fit again with among=0", {"among": 1, "then": lambda fit: fit.att(0)}, {"among": 0}),
+    case("study/support", "Leave out propensity=, or pass known", {"earlier": {}, "target": "overlap"},
+         {"earlier": None}, {"earlier": None, "propensity": 0.5}),
+    case("study/support", "itself. Leave out propensity=", WEIGHTS | {"propensity": 0.5}, {"propensity": ...}),
+    case("study/support", "among=1 in place of target=", {"target": ELSEWHERE} | ATT, {"target": ..., "among": 1}),
+    case("study/support", "Fit with among=1", LOST | ATT | {"missing_outcomes": "weight"}, {"among": 1}),
+    case("study/support", "or fit without among=", {"among": 1, "then": lambda fit: fit.ate()}, {"among": ...}, ATT),
+    case("study/target", "use missing='drop'", {"target": DATA.assign(x0=X0.mask(HOLES))}, {"missing": "drop"}),
+    case("study/target", "leave it out of covariates=", {"target": ELSEWHERE[["x0"]]}, {"covariates": ["x0"]}),
+]
+# fmt: on
+
+
+@pytest.mark.parametrize("case", CASES, ids=lambda case: f"{case.file}: {case.advice[:40]}")
+def test_a_remedy_works(case):
+    before = run(**case.call)[0]
+    message = next((text for text in before if case.advice in text), None)
+    assert message, before
+    for change in case.changes:
+        after, worked = run(**case.call | (change(message, case.call) if callable(change) else change))
+        assert worked and not [text for text in after if text[:24] == message[:24]], after
+
+
+# Keywords that a file's messages name without offering them: they say what the call has, or what is at fault.
+NO_REMEDY = {
+    "analyses/effects": {"sample"},
+    "data/formula/syntax": {"covariates"},
+    "data/regressors/sources": {"features"},
+    "data/regressors/sparse_maps": {"features"},
+    "datasets/designs": {"n", "p"},
+    "inference/solving": {"tolerance"},
+    "checks/tuning": {"odds_ratio"},
+    "learners/search/settings": {"smooth", "strictness"},
+    "nn/features": {"features", "columns", "min_count"},
+    "nn/losses": {"among"},
+    "optim/path": {"min_ratio"},
+    "study/support": {"clusters", "features", "feature_inputs", "missing_outcomes"},
+}
+KEYWORD = re.compile(r"\b([a-z_]+)=(?!=)")
+
+
+def named_keywords(path):
+    """Those in a file's strings. Docstrings don't count, nor does `name=value` as the subject of a complaint."""
+    nodes = list(ast.walk(ast.parse(path.read_text())))
+    skipped = {id(node.value) for node in nodes if isinstance(node, ast.Expr)}
+    for node in nodes:
+        match node:
+            case ast.JoinedStr(values=[ast.Constant(value=text) as first, _, _, *_]) if KEYWORD.fullmatch(text):
+                skipped.add(id(first))
+    strings = [node.value for node in nodes if isinstance(node, ast.Constant) and id(node) not in skipped]
+    return {keyword for text in strings if isinstance(text, str) for keyword in KEYWORD.findall(text)}
+
+
+def test_every_keyword_that_a_message_names_has_a_case():
+    named, followed = set(), {(case.file, keyword) for case in CASES for keyword in KEYWORD.findall(case.advice)}
+    for path in (ROOT / "torchcal").rglob("*.py"):
+        file = path.relative_to(ROOT / "torchcal").with_suffix("").as_posix()
+        named |= {(file, keyword) for keyword in named_keywords(path)}
+    excused = {(file, keyword) for file, keywords in NO_REMEDY.items() for keyword in keywords}
+    assert named - followed == excused
+
+
+@pytest.fixture(scope="module")
+def group():
+    dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)
+    yield dist.group.WORLD
+    dist.destroy_process_group()
+
+
+POOR = {"columns": NARROW, "penalty": 0.5}
+FAR = {"target": ELSEWHERE + 1.5}
+# A call, a message that it gets, and what no message may then say.
+WITHHELD = {
+    "a target": (FAR | {"penalty": 0.5}, "off from the target", "among=|the arms overlap"),
+    "a target with no weights": ({"target": ELSEWHERE + 3}, "with the target", "among=|the arms overlap"),
+    "among": (POOR | {"among": 0}, "Poor overlap", "with among="),
+    "an instrument": (POOR | LATE | {"columns": NARROW | {"t": T ^ HOLES}}, "Poor overlap", "among=|target="),
+    "an instrument with no weights": (LATE | {"columns": NARROW | {"t": T ^ HOLES}}, "No weights", "among="),
+    "a mean": (POOR | MEAN | {"columns": NARROW | {"y": Y.where(T == 1)}}, "Poor overlap", "among=|target="),
+    "a mean's target": (MEAN | {"target": "treated"}, "not an option", "among="),
+    "the subgroups' target": (GROUPS | {"target": "treated"}, "among=", "frame"),
+    "an earlier fit": (POOR | {"earlier": {"penalty": 0.5}}, "penalty in the earlier fit", "target="),
+    "an earlier fit's losses": (LOST | {"earlier": {}}, "missing values", "missing_outcomes="),
+    "an earlier fit's among": (LATE | {"earlier": {"among": 1}}, "without among=", "here"),
+    "known probabilities": (POOR | {"propensity": 0.5}, "Poor overlap", "penalty"),
+    "no population": ({"among": 1, "then": lambda fit: fit.population()}, "no target", "target="),
+    "a group's identifier": ({"columns": {"x1": ROW}, "process_group": True}, "identifier", "clusters="),
+    "a group's labels": ({"columns": {"x1": read_stata()}, "process_group": True}, "dummies", "formula"),
+    "text with three levels": ({"columns": {"y": STATUS}, "event": "cured"}, "two levels", "leave out|=="),
+    "an event that no row has": ({"columns": {"y": "no"}, "event": "yes"}, "only the value 'no'", "Use one"),
+    "an outcome of being lost": (LOST | {"outcome": Y.mask(HOLES).isna()}, "", "comparison"),
+    "a count": ({"columns": {"y": ROW % 3}, "family": "binomial"}, "between 0 and 1", "event="),
+    "one of two arms": ({"columns": {"t": ROW < 3}, "penalty": ...}, "too small", "[Mm]erge|drop"),
+    "a learned map": ({"columns": {"t": ROW < 3}, "features": tc.nn.Learned(folds=4)}, "too small", "penalty="),
+}
+
+
+@pytest.mark.parametrize(("call", "said", "unsaid"), WITHHELD.values(), ids=WITHHELD)
+def test_a_remedy_that_would_fail_is_withheld(call, said, unsaid, group):
+    text = " ".join(run(**call | ({"process_group": group} if "process_group" in call else {}))[0])
+    assert said in text and not re.search(unsaid, text), text
+
+
+def test_the_table_knows_which_functions_take_a_population():
+    keywords = {Option.AMONG: "among", Option.TARGET: "target", Option.TARGET_ROWS: "target"}
+    for name in (name for name in tc.__all__ if name.startswith("fit_")):
+        taken = inspect.signature(getattr(tc, name)).parameters
+        absent = {option for option, keyword in keywords.items() if keyword not in taken}
+        assert absent == {option for function, option in NOT_TAKEN if function.value == name}
+
+
+@pytest.mark.parametrize("kind", [object, "category", "string"])
+def test_the_recoding_on_offer_keeps_lost_outcomes_lost(kind):
+    columns = {"y": STATUS.mask(HOLES).mask(ROW == 1, " ").astype(kind)}
+    (message,), _ = run(columns=columns, event="cured", missing_outcomes="weight")
+    outcome = recoded(message, {"columns": columns})["outcome"]
+    np.testing.assert_array_equal(outcome.astype(float), (1.0 * (STATUS == "cured")).mask(HOLES | (ROW == 1)))
