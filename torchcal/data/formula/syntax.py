@@ -6,7 +6,6 @@ import functools
 import itertools
 import keyword
 import math
-import operator
 import re
 from collections.abc import Collection, Sequence
 from typing import Any
@@ -96,11 +95,13 @@ def _exponent(written: Any) -> int:
 
 def _power(base: Any, exponent: Any) -> Any:
     """The terms of `base ** exponent`, in formulaic's order. It would try every sequence of terms, not every set."""
+    from formulaic.parser.types import Term
+
     terms = list(base)
     most = min(len(terms), _exponent(next(iter(exponent))))
     sets = (chosen for size in range(1, most + 1) for chosen in itertools.combinations(range(len(terms)), size))
     ordered = sorted(sets, key=lambda chosen: chosen[:1] * (most - len(chosen)) + chosen)
-    return type(base)(functools.reduce(operator.mul, (terms[place] for place in chosen)) for chosen in ordered)
+    return type(base)(Term(factor for place in chosen for factor in terms[place].factors) for chosen in ordered)
 
 
 @functools.cache
@@ -211,7 +212,7 @@ class _ColumnMarker(ast.NodeTransformer):
 
 
 def _trees(text: str, columns: Collection[str]) -> list[ast.expr]:
-    factors = {(factor.expr, factor.eval_method): factor for term in parse(text) for factor in term.factors}
+    factors = {id(factor): factor for term in parse(text) for factor in term.factors}
     return [syntax_tree(factor, columns) for factor in factors.values()]
 
 
