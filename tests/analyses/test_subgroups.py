@@ -14,7 +14,7 @@ TEXT = np.where(EVENT, "yes", "no")
 
 
 def fit(data=DATA, **keywords):
-    call = {"by": "age", "outcome": "y", "treatment": "t", "covariates": ["x0", "x1"], "penalty": 0.05, "search": False}
+    call = {"by": "age", "outcome": "y", "treatment": "t", "covariates": ["x0", "x1"], "penalty": 0.2, "search": False}
     return tc.fit_subgroups(data, **call | keywords)
 
 
@@ -30,7 +30,7 @@ def test_a_group_without_events_is_coded_like_the_others(outcome, event):
 def test_a_count_with_two_values_in_one_group_is_still_a_count(low):
     data = DATA.assign(y=low + np.where(OLD, DATA["y"].round().clip(0), DATA["y"] > 0.5))
     groups = fit(data)
-    alone = tc.fit_effects(data[~OLD].drop(columns="age"), outcome="y", treatment="t", family="gaussian", penalty=0.05)
+    alone = tc.fit_effects(data[~OLD].drop(columns="age"), outcome="y", treatment="t", family="gaussian", penalty=0.2)
     assert_same(groups.fits["young"].ate(), alone.ate())
     assert not any("event=" in text for text in groups.warnings)
 

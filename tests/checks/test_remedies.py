@@ -42,10 +42,10 @@ WEIGHTS, GROUPS = {"function": tc.fit_propensity, "outcome": ...}, {"function": 
 def run(function=tc.fit_effects, then=None, columns=None, earlier=None, patch=None, **keywords):
     """The messages of a quick call, and whether it worked. A keyword whose value is `...` is left out."""
     data = DATA.assign(**columns or {})
-    call = {"data": data, "outcome": "y", "treatment": "t", "covariates": ["x0", "x1"], "penalty": 0.02}
+    call = {"data": data, "outcome": "y", "treatment": "t", "covariates": ["x0", "x1"], "penalty": 0.1}
     call = {key: value for key, value in (call | {"search": False} | keywords).items() if value is not ...}
     if earlier is not None:
-        shared = {"treatment": call.get("instrument", "t"), "covariates": ["x0", "x1"], "penalty": 0.02}
+        shared = {"treatment": call.get("instrument", "t"), "covariates": ["x0", "x1"], "penalty": 0.1}
         call["propensity"] = tc.fit_propensity(data, **shared | earlier, search=False)
     with warnings.catch_warnings(record=True) as caught, pytest.MonkeyPatch.context() as patches:
         warnings.simplefilter("always")

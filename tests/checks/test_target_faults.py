@@ -16,7 +16,7 @@ MATRIX = {"covariates": covariates(STUDY)}
 
 
 def fit(target, data=STUDY, **keywords):
-    call = {"outcome": "y", "treatment": "t", "covariates": ["x0", "x1"], "penalty": 0.05, "search": False}
+    call = {"outcome": "y", "treatment": "t", "covariates": ["x0", "x1"], "penalty": 0.2, "search": False}
     return tc.fit_effects(data, target=target, **call | keywords)
 
 
