@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from torchcal.data.regressors.standardized import Regressors
-from torchcal.design.base import Design, Rows, row_blocks
+from torchcal.design.base import Design, row_blocks
 from torchcal.learners.search.passes import copy_rows
 from torchcal.nn.terms import Product, multiply_out
+from torchcal.runtime.draws import some_rows
 from torchcal.runtime.sums import RowSums
 
 # The values that the look for bends may read, unless that leaves it fewer rows than this.
@@ -53,20 +54,12 @@ def screen(regressors: Regressors, allowed: np.ndarray, signals: Tensor, most: i
     return np.sort(columns[np.argsort(-strength.astype(np.float32), kind="stable")[:most]])
 
 
-def _drawn_rows(design: Design, most: int, sums: RowSums) -> Rows:
-    """At most so many of this rank's rows, in order. They are drawn, since a stride can fall in step with the data."""
-    if design.n_rows <= most:
-        return slice(0, design.n_rows)
-    drawn = np.random.default_rng(sums.rank).choice(design.n_rows, most, replace=False)
-    return design.index(np.sort(drawn))
-
-
 def _bends(design: Design, signals: Tensor, sums: RowSums) -> np.ndarray:
     """The largest z statistic of each column's distance from its mean, against a centred signal or the size of one.
 
     A square goes with the signal, and a product with its size, although neither has any slope.
     """
-    rows = _drawn_rows(design, max(_MOST_VALUES // design.width, _FEWEST_ROWS), sums)
+    rows = design.index(some_rows(design.n_rows, max(_MOST_VALUES // design.width, _FEWEST_ROWS), sums.rank))
     x, signals = design.read(rows).abs().clamp_(max=_FURTHEST).to(signals), signals[:, rows]
     signals = torch.cat([torch.ones_like(signals[:1]), signals, signals.abs()])
     moments, squares = sums.total(signals @ x.T), sums.total(torch.linalg.vector_norm(x, dim=1).square())
