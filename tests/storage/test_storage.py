@@ -37,9 +37,16 @@ def test_round_trips(kind, tmp_path):
         assert repr(other) == repr(fit)
 
 
+def recorded(version, kind):
+    return json.loads((FIXTURES / f"version{version}.json").read_text())[kind]
+
+
 @pytest.mark.parametrize(("version", "kind"), [(version, kind) for version in KINDS for kind in KINDS[version]])
 def test_the_files_of_every_version_still_open(version, kind):
-    expected = json.loads((FIXTURES / f"version{version}.json").read_text())[kind]
+    expected = recorded(version, kind)
+    if version == 2 and kind in ("lost", "target", "overlap"):
+        # The last 12 are a projection's, which is fitted after loading. Its estimator has been corrected since.
+        expected[-12:] = recorded(3, kind)[-12:]
     assert figures(tc.load(FIXTURES / f"version{version}-{kind}.pt")) == pytest.approx(expected, abs=1e-4)
 
 

@@ -13,6 +13,7 @@ from torchcal.errors import BiasWarning, Concern, TorchcalWarning
 from torchcal.estimates.estimates import mean_estimates
 from torchcal.inference.stage import Model
 from torchcal.inference.weighting import Weighting
+from torchcal.runtime.signals import raise_interruption
 from torchcal.study.study import Study
 
 # With no outcome, the usual bound on a standardized difference.
@@ -33,6 +34,7 @@ def check(
         finding = examine(study, weighting, probe := make_probe(), regressions)
         return bias_concerns(study, finding) or saturation_concerns(study, probe, regressions), finding.misfit
     except Exception as error:
+        raise_interruption(error)
         return [unchecked(error)], None
 
 

@@ -45,7 +45,7 @@ class Levels:
     @classmethod
     def of(cls, block: Covariates, own: np.ndarray) -> "Levels":
         """From the covariates of the study and the target together. `own` has the positions of the study's rows."""
-        codes, column, names, inner = [], list[int](), list[str](), list[bool]()
+        codes, column, names, inner = list[np.ndarray](), list[int](), list[str](), list[bool]()
         for key, values in _columns(block):
             if len(pd.unique(values.iloc[:_GLANCE])) > _MOST_LEVELS:
                 continue
@@ -96,7 +96,7 @@ def _candidates(levels: Levels, arm: np.ndarray, target: np.ndarray) -> Iterator
     if not levels.names:
         return
     sides = [levels.dummies(rows) for rows in (arm, target)]
-    allowed, present = levels.inner, sides[0].any(1)
+    allowed, present = levels.inner, np.asarray(sides[0].any(1))
     parents: list[_Cell] = [()]
     for _ in range(_ROUNDS):
         own, theirs = (np.array([side[list(cell)].prod(0) for cell in parents]) @ side.T for side in sides)

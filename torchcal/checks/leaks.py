@@ -37,8 +37,8 @@ def leak_concerns(study: Study) -> list[Concern]:
     values = to_numpy(torch.cat(pieces, dim=1)) * np.sign(pulls[columns, None])
 
     counts = np.unique(outcome, return_counts=True)[1]
-    own = [np.array([_detours(column, outcome) for column in values]), len(rows) - counts.max(initial=0)]
-    tallies, varied = (sum(parts) for parts in zip(*sums.gather(own), strict=True))
+    tallies = np.sum(sums.gather([_detours(column, outcome) for column in values]), axis=0)
+    varied = sum(sums.gather(len(rows) - counts.max(initial=0)))
     smooth = np.flatnonzero(tallies[:, 0] < _SMOOTH * tallies[:, 1])
     if varied < _FEWEST_ROWS or not len(smooth):
         return []

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchcal.errors import Concern, OverlapWarning, either, sentence
 from torchcal.inference.weighting import Weighting, known_ratio
+from torchcal.runtime.draws import some_rows
 from torchcal.study.strata import narrowing
 from torchcal.study.study import Study
 from torchcal.study.support import Call, Option, offer
@@ -85,20 +86,13 @@ def _log_odds(study: Study, weighting: Weighting) -> dict[int, Tensor]:
     return {t: -against.log() for t, against in odds.items()}
 
 
-def _some_rows(study: Study) -> Tensor | slice:
-    """About `_MOST_ROWS` rows over all ranks. They are drawn, since a stride can fall in step with the arms."""
-    if study.sampling.n <= _MOST_ROWS:
-        return slice(None)
-    draws = np.random.default_rng([study.settings.seed, study.sums.rank]).random(len(study.stratum))
-    return torch.from_numpy(np.flatnonzero(draws < _MOST_ROWS / study.sampling.n)).to(study.stratum.device)
-
-
 def _unlikely_share(study: Study, arm: int, log_odds: Tensor) -> float:
     """The share of the population with next to no chance of an arm.
 
     A penalty pulls the fitted odds in, so their slope is first refitted without one.
     """
-    rows = _some_rows(study)
+    share = -(-_MOST_ROWS * len(study.stratum) // study.sampling.n)  # This rank's.
+    rows = torch.from_numpy(some_rows(len(study.stratum), share, study.settings.seed)).to(study.stratum.device)
     member, sums = study.member[rows], study.sums
     weight = study.sampling.weight[rows] * member[:, [arm, *study.others(arm)]].any(1)
     inside = weight * member[:, study.population.strata].any(1)

@@ -46,7 +46,9 @@ RECORDS: dict[str, Record] = {
     "effects sensitivity": Record(None, *_BOUNDS),
     "mean sensitivity": Record(None, *_BOUNDS),
     "bound": Record(Bound, "scores", "relaxation", "models"),
-    "projection": Record(None, "treatment", "outcome", "effects", "modifiers", "centred", "found", note("misfit", None)),
+    "projection": Record(
+        None, "treatment", "outcome", "effects", "modifiers", "centred", "found", note("misfit", None)
+    ),
     "modifiers": Record(Modifiers, "names", "encoding", "kept", "frame", "weight", "values"),
     "study": Record(
         Study,

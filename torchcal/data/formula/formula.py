@@ -53,8 +53,8 @@ class Formula:
     def _factors(self) -> dict[str, "Factor"]:
         from torchcal.data.formula.factors import Factor  # It imports formulaic, which takes a while.
 
-        written = [factor for term in self._terms for factor in term.factors if factor.eval_method.value != "literal"]
-        trees = {factor.expr: syntax_tree(factor, self.basis.columns) for factor in written}
+        written = {f.expr: f for term in self._terms for f in term.factors if f.eval_method.value != "literal"}
+        trees = {text: syntax_tree(factor, self.basis.columns) for text, factor in written.items()}
         for text, tree in trees.items():
             if not self.trusted and not is_safe(tree):
                 raise DataError(
