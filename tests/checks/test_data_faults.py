@@ -34,6 +34,8 @@ def study(seed=0):
         ("1 * (source > 0) + (source > 1)", "source"),
         ("source ** 3", "floor(20 * source)"),
         ("1 * (floor(source) > 0)", "floor(source)"),
+        ("1 * (source > 0.6)", "floor(4 * source)"),
+        ("1 * (source > -0.3) + (source > 1.1)", "floor(8 * source)"),
         ("source", "source"),
     ],
 )
@@ -60,6 +62,7 @@ def test_a_strong_baseline_or_a_clusters_outcome_is_no_leak():
         *((data["source"], y) for y in (near, np.exp(near), 1 * (near > 0), 1 * (near > 2))),
         (ill, ill | changed),
         (ill, near),
+        (np.floor(4 * data["source"]), 1 * (near > 0.6)),
         (stage, stage + changed),
         tuple(rng.standard_normal((2, 20))[:, village]),
     ]
@@ -73,6 +76,7 @@ def test_a_strong_baseline_or_a_clusters_outcome_is_no_leak():
         ([0, 1], [9], "9"),
         ([0, 1], [-99, 5], "-99 or 5"),
         ([0, 1], [-1], "-1"),
+        ([0, 1], range(-5, 0), "-5 or -4 or -3 or -2 or -1"),
         ([1, 2], [7, 9], "7 or 9"),
         (range(1, 6), [8, 9], "8 or 9"),
         (np.linspace(15, 45, 99), [-9, 999.9], "-9 or 999.9"),

@@ -124,7 +124,7 @@ def quoted(pattern, keyword):
 
 
 def recoded(text, call):
-    expression = re.search(r"outcome=(.*\))", text)[1]
+    expression = re.search(r"outcome=(.*\))", text)[1].replace("?", "0")
     return {"outcome": eval(expression, {"data": DATA.assign(**call["columns"])}), "event": ...}
 
 
@@ -362,3 +362,9 @@ def test_the_recoding_on_offer_keeps_lost_outcomes_lost(kind):
     (message,), _ = run(columns=columns, event="cured", missing_outcomes="weight")
     outcome = recoded(message, {"columns": columns})["outcome"]
     np.testing.assert_array_equal(outcome.astype(float), (1.0 * (STATUS == "cured")).mask(HOLES | (ROW == 1)))
+
+
+@pytest.mark.parametrize(("levels", "event"), [([1, 2, 9], 1), (["Died", "Survived", "Unknown"], "Died")])
+def test_the_recoding_on_offer_takes_no_level_for_a_no(levels, event):
+    (message,), _ = run(columns={"y": np.take(levels, ROW % 3)}, event=event)
+    assert f"{levels[0]!r}: 1, {levels[1]!r}: ?, {levels[2]!r}: ?" in message

@@ -113,3 +113,15 @@ def test_the_joint_test_is_d1(fits, count):
     repeated = tc.pool([each.contrast([[1, 0], [0, 1], [1, -1]]) for each in sets])
     assert repeated.joint_test() == pytest.approx(tc.pool(sets).joint_test())
     assert tc.pool([sets[0]] * count).joint_test() == pytest.approx(sets[0].joint_test())
+
+
+@pytest.mark.filterwarnings("error::torchcal.TorchcalWarning")
+def test_estimates_that_are_far_apart_get_a_warning(fits):
+    tc.pool([fit.ate() for fit in fits])
+    data = simulate(600, 2).eval("y = y + 2 * t * x1")
+    options = {"outcome": "y", "treatment": "t", "penalty": 0, "search": False}
+    line = tc.fit_effects(data, **options).projection(["x1"])
+    groups = tc.fit_subgroups(data, **options, by=data["x1"] > 0).fits.values()
+    for estimates in [line.predict([[at]]) for at in (-1, 1)], [fit.ate() for fit in groups]:
+        with pytest.warns(tc.TorchcalWarning, match="of different things"):
+            tc.pool(estimates)

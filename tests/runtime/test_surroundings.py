@@ -84,6 +84,15 @@ def test_a_handler_that_raises_as_a_thread_starts_its_share(interrupt, monkeypat
         threads.in_parallel(lambda first, last: None, 2, 1)
 
 
+def test_a_handler_waits_for_torchs_writer_and_the_old_file_stays(interrupt, tmp_path):
+    fit, path, steps = tc.load(ROOT / "tests" / "fixtures" / "version3-mean.pt"), tmp_path / "fit.pt", []
+    path.write_text("old")
+    writer = mock.patch("torch.save", side_effect=lambda *_: [steps.append(step()) for step in (interrupt, lambda: 1)])
+    with writer, pytest.raises(TimeoutError):
+        fit.save(path)
+    assert steps == [None, 1] and [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
 @pytest.mark.parametrize(
     ("place", "call"),
     [

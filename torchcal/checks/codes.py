@@ -12,6 +12,8 @@ from torchcal.errors import Concern, TorchcalWarning
 from torchcal.study.study import Study
 
 _YES_AND_NO = (0, 1), (1, 2)
+# At each end. A survey may have one for every reason that an answer is missing.
+_MOST_CODES = 9
 # Beside yes and no, any value this far off is a code. A count would have filled the gap.
 _LEAST_GAP = 3
 # −1 beside 0 and 1 may be a fall, unless it is this rare.
@@ -40,7 +42,7 @@ def unknown_code_concerns(study: Study) -> list[Concern]:
     if study.outcome is None or study.outcome_info is None or study.settings.family != "auto":
         return []
     seen = study.outcome.where(study.observed, float("nan"))
-    (ends,), (counts,) = outermost(seen[None], study.sums)
+    (ends,), (counts,) = outermost(seen[None], study.sums, _MOST_CODES + 1)
     n = int(study.sums.total(study.observed.sum()))
     for a, b in sorted(product(range(ends.shape[1]), repeat=2), key=sum, reverse=True)[:-1]:
         rows, (low, high) = int(counts[0, a] + counts[1, b]), (ends[0, a], ends[1, b])

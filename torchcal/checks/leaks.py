@@ -15,6 +15,8 @@ _MOST_COLUMNS, _MOST_ROWS, _ROWS_AT_ONCE = 16, 8192, 1024
 _SMOOTH = 0.06
 # With fewer rows off the outcome's commonest value, a strong covariate can put them in order by chance.
 _FEWEST_ROWS = 15
+# A source that was rounded has this many values for each that a band's edge splits, and at most this share of the rows.
+_VALUES_TO_AN_EDGE, _MOST_ON_EDGES = 12, 0.25
 LEAK_REMEDY = (
     "If the outcome, or a column that it was computed from, is among the covariates, the effect is wrong: leave that "
     "column out."
@@ -56,10 +58,19 @@ def _detours(column: np.ndarray, outcome: np.ndarray) -> tuple[float, float]:
     order = np.lexsort((-outcome, column))
     column, outcome = column[order], outcome[order]
     distinct = (np.diff(column, prepend=np.nan) != 0) | (np.diff(outcome, prepend=np.nan) != 0)
+    distinct &= ~_on_edges(column, outcome, distinct)
     ranks = _centred_ranks(outcome[distinct])
     shuffled = ranks[np.lexsort((np.random.default_rng(0).random(len(ranks)), column[distinct]))]
     falls = max(-np.diff(path).clip(max=0).sum() for path in (ranks, shuffled))
     return float(falls), float(2 * ranks @ ranks / max(len(ranks), 1))
+
+
+def _on_edges(column: np.ndarray, outcome: np.ndarray, distinct: np.ndarray) -> np.ndarray:
+    """The rows at the values of a rounded column that straddle the edge of a band, if only such values are split."""
+    values, outcomes = np.unique(column[distinct], return_counts=True)
+    rows = np.isin(column, split := values[outcomes > 1])
+    few = len(split) < len(np.unique(outcome)) and len(split) * _VALUES_TO_AN_EDGE <= len(values)
+    return rows & (few and rows.sum() <= _MOST_ON_EDGES * len(rows))
 
 
 def _centred_ranks(values: np.ndarray) -> np.ndarray:

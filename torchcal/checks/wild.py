@@ -56,11 +56,11 @@ def wild_values(finder: Finder, suspects: Iterable[int]) -> Iterator[Wild]:
             yield Wild(j, units.names[j], rows, count, own[0][:-1] + own[1][1:], (own[0][-1], own[1][0]))
 
 
-def outermost(x: Tensor, sums: RowSums) -> tuple[np.ndarray, np.ndarray]:
+def outermost(x: Tensor, sums: RowSums, depth: int = _MOST_VALUES + 1) -> tuple[np.ndarray, np.ndarray]:
     """Each column's least and largest distinct values `(q, 2, depth)`, outermost first, and the rows beyond each."""
     signed = torch.stack([-x, x], dim=1).nan_to_num_(-torch.inf, neginf=-torch.inf)
     ends, counts = [], [np.zeros((len(x), 2))]
-    for _ in range(_MOST_VALUES + 1):
+    for _ in range(depth):
         ends.append(sums.maximum(signed.amax(2)))
         reached = signed >= torch.from_numpy(ends[-1][..., None]).to(x)
         counts.append(sums.total(reached.sum(2)))

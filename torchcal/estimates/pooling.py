@@ -10,11 +10,13 @@ from scipy import special
 from torch import Tensor
 
 from torchcal.diagnostics.summary import Summarized, Summary
-from torchcal.errors import DataError
+from torchcal.errors import Concern, DataError, TorchcalWarning
 from torchcal.estimates.estimates import Estimates, JointTest, critical_value, whitening
 
 # Below this relative increase in variance, the F distribution is the chi-squared one to all the digits that matter.
 _NO_INCREASE = 1e-5
+# Imputations that are spread over this many standard errors would have over 90% of the information missing.
+_FAR_APART = 3.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -111,7 +113,19 @@ def pool(estimates: Iterable[Estimates]) -> Pooled:
     first, count = sets[0], len(sets)
     values, covariances = (np.array(parts) for parts in zip(*(item._working_scale() for item in sets), strict=True))
     between, dtype = np.atleast_2d(np.cov((values - values[0]).T)), first.estimate.dtype
+    _warn_if_far_apart(first.terms, between.diagonal(), covariances.mean(0).diagonal())
     return Pooled(first.terms, count, values.mean(0), covariances.mean(0), between, first._log_scale, dtype)
+
+
+def _warn_if_far_apart(terms: tuple[str, ...], between: np.ndarray, within: np.ndarray) -> None:
+    """Estimates can't know all that they are for, such as their subgroup, their target or their point on a curve."""
+    spread = np.sqrt(between / np.where(within > 0, within, np.inf))
+    if spread.max() > _FAR_APART:
+        text = (
+            f"The estimates of {terms[spread.argmax()]!r} have a standard deviation of {spread.max():.1f} standard "
+            "errors. Either they are of different things, or nearly all the information is missing."
+        )
+        Concern(TorchcalWarning, text, "Pool only the same call on each imputation of one data set.").warn()
 
 
 def _require_alike(sets: list[Estimates]) -> None:

@@ -185,10 +185,10 @@ class Solve:
         works = 1.01 * min([value for value in solved if value > lam], default=solver.lambda_max)
         error = self._error(
             f"{self.subject.failure} at penalty {lam:g}, chiefly because of {self._culprits(coef)}. "
-            f"penalty={{{self.subject.stage!r}: {works:.3g}}} works for this model, or leave the penalty to "
-            f"cross-validation{f', or {self.subject.narrowing}' * self._calibrating}."
+            f"Leave the penalty to cross-validation{f', or {self.subject.narrowing}' * self._calibrating}. "
+            f"penalty={{{self.subject.stage!r}: {works:.3g}}} works for this model, though another may need more."
         )
-        advice = f"among={self.subject.arm!r} gives the effect in that arm, which needs less overlap."
+        advice = f"If the other arms cover this one's range, among={self.subject.arm!r} gives the effect in it."
         return offered(error, Option.AMONG.value, advice) if self._calibrating else error
 
     def _failure_of_free_terms(self, coef: Tensor) -> Exception:

@@ -4,6 +4,7 @@ It can be of any class and strike at any line, so it is known by where it was ra
 """
 
 import signal
+import threading
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -29,3 +30,20 @@ def forgiving(*kinds: type[Exception]) -> Iterator[None]:
         yield
     except kinds as error:
         raise_interruption(error)
+
+
+@contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Put off the signals' handlers until a block ends, for foreign code that can't bear an exception."""
+    numbers = signal.valid_signals() if threading.current_thread() is threading.main_thread() else []
+    handlers = {number: handler for number in numbers if callable(handler := signal.getsignal(number))}
+    pending: list[int] = []
+    try:
+        for number in handlers:
+            signal.signal(number, lambda caught, _: pending.append(caught))
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        for caught in pending:
+            handlers[caught](caught, None)

@@ -16,7 +16,7 @@ import torch
 from torch.utils.serialization import config
 
 from torchcal.errors import DataError
-from torchcal.runtime.signals import raise_interruption
+from torchcal.runtime.signals import raise_interruption, uninterrupted
 from torchcal.storage import version1, version2
 from torchcal.storage.codec import Decoder, Encoder
 from torchcal.storage.records import UnknownContent
@@ -44,7 +44,8 @@ def save(fit: Any, path: str | os.PathLike[str]) -> None:
         with temporary.open("xb") as stream:
             if final.exists():
                 temporary.chmod(final.stat().st_mode)
-            with _OPTIONS_LOCK, config.patch({"save.compute_crc32": True}):  # type: ignore[attr-defined]
+            # torch's writer aborts the process if an exception strikes as it opens or closes.
+            with _OPTIONS_LOCK, uninterrupted(), config.patch({"save.compute_crc32": True}):  # type: ignore[attr-defined]
                 torch.save(content, stream)
             stream.flush()
             os.fsync(stream.fileno())

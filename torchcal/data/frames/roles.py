@@ -123,8 +123,10 @@ def _recoding(name: Any, labels: list[Any], chosen: Any) -> str:
     remedy = "in place of event=, recode it to 1 and 0, and keep what is unknown missing"
     if len(labels) > _MOST_RECODED or (event := _position(chosen, labels)) is None:
         return remedy
-    codes = {label: int(position == event) for position, label in enumerate(labels)}
-    return f"{remedy}, as pandas does with outcome=data[{name!r}].map({codes})"
+    # Only the caller knows which of the other levels mean no, so the line doesn't run until they have said.
+    codes = ", ".join(f"{label!r}: {1 if position == event else '?'}" for position, label in enumerate(labels))
+    line = f"outcome=data[{name!r}].map({{{codes}}})"
+    return f"{remedy}, as pandas does with {line}, where each ? is 0 for no and None for unknown"
 
 
 def _one_level(name: Any, labels: list[Any]) -> DataError:
