@@ -119,3 +119,8 @@ def suggest(name: object, known: Iterable[object]) -> str:
 def some(items: Sequence[str], most: int = 5) -> str:
     """The first few of some items, for a message."""
     return ", ".join(items[:most]) + f" and {len(items) - most:,} more" * (len(items) > most)
+
+
+def row_name(position: object) -> str:
+    """A row by its position among the caller's, for a message."""
+    return f"row {position} (counting from 0)"

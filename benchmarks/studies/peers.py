@@ -24,25 +24,33 @@ def least_squares(call, seed):
     return {"estimate": coef[0], "std_error": (((outcome - design @ coef) ** 2).sum() / spare * inverse[0, 0]) ** 0.5}
 
 
-def double_ml(call, seed, outcome, propensity):
-    """Its five folds."""
+def double_ml(call, seed, outcome, propensity, predictions=None):
+    """Its five folds, or else the `predictions` that torchcal would be given."""
     from doubleml import DoubleMLData, DoubleMLIRM
 
     np.random.seed(seed)  # DoubleML draws its folds from numpy's global generator.
     data, score = DoubleMLData.from_arrays(*numbers(call)), "ATTE" if "among" in call else "ATE"
+    given = None
+    if predictions is not None:
+        columns = np.column_stack([predictions["outcome"], predictions["propensity"]]).T[:, :, None]
+        given = {"d": dict(zip(("ml_g0", "ml_g1", "ml_m"), columns, strict=True))}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        fit = DoubleMLIRM(data, outcome, propensity, score=score).fit()
+        fit = DoubleMLIRM(data, outcome, propensity, score=score).fit(external_predictions=given)
     return {"estimate": float(fit.coef[0]), "std_error": float(fit.se[0])}
 
 
-def boosted(call, seed):
-    """With small trees."""
+def small_trees(seed):
+    """Models of the outcome and of the treatment."""
     from lightgbm import LGBMClassifier, LGBMRegressor
 
     common = {"num_leaves": 8, "n_jobs": 1, "verbose": -1, "random_state": seed}
     propensity = LGBMClassifier(n_estimators=100, learning_rate=0.05, **common)
-    return double_ml(call, seed, LGBMRegressor(n_estimators=200, **common), propensity)
+    return LGBMRegressor(n_estimators=200, **common), propensity
+
+
+def boosted(call, seed):
+    return double_ml(call, seed, *small_trees(seed))
 
 
 def ridge(call, seed):

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self, Unpack
 
 from torch import Tensor
@@ -22,9 +22,11 @@ from torchcal.checks.weights import unseen_weight_concerns
 from torchcal.errors import Concern, ConvergenceError, DataError, require_choice
 from torchcal.estimates.estimates import Estimates, select
 from torchcal.inference.influence import Augmented
-from torchcal.inference.means import ESTIMATORS, arm_means, augment_regression, of_sample, outcome_noise
-from torchcal.inference.regression import regress
+from torchcal.inference.means import ESTIMATORS, arm_means, augment_regression, of_sample, outcome_noise, regress_alone
+from torchcal.inference.regression import predict_arms, regress
+from torchcal.inference.stage import Model
 from torchcal.inference.weighting import Weighting
+from torchcal.study.new_rows import NewRows
 from torchcal.study.population import Aim, Estimand, Population
 from torchcal.study.prepare import Prepared
 from torchcal.study.settings import Options
@@ -54,6 +56,32 @@ class _OutcomeFit(TargetFit):
                     known[f"{p.arm} augmented of the sample"] = fit._means(p, "augmented", True)
             fit._known.update(known)
         return fit
+
+    @entry_point
+    def predict(self, new: Any, *, feature_inputs: Any = None, predictions: Any = None, as_tensor: bool = False) -> Any:
+        """Each arm's predicted outcome for new rows, as a frame with a column for each arm that has outcomes.
+
+        These are the working models, which were fitted to make the averages right. They have no intervals: for effects
+        that vary, use `projection`. With a learned map, the folds' predictions are averaged.
+
+        Args:
+            new: The covariates, in the form that the fit was given them, or None if it had none.
+            feature_inputs: The feature map's inputs, if the fit had them and they are not columns of `new`.
+            predictions: The same for the fit's `predictions`.
+            as_tensor: Return a tensor on the fit's device.
+        """
+        study = self._study
+        rows, arms = NewRows(study, new, feature_inputs, predictions), study.shown(study.population)
+        each = partial(predict_arms, study, self._regressions + self._among_models, arms)
+        return rows.predict(each, [study.arms[t] for t in arms], as_tensor=as_tensor)
+
+    @cached_property
+    def _among_models(self) -> list[Model]:
+        """Those of the arm that `among` names, which are fitted when they are first needed."""
+        if self._known and self._study.population.arm is not None:
+            raise DataError("This process group's fit has no regression in every arm. Fit without among= to predict.")
+        found = regress_alone(self._study)
+        return [] if found is None else found[1].models
 
     def _reweighted(self, weighting: Weighting) -> Self:
         return self._build(self._study, weighting)

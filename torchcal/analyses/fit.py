@@ -97,14 +97,17 @@ class Fit(Result, EarlierFit):
         tilt = self._weighting.tilt
         return self._weighting.models + self._regressions + ([] if tilt is None else tilt.models)
 
-    def weights(self, among: Any = None) -> pd.Series:
+    def weights(self, among: Any = None, *, as_tensor: bool = False) -> Any:
         """One weight for each of the caller's rows, without the sample weights: `1 / π` of the row's own arm.
 
-        With `among`, or in a fit made with it, they are `π_among / π_own`. A row that was left out has weight 0.
+        With `among`, or in a fit made with it, they are `π_among / π_own`. A row that was left out has weight 0. They
+        are a Series, or with `as_tensor` a tensor on the fit's device.
         """
+        require_choice("as_tensor", as_tensor, (False, True))
         study, population = self._study, self._study.population_in(among)
         weights = callers_weights(study, self._weighting, population)[0]
-        return study.per_row(weights * study.within(study.shown(population)), "weight")
+        weights = study.per_row(weights * study.within(study.shown(population)))
+        return weights if as_tensor else pd.Series(to_numpy(weights.cpu().double()), study.callers_index, name="weight")
 
     def balance(self, among: Any = None) -> Balance:
         """The balance that `weights(among)` reach."""
@@ -229,7 +232,7 @@ class Fit(Result, EarlierFit):
         if not study.settings.check:
             return replace(self, _found=found)
         doubts, misfit = check(study, self._weighting, self._probe, self._regressions)
-        return replace(self, _found=found + doubts, _misfit=misfit)
+        return replace(self, _study=replace(study, unused=None), _found=found + doubts, _misfit=misfit)
 
     def _probe(self) -> Probe | None:
         """What the check should look at, if the fit has estimates."""
@@ -249,7 +252,9 @@ class Fit(Result, EarlierFit):
         size = [f"{sampling.n:,} rows", f"{width:,} regressors"]
         size += [f"{sampling.n_clusters:,} clusters"] if sampling.n_clusters else []
         size += [f"{len(study.parts)} folds of a learned map"] if len(study.parts) > 1 else []
-        method = [f"method: {settings.method}{', refitted' * settings.refit}"]
+        known = self._weighting.given and not self._weighting.earlier
+        kinds = ["known probabilities"] * known + [settings.method] * (not known or bool(self._weighting.models))
+        method = [f"method: {', '.join(kinds)}{', refitted' * settings.refit}"]
         if study.outcome_info:
             method += [f"family: {study.outcome_info.family.name}", f"variance: {settings.variance}"]
         return [f"{', '.join(size)}; {'; '.join(method)}", *study.remarks]

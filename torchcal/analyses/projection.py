@@ -17,7 +17,7 @@ from torchcal.data.formula.syntax import declared_categorical
 from torchcal.data.frames.columns import as_numbers
 from torchcal.diagnostics import plots
 from torchcal.diagnostics.summary import chi_squared_text
-from torchcal.errors import Concern, DataError, suggest
+from torchcal.errors import Concern, DataError, require_choice, suggest
 from torchcal.estimates.estimates import Estimates, JointTest, described, select
 from torchcal.inference.influence import Augmented
 from torchcal.inference.projection import project
@@ -81,15 +81,21 @@ class Projection(Result, record="projection"):
         shift[0, 1:] = -modifiers.weight @ modifiers.values
         return self._combined(shift, ["(intercept)", *modifiers.names])
 
-    def predict(self, new: Any) -> Estimates:
-        """The approximated effect at each row of `new`: a frame of the modifiers' columns, or a matrix of them."""
+    def predict(self, new: Any, *, as_tensor: bool = False) -> Any:
+        """The approximated effect at each row of `new`: a frame of the modifiers' columns, or a matrix of them.
+
+        They are `Estimates`; or with `as_tensor`, their values alone `(rows, effects)`, on the fit's device.
+        """
+        require_choice("as_tensor", as_tensor, (False, True))
         values, rows = self._modifiers.at(new), len(self._centred.influence)
+        terms = np.column_stack([np.ones(len(values)), values - self._modifiers.weight @ self._modifiers.values])
+        if as_tensor:
+            return self._centred.estimate.new_tensor(terms) @ self._centred.estimate.reshape(len(self._effects), -1).T
         count, device = len(values) * len(self._effects), self._centred.estimate.device
         what = f"Predicting {count:,} effects, with their influence values and covariance,"
         require_memory(8 * count * (rows + 2 * count), device, what, "Predict on a grid, or use coefficients().")
         labels = new.index if isinstance(new, pd.DataFrame | pd.Series) else range(len(values))
-        centred = values - self._modifiers.weight @ self._modifiers.values
-        return self._combined(np.column_stack([np.ones(len(values)), centred]), [str(label) for label in labels])
+        return self._combined(terms, [str(label) for label in labels])
 
     def test(self) -> JointTest:
         """Test that every slope is 0: that the effects have no linear trend in any modifier."""

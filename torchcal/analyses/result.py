@@ -76,15 +76,14 @@ def load(
     path: str | os.PathLike[str],
     *,
     device: torch.device | str = "cpu",
-    features: torch.nn.Module | Learned | None = None,
+    features: Callable[..., Any] | Learned | None = None,
 ) -> Any:
     """Read a result that `save` wrote. No code from the file is run.
 
     Args:
         path: The file.
         device: Where to put the fit's tensors.
-        features: For `predict` on a fit whose feature map was your own module: a module of the same architecture. The
-            file holds its weights but not its code. Nothing else needs it.
+        features: For `predict` on a fit whose feature map was your own, since the file holds no code: a module of the
+            same architecture, whose weights the file has; the same function; or a `Learned` of those.
     """
-    template = features.module if isinstance(features, Learned) else features
-    return files.read(path, torch.device(device), template)
+    return files.read(path, torch.device(device), features)

@@ -24,6 +24,10 @@ _LOOSER = 0.7
 # Regressions that have spent this share of the rows leave residuals that show next to nothing. Their shrinkage then
 # matters if the arms' predictions differ by so many standard errors. Chosen on the smooth score's tuning designs.
 _SATURATED, _APART = 0.6, 3.0
+_LOST_BY_MAP = (
+    "The feature map may have lost it. Add the map's inputs, or summaries of them, to the covariates, and fit with "
+    "search=True; or use another map. misfit() has the table."
+)
 
 
 def check(
@@ -124,6 +128,8 @@ def _listed(terms: pd.Index) -> str:
 
 
 def _remedy(study: Study) -> str:
+    if study.unused is not None:
+        return _LOST_BY_MAP
     if study.settings.search is not None:
         looser = f"search=Search(strictness={_LOOSER * study.settings.search.strictness:.2g})"
         advice = f"The search left them out. Add them as covariates, or try {looser}"
@@ -136,6 +142,8 @@ def _remedy(study: Study) -> str:
 
 def _dense_remedy(study: Study) -> str:
     search = study.settings.search
+    if study.unused is not None:
+        return _LOST_BY_MAP
     if search is None or not search.smooth:
         return "Fit with search=True, for its smooth score."
     return "The search did not remove it. Use fewer regressors, or name the likely confounders in unpenalized=."

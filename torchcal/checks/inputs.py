@@ -11,6 +11,8 @@ from torch import Tensor
 from torchcal.checks.codes import one_and_two_concerns, unknown_code_concerns
 from torchcal.checks.labels import reads_as_no_event, why_not_treated
 from torchcal.checks.leaks import leak_concerns
+from torchcal.checks.maps import cast_concerns
+from torchcal.checks.predictions import in_sample_concerns
 from torchcal.checks.target import target_concerns
 from torchcal.data.formula.syntax import declared_categorical
 from torchcal.data.frames.columns import is_ordered, labelled_number
@@ -39,8 +41,10 @@ def judge_data(prepared: Prepared, rows: Rows, options: Mapping[str, Any]) -> St
     found, remarks = target_concerns(rows.target, rows.arms) if rows.target else ([], [])
     found += _input_concerns(prepared, rows, options) + _cluster_concerns(study)
     found += unknown_code_concerns(study) + leak_concerns(study)
+    found += cast_concerns(prepared) + in_sample_concerns(study, prepared.predictions)
     if prepared.probabilities is not None:
         found += _probability_concerns(study, prepared.probabilities)
+        remarks += _estimate_remarks(study, prepared.probabilities)
     return replace(study, concerns=found, remarks=study.remarks + remarks)
 
 
@@ -171,6 +175,16 @@ def _probability_concerns(study: Study, probabilities: Tensor) -> list[Concern]:
         f"Check that the probabilities are for the arms {study.arms} in that order; a single one is for the last arm."
     )
     return [Concern(TorchcalWarning, text, remedy)]
+
+
+def _estimate_remarks(study: Study, probabilities: Tensor) -> list[str]:
+    """Probabilities that differ from row to row may be a model's."""
+    own = probabilities[study.assigned >= 0, -1]
+    text = (
+        "propensity was taken as known, and so not calibrated. If it is a model's estimate, pass it as "
+        "predictions={'propensity': ...} instead."
+    )
+    return [text] * any(study.sums.gather(bool((own != own[:1]).any())))
 
 
 def _reversal_concerns(study: Study, sampling: Sampling, probabilities: Tensor) -> list[Concern]:

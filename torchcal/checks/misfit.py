@@ -24,7 +24,7 @@ from torchcal.learners.search.levels import Levels, absorb
 from torchcal.learners.search.settings import Search
 from torchcal.nn.families import GAUSSIAN
 from torchcal.nn.terms import Product
-from torchcal.study.learning import choices, ground
+from torchcal.study.learning import choices, ground_with_inputs
 from torchcal.study.population import Population
 from torchcal.study.study import Study
 
@@ -132,7 +132,7 @@ def _finder(study: Study, rows: Tensor, signals: list[Tensor]) -> Finder:
     order, like = study.whole.rows, study.sampling.weight
     cells = Cells.of_arms(study.stratum.where(rows, -1)[order], len(study.labels))
     signals = [*(choice.values.to(like) for choice in choices(study)), *signals]
-    return Finder(ground(study, cells), torch.stack(signals)[:, order], _SEARCH, _EFFORT)
+    return Finder(ground_with_inputs(study, cells), torch.stack(signals)[:, order], _SEARCH, _EFFORT)
 
 
 class EstimateCheck:

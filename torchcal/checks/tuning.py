@@ -44,9 +44,9 @@ def tuning_concerns(study: Study, models: list[Model]) -> list[Concern]:
             found.append(Concern(TuningWarning, text.format(", ".join(names)), remedy + finer))
     if shrunk := [model.name for model in models if model.shrunk]:
         text = (
-            f"For {', '.join(shrunk)}, there was no fit with the predictions of the learned map or the search left "
-            "unpenalized, so they were penalized, which can bias the estimate. The arms lack overlap, or have too few "
-            "rows."
+            f"For {', '.join(shrunk)}, there was no fit with the predictions (yours, a map's or the search's) "
+            "left unpenalized, so they were penalized, which can bias the estimate. The arms lack overlap, or have too "
+            "few rows."
         )
         remedy = "Look at balance(). With a learned map, use fewer folds in Learned, or no map."
         found.append(Concern(OverlapWarning, text, remedy))

@@ -29,18 +29,26 @@ def augment_regression(study: Study, stage: str, response: Tensor, ratio: Tensor
     return replace(scores, adjusted=found.weight * found.residual, drawn=study.drawn(stage), left_out=left_out)
 
 
-def outcome_noise(study: Study, scores: Augmented) -> Tensor:
-    """Each row's residual `(n,)` under its own arm. The arm that `among` names gets a regression for this alone."""
-    assert study.outcome is not None and study.outcome_info is not None
-    noise, arm = study.outcome - scores.fitted if scores.left_out is None else scores.left_out, study.population.arm
-    if arm is None or arm in study.weighted:
-        return noise
-    other, outcome = study.weighted[0], study.outcome.unsqueeze(1)
+def regress_alone(study: Study) -> tuple[Study, Regression] | None:
+    """The outcome's regression in the arm that `among` names, which the estimates have no use for, and its study."""
+    assert study.outcome is not None
+    if (arm := study.population.arm) is None or arm in study.weighted:
+        return None
+    other = study.weighted[0]
     alone = replace(study, weighted=[arm], population=Population("sample", [other], other))
-    fit = regress(alone, "outcome", outcome, study.outcome_info.family, torch.ones_like(scores.correction))
-    residual = outcome - fit.own
+    return alone, regress(alone, "outcome", study.outcome.unsqueeze(1), study.family, torch.ones_like(study.zeros()))
+
+
+def outcome_noise(study: Study, scores: Augmented) -> Tensor:
+    """Each row's residual `(n,)` under its own arm."""
+    assert study.outcome is not None
+    noise = study.outcome - scores.fitted if scores.left_out is None else scores.left_out
+    if (found := regress_alone(study)) is None:
+        return noise
+    alone, fit = found
+    residual = study.outcome.unsqueeze(1) - fit.own
     residual = residual if study.settings.variance == "plugin" else left_out_residuals(alone, fit, residual)
-    return residual[:, other].where(study.stratum == arm, noise)
+    return residual[:, study.weighted[0]].where(study.within(alone.weighted), noise)
 
 
 def of_sample(

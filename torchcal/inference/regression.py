@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcal.data.regressors.prediction import linear_predictors
+from torchcal.data.regressors.sources import Source
 from torchcal.data.regressors.standardized import Regressors
 from torchcal.design.base import Design
 from torchcal.inference.stage import Identity, Model, Stage
@@ -172,3 +174,20 @@ def _shift_intercepts(model: Model, shift: np.ndarray) -> None:
     model.coef[:, 0] += shift
     if model.path is not None:
         model.path.coef[:, :, 0] += torch.from_numpy(shift)
+
+
+def predict_arms(
+    study: Study, models: list[Model], arms: list[int], source: Source, n: int, fold: int | None
+) -> Tensor:
+    """Some arms' predictions `(n, arms)` for new rows. An arm's versions count by the rows that they stand for."""
+    like, columns = study.sampling.weight, dict[str, Tensor]()
+    for model in (model for model in models if model.identity.fold == fold):
+        assert model.family is not None
+        predictor = linear_predictors(source, model.scaling, model.coef, like.new_empty(n, len(model.coef)))
+        means, arm = _means(predictor, model.family), model.identity.arm
+        if arm is None:
+            columns |= dict(zip(model.outputs, means.T, strict=True))
+        else:
+            sizes = like.new_tensor([study.counts[k] for k in study.others(arm)] if len(model.coef) > 1 else [1])
+            columns[str(study.labels[arm])] = means @ (sizes / sizes.sum())
+    return torch.stack([columns[str(study.labels[t])] for t in arms], dim=1)

@@ -1,19 +1,22 @@
 """A network, as a learner: it trains the copies of a `Learned` map, on the rows of the other folds."""
 
-import copy
 import math
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
+from torchcal.data.regressors.feeds import Feed
 from torchcal.data.regressors.folds import deal_folds
-from torchcal.data.regressors.maps import apply_map, is_tabular, module_input, module_output, require_finite_inputs
-from torchcal.data.regressors.sources import Source
+from torchcal.data.regressors.maps import apply_map
 from torchcal.errors import ConvergenceError, DataError
 from torchcal.learners.learner import Addition, Lesson, Task
 from torchcal.nn import MLP, Learned, MultinomialLoss
+from torchcal.nn.calling import Uncast, module_input, module_output
+from torchcal.nn.copies import copy_module, is_frozen, resting_layers
 from torchcal.nn.families import BINOMIAL, Family
 from torchcal.nn.learned import Predictor, Standardize
 from torchcal.runtime.draws import PrivateDraws, some_rows
@@ -21,7 +24,10 @@ from torchcal.runtime.draws import PrivateDraws, some_rows
 _VALIDATION_FOLDS = 7
 _STEPS_PER_CHECK = 25
 _ROWS_FOR_AXES = 20_000
+_HELD_ROWS_AT_ONCE = 4_096
 _AVERAGING = 0.95
+# A column is constant if it varies by no more than this many roundings of its mean.
+_ROUNDING = 45
 # Responses are scaled so that a constant prediction has a loss near 1.
 _DIVERGED = 1e3
 # A penalty tuned for prediction keeps the networks' own shrinkage, which is what biases the estimate. So the outcome
@@ -30,7 +36,7 @@ _DIVERGED = 1e3
 _ROWS_PER_FREE_TERM = 12
 
 
-class LearnedMap(torch.nn.Module):
+class LearnedMap(Uncast):
     """The trained predictors of one fold. It returns all their predictions, and then their features' components."""
 
     def __init__(self, scaler: Standardize | None, predictors: dict[str, Predictor]) -> None:
@@ -44,7 +50,7 @@ class LearnedMap(torch.nn.Module):
         ranks = [-1] * self.n_predictions + [j if name == "outcome" else 3 * j + 2 for name, j in components]
         self.by_priority = sorted(range(len(ranks)), key=ranks.__getitem__)
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Any, /) -> Tensor:
         x = x if self.scaler is None else self.scaler(x)
         predictions, components = [], []
         for predictor in self.predictors.values():
@@ -54,12 +60,15 @@ class LearnedMap(torch.nn.Module):
         return torch.cat(predictions + components, dim=1)
 
 
-def learn_network(learned: Learned, inputs: Source, lesson: Lesson) -> Addition:
-    """The predictions and the components of a map that is trained without the lesson's fold."""
+def learn_network(learned: Learned, inputs: Feed, lesson: Lesson) -> Addition:
+    """The predictions and the components of a map that is trained without the lesson's fold.
+
+    The module must be a private copy, since every fold shares its frozen weights.
+    """
     rows, draws = lesson.rows, PrivateDraws(lesson.ground.seed + (lesson.fold or 0))
     trained = _train_map(learned, inputs, lesson, draws)
     with draws:
-        output = apply_map(trained, inputs.take(rows.cpu().numpy()), len(rows), rows.device)
+        output = apply_map(trained, inputs.take(rows.cpu().numpy()), rows.device)
     # A penalty's bias is that of the fold's few rows, and joining the folds doesn't lessen it. So the predictions are
     # balanced exactly, however small the fold. Uptake is often nearly certain, and free terms would separate its rows.
     free = {stage: list(range(trained.n_predictions)) for stage in ("propensity", "quantile")}
@@ -78,29 +87,53 @@ def _informative_rows(task: Task, rows: Tensor) -> int:
     return int(counts[groups.bincount() > 0].min())
 
 
-def _train_map(learned: Learned, inputs: Source, lesson: Lesson, draws: PrivateDraws) -> LearnedMap:
+class _Inputs:
+    """The training rows, as a network takes them. A matrix in memory is held, and anything else is read as needed."""
+
+    def __init__(self, feed: Feed, body: torch.nn.Module, scaler: Standardize | None) -> None:
+        self.feed, self.body, self.scaler = feed, body, scaler
+        self.held: Tensor | None = None
+        if scaler is not None and feed.source is not None and not feed.source.streamed:
+            self.held = torch.cat([*map(self._prepared, feed.batches(feed.parts()))])
+
+    def _prepared(self, batch: Any) -> Any:
+        return module_input(self.body, batch if self.scaler is None else self.scaler(batch))
+
+    def batches(self, parts: Sequence[Tensor]) -> Iterable[Any]:
+        if self.held is not None:
+            return map(self.held.__getitem__, parts)
+        return map(self._prepared, self.feed.batches([part.cpu().numpy() for part in parts]))
+
+    def split(self, rows: Tensor) -> Sequence[Tensor]:
+        """Batches for a pass without gradients."""
+        return rows.split(self.feed.size if self.held is None else _HELD_ROWS_AT_ONCE)
+
+
+def _scaler(feed: Feed, dtype: torch.dtype) -> Standardize:
+    def blocks() -> Iterator[Tensor]:
+        return (x.to(dtype) for x in feed.batches(feed.parts()))
+
+    center = torch.stack([x.sum(0) for x in blocks()]).sum(0) / len(feed)
+    scale = (torch.stack([(x - center).square().sum(0) for x in blocks()]).sum(0) / (len(feed) - 1)).sqrt()
+    return Standardize(center, scale.where(scale > _ROUNDING * torch.finfo(dtype).eps * center.abs(), 1))
+
+
+def _train_map(learned: Learned, feed: Feed, lesson: Lesson, draws: PrivateDraws) -> LearnedMap:
     """Nothing about the fold's own rows is read, not even for scaling."""
     rows, sampling = lesson.training.nonzero()[:, 0], lesson.ground.sampling
-    tabular = is_tabular(inputs, learned.module)
-    device, x, weight = rows.device, inputs.fetch(rows.cpu().numpy()), sampling.weight[rows]
-    require_finite_inputs(x, inputs.names)
-    if learned.module is None and not (tabular and x.shape[1]):
-        raise DataError("The default network takes a matrix of covariates. Pass your own module to Learned.")
-    scaler = None
-    if tabular:
-        scale, center = torch.std_mean(x.to(weight.dtype), dim=0)
-        scaler = Standardize(center, scale.where(scale > 1e-14 * center.abs(), 1))
-        x = scaler(x)
+    device, feed, weight = rows.device, feed.take(rows.cpu().numpy()), sampling.weight[rows]
+    scaler = _scaler(feed, weight.dtype) if feed.is_tabular(learned.module) else None
     clusters = None if sampling.clusters is None else sampling.clusters[rows]
     validation = deal_folds(lesson.strata[rows], clusters, _VALIDATION_FOLDS, lesson.ground.seed) == 0
+    for_axes = torch.from_numpy(some_rows(len(rows), _ROWS_FOR_AXES)).to(device)
 
     predictors = {}
     # torch's layers and optimizers make their own tensors on the default device.
     with nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu"), torch.enable_grad():
         with draws, torch.no_grad():
-            body = MLP(x.shape[1], dtype=torch.float32) if learned.module is None else copy.deepcopy(learned.module)
-            x = module_input(body.to(device).eval(), x)
-            probe = module_output(body, x[:3])
+            body = _body(learned, scaler).to(device).eval()
+            inputs = _Inputs(feed, body, scaler)
+            probe = module_output(body, *inputs.batches([for_axes[:3]]))
         if not bool(probe.isfinite().all()):
             raise DataError(
                 "features returned NaN or infinity before any training. Check the module on the covariates."
@@ -112,12 +145,19 @@ def _train_map(learned: Learned, inputs: Source, lesson: Lesson, draws: PrivateD
                 predictor = Predictor(body, probe.shape[1], outputs).to(device)
             predictor.head.to(probe.dtype)
             predictor.axes = predictor.axes.to(probe.dtype)
-            examples = _Examples(x, values, groups, (weight / weight.mean()).to(probe.dtype), task.family, outputs)
+            examples = _Examples(inputs, values, groups, (weight / weight.mean()).to(probe.dtype), task.family, outputs)
             fitting, checking = (kept & ~validation).nonzero()[:, 0], (kept & validation).nonzero()[:, 0]
             predictors[task.name] = _train(predictor, examples, fitting, checking, learned, draws)
             with draws:
-                predictors[task.name].find_axes(x[some_rows(len(x), _ROWS_FOR_AXES)])
+                predictors[task.name].find_axes(inputs.batches(inputs.split(for_axes)))
     return LearnedMap(scaler, predictors).eval().requires_grad_(False)
+
+
+def _body(learned: Learned, scaler: Standardize | None) -> torch.nn.Module:
+    if learned.module is not None:
+        return copy_module(learned.module, is_frozen)
+    assert scaler is not None
+    return MLP(len(scaler.center), dtype=torch.float32)
 
 
 def _responses(task: Task, rows: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor | None, Tensor]:
@@ -136,17 +176,22 @@ def _responses(task: Task, rows: Tensor, dtype: torch.dtype) -> tuple[Tensor, Te
 
 class _Examples:
     def __init__(
-        self, x: Tensor, values: Tensor, groups: Tensor | None, weight: Tensor, family: Family, outputs: int
+        self, inputs: _Inputs, values: Tensor, groups: Tensor | None, weight: Tensor, family: Family, outputs: int
     ) -> None:
-        self.x, self.values, self.groups, self.weight = x, values, groups, weight
+        self.inputs, self.values, self.groups, self.weight = inputs, values, groups, weight
         self.criterion = MultinomialLoss(outputs + 1) if groups is None else family.loss()
 
-    def loss(self, predictor: Predictor, rows: Tensor) -> Tensor:
-        predictions = predictor(self.x[rows])[0]
-        if self.groups is not None:
-            predictions = predictions.gather(1, self.groups[rows].unsqueeze(1))
-        loss: Tensor = self.criterion(predictions, self.values[rows], self.weight[rows])
-        return loss
+    def losses(self, predictor: Predictor, parts: Sequence[Tensor]) -> Iterator[Tensor]:
+        """The mean loss of each batch of rows, as it is asked for."""
+        for rows, x in zip(parts, self.inputs.batches(parts), strict=True):
+            predictions = predictor(x)[0]
+            if self.groups is not None:
+                predictions = predictions.gather(1, self.groups[rows].unsqueeze(1))
+            yield self.criterion(predictions, self.values[rows], self.weight[rows])
+
+    def mean_loss(self, predictor: Predictor, rows: Tensor) -> float:
+        parts = self.inputs.split(rows)
+        return float(sum(map(torch.mul, self.losses(predictor, parts), map(len, parts)))) / len(rows)
 
 
 def _schedule(learned: Learned, rows: int) -> tuple[int, float, float, int]:
@@ -164,13 +209,16 @@ def _train(
     """AdamW with early stopping. What is checked and kept is a running average of the weights, which is less noisy."""
     if not len(fitting) or not len(checking):
         raise DataError("There are too few rows or clusters to train and validate a learned map. Use a fixed one.")
-    average = copy.deepcopy(predictor).eval()
+    average = cast(Predictor, copy_module(predictor, is_frozen)).eval()
     live: list[Tensor] = [parameter for parameter in predictor.parameters() if parameter.requires_grad]
     averaged: list[Tensor] = [parameter for parameter in average.parameters() if parameter.requires_grad]
     batches, lr, decay, patience = _schedule(learned, len(fitting))
     optimizer = torch.optim.AdamW(live, lr=lr, weight_decay=decay, fused=True)
-    best, best_state, stale, steps, checked = math.inf, None, 0, 0, 0
-    predictor.train()
+    state = [*averaged, *average.buffers()]
+    best, best_state, stale, steps, checked = math.inf, state, 0, 0, 0
+    resting = set() if learned.module is None else resting_layers(learned.module)
+    for name, layer in predictor.body.train().named_modules():
+        layer.training = name not in resting
     # Serving draws slows every operation, so it is kept up only for a network that has made one in its first step.
     serving: AbstractContextManager[object] = draws
     served = draws.count
@@ -178,10 +226,11 @@ def _train(
         shuffled = fitting[
             torch.randperm(len(fitting), generator=draws.generator(torch.device("cpu"))).to(fitting.device)
         ]
-        for batch in shuffled.tensor_split(batches):
+        errors = examples.losses(predictor, shuffled.tensor_split(batches))
+        for _ in range(batches):
             optimizer.zero_grad()
             with serving:
-                error = examples.loss(predictor, batch)
+                error = next(errors)
             serving = nullcontext() if draws.count == served else draws
             error.backward()
             optimizer.step()
@@ -194,7 +243,7 @@ def _train(
         with serving, torch.no_grad():
             for mean, value in zip(average.buffers(), predictor.buffers(), strict=True):
                 mean.copy_(value)
-            loss = float(sum(examples.loss(average, part) * len(part) for part in checking.split(4096))) / len(checking)
+            loss = examples.mean_loss(average, checking)
         if not loss < _DIVERGED:
             raise ConvergenceError(
                 f"Training the learned map diverged: its validation loss is {loss:.3g} after {epoch + 1} epochs. "
@@ -202,9 +251,9 @@ def _train(
             )
         stale = 0 if loss < best - 1e-4 else stale + 1
         if loss < best:
-            best, best_state = loss, copy.deepcopy(average.state_dict())
+            best, best_state = loss, [tensor.detach().clone() for tensor in state]
         if stale >= patience:
             break
-    assert best_state is not None
-    average.load_state_dict(best_state)
+    for tensor, value in zip(state, best_state, strict=True):
+        tensor.detach().copy_(value)
     return average

@@ -1,14 +1,16 @@
 """Feature maps that the fit functions train."""
 
-import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from numbers import Integral
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchcal.errors import DataError
+from torchcal.nn.calling import module_output
+from torchcal.nn.copies import copy_module, is_frozen
 
 _MOST_COMPONENTS = 48
 
@@ -45,6 +47,7 @@ class Learned:
 
     Attributes:
         module: The map, from inputs `(n, ...)` to features `(n, width)`. By default an `MLP`.
+        backbone: Any map that `features=` takes. It is frozen and applied once, and the module gets its output.
         folds: The number of folds.
         epochs: The most passes over the training rows.
         patience: Stop after this many checks, a few dozen steps apart, without a better loss on the validation rows:
@@ -56,6 +59,7 @@ class Learned:
 
     module: torch.nn.Module | None = None
     _: KW_ONLY
+    backbone: Callable[..., Any] | None = None
     folds: int = 5
     epochs: int = 200
     patience: int | None = None
@@ -65,7 +69,10 @@ class Learned:
 
     def __post_init__(self) -> None:
         if self.module is not None and not isinstance(self.module, torch.nn.Module):
-            raise DataError(f"Learned takes a torch.nn.Module, not {type(self.module).__name__}.")
+            hint = " A function can't be trained: pass it as backbone=." * callable(self.module)
+            raise DataError(f"Learned takes a torch.nn.Module, not {type(self.module).__name__}.{hint}")
+        if self.backbone is not None and (not callable(self.backbone) or isinstance(self.backbone, type)):
+            raise DataError("Learned's backbone must be an instance of torch.nn.Module, or a function.")
         for name, least in (("folds", 2), ("epochs", 1), ("patience", 1), ("batch_size", 2)):
             value = getattr(self, name)
             if (value is not None or name in ("folds", "epochs")) and (
@@ -102,19 +109,19 @@ class Predictor(torch.nn.Module):
 
     def __init__(self, body: torch.nn.Module, width: int, outputs: int) -> None:
         super().__init__()
-        self.body = copy.deepcopy(body)
+        self.body = copy_module(body, is_frozen)
         # Its first weights would depend on torch's default dtype.
         self.head = torch.nn.Linear(width, outputs, dtype=torch.float32)
         self.register_buffer("axes", torch.zeros(width, min(width, _MOST_COMPONENTS)))
 
     @torch.no_grad()
-    def find_axes(self, x: Tensor) -> None:
+    def find_axes(self, batches: Iterable[Any]) -> None:
         """Set `axes`. Those along which the features vary by no more than rounding error are zero."""
-        features = torch.cat([self(block)[1].cpu() for block in x.split(1024)]).double()
+        features = torch.cat([self(block)[1].cpu() for block in batches]).double()
         variances, axes = torch.linalg.eigh(torch.atleast_2d(features.T.cov()))
         kept = variances > 1e-10 * features.square().mean(0).sum()
         self.axes.copy_((axes * kept).flip(1)[:, : self.axes.shape[1]])
 
-    def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        features = self.body(x).reshape(len(x), -1).to(self.head.weight.dtype)
+    def forward(self, x: Any) -> tuple[Tensor, Tensor]:
+        features = module_output(self.body, x).to(self.head.weight.dtype)
         return self.head(features), features

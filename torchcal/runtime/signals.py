@@ -36,7 +36,7 @@ def forgiving(*kinds: type[Exception]) -> Iterator[None]:
 def uninterrupted() -> Iterator[None]:
     """Put off the signals' handlers until a block ends, for foreign code that can't bear an exception."""
     numbers = signal.valid_signals() if threading.current_thread() is threading.main_thread() else []
-    handlers = {number: handler for number in numbers if callable(handler := signal.getsignal(number))}
+    handlers = {int(number): handler for number in numbers if callable(handler := signal.getsignal(number))}
     pending: list[int] = []
     try:
         for number in handlers:

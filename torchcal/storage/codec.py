@@ -62,10 +62,10 @@ class Encoder:
 
 
 class Decoder:
-    """Decodes one fit from its `records`. `template` is the architecture of a user's map."""
+    """Decodes one fit from its `records`. `features` has the code of a user's map."""
 
-    def __init__(self, records: list[dict[str, Any]], device: torch.device, template: torch.nn.Module | None) -> None:
-        self._records, self._device, self._template = records, device, template
+    def __init__(self, records: list[dict[str, Any]], device: torch.device, features: Any) -> None:
+        self._records, self._device, self._features = records, device, features
         self._made: dict[int, Any] = {}
 
     def decode(self, tree: Any, *, on_host: bool = False) -> Any:
@@ -82,7 +82,7 @@ class Decoder:
             return self._made[tree["number"]]
         if tree["type"] == "map":
             with PrivateDraws(0):  # New layers draw their first weights.
-                module = decode_map(tree, self._template, lambda item: self.decode(item, on_host=True))
+                module = decode_map(tree, self._features, lambda item: self.decode(item, on_host=True))
             return module._apply(self._placed).eval()
         if tree["type"] not in BUILDERS:
             raise UnknownContent(f"a value of the type {tree['type']!r}")

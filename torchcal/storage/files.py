@@ -54,8 +54,8 @@ def save(fit: Any, path: str | os.PathLike[str]) -> None:
         temporary.unlink(missing_ok=True)
 
 
-def read(path: str | os.PathLike[str], device: torch.device, template: torch.nn.Module | None) -> Any:
-    """Check a file, and decode its fit onto a device. `template` is the architecture of a user's map."""
+def read(path: str | os.PathLike[str], device: torch.device, features: Any) -> Any:
+    """Check a file, and decode its fit onto a device. `features` has the code of a user's map."""
     damaged = f"{path} is damaged, or is not a file that torchcal saved. Restore it from a copy, or fit again."
     with Path(path).open("rb") as stream:
         try:
@@ -75,7 +75,7 @@ def read(path: str | os.PathLike[str], device: torch.device, template: torch.nn.
     try:
         for older in range(version, VERSION):
             content = _MIGRATIONS[older](content)
-        return Decoder(content["records"], device, template).decode(content["fit"])
+        return Decoder(content["records"], device, features).decode(content["fit"])
     except UnknownContent as error:
         raise DataError(
             f"{path} is from a newer torchcal: it has {error}, without which its results could be wrong. "

@@ -28,8 +28,9 @@ from torchcal.optim import CrossValidation, Path
 from torchcal.storage.records import Record, note, optional
 from torchcal.study.arms import Uptake
 from torchcal.study.modifiers import Modifiers
-from torchcal.study.part import Part, Recipe
+from torchcal.study.part import Part
 from torchcal.study.population import Population
+from torchcal.study.recipe import Recipe
 from torchcal.study.settings import Settings
 from torchcal.study.study import Study
 
@@ -55,6 +56,7 @@ RECORDS: dict[str, Record] = {
         *("settings", "index", "used", "name", "arms", "labels", "stratum", "assigned", "counts", "weighted"),
         *("population", "sampling", "outcome", "outcome_info", "whole", "parts", "recipe", "remarks", "concerns"),
         *("own_index", "ordered"),
+        unsaved={"unused": None},
     ),
     "settings": Record(
         Settings,
@@ -93,6 +95,7 @@ RECORDS: dict[str, Record] = {
         "separate",
         note("searchable", None),
         optional("with_inputs", False),
+        *(optional("backbone", None), optional("given", {}), note("borrowed", "")),
     ),
     "encoding": Record(Encoding, "columns", "formula"),
     "column": Record(Column, "key", "levels", "fill", "n_missing", "ordered"),

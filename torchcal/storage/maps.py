@@ -1,6 +1,5 @@
 """Feature maps, as their state and what it takes to build them again."""
 
-import copy
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -10,7 +9,9 @@ from torch import Tensor
 
 from torchcal.errors import DataError
 from torchcal.learners.network import LearnedMap
-from torchcal.nn import MLP, Interactions, LinearSpline
+from torchcal.nn import MLP, Interactions, Learned, LinearSpline
+from torchcal.nn.calling import Function
+from torchcal.nn.copies import copy_module
 from torchcal.nn.learned import Predictor, Standardize
 from torchcal.storage.layout import WHOLE_MODULES
 from torchcal.storage.records import UnknownContent
@@ -19,15 +20,15 @@ _NAMED_MAPS = {"Interactions": (Interactions, ("min_count",)), "LinearSpline": (
 
 
 class _AbsentMap(torch.nn.Module):
-    """The weights of a user's module, without its code."""
+    """What a file has of a user's map, which lacks its code."""
 
     def __init__(self, tree: dict[str, Any]) -> None:
         super().__init__()
         self.tree = tree
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, *_: Any, **__: Any) -> Tensor:
         raise DataError(
-            "A file holds a feature map's weights but not its code. Use torchcal.load(path, features=module)."
+            "A file holds no feature map's code. Use torchcal.load(path, features=module), with what the fit was given."
         )
 
 
@@ -35,6 +36,8 @@ def encode_map(module: torch.nn.Module, encode: Callable[[Any], Any]) -> dict[st
     """A module's tree. `encode` gives that of any other value."""
     if isinstance(module, _AbsentMap):
         return module.tree
+    if isinstance(module, Function):
+        return {"type": "map", "class": "function", "state": {}}
     tree: dict[str, Any] = {
         "type": "map",
         "state": {key: value.cpu() for key, value in module.state_dict().items() if isinstance(value, Tensor)},
@@ -71,8 +74,19 @@ def _extra_state(module: torch.nn.Module, encode: Callable[[Any], Any]) -> dict[
     return extra
 
 
-def decode_map(tree: dict[str, Any], template: torch.nn.Module | None, decode: Callable[[Any], Any]) -> torch.nn.Module:
-    """The module that a tree stands for. `template` is the architecture of a user's own."""
+def _template(features: Any, kind: str) -> Any:
+    """The part of the argument `features` that a user's map of this class is made from, or None."""
+    if isinstance(features, Learned):
+        features = features.module if kind == "LearnedMap" or features.backbone is None else features.backbone
+    if features is not None and not (
+        callable(features) if kind == "function" else isinstance(features, torch.nn.Module)
+    ):
+        raise DataError(f"features is a {type(features).__name__}, unlike the saved map. Pass what the fit was given.")
+    return features
+
+
+def decode_map(tree: dict[str, Any], features: Any, decode: Callable[[Any], Any]) -> torch.nn.Module:
+    """The module that a tree stands for. `features` has the code of a user's own."""
     state = tree["state"] | {key: decode(value) for key, value in tree.get("extra", {}).items()}
     if tree["class"] == "Sequential":
         return torch.nn.Sequential(*(decode_map(step, None, decode) for step in tree["steps"]))
@@ -85,18 +99,20 @@ def decode_map(tree: dict[str, Any], template: torch.nn.Module | None, decode: C
         return named
     if tree["class"] in WHOLE_MODULES:
         template = WHOLE_MODULES[tree["class"]]()
-    elif tree["class"] not in ("LearnedMap", "other"):
+    elif tree["class"] not in ("LearnedMap", "other", "function"):
         raise UnknownContent(f"a feature map of the kind {tree['class']!r}")
-    if tree.get("hidden"):
+    elif tree.get("hidden"):
         template = MLP(len(state["scaler.center"]), tree["hidden"])
-    if template is None:
+    elif (template := _template(features, tree["class"])) is None:
         return _AbsentMap(tree)
+    if tree["class"] == "function":
+        return Function(template)
     if tree["class"] == "LearnedMap":
         scaler = Standardize(state["scaler.center"], state["scaler.scale"]) if "scaler.center" in state else None
         shapes = {task: state[f"predictors.{task}.head.weight"].shape for task in tree["tasks"]}
         module = LearnedMap(scaler, {task: Predictor(template, shape[1], shape[0]) for task, shape in shapes.items()})
     else:
-        module = copy.deepcopy(template)
+        module = copy_module(template, lambda _: True)  # Loading replaces its weights.
     try:
         module.load_state_dict(state, assign=True)
     except RuntimeError as error:

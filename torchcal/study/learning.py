@@ -65,6 +65,16 @@ def ground(study: Study, cells: Cells) -> Ground:
     return Ground(whole.regressors, count, whole.rows, cells, study.sampling, study.settings.seed)
 
 
+def ground_with_inputs(study: Study, cells: Cells) -> Ground:
+    """The same, after any inputs of a map that are no regressors."""
+    own = ground(study, cells)
+    if study.unused is None:
+        return own
+    joined, origins = study.unused.join(own.regressors), study.unused.scaling.origins + own.regressors.scaling.origins
+    regressors = replace(joined, scaling=replace(joined.scaling, origins=origins))
+    return replace(own, regressors=regressors, count=len(study.unused.loadings) + own.count)
+
+
 def choices(study: Study) -> list[Task]:
     """As in `Lesson`. With two strata, one says it all."""
     arms = study.weighted[-1:] if len(study.labels) == 2 else study.weighted

@@ -1,16 +1,11 @@
-"""The regressors of a study, and how they were made."""
+"""The regressors of some of a study's rows."""
 
 from dataclasses import dataclass, field
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchcal.data.regressors.encoding import Encoding
-from torchcal.data.regressors.maps import apply_map
-from torchcal.data.regressors.sources import Source, array_source, side_by_side
 from torchcal.data.regressors.standardized import Regressors
-from torchcal.runtime.sums import accurate_dtype
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,31 +45,3 @@ class Part:
     def span(self, stratum: int) -> slice:
         """A stratum's rows."""
         return slice(self.bounds[stratum], self.bounds[stratum + 1])
-
-
-@dataclass(frozen=True, eq=False)
-class Recipe:
-    """How the regressors that precede any learner's were made from the covariates, for use on new rows.
-
-    Attributes:
-        features: The feature map, if there is one and it is not learned.
-        beside: Whether the covariates are regressors, as they are unless a map replaces them.
-        separate: Whether the maps read `feature_inputs`, and not the covariates.
-        searchable: How many of the regressors, from the first, a search looks at. None for all.
-        with_inputs: Whether a learned map's own `feature_inputs` are regressors too.
-    """
-
-    encoding: Encoding | None
-    input_encoding: Encoding | None
-    features: torch.nn.Module | None
-    beside: bool
-    separate: bool
-    searchable: int | None = None
-    with_inputs: bool = False
-
-    def common(self, covariates: Source, inputs: Source, n_rows: int, device: torch.device) -> Source:
-        """The regressors, from the encoded covariates and a map's inputs."""
-        source = covariates if self.beside else array_source(np.zeros((n_rows, 0)), device)
-        if self.features is None:
-            return side_by_side(source, inputs, accurate_dtype(device)) if self.with_inputs else source
-        return side_by_side(source, apply_map(self.features, inputs, n_rows, device), accurate_dtype(device))

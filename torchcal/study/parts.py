@@ -9,17 +9,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcal.data.regressors.covariates import Covariates
-from torchcal.data.regressors.maps import is_tabular, prepare_map
+from torchcal.data.regressors.covariates import function_feed
+from torchcal.data.regressors.feeds import Feed
+from torchcal.data.regressors.map_inputs import ARGUMENT
 from torchcal.data.regressors.sources import Source
 from torchcal.data.regressors.standardized import Regressors, standardize
 from torchcal.errors import SeparationError, some
 from torchcal.estimates.sampling import Sampling
-from torchcal.nn import Learned
+from torchcal.nn.families import GAUSSIAN, Family
 from torchcal.nn.features import column_positions, named_steps
 from torchcal.runtime.draws import PrivateDraws
 from torchcal.study.arms import FEW_ROWS, Arms
-from torchcal.study.part import Part, Recipe
+from torchcal.study.mapping import first_map, is_function, unused_inputs, with_map
+from torchcal.study.part import Part
+from torchcal.study.predictions import OUT_OF_FOLD, as_regressors, checked
+from torchcal.study.recipe import Recipe
+from torchcal.study.rows import Rows
 from torchcal.study.settings import Settings
 from torchcal.study.strata import is_target
 
@@ -27,38 +32,65 @@ _MOST_NAMED = 8
 
 
 class PartBuilder:
-    """Encodes the covariates of the rows in use, and builds parts from them."""
+    """Encodes the covariates of the rows in use, and builds parts from them.
+
+    Attributes:
+        inputs: What the call's first map is fed. `learned_inputs` is what a learned map's module is.
+        predictions: The caller's, by kind. `predicted` has them as regressors.
+    """
 
     def __init__(
         self,
         options: Mapping[str, Any],
         settings: Settings,
-        blocks: Mapping[str, Covariates],
-        used: np.ndarray,
-        arms: Arms,
+        rows: Rows,
         sampling: Sampling,
+        family: Family | None,
     ) -> None:
-        self.options, self.settings, self.blocks, self.used = options, settings, blocks, used
-        self.arms, self.sampling = arms, sampling
+        self.options, self.settings, self.blocks, self.given = options, settings, rows.blocks, rows.given
+        self.used, self.arms, self.sampling = rows.used, rows.arms, sampling
         self.device, self.accurate = sampling.weight.device, sampling.weight.dtype
-        self.stratum = torch.from_numpy(arms.stratum).to(self.device)
+        self.stratum = torch.from_numpy(self.arms.stratum).to(self.device)
         self.dtype = torch.float32 if self.accurate == torch.float32 else options.get("dtype") or torch.float64
-        weight = sampling.weight.cpu().numpy()
-        self.sources = {key: block.encode(used, weight, self.device, sampling.sums) for key, block in blocks.items()}
-        self.encodings = {key: block.encoding for key, block in blocks.items()}
-        features, separate = options.get("features"), "feature_inputs" in blocks
-        self.map_inputs = self.sources["feature_inputs" if separate else "covariates"]
-        tabular = isinstance(features, Learned) and is_tabular(self.map_inputs, features.module)
-        beside, fixed = features is None or separate or tabular, None
+        weight, used, arms = sampling.weight.cpu().numpy(), self.used, self.arms.arms
+        self.sources = {key: b.encode(used, weight, self.device, sampling.sums) for key, b in self.blocks.items()}
+        self.encodings = {key: block.encoding for key, block in self.blocks.items()}
+        self.predictions = checked(self.given, used, arms, family or GAUSSIAN)
+        self.predicted = as_regressors(self.predictions, len(used), arms, family or GAUSSIAN, self.device)
+        self.inputs = self._feed()
         with PrivateDraws(settings.seed):
-            if isinstance(features, torch.nn.Module):
-                fixed = prepare_map(features, self.map_inputs, len(used), self.device)
-            recipe = Recipe(self.encodings["covariates"], self.encodings.get("feature_inputs"), fixed, beside, separate)
-            recipe = replace(recipe, with_inputs=tabular and separate and settings.smooth)
-            self.common = recipe.common(self.sources["covariates"], self.map_inputs, len(used), self.device)
+            # A fit of weights alone keeps a whole copy, so that its predict() holds whatever becomes of the module.
+            recipe = self._recipe(lend=family is not None)
+            self.common, self.learned_inputs = recipe.apply(
+                self.sources["covariates"], self.inputs, self.predicted, self.device, settings.progress
+            )
         # A named map's output starts with its inputs, and a search has no use for its other terms.
-        searched = self.map_inputs if named_steps(fixed) and not beside else self.common
-        self.recipe = replace(recipe, searchable=len(searched.names))
+        named = named_steps(recipe.features) and not recipe.beside
+        count = len(self.sources["covariates"].names) if named else len(self.common.names) - len(self.predicted.names)
+        self.recipe = replace(recipe, searchable=count)
+
+    def _feed(self) -> Feed:
+        """What goes into the first map, if there is one."""
+        function = is_function(first_map(self.options))
+        if ARGUMENT in self.given:
+            return self.given[ARGUMENT].feed(self.used, self.device, tensors=not function)
+        key = ARGUMENT if ARGUMENT in self.blocks else "covariates"
+        source = self.sources[key]
+        return function_feed(source, self.used, self.blocks[key].form) if function else Feed.of(source, self.used)
+
+    def _recipe(self, lend: bool) -> Recipe:
+        separate, names = ARGUMENT in {*self.blocks, *self.given}, {k: item.columns for k, item in self.given.items()}
+        plain = Recipe(self.encodings["covariates"], self.encodings.get(ARGUMENT), None, True, separate, given=names)
+        features, smooth = self.options.get("features"), self.settings.smooth
+        return with_map(plain, features, self.inputs, self.device, smooth=smooth, lend=lend)
+
+    def unused(self, whole: Part) -> Regressors | None:
+        """As in `Study`."""
+        source = unused_inputs(self.recipe, first_map(self.options), self.inputs, self.learned_inputs)
+        if source is None or not self.settings.check:
+            return None
+        weight = self.sampling.weight[whole.rows]
+        return standardize(source, whole.rows.cpu().numpy(), whole.bounds, weight, self.dtype, self.sampling.sums)[0]
 
     def whole(self, counts: list[int]) -> Part:
         """The part of all the rows. No covariate may separate an arm from a stratum that it stands for."""
@@ -70,7 +102,8 @@ class PartBuilder:
             for j in np.flatnonzero(apart[k]):
                 # If the column parts the arms too, the fault is theirs.
                 rivals = [other for other in arms.weighted if apart[other, j] and counts[other] >= FEW_ROWS]
-                raise _separation(arms, part.regressors.scaling.names[j], t, min([k, *rivals]))
+                name = part.regressors.scaling.names[j]
+                raise _separation(arms, name, t, min([k, *rivals]), predicted=name in self.predicted.names)
         covariates = self.blocks["covariates"]
         covariates.require_shared_levels(self.used, arms.stratum, len(arms.labels), arms.name, self.sampling.sums)
         return part
@@ -113,12 +146,19 @@ class PartBuilder:
             )
             columns = [origin.column for origin in self.common.origins]
             regressors.loadings[column_positions(wanted, self.common.names, "unpenalized", columns)] = 0
-        return Part(rows, bounds, regressors, extras, fold), ranges
+        predicted = list(range(len(source.names)))[len(source.names) - len(self.predicted.names) :]
+        stages = ("propensity", "quantile", "outcome") if predicted else ()
+        return Part(rows, bounds, regressors, extras, fold, dict.fromkeys(stages, predicted)), ranges
 
 
-def _separation(arms: Arms, column: str, arm: int, other: int) -> SeparationError:
+def _separation(arms: Arms, column: str, arm: int, other: int, *, predicted: bool) -> SeparationError:
     """The error for a column whose values in an arm and in another stratum don't overlap."""
     name, label = arms.name, arms.labels[arm]
+    if predicted and other < len(arms.arms):
+        return SeparationError(
+            f"{column!r} tells arm {label!r} of {name!r} from arm {arms.labels[other]!r} without fail. {OUT_OF_FOLD} "
+            "If they were made so, these arms can't be compared."
+        )
     if is_target(arms, other):
         return SeparationError(
             f"In target, every value of {column!r} lies outside its range in arm {label!r} of {name!r}, so no weights "

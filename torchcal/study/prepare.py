@@ -14,18 +14,23 @@ from torchcal.data.frames import roles
 from torchcal.data.frames.columns import require_complete
 from torchcal.data.frames.inputs import Inputs
 from torchcal.data.regressors.covariates import Covariates
-from torchcal.data.regressors.sources import Source
+from torchcal.data.regressors.feeds import Feed
+from torchcal.data.regressors.given import Given
+from torchcal.data.regressors.map_inputs import ARGUMENT, is_encoded, read_as_given
 from torchcal.errors import DataError, SeparationError
 from torchcal.estimates.sampling import Sampling
 from torchcal.nn import Learned
+from torchcal.nn.copies import copy_module
 from torchcal.nn.features import named_steps
 from torchcal.optim import CrossValidation
 from torchcal.runtime.sums import RowSums, accurate_dtype
 from torchcal.study.arms import EXCLUDING_PENALTY, FEW_ROWS, Uptake, read_arms, read_uptake, set_lost_aside
 from torchcal.study.coding import Coding, Subgroup, code_outcome
 from torchcal.study.folding import learning_folds
+from torchcal.study.mapping import first_map, is_function
 from torchcal.study.parts import PartBuilder
 from torchcal.study.population import Aim
+from torchcal.study.predictions import read_predictions
 from torchcal.study.ranks import column_names, fingerprint, require_same
 from torchcal.study.rows import Rows, take
 from torchcal.study.settings import EarlierFit, Settings, read_settings
@@ -42,6 +47,8 @@ class Prepared:
     Attributes:
         probabilities: Known ones, `(n, arms)`. A target's rows have the study's means.
         network: A map to learn, and its inputs.
+        inputs: Those of the call's first map.
+        predictions: The caller's, as `study.predictions.checked` gives them.
         call: What the call has, for the table of support.
         coding: The outcome's, if there is one.
     """
@@ -49,7 +56,9 @@ class Prepared:
     study: Study
     probabilities: Tensor | None
     uptake: Uptake | None
-    network: tuple[Learned, Source] | None
+    network: tuple[Learned, Feed] | None
+    inputs: Feed
+    predictions: dict[str, np.ndarray]
     call: Call
     coding: Coding | None
 
@@ -135,16 +144,17 @@ class _Reader:
         if isinstance(features := self.options.get("features"), Learned):
             with explaining_folds(study, "give Learned fewer folds" * (features.folds > 2), "use no learned map"):
                 study = replace(study, parts=builder.folds(learning_folds(study, features.folds)))
-            network = features, builder.map_inputs
+            module = None if features.module is None else copy_module(features.module).to(self.device)
+            network = replace(features, module=module), builder.learned_inputs
         chances = None if known is None else self.chances(known, rows)
-        return Prepared(study, chances, uptake, network, self.call, coding), rows
+        return Prepared(study, chances, uptake, network, builder.inputs, builder.predictions, self.call, coding), rows
 
     def code_outcome(self, rows: Rows) -> Coding:
         family, event = self.settings.family, self.options.get("event")
         return code_outcome(rows.columns["outcome"], self.inputs.frame, family, event, self.sums)
 
     def with_target(self, rows: Rows) -> Rows:
-        target = Target(self.aim.target, rows.blocks, rows.used, self.options)
+        target = Target(self.aim.target, rows.blocks, rows.given, rows.used, self.options)
         self.remarks += target.remarks
         return rows.with_target(target)
 
@@ -176,7 +186,7 @@ class _Reader:
         if "treatment" not in columns and rows.target is None and counts[0] < FEW_ROWS and tuned:
             self.remarks.append("Too few outcomes are missing to tune a model of which are, so the weights are equal.")
             settings = replace(settings, penalties=settings.penalties | {"propensity": EXCLUDING_PENALTY})
-        builder = PartBuilder(options, settings, rows.blocks, rows.used, arms, sampling)
+        builder = PartBuilder(options, settings, rows, sampling, None if info is None else info.family)
         whole = builder.whole(counts)
         placed: dict[str, Any] = {"stratum": builder.stratum, "assigned": self.tensor(arms.assigned)}
         study = Study(
@@ -193,6 +203,7 @@ class _Reader:
             parts=[whole],
             recipe=builder.recipe,
             remarks=self.remarks + builder.remarks(whole),
+            unused=builder.unused(whole),
         )
         return study, uptake, builder
 
@@ -219,18 +230,24 @@ class _Reader:
         }
         return columns
 
-    def read_covariates(self, extras: Mapping[str, Any]) -> dict[str, Covariates]:
+    def read_given(self) -> dict[str, Given]:
+        """The arguments that are not encoded: each kind of prediction, and inputs such as text."""
+        found, inputs = read_predictions(self.options.get("predictions"), self.inputs), self.options.get(ARGUMENT)
+        if inputs is None or is_encoded(inputs, self.inputs, for_module=not is_function(first_map(self.options))):
+            return found
+        return found | {ARGUMENT: read_as_given(inputs, self.inputs)}
+
+    def read_covariates(self, extras: Mapping[str, Any], others: Mapping[str, Given]) -> dict[str, Covariates]:
         """Each argument that holds covariates, under its stage or its own name. Also settles the device."""
         options, inputs, missing = self.options, self.inputs, self.settings.missing
-        if inputs.frame is None and all(
-            options.get(key) is None for key in ("covariates", "feature_inputs", "propensity")
-        ):
+        alone = not others and all(options.get(key) is None for key in ("covariates", ARGUMENT, "propensity"))
+        if inputs.frame is None and alone:
             raise DataError("There are no covariates. Pass a data frame first, or covariates= a matrix.")
         blocks = {}
-        for key, given in {"feature_inputs": options.get("feature_inputs"), **extras}.items():
-            if given is not None:
-                argument = key if key == "feature_inputs" else f"{key}_covariates"
-                rule = missing if key != "feature_inputs" or getattr(given, "ndim", 2) == 2 else "raise"
+        for key, given in {ARGUMENT: options.get(ARGUMENT), **extras}.items():
+            if given is not None and key not in others.keys() & {ARGUMENT}:
+                argument = key if key == ARGUMENT else f"{key}_covariates"
+                rule = missing if key != ARGUMENT or getattr(given, "ndim", 2) == 2 else "raise"
                 blocks[key] = Covariates(given, argument, inputs, rule)
         taken = [
             name for block in blocks.values() if block.frame is not None and not block.formula for name in block.frame
@@ -238,7 +255,8 @@ class _Reader:
         for name in taken:
             inputs.roles.setdefault(name, "another argument")
         blocks = {"covariates": Covariates(options.get("covariates"), "covariates", inputs, missing)} | blocks
-        found = next((block.device for block in blocks.values() if block.device is not None), torch.device("cpu"))
+        devices = [block.device for block in blocks.values()] + [item.device for item in others.values()]
+        found = next(filter(None, devices), torch.device("cpu"))
         try:
             self.device = torch.empty(0, device=options.get("device") or found).device
         except (RuntimeError, AssertionError, ImportError) as error:
@@ -253,10 +271,13 @@ class _Reader:
         if subgroup is not None:
             self.inputs.vector("by", subgroup.by)
         known = roles.read_probabilities(self.options["propensity"], self.inputs) if self.known else None
-        blocks = self.read_covariates(extras)
-        require_same(self.sums, [block.frame is None for block in blocks.values()])
+        others = self.read_given()
+        blocks = self.read_covariates(extras, others)
+        require_same(self.sums, ([block.frame is None for block in blocks.values()], list(others)))
         require_support(self.call | {Option.FORMULA: any(block.formula for block in blocks.values())})
-        used, weight = self.choose_rows(columns, blocks, subgroup)
+        complete = [block.complete_rows() for block in blocks.values()]
+        complete += [item.complete_rows(self.settings.missing) for item in others.values()]
+        used, weight = self.choose_rows(columns, complete, subgroup)
         if subgroup is not None:
             subgroup.require_arms(columns["treatment"].iloc[used])
         arms = read_arms(take(columns, used), self.aim, self.known, self.call, self.sums)
@@ -264,10 +285,10 @@ class _Reader:
             arms, kept, remark = set_lost_aside(arms, columns["outcome"].iloc[used], self.known, self.sums)
             used, weight = used[kept], weight[kept]
             self.remarks.append(remark)
-        return Rows.of(self.inputs.index, used, weight, arms, columns, blocks), known
+        return Rows.of(self.inputs.index, used, weight, arms, columns, blocks, others), known
 
     def choose_rows(
-        self, columns: Mapping[str, pd.Series], blocks: Mapping[str, Covariates], subgroup: Subgroup | None
+        self, columns: Mapping[str, pd.Series], complete: list[np.ndarray | bool], subgroup: Subgroup | None
     ) -> tuple[np.ndarray, np.ndarray]:
         """The positions of the rows to use, and their sample weights."""
         n = len(self.inputs.index)
@@ -275,8 +296,8 @@ class _Reader:
         wanted = np.ones(n, dtype=bool) if subgroup is None else subgroup.rows
         weighted = wanted & (weight > 0)
         kept = weighted.copy()
-        for block in blocks.values():
-            kept &= block.complete_rows()
+        for rows in complete:
+            kept &= rows
         total, positive, left = np.sum(self.sums.gather([wanted.sum(), weighted.sum(), kept.sum()]), axis=0)
         if positive < total:
             self.remarks.append(f"Left out {total - positive:,} rows whose sample weight is 0.")

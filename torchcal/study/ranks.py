@@ -7,8 +7,9 @@ from typing import Any
 
 import torch
 
-from torchcal.data.frames.inputs import to_numpy
 from torchcal.errors import DataError
+from torchcal.nn.calling import Function
+from torchcal.nn.copies import digest, owner
 from torchcal.nn.features import FeatureMap
 from torchcal.optim import CrossValidation
 from torchcal.runtime.sums import RowSums
@@ -37,15 +38,11 @@ def column_names(arguments: Mapping[str, Any]) -> dict[str, str | None]:
     return {key: value if isinstance(value, str) else None for key, value in arguments.items() if value is not None}
 
 
-def _digest(features: torch.nn.Module | None) -> str:
-    """A hash of a map's layers, terms and weights."""
+def _digest(features: Any) -> str:
+    """A hash of a map's layers, terms and weights. A function has only its name, and its object's weights."""
     if features is None:
         return ""
-    layers = [
-        (type(layer).__name__, layer.names if isinstance(layer, FeatureMap) else None) for layer in features.modules()
-    ]
-    digest = hashlib.sha256(repr(layers).encode())
-    for value in features.state_dict().values():
-        if isinstance(value, torch.Tensor):
-            digest.update(to_numpy(value.to_dense()).tobytes())
-    return digest.hexdigest()
+    module = owner(features if isinstance(features, torch.nn.Module) else Function(features))
+    layers = [(type(layer).__name__, isinstance(layer, FeatureMap) and layer.names) for layer in module.modules()]
+    weights = digest([value for value in module.state_dict().values() if isinstance(value, torch.Tensor)])
+    return hashlib.sha256(repr((layers, weights, getattr(features, "__qualname__", ""))).encode()).hexdigest()

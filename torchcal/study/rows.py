@@ -8,6 +8,7 @@ import pandas as pd
 
 from torchcal.data.frames.columns import require_complete
 from torchcal.data.regressors.covariates import Covariates
+from torchcal.data.regressors.given import Given
 from torchcal.study.arms import Arms
 from torchcal.study.target import Target
 
@@ -22,7 +23,7 @@ class Rows:
     """What is known of the rows, on the host and before any encoding.
 
     Attributes:
-        index: The labels of all the rows, in use or not. `blocks` covers these.
+        index: The labels of all the rows, in use or not. `blocks` and `given` cover these.
         used: The positions of those in use. `weight`, `clusters` and `arms` cover these.
         columns: The arguments that are one column, on the caller's own rows in use.
         cluster_labels: The label of each of the caller's cluster numbers.
@@ -36,6 +37,7 @@ class Rows:
     arms: Arms
     columns: dict[str, pd.Series]
     blocks: Mapping[str, Covariates]
+    given: Mapping[str, Given]
     target: Target | None = None
 
     @classmethod
@@ -47,14 +49,15 @@ class Rows:
         arms: Arms,
         columns: Mapping[str, pd.Series],
         blocks: Mapping[str, Covariates],
+        given: Mapping[str, Given],
     ) -> "Rows":
         """From `columns` on all the caller's rows, so that every subgroup numbers the clusters alike."""
         taken = take(columns, used)
         if "clusters" not in columns:
-            return cls(index, used, weight, None, pd.Index([]), arms, taken, blocks)
+            return cls(index, used, weight, None, pd.Index([]), arms, taken, blocks, given)
         require_complete(taken["clusters"], "Give every row a cluster.")
         codes, labels = pd.factorize(columns["clusters"])
-        return cls(index, used, weight, codes[used], labels, arms, taken, blocks)
+        return cls(index, used, weight, codes[used], labels, arms, taken, blocks, given)
 
     def with_target(self, target: Target) -> "Rows":
         """These rows, followed by the target's. The sample weights of each have mean 1."""
@@ -66,6 +69,7 @@ class Rows:
             clusters=None if self.clusters is None else target.cluster_codes(self.clusters, self.cluster_labels),
             arms=self.arms.with_target(len(target.used)),
             blocks=target.blocks,
+            given=target.given,
             target=target,
         )
 

@@ -1,7 +1,7 @@
 """The keywords that the fit functions share."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any, TypedDict
@@ -29,9 +29,14 @@ class Options(TypedDict, total=False):
     Attributes:
         covariates: Every column of `data` with no other role; a list of names; a formula's right side; a frame; or a
             matrix (a tensor or an array: dense, sparse or memory-mapped).
-        features: None; a `torch.nn.Module` from covariates to regressors; or `torchcal.nn.Learned(...)`.
-        feature_inputs: None; or what `features` is applied to, such as images, in any form that `covariates` takes.
-            The covariates then stay regressors, beside the map's output.
+        features: None; a `torch.nn.Module`, or any function, from a batch of covariates to their regressors; or
+            `torchcal.nn.Learned(...)`.
+        feature_inputs: None; or what `features` is applied to, in place of the covariates, which stay regressors: the
+            name of a text column; a sequence of texts or other objects; a mapping of tensors, passed as keywords; a
+            map-style `Dataset`; a `DataLoader` in a fixed order; or any form that `covariates` takes.
+        predictions: None; or a dict of any model's out-of-fold predictions, as arrays or columns' names. `"outcome"` is
+            `(n,)` or `(n, arms)`, and `"propensity"` is `(n, arms)`, or `(n,)` for the last of two. They join the
+            regressors, with no penalty.
         family: `"auto"` (binomial for a 0/1 outcome, else gaussian), `"gaussian"`, `"binomial"` or `"poisson"`.
         method: `"calibrated"`; `"likelihood"`; or `"likelihood-grouped"`, with one group Lasso over all the arms'
             outcome models.
@@ -41,7 +46,7 @@ class Options(TypedDict, total=False):
         constraint: `"reference"` (one-to-zero) or `"sum"` (sum-to-zero), for the propensity model's penalty.
         variance: `"adjusted"`, which corrects for leverage; or `"plugin"`, the papers' formula.
         propensity: None; a result of `fit_propensity` on the same rows; or known probabilities: of the last of two
-            arms, as a number, a vector or a column's name, or of every arm, as a matrix.
+            arms, as a number, a vector or a column's name, or of every arm, as a matrix. Estimates go in `predictions`.
         unpenalized: None; or names or indices of regressors that carry no penalty. Calibration balances them exactly.
         sample_weights: None; a column's name; or a vector. Their scale has no effect, and 0 drops a row.
         clusters: None; a column's name; or a vector of labels. A cluster's rows may be correlated.
@@ -59,8 +64,9 @@ class Options(TypedDict, total=False):
     """
 
     covariates: Any
-    features: torch.nn.Module | Learned | None
+    features: Callable[..., Any] | Learned | None
     feature_inputs: Any
+    predictions: Mapping[str, Any] | None
     family: str
     method: str
     refit: bool
@@ -138,9 +144,10 @@ def read_settings(options: Mapping[str, Any]) -> Settings:
         raise DataError(f"seed={seed!r} must be an integer, 0 or more.")
     if not isinstance(tolerance, Real) or not 0 < float(tolerance) <= LOOSEST_TOLERANCE:
         raise DataError(f"tolerance={tolerance!r} must be a positive number, {LOOSEST_TOLERANCE} at the most.")
-    if not isinstance(options.get("features"), torch.nn.Module | Learned | None):
-        raise DataError("features must be an instance of torch.nn.Module or of torchcal.nn.Learned.")
-    if options.get("feature_inputs") is not None and options.get("features") is None:
+    features = options.get("features")
+    if isinstance(features, type) or not (isinstance(features, Learned | None) or callable(features)):
+        raise DataError("features must be an instance of torch.nn.Module or of torchcal.nn.Learned, or a function.")
+    if options.get("feature_inputs") is not None and features is None:
         raise DataError("feature_inputs was given without features. Pass the module that maps them.")
 
     penalty = options.get("penalty")
@@ -150,13 +157,13 @@ def read_settings(options: Mapping[str, Any]) -> Settings:
             raise DataError(f"penalty has the key {stage!r}.{suggest(stage, STAGES)} Use keys among {STAGES}.")
     penalties = {stage: _read_penalty(given.get(stage)) for stage in STAGES}
     search, check = _read_search(options), options.get("search") is not False
-    features, tuned = options.get("features"), isinstance(penalties["outcome"], CrossValidation)
+    tuned = isinstance(penalties["outcome"], CrossValidation)
     smooth = search.smooth and isinstance(features, Learned) if search else check and tuned and _is_network(features)
     chosen |= {"seed": int(seed), "tolerance": float(tolerance)}
     return Settings(**chosen, penalties=penalties, search=search, check=check, smooth=smooth)
 
 
-def _is_network(features: torch.nn.Module | Learned | None) -> bool:
+def _is_network(features: object) -> bool:
     if isinstance(features, torch.nn.Module):
         return named_steps(features) is None and not isinstance(features, Terms)
     return features is not None

@@ -10,11 +10,14 @@ from torch import Tensor
 
 from torchcal.data.frames.names import without_point_zero
 from torchcal.data.frames.roles import Outcome, find_arm
+from torchcal.data.regressors.standardized import Regressors
 from torchcal.errors import Concern, DataError
 from torchcal.estimates.sampling import Sampling
+from torchcal.nn.families import GAUSSIAN, Family
 from torchcal.runtime.sums import RowSums
-from torchcal.study.part import Part, Recipe
+from torchcal.study.part import Part
 from torchcal.study.population import Estimand, Population
+from torchcal.study.recipe import Recipe
 from torchcal.study.settings import Settings
 from torchcal.study.support import Option, require_support
 
@@ -35,6 +38,7 @@ class Study:
         remarks: What was done to the data, for the summary.
         concerns: Those that show in the data, before any model is fitted.
         ordered: Whether the caller gave the arms their order.
+        unused: A map's inputs, on the rows of `whole`, if they are no regressors. They are kept only for the check.
     """
 
     settings: Settings
@@ -58,6 +62,12 @@ class Study:
     concerns: list[Concern] = field(default_factory=list)
     own_index: pd.Index | None = None
     ordered: bool = False
+    unused: Regressors | None = None
+
+    @property
+    def family(self) -> Family:
+        """The outcome's. Without one, its predictions are taken as they are."""
+        return GAUSSIAN if self.outcome_info is None else self.outcome_info.family
 
     @property
     def sums(self) -> RowSums:
@@ -189,12 +199,15 @@ class Study:
         """A matrix `(n, K)`."""
         return self.sampling.weight.new_zeros(len(self.stratum), len(self.labels))
 
-    def per_row(self, values: Tensor, name: str) -> pd.Series:
-        """Values for the rows in use, under the caller's index, with 0 for the rows left out."""
-        full = np.zeros(len(self.index))
-        full[self.used] = values.cpu().numpy()
-        index = self.index if self.own_index is None else self.own_index
-        return pd.Series(full[: len(index)], index=index, name=name)
+    @property
+    def callers_index(self) -> pd.Index:
+        """The labels of the caller's own rows, in use or not."""
+        return self.index if self.own_index is None else self.own_index
+
+    def per_row(self, values: Tensor) -> Tensor:
+        """Values for the rows in use, on all the caller's own, with 0 for those left out."""
+        used = torch.as_tensor(self.used, dtype=torch.int64, device=values.device)
+        return values.new_zeros(len(self.index)).index_copy_(0, used, values)[: len(self.callers_index)]
 
 
 def _spelling(label: Any) -> str:

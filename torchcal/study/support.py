@@ -15,7 +15,7 @@ class Option(Enum):
     FORMULA = "a formula"
     LEARNED = "features=Learned(...)"
     UNFITTED_MAP = "a feature map that is not fitted yet"
-    UNNAMED_INPUTS = "feature_inputs= unless both are frames"
+    UNNAMED_INPUTS = "feature_inputs= or predictions= unless both have them as columns"
     KNOTS = "uptake_knots above 0"
     AMONG = "among="
     TARGET = "target="

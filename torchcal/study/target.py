@@ -16,6 +16,7 @@ from torchcal.data.frames.inputs import Inputs, as_frame, to_numpy
 from torchcal.data.frames.roles import read_sample_weights
 from torchcal.data.frames.sparse_columns import number_matrix, omits_zeros, sparse_frame
 from torchcal.data.regressors.covariates import Covariates
+from torchcal.data.regressors.given import Given, in_frame
 from torchcal.data.regressors.sources import as_array
 from torchcal.errors import DataError, naming, some, suggest
 from torchcal.runtime.memory import require_memory
@@ -33,15 +34,24 @@ class Target:
         weight: Their sample weights, with mean 1.
         clusters: The labels of their clusters, if the target has that column.
         blocks: The study's covariates, followed by the target's. `own` and `theirs` have each alone.
+        given: The study's arguments that are not encoded, each followed by the target's.
     """
 
-    def __init__(self, given: Any, blocks: Mapping[str, Covariates], used: np.ndarray, options: Mapping[str, Any]):
+    def __init__(
+        self,
+        rows: Any,
+        blocks: Mapping[str, Covariates],
+        given: Mapping[str, Given],
+        used: np.ndarray,
+        options: Mapping[str, Any],
+    ) -> None:
         with naming(_PLACE):
-            self._frame = as_frame(given)
-        self._array: Any = as_array(given, "target") if self._frame is None else np.zeros(0)
+            self._frame = as_frame(rows)
+        self._array: Any = as_array(rows, "target") if self._frame is None else np.zeros(0)
         self.index = pd.RangeIndex(self._array.shape[0]) if self._frame is None else self._frame.index
         self.own, self.own_rows, self.remarks = blocks, used, list[str]()
         self.theirs = {key: self._read(block) for key, block in blocks.items()}
+        others = {key: self._read_given(own) for key, own in given.items()}
 
         weights = self._named(options, "sample_weights", "its rows count equally")
         with naming(_PLACE):
@@ -49,6 +59,9 @@ class Target:
             kept = weight > 0
             for block in self.theirs.values():
                 kept &= block.complete_rows()
+            for other in others.values():
+                kept &= other.complete_rows(blocks["covariates"].missing)
+                other.require_complete(np.flatnonzero(kept))
         self.used = np.flatnonzero(kept)
         if len(self.used) < 2:
             raise DataError(f"target has {len(self.used)} usable rows. Give a sample of the population's covariates.")
@@ -62,12 +75,18 @@ class Target:
             with naming(_PLACE):
                 require_complete(self.clusters, "Give every row of target a cluster.")
         self.blocks = {key: self._stacked(blocks[key], self.theirs[key]) for key in blocks}
+        self.given = {key: given[key].followed_by(other) for key, other in others.items()}
         self._remark_on_other_columns(options)
+
+    def _read_given(self, own: Given) -> Given:
+        require_support({Option.TARGET_ROWS: True, Option.UNNAMED_INPUTS: self._frame is None or not own.columns})
+        with naming(_PLACE):
+            return in_frame(own.argument, own.columns or [], self._frame)
 
     def _read(self, own: Covariates) -> Covariates:
         """The target's side of one argument that holds covariates."""
         frame, array = self._frame, self._array
-        unnamed = own.argument != "covariates" and (frame is None or own.frame is None)
+        unnamed = own.argument != "covariates" and (frame is None or own.form != "frame")
         require_support({Option.TARGET_ROWS: True, Option.UNNAMED_INPUTS: unnamed})
         shape = tuple(own.array.shape[1:]) if own.frame is None else own.frame.shape[1:]
         if frame is not None and own.frame is not None:
@@ -143,6 +162,7 @@ class Target:
         if self._frame is None or self.own["covariates"].frame is None:
             return
         read = {key for block in self.theirs.values() if block.frame is not None for key in block.frame}
+        read |= {key for item in self.given.values() for key in item.columns or []}
         read |= {options[key] for key in ("sample_weights", "clusters") if isinstance(options.get(key), str)}
         if other := [str(key) for key in self._frame.columns if key not in read]:
             self.remarks.append(

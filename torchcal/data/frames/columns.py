@@ -1,7 +1,7 @@
 """Reads one column as numbers or as levels, and refuses those that would be misread."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from decimal import Decimal
 from numbers import Real
 from typing import Any, NamedTuple
@@ -17,6 +17,8 @@ _NUMBER = re.compile(r"\s*[-+−(]?[$€£]?\s*(\d[\d\s.,']*|[.,]\d+)([eE][-+]?\
 _DATE = re.compile(r"\s*(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4})([ T].*)?")
 _ID_NAME = re.compile(r"(?i:(^|[_\s.])(id|key|index|row|seqn|uuid|no|number)$|^id[_\s.]|^unnamed)|[a-z]I[dD]$")
 _FEWEST_TO_JUDGE = 20
+# Values of this many words, on average, are sentences and not names.
+_WORDS_OF_TEXT = 3
 # Row numbers with some rows dropped span up to this many times the rows that are left.
 _COUNTER_SPAN = 1.25
 _NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
@@ -223,10 +225,22 @@ def require_not_row_numbers(name: Any, n: int, tallies: Sequence[Tally | None]) 
         raise _identifier(name, sum(distinct), n, " If it is a real quantity, make it a float under another name.")
 
 
-def require_not_row_labels(name: Any, n: int, levels: int) -> None:
-    """Raise if a categorical covariate has so many levels that it does little more than name the rows."""
-    if n >= _FEWEST_TO_JUDGE and levels > n / 2:
-        raise _identifier(name, levels, n)
+def names_the_rows(n: int, levels: int) -> bool:
+    """Whether a column has so many levels that it does little more than name its n rows."""
+    return n >= _FEWEST_TO_JUDGE and levels > n / 2
+
+
+def require_not_row_labels(name: Any, n: int, levels: Collection[str]) -> None:
+    """Raise if a categorical covariate is an identifier, or free text."""
+    if not names_the_rows(n, len(levels)):
+        return
+    if sum(len(level.split()) for level in levels) < _WORDS_OF_TEXT * len(levels):
+        raise _identifier(name, len(levels), n)
+    raise DataError(
+        f"Column {name!r} holds free text, with {len(levels):,} values in {n:,} rows, so it can't be a covariate. To "
+        f"adjust for what it says, pass feature_inputs={name!r} and an encoder, as in features=model.encode. "
+        "Otherwise leave it out."
+    )
 
 
 def _identifier(name: Any, distinct: int, n: int, more: str = "") -> DataError:

@@ -156,16 +156,16 @@ class Inputs:
         assert series is not None
         self.register(argument, len(series), value)
         series = series.reset_index(drop=True)
-        self._claim_copies(argument, series)
-        return series.rename(argument if series.name in (None, "") else series.name)
-
-    def _claim_copies(self, argument: str, series: pd.Series) -> None:
-        """A column that was passed by value has that role too, and must not become a covariate by default."""
         # A Series keeps its name through arithmetic. The column behind log(y) is no covariate, but that behind
         # by=age > 50 still is one.
         named = isinstance(series.name, str | tuple) and series.name
         if named and argument in ("outcome", "treatment", "instrument"):
             self.roles.setdefault(short_name(series.name), argument)
+        self.claim_copies(argument, series)
+        return series.rename(argument if series.name in (None, "") else series.name)
+
+    def claim_copies(self, argument: str, series: pd.Series) -> None:
+        """A column that was passed by value has that role too, and must not become a covariate by default."""
         if self.frame is None or not len(series):
             return
         head = series.head(8).astype(object)

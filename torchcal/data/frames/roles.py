@@ -18,7 +18,7 @@ from torchcal.data.frames.columns import (
 )
 from torchcal.data.frames.inputs import Inputs, as_frame, to_numpy
 from torchcal.data.frames.names import without_point_zero
-from torchcal.errors import DataError, either, suggest
+from torchcal.errors import DataError, either, row_name, suggest
 from torchcal.nn.families import BINOMIAL, GAUSSIAN, Family, find_family
 from torchcal.runtime.sums import RowSums
 
@@ -211,19 +211,22 @@ def read_probabilities(given: Any, inputs: Inputs) -> pd.DataFrame:
     return frame.reset_index(drop=True)
 
 
-def arm_probabilities(frame: pd.DataFrame, labels: list[Any]) -> np.ndarray:
-    """Check known probabilities against the arms, and return them as a matrix `(n, arms)`."""
+def arm_probabilities(frame: pd.DataFrame, labels: list[Any], argument: str = "propensity") -> np.ndarray:
+    """Check probabilities, indexed by position, against the arms, and return them as a matrix `(n, arms)`."""
     by_text = {str(name): name for name in frame.columns}
     if set(by_text) == {str(label) for label in labels}:
         frame = frame[[by_text[str(label)] for label in labels]]
     columns = [as_numbers(column) for _, column in frame.items()]
     matrix = np.column_stack([np.full(len(frame), np.nan) if values is None else values for values in columns])
-    if matrix.shape[1] == 1 and len(labels) == 2:
+    if matrix.shape[1] != len(labels) and (matrix.shape[1], len(labels)) != (1, 2):
+        raise DataError(f"{argument} has {matrix.shape[1]} columns. Give one for each of the arms {labels}, in order.")
+    if len(outside := np.argwhere(~((matrix > 0) & (matrix < 1)))):
+        raise DataError(
+            f"{argument} must hold probabilities strictly between 0 and 1, and has {matrix[tuple(outside[0])]:g} in "
+            f"{row_name(frame.index[outside[0, 0]])}. Mend, clip or drop such rows."
+        )
+    if matrix.shape[1] < len(labels):
         matrix = np.column_stack([1 - matrix, matrix])
-    if matrix.shape[1] != len(labels):
-        raise DataError(f"propensity has {matrix.shape[1]} columns. Give one for each of the arms {labels}, in order.")
-    if not ((matrix > 0) & (matrix < 1)).all():
-        raise DataError("propensity must hold probabilities strictly between 0 and 1. Mend or drop the other rows.")
     if not np.allclose(matrix.sum(1), 1, atol=1e-4):
-        raise DataError("The rows of propensity don't sum to 1. Give the probability of every arm in each row.")
+        raise DataError(f"The rows of {argument} don't sum to 1. Give the probability of every arm in each row.")
     return matrix

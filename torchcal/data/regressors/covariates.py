@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from torchcal.data.frames.containers import as_series, to_numpy
 from torchcal.data.frames.inputs import Inputs, as_frame, find_columns, short_name
 from torchcal.data.frames.sparse_columns import sparse_frame, take_rows
 from torchcal.data.regressors.encoding import Encoding, learn_encoding
+from torchcal.data.regressors.feeds import Feed
 from torchcal.data.regressors.sources import Source, array_source, as_array, is_mapped
 from torchcal.errors import DataError, SeparationError, offered
 from torchcal.runtime.sums import RowSums
@@ -28,6 +30,7 @@ class Covariates:
         frame: The covariates, if they came as columns.
         array: The covariates, if they came as an array.
         device: Their device, if they came as a tensor.
+        form: What they came as: a `"frame"`, or columns of one; a `"tensor"`; or an `"array"`.
         encoding: How the columns became numbers, once `encode` has been called.
     """
 
@@ -36,6 +39,7 @@ class Covariates:
         self.device = given.device if isinstance(given, Tensor) else None
         self.formula: str | None = None
         self.array: Any = None
+        self.form = "frame"
         self.encoding: Encoding | None = None
         self._implied: list[str] = []
         by_default = given is None
@@ -52,12 +56,12 @@ class Covariates:
         if self.frame is not None:
             inputs.register(argument, len(self.frame), None if self.formula else given)
             _refuse_roles(self.frame.columns, argument, inputs)
-        elif by_default or _is_list_of_names(given, inputs):
+        elif by_default or is_list_of_names(given, inputs):
             names = list(dict.fromkeys(key for name in given for key in inputs.require_columns(argument, name)))
             _refuse_roles(names, argument, inputs)
             self.frame = pd.DataFrame(index=inputs.index) if inputs.frame is None else inputs.frame[names]
         else:
-            self.array = as_array(given, argument)
+            self.array, self.form = as_array(given, argument), form_of(given)
             inputs.register(argument, self.array.shape[0])
             if missing != "raise":
                 self.frame, self.array = self._array_as_frame(), None
@@ -126,13 +130,33 @@ class Covariates:
                 raise offered(error, "clusters=", "If arms were assigned by it, pass it as clusters= instead.")
 
 
+def form_of(given: Any) -> str:
+    """The `form` of some values."""
+    if isinstance(given, Tensor):
+        return "tensor"
+    return "array" if as_series(given) is None and as_frame(given) is None else "frame"
+
+
+def function_feed(source: Source, places: np.ndarray, form: str) -> Feed:
+    """Encoded covariates for a function, in the form that they came in."""
+
+    def fetch(rows: np.ndarray) -> Any:
+        values = source.fetch(rows)
+        if form == "tensor":
+            return values
+        return pd.DataFrame(to_numpy(values), columns=source.names) if form == "frame" else to_numpy(values)
+
+    return Feed(partial(map, fetch), places, source)
+
+
 def _refuse_roles(names: Iterable[Hashable], argument: str, inputs: Inputs) -> None:
     for name in names:
         if (role := inputs.role_of(name)) in ("outcome", "treatment", "instrument"):
             raise DataError(f"Column {name!r} is the {role}. Leave it out of {argument}.")
 
 
-def _is_list_of_names(given: Any, inputs: Inputs) -> bool:
+def is_list_of_names(given: Any, inputs: Inputs) -> bool:
+    """Whether an argument has the form of a list of columns' names."""
     if isinstance(given, np.ndarray):
         return given.ndim == 1 and given.dtype.kind in "OUS" and all(isinstance(item, str) for item in given)
     if not isinstance(given, list | tuple | pd.Index | range):

@@ -245,7 +245,7 @@ def learn_encoding(
         if level_sets and None not in level_sets:
             found = {text: value for shard in filter(None, level_sets) for text, value in shard.items()}
             if formula is None or key in implied:
-                checks.require_not_row_labels(key, n, len(found))
+                checks.require_not_row_labels(key, n, found)
             ranked = checks.is_ordered(dtype) and not sums.shared
             ordered = sorted(found.values(), key=dtype.categories.get_loc if ranked else str)
             checks.require_distinct_spellings(key, ordered)

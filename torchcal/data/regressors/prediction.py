@@ -5,6 +5,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from torchcal.data.regressors.feeds import Feed
 from torchcal.data.regressors.maps import apply_map, require_finite_inputs
 from torchcal.data.regressors.sources import Source, Split
 from torchcal.data.regressors.standardized import Scaling
@@ -32,10 +33,10 @@ def linear_predictors(source: Source, scaling: Scaling, coef: np.ndarray, out: T
     return out
 
 
-def apply_learnt(module: torch.nn.Module, regressors: Source, inputs: Source, n: int, device: torch.device) -> Source:
+def apply_learnt(module: torch.nn.Module, regressors: Source, inputs: Feed, device: torch.device) -> Source:
     """The columns that a learner's map adds. `Terms` read the `regressors`, and any other map the `inputs`."""
     if not isinstance(module, Terms):
-        return apply_map(module, inputs, n, device)
+        return apply_map(module, inputs, device)
     width, dtype, split = module.in_features, accurate_dtype(device), regressors.split
     _require_width(regressors, width)
     state, names = module.get_extra_state(), module.names

@@ -15,6 +15,9 @@ from torchcal.errors import DataError
 from torchcal.runtime.memory import available_memory, require_memory
 from torchcal.runtime.sums import accurate_dtype
 
+# Any other is widened. Small integers are images and sound, whose type a map may go by.
+_KEPT_DTYPES = np.float32, np.float64, np.uint8, np.int8, np.uint16, np.int16
+
 
 @dataclass(frozen=True, eq=False)
 class Split:
@@ -115,7 +118,7 @@ def array_source(array: Any, device: torch.device, names: list[str] | None = Non
                 what = f"Reading {len(rows):,} rows of {shape[0]:,} sparse columns whole, for features=,"
                 require_memory(16 * len(rows) * shape[0], torch.device("cpu"), what, "Give the map fewer columns.")
             dense = array[rows].toarray() if sparse else np.asarray(array[rows])
-            kept = dense.dtype in (np.float32, np.float64)
+            kept = dense.dtype in _KEPT_DTYPES
             block = torch.from_numpy(
                 dense if kept else dense.astype(np.float64 if dense.dtype.kind == "f" else np.int64)
             )
@@ -128,6 +131,15 @@ def array_source(array: Any, device: torch.device, names: list[str] | None = Non
     nothing = array_source(np.zeros((array.shape[0], 0)), device)
     split = Split(np.ones(shape[0], dtype=bool), lambda rows: array[rows].astype(np.float64, copy=False), nothing)
     return Source(fetch, shape, names, 16 * array.shape[0] * shape[0] > available_memory(device), split)
+
+
+def require_matrix(source: Source) -> None:
+    """Raise unless covariates can be regressors as they are."""
+    if len(source.shape) != 1:
+        raise DataError(
+            f"The covariates have shape (rows, {', '.join(map(str, source.shape))}). Give a matrix, or a module as "
+            "features= that turns them into one."
+        )
 
 
 def side_by_side(left: Source, right: Source, dtype: torch.dtype) -> Source:

@@ -12,7 +12,7 @@ from torchcal.data.frames.names import Origin
 from torchcal.data.regressors.encoding import MISSING_REMEDY
 from torchcal.data.regressors.intake import take_in
 from torchcal.data.regressors.nonzeros import Division, divide, first_non_finite, standardize_nonzeros
-from torchcal.data.regressors.sources import Source
+from torchcal.data.regressors.sources import Source, require_matrix
 from torchcal.design.base import Design, StoredDesign, StreamedDesign
 from torchcal.design.blocks import large_empty, row_blocks
 from torchcal.design.joined import JoinedDesign
@@ -73,11 +73,7 @@ def standardize(
     Also returns each arm's smallest and largest values `(2, arms, p)`, less a constant for each column. The arms lie
     between the `bounds`. Columns that the source has as nonzeros stay so, if that pays.
     """
-    if len(source.shape) != 1:
-        raise DataError(
-            f"The covariates have shape (rows, {', '.join(map(str, source.shape))}). Give a matrix, or a module as "
-            "features= that turns them into one."
-        )
+    require_matrix(source)
     if len(set(sums.gather(source.shape[0]))) > 1:
         raise DataError("The ranks have different numbers of covariates. Pass the same columns on each.")
     division = divide(source, order, weight, sums)

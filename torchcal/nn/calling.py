@@ -1,0 +1,156 @@
+"""Calls a user's map on a batch, and makes a matrix of what it returns."""
+
+import inspect
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+from torch.nn.modules.batchnorm import _BatchNorm
+from torch.nn.modules.dropout import _DropoutNd
+
+from torchcal.errors import DataError
+from torchcal.nn.batches import arguments, describe, each_tensor, length
+from torchcal.runtime.sums import accurate_dtype
+
+_WRAP = "Wrap the model in a function that picks the features, as in lambda *a, **k: model(*a, **k).pooler_output."
+_WRAP_WITH_MASK = "Pass the model itself, and its tokenizer's output as feature_inputs=; or pool it in your function."
+
+
+class Uncast(torch.nn.Module):
+    """A map that gets its batches in their own precision."""
+
+
+class Function(Uncast):
+    """A callable that is no module, as a map. It is not copied."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__()
+        self.function = function
+
+
+def looks_up(module: object) -> bool:
+    """Whether a module has an embedding, and so may take ids."""
+    layers = module.modules() if isinstance(module, torch.nn.Module) else []
+    return any(isinstance(layer, torch.nn.Embedding | torch.nn.EmbeddingBag) for layer in layers)
+
+
+def module_input(module: torch.nn.Module, batch: Any) -> Any:
+    """Give a batch the module's own precision. Ids stay integers, and so do masks and the like beside other inputs."""
+    if isinstance(module, Uncast):
+        return batch
+    state = (tensor.dtype for tensor in (*module.parameters(), *module.buffers()) if tensor.is_floating_point())
+    dtype, alone = next(state, None), isinstance(batch, Tensor)
+
+    def cast(x: Tensor) -> Tensor:
+        if not (x.is_floating_point() or alone or x.dtype == torch.uint8):
+            return x
+        return x.long() if not x.is_floating_point() and looks_up(module) else x.to(dtype or accurate_dtype(x.device))
+
+    return each_tensor(batch, cast)
+
+
+def module_output(module: torch.nn.Module, batch: Any) -> Tensor:
+    """Call a map, and return its output as a matrix with a row for each input."""
+    try:
+        output = _call(module, batch)
+    except DataError:
+        raise
+    except (RuntimeError, LookupError, TypeError, ValueError, AttributeError) as error:
+        raise DataError(f"features failed on {describe(batch)}: {error}. {_advice(module, batch)}") from error
+    rows = length(arguments(batch)[0])
+    matrix = _pooled(output, batch) if isinstance(output, Mapping) else _as_tensor(output)
+    if matrix.ndim == 0 or len(matrix) != rows:
+        raise DataError(f"features returned shape {tuple(matrix.shape)} for {rows} rows. Return one row for each.")
+    return matrix.reshape(len(matrix), -1)
+
+
+def _call(module: torch.nn.Module, batch: Any) -> Any:
+    function = module.function if isinstance(module, Function) else module
+    if not isinstance(batch, Mapping | tuple):
+        return function(batch)
+    args, keywords = ((), batch) if isinstance(batch, Mapping) else (batch, {})
+    # A sentence transformer, for one, takes its keywords as one dict.
+    whole = _takes(function, *args, **keywords) is False and _takes(function, batch)
+    return function(batch) if whole else function(*args, **keywords)
+
+
+def _takes(function: Callable[..., Any], /, *args: Any, **keywords: Any) -> bool | None:
+    """Whether these arguments fit a signature, or None if it has none to read."""
+    function = function.forward if isinstance(function, torch.nn.Module) else function
+    try:
+        inspect.signature(function).bind(*args, **keywords)
+    except (TypeError, ValueError) as error:
+        return False if isinstance(error, TypeError) else None
+    return True
+
+
+def _advice(module: torch.nn.Module, batch: Any) -> str:
+    if isinstance(module, Function):
+        return "Check that the function takes such a batch."
+    if callable(getattr(module, "encode", None)):
+        return "For text, pass its method, as in features=model.encode."
+    if isinstance(batch, Tensor):
+        return (
+            "Check the module against its inputs, in which text became a dummy for each level. A function, such as "
+            "lambda batch: module(batch), gets feature_inputs as they are."
+        )
+    return "Check that the module takes such a batch. Most need tensors, such as a tokenizer's output."
+
+
+def _as_tensor(output: Any) -> Tensor:
+    if isinstance(output, Tensor):
+        return output.to_dense()
+    if isinstance(output, list) and output and all(isinstance(row, Tensor) for row in output):
+        output = [row.tolist() for row in output]
+    try:
+        array = output.toarray() if scipy.sparse.issparse(output) else output
+        # A tuple holds several outputs, and not rows.
+        if not isinstance(output, tuple) and (array := np.asarray(array)).dtype.kind in "biuf":
+            return torch.from_numpy(array.astype(np.float32 if array.dtype == np.float32 else np.float64))
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise DataError(f"features returned a {type(output).__name__} that is no array: {error}. {_WRAP}") from error
+    raise DataError(f"features returned a {type(output).__name__}, and not a tensor or an array of numbers. {_WRAP}")
+
+
+def _pooled(output: Mapping[str, Any], batch: Any) -> Tensor:
+    """The features in a transformer's output: its sentence embedding, or the mean over its tokens or its pixels."""
+    if output.get("sentence_embedding") is not None:
+        return _as_tensor(output["sentence_embedding"])
+    if output.get("last_hidden_state") is None:
+        raise DataError(
+            f"features returned {list(output)}, and neither 'sentence_embedding' nor 'last_hidden_state'. {_WRAP}"
+        )
+    hidden = _as_tensor(output["last_hidden_state"])
+    if hidden.ndim != 3:
+        return hidden.flatten(2).mean(2) if hidden.ndim > 3 else hidden
+    mask = output.get("attention_mask", batch.get("attention_mask") if isinstance(batch, Mapping) else None)
+    if mask is None and isinstance(batch, list):
+        raise DataError(f"features returned no attention_mask, so padding would enter the mean. {_WRAP_WITH_MASK}")
+    weight = torch.ones_like(hidden[..., 0]) if mask is None else _as_tensor(mask).to(hidden.device)
+    if weight.shape != hidden.shape[:2]:
+        shapes = tuple(weight.shape), tuple(hidden.shape)
+        raise DataError(f"attention_mask has shape {shapes[0]}, and last_hidden_state {shapes[1]}. {_WRAP}")
+    hidden = hidden.to(torch.promote_types(hidden.dtype, torch.float32))
+    return hidden.where(weight.unsqueeze(2) != 0, 0).sum(1) / (weight != 0).sum(1, keepdim=True).clamp(min=1)
+
+
+@contextmanager
+def refusing_training_mode() -> Iterator[None]:
+    """Raise, before it runs, if this thread calls a layer that would be random or would learn from the batch."""
+    thread = threading.get_ident()
+
+    def refuse(layer: torch.nn.Module, _: Any) -> None:
+        active = layer.p > 0 if isinstance(layer, _DropoutNd) else isinstance(layer, _BatchNorm)
+        if active and layer.training and threading.get_ident() == thread:
+            raise DataError(
+                f"features calls a {type(layer).__name__} in training mode, so a row's features would depend on "
+                "chance or on its batch. Call the model's eval() first."
+            )
+
+    with torch.nn.modules.module.register_module_forward_pre_hook(refuse):
+        yield
