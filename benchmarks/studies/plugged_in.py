@@ -15,12 +15,13 @@ import runner
 from peers import PEERS, double_ml, numbers, small_trees
 from raw_designs import DATA, acic, arrays, ihdp
 from scipy.special import expit
-from sklearn.model_selection import StratifiedKFold
+from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import StratifiedKFold, cross_val_predict
 from tables import markdown
 
 import torchcal as tc
 
-PUBLIC = {"ACIC 2016": (acic, 76), "IHDP": (ihdp, 100)}
+PUBLIC = {"ACIC 2016": acic, "IHDP": ihdp}
 
 
 @functools.cache
@@ -29,6 +30,14 @@ def definitions():
     frame = pd.read_csv(DATA / "wordnet_texts.csv")
     known = dict(zip(frame["text"], arrays("wordnet_minilm")["embeddings"].astype(np.float32), strict=True))
     return frame, lambda texts: np.array([known[text] for text in texts])
+
+
+@functools.cache
+def topic_chances():
+    """What the embeddings can tell of each text's topic, to a classifier that is shown the other texts' topics."""
+    frame, encode = definitions()
+    model, topics = LogisticRegression(C=10, max_iter=1_000), pd.factorize(frame["topic"])[0]
+    return cross_val_predict(model, encode(frame["text"]), topics, cv=10, method="predict_proba")
 
 
 def ours(call, seed, **options):
@@ -44,17 +53,21 @@ def timed(method, fit, truth):
     return found | {"method": method, "error": found["estimate"] - truth, "seconds": time.process_time() - start}
 
 
-def hidden_topic(seed, method):
-    """Each run draws a score for each of the ten topics, which moves both the treatment and the outcome."""
+def hidden_topic(seed, design, method):
+    """Each run draws a score for each of the ten topics, which moves both the treatment and the outcome.
+
+    A definition doesn't always give its topic away. In the design "as shown", only as much as it does confounds.
+    """
     rng, (frame, encode) = np.random.default_rng(seed), definitions()
-    score, age = rng.standard_normal(10)[pd.factorize(frame["topic"])[0]], rng.standard_normal(len(frame))
+    topics = topic_chances() if design == "as shown" else np.eye(10)[pd.factorize(frame["topic"])[0]]
+    score, age = topics @ rng.standard_normal(10), rng.standard_normal(len(frame))
     score = (score - score.mean()) / score.std()
     treatment = rng.binomial(1, expit(0.8 * score + 0.4 * age))
     outcome = treatment + score + 0.5 * age + rng.standard_normal(len(frame))
     call, texts = {"covariates": age[:, None], "treatment": treatment, "outcome": outcome}, frame["text"].tolist()
     options = {
         "no text": {},
-        "the topic itself": {"covariates": frame[["topic"]].assign(age=age)},
+        "a classifier of the topics": {"covariates": np.c_[age, topic_chances()]},
         "frozen map": {"features": encode, "feature_inputs": texts},
         "Learned(backbone=...)": {"features": tc.nn.Learned(backbone=encode), "feature_inputs": texts},
     }
@@ -76,7 +89,7 @@ def boosted_predictions(call, seed, *, in_sample=False):
 
 
 def given_predictions(seed, design):
-    call, truth = PUBLIC[design][0](seed)
+    call, truth = PUBLIC[design](seed)
     predictions, leaked = boosted_predictions(call, seed), boosted_predictions(call, seed, in_sample=True)
 
     def in_sample():
@@ -108,29 +121,30 @@ def scores(runs):
 
 
 WARNINGS = {"BiasWarning": "biased", "Called suspicious": "suspicious"}
-ON_TEXT = [
-    "no text",
-    "the topic itself",
-    "frozen map",
-    "Learned(backbone=...)",
-    "DoubleML, ridge",
-    "DoubleML, LightGBM",
-]
+ON_TEXT = ["no text", "a classifier of the topics", "frozen map", "Learned(backbone=...)", "DoubleML, ridge"]
 STUDIES = {
-    hidden_topic: [{"method": method} for method in ON_TEXT],
+    hidden_topic: [
+        *({"design": design, "method": method} for design in ("the topic", "as shown") for method in ON_TEXT),
+        {"design": "the topic", "method": "DoubleML, LightGBM"},
+    ],
     given_predictions: [{"design": design} for design in PUBLIC],
 }
+RUNS = {"ACIC 2016": 76, "as shown": 50, "DoubleML, LightGBM": 20}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=100, help="the most runs of each design")
     parser.add_argument("--processes", type=int, help="one for each core by default")
+    parser.add_argument("--only", choices=[study.__name__ for study in STUDIES])
     arguments = parser.parse_args()
-    most = {design: count for design, (_, count) in PUBLIC.items()}
-    runner.run(STUDIES, lambda _, case: min(arguments.runs, most.get(case.get("design"), 100)), arguments.processes)
-    for study, keys in (hidden_topic, ["method"]), (given_predictions, ["design", "method"]):
-        runs = runner.results(study)
+    chosen = {study: cases for study, cases in STUDIES.items() if arguments.only in (None, study.__name__)}
+    runner.run(
+        chosen,
+        lambda _, case: min(arguments.runs, *(RUNS.get(name, 100) for name in case.values())),
+        arguments.processes,
+    )
+    for runs in map(runner.results, chosen):
         if "failure" in runs:
-            print(runs.dropna(subset="failure")[[*keys, "seed", "failure"]].to_string(), end="\n\n")
-        groups = runs.dropna(subset="seconds").groupby(keys, sort=False)
-        print(markdown([dict(zip(keys, names, strict=True)) | scores(group) for names, group in groups]), end="\n\n")
+            print(runs.dropna(subset="failure")[["design", "seed", "failure"]].to_string(), end="\n\n")
+        groups = runs.dropna(subset="seconds").groupby(["design", "method"], sort=False)
+        print(markdown([{"Design": a, "Method": b} | scores(group) for (a, b), group in groups]), end="\n\n")

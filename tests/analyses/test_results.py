@@ -145,17 +145,17 @@ def test_subgroups_have_their_own_fits_and_a_test():
     assert result.difference_test().statistic == pytest.approx(float(statistic)) and "Test of equal effects" in repr(
         result
     )
-    with pytest.raises(tc.DataError, match=r"Where sex is 'f'.*only the value"):
+    with pytest.raises(tc.DataError, match=r"Where sex is 'f': No row is in arm 1"):
         tc.fit_subgroups(data.eval("t = t * (sex == 'm')"), by="sex", **ROLES)
 
 
 def test_subgroups_must_agree_on_their_arms_and_their_event():
     data = simulate(arms=3).assign(g=np.arange(400) % 2)
     roles = {"by": "g", "outcome": "y", "treatment": "t"}
-    with pytest.raises(tc.DataError, match=r"Where g is 1: The arms are \[0, 1\], and \[0, 1, 2\]"):
+    with pytest.raises(tc.DataError, match=r"Where g is 1: No row is in arm 2"):
         tc.fit_subgroups(data.query("g == 0 or t < 2"), **roles)
     data["y"] = np.where(data["y"] > 1, "b", np.where(data["g"] == 0, "a", "c"))
-    with pytest.raises(tc.DataError, match=r"Where g is 1: The outcome is 1 where it is 'c', .* 'b'"):
+    with pytest.raises(tc.DataError, match="has 3 levels of text"):
         tc.fit_subgroups(data, **roles)
 
 

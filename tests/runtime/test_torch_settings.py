@@ -220,6 +220,7 @@ def test_sums_travel_on_a_device_that_the_backend_takes(backends, kind, monkeypa
 
     monkeypatch.setattr(dist, "get_backend_config", lambda group: backends)
     monkeypatch.setattr(dist, "all_reduce", all_reduce)
+    monkeypatch.setattr("torchcal.runtime.sums._joined", lambda group: group)
     group = mock.sentinel.group
     with simulated() as device:
         for partial in (torch.ones(2, 3, device=place).T for place in (CPU, device)):

@@ -5,12 +5,13 @@ import pandas as pd
 import torch
 
 from torchcal.data.frames.inputs import to_numpy
+from torchcal.design.blocks import row_blocks
 from torchcal.errors import Concern, TorchcalWarning
 from torchcal.runtime.draws import some_rows
 from torchcal.study.study import Study
 
 # Only the columns that are most correlated with the outcome's ranks are looked at, and on so many rows.
-_MOST_COLUMNS, _MOST_ROWS, _ROWS_AT_ONCE = 16, 8192, 1024
+_MOST_COLUMNS, _MOST_ROWS = 16, 8192
 # A normal baseline has this roughness at a correlation of about 0.998. A source that was rounded has less.
 _SMOOTH = 0.06
 # With fewer rows off the outcome's commonest value, a strong covariate can put them in order by chance.
@@ -35,7 +36,8 @@ def leak_concerns(study: Study) -> list[Concern]:
     ranks[0, rows] = ranks.new_tensor(_centred_ranks(outcome))
     pulls = sums.total(design.moments(ranks))[0, 1:]
     columns = np.argsort(-np.abs(pulls), kind="stable")[:_MOST_COLUMNS]
-    pieces = [design.read(piece, design.index(columns + 1)) for piece in rows.split(_ROWS_AT_ONCE)]
+    blocks = row_blocks(slice(0, len(rows)), design.width, design.device)
+    pieces = [design.read(rows[block], design.index(columns + 1)) for block in blocks]
     values = to_numpy(torch.cat(pieces, dim=1)) * np.sign(pulls[columns, None])
 
     counts = np.unique(outcome, return_counts=True)[1]

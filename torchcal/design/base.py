@@ -82,7 +82,7 @@ class Design:
 
     def index(self, columns: np.ndarray) -> Tensor:
         """Column or row numbers on the design's device, in the 64 bits that torch's indexing needs."""
-        return torch.from_numpy(columns).to(self.device, torch.int64)
+        return torch.from_numpy(columns).long().to(self.device)
 
     def moments(self, weights: Tensor, rows: slice | None = None) -> Tensor:
         """Weighted column sums `(q, width)` over a range of rows, for `weights` `(q, rows)`."""

@@ -255,7 +255,7 @@ def cross_validate(
 
 def stratified_folds(strata: Tensor, folds: int = 5, *, seed: int = 0) -> Tensor:
     """Deal each stratum's rows `(n,)` out to the folds, in a random order that its label has no part in."""
-    shuffled = torch.from_numpy(np.random.default_rng(seed).permutation(len(strata))).to(strata.device, torch.int64)
+    shuffled = torch.from_numpy(np.random.default_rng(seed).permutation(len(strata))).long().to(strata.device)
     grouped, positions = strata[shuffled].sort(stable=True)
     rank = torch.arange(len(strata), device=strata.device) - torch.searchsorted(grouped, grouped)
     return torch.empty_like(rank).index_copy_(0, shuffled[positions], rank % folds)

@@ -13,7 +13,7 @@ from torchcal.data.frames.inputs import Inputs, as_frame
 from torchcal.data.frames.roles import arm_probabilities
 from torchcal.data.regressors.given import Given, in_frame
 from torchcal.data.regressors.sources import Source, array_source
-from torchcal.errors import DataError, row_name, suggest
+from torchcal.errors import DataError, naming, row_name, suggest
 from torchcal.nn.families import Family
 
 KINDS = ("outcome", "propensity")
@@ -70,7 +70,8 @@ def checked(given: Mapping[str, Given], rows: np.ndarray, arms: list[Any], famil
 
 
 def _expected_outcomes(frame: pd.DataFrame, arms: list[Any], family: Family) -> np.ndarray:
-    argument, columns = argument_of("outcome"), [as_numbers(column) for _, column in frame.items()]
+    with naming(argument := argument_of("outcome")):
+        columns = [as_numbers(column) for _, column in frame.items()]
     if len(columns) not in (1, len(arms)):
         raise DataError(f"{argument} has {len(columns)} columns. Give one, or one for each of the arms {arms}.")
     if len(numbers := [column for column in columns if column is not None]) < len(columns):

@@ -249,11 +249,9 @@ class _Reader:
                 argument = key if key == ARGUMENT else f"{key}_covariates"
                 rule = missing if key != ARGUMENT or getattr(given, "ndim", 2) == 2 else "raise"
                 blocks[key] = Covariates(given, argument, inputs, rule)
-        taken = [
-            name for block in blocks.values() if block.frame is not None and not block.formula for name in block.frame
-        ]
-        for name in taken:
-            inputs.roles.setdefault(name, "another argument")
+        for block in blocks.values():
+            if block.frame is not None and block.form == "frame" and not block.formula:
+                inputs.roles = dict.fromkeys(block.frame, "another argument") | inputs.roles
         blocks = {"covariates": Covariates(options.get("covariates"), "covariates", inputs, missing)} | blocks
         devices = [block.device for block in blocks.values()] + [item.device for item in others.values()]
         found = next(filter(None, devices), torch.device("cpu"))

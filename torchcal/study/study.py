@@ -206,7 +206,7 @@ class Study:
 
     def per_row(self, values: Tensor) -> Tensor:
         """Values for the rows in use, on all the caller's own, with 0 for those left out."""
-        used = torch.as_tensor(self.used, dtype=torch.int64, device=values.device)
+        used = torch.from_numpy(self.used).long().to(values.device)
         return values.new_zeros(len(self.index)).index_copy_(0, used, values)[: len(self.callers_index)]
 
 

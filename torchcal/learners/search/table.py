@@ -28,7 +28,7 @@ def sample_rows(groups: Tensor, count: int, most: int, seed: int, sums: RowSums)
     cap = ((most - np.r_[0, ranked.cumsum()[:-1]]) / np.arange(count, 0, -1)).max()
     chances = torch.from_numpy(np.r_[0, cap / sizes.clip(min=1)]).float().to(groups.device)
     generator = np.random.default_rng([seed, sums.rank])
-    order = torch.from_numpy(generator.permutation(len(groups))).to(groups.device, torch.int64)
+    order = torch.from_numpy(generator.permutation(len(groups))).long().to(groups.device)
     draws = torch.from_numpy(generator.random(len(groups), dtype=np.float32)).to(groups.device)
     return order[draws < chances[groups[order] + 1]]
 

@@ -1,0 +1,391 @@
+"""Text, tokens, datasets and functions as a map and its inputs, with small stand-ins for pretrained models."""
+
+import zlib
+from collections import OrderedDict, UserDict
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+import scipy.sparse
+import torch
+from support import assert_same, simulate, simulate_instrument
+from torch import nn
+from torch.utils.data import DataLoader, Dataset, IterableDataset, SubsetRandomSampler, TensorDataset
+
+import torchcal as tc
+
+N, RNG = 150, np.random.default_rng(0)
+QUICK = {"outcome": "y", "treatment": "t", "penalty": 0.1, "search": False}
+BRIEF, TUNED = {"folds": 2, "epochs": 2}, tc.CrossValidation(folds=2, n_lambdas=2, min_ratio=0.5)
+DATA = simulate(N, 2)
+TEXTS = [f"note {row} says " + " ".join(RNG.choice([*"abcdef"], RNG.integers(1, 5))) for row in range(N)]
+NOTES = DATA.assign(note=TEXTS)
+IMAGES = torch.from_numpy(RNG.integers(256, size=(N, 2, 3, 3), dtype=np.uint8))
+
+
+def tokenize(texts):
+    ids = [torch.tensor([1 + zlib.crc32(word.encode()) % 30 for word in text.split()] or [1]) for text in texts]
+    padded = nn.utils.rnn.pad_sequence(ids, batch_first=True)
+    return UserDict(input_ids=padded, attention_mask=(padded > 0).long())
+
+
+def weights(*shape):
+    return torch.randn(shape, generator=torch.Generator().manual_seed(0))
+
+
+class Encoder(nn.Module):
+    """As transformers' models: keywords in, a mapping out."""
+
+    def __init__(self, words=31):
+        super().__init__()
+        self.table, self.dropout = nn.Embedding.from_pretrained(weights(words, 3), freeze=False), nn.Dropout()
+
+    def forward(self, input_ids=None, attention_mask=None):
+        return OrderedDict(last_hidden_state=self.dropout(self.table(input_ids)))
+
+    def encode(self, texts):
+        assert type(texts) is list and not torch.is_grad_enabled()
+        rows = [self.table(tokenize([text])["input_ids"][0]).mean(0) for text in texts]
+        return torch.stack(rows).numpy()
+
+
+class Sentences(Encoder):
+    def forward(self, features):
+        return {**features, "sentence_embedding": self.table(features["input_ids"][:, :3]).sum(1)}
+
+
+class Convolution(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.kernel = nn.Parameter(weights(3, 2, 2, 2) / 100)
+
+    def forward(self, pixel_values):
+        return {"last_hidden_state": nn.functional.conv2d(pixel_values, self.kernel).relu()}
+
+
+class Rows(Dataset):
+    def __init__(self, item):
+        self.item = item
+
+    def __len__(self):
+        return N
+
+    def __getitem__(self, row):
+        return self.item(row)
+
+
+class Stream(IterableDataset):
+    def __iter__(self):
+        return iter(IMAGES)
+
+
+with torch.no_grad():
+    EMBEDDED = Encoder().encode(TEXTS)
+    POOLED = Convolution()(IMAGES.float())["last_hidden_state"].mean((2, 3)).numpy()
+ENCODE, TOKENS = Encoder().eval().encode, tokenize(TEXTS)
+
+
+def fit(features, inputs, data=DATA, **options):
+    options = ({"penalty": 1.0} if isinstance(features, tc.nn.Learned) else {}) | options
+    return tc.fit_effects(data, **QUICK | options, features=features, feature_inputs=inputs)
+
+
+def by_hand(matrix, data=DATA, **options):
+    return fit(nn.Flatten(), matrix, data, **options)
+
+
+def stacked(batch):
+    return Convolution()(torch.stack([torch.as_tensor(item) for item in batch]).float())
+
+
+# fmt: off
+FORMS = {
+    "a column": (ENCODE, "note", NOTES),
+    "a column in a list": (ENCODE, ["note"], NOTES),
+    "a polars column": (ENCODE, "note", pl.DataFrame(NOTES.to_dict("list"))),
+    "a series that was cleaned": (ENCODE, NOTES["note"].str.lower(), NOTES),
+    "a categorical": (ENCODE, "note", NOTES.astype({"note": "category"})),
+    "a list of a column": (ENCODE, TEXTS, NOTES),
+    "a tuple": (ENCODE, tuple(TEXTS), DATA),
+    "an array of text": (ENCODE, np.array(TEXTS), DATA),
+    "a dataset of text": (ENCODE, Rows(TEXTS.__getitem__), DATA),
+    "two columns": (lambda rows: ENCODE([*rows["a"] + rows["b"]]), ["a", "b"], DATA.assign(a=TEXTS, b="")),
+    "objects": (lambda rows: ENCODE([row["text"] for row in rows]), [{"text": text} for text in TEXTS], DATA),
+    "lists out": (lambda texts: ENCODE(texts).tolist(), TEXTS, DATA),
+    "a frame out": (lambda texts: pd.DataFrame(ENCODE(texts)), TEXTS, DATA),
+    "a sparse matrix out": (lambda texts: scipy.sparse.csr_array(ENCODE(texts)), TEXTS, DATA),
+    "tokens": (Encoder(), TOKENS, DATA),
+    "tokens as lists": (Encoder(), {key: ids.tolist() for key, ids in TOKENS.items()}, DATA),
+    "tokens as arrays": (Encoder(), {key: ids.numpy() for key, ids in TOKENS.items()}, DATA),
+    "tokens for a function": (lambda **tokens: Encoder().eval()(**tokens), TOKENS, DATA),
+    "a dataset of tokens": (Encoder(), Rows(lambda row: {key: ids[row] for key, ids in TOKENS.items()}), DATA),
+    "a loader that pads": (Encoder(), DataLoader(TEXTS, 16, collate_fn=tokenize), DATA),
+}
+PICTURES = {
+    "a dataset": (Convolution(), Rows(IMAGES.__getitem__)),
+    "a TensorDataset": (Convolution(), TensorDataset(IMAGES)),
+    "with labels": (Convolution(), Rows(lambda row: (IMAGES[row].numpy(), row % 3))),
+    "a loader": (Convolution(), DataLoader(TensorDataset(IMAGES, torch.arange(N)), 32)),
+    "a loader's own order": (Convolution(), DataLoader(IMAGES.flip(0), 32, sampler=range(N - 1, -1, -1))),
+    "a keyword": (Convolution(), {"pixel_values": IMAGES}),
+    "a column of arrays": (Convolution(), pd.Series([*IMAGES.numpy()])),
+    "a list for a function": (stacked, [*IMAGES]),
+    "two arguments": (lambda a, b: stacked(torch.cat([a, b], 1)), TensorDataset(*IMAGES.split(1, dim=1))),
+}
+# fmt: on
+
+
+@pytest.mark.parametrize(("features", "inputs", "data"), FORMS.values(), ids=FORMS)
+def test_text_in_any_form_gives_the_fit_on_its_features(features, inputs, data):
+    assert_same(fit(features, inputs, data).ate(), by_hand(EMBEDDED).ate())
+
+
+@pytest.mark.parametrize(("features", "inputs"), PICTURES.values(), ids=PICTURES)
+def test_images_in_any_form_give_the_fit_on_their_features(features, inputs):
+    state = torch.get_rng_state()
+    assert_same(fit(features, inputs).ate(), by_hand(POOLED).ate())
+    assert torch.equal(torch.get_rng_state(), state)
+
+
+def test_a_sentence_transformer_takes_one_dict_and_its_embedding_comes_first():
+    with torch.no_grad():
+        expected = Sentences()(TOKENS)["sentence_embedding"]
+    assert_same(fit(Sentences(), {**TOKENS, "modality": "text"}).ate(), by_hand(expected).ate())
+
+
+@pytest.mark.parametrize("missing", ["raise", "drop"])
+@pytest.mark.parametrize("key", ["covariates", "feature_inputs"])
+@pytest.mark.parametrize("given", [DATA[["x0", "x1"]], DATA[["x0", "x1"]].to_numpy(), torch.tensor(POOLED)])
+def test_a_function_gets_batches_in_the_type_that_it_was_given(given, key, missing):
+    seen = set()
+    call = QUICK | {"outcome": DATA["y"], "treatment": DATA["t"], key: given, "missing": missing}
+    found = tc.fit_effects(**call, features=lambda x: seen.add(type(x)) or x)
+    found.predict(**{"new": None, "new" if key == "covariates" else key: given[:3]})
+    assert seen == {type(given)}
+    assert_same(found.ate(), tc.fit_effects(**call, features=nn.Identity()).ate())
+
+
+def test_a_module_still_gets_dummies_for_levels_and_a_table_for_vectors():
+    sites = DATA.assign(site=RNG.choice([*"abc"], N))
+    assert_same(fit(nn.Flatten(), "site", sites).ate(), by_hand(pd.get_dummies(sites["site"]).to_numpy()).ate())
+    assert_same(fit(nn.Flatten(), dict(zip("abc", torch.tensor(POOLED).T, strict=True))).ate(), by_hand(POOLED).ate())
+
+
+@pytest.mark.parametrize("form", ["a column", "tokens", "a dataset of text", "a loader that pads"])
+def test_dropped_rows_stay_aligned_and_each_row_is_mapped_once(form):
+    features, inputs, data = FORMS[form]
+    holes = {"x0": DATA["x0"].mask(DATA.index % 11 == 0), "w": DATA.index % 7 > 0}
+    options = QUICK | {"by": DATA["x1"] > 0, "sample_weights": "w", "missing": "drop"}
+    found = tc.fit_subgroups(data.assign(**holes), **options, features=features, feature_inputs=inputs)
+    expected = tc.fit_subgroups(DATA.assign(**holes), **options, features=nn.Flatten(), feature_inputs=EMBEDDED)
+    assert_same(found.ate(), expected.ate())
+    seen = []
+    tc.fit_subgroups(
+        NOTES.assign(**holes), **options, features=lambda x: seen.extend(x) or ENCODE(x), feature_inputs="note"
+    )
+    assert sorted(seen) == sorted(NOTES["note"][holes["w"] & holes["x0"].notna()])
+
+
+def test_a_missing_text_is_dropped_on_request_and_an_empty_one_is_a_text():
+    data = NOTES.assign(note=NOTES["note"].mask(DATA.index == 5))
+    assert_same(fit(ENCODE, "note", data, missing="drop").ate(), fit(ENCODE, "note", data.dropna()).ate())
+    assert len(fit(ENCODE, "note", data.fillna("")).index) == N
+
+
+def test_text_serves_a_target_and_every_fit_function():
+    columns = [f"e{j}" for j in range(3)]
+    data = simulate_instrument(N, 2, strength=4).assign(note=TEXTS, **dict(zip(columns, EMBEDDED.T, strict=True)))
+    common = {"covariates": ["x0", "x1"], "penalty": 0.1, "search": False}
+    calls = [
+        lambda **k: tc.fit_effects(data, outcome="y", treatment="t", target=data[::-2], **k).ate().estimate,
+        lambda **k: tc.fit_mean(data, outcome=data["y"].where(data["z"] == 1), **k).mean().estimate,
+        lambda **k: tc.fit_late(data, outcome="y", treatment="t", instrument="z", **k).late().estimate,
+        lambda **k: tc.fit_propensity(data, treatment="t", **k).predict(data[:5], as_tensor=True),
+    ]
+    for call in calls:
+        expected = call(**common, features=nn.Flatten(), feature_inputs=columns)
+        torch.testing.assert_close(call(**common, features=ENCODE, feature_inputs="note"), expected)
+
+
+@pytest.mark.parametrize("search", [False, None])
+def test_a_backbone_sees_each_row_once_and_its_output_is_the_learned_maps_input(search):
+    seen, options = [], {"search": search, "penalty": TUNED}
+    learned = tc.nn.Learned(backbone=lambda texts: seen.extend(texts) or ENCODE(texts), **BRIEF)
+    found, expected = fit(learned, "note", NOTES, **options), fit(tc.nn.Learned(**BRIEF), EMBEDDED, **options)
+    assert seen == TEXTS
+    assert_same(found.ate(), expected.ate())
+    pd.testing.assert_frame_equal(found.predict(NOTES[:4]), expected.predict(DATA[:4], feature_inputs=EMBEDDED[:4]))
+    assert seen == TEXTS + TEXTS[:4]
+
+
+def test_a_learned_module_streams_any_inputs(tmp_path, monkeypatch):
+    np.save(tmp_path / "images.npy", IMAGES.numpy())
+    mapped, sizes = np.load(tmp_path / "images.npy", mmap_mode="r"), []
+    read = np.memmap.__getitem__
+    monkeypatch.setattr(np.memmap, "__getitem__", lambda self, rows: sizes.append(len(rows)) or read(self, rows))
+    monkeypatch.setattr("torchcal.data.regressors.feeds._MATRIX_ROWS", 64)
+    for module, memory, others in [
+        (Convolution(), IMAGES, [mapped, *(PICTURES[key][1] for key in ("a dataset", "a keyword"))]),
+        (None, IMAGES.flatten(1), [mapped.reshape(N, -1)]),
+    ]:
+        expected = fit(tc.nn.Learned(module, **BRIEF), memory).ate()
+        for inputs in others:
+            assert_same(fit(tc.nn.Learned(module, **BRIEF), inputs).ate(), expected)
+    assert 0 < max(sizes) <= 64
+    assert fit(tc.nn.Learned(Encoder(), **BRIEF), TOKENS).ate().std_error.isfinite().all()
+
+
+@pytest.mark.parametrize("freeze", [lambda part: part.requires_grad_(False), lambda part: part.eval()])
+def test_a_frozen_batch_norm_stays_as_it_was_in_training(freeze):
+    resting = freeze(nn.Sequential(nn.Linear(3, 3), nn.BatchNorm1d(3, affine=False)))
+    study = fit(tc.nn.Learned(nn.Sequential(resting, nn.BatchNorm1d(3)), **BRIEF), POOLED)._study
+    for predictor in (p for part in study.parts for p in part.maps[0].predictors.values()):
+        assert [int(layer.num_batches_tracked) > 0 for layer in (predictor.body[0][1], predictor.body[1])] == [0, 1]
+
+
+def test_a_large_module_lends_its_weights_and_a_change_in_them_is_noticed(monkeypatch):
+    monkeypatch.setattr("torchcal.study.mapping._LARGE", 1_000)
+    small, large, new = Encoder(), Encoder(100), {"new": DATA[:3], "feature_inputs": tokenize(TEXTS[:3])}
+    chances = tc.fit_propensity(DATA, treatment="t", covariates=["x0"], features=large, feature_inputs=TOKENS)
+    fits = [fit(small, TOKENS), chances, fit(large, TOKENS)]
+    shared = [item._study.recipe.features.table.weight.data_ptr() == large.table.weight.data_ptr() for item in fits]
+    assert shared == [False, False, True] and large.training and large.table.weight.requires_grad
+    before, method = [item.predict(**new) for item in fits], fit(small.eval().encode, TEXTS)
+    for module in small, large:
+        module.table.weight.data += 1
+    assert all(item.predict(**new).equals(old) for item, old in zip(fits[:2], before, strict=False))
+    for changed in lambda: fits[2].predict(**new), lambda: method.predict(DATA[:3], feature_inputs=TEXTS[:3]):
+        with pytest.raises(tc.DataError, match="weights are not those that the fit used"):
+            changed()
+    large.table.weight.data.copy_(Encoder(100).table.weight)
+    assert fits[2].predict(**new).equals(before[2])
+
+
+class ByType(nn.Module):
+    def forward(self, x):
+        return (x / 255 if x.dtype == torch.uint8 else x).mean((2, 3)).tanh()
+
+
+@pytest.mark.parametrize("inputs", [IMAGES, IMAGES.numpy(), TensorDataset(IMAGES)])
+@pytest.mark.parametrize("wrap", [lambda m: m, lambda m: tc.nn.Learned(backbone=m, **BRIEF)])
+def test_a_cast_that_changes_the_output_gets_a_warning(inputs, wrap):
+    def warned(features):
+        return any("cast from torch.uint8" in text for text in fit(wrap(features), inputs).warnings)
+
+    assert [warned(m) for m in (ByType(), lambda x: ByType()(torch.as_tensor(x)), Convolution(), nn.Flatten())] == [
+        1,
+        0,
+        0,
+        0,
+    ]
+
+
+def test_a_learned_modules_cast_gets_the_warning_too():
+    assert "cast from" in " ".join(
+        fit(tc.nn.Learned(nn.Sequential(ByType(), nn.Linear(2, 2)), **BRIEF), IMAGES).warnings
+    )
+
+
+def nan_at(row):
+    return lambda texts: np.where(np.array(texts)[:, None] == TEXTS[row], np.nan, ENCODE(texts))
+
+
+# fmt: off
+REFUSED = {
+    "is missing in 1 row, first in row 7 ": (ENCODE, [*TEXTS[:7], None, *TEXTS[8:]]),
+    "is missing in 2 rows, first in row 3 ": (ENCODE, pd.Series(TEXTS).mask(DATA.index.isin([3, 9]))),
+    "is None in row 70 ": (ENCODE, Rows(lambda row: None if row == 70 else TEXTS[row])),
+    "infinite value in row 99 ": (Convolution(), IMAGES / (torch.arange(N) != 99).view(-1, 1, 1, 1)),
+    "feature_inputs has 149 rows, but data has 150": (ENCODE, TEXTS[1:]),
+    r"feature_inputs\['input_ids'\] has 149 rows": (Encoder(), tokenize(TEXTS[1:])),
+    "feature_inputs has 128 rows": (Convolution(), DataLoader(IMAGES, 32, drop_last=True)),
+    "differ in length. Pad": (Encoder(), {"input_ids": [[1] * (1 + row % 2) for row in range(N)]}),
+    "names 'nite'|'nite' is not": (ENCODE, ["nite"]),
+    "Column 'y' is the outcome": (ENCODE, "y"),
+    "shuffle=False": (Convolution(), DataLoader(IMAGES, 32, shuffle=True)),
+    "shuffles or reorders": (Convolution(), DataLoader(IMAGES, 32, sampler=SubsetRandomSampler(range(N)))),
+    "Stream, can't be read by position": (Convolution(), DataLoader(Stream(), 32)),
+    "generator, can't be read by position": (ENCODE, (text for text in TEXTS)),
+    "makes no batches": (Convolution(), DataLoader(IMAGES, None)),
+    r"shape \(63, 3\) for 64 rows": (lambda texts: ENCODE(texts)[1:], TEXTS),
+    "NaN or infinity for row 100 ": (nan_at(100), TEXTS),
+    "columns from row 128 ": (lambda texts: np.ones((len(texts), len(texts))), TEXTS),
+    r"\['logits'\], and neither.*lambda": (lambda texts: {"logits": ENCODE(texts)}, TEXTS),
+    "returned a tuple.*lambda": (lambda texts: (ENCODE(texts), None), TEXTS),
+    "returned a list, and not": (lambda texts: texts, TEXTS),
+    "padding would enter": (lambda texts: Encoder().eval()(**tokenize(texts)), TEXTS),
+    "Dropout in training mode": (lambda **tokens: Encoder()(**tokens), TOKENS),
+    "features=model.encode": (Encoder(), TEXTS),
+    "(?s)a list of 64 items of type str.*tokenizer": (Convolution(), TEXTS),
+    "or a backbone=": (tc.nn.Learned(), TEXTS),
+    "needs covariates as a matrix": (tc.nn.Interactions(), TEXTS),
+    "must be an instance": (nn.Flatten, IMAGES),
+}
+# fmt: on
+
+
+@pytest.mark.parametrize("message", REFUSED)
+def test_bad_input_names_its_row_or_its_argument(message):
+    with pytest.raises(tc.DataError, match=message):
+        fit(*REFUSED[message], sample_weights=DATA.index != 1 if "in row" in message or "for row" in message else None)
+
+
+def test_a_function_leaves_a_batch_norm_in_training_mode_untouched():
+    layer = nn.BatchNorm1d(3)
+    with pytest.raises(tc.DataError, match=r"BatchNorm1d in training mode.*eval\(\)"):
+        fit(lambda x: layer(x), torch.tensor(POOLED))
+    assert int(layer.num_batches_tracked) == 0
+
+
+@pytest.mark.parametrize("kind", ["a frozen map", "a function", "a learned map", "a backbone", "images"])
+def test_the_check_sees_what_a_map_has_lost(kind):
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((800, 4))
+    t = rng.binomial(1, 1 / (1 + np.exp(-x[:, 0] * x[:, 1])))
+    call = {"outcome": t + x[:, 0] * x[:, 1] + rng.standard_normal(800), "treatment": t, "penalty": 0.05}
+    blind = nn.Sequential(nn.Flatten(), nn.AdaptiveAvgPool1d(1))
+    features, inputs = {
+        "a frozen map": (blind, x),
+        "a function": (lambda rows: rows[:, 2:], x),
+        "a learned map": (tc.nn.Learned(blind, **BRIEF), x),
+        "a backbone": (tc.nn.Learned(blind, backbone=np.negative, **BRIEF), x),
+        "images": (blind, np.kron(np.pad(x, ((0, 0), (0, 21))).reshape(-1, 1, 5, 5), np.ones((2, 2)))),
+    }[kind]
+    found = tc.fit_effects(**call, features=features, feature_inputs=inputs)
+    (text,) = [text for text in found.warnings if "Probable bias" in text]
+    assert "too high" in text and "may have lost" in text and "feature_inputs[" in found.misfit().index[0]
+    assert found._study.unused is None
+    sound = tc.fit_effects(**call | {"outcome": rng.standard_normal(800)}, features=features, feature_inputs=inputs)
+    assert "Probable bias" not in " ".join(sound.warnings)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: Encoder().eval().encode,
+        lambda: tc.nn.Learned(nn.Linear(3, 2), backbone=Encoder().eval().encode, **BRIEF),
+    ],
+)
+def test_a_saved_fit_holds_no_text_and_predicts_once_it_has_its_map(make, tmp_path):
+    found, path = fit(make(), "note", NOTES), tmp_path / "fit.pt"
+    found.save(path)
+    assert b"says" not in path.read_bytes()
+    with pytest.raises(tc.DataError, match=r"load\(path, features=module\)"):
+        tc.load(path).predict(NOTES[:3])
+    tc.load(path).save(path)
+    assert tc.load(path, features=make()).predict(NOTES[:3]).equals(found.predict(NOTES[:3]))
+    with pytest.raises(tc.DataError, match="weights are not those"):
+        tc.load(path, features=tc.nn.Learned(nn.Linear(3, 2), backbone=Encoder(32).encode)).predict(NOTES[:3])
+
+
+def test_there_is_a_progress_bar(capsys):
+    fit(ENCODE, TEXTS, progress=True)
+    assert "Features" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("missing", ["drop", "indicator"])
+def test_a_matrix_of_inputs_takes_no_columns_place(missing):
+    assert_same(by_hand(EMBEDDED, missing=missing).ate(), by_hand(EMBEDDED).ate())
+    with pytest.raises(tc.DataError, match="unless both have them as columns"):
+        by_hand(EMBEDDED[:, :2], missing=missing, target=DATA)
