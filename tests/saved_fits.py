@@ -23,7 +23,7 @@ ROLES = {"outcome": "y", "treatment": "t"}
 KINDS = {1: ["effects", "late", "mean", "propensity", "learned", "subgroups", "among", "learned-effects"]}
 KINDS[2] = [*KINDS[1], "search", "search-propensity", "sparse", "lost", "target", "overlap"]
 KINDS[3] = [*KINDS[2], "known-lost", "learned-search", "mean-target", "projection", "bounds", "mean-bounds"]
-KINDS[3] += ["smooth", "learned-smooth"]
+KINDS[3] += ["smooth", "learned-smooth", "backbone-predictions"]
 
 
 def messy(n=200):
@@ -87,6 +87,12 @@ def make(kind):
         "bounds": lambda: effects().sensitivity([1.2, 1.5]),
         "smooth": lambda: smooth_fit(data, **options, features=torch.nn.Flatten()),
         "learned-smooth": lambda: smooth_fit(data, **options, features=tc.nn.Learned(folds=2, epochs=1)),
+        "backbone-predictions": lambda: effects(
+            data.assign(m=np.cos(data["x0"]), note=data.index),
+            features=tc.nn.Learned(backbone=lambda texts: [int(text[1:]) % 7 for text in texts], folds=2, epochs=1),
+            feature_inputs="note",
+            predictions={"outcome": "m"},
+        ),
         "mean-bounds": lambda: make("mean").sensitivity(1.5),
     }[kind]()
 

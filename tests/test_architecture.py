@@ -35,6 +35,7 @@ def test_imports_run_one_way(layer):
             prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
             for package, *inside in ((prefix + alias.name).split(".") for alias in node.names):
                 assert package != "torchcal" or inside[0] in [*allowed, "__version__"], file
+                assert package not in ("transformers", "sentence_transformers", "timm"), file
                 assert package != "pandas" or layer not in PACKAGES[: PACKAGES.index("data")], file
 
 

@@ -3,12 +3,14 @@
 import re
 import runpy
 import sys
+from types import SimpleNamespace
 
 import pandas as pd
 import pytest
 import torch
 from matplotlib import pyplot
-from support import ROOT, torchrun
+from sklearn.feature_extraction.text import HashingVectorizer
+from support import ROOT, assert_same, torchrun
 
 import torchcal as tc
 
@@ -31,6 +33,14 @@ def run(example):
     return runpy.run_path(str(ROOT / "examples" / example))
 
 
+@pytest.fixture
+def stand_in(monkeypatch):
+    """For sentence_transformers, which the quick tests neither need nor download."""
+    encoder = SimpleNamespace(encode=HashingVectorizer(n_features=256).transform)
+    monkeypatch.setitem(sys.modules, "sentence_transformers", SimpleNamespace(SentenceTransformer=lambda _: encoder))
+
+
+@pytest.mark.usefixtures("stand_in")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page):
     names = {}
@@ -79,9 +89,34 @@ def test_card_gives_the_table_in_the_docs():
 @quiet
 def test_digits_recovers_the_effect():
     names = run("digits.py")
-    blind, seeing = names["blind"], names["seeing"]
-    assert float(blind.estimate) - 1 > 8 * float(blind.std_error)
-    assert abs(float(seeing.estimate) - 1) < 1.96 * float(seeing.std_error)
+    assert_recovers(names["blind"], names["seeing"], off=8)
+
+
+def assert_recovers(wrong, right, off=5):
+    assert float(wrong.estimate) - 1 > off * float(wrong.std_error)
+    assert abs(float(right.estimate) - 1) < 1.96 * float(right.std_error)
+
+
+@quiet
+def test_predictions_recover_the_effect():
+    names = run("predictions.py")
+    assert_recovers(names["linear"], names["fit"].ate())
+
+
+@pytest.mark.usefixtures("stand_in")
+def test_text_moves_the_estimate_towards_the_effect():
+    names = run("text.py")
+    assert abs(float(names["fit"].ate().estimate) - 1) < (float(names["blind"].estimate) - 1) / 2
+
+
+@quiet
+@pytest.mark.pretrained
+def test_a_real_sentence_transformer_recovers_the_effect_as_its_embeddings_do():
+    names = run("text.py")
+    data, found = names["data"], names["fit"].ate()
+    assert_recovers(names["blind"], found)
+    by_hand = {"features": torch.nn.Flatten(), "feature_inputs": names["encoder"].encode(data["name"].tolist())}
+    assert_same(found, tc.fit_effects(data.drop(columns="name"), **names["roles"], **by_hand).ate(), 0.01)
 
 
 def test_distributed():

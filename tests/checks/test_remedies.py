@@ -14,6 +14,7 @@ import pytest
 import torch
 import torch.distributed as dist
 from support import ROOT, dense_confounding, simulate_instrument
+from torch.utils.data import DataLoader
 
 import torchcal as tc
 from torchcal.study.support import NOT_TAKEN, Option
@@ -132,6 +133,20 @@ def each(keyword, *values):
     return [{keyword: value} for value in values]
 
 
+def ids(texts):
+    return torch.tensor([[*text.ljust(16).encode()] for text in texts])
+
+
+class Letters(torch.nn.Module):
+    def forward(self, ids):
+        return {"last_hidden_state": ids.sin().unsqueeze(2)}
+
+    def encode(self, texts):
+        return ids(texts).sin().mean(1)
+
+
+TEXTS = pd.Series([f"this is row {row}" for row in ROW])
+TEXT = {"features": Letters().encode, "feature_inputs": TEXTS}
 COMMAS = X0.to_csv(sep=";", decimal=",")
 STALL = {"dtype": torch.float32, "patch": ("torchcal.optim.FisherScoring.solve", stall_in_float32)}
 ATT, PATH = {"then": lambda fit: fit.att()}, {"then": lambda fit: fit.path()}
@@ -215,6 +230,17 @@ CASES = [
     case("data/frames/roles", "leave out event=", {"columns": {"y": ROW % 3}, "event": 2}, {"event": ...}, recoded),
     case("data/frames/roles", "with event=, or use family='gaussian'",
          {"columns": {"y": 1 + (Y > 0)}, "family": "binomial"}, {"event": 2}, {"family": "gaussian"}),
+    case("data/frames/columns", "feature_inputs='x1' and an encoder, as in features=", {"columns": {"x1": TEXTS}},
+         TEXT | {"covariates": ["x0"], "feature_inputs": "x1"}),
+    case("data/regressors/given", "missing='drop'", TEXT | {"feature_inputs": TEXTS.mask(HOLES)}, {"missing": "drop"},
+         {"feature_inputs": TEXTS.mask(HOLES).fillna("")}),
+    case("data/regressors/loaders", "shuffle=False", TEXT | {"feature_inputs": DataLoader(TEXTS, 9, shuffle=True)},
+         {"feature_inputs": DataLoader(TEXTS, 9)}),
+    case("nn/calling", "features=model.encode", TEXT | {"features": Letters()}, TEXT),
+    case("nn/calling", "output as feature_inputs=", TEXT | {"features": lambda texts: Letters()(ids(texts))},
+         {"features": Letters(), "feature_inputs": {"ids": ids(TEXTS)}}),
+    case("study/mapping", "or a backbone=", TEXT | {"features": LEARNED, "penalty": 0.5},
+         {"features": replace(LEARNED, backbone=TEXT["features"])}),
     case("data/regressors/covariates", "pass it as clusters=",
          {"columns": {"ward": pd.Categorical(20 * T + ROW % 20)}, "covariates": ...}, {"clusters": "ward"}),
     case("data/regressors/encoding", "missing='indicator' or missing='drop'", {"columns": {"x0": X0.mask(HOLES)}},
@@ -270,7 +296,9 @@ def test_a_remedy_works(case):
 
 # Keywords that a file's messages name without offering them: they say what the call has, or what is at fault.
 NO_REMEDY = {
-    "analyses/effects": {"sample"},
+    "analyses/effects": {"sample", "among"},
+    "checks/inputs": {"predictions"},  # A remark, in test_predictions.py.
+    "nn/learned": {"backbone"},  # Raised before any fit.
     "data/formula/syntax": {"covariates"},
     "data/regressors/sources": {"features"},
     "data/regressors/sparse_maps": {"features"},
@@ -281,7 +309,7 @@ NO_REMEDY = {
     "nn/features": {"features", "columns", "min_count"},
     "nn/losses": {"among"},
     "optim/path": {"min_ratio"},
-    "study/support": {"clusters", "features", "feature_inputs", "missing_outcomes"},
+    "study/support": {"clusters", "features", "feature_inputs", "missing_outcomes", "predictions"},
 }
 KEYWORD = re.compile(r"\b([a-z_]+)=(?!=)")
 

@@ -244,6 +244,14 @@ def test_a_frozen_batch_norm_stays_as_it_was_in_training(freeze):
         assert [int(layer.num_batches_tracked) > 0 for layer in (predictor.body[0][1], predictor.body[1])] == [0, 1]
 
 
+def test_frozen_layers_are_copied_once_and_led_to_the_backbone():
+    module = nn.Sequential(nn.Linear(3, 3).requires_grad_(False), nn.Linear(3, 2))
+    found = fit(tc.nn.Learned(module, **BRIEF), POOLED)
+    bodies = [predictor.body for part in found._study.parts for predictor in part.maps[0].predictors.values()]
+    assert [len({body[j].weight.data_ptr() for body in (module, *bodies)}) for j in (0, 1)] == [2, 5]
+    assert "backbone=" in str(found) and "backbone=" not in str(fit(tc.nn.Learned(module[1], **BRIEF), POOLED))
+
+
 def test_a_large_module_lends_its_weights_and_a_change_in_them_is_noticed(monkeypatch):
     monkeypatch.setattr("torchcal.study.mapping._LARGE", 1_000)
     small, large, new = Encoder(), Encoder(100), {"new": DATA[:3], "feature_inputs": tokenize(TEXTS[:3])}

@@ -25,8 +25,8 @@ _LOOSER = 0.7
 # matters if the arms' predictions differ by so many standard errors. Chosen on the smooth score's tuning designs.
 _SATURATED, _APART = 0.6, 3.0
 _LOST_BY_MAP = (
-    "The feature map may have lost it. Add the map's inputs, or summaries of them, to the covariates, and fit with "
-    "search=True; or use another map. misfit() has the table."
+    " The map may have lost what is in its inputs, which a search doesn't see: add those, or summaries of them, to the "
+    "covariates first, or use another map."
 )
 
 
@@ -82,7 +82,7 @@ def bias_concerns(study: Study, finding: Finding) -> list[Concern]:
         return [_wild_concern(study, opening, wild)]
     if abs(finding.dense) >= abs(shift) / 2:
         text = f"{opening} It is spread over many columns, and none stands out."
-        return [Concern(BiasWarning, text, _dense_remedy(study))]
+        return [Concern(BiasWarning, text, _dense_remedy(study) + _LOST_BY_MAP * (study.unused is not None))]
     leading = table.index[table["shift"] * shift > 0]
     return [Concern(BiasWarning, f"{opening} The models lack terms such as {_listed(leading)}.", _remedy(study))]
 
@@ -128,8 +128,6 @@ def _listed(terms: pd.Index) -> str:
 
 
 def _remedy(study: Study) -> str:
-    if study.unused is not None:
-        return _LOST_BY_MAP
     if study.settings.search is not None:
         looser = f"search=Search(strictness={_LOOSER * study.settings.search.strictness:.2g})"
         advice = f"The search left them out. Add them as covariates, or try {looser}"
@@ -137,13 +135,11 @@ def _remedy(study: Study) -> str:
         advice = "The learned map missed them. Add them as covariates, or fit with search=True too"
     else:
         advice = "Fit with search=True, or add them as covariates"
-    return f"{advice}. misfit() has the table."
+    return f"{advice}.{_LOST_BY_MAP * (study.unused is not None)} misfit() has the table."
 
 
 def _dense_remedy(study: Study) -> str:
     search = study.settings.search
-    if study.unused is not None:
-        return _LOST_BY_MAP
     if search is None or not search.smooth:
         return "Fit with search=True, for its smooth score."
     return "The search did not remove it. Use fewer regressors, or name the likely confounders in unpenalized=."

@@ -13,6 +13,7 @@ from torchcal.data.regressors.sources import Source
 from torchcal.errors import DataError
 from torchcal.nn import Learned
 from torchcal.nn.calling import Function, looks_up
+from torchcal.nn.copies import copy_module, is_frozen
 from torchcal.nn.features import named_steps
 from torchcal.study.recipe import Recipe, weights_hash
 
@@ -63,6 +64,18 @@ def _frozen(given: Any, inputs: Feed, device: torch.device, lend: bool) -> tuple
     share = lend and isinstance(given, torch.nn.Module) and sum(weight.nbytes for weight in given.parameters()) > _LARGE
     module = prepare_map(given, inputs, device, share=share)
     return module, weights_hash(module) if share or isinstance(module, Function) else ""
+
+
+def private_copy(learned: Learned, device: torch.device) -> Learned:
+    """The same with a copy of its module, whose frozen weights all the folds can then share."""
+    return learned if learned.module is None else replace(learned, module=copy_module(learned.module).to(device))
+
+
+def frozen_remarks(learned: Learned) -> list[str]:
+    """For the summary, if a learned module starts with layers that it needn't apply in every epoch."""
+    first = None if learned.module is None else next(learned.module.parameters(), None)
+    text = "The learned module starts with frozen layers, which ran in every epoch. As backbone= they would run once."
+    return [text] * (first is not None and is_frozen(first))
 
 
 def unused_inputs(recipe: Recipe, first: Any, raw: Feed, learned: Feed) -> Source | None:

@@ -20,14 +20,13 @@ from torchcal.data.regressors.map_inputs import ARGUMENT, is_encoded, read_as_gi
 from torchcal.errors import DataError, SeparationError
 from torchcal.estimates.sampling import Sampling
 from torchcal.nn import Learned
-from torchcal.nn.copies import copy_module
 from torchcal.nn.features import named_steps
 from torchcal.optim import CrossValidation
 from torchcal.runtime.sums import RowSums, accurate_dtype
 from torchcal.study.arms import EXCLUDING_PENALTY, FEW_ROWS, Uptake, read_arms, read_uptake, set_lost_aside
 from torchcal.study.coding import Coding, Subgroup, code_outcome
 from torchcal.study.folding import learning_folds
-from torchcal.study.mapping import first_map, is_function
+from torchcal.study.mapping import first_map, frozen_remarks, is_function, private_copy
 from torchcal.study.parts import PartBuilder
 from torchcal.study.population import Aim
 from torchcal.study.predictions import read_predictions
@@ -144,8 +143,8 @@ class _Reader:
         if isinstance(features := self.options.get("features"), Learned):
             with explaining_folds(study, "give Learned fewer folds" * (features.folds > 2), "use no learned map"):
                 study = replace(study, parts=builder.folds(learning_folds(study, features.folds)))
-            module = None if features.module is None else copy_module(features.module).to(self.device)
-            network = replace(features, module=module), builder.learned_inputs
+            study = replace(study, remarks=study.remarks + frozen_remarks(features))
+            network = private_copy(features, self.device), builder.learned_inputs
         chances = None if known is None else self.chances(known, rows)
         return Prepared(study, chances, uptake, network, builder.inputs, builder.predictions, self.call, coding), rows
 
