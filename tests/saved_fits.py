@@ -47,6 +47,10 @@ def smooth_fit(data, **options):
     return fit
 
 
+def weekdays(texts):
+    return [int(text[1:]) % 7 for text in texts]
+
+
 def make(kind):
     """A fit of each kind. The files in fixtures/ hold these."""
     data = messy()
@@ -89,7 +93,7 @@ def make(kind):
         "learned-smooth": lambda: smooth_fit(data, **options, features=tc.nn.Learned(folds=2, epochs=1)),
         "backbone-predictions": lambda: effects(
             data.assign(m=np.cos(data["x0"]), note=data.index),
-            features=tc.nn.Learned(backbone=lambda texts: [int(text[1:]) % 7 for text in texts], folds=2, epochs=1),
+            features=tc.nn.Learned(backbone=weekdays, folds=2, epochs=1),
             feature_inputs="note",
             predictions={"outcome": "m"},
         ),

@@ -20,8 +20,9 @@ DATA = simulate_instrument(N, 3, strength=2.5).assign(
     w=RNG.uniform(0.5, 2, N), g=np.arange(N) // 2, half=np.arange(N) % 2, count=RNG.poisson(2, N)
 )
 LOST = RNG.random(N) < 0.3
+DATA["m"] = RNG.uniform(0.2, 0.8, N)
 DATA["note"] = ["a" * size for size in RNG.integers(1, 9, N)]
-TARGET = (0.8 * simulate_instrument(60, 3, seed=1)[["x0", "x1", "x2"]]).assign(note=DATA["note"])
+TARGET = (0.8 * simulate_instrument(60, 3, seed=1)[["x0", "x1", "x2"]]).assign(note=DATA["note"], m=DATA["m"])
 
 
 def lengths(texts):
@@ -59,7 +60,7 @@ CHOICES = {
     "named inputs": Choice({"features": torch.nn.Tanh(), "feature_inputs": ["x2"]}),
     "inputs": Choice({"features": torch.nn.Tanh(), "feature_inputs": DATA[["x2"]].to_numpy()}, {Has.UNNAMED_INPUTS}),
     "text": Choice({"features": lengths, "feature_inputs": "note"}),
-    "predictions": Choice({"predictions": {"outcome": "x2"}}),
+    "predictions": Choice({"predictions": {"outcome": "m"}}),
     "search": Choice({"search": True}),
     "check": Choice({"search": None}),
     "clusters": Choice({"clusters": "g"}, {Has.CLUSTERS}),
