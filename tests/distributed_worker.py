@@ -61,6 +61,8 @@ def analyses(data, **options):
     lost = data.assign(y=data["y"].mask((data["site"] == "c") & (data.index % 2 == 0)))
     aim = {"missing_outcomes": "weight", "target": "overlap"}
     results["lost, overlap"] = tc.fit_effects(lost, outcome="y", treatment="arm", **aim, **options).ate()
+    plugged = {"features": np.cos, "feature_inputs": data[["x0"]], "predictions": {"outcome": np.sin(data["x1"])}}
+    results["plugged in"] = tc.fit_effects(data, outcome="y", treatment="t", **plugged, **options, search=False).ate()
     results |= sparse_analyses(data, options)
     figures = {name: [result.estimate.tolist(), result.std_error.tolist()] for name, result in results.items()}
     return effects, figures | {"balance": propensity.balance().summary().to_numpy().tolist()}

@@ -189,3 +189,10 @@ def test_scores_without_validation_can_be_mapped_and_compiled():
         torch.testing.assert_close(both, torch.stack([scores(t, chance), scores(1 - t, chance)]))
         compiled = torch.compile(scores, fullgraph=True, backend="eager")
         torch.testing.assert_close(compiled(t, chance, validate=False), both[0])
+
+
+def test_frames_are_read_by_their_columns_names_in_any_order():
+    frame, turned = pd.DataFrame(MEANS), pd.DataFrame(MEANS)[[1, 0]]
+    found = fit(predictions={"outcome": frame}, features=np.cos, feature_inputs=frame)
+    first, second = (found.predict(DATA, predictions={"outcome": x}, feature_inputs=x) for x in (frame, turned))
+    pd.testing.assert_frame_equal(first, second)

@@ -267,7 +267,7 @@ CASES = [
     case("study/modifiers", "that has it as data=", {"then": lambda fit: fit.projection(["z"])},
          {"then": lambda fit: fit.projection(["z"], data=DATA)}),
     case("study/population", "use among= in its place", {"target": "treated"}, {"target": ..., "among": 1}),
-    case("study/prepare", "or covariates= a matrix", {"data": None, "outcome": Y, "treatment": T, "covariates": ...},
+    case("study/arguments", "or covariates= a matrix", {"data": None, "outcome": Y, "treatment": T, "covariates": ...},
          {"covariates": NOISE.T}),
     case("study/prepare", "sample_weights and missing=", {"columns": {"x0": np.nan}, "missing": "drop"},
          {"missing": "indicator"}),

@@ -67,6 +67,25 @@ def learned(device, folder):
     return [tc.fit_effects(DATA, **ROLES, **options).ate().tidy(), tc.load(folder / "fit", device=device).predict(DATA)]
 
 
+def plugged_in(device, folder):
+    """A dataset of bytes through a module, text through a function on the host, and predictions."""
+    images = torch.from_numpy(np.random.default_rng(0).integers(256, size=(240, 2, 2), dtype=np.uint8))
+    data = DATA.assign(e=1 / (1 + np.exp(-DATA.x2)), note=[f"row {row}" for row in range(240)])
+    options = {"penalty": 0.2, "device": device, "predictions": {"outcome": "x2", "propensity": "e"}, **ROLES, **FRAME}
+    maps = [
+        (torch.nn.AdaptiveAvgPool1d(1), torch.utils.data.TensorDataset(images)),
+        (torch.nn.AdaptiveAvgPool1d(1), images),
+        (lambda texts: np.cos([int(text[4:]) for text in texts]), data["note"]),
+    ]
+    tables = []
+    for features, inputs in maps:
+        fit = tc.fit_effects(data, **options, features=features, feature_inputs=inputs)
+        predicted = fit.predict(data, feature_inputs=inputs, as_tensor=True)
+        assert predicted.device == fit.weights(as_tensor=True).device == device
+        tables += [fit.ate().tidy(), fit.predict(data, feature_inputs=inputs)]
+    return tables
+
+
 def search(device, folder):
     """Each fit function finds a step that the outcome and the treatment have, and its file keeps it."""
     step = DATA.x0 > 0.5

@@ -1,6 +1,7 @@
 """Makes a fitted study's regressors for new rows."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchcal.data.frames.inputs import Inputs, as_frame
+from torchcal.data.frames.roles import in_order_of
 from torchcal.data.frames.sparse_columns import sparse_frame
 from torchcal.data.regressors.covariates import form_of, function_feed
 from torchcal.data.regressors.encoding import Encoding
@@ -50,9 +52,8 @@ class NewRows:
         """Each part's fold, and its regressors."""
         study, device, rows = self._study, self._device, np.arange(n)
         self._recipe.require_same_weights()
-        predicted = as_regressors(
-            checked(self._given, rows, study.arms, study.family), n, study.arms, study.family, device
-        )
+        matrices = checked(self._given, rows, study.arms, study.family)
+        predicted = as_regressors(matrices, n, study.arms, study.family, device)
         covariates = self._sources.get("new") or array_source(np.zeros((n, 0)), device)
         feed = self._feed(self._sources.get(ARGUMENT, covariates), rows)
         with PrivateDraws(study.settings.seed):
@@ -73,10 +74,12 @@ class NewRows:
         """The arguments that are not encoded. One that is left out comes from the columns that the fit had it in."""
         found, wanted = read_predictions(predictions, self._inputs), self._recipe.given
         if inputs is not None and ARGUMENT in wanted:
-            found[ARGUMENT] = read_as_given(inputs, self._inputs)
-        for key in found.keys() - wanted.keys():
-            raise DataError(f"This fit had no {found[key].argument}. Leave it out.")
-        for key in wanted.keys() - found.keys():
+            own = found[ARGUMENT] = read_as_given(inputs, self._inputs)
+            if own.columns:
+                found[ARGUMENT] = replace(own, values=in_order_of(own.values, wanted[ARGUMENT] or own.columns))
+        if extra := [item.argument for key, item in found.items() if key not in wanted]:
+            raise DataError(f"This fit had no {extra[0]}. Leave it out.")
+        for key in [key for key in wanted if key not in found]:
             argument = key if key == ARGUMENT else argument_of(key)
             if (columns := wanted[key]) is None or self._frame is None:
                 raise _needed(argument)

@@ -10,7 +10,7 @@ import torch
 from torchcal.data.frames.columns import as_numbers
 from torchcal.data.frames.containers import to_numpy
 from torchcal.data.frames.inputs import Inputs, as_frame
-from torchcal.data.frames.roles import arm_probabilities
+from torchcal.data.frames.roles import arm_probabilities, in_order_of
 from torchcal.data.regressors.given import Given, in_frame
 from torchcal.data.regressors.sources import Source, array_source
 from torchcal.errors import DataError, naming, row_name, suggest
@@ -48,7 +48,7 @@ def _read(given: Any, argument: str, inputs: Inputs) -> Given:
     if (frame := as_frame(given)) is None:
         if (array := to_numpy(given)).ndim not in (1, 2):
             raise DataError(f"{argument} has shape {array.shape}. Give a vector, or a column for each arm.")
-        frame = pd.DataFrame(array)
+        frame = pd.DataFrame(array).add_prefix("column ")  # Numbers might pass for the arms' labels.
     inputs.register(argument, len(frame), given)
     frame = frame.reset_index(drop=True)
     for _, column in frame.items():
@@ -71,7 +71,7 @@ def checked(given: Mapping[str, Given], rows: np.ndarray, arms: list[Any], famil
 
 def _expected_outcomes(frame: pd.DataFrame, arms: list[Any], family: Family) -> np.ndarray:
     with naming(argument := argument_of("outcome")):
-        columns = [as_numbers(column) for _, column in frame.items()]
+        columns = [as_numbers(column) for _, column in in_order_of(frame, arms).items()]
     if len(columns) not in (1, len(arms)):
         raise DataError(f"{argument} has {len(columns)} columns. Give one, or one for each of the arms {arms}.")
     if len(numbers := [column for column in columns if column is not None]) < len(columns):

@@ -13,23 +13,20 @@ from torch import Tensor
 from torchcal.data.frames import roles
 from torchcal.data.frames.columns import require_complete
 from torchcal.data.frames.inputs import Inputs
-from torchcal.data.regressors.covariates import Covariates
 from torchcal.data.regressors.feeds import Feed
-from torchcal.data.regressors.given import Given
-from torchcal.data.regressors.map_inputs import ARGUMENT, is_encoded, read_as_given
 from torchcal.errors import DataError, SeparationError
 from torchcal.estimates.sampling import Sampling
 from torchcal.nn import Learned
 from torchcal.nn.features import named_steps
 from torchcal.optim import CrossValidation
 from torchcal.runtime.sums import RowSums, accurate_dtype
+from torchcal.study.arguments import choose_device, read_arguments
 from torchcal.study.arms import EXCLUDING_PENALTY, FEW_ROWS, Uptake, read_arms, read_uptake, set_lost_aside
 from torchcal.study.coding import Coding, Subgroup, code_outcome
 from torchcal.study.folding import learning_folds
-from torchcal.study.mapping import first_map, frozen_remarks, is_function, private_copy
+from torchcal.study.mapping import frozen_remarks, private_copy
 from torchcal.study.parts import PartBuilder
 from torchcal.study.population import Aim
-from torchcal.study.predictions import read_predictions
 from torchcal.study.ranks import column_names, fingerprint, require_same
 from torchcal.study.rows import Rows, take
 from torchcal.study.settings import EarlierFit, Settings, read_settings
@@ -229,37 +226,6 @@ class _Reader:
         }
         return columns
 
-    def read_given(self) -> dict[str, Given]:
-        """The arguments that are not encoded: each kind of prediction, and inputs such as text."""
-        found, inputs = read_predictions(self.options.get("predictions"), self.inputs), self.options.get(ARGUMENT)
-        if inputs is None or is_encoded(inputs, self.inputs, for_module=not is_function(first_map(self.options))):
-            return found
-        return found | {ARGUMENT: read_as_given(inputs, self.inputs)}
-
-    def read_covariates(self, extras: Mapping[str, Any], others: Mapping[str, Given]) -> dict[str, Covariates]:
-        """Each argument that holds covariates, under its stage or its own name. Also settles the device."""
-        options, inputs, missing = self.options, self.inputs, self.settings.missing
-        alone = not others and all(options.get(key) is None for key in ("covariates", ARGUMENT, "propensity"))
-        if inputs.frame is None and alone:
-            raise DataError("There are no covariates. Pass a data frame first, or covariates= a matrix.")
-        blocks = {}
-        for key, given in {ARGUMENT: options.get(ARGUMENT), **extras}.items():
-            if given is not None and key not in others.keys() & {ARGUMENT}:
-                argument = key if key == ARGUMENT else f"{key}_covariates"
-                rule = missing if key != ARGUMENT or getattr(given, "ndim", 2) == 2 else "raise"
-                blocks[key] = Covariates(given, argument, inputs, rule)
-        for block in blocks.values():
-            if block.frame is not None and block.form == "frame" and not block.formula:
-                inputs.roles = dict.fromkeys(block.frame, "another argument") | inputs.roles
-        blocks = {"covariates": Covariates(options.get("covariates"), "covariates", inputs, missing)} | blocks
-        devices = [block.device for block in blocks.values()] + [item.device for item in others.values()]
-        found = next(filter(None, devices), torch.device("cpu"))
-        try:
-            self.device = torch.empty(0, device=options.get("device") or found).device
-        except (RuntimeError, AssertionError, ImportError) as error:
-            raise DataError(f"device={options.get('device')!r} can't be used here ({error}). Use 'cpu'.") from error
-        return blocks
-
     def read_rows(
         self, given: Mapping[str, Any], extras: Mapping[str, Any], subgroup: Subgroup | None
     ) -> tuple[Rows, pd.DataFrame | None]:
@@ -268,8 +234,8 @@ class _Reader:
         if subgroup is not None:
             self.inputs.vector("by", subgroup.by)
         known = roles.read_probabilities(self.options["propensity"], self.inputs) if self.known else None
-        others = self.read_given()
-        blocks = self.read_covariates(extras, others)
+        blocks, others = read_arguments(self.options, extras, self.inputs, self.settings.missing)
+        self.device = choose_device(self.options.get("device"), [*blocks.values(), *others.values()])
         require_same(self.sums, ([block.frame is None for block in blocks.values()], list(others)))
         require_support(self.call | {Option.FORMULA: any(block.formula for block in blocks.values())})
         complete = [block.complete_rows() for block in blocks.values()]

@@ -211,12 +211,16 @@ def read_probabilities(given: Any, inputs: Inputs) -> pd.DataFrame:
     return frame.reset_index(drop=True)
 
 
+def in_order_of(frame: pd.DataFrame, labels: list[Any]) -> pd.DataFrame:
+    """The frame's columns in the order of these labels, if they are named by them."""
+    by_text = {str(name): name for name in frame.columns}
+    named = set(by_text) == {str(label) for label in labels}
+    return frame[[by_text[str(label)] for label in labels]] if named else frame
+
+
 def arm_probabilities(frame: pd.DataFrame, labels: list[Any], argument: str = "propensity") -> np.ndarray:
     """Check probabilities, indexed by position, against the arms, and return them as a matrix `(n, arms)`."""
-    by_text = {str(name): name for name in frame.columns}
-    if set(by_text) == {str(label) for label in labels}:
-        frame = frame[[by_text[str(label)] for label in labels]]
-    columns = [as_numbers(column) for _, column in frame.items()]
+    columns = [as_numbers(column) for _, column in in_order_of(frame, labels).items()]
     matrix = np.column_stack([np.full(len(frame), np.nan) if values is None else values for values in columns])
     if matrix.shape[1] != len(labels) and (matrix.shape[1], len(labels)) != (1, 2):
         raise DataError(f"{argument} has {matrix.shape[1]} columns. Give one for each of the arms {labels}, in order.")

@@ -42,7 +42,7 @@ class Given:
         values = self.values
         if isinstance(values, list):
             return np.array([pd.api.types.is_scalar(item) and pd.isna(item) for item in values], dtype=bool)
-        if isinstance(values, Tensor) and values.ndim <= 2:
+        if isinstance(values, Tensor) and values.ndim <= 2 and values.is_floating_point():
             return np.asarray(values.isnan().reshape(len(values), -1).any(1).cpu())
         if isinstance(values, pd.DataFrame | np.ndarray) and values.ndim <= 2 and not is_mapped(values):
             return np.asarray(np.asarray(pd.isna(values)).reshape(len(values), -1).any(1))
