@@ -150,7 +150,7 @@ def sharp_bounds(device, folder):
     return [fit.sensitivity(1.5, sharp=True).ate().drop(columns="term")]
 
 
-ANALYSES = [effects, three_arms_from_tensors, late, mean, propensity, subgroups, learned]
+ANALYSES = [effects, three_arms_from_tensors, late, mean, propensity, subgroups, learned, plugged_in]
 ANALYSES += [search, smooth, sparse, populations, sharp_bounds]
 
 

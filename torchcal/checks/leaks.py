@@ -36,7 +36,7 @@ def leak_concerns(study: Study) -> list[Concern]:
     ranks[0, rows] = ranks.new_tensor(_centred_ranks(outcome))
     pulls = sums.total(design.moments(ranks))[0, 1:]
     columns = np.argsort(-np.abs(pulls), kind="stable")[:_MOST_COLUMNS]
-    blocks = row_blocks(slice(0, len(rows)), design.width, design.device)
+    blocks = row_blocks(slice(0, max(len(rows), 1)), design.width, design.device)  # A rank may have none.
     pieces = [design.read(rows[block], design.index(columns + 1)) for block in blocks]
     values = to_numpy(torch.cat(pieces, dim=1)) * np.sign(pulls[columns, None])
 

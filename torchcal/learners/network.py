@@ -26,8 +26,8 @@ _ROWS_FOR_AXES = 20_000
 # A column is constant if it varies by no more than this many roundings of its mean.
 _ROUNDING = 45
 # A penalty tuned for prediction keeps the networks' own shrinkage, which is what biases the estimate. So the outcome
-# models leave the leading learned terms unpenalized, one for this many rows. The evidence for it
-# is the study `learned` in benchmarks/studies/extensions.py.
+# models leave the leading learned terms unpenalized, one for this many rows. The evidence for it is the study
+# `learned` in benchmarks/studies/extensions.py.
 _ROWS_PER_FREE_TERM = 12
 
 
