@@ -2,6 +2,7 @@
 
 import zlib
 from collections import OrderedDict, UserDict
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import polars as pl
 import pytest
 import scipy.sparse
 import torch
+from sklearn.feature_extraction.text import TfidfVectorizer
 from support import assert_same, simulate, simulate_instrument
 from torch import nn
 from torch.utils.data import DataLoader, Dataset, IterableDataset, SubsetRandomSampler, TensorDataset
@@ -36,6 +38,8 @@ def weights(*shape):
 
 class Encoder(nn.Module):
     """As transformers' models: keywords in, a mapping out."""
+
+    config = SimpleNamespace(pad_token_id=0)
 
     def __init__(self, words=31):
         super().__init__()
@@ -126,6 +130,7 @@ PICTURES = {
     "a dataset": (Convolution(), Rows(IMAGES.__getitem__)),
     "a TensorDataset": (Convolution(), TensorDataset(IMAGES)),
     "with labels": (Convolution(), Rows(lambda row: (IMAGES[row].numpy(), row % 3))),
+    "with a column of labels": (Convolution(), TensorDataset(IMAGES, torch.ones(N, 1))),
     "a loader": (Convolution(), DataLoader(TensorDataset(IMAGES, torch.arange(N)), 32)),
     "a loader's own order": (Convolution(), DataLoader(IMAGES.flip(0), 32, sampler=range(N - 1, -1, -1))),
     "a keyword": (Convolution(), {"pixel_values": IMAGES}),
@@ -323,6 +328,11 @@ REFUSED = {
     "returned a tuple.*lambda": (lambda texts: (ENCODE(texts), None), TEXTS),
     "returned a list, and not": (lambda texts: texts, TEXTS),
     "padding would enter": (lambda texts: Encoder().eval()(**tokenize(texts)), TEXTS),
+    "no attention_mask.*whole output": (Encoder(), TOKENS["input_ids"]),
+    "averages those": (lambda texts: [[[0.0]] * len(text) for text in texts], TEXTS),
+    "fitted afresh on each batch": (TfidfVectorizer().fit_transform, TEXTS),
+    "sorts each batch": (Encoder(), DataLoader(TEXTS, 16, collate_fn=lambda rows: tokenize(sorted(rows, key=len)))),
+    "give the inputs alone": (Convolution(), TensorDataset(IMAGES, torch.eye(N))),
     "Dropout in training mode": (lambda **tokens: Encoder()(**tokens), TOKENS),
     "features=model.encode": (Encoder(), TEXTS),
     "(?s)a list of 64 items of type str.*tokenizer": (Convolution(), TEXTS),

@@ -18,7 +18,9 @@ from torchcal.nn.batches import arguments, describe, each_tensor, length
 from torchcal.runtime.sums import accurate_dtype
 
 _WRAP = "Wrap the model in a function that picks the features, as in lambda *a, **k: model(*a, **k).pooler_output."
-_WRAP_WITH_MASK = "Pass the model itself, and its tokenizer's output as feature_inputs=; or pool it in your function."
+_WRAP_WITH_MASK = (
+    "Pass the model itself, and its tokenizer's whole output as feature_inputs=; or pool it in your function."
+)
 
 
 class Uncast(torch.nn.Module):
@@ -30,6 +32,11 @@ class Function(Uncast):
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__()
+        if getattr(function, "__name__", "") in ("fit_transform", "fit_predict"):
+            raise DataError(
+                f"features is {function.__name__}, which would be fitted afresh on each batch, so that its columns "
+                "changed their meaning. Fit the model first, and pass its transform."
+            )
         self.function = function
 
 
@@ -63,7 +70,7 @@ def module_output(module: torch.nn.Module, batch: Any) -> Tensor:
     except (RuntimeError, LookupError, TypeError, ValueError, AttributeError) as error:
         raise DataError(f"features failed on {describe(batch)}: {error}. {_advice(module, batch)}") from error
     rows = length(arguments(batch)[0])
-    matrix = _pooled(output, batch) if isinstance(output, Mapping) else _as_tensor(output)
+    matrix = _pooled(output, batch, module) if isinstance(output, Mapping) else _as_tensor(output)
     if matrix.ndim == 0 or len(matrix) != rows:
         raise DataError(f"features returned shape {tuple(matrix.shape)} for {rows} rows. Return one row for each.")
     return matrix.reshape(len(matrix), -1)
@@ -94,6 +101,8 @@ def _advice(module: torch.nn.Module, batch: Any) -> str:
         return "Check that the function takes such a batch."
     if callable(getattr(module, "encode", None)):
         return "For text, pass its method, as in features=model.encode."
+    if isinstance(batch, tuple):
+        return "A dataset's later parts are arguments too, unless they are one number. Have it give the inputs alone."
     if isinstance(batch, Tensor):
         return (
             "Check the module against its inputs, in which text became a dummy for each level. A function, such as "
@@ -113,11 +122,14 @@ def _as_tensor(output: Any) -> Tensor:
         if not isinstance(output, tuple) and (array := np.asarray(array)).dtype.kind in "biuf":
             return torch.from_numpy(array.astype(np.float32 if array.dtype == np.float32 else np.float64))
     except (TypeError, ValueError, RuntimeError) as error:
-        raise DataError(f"features returned a {type(output).__name__} that is no array: {error}. {_WRAP}") from error
+        raise DataError(
+            f"features returned a {type(output).__name__} whose rows make no array. If they have a vector for each "
+            "token, wrap the model in a function that averages those."
+        ) from error
     raise DataError(f"features returned a {type(output).__name__}, and not a tensor or an array of numbers. {_WRAP}")
 
 
-def _pooled(output: Mapping[str, Any], batch: Any) -> Tensor:
+def _pooled(output: Mapping[str, Any], batch: Any, module: torch.nn.Module) -> Tensor:
     """The features in a transformer's output: its sentence embedding, or the mean over its tokens or its pixels."""
     if output.get("sentence_embedding") is not None:
         return _as_tensor(output["sentence_embedding"])
@@ -129,14 +141,21 @@ def _pooled(output: Mapping[str, Any], batch: Any) -> Tensor:
     if hidden.ndim != 3:
         return hidden.flatten(2).mean(2) if hidden.ndim > 3 else hidden
     mask = output.get("attention_mask", batch.get("attention_mask") if isinstance(batch, Mapping) else None)
-    if mask is None and isinstance(batch, list):
-        raise DataError(f"features returned no attention_mask, so padding would enter the mean. {_WRAP_WITH_MASK}")
+    if mask is None and _may_be_padded(batch, module):
+        raise DataError(f"There is no attention_mask, so padding would enter the mean. {_WRAP_WITH_MASK}")
     weight = torch.ones_like(hidden[..., 0]) if mask is None else _as_tensor(mask).to(hidden.device)
     if weight.shape != hidden.shape[:2]:
         shapes = tuple(weight.shape), tuple(hidden.shape)
         raise DataError(f"attention_mask has shape {shapes[0]}, and last_hidden_state {shapes[1]}. {_WRAP}")
     hidden = hidden.to(torch.promote_types(hidden.dtype, torch.float32))
     return hidden.where(weight.unsqueeze(2) != 0, 0).sum(1) / (weight != 0).sum(1, keepdim=True).clamp(min=1)
+
+
+def _may_be_padded(batch: Any, module: torch.nn.Module) -> bool:
+    """Whether a batch was tokenized out of sight, or holds the id that its model pads with."""
+    pad, first = getattr(getattr(module, "config", None), "pad_token_id", None), arguments(batch)[0]
+    ids = isinstance(first, Tensor) and not first.is_floating_point()
+    return isinstance(batch, list) or (ids and pad is not None and bool((first == pad).any()))
 
 
 @contextmanager

@@ -1,5 +1,7 @@
 """Reads rows by position from torch's datasets and loaders."""
 
+import copy
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Number
 from typing import Any
@@ -10,8 +12,10 @@ from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset, default_collate
 
 from torchcal.errors import DataError, row_name
+from torchcal.nn.batches import arguments
 from torchcal.runtime.draws import PrivateDraws
 
+_ROWS_TRIED = 8
 _BY_POSITION = "Give a map-style Dataset, a DataLoader of one with a batch_size, or a list."
 
 
@@ -37,6 +41,19 @@ class Loader:
                 "feature_inputs is a DataLoader that shuffles or reorders its rows, so they won't match the data's. "
                 "Make it with shuffle=False and no sampler, or pass its dataset."
             )
+        if loader.collate_fn is not default_collate and self._sorts_batches():
+            raise DataError(
+                "The collate_fn of feature_inputs sorts each batch, so its rows won't match the data's. Keep them in "
+                "their order."
+            )
+
+    def _sorts_batches(self) -> bool:
+        """Whether the first rows come out the same when they go in backwards."""
+        with PrivateDraws(0):
+            items = [self.loader.dataset[row] for row in self.order[:_ROWS_TRIED].tolist()]
+            forth, back = (arguments(self.loader.collate_fn(copy.deepcopy(items[::step]))) for step in (1, -1))
+        tensors = [(a, b) for a, b in zip(forth, back, strict=False) if isinstance(a, Tensor) and len(a) == len(items)]
+        return any(torch.equal(a, b) and not torch.equal(a, a.flip(0)) for a, b in tensors)
 
     def __len__(self) -> int:
         return len(self.order)
@@ -84,5 +101,5 @@ def without_labels(batch: Any) -> Any:
     if not isinstance(batch, tuple):
         return batch
     first, *others = batch
-    others = [part for part in others if getattr(part, "ndim", 0) > 1]
+    others = [part for part in others if math.prod(getattr(part, "shape", ())[1:]) > 1]
     return (first, *others) if others else first
