@@ -85,7 +85,8 @@ class Pooled(Summarized):
         increase = (1 + 1 / m) * np.trace(axes @ self._between @ axes.T).clip(min=0) / k
         statistic, inverse = float(np.sum((axes @ self._mean) ** 2) / (1 + increase)), 1 / max(increase, _NO_INCREASE)
         df = 4 + (t - 4) * (1 + (1 - 2 / t) * inverse) ** 2 if t > 4 else t * (1 + 1 / k) * (1 + inverse) ** 2 / 2
-        return JointTest(statistic, k, float(special.fdtrc(k, df, statistic / k)))
+        tail = special.fdtrc(k, df, statistic / k) if increase > _NO_INCREASE else special.chdtrc(k, statistic)
+        return JointTest(statistic, k, float(tail))
 
     def _summary(self) -> Summary:
         return Summary(f"Pooled over {self.imputations} imputations, by Rubin's rules", tables={"": self.tidy()})
