@@ -2,6 +2,7 @@
 
 import _thread
 import functools
+import gc
 import json
 import multiprocessing
 import operator
@@ -52,6 +53,7 @@ def two_threads(monkeypatch):
 @pytest.mark.skipif(sys.platform != "linux", reason="forking is safe on Linux only")
 @pytest.mark.usefixtures("two_threads")
 def test_a_forked_child_fits_as_its_parent_does():
+    gc.collect()  # A child hangs in torch if it is left to destroy an earlier test's process group.
     expected = on_two_threads()
     with multiprocessing.get_context("fork").Pool(1) as pool:
         assert pool.apply_async(on_two_threads).get(60) == expected
