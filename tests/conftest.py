@@ -1,3 +1,4 @@
+import gc
 import os
 
 from hypothesis import Phase, settings
@@ -5,6 +6,8 @@ from hypothesis import Phase, settings
 os.environ.setdefault("MPLBACKEND", "Agg")
 # The workers share the cores. They import torch before this file, so they inherit the limit from the first process.
 os.environ |= dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+# With torch and pandas loaded, each of the collector's full passes is slow.
+gc.set_threshold(50_000)
 # The examples are mostly seeds, and shrinking a failed one takes minutes for no gain.
 PHASES = (Phase.explicit, Phase.generate)
 settings.register_profile("quick", max_examples=6, deadline=None, derandomize=True, database=None, phases=PHASES)

@@ -87,6 +87,7 @@ def test_card_gives_the_table_in_the_docs():
 
 
 @quiet
+@pytest.mark.slow
 def test_digits_recovers_the_effect():
     names = run("digits.py")
     assert_recovers(names["blind"], names["seeing"], off=8)
@@ -110,7 +111,7 @@ def test_text_moves_the_estimate_towards_the_effect():
 
 
 @quiet
-@pytest.mark.pretrained
+@pytest.mark.slow
 def test_a_real_sentence_transformer_recovers_the_effect_as_its_embeddings_do():
     names = run("text.py")
     data, found = names["data"], names["fit"].ate()
@@ -119,10 +120,12 @@ def test_a_real_sentence_transformer_recovers_the_effect_as_its_embeddings_do():
     assert_same(found, tc.fit_effects(data.drop(columns="name"), **names["roles"], **by_hand).ate(), 0.01)
 
 
+@pytest.mark.slow
 def test_distributed():
     assert "10,000 rows" in torchrun(ROOT / "examples" / "distributed.py")
 
 
 @pytest.mark.skipif(torch.cuda.device_count() == 1, reason="two ranks need two GPUs, or none")
+@pytest.mark.slow
 def test_distributed_gpu():
     assert "10,000 rows" in torchrun(ROOT / "examples" / "distributed_gpu.py")

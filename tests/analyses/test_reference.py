@@ -51,6 +51,7 @@ def test_rhc_analysis_matches_the_paper(seed):
     assert float(fit.ate().std_error) == pytest.approx(0.0125, abs=0.001)
 
 
+@pytest.mark.slow
 def test_rhc_bounds_match_the_paper():
     bounds = fit_rhc(0).sensitivity([1.2, 1.5]).ate()
     assert bounds["lower"].tolist() == pytest.approx([-0.111, -0.186], abs=0.015)
