@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
@@ -72,3 +73,12 @@ def assert_same(first, second, within=1e-4):
     errors = np.asarray(second.std_error)
     assert np.abs((np.asarray(first.estimate) - np.asarray(second.estimate)) / errors).max() < within
     assert np.abs(np.asarray(first.std_error) / errors - 1).max() < within
+
+
+def every_loop_on_threads(count, monkeypatch):
+    """For a fixture, in which even the smallest compiled loop is shared out."""
+    before = torch.get_num_threads()
+    monkeypatch.setattr("torchcal.runtime.threads._LEAST_WORK", 0)
+    torch.set_num_threads(count)
+    yield
+    torch.set_num_threads(before)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from support import every_loop_on_threads
 
 from torchcal.data.regressors.intake import take_in
 from torchcal.design.dense import DenseBlock, TiledBlock
@@ -11,11 +12,7 @@ from torchcal.runtime import threads
 
 @pytest.fixture
 def three_threads(monkeypatch):
-    before = torch.get_num_threads()
-    monkeypatch.setattr(threads, "_LEAST_WORK", 0)
-    torch.set_num_threads(3)
-    yield
-    torch.set_num_threads(before)
+    yield from every_loop_on_threads(3, monkeypatch)
 
 
 @pytest.mark.usefixtures("three_threads")

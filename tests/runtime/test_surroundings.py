@@ -17,7 +17,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 import torch
-from support import ROOT, simulate
+from support import ROOT, every_loop_on_threads, simulate
 
 import torchcal as tc
 from torchcal.design import dense, tiles
@@ -43,11 +43,7 @@ def varied_effects():
 
 @pytest.fixture
 def two_threads(monkeypatch):
-    before = torch.get_num_threads()
-    monkeypatch.setattr(threads, "_LEAST_WORK", 0)
-    torch.set_num_threads(2)
-    yield
-    torch.set_num_threads(before)
+    yield from every_loop_on_threads(2, monkeypatch)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="forking is safe on Linux only")

@@ -113,9 +113,9 @@ def pool(estimates: Iterable[Estimates]) -> Pooled:
     _require_alike(sets)
     first, count = sets[0], len(sets)
     values, covariances = (np.array(parts) for parts in zip(*(item._working_scale() for item in sets), strict=True))
-    between, dtype = np.atleast_2d(np.cov((values - values[0]).T)), first.estimate.dtype
-    _warn_if_far_apart(first.terms, between.diagonal(), covariances.mean(0).diagonal())
-    return Pooled(first.terms, count, values.mean(0), covariances.mean(0), between, first._log_scale, dtype)
+    within, between = covariances.mean(0), np.atleast_2d(np.cov((values - values[0]).T))
+    _warn_if_far_apart(first.terms, between.diagonal(), within.diagonal())
+    return Pooled(first.terms, count, values.mean(0), within, between, first._log_scale, first.estimate.dtype)
 
 
 def _warn_if_far_apart(terms: tuple[str, ...], between: np.ndarray, within: np.ndarray) -> None:

@@ -12,6 +12,7 @@ from torchcal.data.regressors.sources import Source
 from torchcal.data.regressors.standardized import Regressors
 from torchcal.design.base import Design
 from torchcal.inference.stage import Identity, Model, Stage
+from torchcal.inference.weighting import shares
 from torchcal.nn.families import Family
 from torchcal.runtime.progress import progress_bar
 from torchcal.study.part import Part
@@ -188,6 +189,6 @@ def predict_arms(
         if arm is None:
             columns |= dict(zip(model.outputs, means.T, strict=True))
         else:
-            sizes = like.new_tensor([study.counts[k] for k in study.others(arm)] if len(model.coef) > 1 else [1])
-            columns[str(study.labels[arm])] = means @ (sizes / sizes.sum())
+            several = len(model.coef) > 1
+            columns[str(study.labels[arm])] = means @ shares(study, study.others(arm)) if several else means[:, 0]
     return torch.stack([columns[str(study.labels[t])] for t in arms], dim=1)

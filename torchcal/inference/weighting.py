@@ -85,7 +85,7 @@ def _fit_each_arm(stage: Stage, ratio: Tensor) -> list[Model]:
         models.append(_fit_odds(stage, t, codes[study.stratum[part.rows]], [*map(study.version_name, versions)], few))
         odds = part.regressors.design.predict(models[-1].coef, part.span(t)).exp()
         for strata, column in zip(versions, odds.split(1, dim=1), strict=True):
-            ratio[part.span(t), strata] = column * _shares(study, strata)
+            ratio[part.span(t), strata] = column * shares(study, strata)
     return models
 
 
@@ -102,7 +102,7 @@ def _fit_odds(
     return stage.fit(identity, outputs, MultinomialLoss(2), codes.relu(), weight)
 
 
-def _shares(study: Study, strata: list[int]) -> Tensor:
+def shares(study: Study, strata: list[int]) -> Tensor:
     """How a ratio that one model gives for some strata together is shared out."""
     sizes = study.sampling.weight.new_tensor([study.counts[k] for k in strata])
     return sizes / sizes.sum()
@@ -119,7 +119,7 @@ def known_weights(study: Study, chances: Tensor) -> Weighting:
             models.append(model)
             odds[own] = part.regressors.design.predict(model.coef, part.span(t))[:, 0].exp()
         total, modelled = known_ratio(study, chances, t, odds)[own], (_reach(study, chances, t) * odds)[own]
-        ratio[own.unsqueeze(1), study.others(t)] = total.unsqueeze(1) * _shares(study, study.others(t))
+        ratio[own.unsqueeze(1), study.others(t)] = total.unsqueeze(1) * shares(study, study.others(t))
         whole, share = study.sums.total(torch.stack([total, modelled]) @ study.sampling.weight[own])
         emphasis[own, 0] = modelled / total * (whole / share) if share else 1.0
     return Weighting(ratio, models, given=True, chances=chances, emphasis=emphasis)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcal.runtime.sums import accurate_dtype
+from torchcal.runtime.sums import on_device
 
 
 def length(values: Any) -> int | None:
@@ -33,7 +33,7 @@ def each_tensor(batch: Any, change: Callable[[Tensor], Tensor]) -> Any:
 
 def placed(batch: Any, device: torch.device) -> Any:
     """The batch on a device, in a precision that it has."""
-    return each_tensor(batch, lambda x: (x.to(accurate_dtype(device)) if x.dtype == torch.float64 else x).to(device))
+    return each_tensor(batch, lambda x: on_device(x, device))
 
 
 def describe(batch: Any) -> str:

@@ -30,6 +30,11 @@ class _Failure:
     message: str
 
 
+def on_device(x: Tensor, device: torch.device) -> Tensor:
+    """A tensor on a device, which may have no float64."""
+    return (x.to(accurate_dtype(device)) if x.dtype == torch.float64 else x).to(device)
+
+
 def _joined(group: object) -> "dist.ProcessGroup":
     """A caller's `process_group`, if this process can take part in it."""
     if not dist.is_available() or not dist.is_initialized():

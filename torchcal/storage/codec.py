@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchcal.design.base import Design, StoredDesign
 from torchcal.runtime.draws import PrivateDraws
-from torchcal.runtime.sums import accurate_dtype
+from torchcal.runtime.sums import on_device
 from torchcal.storage.layout import RECORDS
 from torchcal.storage.maps import decode_map, encode_map
 from torchcal.storage.records import UnknownContent
@@ -89,7 +89,7 @@ class Decoder:
         return BUILDERS[tree["type"]](*self.decode(tree["parts"], on_host=on_host or tree["type"] == "array"))
 
     def _placed(self, tensor: Tensor) -> Tensor:
-        return (tensor.to(accurate_dtype(self._device)) if tensor.dtype == torch.float64 else tensor).to(self._device)
+        return on_device(tensor, self._device)
 
     def _record(self, entry: dict[str, Any]) -> Any:
         if entry["kind"] not in RECORDS:

@@ -55,10 +55,10 @@ class Covariates:
         self.frame = as_frame(given)
         if self.frame is not None:
             inputs.register(argument, len(self.frame), None if self.formula else given)
-            _refuse_roles(self.frame.columns, argument, inputs)
+            refuse_roles(self.frame.columns, argument, inputs)
         elif by_default or is_list_of_names(given, inputs):
             names = list(dict.fromkeys(key for name in given for key in inputs.require_columns(argument, name)))
-            _refuse_roles(names, argument, inputs)
+            refuse_roles(names, argument, inputs)
             self.frame = pd.DataFrame(index=inputs.index) if inputs.frame is None else inputs.frame[names]
         else:
             self.array, self.form = as_array(given, argument), form_of(given)
@@ -80,7 +80,7 @@ class Covariates:
             key, *others = inputs.require_columns(self.argument, keys.get(name, name))
             if others:
                 raise DataError(f"In {self.argument}, {name!r} selects the columns {[key, *others]}. Rename them.")
-            _refuse_roles([key], self.argument, inputs)
+            refuse_roles([key], self.argument, inputs)
             columns[name] = inputs.frame[key].array
         return pd.DataFrame(columns, index=inputs.frame.index, copy=False)
 
@@ -149,7 +149,8 @@ def function_feed(source: Source, places: np.ndarray, form: str) -> Feed:
     return Feed(partial(map, fetch), places, source)
 
 
-def _refuse_roles(names: Iterable[Hashable], argument: str, inputs: Inputs) -> None:
+def refuse_roles(names: Iterable[Hashable], argument: str, inputs: Inputs) -> None:
+    """Raise if an argument names the outcome, the treatment or the instrument."""
     for name in names:
         if (role := inputs.role_of(name)) in ("outcome", "treatment", "instrument"):
             raise DataError(f"Column {name!r} is the {role}. Leave it out of {argument}.")

@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader
 from torchcal.data.frames.columns import names_the_rows
 from torchcal.data.frames.containers import as_series
 from torchcal.data.frames.inputs import Inputs, as_frame, find_columns, short_name
-from torchcal.data.regressors.covariates import is_list_of_names
+from torchcal.data.regressors.covariates import is_list_of_names, refuse_roles
 from torchcal.data.regressors.given import Given, in_frame
 from torchcal.data.regressors.loaders import Loader, require_positions
 from torchcal.data.regressors.sources import as_array
@@ -125,8 +125,7 @@ def _by_position(given: Any) -> Any:
 
 
 def _claimed(given: Given, inputs: Inputs) -> Given:
+    refuse_roles(given.columns or [], ARGUMENT, inputs)
     for key in given.columns or []:
-        if (role := inputs.role_of(key)) in ("outcome", "treatment", "instrument"):
-            raise DataError(f"Column {key!r} is the {role}. Leave it out of {ARGUMENT}.")
         inputs.roles.setdefault(short_name(key), ARGUMENT)
     return given

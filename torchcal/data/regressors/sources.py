@@ -13,7 +13,7 @@ from torchcal.data.frames.inputs import to_numpy
 from torchcal.data.frames.names import Origin
 from torchcal.errors import DataError
 from torchcal.runtime.memory import available_memory, require_memory
-from torchcal.runtime.sums import accurate_dtype
+from torchcal.runtime.sums import accurate_dtype, on_device
 
 # Any other is widened. Small integers are images and sound, whose type a map may go by.
 _KEPT_DTYPES = np.float32, np.float64, np.uint8, np.int8, np.uint16, np.int16
@@ -122,7 +122,7 @@ def array_source(array: Any, device: torch.device, names: list[str] | None = Non
             block = torch.from_numpy(
                 dense if kept else dense.astype(np.float64 if dense.dtype.kind == "f" else np.int64)
             )
-        return (block.to(accurate_dtype(device)) if block.dtype == torch.float64 else block).to(device)
+        return on_device(block, device)
 
     shape = tuple(array.shape[1:])
     names = names or [f"x{j}" for j in range(shape[0] if len(shape) == 1 else 0)]
