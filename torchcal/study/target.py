@@ -18,7 +18,7 @@ from torchcal.data.frames.sparse_columns import number_matrix, omits_zeros, spar
 from torchcal.data.regressors.covariates import Covariates
 from torchcal.data.regressors.given import Given, in_frame
 from torchcal.data.regressors.sources import as_array
-from torchcal.errors import DataError, naming, some, suggest
+from torchcal.errors import DataError, naming, row_name, some, suggest
 from torchcal.runtime.memory import require_memory
 from torchcal.study.support import Option, require_support
 
@@ -201,8 +201,8 @@ def _require_finite(array: Any, used: np.ndarray) -> None:
         rows = np.flatnonzero(~finite.all(tuple(range(1, finite.ndim))))
     if len(rows := np.intersect1d(rows, used)):
         raise DataError(
-            f"In target, {len(rows):,} rows have missing or infinite values, the first being row {rows[0]} (counting "
-            "from 0). Mend or drop those rows."
+            f"In target, {len(rows):,} rows have missing or infinite values, the first being {row_name(rows[0])}. "
+            "Mend or drop those rows."
         )
 
 

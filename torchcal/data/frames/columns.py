@@ -11,7 +11,7 @@ import pandas as pd
 from pandas.api import types
 from pandas.io.stata import StataMissingValue
 
-from torchcal.errors import DataError, offered
+from torchcal.errors import DataError, offered, row_name
 
 _NUMBER = re.compile(r"\s*[-+−(]?[$€£]?\s*(\d[\d\s.,']*|[.,]\d+)([eE][-+]?\d+)?\s*[%$€£)]?\s*")
 _DATE = re.compile(r"\s*(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4})([ T].*)?")
@@ -92,8 +92,8 @@ def require_complete(column: pd.Series, remedy: str) -> None:
     absent = missing_rows(column)
     if absent.any():
         raise DataError(
-            f"Column {column.name!r} has {absent.sum():,} missing values, the first in row "
-            f"{column.index[absent.argmax()]} (counting from 0). {remedy}"
+            f"Column {column.name!r} has {absent.sum():,} missing values, the first in "
+            f"{row_name(column.index[absent.argmax()])}. {remedy}"
         )
 
 
@@ -121,8 +121,8 @@ def as_numbers(column: pd.Series) -> np.ndarray | None:
     values: np.ndarray = column.to_numpy(dtype=np.float64, na_value=np.nan)
     if np.isinf(values).any():
         raise DataError(
-            f"Column {column.name!r} has {np.isinf(values).sum():,} infinite values, the first in row "
-            f"{column.index[np.isinf(values).argmax()]} (counting from 0). Mend or drop those rows."
+            f"Column {column.name!r} has {np.isinf(values).sum():,} infinite values, the first in "
+            f"{row_name(column.index[np.isinf(values).argmax()])}. Mend or drop those rows."
         )
     return true_zeros(values)
 
