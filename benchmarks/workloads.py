@@ -3,17 +3,18 @@
 import statistics
 import time
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import scipy.sparse
 import torch
+from scipy.special import expit
 
 import torchcal as tc
 
-RHC = Path(__file__).parents[2] / "shared" / "data" / "rhc.csv"
+DATA, RUNS = Path(__file__).parents[2] / "shared" / "data", Path(__file__).parent / "runs"
 BIRTH_ARMS = [339_659, 13_798, 29_746, 4_923, 19_517, 3_966]
 warnings.simplefilter("ignore", tc.TorchcalWarning)
 
@@ -26,14 +27,16 @@ class Workload:
     cv: tc.CrossValidation = field(default_factory=tc.CrossValidation)
     features: torch.nn.Module | None = None
     device: str | None = None
+    dtype: torch.dtype | None = None
 
     def to(self, device):
         x = self.x if scipy.sparse.issparse(self.x) else self.x.to(device)
-        return Workload(x, self.treatment.to(device), self.outcome.to(device), self.cv, self.features, device)
+        return replace(self, x=x, treatment=self.treatment.to(device), outcome=self.outcome.to(device), device=device)
 
     def fit(self, **options):
         """A whole analysis: from data in memory to the ATE with its interval."""
-        options = {"penalty": self.cv, "features": self.features, "progress": False, "device": self.device} | options
+        own = {"penalty": self.cv, "features": self.features, "device": self.device, "dtype": self.dtype}
+        options = own | {"progress": False} | options
         fit = tc.fit_effects(outcome=self.outcome, treatment=self.treatment, covariates=self.x, **options)
         fit.ate().tidy()
         return fit
@@ -65,7 +68,7 @@ def small():
 
 def wide():
     options = {"cv": tc.CrossValidation(n_lambdas=25, min_ratio=1 / 64), "features": tc.nn.Interactions(min_count=46)}
-    return from_frame(pd.read_csv(RHC), "survived30", "rhc", **options)
+    return from_frame(pd.read_csv(DATA / "rhc.csv"), "survived30", "rhc", **options)
 
 
 def tall(n=200_000, p=200):
@@ -84,7 +87,32 @@ def embeddings(n=100_000, p=768):
     u = x @ rng.standard_normal(p, dtype=np.float32)
     u /= u.std()
     treatment = (0.7 * u > rng.logistic(size=n)).astype(int)
-    return Workload(*map(torch.from_numpy, (x, treatment, treatment + u + rng.standard_normal(n))))
+    return Workload(*map(torch.from_numpy, (x, treatment, treatment + u + rng.standard_normal(n))), dtype=torch.float32)
+
+
+def topic_confounds(x):
+    """Embeddings of WordNet's definitions. Their direction from odd topics to even ones is the confounder."""
+    rng, x = np.random.default_rng(0), (x - x.mean(0)) / x.std()
+    topic = np.load(DATA / "wordnet_minilm.npz")["labels"] % 2 - 0.5
+    u = x @ np.linalg.solve(x.T @ x + 300 * np.eye(x.shape[1]), x.T @ topic)
+    u /= u.std()
+    treatment = (rng.random(len(u)) < expit(0.8 * u)).astype(int)
+    return Workload(*map(torch.from_numpy, (x, treatment, treatment + 1.2 * u + rng.standard_normal(len(u)))))
+
+
+def features():
+    return topic_confounds(np.load(DATA / "wordnet_minilm.npz")["embeddings"].astype(float))
+
+
+def distilbert():
+    """The same texts through a wider model. Its embeddings are made once, with the extra [pretrained]."""
+    if not (file := RUNS / "wordnet_distilbert.npy").exists():
+        from sentence_transformers import SentenceTransformer
+
+        texts = pd.read_csv(DATA / "wordnet_texts.csv")["text"].tolist()
+        RUNS.mkdir(exist_ok=True)
+        np.save(file, SentenceTransformer("distilbert/distilbert-base-uncased").encode(texts))
+    return topic_confounds(np.load(file).astype(float))
 
 
 def many_arms(sizes, p, active):

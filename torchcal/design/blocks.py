@@ -18,11 +18,11 @@ def row_blocks(rows: slice, width: int, device: torch.device) -> list[slice]:
     return [slice(rows.start + length * i // count, rows.start + length * (i + 1) // count) for i in range(count)]
 
 
-def large_empty(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
-    """An empty float tensor. numpy asks the system for huge pages, which are much quicker to fill."""
+def large_zeros(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Float zeros. numpy asks the system for huge pages, which are cleared by the thread that first writes to them."""
     if device.type != "cpu":
-        return torch.empty(shape, dtype=dtype, device=device)
-    return torch.from_numpy(np.empty(shape, dtype=np.float32 if dtype == torch.float32 else np.float64))
+        return torch.zeros(shape, dtype=dtype, device=device)
+    return torch.from_numpy(np.zeros(shape, dtype=np.float32 if dtype == torch.float32 else np.float64))
 
 
 def add_at(out: Tensor, values: Tensor, rows: Tensor, columns: Tensor) -> None:
@@ -70,7 +70,7 @@ class Block(ABC):
         """Each row's `‖R x‖²`, `(q, rows)`, for matrices R in `roots` `(q, any, columns)`."""
         return (roots @ self.dense().to(roots.dtype)).square_().sum(1)
 
-    def group_grams(self, weights: Tensor, groups: Tensor, count: int) -> Tensor:
-        """The Gram matrices `(count, q, columns, columns)` of each group of rows, for `weights` `(q, rows)` ≥ 0."""
-        members = groups == torch.arange(count, device=groups.device).unsqueeze(1)
-        return self.grams(members.unsqueeze(1) * weights)
+    def add_group_grams(self, out: Tensor, weights: Tensor, groups: Tensor) -> None:
+        """Add each group's Gram matrices to `out` `(groups, q, columns, columns)`, for `weights` `(q, rows)` ≥ 0."""
+        members = groups == torch.arange(len(out), device=groups.device).unsqueeze(1)
+        self.add_grams(out, members.unsqueeze(1) * weights)

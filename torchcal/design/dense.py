@@ -1,7 +1,7 @@
 """The products of a block that is held as a dense matrix."""
 
-import math
 from functools import cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -10,12 +10,12 @@ from torch import Tensor
 
 from torchcal.design import tiles
 from torchcal.design.blocks import Block, row_blocks
+from torchcal.runtime.compiling import worth_compiling
 from torchcal.runtime.signals import forgiving
 from torchcal.runtime.threads import in_parallel, threads_for
 
-# A Gram matrix's rows are shared out between threads only in pieces this long, as each piece needs its own sums.
-_SHORTEST_PIECE = 512
-_IN_ORDER = np.zeros(0, dtype=np.int64)
+# Threads share out the rows of a sum only in pieces this long, as each piece needs its own total.
+_SHORTEST_SUM, _SHORTEST_GRAM = 2048, 256
 
 
 class DenseBlock(Block):
@@ -45,18 +45,15 @@ class DenseBlock(Block):
             total += (weights[:, :, None, part] * rows.unsqueeze(1)).flatten(1, 2) @ rows.mT
         return total.unflatten(1, (count, size))
 
-    def group_grams(self, weights: Tensor, groups: Tensor, count: int) -> Tensor:
+    def add_group_grams(self, out: Tensor, weights: Tensor, groups: Tensor) -> None:
         # Sorting the rows by group lets each be multiplied once.
-        x = self.values.T.contiguous().to(weights.dtype)
-        total = weights.new_zeros(count, len(weights), x.shape[1], x.shape[1])
-        for output, weight in enumerate(weights):
-            own = groups.where(weight > 0, count)
-            order, sizes = own.argsort(stable=True), own.bincount(minlength=count)[:count].tolist()
-            order = order[: sum(sizes)]
-            scaled = x.index_select(0, order).mul_(weight[order].sqrt().unsqueeze(1))
-            for group, part in enumerate(scaled.split(sizes)):
-                total[group, output].addmm_(part.T, part)
-        return total
+        x, labels = self.values.T.contiguous().to(weights.dtype), torch.arange(len(out) + 1, device=out.device)
+        ordered, orders = groups.where(weights > 0, len(out)).sort(stable=True)
+        bounds = torch.searchsorted(ordered, labels.repeat(len(weights), 1).to(ordered)).tolist()
+        for output, (weight, order, ends) in enumerate(zip(weights, orders, bounds, strict=True)):
+            scaled = x.index_select(0, order[: ends[-1]]).mul_(weight[order[: ends[-1]]].sqrt().unsqueeze(1))
+            for group, (start, stop) in enumerate(pairwise(ends)):
+                out[group, output].addmm_(scaled[start:stop].T, scaled[start:stop])
 
 
 @cache
@@ -69,8 +66,8 @@ def _tiles_run() -> bool:
 
 
 def is_tiled(values: Tensor) -> bool:
-    """Whether `TiledBlock` can read a matrix `(columns, rows)` where it is."""
-    return values.device.type == "cpu" and values.stride(1) == 1 and values.numel() > 0 and _tiles_run()
+    """Whether `TiledBlock` can read a matrix `(columns, rows)` where it is, and should."""
+    return worth_compiling(values.device, values.numel()) and values.stride(1) == 1 and _tiles_run()
 
 
 def dense_block(values: Tensor) -> Block:
@@ -107,9 +104,10 @@ class TiledBlock(Block):
 
     def moments(self, weights: Tensor) -> Tensor:
         own = _checked(weights, self.height)
-        out, tasks = np.zeros((len(own), len(self._starts))), -(-len(self._starts) // tiles.WIDE)
-        in_parallel(tiles.moments, tasks, self._work(len(own)), self._memory, self._starts, own, out)
-        return torch.from_numpy(out.astype(own.dtype, copy=False))
+        pieces = max(1, min(threads_for(work := self._work(len(own))), self.height // _SHORTEST_SUM))
+        out, tasks = np.zeros((pieces, len(own), len(self._starts))), pieces * -(-len(self._starts) // tiles.WIDE)
+        in_parallel(tiles.moments, tasks, work, self._memory, self._starts, own, out)
+        return torch.from_numpy(out.sum(0).astype(own.dtype, copy=False))
 
     def grams(self, weights: Tensor, slots: Tensor | None = None) -> Tensor:
         size = len(self._starts) if slots is None else slots.shape[1]
@@ -118,43 +116,16 @@ class TiledBlock(Block):
         return total.to(weights.dtype)
 
     def add_grams(self, out: Tensor, weights: Tensor, slots: Tensor | None = None) -> None:
-        batch = len(weights)
-        starts = self._starts[None].repeat(batch, 0) if slots is None else self._starts[slots.numpy()]
-        shares = [(problem, 0, self.height) for problem in range(batch)]
-        self._add_grams(out.numpy(), starts, _checked(weights, self.height), _IN_ORDER, shares)
-
-    def group_grams(self, weights: Tensor, groups: Tensor, count: int) -> Tensor:
-        own, labels = _checked(weights, self.height), _checked(groups, self.height)
-        order = np.argsort(labels.astype(np.min_scalar_type(count)), kind="stable")
-        bounds = [0, *np.bincount(labels, minlength=count).cumsum().tolist()]
-        shares = [(0, bounds[group], bounds[group + 1]) for group in range(count)]
-        total = np.zeros((count, len(own), len(self._starts), len(self._starts)))
-        self._add_grams(total, self._starts[None], own[None], order, shares)
-        return torch.from_numpy(total).to(weights.dtype)
-
-    def _add_grams(
-        self,
-        out: np.ndarray,
-        starts: np.ndarray,
-        weights: np.ndarray,
-        order: np.ndarray,
-        shares: list[tuple[int, int, int]],
-    ) -> None:
-        """Add to each of `out` the matrices of one of the `shares`, which are tasks for `tiles.grams`."""
-        rows = sum(stop - start for _, start, stop in shares)
-        work = rows * out[0].size // 2
-        threads = threads_for(work)
-        pieces = max(1, min(threads // math.gcd(threads, len(out)), rows // len(out) // _SHORTEST_PIECE))
-        ranges = [
-            (problem, start + (stop - start) * piece // pieces, start + (stop - start) * (piece + 1) // pieces)
-            for problem, start, stop in shares
-            for piece in range(pieces)
-        ]
-        tasks = np.array(ranges, dtype=np.int64)
-        sums = out if pieces == 1 else np.zeros((len(tasks), *out.shape[1:]))
-        in_parallel(tiles.grams, len(tasks), work, self._memory, starts, weights, order, tasks, sums)
-        for piece in range(pieces if pieces > 1 else 0):
-            out += sums[piece::pieces]
+        own, total, rows = _checked(weights, self.height), out.numpy(), len(weights) * self.height
+        starts = self._starts[None].repeat(len(own), 0) if slots is None else self._starts[slots.numpy()]
+        work = rows * total[0].size // 2
+        count = max(1, min(threads_for(work), rows // _SHORTEST_GRAM))
+        cuts = rows * np.arange(count + 1, dtype=np.int64) // count
+        shared = cuts[cuts % self.height > 0] // self.height
+        spare = np.zeros((len(shared), *total.shape[1:]))
+        in_parallel(tiles.grams, count * bool(total.size), work, self._memory, starts, own, cuts, total, spare)
+        for problem, sums in zip(shared, spare, strict=True):
+            total[problem] += sums
 
 
 def _checked(values: Tensor, length: int) -> np.ndarray:

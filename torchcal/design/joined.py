@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchcal.design.base import Design, Rows, Window
 from torchcal.design.blocks import Block, add_at, row_blocks
-from torchcal.design.dense import DenseBlock
+from torchcal.design.dense import dense_block
 
 # Columns with at least this share of nonzeros are quicker to multiply as one dense matrix.
 _DENSE_SHARE = 0.25
@@ -109,10 +109,9 @@ class JoinedBlock(Window):
             )
         return total
 
-    def group_grams(self, weights: Tensor, groups: Tensor, count: int) -> Tensor:
-        if self.design.entries(self.columns) >= len(self.columns):
-            return DenseBlock(self.dense()).group_grams(weights, groups, count)
-        return super().group_grams(weights, groups, count)
+    def add_group_grams(self, out: Tensor, weights: Tensor, groups: Tensor) -> None:
+        mostly_full = self.design.entries(self.columns) >= len(self.columns)
+        (dense_block(self.dense()) if mostly_full else super()).add_group_grams(out, weights, groups)
 
     def place_grams(self, out: Tensor, weights: Tensor, places: Tensor) -> None:
         for side, block in zip(self.sides, self.blocks, strict=True):

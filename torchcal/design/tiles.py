@@ -147,21 +147,23 @@ def _scratch(like: np.ndarray, columns: int, rows: int) -> tuple[np.ndarray, np.
 
 @compiled
 def moments(first: int, last: int, x: np.ndarray, starts: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
-    """Add the weighted column sums to `out` `(q, columns)`. A task is WIDE columns."""
-    count, rows = weights.shape
+    """Add the weighted column sums to `out` `(pieces, q, columns)`. A task is WIDE columns of one piece of the rows."""
+    (count, rows), groups = weights.shape, -(-len(starts) // WIDE)
     tile, own = np.empty((TALL, WIDE), weights.dtype), np.empty(count, np.int64)
     for q in range(count):
         own[q] = q * rows
     chunk = _LONG_CHUNK_BYTES // weights.itemsize
     run = chunk if weights.itemsize == 8 else _FLOAT32_RUN
-    for start in range(0, rows, chunk):
-        for j in range(first * WIDE, last * WIDE, WIDE):
-            for q in range(0, count, TALL):
-                for row in range(start, min(start + chunk, rows), run):
-                    _dots((weights, own, q, row), (x, starts, j, row), min(run, rows - row), tile)
-                    for a in range(min(TALL, count - q)):
-                        for b in range(min(WIDE, len(starts) - j)):
-                            out[q + a, j + b] += tile[a, b]
+    for piece in range(len(out)):
+        low, high, stop = first - piece * groups, last - piece * groups, rows * (piece + 1) // len(out)
+        for start in range(rows * piece // len(out), stop, chunk):
+            for j in range(max(low, 0) * WIDE, min(high, groups) * WIDE, WIDE):
+                for q in range(0, count, TALL):
+                    for row in range(start, min(start + chunk, stop), run):
+                        _dots((weights, own, q, row), (x, starts, j, row), min(run, stop - row), tile)
+                        for a in range(min(TALL, count - q)):
+                            for b in range(min(WIDE, len(starts) - j)):
+                                out[piece, q + a, j + b] += tile[a, b]
 
 
 @compiled
@@ -194,58 +196,73 @@ def predict(first: int, last: int, x: np.ndarray, starts: np.ndarray, slopes: np
 
 
 @compiled
-def _gather(source: np.ndarray, order: np.ndarray, row: int, height: int, into: np.ndarray) -> None:
-    """Copy `height` numbers from `row` on, counted in `order` unless that is empty."""
-    if len(order):
-        wanted = order[row:]
-        for i in range(height):
-            into[i] = source[np.uint64(wanted[i])]
-    else:
-        rest = source[row:]
-        for i in range(height):
-            into[i] = rest[i]
-
-
-@compiled
 def grams(
     first: int,
     last: int,
     x: np.ndarray,
     starts: np.ndarray,
     weights: np.ndarray,
-    order: np.ndarray,
-    tasks: np.ndarray,
+    cuts: np.ndarray,
     out: np.ndarray,
+    spare: np.ndarray,
 ) -> None:
-    """Add weighted Gram matrices to the symmetric `out` `(tasks, q, size, size)`.
+    """Add Gram matrices to the symmetric `out` `(batch, q, size, size)`, for `weights` `(batch, q, rows)`.
 
-    A task is a problem, which picks from `starts` `(batch, size)` and `weights` `(batch, q, rows)`, and the two ends
-    of a range of rows, counted as in `_gather`.
+    Each problem has its own `starts` `(batch, size)`. Their rows are counted end to end, and a task has those between
+    two `cuts`. What it sums of a problem that an earlier task began goes to the next of the `spare` matrices.
     """
-    size, chunk = starts.shape[1], _CHUNK_BYTES // weights.itemsize
+    height, used = weights.shape[2], 0
+    for task in range(last):
+        for problem in range(cuts[task] // height, -(-cuts[task + 1] // height)):
+            start, stop = cuts[task] - problem * height, min(cuts[task + 1] - problem * height, height)
+            if task >= first:
+                into = spare[used] if start > 0 else out[problem]
+                _add_grams(x, starts[problem], weights[problem], max(start, 0), stop, into)
+            used += start > 0
+
+
+@compiled
+def _add_grams(x: np.ndarray, starts: np.ndarray, weights: np.ndarray, row: int, stop: int, out: np.ndarray) -> None:
+    """One problem's share of `grams`. Rows without weight are passed over."""
+    size, chunk, zero = len(starts), _CHUNK_BYTES // weights.itemsize, np.int64(0)
     plain, plain_starts = _scratch(weights, size, chunk)
     scaled, scaled_starts = _scratch(weights, TALL, chunk)
-    tile, weight, zero = np.empty((TALL, WIDE), weights.dtype), np.empty(chunk, weights.dtype), np.int64(0)
-    scaled[:] = 0
-    for task in range(first, last):
-        problem, stop = tasks[task, 0], tasks[task, 2]
-        for row in range(tasks[task, 1], stop, chunk):
-            height = min(chunk, stop - row)
-            for j in range(size):
-                _gather(x[starts[problem, j] :], order, row, height, plain[plain_starts[j] :])
-            for q in range(weights.shape[1]):
-                _gather(weights[problem, q], order, row, height, weight)
-                for i in range(0, size, TALL):
+    tile, weight = np.empty((TALL, WIDE), weights.dtype), np.empty(chunk, weights.dtype)
+    rows, scaled[:] = np.empty(chunk, np.int64), 0
+    while row < stop:
+        height = zero
+        while row < stop and height < chunk:
+            rows[height], weighted = row, False
+            for q in range(len(weights)):
+                weighted |= weights[q, row] != 0
+            row, height = row + 1, height + weighted
+        for j in range(size):
+            _gather(x[starts[j] :], rows, height, plain[plain_starts[j] :])
+        for q in range(len(weights)):
+            _gather(weights[q], rows, height, weight)
+            for i in range(0, size, TALL):
+                for a in range(min(TALL, size - i)):
+                    source, into = plain[plain_starts[i + a] :], scaled[scaled_starts[a] :]
+                    for k in range(height):
+                        into[k] = source[k] * weight[k]
+                for j in range(i, size, WIDE):
+                    _dots((scaled, scaled_starts, zero, zero), (plain, plain_starts, j, zero), height, tile)
                     for a in range(min(TALL, size - i)):
-                        source, into = plain[plain_starts[i + a] :], scaled[scaled_starts[a] :]
-                        for k in range(height):
-                            into[k] = source[k] * weight[k]
-                    for j in range(i, size, WIDE):
-                        _dots((scaled, scaled_starts, zero, zero), (plain, plain_starts, j, zero), height, tile)
-                        for a in range(min(TALL, size - i)):
-                            for b in range(min(WIDE, size - j)):
-                                out[task, q, i + a, j + b] += tile[a, b]
-        for q in range(weights.shape[1]):
-            for i in range(size):
-                for j in range(i):
-                    out[task, q, i, j] = out[task, q, j, i]
+                        for b in range(min(WIDE, size - j)):
+                            out[q, i + a, j + b] += tile[a, b]
+    for q in range(len(weights)):
+        for i in range(size):
+            for j in range(i):
+                out[q, i, j] = out[q, j, i]
+
+
+@compiled
+def _gather(source: np.ndarray, rows: np.ndarray, count: int, into: np.ndarray) -> None:
+    """Copy the first `count` of these ascending `rows`."""
+    if count and rows[count - 1] - rows[0] < count:
+        run = source[rows[0] :]
+        for i in range(count):
+            into[i] = run[i]
+    else:
+        for i in range(count):
+            into[i] = source[np.uint64(rows[i])]

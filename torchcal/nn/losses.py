@@ -13,7 +13,7 @@ from torchcal.errors import DataError, require_choice
 
 # Solvers see exp(min(η, 60)). A row that far out makes the line search refuse the step anyway, and the cap keeps
 # infinities out of the rows that have zero weight in a fold.
-_LARGEST_EXPONENT = 60.0
+LARGEST_EXPONENT = 60.0
 
 
 def as_columns(values: Tensor) -> Tensor:
@@ -26,7 +26,7 @@ def _indicators(arm: Tensor, arms: list[int], dtype: torch.dtype) -> Tensor:
 
 
 def _capped_exp(predictor: Tensor) -> Tensor:
-    return predictor.clamp(max=_LARGEST_EXPONENT).exp_()
+    return predictor.clamp(max=LARGEST_EXPONENT).exp_()
 
 
 class Loss(torch.nn.Module):

@@ -1,6 +1,5 @@
 """Least squares from Gram matrices, so that a whole cross-validated path reads the rows once."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,11 +7,14 @@ import torch
 from torch import Tensor
 
 from torchcal.design.base import Design
+from torchcal.design.blocks import large_zeros
 from torchcal.optim import kernels
 from torchcal.runtime.sums import RowSums
+from torchcal.runtime.threads import in_parallel
 
-# Beyond these the matrices cost more than a path's passes over the rows would, or take too much memory.
-_MOST_COLUMNS, _MOST_ENTRIES = 450, 6_000_000
+# Beyond this many columns, and without so many rows for each, the matrices cost more than a path's passes would.
+_FEW_COLUMNS, _ROWS_PER_COLUMN = 450, 1.5
+_MOST_ENTRIES = 6_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,31 +24,37 @@ class Grams:
     matrices: np.ndarray
 
     @staticmethod
-    def pay(batch: int, outputs: int, width: int) -> bool:
-        """Whether they are the quicker way for a batch of folds."""
-        return batch > 1 and width <= _MOST_COLUMNS and batch * outputs * width**2 <= _MOST_ENTRIES
+    def pay(batch: int, outputs: int, width: int, entries: float) -> bool:
+        """Whether they are the quicker way for a batch of folds, whose rows hold so many `entries`."""
+        quicker = width <= _FEW_COLUMNS or entries >= _ROWS_PER_COLUMN * width**2
+        return batch > 1 and quicker and batch * outputs * width**2 <= _MOST_ENTRIES
 
     @classmethod
     def of(
         cls, design: Design, rows: slice, weights: Tensor, folds: Tensor, kept: np.ndarray, sums: RowSums
     ) -> "Grams":
         """Sum each fold's rows once. `weights` `(outputs, rows)` are the whole sample's; problems keep `kept`."""
-        count = len(kept) - 1
-        by_fold = weights.new_zeros(count, len(weights), design.width, design.width)
-        for span in design.spans(rows, math.ceil(design.entries())):
+        count, shape = len(kept) - 1, (len(weights), design.width, design.width)
+        by_fold = large_zeros((count, *shape), weights.dtype, weights.device)
+        for span in design.spans(rows, count * len(weights)):
             own = weights[:, span.start - rows.start : span.stop - rows.start]
-            by_fold += design.block(span).group_grams(own, folds[span], count)
-        totals = torch.from_numpy(sums.total(by_fold))
+            design.block(span).add_group_grams(by_fold, own, folds[span])
         shares = torch.from_numpy(np.vstack([np.ones(count), 1 - np.eye(count)]) / kept[:, None])
-        return cls((shares @ totals.flatten(1)).unflatten(1, totals.shape[1:]).numpy())
+        matrices = np.empty((len(kept), *shape))
+        torch.mm(shares, torch.from_numpy(sums.total(by_fold)).flatten(1), out=torch.from_numpy(matrices).flatten(1))
+        return cls(matrices)
 
     def sums(self, coef: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """`Σ a Ψ` of each problem under its own weights and under the whole sample's, and its gradient."""
-        gradient, overall = np.zeros(self.matrices.shape[:3]), np.zeros(len(coef))
-        kernels.gram_products(self.matrices, coef, columns, gradient, overall)
-        return (gradient.take(columns, axis=2) * coef).sum((1, 2)) / 2, overall / 2, gradient
+        products = np.zeros((2, *self.matrices.shape[:3]))
+        work = kernels.ENTRY_COST * coef.size * products.shape[3]
+        in_parallel(kernels.gram_products, len(coef), work, self.matrices, coef, columns, products)
+        own, overall = (products.take(columns, axis=3) * coef).sum((2, 3)) / 2
+        return own, overall, products[0]
 
     def curvature(self, columns: np.ndarray, slots: np.ndarray | None) -> np.ndarray:
         """The matrices on the working sets, laid out for `kernels`."""
         chosen = columns[None].repeat(len(self.matrices), 0) if slots is None else columns[slots]
-        return kernels.submatrices(self.matrices, chosen)[:, :, :, None]
+        out = np.empty((*self.matrices.shape[:2], chosen.shape[1], chosen.shape[1]))
+        in_parallel(kernels.submatrices, len(out), kernels.ENTRY_COST * out.size, self.matrices, chosen, out)
+        return out[:, :, :, None]

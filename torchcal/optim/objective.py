@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -10,15 +10,17 @@ import torch
 from torch import Tensor
 
 from torchcal.design.base import Design, sum_grams
-from torchcal.design.blocks import Block, large_empty
+from torchcal.design.blocks import Block, large_zeros
 from torchcal.design.dense import dense_block
 from torchcal.design.wrapping import as_design
 from torchcal.errors import DataError
 from torchcal.nn.losses import GaussianLoss, SmoothLoss, as_columns
+from torchcal.optim import cumulants
 from torchcal.optim.gram import Grams
 from torchcal.optim.problem import Cost, Evaluation, Precision
+from torchcal.runtime.compiling import worth_compiling
 from torchcal.runtime.precision import precise
-from torchcal.runtime.sums import RowSums
+from torchcal.runtime.sums import RowSums, on_host
 
 # Columns in use are copied out of a design only while the copy is small, absolutely or beside the design.
 _SMALL_COPY, _COPY_SHARE = 1 << 22, 0.2
@@ -33,6 +35,31 @@ class _Piece(NamedTuple):
     chosen: Block | None
     weights: Tensor
     target: Tensor
+
+
+class _Layout(NamedTuple):
+    """What must be known of the rows before any sum.
+
+    Attributes:
+        curved: The range of rows outside which `a` is zero. `linear` is that of `b`.
+        lightest: The least positive `a`, with its sample weight, on any rank.
+    """
+
+    curved: slice
+    linear: slice
+    folds: int
+    lightest: float
+
+    @classmethod
+    def of(cls, weighted: Tensor, curved: Tensor, linear: Tensor, folds: Tensor | None, sums: RowSums) -> "_Layout":
+        positive = torch.cat([weighted.where(weighted > 0, math.inf).flatten(), weighted.new_full((1,), math.inf)])
+        ends = [-1, 0] if folds is None else [-folds.min(), folds.max() + 1]
+        facts = torch.stack([-positive.min(), *(torch.as_tensor(end).to(positive) for end in ends)])
+        facts, *ranges = on_host(facts, _ends(curved), _ends(linear))
+        lightest, lowest, count = sums.maximum(facts)
+        if folds is not None and (folds.is_floating_point() or lowest > 0):
+            raise DataError("folds must hold integers from 0, as stratified_folds gives.")
+        return cls(slice(*ranges[0].tolist()), slice(*ranges[1].tolist()), int(count), -lightest)
 
 
 class Objective:
@@ -83,58 +110,56 @@ class Objective:
         self._weight = None if weight is None else as_columns(weight.detach()).to(dtype)
         self._expected_weight = self._weight if expected_weight is None else as_columns(expected_weight).to(dtype)
 
-        # Row weights of each problem. Those of the first, less those of another, are that one's held-out rows.
-        members = torch.ones(1, design.n_rows, dtype=dtype, device=design.device)
-        if folds is not None:
-            if folds.is_floating_point() or self._sums.maximum(-folds.min()) > 0:
-                raise DataError("folds must hold integers from 0, as stratified_folds gives.")
-            count = int(self._sums.maximum(folds.max())) + 1
-            members = (folds != torch.arange(-1, count, device=design.device).unsqueeze(1)).to(dtype)
-        self._members = members if sample_weight is None else members.mul_(sample_weight.detach().to(dtype))
-        totals = self._sums.total(self._members.sum(1))
-        self._members /= self._tensor(totals, dtype).unsqueeze(1)
-        self._kept = totals / totals[0]
-        self._left_out = np.where(self._kept < 1, 1 - self._kept, np.nan)
-
         curved, linear = loss.split(self._target, dtype)
         zero = torch.zeros_like(linear)
         constant = loss.terms(zero, self._target) - curved * loss.cumulant(zero, self._target)[0]
         if self._weight is not None:
             curved, linear, constant = curved * self._weight, linear * self._weight, constant * self._weight
-        self.batch, self.outputs, self.width = len(members), linear.shape[1], design.width
-        self._rows = occupied(curved)
-        self._curved = self._members[:, None, self._rows] * curved[self._rows].T
-        self._summarize(curved, linear, constant)
+        mass = curved.new_ones(len(curved)) if sample_weight is None else sample_weight.detach().to(dtype)
+        layout = _Layout.of(curved * mass.unsqueeze(1), curved, linear, folds, self._sums)
+        self.batch, self.outputs, self.width, self._rows = 1 + layout.folds, linear.shape[1], design.width, layout.curved
+
+        # Row weights of each problem. Those of the first, less those of another, are that one's held-out rows.
+        left_out = torch.arange(-1, layout.folds, device=design.device).unsqueeze(1)
+        self._members = mass[None].clone() if folds is None else (folds != left_out) * mass
+        self._summarize(curved, linear, constant, layout)
+        self._curved = (self._members[:, None, self._rows] * curved[self._rows].T).contiguous()
         self._columns: np.ndarray | None = None
         self._pieces: list[_Piece] = []
         self._wholes: dict[int, Block] = {}
         self._narrow = False
+        self._fused = cumulants.is_compiled(loss) and worth_compiling(design.device, design.n_rows * design.entries())
         self._grams = None
-        if type(loss) is GaussianLoss and folds is not None and Grams.pay(self.batch, self.outputs, self.width):
+        shape = self.batch, self.outputs, self.width
+        if type(loss) is GaussianLoss and folds is not None and Grams.pay(*shape, self.cost.entries):
             weights = self._curved[0].expand(self.outputs, -1)
             self._grams = Grams.of(design, self._rows, weights, folds, self._kept, self._sums)
             self.cost = Cost(0, 0)
 
-    def _summarize(self, curved: Tensor, linear: Tensor, constant: Tensor) -> None:
-        """Sum what doesn't depend on the coefficients."""
-        design = self._design
+    def _summarize(self, curved: Tensor, linear: Tensor, constant: Tensor, layout: "_Layout") -> None:
+        """Sum what doesn't depend on the coefficients, and scale each problem's row weights to a total of 1."""
+        design, members = self._design, self._members
         moments = linear.new_zeros(self.batch * self.outputs, self.width)
-        for block in design.spans(occupied(linear), len(moments)):
-            moments += design.moments((self._members[:, None, block] * linear[block].T).flatten(0, 1), block)
-        self._linear = self._sums.total(moments).reshape(self.batch, self.outputs, -1)
-        sums = self._sums.total(self._members @ torch.cat([curved, constant.sum(1, keepdim=True)], dim=1))
-        self._mass, self.constant = sums[:, :-1], sums[:, -1]
+        for block in design.spans(layout.linear, len(moments)):
+            moments += design.moments((members[:, None, block] * linear[block].T).flatten(0, 1), block)
+        by_row = torch.cat([curved.T, constant.sum(1)[None], linear.abs().sum(1)[None]])
         counts = torch.stack([curved.ne(0).any(1).sum(), curved.lt(0).sum(), curved.new_tensor(len(curved))])
-        self._n_curved, negative, self._n_rows = self._sums.total(counts)
-        size = float(self._sums.total((self._members[0] @ linear.abs()).sum()))
-        if negative or not np.isfinite(self._linear).all() or not np.isfinite(sums).all():
+        totals, moments_total, sums, (self._n_curved, negative, self._n_rows) = self._sums.totals(
+            members.sum(1), moments, members @ by_row.T, counts
+        )
+        if negative or not (np.isfinite(moments_total).all() and np.isfinite(sums).all() and totals.all()):
             raise DataError("Targets and weights must be finite and weights not negative. Drop or mend those rows.")
-        positive = torch.cat([self._curved[0].flatten(), linear.new_ones(1)])
-        lightest = -float(self._sums.maximum(-positive.where(positive > 0, math.inf).min()))
+        members /= self._tensor(totals, members.dtype).unsqueeze(1)
+        self._kept = totals / totals[0]
+        self._left_out = np.where(self._kept < 1, 1 - self._kept, np.nan)
+        self._linear = moments_total.reshape(self.batch, self.outputs, -1) / totals[:, None, None]
+        sums = sums / totals[:, None]
+        self._mass, self.constant = sums[:, :-2], sums[:, -2]
+        lightest = min(layout.lightest / totals[0], 1.0)
         self.floor = self.loss.floor(torch.from_numpy(self._linear[:, :, 0].copy()), lightest).numpy()
-        size += 0.0 if math.isinf(self.loss.reach) else float(self._mass[0].sum())
+        size = float(sums[0, -1]) + (0.0 if math.isinf(self.loss.reach) else float(self._mass[0].sum()))
         self.precision = Precision(design.dtype, design.accurate, size)
-        entries = float(self._sums.maximum(linear.new_tensor(design.entries())))
+        entries = float(self._sums.maximum(torch.from_numpy(np.array(float(design.entries())))))
         self.cost = Cost(self._n_curved, self._n_curved * entries)
 
     def without_folds(self) -> "Objective":
@@ -170,7 +195,7 @@ class Objective:
         self._columns, self._pieces = columns, []
         copied = len(columns) * self._n_curved
         self._narrow = design.selects_in_place or copied <= max(_SMALL_COPY, _COPY_SHARE * self.width * self._n_rows)
-        for span in design.spans(rows, _TEMPORARIES * self.batch * self.outputs):
+        for span in design.spans(rows, (1 if self._fused else _TEMPORARIES) * self.batch * self.outputs):
             weights = self._curved[:, :, span.start - rows.start : span.stop - rows.start]
             chosen = design.block(span, columns) if self._narrow else None
             self._pieces.append(_Piece(span, chosen, weights, self._target[span]))
@@ -207,20 +232,27 @@ class Objective:
             flat[:, columns] = coef.reshape(len(flat), -1)
         slopes = self._tensor(flat, design.dtype)
         total = None
-        for span, chosen, weights, target in self._pieces:
-            whole = self._whole(span) if everywhere or chosen is None else chosen
-            predictor = (whole if chosen is None else chosen).predict(slopes).to(design.accurate)
-            value, mean = self.loss.cumulant(predictor.view(batch, self.outputs, -1).mT, target)
-            gradient = whole.moments((mean.mT * weights).flatten(0, 1).to(design.dtype))
-            value = value.mT if value.shape[-1] == weights.shape[1] else value.mT.sum(1)
-            values = dense_block(weights.flatten(1)).moments(value.flatten(1))
-            part = torch.cat([values.diagonal(), values[:, 0], gradient.flatten()])
+        for piece in self._pieces:
+            whole = self._whole(piece.span) if everywhere or piece.chosen is None else piece.chosen
+            values, pulls = self._weigh(piece, (piece.chosen or whole).predict(slopes))
+            part = torch.cat([*values, whole.moments(pulls).flatten()])
             total = part if total is None else total.add_(part)
         if total is None:
             size = 2 * batch + len(slopes) * (self.width if everywhere else slopes.shape[1])
             total = slopes.new_zeros(size, dtype=design.accurate)
         sums = self._sums.total(total)
         return sums[:batch], sums[batch : 2 * batch], sums[2 * batch :].reshape(batch, self.outputs, -1)
+
+    def _weigh(self, piece: _Piece, predictor: Tensor) -> tuple[Iterable[Tensor], Tensor]:
+        """A piece's share of the two sums of `a Ψ`, and its `a Ψ'`, which may take the place of the `predictor`."""
+        shape, weights = (self.batch, self.outputs, -1), piece.weights
+        if self._fused:
+            start = piece.span.start - self._rows.start
+            return cumulants.weigh(self.loss, predictor.view(shape), self._curved, start), predictor
+        value, mean = self.loss.cumulant(predictor.to(weights.dtype).view(shape).mT, piece.target)
+        value = value.mT if value.shape[-1] == weights.shape[1] else value.mT.sum(1)
+        values = dense_block(weights.flatten(1)).moments(value.flatten(1))
+        return (values.diagonal(), values[:, 0]), (mean.mT * weights).flatten(0, 1).to(predictor.dtype)
 
     def curvature(
         self, coef: np.ndarray, columns: np.ndarray, slots: np.ndarray | None, kind: str, *, shared: bool, rough: bool
@@ -247,11 +279,11 @@ class Objective:
 
         def pieces() -> Iterator[tuple[Block, Tensor]]:
             for block, weights, second in self._second_derivatives(coef, columns, kind):
-                scales = weights * (second if bound is None else bound)
+                scales = second if weights is None else weights * (second if bound is None else bound)
                 scales = scales[:, pairs[0], pairs[1]] if self.loss.coupled else scales
                 yield block, scales.reshape(len(coef), len(pairs[0]), -1).to(dtype)
 
-        total = large_empty((len(coef), len(pairs[0]), size, size), self._design.accurate, self._design.device).zero_()
+        total = large_zeros((len(coef), len(pairs[0]), size, size), self._design.accurate, self._design.device)
         sum_grams(total, pieces(), chosen)
         grams = self._sums.total(total)
         if not shared and not self.loss.coupled:
@@ -265,8 +297,11 @@ class Objective:
 
     def _second_derivatives(
         self, coef: np.ndarray, columns: np.ndarray, kind: str
-    ) -> Iterator[tuple[Block, Tensor, Tensor]]:
-        """For each span: its block, and row weights and second derivatives `(batch, outputs, c, rows)`."""
+    ) -> Iterator[tuple[Block, Tensor | None, Tensor]]:
+        """For each span: its block, row weights, and second derivatives `(batch, outputs, c, rows)`.
+
+        Without weights, the derivatives have been multiplied by them.
+        """
         self._use(columns)
         design, batch = self._design, len(coef)
         slopes = self._tensor(coef.reshape(batch * self.outputs, -1), design.dtype)
@@ -276,7 +311,12 @@ class Objective:
             pieces = [_Piece(span, None, self._members[:, None, span], self._target[span]) for span in spans]
         for span, chosen, weights, target in pieces:
             block = design.block(span, columns) if chosen is None else chosen
-            predictor = block.predict(slopes).to(design.accurate).view(batch, self.outputs, -1).mT
+            predictor = block.predict(slopes).to(design.accurate).view(batch, self.outputs, -1)
+            if self._fused and kind == "observed":
+                cumulants.weigh(self.loss, predictor, self._curved, span.start - self._rows.start, second=True)
+                yield block, None, predictor.unsqueeze(2)
+                continue
+            predictor = predictor.mT
             second = (self.loss.curvature if kind == "observed" else self.loss.expected_curvature)(predictor, target)
             second = second.permute(0, 2, 3, 1) if self.loss.coupled else second.mT.unsqueeze(2)
             if kind != "observed" and self._expected_weight is not None:
@@ -286,8 +326,11 @@ class Objective:
 
 def occupied(values: Tensor) -> slice:
     """The shortest range of rows outside which `values` is zero."""
-    rows = values.ne(0).any(1).nonzero()
-    if not len(rows):
-        return slice(0, 0)
-    first, last = rows[[0, -1], 0].tolist()
-    return slice(first, last + 1)
+    return slice(*_ends(values).tolist())
+
+
+def _ends(values: Tensor) -> Tensor:
+    """The ends of that range, found without a wait for the device."""
+    used = torch.nn.functional.pad(values.ne(0).any(1).byte(), (0, 1))
+    ends = torch.stack([used.argmax(), len(used) - used.flip(0).argmax()])
+    return ends * used.max()

@@ -21,6 +21,8 @@ from torchcal.runtime.precision import precise
 _DEEPEST_RATIO = 1e-5
 # Beyond the grid, the KKT residual is held to this share of the penalty: what it is at the default grid's end.
 _RESIDUAL_SHARE = 0.01
+# A rise of the held-out loss is clear at this many of its standard errors over the folds.
+_CLEAR_RISE = 1.5
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -180,8 +182,11 @@ class PathSolver:
                     stopped = "grid" if position == planned else "patience"
                     break
                 self._tighten(_RESIDUAL_SHARE * lam / self.lambda_max)
-            # The last chance is the dearest solve by far. It needn't be finished if it can't win.
+            # The last chance is the dearest solve by far. It needn't be begun, or finished, if it can't win.
             last_chance = patience is not None and position - best_at >= patience
+            if last_chance and _has_turned(losses[best_at:]):
+                stopped = "patience"
+                break
             result = self.move_to(lam, [loss.mean() for loss in losses] if last_chance else ())
             if not result.converged:
                 stopped = "patience" if result.status == "running" else result.status
@@ -216,6 +221,14 @@ class PathSolver:
         if cv.rule == "1se":
             best = int((means <= means[best] + losses[best].std(ddof=1) / math.sqrt(losses.shape[1])).argmax())
         return replace(path, selected=best)
+
+
+def _has_turned(losses: Sequence[np.ndarray]) -> bool:
+    """Whether the folds' held-out losses, from the best penalty on, rise ever faster, and by more than their noise."""
+    if len(losses) < 3 or not np.isfinite(losses).all():
+        return False
+    rises, total = np.diff(np.mean(losses, axis=1)), losses[-1] - losses[0]
+    return bool((np.diff(rises) > 0).all() and total.mean() > _CLEAR_RISE * total.std(ddof=1) / math.sqrt(len(total)))
 
 
 def host_tensor(values: Any) -> Tensor:

@@ -10,7 +10,9 @@ from torch import Tensor
 
 from torchcal.errors import DataError
 
-ELEMENTWISE, GROUP, CENTERED = 0, 1, 2
+# The kinds of norm. numba drops a branch that tests for None, so a plain Lasso never compiles the groups' loops.
+Kind = int | None
+ELEMENTWISE, GROUP, CENTERED = None, 1, 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +27,7 @@ class Lasso:
     lam: float = 0.0
     factors: Tensor | np.ndarray | None = None
 
-    _kind: ClassVar[int] = ELEMENTWISE
+    _kind: ClassVar[Kind] = ELEMENTWISE
 
     def __post_init__(self) -> None:
         if not 0 <= self.lam < math.inf:
@@ -40,7 +42,7 @@ class Lasso:
     def _norms(self, coef: Tensor) -> Tensor:
         return coef.abs().sum(-2)
 
-    def _norm_kind(self, outputs: int) -> int:
+    def _norm_kind(self, outputs: int) -> Kind:
         return self._kind
 
     def _column_factors(self, width: int) -> np.ndarray:
@@ -75,5 +77,5 @@ class GroupLasso(Lasso):
             coef = coef - coef.mean(-2, keepdim=True)
         return torch.linalg.vector_norm(coef, dim=-2)
 
-    def _norm_kind(self, outputs: int) -> int:
+    def _norm_kind(self, outputs: int) -> Kind:
         return CENTERED if self.centered else GROUP if outputs > 1 else ELEMENTWISE

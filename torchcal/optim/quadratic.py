@@ -4,21 +4,25 @@ import numpy as np
 import torch
 
 from torchcal.optim import kernels
-from torchcal.optim.penalties import CENTERED, ELEMENTWISE
+from torchcal.optim.descent import descend
+from torchcal.runtime.threads import in_parallel
+from torchcal.optim.penalties import Kind, CENTERED, ELEMENTWISE
 
 _ROUNDS = 8
+# What `in_parallel` should count for each entry of the curvature, in multiplications.
+_SWEEP_COST = 30
 # Rounding in float32 sums can leave the curvature of collinear columns indefinite, by less than this share.
 _RESCUE_RIDGE = 1e-4
 
 
-def penalty_of(coef: np.ndarray, thresholds: np.ndarray, kind: int) -> np.ndarray:
+def penalty_of(coef: np.ndarray, thresholds: np.ndarray, kind: Kind) -> np.ndarray:
     """The penalty of each problem in a batch."""
     out = np.empty(len(coef))
     kernels.penalty_values(coef, thresholds, kind, out)
     return out
 
 
-def violations(coef: np.ndarray, gradient: np.ndarray, thresholds: np.ndarray, kind: int) -> np.ndarray:
+def violations(coef: np.ndarray, gradient: np.ndarray, thresholds: np.ndarray, kind: Kind) -> np.ndarray:
     """Each column's distance from its KKT condition, `(batch, columns)`. It is negative where there is room."""
     out = np.empty((len(coef), coef.shape[2]))
     kernels.optimality(coef, gradient, thresholds, kind, out)
@@ -31,7 +35,7 @@ def minimize_quadratic(
     start: np.ndarray,
     gradient: np.ndarray,
     thresholds: np.ndarray,
-    kind: int,
+    kind: Kind,
     tolerance: np.ndarray,
     reach: float,
     pending: np.ndarray,
@@ -41,28 +45,27 @@ def minimize_quadratic(
     Coordinate descent finds the support. It crawls when regressors are nearly collinear, so after about as much work
     as a factorization costs, a Newton step on the support takes a turn.
     """
-    coef, slope, pending = start.copy(), gradient.copy(), pending.copy()
-    budget = reach**2 * np.abs(curvature[:, :, 0, :, 0]).sum((1, 2)).clip(min=1e-300)
+    origin, pending = np.stack([start, gradient], axis=1), pending.copy()
+    state = origin.copy()
     # A call into compiled code can't be interrupted, so it is kept short.
-    sweeps = min(100 + coef.shape[2], 20 + 1_000_000_000 // curvature.size) if thresholds.any() else 0
+    sweeps = min(100 + start.shape[2], 20 + 1_000_000_000 // curvature.size) if thresholds.any() else 0
+    arguments = curvature, ridge, origin, state, thresholds, kind, tolerance, reach, sweeps, pending
     for _ in range(_ROUNDS):
-        kernels.descend(
-            curvature, ridge, start, gradient, coef, slope, thresholds, kind, tolerance, budget, sweeps, pending
-        )
-        for b in np.flatnonzero(pending):
-            _newton_on_support(curvature[b], ridge[b], coef[b], slope[b], thresholds[b], kind)
+        in_parallel(descend, len(start), _SWEEP_COST * curvature.size, *arguments)
+        for b in pending.nonzero()[0]:
+            _newton_on_support(curvature[b], ridge[b], *state[b], thresholds[b], kind)
         if not sweeps or not pending.any():
             break
-    return coef
+    return state[:, 0]
 
 
 def _newton_on_support(
-    curvature: np.ndarray, ridge: np.ndarray, coef: np.ndarray, gradient: np.ndarray, thresholds: np.ndarray, kind: int
+    curvature: np.ndarray, ridge: np.ndarray, coef: np.ndarray, gradient: np.ndarray, thresholds: np.ndarray, kind: Kind
 ) -> None:
     """Improve one problem's `coef` in place, and keep `gradient` in step."""
     outputs, columns = coef.shape
     coupled = curvature.shape[2] > 1
-    if outputs > 1 and not coupled and (kind == ELEMENTWISE or not thresholds.any()):
+    if outputs > 1 and not coupled and (kind is ELEMENTWISE or not thresholds.any()):
         for m in range(outputs):
             one = slice(m, m + 1)
             _newton_on_support(curvature[one], ridge[one], coef[one], gradient[one], thresholds, ELEMENTWISE)
@@ -77,7 +80,7 @@ def _newton_on_support(
     flat[np.diag_indices_from(flat)] += ridge[:, support].ravel()
 
     system = model.copy()
-    if kind == ELEMENTWISE:
+    if kind is ELEMENTWISE:
         unit = np.sign(start)
         free = ((start != 0) | (strengths == 0)).ravel()
     else:
@@ -104,7 +107,7 @@ def _newton_on_support(
 
     # A block that would pass through zero stops there. Try several lengths, and the one at which the first block does.
     def along(values: np.ndarray) -> np.ndarray:
-        return unit * values if kind == ELEMENTWISE else np.broadcast_to((unit * values).sum(0), values.shape)
+        return unit * values if kind is ELEMENTWISE else np.broadcast_to((unit * values).sum(0), values.shape)
 
     approach = along(direction)
     crossing = np.divide(

@@ -10,10 +10,9 @@ import torch
 from torch import Tensor
 
 from torchcal.errors import DataError, require_choice
-from torchcal.optim import kernels
 from torchcal.optim.checkpoints import plain_state, restored_penalty
 from torchcal.optim.objective import Objective
-from torchcal.optim.penalties import Lasso
+from torchcal.optim.penalties import Kind, Lasso
 from torchcal.optim.quadratic import minimize_quadratic, penalty_of
 from torchcal.optim.stopping import Stopping
 from torchcal.optim.workspace import Workspace
@@ -157,7 +156,7 @@ class FisherScoring(torch.optim.Optimizer):
             self._write(space.coef)
         return result
 
-    def _iterate(self, space: Workspace, kind: int) -> SolverResult:
+    def _iterate(self, space: Workspace, kind: Kind) -> SolverResult:
         relative = self.param_groups[0]["tolerance"]
         stopping = Stopping.of(space.objective.precision, space.scale, relative, space.resolution)
         residual = self._residual(space, kind, stopping.tolerance) if space.residual is None else space.residual
@@ -197,7 +196,7 @@ class FisherScoring(torch.optim.Optimizer):
         parameter.copy_(rounded)
         self._written = rounded.numpy()
 
-    def _residual(self, space: Workspace, kind: int, tolerance: float) -> np.ndarray:
+    def _residual(self, space: Workspace, kind: Kind, tolerance: float) -> np.ndarray:
         """Each problem's KKT residual. If it is small on the working set, every column is checked."""
         gaps = space.violations(kind)
         if space.full_gradient is None and gaps.max() <= tolerance:
@@ -206,7 +205,7 @@ class FisherScoring(torch.optim.Optimizer):
         space.admit(gaps, kind, tolerance)
         return gaps.max(1)
 
-    def _minimize_model(self, space: Workspace, kind: int, residual: np.ndarray, tolerance: float) -> np.ndarray:
+    def _minimize_model(self, space: Workspace, kind: Kind, residual: np.ndarray, tolerance: float) -> np.ndarray:
         """The minimum of the penalized quadratic model of the loss, on the working sets."""
         reach = space.objective.loss.reach
         curvature, ridge = space.damped_curvature(self.param_groups[0]["curvature"])
@@ -216,7 +215,7 @@ class FisherScoring(torch.optim.Optimizer):
         accuracy = np.maximum(finest, forcing * residual)
         return space.spread(minimize_quadratic(curvature, ridge, *own, kind, accuracy, reach, residual > finest))
 
-    def _search_line(self, space: Workspace, kind: int, goal: np.ndarray, *, everywhere: bool) -> None:
+    def _search_line(self, space: Workspace, kind: Kind, goal: np.ndarray, *, everywhere: bool) -> None:
         """Move towards `goal`, backtracking until every problem's objective has fallen enough."""
         objective, start = space.objective, space.working
         thresholds, gradient, value = space.thresholds[space.columns], space.gradient, space.value
@@ -247,14 +246,11 @@ class FisherScoring(torch.optim.Optimizer):
         for b in (length < _SHORT_STEP).nonzero()[0]:
             space.damping[b] = min(10 * damping[b] + _LEAST_DAMPING, _MOST_DAMPING)
         # A curvature that was not summed over the rows comes from Gram matrices, and is exact.
-        curvature = space.curvature if space.objective.cost.rows else None
-        if self.param_groups[0]["curvature"] == "observed" and curvature is not None:
-            side = curvature.shape[2] * curvature.shape[3]
-            step, change = space.own(step).reshape(-1, side), space.own(change).reshape(-1, side)
-            kernels.secant_update(curvature.reshape(-1, side, side), step, change)
+        if self.param_groups[0]["curvature"] == "observed" and space.objective.cost.rows:
+            space.secant = step, change
 
     def _review(
-        self, space: Workspace, kind: int, before: np.ndarray, stopping: Stopping
+        self, space: Workspace, kind: Kind, before: np.ndarray, stopping: Stopping
     ) -> tuple[np.ndarray, Stopping]:
         """The residual after a step. A stall raises the tolerance, and slow progress renews the curvature."""
         observed = self.param_groups[0]["curvature"] == "observed"
@@ -263,12 +259,14 @@ class FisherScoring(torch.optim.Optimizer):
             space.resolution = stopping.resolution(residual)
             stopping = replace(stopping, tolerance=space.resolution)
             residual = self._residual(space, kind, stopping.tolerance)
-        if not observed or (residual > np.maximum(_SLOW * before, stopping.tolerance)).any():
+        # The first step at a penalty is the longest, so what it leaves is mostly the loss's own bend.
+        judged = space.steps > 1 or not space.rough
+        if not observed or (judged and (residual > np.maximum(_SLOW * before, stopping.tolerance)).any()):
             space.exact |= space.steps > _STEPS_WITH_SHORTCUTS
             space.curvature = None
         return residual, stopping
 
-    def _result(self, space: Workspace, kind: int, residual: np.ndarray, stopping: Stopping) -> SolverResult:
+    def _result(self, space: Workspace, kind: Kind, residual: np.ndarray, stopping: Stopping) -> SolverResult:
         objective, total = space.objective, space.value + penalty_of(space.coef, space.thresholds, kind)
         if stopping.met(residual):
             status = "converged"

@@ -3,9 +3,11 @@
 import numpy as np
 import torch
 
-from torchcal.optim.penalties import Lasso
+from torchcal.optim import kernels
+from torchcal.optim.penalties import Kind, Lasso
 from torchcal.optim.problem import SmoothProblem
 from torchcal.optim.quadratic import violations
+from torchcal.runtime.threads import in_parallel
 
 # Multiplications above which a batch's Gram matrices are worth summing in float32, or sharing.
 _COSTLY_GRAM = 3e6
@@ -34,16 +36,17 @@ class Workspace:
         scale: λ_max, which tolerances are relative to.
         residual: Each problem's KKT residual, while a solve is under way.
         resolution: A KKT residual that the solver has found it can't get below.
-        exact: Whether shortcuts in the curvature are ruled out at this penalty.
+        exact: Whether shortcuts in the curvature are ruled out at this penalty. `rough` is whether it has taken any.
+        secant: A step on `columns` and its change of the gradient, to be fitted if the curvature is used again.
     """
 
-    def __init__(self, objective: SmoothProblem, coef: np.ndarray, kind: int) -> None:
+    def __init__(self, objective: SmoothProblem, coef: np.ndarray, kind: Kind) -> None:
         """Measure λ_max at the model with intercepts alone, and start from that model unless `coef` is set."""
         self.objective, self.coef = objective, np.zeros_like(coef)
         self.residual: np.ndarray | None = None
         self.penalty: Lasso | None = None
         self.thresholds, self.damping = np.zeros(objective.width), np.zeros(objective.batch)
-        self.steps, self.exact, self.resolution = 0, False, 0.0
+        self.steps, self.exact, self.rough, self.resolution = 0, False, False, 0.0
         self._forecast: np.ndarray | None = None
         self._stretch: tuple[float, np.ndarray] | None = None
         self._use(np.zeros(1, dtype=np.int64), None)
@@ -59,6 +62,7 @@ class Workspace:
         self.slots = np.tile(np.arange(len(columns), dtype=np.int64), (batch, 1)) if slots is None else slots
         self._flat = self.slots[:, None] + len(columns) * np.arange(batch * outputs).reshape(batch, outputs, 1)
         self.curvature: np.ndarray | None = None
+        self.secant: tuple[np.ndarray, np.ndarray] | None = None
 
     @property
     def working(self) -> np.ndarray:
@@ -104,18 +108,18 @@ class Workspace:
             self._forecast = self.full_gradient + fall / last_fall * (self.full_gradient - start)
         self._stretch = fall, self.full_gradient
 
-    def pull(self, kind: int) -> np.ndarray:
+    def pull(self, kind: Kind) -> np.ndarray:
         """The size of each column's gradient in the first problem, in the norm that is dual to the penalty's."""
         assert self.full_gradient is not None
         return violations(np.zeros_like(self.coef[:1]), self.full_gradient[:1], np.zeros(self.coef.shape[2]), kind)[0]
 
-    def violations(self, kind: int) -> np.ndarray:
+    def violations(self, kind: Kind) -> np.ndarray:
         """The KKT violations of every column, or of `columns` if the other gradients are unknown."""
         if self.full_gradient is None:
             return violations(self.working, self.gradient, self.thresholds[self.columns], kind)
         return violations(self.coef, self.full_gradient, self.thresholds, kind)
 
-    def admit(self, gaps: np.ndarray, kind: int, tolerance: float) -> None:
+    def admit(self, gaps: np.ndarray, kind: Kind, tolerance: float) -> None:
         """Choose the working sets afresh, if a column outside one has a violation in `gaps` above the tolerance."""
         everywhere = self.full_gradient is not None
         if self.slots.shape[1] == gaps.shape[1] or not gaps.max() > tolerance:
@@ -159,18 +163,27 @@ class Workspace:
 
     def damped_curvature(self, method: str) -> tuple[np.ndarray, np.ndarray]:
         """The curvature on the working sets, and what to add to its diagonal to keep a step finite."""
-        objective, size = self.objective, self.slots.shape[1]
         if self.curvature is None:
-            rough, shared = self._is_costly(size), self.common and self._shares(size)
-            slots = None if self.common or objective.batch == 1 else self.slots
-            self.curvature = objective.curvature(self.working, self.columns, slots, method, shared=shared, rough=rough)
-            self._diagonal = np.abs(np.einsum("bmjcj->bmjc", self.curvature)).sum(3)
-            mass = self._diagonal[:, :, :1]
-            rounding = 1e-6 if rough or objective.precision.accurate == torch.float32 else 1e-11
-            self._least_ridge = rounding * self._diagonal + 1e-14 * mass + 1e-290
-            if not objective.loss.coupled:
-                # A column that is constant in the rows at hand is damped far more than the intercept, so it stays at 0.
-                constant = self.curvature[:, :, 0, 0] ** 2 >= (1 - 1e-12) * mass * self._diagonal
-                self._least_ridge += 1e-6 * mass * constant
-            self._least_ridge[:, :, 0] = 1e-3 * rounding * mass[:, :, 0] + 1e-290
+            self.curvature = self._sum_curvature(method)
+        elif self.secant is not None:
+            side = self.curvature.shape[2] * self.curvature.shape[3]
+            matrices, vectors = self.curvature.reshape(-1, side, side), [self.own(v).reshape(-1, side) for v in self.secant]
+            in_parallel(kernels.secant_update, len(matrices), kernels.ENTRY_COST * matrices.size, matrices, *vectors)
+        self.secant = None
         return self.curvature, self.damping[:, None, None] * self._diagonal + self._least_ridge
+
+    def _sum_curvature(self, method: str) -> np.ndarray:
+        objective, size = self.objective, self.slots.shape[1]
+        self.rough, shared = self._is_costly(size), self.common and self._shares(size)
+        slots = None if self.common or objective.batch == 1 else self.slots
+        curvature = objective.curvature(self.working, self.columns, slots, method, shared=shared, rough=self.rough)
+        self._diagonal = np.abs(curvature.diagonal(axis1=2, axis2=4)).sum(2)
+        mass = self._diagonal[:, :, :1]
+        rounding = 1e-6 if self.rough or objective.precision.accurate == torch.float32 else 1e-11
+        self._least_ridge = rounding * self._diagonal + (1e-14 * mass + 1e-290)
+        if not objective.loss.coupled:
+            # A column that is constant in the rows at hand is damped far more than the intercept, so it stays at 0.
+            constant = curvature[:, :, 0, 0] ** 2 >= (1 - 1e-12) * mass * self._diagonal
+            self._least_ridge += 1e-6 * mass * constant
+        self._least_ridge[:, :, 0] = 1e-3 * rounding * mass[:, :, 0] + 1e-290
+        return curvature

@@ -9,12 +9,16 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+import torch
 from numba.core.caching import FunctionCache
 from numba.core.serialize import dumps
 
 from torchcal.runtime.signals import forgiving
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+# On fewer values than this, torch's own operations are about as quick.
+_FEWEST_VALUES = 250_000
 
 
 class _CheckedFiles:
@@ -81,3 +85,8 @@ def compiled(function: Function, *, reorder: bool = True) -> Function:
     with suppress(RuntimeError):  # There is nowhere to write the cache.
         dispatcher._cache = _ForgivingCache(function)
     return cast(Function, dispatcher)
+
+
+def worth_compiling(device: torch.device, values: float) -> bool:
+    """Whether loops that only save time should read so many values. Small problems are spared their compilation."""
+    return device.type == "cpu" and values >= _FEWEST_VALUES

@@ -35,6 +35,15 @@ def on_device(x: Tensor, device: torch.device) -> Tensor:
     return (x.to(accurate_dtype(device)) if x.dtype == torch.float64 else x).to(device)
 
 
+def on_host(*tensors: Tensor) -> list[Tensor]:
+    """Some tensors of one device, for the price of one wait for it."""
+    if tensors[0].is_cpu:
+        return list(tensors)
+    packed = torch.cat([x.new_empty(x.numel()).copy_(x.flatten()).view(torch.uint8) for x in tensors]).cpu()
+    parts = packed.split([x.numel() * x.dtype.itemsize for x in tensors])
+    return [part.clone().view(x.dtype).view(x.shape) for part, x in zip(parts, tensors, strict=True)]
+
+
 def _joined(group: object) -> "dist.ProcessGroup":
     """A caller's `process_group`, if this process can take part in it."""
     if not dist.is_available() or not dist.is_initialized():
@@ -92,6 +101,10 @@ class RowSums:
     def total(self, partial: Tensor) -> np.ndarray:
         """Sum a tensor over the ranks, and bring it to the host in float64."""
         return self._reduce(partial, largest=False)
+
+    def totals(self, *partials: Tensor) -> list[np.ndarray]:
+        """Several `total`s, with one wait for the device."""
+        return [self.total(partial) for partial in on_host(*partials)]
 
     def maximum(self, partial: Tensor) -> np.ndarray:
         """Like `total`, for the largest entries."""

@@ -14,7 +14,7 @@ from torchcal.data.regressors.intake import take_in
 from torchcal.data.regressors.nonzeros import Division, divide, first_non_finite, standardize_nonzeros
 from torchcal.data.regressors.sources import Source, require_matrix
 from torchcal.design.base import Design, StoredDesign, StreamedDesign
-from torchcal.design.blocks import large_empty, row_blocks
+from torchcal.design.blocks import large_zeros, row_blocks
 from torchcal.design.joined import JoinedDesign
 from torchcal.errors import DataError
 from torchcal.runtime.draws import some_rows
@@ -109,7 +109,7 @@ def _standardize_dense(
         what = f"A design of {n:,} rows and {p:,} regressors"
         remedy = "Use fewer features, dtype=torch.float32, or a memory-mapped array."
         require_memory(n * p * dtype.itemsize, device, what, remedy)
-        matrix = large_empty((1 + p, n), dtype, device)
+        matrix = large_zeros((1 + p, n), dtype, device)
 
     # A typical value is taken out first, so that an offset such as a Unix time costs no precision.
     typical = weight.new_zeros(1 + p)
