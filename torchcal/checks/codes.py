@@ -43,7 +43,7 @@ def unknown_code_concerns(study: Study) -> list[Concern]:
         return []
     seen = study.outcome.where(study.observed, float("nan"))
     (ends,), (counts,) = outermost(seen[None], study.sums, _MOST_CODES + 1)
-    n = int(study.sums.total(study.observed.sum()))
+    n = sum(study.counts[t] for t in study.shown(study.population))
     for a, b in sorted(product(range(ends.shape[1]), repeat=2), key=sum, reverse=True)[:-1]:
         rows, (low, high) = int(counts[0, a] + counts[1, b]), (ends[0, a], ends[1, b])
         if low < high and 2 * rows < n and _are_codes(ends[0, :a], ends[1, :b], low, high, rows, n):

@@ -13,10 +13,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcal.design.dense import dense_block
 from torchcal.learners.response import Response
 from torchcal.learners.search.bins import Bins
 from torchcal.learners.search.finder import Finder
 from torchcal.learners.smooth.systems import conjugate_gradients
+from torchcal.runtime.sums import on_host
 
 # These were chosen on the smooth score's tuning designs.
 # The penalty, as a share of a column's square, and the steps of conjugate gradients. Later ones add mostly noise.
@@ -41,17 +43,18 @@ class Move(NamedTuple):
     values: Tensor
 
 
-def dense_moves(finder: Finder, residual: Response, gaps: Tensor, spent: float) -> Iterator[Move]:
+def dense_moves(finder: Finder, residual: Response, sample: Response, gaps: Tensor, spent: float) -> Iterator[Move]:
     """Those by the regressors, and by the squares of the finder's columns.
 
     Args:
+        sample: The `residual` on the finder's rows.
         gaps: g `(estimates, n)`.
         spent: The share of the rows that the regressions spent as degrees of freedom. Their residuals have lost as
             much of what the regressors could show (Bellec and Zhang 2022).
     """
     move = _by_regressors(finder, residual, gaps)
     yield move._replace(sizes=move.sizes / (1 - spent))
-    yield from _by_squares(finder, residual, gaps)
+    yield from _by_squares(finder, residual, sample, gaps)
 
 
 class _Within:
@@ -60,10 +63,10 @@ class _Within:
     def __init__(self, residual: Response, codes: Tensor, count: int) -> None:
         self.residual, self.weight, self.sums = residual, residual.weight, residual.sums
         self.members = (codes == torch.arange(count, device=codes.device).unsqueeze(1)) * self.weight
-        self.masses = self.sums.total(self.members.sum(1)).clip(min=1e-300)
+        self.masses = self.sums.complete(self.members.sum(1)).clamp(min=torch.finfo(self.weight.dtype).tiny)
 
     def __call__(self, values: Tensor) -> Tensor:
-        means = torch.from_numpy(self.sums.total(values @ self.members.T) / self.masses).to(values)
+        means = self.sums.complete(values @ self.members.T) / self.masses
         return (values * self.weight).addmm_(means, self.members, alpha=-1)
 
     def sizes(self, values: Tensor) -> np.ndarray:
@@ -77,40 +80,44 @@ def _by_regressors(finder: Finder, residual: Response, gaps: Tensor) -> Move:
     within, used = _Within(residual, cells.codes, cells.marks.shape[1]), np.arange(design.width) > 0
     for levels in finder.levels:
         used[1 + levels.columns] = False
-    penalty, images = _PENALTY * within.masses.sum(), []
+    mass, sides = on_host(within.masses.sum(), design.moments(gaps))
+    penalty, images = _PENALTY * float(mass), []
 
     def multiply(slopes: np.ndarray) -> np.ndarray:
         images.append(design.predict(slopes).T)
         return penalty * slopes + used * sums.total(design.moments(within(images[-1])))
 
     values = torch.zeros_like(gaps)
-    for step in islice(conjugate_gradients(multiply, used * sums.total(design.moments(gaps))), _STEPS):
+    for step in islice(conjugate_gradients(multiply, used * sums.total(sides)), _STEPS):
         values += torch.from_numpy(step.length).to(gaps).unsqueeze(1) * images.pop()
     return Move(f"{used.sum():,} regressors together", within.sizes(values), values)
 
 
-def _by_squares(finder: Finder, residual: Response, gaps: Tensor) -> Iterator[Move]:
+def _by_squares(finder: Finder, residual: Response, sample: Response, gaps: Tensor) -> Iterator[Move]:
     """On the finder's rows, but for the gaps."""
     cells, sums, bins = finder.ground.cells, finder.sums, finder.bins
     bent = np.flatnonzero(~bins.two_valued[: finder.width])
     if not len(bent):
         return
-    sample, least = residual.take(finder.rows), _LEAST_SPREAD * sums.total(residual.weight[finder.rows].sum())
-    within = _Within(sample, cells.codes[finder.rows], cells.marks.shape[1])
-    table = torch.cat([_squares(bins, bent, bins.held[bent.tolist()].to(gaps)), sample.values[None]])
+    within, least = _Within(sample, finder.codes, cells.marks.shape[1]), _LEAST_SPREAD * sums.total(sample.weight.sum())
+    table = sample.values.new_empty(len(bent) + 1, len(sample.values))
+    table[:-1], table[-1] = bins.held.index_select(0, torch.from_numpy(bent)), sample.values
+    table[:-1].square_()
     products = torch.from_numpy(sums.total(within(table) @ table.T))
     gram, pulls = products[:-1, :-1] + (_PENALTY * products.diagonal()[:-1] + least).diag(), products[-1, :-1]
     factor = torch.linalg.lu_factor(gram)
     explained = pulls @ torch.linalg.lu_solve(*factor, pulls[:, None])[:, 0] / products[-1, -1].clamp(min=1e-300)
     if explained * finder.size < len(bent) + _PROMISING * (2 * len(bent)) ** 0.5:
         return
-    totals = sums.total(torch.cat([gaps, residual.weight[None]]).sum(1))
-    centred = gaps - torch.from_numpy(totals[:-1, None] / totals[-1]).to(gaps) * residual.weight
+    totals = sums.complete(torch.cat([gaps, residual.weight[None]]).sum(1))
+    centred = gaps - totals[:-1, None] / totals[-1] * residual.weight
     moments, start = gaps.new_zeros(len(bent), len(gaps)), 0
     for x in finder.table.blocks(bent):
-        moments += _squares(bins, bent, x.to(gaps)) @ centred[:, start : (start := start + x.shape[1])].T
-    slopes = torch.linalg.lu_solve(*factor, torch.from_numpy(sums.total(moments))).T.to(gaps)
+        own = centred[:, start : (start := start + x.shape[1])]
+        moments += dense_block(_squares(bins, bent, x.to(gaps))).moments(own).T
+    slopes = torch.linalg.lu_solve(*factor, torch.from_numpy(sums.total(moments))).T.to(table)
     if (sizes := within.sizes(slopes @ table[:-1])).any():
+        slopes = slopes.to(gaps)
         values = torch.cat([slopes @ _squares(bins, bent, x.to(gaps)) for x in finder.table.blocks(bent)], dim=1)
         yield Move(f"the squares of {len(bent):,} columns together", sizes, values)
 

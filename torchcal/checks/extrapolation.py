@@ -23,15 +23,15 @@ def extrapolation_concerns(
 
 
 def _concern(study: Study, ratio: Tensor, models: list[Model], response: Augmented) -> Concern | None:
-    low, high = _seen_range(study, response)
+    least, most = _seen_range(study, response)
     arms, sampling = study.population.strata, study.sampling
     inside, member = study.within(arms).unsqueeze(1), study.member[:, study.weighted]
     prediction = response.prediction[:, study.weighted]
-    capped = prediction.clamp(low, high)
+    capped = prediction.clamp(least, most)
     excess = (prediction - capped).where(inside, 0)
     # A line that dips below an outcome's floor does so in its own arm too, and the weighted residuals make up for it.
     weight = (ratio * ~study.member)[:, arms].sum(1)
-    made_up = member * (weight * (response.fitted - response.fitted.clamp(low, high))).unsqueeze(1)
+    made_up = member * (weight * (response.fitted - response.fitted.clamp(least, most))).unsqueeze(1)
     shift = sampling.mean(excess - made_up)
 
     # The fit's own standard error is blown up with its estimate, so the yardstick is that of the capped predictions.
@@ -39,9 +39,9 @@ def _concern(study: Study, ratio: Tensor, models: list[Model], response: Augment
     share = sampling.mean(inside.to(scores.dtype))
     error = sampling.covariance(scores - sampling.mean(scores) / share * inside).diagonal().sqrt()
     sizes = (shift.abs() / error).where((error > 0) & (shift * sampling.mean(excess) > 0), 0)
-    column = int(sizes.argmax())
-    if sizes[column] < _LARGEST_EXCESS:
+    if sizes.max() < _LARGEST_EXCESS:
         return None
+    column, low, high = int(sizes.argmax()), float(least) + 0.0, float(most)
     pull, row = (excess[:, column].abs() * study.sampling.weight).max(0)
     local = float(pull), float(prediction[row, column]), *_leading_term(study, models, int(row))
     _, value, term, distance = max(study.sums.gather(local))
@@ -63,11 +63,11 @@ def _other_families(study: Study, low: float, high: float) -> list[str]:
     return [f"try family={family.name!r}" for family in others if family.low <= low and high <= family.high]
 
 
-def _seen_range(study: Study, response: Augmented) -> tuple[float, float]:
+def _seen_range(study: Study, response: Augmented) -> tuple[Tensor, Tensor]:
     """The least and the greatest response, which stands as the prediction under a row's own arm."""
     own = response.prediction.gather(1, study.stratum.unsqueeze(1))[:, 0]
-    negated_low, high = study.sums.maximum(torch.stack([-own, own]).where(study.observed, -torch.inf).amax(1))
-    return -float(negated_low) + 0.0, float(high)
+    ends = study.sums.complete(torch.stack([-own, own]).where(study.observed, -torch.inf).amax(1), largest=True)
+    return -ends[0], ends[1]
 
 
 def _leading_term(study: Study, models: list[Model], row: int) -> tuple[str, float]:

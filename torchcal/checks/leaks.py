@@ -1,13 +1,13 @@
 """Finds a covariate that the outcome was made from, by a monotone function or by banding."""
 
 import numpy as np
-import pandas as pd
 import torch
 
 from torchcal.data.frames.inputs import to_numpy
 from torchcal.design.blocks import row_blocks
 from torchcal.errors import Concern, TorchcalWarning
 from torchcal.runtime.draws import some_rows
+from torchcal.runtime.sums import on_host
 from torchcal.study.study import Study
 
 # Only the columns that are most correlated with the outcome's ranks are looked at, and on so many rows.
@@ -29,51 +29,61 @@ def leak_concerns(study: Study) -> list[Concern]:
     regressors, sums = study.whole.regressors, study.sums
     if study.outcome is None or regressors.design.width == 1:
         return []
-    seen = np.flatnonzero(to_numpy(study.observed[study.whole.rows]))
-    rows = torch.from_numpy(seen[some_rows(len(seen), _MOST_ROWS)]).to(study.whole.rows)
-    outcome, design = to_numpy(study.outcome[study.whole.rows[rows]]), regressors.design
+    whole, design = study.whole, regressors.design
+    seen = np.concatenate([np.arange(whole.bounds[t], whole.bounds[t + 1]) for t in study.shown(study.population)])
+    rows = design.index(seen[some_rows(len(seen), _MOST_ROWS)])
+    _, outcome, counts = np.unique(to_numpy(study.outcome[whole.rows[rows]]), return_inverse=True, return_counts=True)
     ranks = torch.zeros(1, design.n_rows, dtype=design.dtype, device=design.device)
     ranks[0, rows] = ranks.new_tensor(_centred_ranks(outcome))
-    pulls = sums.total(design.moments(ranks))[0, 1:]
-    columns = np.argsort(-np.abs(pulls), kind="stable")[:_MOST_COLUMNS]
+    pulls = sums.complete(design.moments(ranks))[0, 1:]
+    chosen = pulls.abs().argsort(descending=True, stable=True)[:_MOST_COLUMNS]
     blocks = row_blocks(slice(0, max(len(rows), 1)), design.width, design.device)  # A rank may have none.
-    pieces = [design.read(rows[block], design.index(columns + 1)) for block in blocks]
-    values = to_numpy(torch.cat(pieces, dim=1)) * np.sign(pulls[columns, None])
+    values = torch.cat([design.read(rows[block], chosen + 1) for block in blocks], dim=1)
+    columns, values = on_host(chosen, values * pulls[chosen].sign().unsqueeze(1))
 
-    counts = np.unique(outcome, return_counts=True)[1]
-    tallies = np.sum(sums.gather([_detours(column, outcome) for column in values]), axis=0)
+    draws = np.random.default_rng(0).random(len(rows))
+    tallies = np.sum(sums.gather([_detours(column, outcome, draws) for column in values.numpy()]), axis=0)
     varied = sum(sums.gather(len(rows) - counts.max(initial=0)))
     smooth = np.flatnonzero(tallies[:, 0] < _SMOOTH * tallies[:, 1])
     if varied < _FEWEST_ROWS or not len(smooth):
         return []
-    name = regressors.scaling.names[columns[min(smooth, key=lambda j: tallies[j, 0] / tallies[j, 1])]]
+    name = regressors.scaling.names[int(columns[min(smooth, key=lambda j: tallies[j, 0] / tallies[j, 1])])]
     text = f"The covariate {name!r} gives the outcome almost exactly: sorted by it, the outcome is in order too."
     return [Concern(TorchcalWarning, text, LEAK_REMEDY)]
 
 
-def _detours(column: np.ndarray, outcome: np.ndarray) -> tuple[float, float]:
+def _detours(column: np.ndarray, outcome: np.ndarray, draws: np.ndarray) -> tuple[float, float]:
     """How far the outcome's ranks fall on the way up a column, and how far they would in a random order.
 
     Their ratio, the roughness, is near 1 less Chatterjee's (2021) coefficient. Rows that repeat others count once, and
-    ties in the column are taken both falling and at random, so that clusters and coarse columns don't look smooth.
+    ties in the column are taken both falling and by the `draws`, so that clusters and coarse columns don't look smooth.
+    The `outcome` numbers its distinct values from 0.
     """
-    order = np.lexsort((-outcome, column))
-    column, outcome = column[order], outcome[order]
-    distinct = (np.diff(column, prepend=np.nan) != 0) | (np.diff(outcome, prepend=np.nan) != 0)
-    distinct &= ~_on_edges(column, outcome, distinct)
-    ranks = _centred_ranks(outcome[distinct])
-    shuffled = ranks[np.lexsort((np.random.default_rng(0).random(len(ranks)), column[distinct]))]
-    falls = max(-np.diff(path).clip(max=0).sum() for path in (ranks, shuffled))
-    return float(falls), float(2 * ranks @ ranks / max(len(ranks), 1))
+    order = column.argsort()
+    path, rises = outcome[order], column[order[1:]] > column[order[:-1]]
+    if rises.all():
+        paths = [_centred_ranks(path)]
+    else:
+        value, path = _distinct_pairs(np.r_[0, rises.cumsum()], path)
+        paths = [ranks := _centred_ranks(path), ranks[(value + draws[: len(value)]).argsort()]]
+    falls = max((ranks[:-1] - ranks[1:]).clip(min=0).sum() for ranks in paths)
+    return float(falls), float(2 * paths[0] @ paths[0] / max(len(path), 1))
 
 
-def _on_edges(column: np.ndarray, outcome: np.ndarray, distinct: np.ndarray) -> np.ndarray:
-    """The rows at the values of a rounded column that straddle the edge of a band, if only such values are split."""
-    values, outcomes = np.unique(column[distinct], return_counts=True)
-    rows = np.isin(column, split := values[outcomes > 1])
-    few = len(split) < len(np.unique(outcome)) and len(split) * _VALUES_TO_AN_EDGE <= len(values)
-    return rows & (few and rows.sum() <= _MOST_ON_EDGES * len(rows))
+def _distinct_pairs(value: np.ndarray, outcome: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """By rising value and falling outcome, both numbered from 0.
+
+    The values of a rounded column that straddle the edge of a band are left out, if only such values are split.
+    """
+    top = outcome.max()
+    pairs = np.sort(value * (top + 1) + top - outcome)
+    own, fall = np.divmod(pairs[np.diff(pairs, prepend=-1) > 0], top + 1)
+    split = np.bincount(own) > 1
+    few = split.sum() <= top and split.sum() * _VALUES_TO_AN_EDGE <= len(split)
+    kept = ~split[own] if few and split[value].sum() <= _MOST_ON_EDGES * len(value) else slice(None)
+    return own[kept], top - fall[kept]
 
 
-def _centred_ranks(values: np.ndarray) -> np.ndarray:
-    return np.asarray(pd.Series(values).rank() - (len(values) + 1) / 2)
+def _centred_ranks(codes: np.ndarray) -> np.ndarray:
+    counts = np.bincount(codes)
+    return np.asarray((counts.cumsum() - (counts + len(codes)) / 2)[codes])

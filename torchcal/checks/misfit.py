@@ -23,12 +23,14 @@ from torchcal.learners.search.growth import Effort
 from torchcal.learners.search.levels import Levels, absorb
 from torchcal.learners.search.settings import Search
 from torchcal.nn.families import GAUSSIAN
-from torchcal.nn.terms import Product
+from torchcal.nn.terms import Product, multiply_out
 from torchcal.study.learning import choices, ground_with_inputs
 from torchcal.study.population import Population
 from torchcal.study.study import Study
 
-_EFFORT = Effort(rows=64, columns=128, bins=16, rounds=2, parents=16, proposals=32, pairs=4, progress=40, ridges=False)
+_EFFORT = Effort(
+    rows=64, columns=128, bins=16, rounds=2, parents=16, proposals=32, pairs=4, progress=40, ridges=False, on_host=True
+)
 # In standard errors. A shift of one takes a 95% interval's coverage down to 83%.
 LARGE_SHIFT = 1.0
 # A short search finds only part of a shift. So if it found strong terms, and a shift between this and a large one, a
@@ -105,7 +107,7 @@ class _Gaps:
         self.gaps = self.weight.new_zeros(len(study.arms), len(rows))
         slope = slope or Slope(torch.ones_like(inside), weighting.weights(population))
         self.gaps[arms] = inside * slope.factor[rows] - member.T[arms] * (self.weight * slope.weight[rows])
-        self.gaps /= float(self.sums.total(inside.sum()))
+        self.gaps /= self.sums.complete(inside.sum())
 
     def of(self, values: Tensor) -> tuple[np.ndarray, np.ndarray]:
         """For functions `(q, n)`, the population's mean less each arm's `(arms, q)`, and that standardized."""
@@ -169,8 +171,9 @@ class EstimateCheck:
         wild = list(wild_values(finder, (factor.column for product in products for factor in product)))
         parts = values * torch.from_numpy(found.coef[:, 1:].T).to(values)[:, finder.ground.cells.codes]
         left = replace(self.residual, values=self.residual.values - parts.sum(0))
-        doubt = _relative_errors(left.take(finder.rows), parts[:, finder.rows])
-        for estimand, dense in zip(self.probe.checked, self._dense_rows(left), strict=True):
+        sample, own = finder.sample(left), multiply_out(products, finder.bins.x)
+        doubt = _relative_errors(sample, own * torch.from_numpy(found.coef[:, 1:].T).to(own)[:, finder.codes])
+        for estimand, dense in zip(self.probe.checked, self._dense_rows(left, sample), strict=True):
             gaps, levels = self._measure(estimand)
             moves, differences = gaps.of(values) if products else (slopes, slopes)
             shifts = estimand.contrast @ (slopes * moves) / estimand.error
@@ -184,7 +187,7 @@ class EstimateCheck:
             findings.append(Finding(_table(estimand.name, rows), estimand.error, due, spread, margin))
         return findings, found.progress
 
-    def _dense_rows(self, left: Response) -> list[list[tuple[str, float, float]]]:
+    def _dense_rows(self, left: Response, sample: Response) -> list[list[tuple[str, float, float]]]:
         """Each estimate's rows of the table for many columns together, from what the terms have `left`."""
         finder, checked = self.finder, self.probe.checked
         measured = [self._measure(estimand)[0] for estimand in checked]
@@ -192,7 +195,7 @@ class EstimateCheck:
             [own.gaps.new_tensor(e.contrast) @ own.gaps for e, own in zip(checked, measured, strict=True)]
         )
         rows: list[list[tuple[str, float, float]]] = [[] for _ in checked]
-        for move in dense_moves(finder, left, gaps, self.spent):
+        for move in dense_moves(finder, left, sample, gaps, self.spent):
             for j in np.flatnonzero(move.sizes):
                 differences = measured[j].of(move.values[j, None])[1][checked[j].contrast != 0]
                 rows[j].append((move.name, _largest(differences)[0], move.sizes[j] / checked[j].error))

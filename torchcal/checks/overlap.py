@@ -9,6 +9,7 @@ from torch import Tensor
 from torchcal.errors import Concern, OverlapWarning, either, sentence
 from torchcal.inference.weighting import Weighting, known_ratio
 from torchcal.runtime.draws import some_rows
+from torchcal.runtime.sums import on_host
 from torchcal.study.strata import narrowing
 from torchcal.study.study import Study
 from torchcal.study.support import Call, Option, offer
@@ -39,7 +40,7 @@ def chance_concerns(study: Study, weighting: Weighting) -> list[Concern]:
     # The overlap population's weights are bounded, however small a row's chance is.
     if weighting.n_certain or weighting.tilt is not None:
         return []
-    shares = {t: _unlikely_share(study, t, odds) for t, odds in _log_odds(study, weighting).items()}
+    shares = _unlikely_shares(study, _log_odds(study, weighting))
     arm = max(shares, key=lambda t: shares[t], default=None)
     if arm is None or shares[arm] < _MANY_ROWS:
         return []
@@ -86,17 +87,19 @@ def _log_odds(study: Study, weighting: Weighting) -> dict[int, Tensor]:
     return {t: -against.log() for t, against in odds.items()}
 
 
-def _unlikely_share(study: Study, arm: int, log_odds: Tensor) -> float:
-    """The share of the population with next to no chance of an arm.
-
-    A penalty pulls the fitted odds in, so their slope is first refitted without one.
-    """
+def _unlikely_shares(study: Study, log_odds: dict[int, Tensor]) -> dict[int, float]:
+    """The share of the population with next to no chance of each arm, from a sample of the rows on the host."""
     share = -(-_MOST_ROWS * len(study.stratum) // study.sampling.n)  # This rank's.
     rows = torch.from_numpy(some_rows(len(study.stratum), share, study.settings.seed)).to(study.stratum.device)
-    member, sums = study.member[rows], study.sums
-    weight = study.sampling.weight[rows] * member[:, [arm, *study.others(arm)]].any(1)
+    member, weight, *odds = on_host(*(x[rows] for x in (study.member, study.sampling.weight, *log_odds.values())))
+    return {t: _unlikely_share(study, t, member, weight, own) for t, own in zip(log_odds, odds, strict=True)}
+
+
+def _unlikely_share(study: Study, arm: int, member: Tensor, weight: Tensor, log_odds: Tensor) -> float:
+    """A penalty pulls the fitted odds in, so their slope is first refitted without one."""
+    sums, weight = study.sums, weight * member[:, [arm, *study.others(arm)]].any(1)
     inside = weight * member[:, study.population.strata].any(1)
-    x = torch.stack([torch.ones_like(weight), log_odds[rows].nan_to_num(0).clamp(-_SURE, _SURE)])
+    x = torch.stack([torch.ones_like(weight), log_odds.nan_to_num(0).clamp(-_SURE, _SURE)])
     coef = np.array([0.0, 1.0])
     for _ in range(_NEWTON_STEPS):
         chance = (torch.from_numpy(coef).to(x) @ x).sigmoid()

@@ -67,6 +67,8 @@ def _clustering(study: Study, label: object, column: int) -> float:
 
 def unseen_weight_concerns(study: Study) -> list[Concern]:
     """Warn of a heavy row that has no outcome, and so is in no weighted arm: a lost row, or a target's."""
+    if set(study.population.strata) <= set(study.shown(study.population)):
+        return []
     weight = study.population_weight
     n, total = study.sums.total(torch.stack([(weight > 0).to(weight.dtype).sum(), weight.sum()]))
     share = float(study.sums.maximum((weight * ~study.observed).max()) / total)

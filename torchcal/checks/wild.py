@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchcal.learners.search.finder import Finder
-from torchcal.runtime.sums import RowSums
+from torchcal.runtime.sums import RowSums, on_host
 
 # A column is looked at if it reaches this many times its fences' width beyond them.
 _REACH = 0.25
@@ -46,8 +46,8 @@ def wild_values(finder: Finder, suspects: Iterable[int]) -> Iterator[Wild]:
     suspects = (j for j in dict.fromkeys([*suspects, *furthest]) if j < width)
     if not (columns := [j for j in suspects if not bins.two_valued[j] or reach[j] > _REACH]):
         return
-    values = torch.cat(list(finder.table.blocks(np.array(columns))), dim=1).to(bins.x)
-    n = int(finder.sums.total(values.new_tensor(values.shape[1])))
+    values = torch.cat(list(finder.table.blocks(np.array(columns))), dim=1).to(bins.x.dtype)
+    n = sum(finder.sums.gather(values.shape[1]))
     for j, x, ends, counts in zip(columns, values, *outermost(values, finder.sums), strict=True):
         if (peeled := _peel(ends, counts, n)) is not None:
             a, b = peeled
@@ -59,13 +59,14 @@ def wild_values(finder: Finder, suspects: Iterable[int]) -> Iterator[Wild]:
 def outermost(x: Tensor, sums: RowSums, depth: int = _MOST_VALUES + 1) -> tuple[np.ndarray, np.ndarray]:
     """Each column's least and largest distinct values `(q, 2, depth)`, outermost first, and the rows beyond each."""
     signed = torch.stack([-x, x], dim=1).nan_to_num_(-torch.inf, neginf=-torch.inf)
-    ends, counts = [], [np.zeros((len(x), 2))]
+    ends, counts = [], [torch.zeros_like(signed[:, :, 0], dtype=torch.int64)]
     for _ in range(depth):
-        ends.append(sums.maximum(signed.amax(2)))
-        reached = signed >= torch.from_numpy(ends[-1][..., None]).to(x)
-        counts.append(sums.total(reached.sum(2)))
+        ends.append(sums.complete(signed.amax(2), largest=True))
+        reached = signed >= ends[-1].unsqueeze(2)
+        counts.append(reached.count_nonzero(2))
         signed.masked_fill_(reached, -torch.inf)
-    return np.dstack(ends) * [[-1], [1]], np.dstack(counts[:-1]).cumsum(2)
+    values, beyond = on_host(torch.dstack(ends), torch.dstack(counts[:-1]))
+    return values.double().numpy() * [[-1], [1]], sums.total(beyond).cumsum(2)
 
 
 def _peel(ends: np.ndarray, counts: np.ndarray, n: int) -> tuple[int, int] | None:

@@ -127,7 +127,9 @@ class StoredDesign(Design):
 
     def read(self, rows: Rows, columns: Tensor | None = None) -> Tensor:
         if columns is None:
-            return self.matrix[:, rows]
+            return (
+                self.matrix.gather(1, rows.expand(self.width, -1)) if isinstance(rows, Tensor) else self.matrix[:, rows]
+            )
         if isinstance(rows, Tensor):
             return self.matrix[columns.unsqueeze(1), rows]
         if rows.indices(self.n_rows) == (0, self.n_rows, 1):

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchcal.design.base import Design
 from torchcal.diagnostics import plots
 from torchcal.diagnostics.summary import Summarized, Summary
-from torchcal.runtime.sums import RowSums
+from torchcal.runtime.sums import RowSums, on_host
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -94,7 +94,8 @@ def weight_statistics(spans: list[slice], sample_weight: Tensor, weight: Tensor,
     terms = torch.stack(
         [torch.ones_like(weight), sample_weight, sample_weight**2, combined, combined**2, combined * weight]
     )
-    n, base, base_squares, total, squares, second = sums.total(torch.stack([terms[:, rows].sum(1) for rows in spans])).T
-    largest = sums.maximum(torch.stack([torch.cat([combined[rows], weight.new_zeros(1)]).max() for rows in spans]))
+    tops = torch.stack([torch.cat([combined[rows], weight.new_zeros(1)]).max() for rows in spans])
+    totals, tops = on_host(torch.stack([terms[:, rows].sum(1) for rows in spans]), tops)
+    (n, base, base_squares, total, squares, second), largest = sums.total(totals).T, sums.maximum(tops)
     relative_variance = (second * base / total**2 - 1).clip(min=0) * n / (n - 1)
     return np.column_stack([n, base**2 / base_squares, total**2 / squares, relative_variance, largest / total])

@@ -18,6 +18,7 @@ from torchcal.diagnostics import plots
 from torchcal.diagnostics.summary import Summarized, Summary
 from torchcal.errors import DataError
 from torchcal.estimates.sampling import Sampling
+from torchcal.runtime.sums import on_host
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -123,13 +124,15 @@ class Estimates(Summarized):
 
     def tidy(self, *, level: float = 0.95, joint: bool = False) -> pd.DataFrame:
         """A table by term. The statistic and the p-value test each term against 0, or against 1 for a ratio."""
-        value, covariance = self._working_scale()
+        estimate, spread = on_host(self.estimate, self._covariance)
+        local = replace(self, estimate=estimate, _covariance=spread)
+        value, covariance = local._working_scale()
         with np.errstate(divide="ignore", invalid="ignore"):
             statistic = value / np.sqrt(covariance.diagonal().clip(min=0))
-        low, high = to_numpy(self.confint(level=level, joint=joint)).T
+        low, high = to_numpy(local.confint(level=level, joint=joint)).T
         columns = {
-            "estimate": to_numpy(self.estimate),
-            "std_error": to_numpy(self.std_error),
+            "estimate": to_numpy(local.estimate),
+            "std_error": to_numpy(local.std_error),
             "statistic": statistic,
             "p_value": 2 * special.ndtr(-np.abs(statistic)),
             "conf_low": low,

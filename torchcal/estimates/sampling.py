@@ -54,7 +54,7 @@ class Sampling:
 
     def mean(self, values: Tensor) -> Tensor:
         """The weighted means of the columns of `values` `(n, q)`."""
-        return torch.from_numpy(self.sums.total(self.weight @ values) / self.n).to(values)
+        return self.sums.complete(self.weight @ values) / self.n
 
     def covariance(self, influence: Tensor) -> Tensor:
         """The covariance of estimates with these influence values."""
@@ -63,4 +63,4 @@ class Sampling:
             shares = shares.new_zeros(int(self.clusters.max()) + 1, shares.shape[1]).index_add_(
                 0, self.clusters, shares
             )
-        return torch.from_numpy(self.sums.total(shares.T @ shares)).to(influence)
+        return self.sums.complete(shares.T @ shares).to(influence)

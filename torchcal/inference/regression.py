@@ -15,6 +15,7 @@ from torchcal.inference.stage import Identity, Model, Stage
 from torchcal.inference.weighting import shares
 from torchcal.nn.families import Family
 from torchcal.runtime.progress import progress_bar
+from torchcal.runtime.sums import on_host
 from torchcal.study.part import Part
 from torchcal.study.study import Study
 
@@ -123,19 +124,21 @@ def regress(
             weight = version_weights(study, part, t, regression.weight)
             identity = stage.identify(f"{name}[{study.labels[t]}{tag}]", t)
             outputs = [*map(study.version_name, versions)] if study.settings.calibrated else [str(study.labels[t])]
-            if (value := _only_value(study, values, weight)) is not None:
+            value, means = _summary(study, values, weight)
+            if value is not None:
                 model = stage.constant(identity, outputs, value)
             elif study.settings.method == "likelihood-grouped":
                 grouped[t] = values, weight
                 continue
             else:
-                model = _fit(stage, identity, family, outputs, values, weight)
+                model = _fit(stage, identity, family, outputs, values, weight, means)
             regression.models.append(model)
             regression.record(study, stage, t, study.others(t), model)
         if grouped:
             values, weight = (torch.cat(columns, dim=1) for columns in zip(*grouped.values(), strict=True))
             identity = stage.identify(f"{name}[{tag.removeprefix(', ')}]" if tag else name, None)
-            model = _fit(stage, identity, family, [str(study.labels[t]) for t in grouped], values, weight)
+            outputs, means = [str(study.labels[t]) for t in grouped], _summary(study, values, weight)[1]
+            model = _fit(stage, identity, family, outputs, values, weight, means)
             regression.models.append(model)
             for output, t in enumerate(grouped):
                 regression.record(study, stage, t, study.others(t), model, output)
@@ -155,17 +158,25 @@ def version_weights(study: Study, part: Part, arm: int, weight: Tensor) -> Tenso
     return torch.stack([arm_columns(part, arm, weight, version).sum(1) for version in versions], dim=1)
 
 
-def _only_value(study: Study, values: Tensor, weight: Tensor) -> float | None:
-    """The one value that the weighted rows have (0 if there are none), or None if they have several."""
+def _summary(study: Study, values: Tensor, weight: Tensor) -> tuple[float | None, np.ndarray]:
+    """The one value that the weighted rows have (0 if there are none), or None; and each column's weighted mean."""
     signed = torch.stack([values, -values]).where(weight > 0, -torch.inf)
-    high, negated_low = study.sums.maximum(signed.amax((1, 2)))
-    return 0.0 if np.isinf(high) else float(high) if high == -negated_low else None
+    ends, totals = on_host(signed.amax((1, 2)), torch.stack([(weight * values).sum(0), weight.sum(0)]))
+    (high, negated_low), (total, mass) = study.sums.maximum(ends), study.sums.total(totals)
+    return 0.0 if np.isinf(high) else float(high) if high == -negated_low else None, total / mass.clip(min=1e-300)
 
 
-def _fit(stage: Stage, identity: Identity, family: Family, outputs: list[str], values: Tensor, weight: Tensor) -> Model:
-    shift = np.zeros(values.shape[1])
-    if family.linear:  # Centring keeps a large offset from costing precision. It changes nothing but the intercepts.
-        shift = np.divide(*stage.study.sums.total(torch.stack([(weight * values).sum(0), weight.sum(0)])))
+def _fit(
+    stage: Stage,
+    identity: Identity,
+    family: Family,
+    outputs: list[str],
+    values: Tensor,
+    weight: Tensor,
+    means: np.ndarray,
+) -> Model:
+    # Centring keeps a large offset from costing precision. It changes nothing but the intercepts.
+    shift = means if family.linear else np.zeros_like(means)
     model = stage.fit(identity, outputs, family.loss(), values - torch.from_numpy(shift).to(values), weight)
     _shift_intercepts(model, shift)
     return replace(model, family=family)

@@ -101,7 +101,7 @@ class _ArmRows:
         size = len(fit.model.support)
         gram = weight.new_zeros(weight.shape[1], size, size)
         for local, block in self._blocks(fit.arm):
-            gram += block.grams(self.curvature[local].T.unsqueeze(0))[0]
+            block.add_grams(gram[None], self.curvature[local].T.unsqueeze(0))
         total = torch.from_numpy(study.sums.total(gram))
         if fit.output is not None and not study.settings.refit:
             rows_weight = float(study.sums.total(study.sampling.weight[fit.part.rows].sum()))
@@ -129,7 +129,7 @@ class _ArmRows:
         scales = self.sample_weight * direct * self.variance
         for local, block in self._blocks(self.fit.arm):
             imbalance -= block.moments(scales[local].T)
-        total = torch.from_numpy(self.study.sums.total(imbalance)).to(direct)
+        total = self.study.sums.complete(imbalance)
         response = (self.root.mT @ (self.root @ total.unsqueeze(2)))[:, :, 0]
         passed = torch.zeros_like(direct)
         for local, block in self._blocks(self.fit.arm):
@@ -156,7 +156,7 @@ class _ArmRows:
 
         usable = self.sample_weight * self.weight * (leverage <= _HIGHEST_LEVERAGE)
         moments = torch.stack([usable * result.square(), usable * self.variance, usable * self.mean, usable]).sum(1)
-        squares, variance, level, mass = torch.from_numpy(self.study.sums.total(moments)).to(residual)
+        squares, variance, level, mass = self.study.sums.complete(moments)
         typical = (self.variance * squares / variance).sqrt().nan_to_num(0)
         typical = typical.where(self.mean + residual >= level / mass, -typical)
         return result.where((leverage <= _HIGHEST_LEVERAGE) | (variance == 0), typical)

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from torchcal.optim.penalties import Kind, CENTERED
+from torchcal.optim.penalties import CENTERED, Kind
 from torchcal.runtime.compiling import compiled
 
 # What `in_parallel` should count for each entry of a matrix that a loop reads, in multiplications.

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Iterable, Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -117,7 +118,12 @@ class Objective:
             curved, linear, constant = curved * self._weight, linear * self._weight, constant * self._weight
         mass = curved.new_ones(len(curved)) if sample_weight is None else sample_weight.detach().to(dtype)
         layout = _Layout.of(curved * mass.unsqueeze(1), curved, linear, folds, self._sums)
-        self.batch, self.outputs, self.width, self._rows = 1 + layout.folds, linear.shape[1], design.width, layout.curved
+        self.batch, self.outputs, self.width, self._rows = (
+            1 + layout.folds,
+            linear.shape[1],
+            design.width,
+            layout.curved,
+        )
 
         # Row weights of each problem. Those of the first, less those of another, are that one's held-out rows.
         left_out = torch.arange(-1, layout.folds, device=design.device).unsqueeze(1)
@@ -165,6 +171,7 @@ class Objective:
     def without_folds(self) -> "Objective":
         """The first problem alone."""
         first = copy.copy(self)
+        first.null = Evaluation(*(values[:1] for values in self.null))
         for name in ("_members", "_curved", "_linear", "_mass", "constant", "floor", "_kept", "_left_out"):
             setattr(first, name, getattr(self, name)[:1])
         first.batch, first._columns, first._pieces, first._wholes = 1, None, [], {}
@@ -186,6 +193,12 @@ class Objective:
     def intercepts(self) -> np.ndarray:
         """Starting intercepts `(batch, outputs)`, which are optimal for the usual losses."""
         return self.loss.link(torch.from_numpy(self._linear[:, :, 0] / self._mass.clip(min=1e-300))).numpy()
+
+    @cached_property
+    def null(self) -> Evaluation:
+        """The evaluation of the `intercepts` alone, with the gradient everywhere."""
+        coef = np.ascontiguousarray(self.intercepts()[:, :, None])
+        return self.evaluate(coef, np.zeros(1, dtype=np.int64), everywhere=True)
 
     def _use(self, columns: np.ndarray) -> None:
         """Prepare the blocks for coefficients that are zero outside `columns`."""

@@ -60,6 +60,10 @@ class SmoothProblem(Protocol):
     precision: Precision
     cost: Cost
 
+    @property
+    def null(self) -> Evaluation:
+        """The evaluation of the `intercepts` alone, with the gradient everywhere."""
+
     def intercepts(self) -> np.ndarray:
         """Starting intercepts `(batch, outputs)`."""
 

@@ -5,8 +5,8 @@ import torch
 
 from torchcal.optim import kernels
 from torchcal.optim.descent import descend
+from torchcal.optim.penalties import CENTERED, ELEMENTWISE, Kind
 from torchcal.runtime.threads import in_parallel
-from torchcal.optim.penalties import Kind, CENTERED, ELEMENTWISE
 
 _ROUNDS = 8
 # What `in_parallel` should count for each entry of the curvature, in multiplications.

@@ -5,7 +5,7 @@ import torch
 
 from torchcal.optim import kernels
 from torchcal.optim.penalties import Kind, Lasso
-from torchcal.optim.problem import SmoothProblem
+from torchcal.optim.problem import Evaluation, SmoothProblem
 from torchcal.optim.quadratic import violations
 from torchcal.runtime.threads import in_parallel
 
@@ -50,7 +50,7 @@ class Workspace:
         self._forecast: np.ndarray | None = None
         self._stretch: tuple[float, np.ndarray] | None = None
         self._use(np.zeros(1, dtype=np.int64), None)
-        self.evaluate(np.ascontiguousarray(objective.intercepts()[:, :, None]), everywhere=True)
+        self._move(objective.intercepts()[:, :, None], objective.null, everywhere=True)
         self.scale = float(self.pull(kind).max())
         if coef.any():
             self._use(np.union1d([0], np.flatnonzero(coef.any((0, 1)))), None)
@@ -81,7 +81,10 @@ class Workspace:
 
     def evaluate(self, coef: np.ndarray, *, everywhere: bool) -> None:
         """Move the coefficients of `columns` to `coef`."""
-        self.value, gradient, self.held_out = self.objective.evaluate(coef, self.columns, everywhere=everywhere)
+        self._move(coef, self.objective.evaluate(coef, self.columns, everywhere=everywhere), everywhere=everywhere)
+
+    def _move(self, coef: np.ndarray, evaluation: Evaluation, *, everywhere: bool) -> None:
+        self.value, gradient, self.held_out = evaluation
         self.coef[:, :, self.columns] = coef
         self.full_gradient = gradient if everywhere else None
         self.gradient = gradient.take(self.columns, axis=2) if everywhere else gradient
@@ -167,7 +170,10 @@ class Workspace:
             self.curvature = self._sum_curvature(method)
         elif self.secant is not None:
             side = self.curvature.shape[2] * self.curvature.shape[3]
-            matrices, vectors = self.curvature.reshape(-1, side, side), [self.own(v).reshape(-1, side) for v in self.secant]
+            matrices, vectors = (
+                self.curvature.reshape(-1, side, side),
+                [self.own(v).reshape(-1, side) for v in self.secant],
+            )
             in_parallel(kernels.secant_update, len(matrices), kernels.ENTRY_COST * matrices.size, matrices, *vectors)
         self.secant = None
         return self.curvature, self.damping[:, None, None] * self._diagonal + self._least_ridge

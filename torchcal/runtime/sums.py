@@ -44,6 +44,13 @@ def on_host(*tensors: Tensor) -> list[Tensor]:
     return [part.clone().view(x.dtype).view(x.shape) for part, x in zip(parts, tensors, strict=True)]
 
 
+def tally(codes: Tensor, count: int) -> Tensor:
+    """How often each code from 0 to `count` − 1 occurs. `bincount` would wait for the device, to learn their range."""
+    if codes.is_cpu:
+        return codes.bincount(minlength=count)
+    return codes.new_zeros(count).index_add_(0, codes, torch.ones_like(codes))
+
+
 def _joined(group: object) -> "dist.ProcessGroup":
     """A caller's `process_group`, if this process can take part in it."""
     if not dist.is_available() or not dist.is_initialized():
@@ -105,6 +112,10 @@ class RowSums:
     def totals(self, *partials: Tensor) -> list[np.ndarray]:
         """Several `total`s, with one wait for the device."""
         return [self.total(partial) for partial in on_host(*partials)]
+
+    def complete(self, partial: Tensor, *, largest: bool = False) -> Tensor:
+        """`total` or `maximum`, left on the tensor's device. Without other ranks, nothing waits for it."""
+        return torch.from_numpy(self._reduce(partial, largest=largest)).to(partial) if self.shared else partial
 
     def maximum(self, partial: Tensor) -> np.ndarray:
         """Like `total`, for the largest entries."""

@@ -69,12 +69,14 @@ def given_folds_hide_levels(study: Study) -> bool:
 
 
 def _folds(study: Study, stage: str, part: Part, spec: int | Tensor, clusters: Tensor | None) -> Tensor:
-    rows, back = part.rows.sort()
-    own = spec[rows] if isinstance(spec, Tensor) else int(spec)
     needed = {t: study.labels[t] for t in (study.compared if stage == "propensity" else study.weighted)}
-    units = None if clusters is None else clusters[rows]
-    folds = make_folds(own, study.stratum[rows], units, needed, study.name, study.settings.seed, study.sums)
-    return torch.empty_like(folds).index_copy_(0, back, folds)
+    if (key := (spec, clusters is None, study.settings.seed, *needed)) not in part.dealt:
+        rows, back = part.rows.sort()
+        own = spec[rows] if isinstance(spec, Tensor) else int(spec)
+        units = None if clusters is None else clusters[rows]
+        folds = make_folds(own, study.stratum[rows], units, needed, study.name, study.settings.seed, study.sums)
+        part.dealt[key] = torch.empty_like(folds).index_copy_(0, back, folds)
+    return part.dealt[key]
 
 
 def _hide_levels(study: Study, stage: str, part: Part, folds: Tensor) -> bool:

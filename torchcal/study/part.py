@@ -1,5 +1,6 @@
 """The regressors of some of a study's rows."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 
 import torch
@@ -21,6 +22,7 @@ class Part:
         drawn: For some stages, how far each row's response has drawn the scores towards itself, in its own units.
         fold: Its number among a learned map's folds, or None for all the rows.
         maps: What makes each learner's regressors for new rows, in the order in which they were joined.
+        dealt: The folds for cross-validation that have been dealt, under all that they depend on.
     """
 
     rows: Tensor
@@ -32,6 +34,7 @@ class Part:
     leverage: dict[str, Tensor] = field(default_factory=dict)
     drawn: dict[str, Tensor] = field(default_factory=dict)
     maps: list[torch.nn.Module] = field(default_factory=list)
+    dealt: dict[Hashable, Tensor] = field(default_factory=dict)
 
     @property
     def suffix(self) -> str:

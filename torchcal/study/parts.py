@@ -52,7 +52,7 @@ class PartBuilder:
         self.device, self.accurate = sampling.weight.device, sampling.weight.dtype
         self.stratum = torch.from_numpy(self.arms.stratum).to(self.device)
         self.dtype = torch.float32 if self.accurate == torch.float32 else options.get("dtype") or torch.float64
-        weight, used, arms = sampling.weight.cpu().numpy(), self.used, self.arms.arms
+        weight, used, arms = rows.weight / sampling.unit, self.used, self.arms.arms
         self.sources = {key: b.encode(used, weight, self.device, sampling.sums) for key, b in self.blocks.items()}
         self.encodings = {key: block.encoding for key, block in self.blocks.items()}
         self.predictions = checked(self.given, used, arms, family or GAUSSIAN)
@@ -94,7 +94,7 @@ class PartBuilder:
 
     def whole(self, counts: list[int]) -> Part:
         """The part of all the rows. No covariate may separate an arm from a stratum that it stands for."""
-        part, ranges = self._part(torch.arange(len(self.stratum), device=self.device), self.common)
+        part, ranges = self._part(np.arange(len(self.stratum)), self.common)
         arms = self.arms
         pairs = [(t, k) for t in arms.weighted for k in arms.population.others(t) if counts[k] >= FEW_ROWS]
         for t, k in pairs:
@@ -123,17 +123,20 @@ class PartBuilder:
 
     def folds(self, folds: Tensor) -> list[Part]:
         """A part for each of a learned map's folds."""
-        each = [(folds == fold).nonzero()[:, 0] for fold in range(int(folds.max()) + 1)]
-        return [self._part(rows, self.common.take(rows.cpu().numpy()), fold)[0] for fold, rows in enumerate(each)]
+        labels = folds.cpu().numpy()
+        each = [np.flatnonzero(labels == fold) for fold in range(labels.max() + 1)]
+        return [self._part(rows, self.common.take(rows), fold)[0] for fold, rows in enumerate(each)]
 
-    def _part(self, rows: Tensor, source: Source, fold: int | None = None) -> tuple[Part, np.ndarray]:
+    def _part(self, rows: np.ndarray, source: Source, fold: int | None = None) -> tuple[Part, np.ndarray]:
         """A part of these rows, whose `source` is numbered from 0, and each arm's range of each regressor."""
-        order = self.stratum[rows].argsort(stable=True)
-        bounds = [0, *self.stratum[rows].bincount(minlength=len(self.arms.labels)).cumsum(0).tolist()]
-        rows, weight = rows[order], self.sampling.weight[rows[order]]
+        count, stratum = len(self.arms.labels), self.arms.stratum[rows]
+        order = stratum.astype(np.min_scalar_type(count)).argsort(kind="stable")
+        bounds, rows = [0, *np.bincount(stratum, minlength=count).cumsum().tolist()], rows[order]
+        placed = torch.from_numpy(rows).long().to(self.device)
+        weight = self.sampling.weight[placed]
 
-        def build(source: Source, order: Tensor) -> tuple[Regressors, np.ndarray]:
-            return standardize(source, order.cpu().numpy(), bounds, weight, self.dtype, self.sampling.sums)
+        def build(source: Source, order: np.ndarray) -> tuple[Regressors, np.ndarray]:
+            return standardize(source, order, bounds, weight, self.dtype, self.sampling.sums)
 
         regressors, ranges = build(source, order)
         extras: dict[str, Regressors] = {
@@ -148,7 +151,7 @@ class PartBuilder:
             regressors.loadings[column_positions(wanted, self.common.names, "unpenalized", columns)] = 0
         predicted = list(range(len(source.names)))[len(source.names) - len(self.predicted.names) :]
         stages = ("propensity", "quantile", "outcome") if predicted else ()
-        return Part(rows, bounds, regressors, extras, fold, dict.fromkeys(stages, predicted)), ranges
+        return Part(placed, bounds, regressors, extras, fold, dict.fromkeys(stages, predicted)), ranges
 
 
 def _separation(arms: Arms, column: str, arm: int, other: int, *, predicted: bool) -> SeparationError:

@@ -81,7 +81,7 @@ class Study:
 
     def within(self, strata: list[int]) -> Tensor:
         """Which rows are in any of these strata, as booleans `(n,)`."""
-        return self.member[:, strata].any(1)
+        return self.stratum.new_tensor([k in strata for k in range(len(self.labels))], dtype=torch.bool)[self.stratum]
 
     def shown(self, population: Population) -> list[int]:
         """The arms whose rows stand for a population."""

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchcal.design.base import Design
 from torchcal.errors import DataError
 from torchcal.optim.path import stratified_folds
-from torchcal.runtime.sums import RowSums
+from torchcal.runtime.sums import RowSums, tally
 
 # In standard deviations: far above rounding, and far below the step of 2 or more that a standardized dummy takes.
 _LEAST_STEP = 0.01
@@ -52,8 +52,8 @@ def make_folds(
         folds, count = spec, int(sums.maximum(torch.cat([spec, spec.new_zeros(1)]).max())) + 1
     else:
         folds, count = (deal_folds(arm, clusters, spec, seed + sums.rank) + sums.rank) % spec, spec
-    arms = int(sums.maximum(arm.max())) + 1
-    table = sums.total((arm * count + folds).bincount(minlength=arms * count)).reshape(arms, count)
+    others = max(labels, default=-1) + 1  # The arms beyond those that are checked count as one.
+    table = sums.total(tally(arm.clamp(max=others) * count + folds, (others + 1) * count)).reshape(-1, count)
     for stratum, sizes in zip(labels, table[list(labels)], strict=True):
         if np.count_nonzero(sizes) < 2 or (not isinstance(spec, Tensor) and sizes.sum() < count):
             spread = f"its {sizes.sum():.0f} rows lie in {np.count_nonzero(sizes)} of them"

@@ -111,13 +111,18 @@ def array_source(array: Any, device: torch.device, names: list[str] | None = Non
     sparse = scipy.sparse.issparse(array)
 
     def fetch(rows: np.ndarray) -> Tensor:
-        if isinstance(array, Tensor):
+        # An upload makes the copy, so the host needn't gather rows that follow each other.
+        run = device.type != "cpu" and len(rows) > 0 and (np.diff(rows) == 1).all()
+        wanted = slice(int(rows[0]), int(rows[-1]) + 1) if run else rows
+        if isinstance(array, Tensor) and run and array.is_cpu:
+            block = array[wanted].contiguous()
+        elif isinstance(array, Tensor):
             block = array.index_select(0, torch.from_numpy(rows).to(array.device))
         else:
             if sparse:
                 what = f"Reading {len(rows):,} rows of {shape[0]:,} sparse columns whole, for features=,"
                 require_memory(16 * len(rows) * shape[0], torch.device("cpu"), what, "Give the map fewer columns.")
-            dense = array[rows].toarray() if sparse else np.asarray(array[rows])
+            dense = array[rows].toarray() if sparse else np.require(array[wanted], requirements="CWE" if run else "E")
             kept = dense.dtype in _KEPT_DTYPES
             block = torch.from_numpy(
                 dense if kept else dense.astype(np.float64 if dense.dtype.kind == "f" else np.int64)

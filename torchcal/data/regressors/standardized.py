@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 import torch
@@ -19,7 +18,7 @@ from torchcal.design.joined import JoinedDesign
 from torchcal.errors import DataError
 from torchcal.runtime.draws import some_rows
 from torchcal.runtime.memory import require_memory
-from torchcal.runtime.sums import RowSums, accurate_dtype
+from torchcal.runtime.sums import RowSums, accurate_dtype, on_host
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +70,7 @@ def standardize(
     """Give the rows `order` of a source weighted mean 0 and variance 1, in one reading.
 
     Also returns each arm's smallest and largest values `(2, arms, p)`, less a constant for each column. The arms lie
-    between the `bounds`. Columns that the source has as nonzeros stay so, if that pays.
+    between the `bounds`, and their rows ascend. Columns that the source has as nonzeros stay so, if that pays.
     """
     require_matrix(source)
     if len(set(sums.gather(source.shape[0]))) > 1:
@@ -111,29 +110,17 @@ def _standardize_dense(
         require_memory(n * p * dtype.itemsize, device, what, remedy)
         matrix = large_zeros((1 + p, n), dtype, device)
 
-    # A typical value is taken out first, so that an offset such as a Unix time costs no precision.
-    typical = weight.new_zeros(1 + p)
-    if n:
-        some = source.fetch(order[some_rows(n, 32)]).to(accurate).nan_to_num(0, 0, 0)
-        typical = torch.cat([weight.new_ones(1), some.sort(0).values[(len(some) - 1) // 2]])
-    count, *added = sums.total(typical)
-    pivot = torch.from_numpy(np.array(added) / count).to(accurate).to(device)
-
-    moments = weight.new_zeros(2, p)
-    extremes = weight.new_full((2, len(bounds) - 1, p), -torch.inf)
-    for arm, (start, stop) in enumerate(pairwise(bounds)):
-        for block in row_blocks(slice(start, stop), 4 * p, device):
-            summary = take_in(source.fetch(order[block]).to(accurate), pivot, weight[block], matrix, block.start)
-            moments += summary[:2]
-            extremes[:, arm] = extremes[:, arm].maximum(summary[2:])
+    pivot = _typical(source, order, weight, sums)
+    summed = take_in(source, order, bounds, weight, pivot, matrix)
+    moments, extremes, mass, own_pivot = on_host(*summed, weight.sum(), pivot)
     if not bool(moments.isfinite().all()):
         column, blocks = int(moments.isfinite().all(0).int().argmin()), row_blocks(slice(0, n), p, device)
         values = torch.cat([source.fetch(order[block])[:, column].clone() for block in blocks])
         raise DataError(_describe_non_finite(source.names[column], values))
 
-    shift, squares = sums.total(moments) / sums.total(weight.sum())
+    shift, squares = sums.total(moments) / sums.total(mass)
     ranges = sums.maximum(extremes) * np.array([-1, 1])[:, None, None]
-    center, scale = pivot.cpu().numpy() + shift, np.sqrt(np.maximum(squares - shift**2, 0))
+    center, scale = own_pivot.numpy() + shift, np.sqrt(np.maximum(squares - shift**2, 0))
     scale[ranges[1].max(0) - ranges[0].min(0) <= 8 * np.finfo(np.float64).eps * np.abs(center)] = 0
     inverse = np.divide(1, scale, out=np.zeros(p), where=scale > 0)
     offset, multiplier = (torch.from_numpy(v).to(accurate).to(device).unsqueeze(1) for v in (shift, inverse))
@@ -149,6 +136,16 @@ def _standardize_dense(
         torch.addcmul((-offset * multiplier).to(dtype), matrix[1:], multiplier.to(dtype), out=matrix[1:])
         design = StoredDesign(matrix)
     return Regressors(design, Scaling.of(source.names, center, scale, source.origins), np.ones(p)), ranges
+
+
+def _typical(source: Source, order: np.ndarray, weight: Tensor, sums: RowSums) -> Tensor:
+    """A typical value of each column. It is taken out first, so that an offset such as a Unix time costs no digits."""
+    typical = weight.new_zeros(1 + source.shape[0])
+    if len(order):
+        some = source.fetch(order[some_rows(len(order), 32)]).to(weight.dtype).nan_to_num(0, 0, 0)
+        typical = torch.cat([weight.new_ones(1), some.sort(0).values[(len(some) - 1) // 2]])
+    total = sums.complete(typical)
+    return total[1:] / total[0]
 
 
 def _describe_non_finite(name: str, values: Tensor) -> str:

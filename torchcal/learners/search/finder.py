@@ -20,6 +20,7 @@ from torchcal.learners.search.table import Table, rows_to_search, sample_rows, s
 from torchcal.learners.smooth.score import Smooth, Sparse
 from torchcal.nn.families import Family
 from torchcal.nn.terms import ABOVE, Product
+from torchcal.runtime.sums import on_host
 
 _FEWEST_BINS, _ROWS_TO_A_BIN = 8, 32
 
@@ -92,6 +93,7 @@ class Finder:
     Attributes:
         levels: The covariates with many levels, whose dummies are left out of the table.
         allowed: Which of the regressors the table's columns were chosen from.
+        rows: Those that were drawn. `codes` has their cells.
     """
 
     def __init__(self, ground: Ground, signals: Tensor, search: Search, effort: Effort) -> None:
@@ -110,12 +112,23 @@ class Finder:
     def look(self, effort: Effort) -> None:
         """Draw and bin the rows for this effort. The columns and the levels stay."""
         cells, sums = self.ground.cells, self.sums
-        most = self.search.max_rows or rows_to_search(int(sums.total((cells.codes >= 0).sum())), effort.rows)
-        self.rows = sample_rows(cells.codes, cells.marks.shape[1], most, self.ground.seed, sums)
-        self.effort, self.size = effort, int(sums.total(self.rows.new_tensor(len(self.rows))))
-        x, extremes = self.table.take(self.rows)
+        codes = cells.codes.cpu().numpy()
+        most = self.search.max_rows or rows_to_search(sum(sums.gather(np.count_nonzero(codes >= 0))), effort.rows)
+        rows = sample_rows(codes, cells.marks.shape[1], most, self.ground.seed, sums)
+        self.effort, self.size, self.rows = effort, sum(sums.gather(len(rows))), self.table.design.index(rows)
+        x, extremes = self._placed(*self.table.take(rows))
         self.extremes = sums.maximum(extremes) * np.array([[-1], [1]])
-        self._bin(torch.cat([x, torch.from_numpy(cells.marks).to(x)[:, cells.codes[self.rows]]]))
+        self.codes = torch.from_numpy(codes[rows]).to(x.device)
+        self._bin(torch.cat([x, torch.from_numpy(cells.marks).to(x)[:, self.codes]]))
+
+    def _placed(self, *tensors: Tensor) -> list[Tensor]:
+        return on_host(*tensors) if self.effort.on_host else list(tensors)
+
+    def sample(self, response: Response) -> Response:
+        """A response on the rows that were drawn, where their bins are."""
+        own = response.take(self.rows)
+        values, weight, *clusters = self._placed(*(x for x in (own.values, own.weight, own.clusters) if x is not None))
+        return replace(own, values=values, weight=weight, clusters=clusters[0] if clusters else None)
 
     def _bin(self, x: Tensor) -> None:
         count = min(self.effort.bins, max(_FEWEST_BINS, self.size // _ROWS_TO_A_BIN))
@@ -128,8 +141,8 @@ class Finder:
 
     def find(self, response: Response, marks: Sequence[int] = ()) -> Found:
         """Grow a model of a response, which may use these of the cells' marks."""
-        cells, sample = self.ground.cells, response.take(self.rows)
-        members = cells.codes[self.rows] == torch.arange(cells.marks.shape[1], device=self.rows.device).unsqueeze(1)
+        cells, sample = self.ground.cells, self.sample(response)
+        members = self.codes == torch.arange(cells.marks.shape[1], device=self.codes.device).unsqueeze(1)
         present = cells.marks[:, self.sums.total((members * sample.weight).sum(1)) > 0]
         if not self.width or not present.size:
             return Found([()], np.zeros((cells.marks.shape[1], 1)))

@@ -40,6 +40,7 @@ class Effort:
         rounds: The most rounds. Each has at most so many `parents`, `proposals` from the scan, and `pairs` of columns.
         progress: How far a round must lower the criterion, for another to follow.
         ridges: Whether to try sums of the columns that interact.
+        on_host: Whether to bring the rows to the host. Otherwise each of the many small steps waits for the device.
     """
 
     rows: int
@@ -51,6 +52,7 @@ class Effort:
     pairs: int
     progress: float
     ridges: bool
+    on_host: bool = False
 
 
 @dataclass(frozen=True, eq=False)

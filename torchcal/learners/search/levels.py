@@ -45,7 +45,7 @@ class Levels:
 
     def _sizes(self, weight: Tensor, sums: RowSums) -> Tensor:
         sizes = weight.new_zeros(len(self.columns) + 1).index_add_(0, self.codes, weight)
-        return torch.from_numpy(sums.total(sizes)).to(weight)
+        return sums.complete(sizes)
 
     def on_link_scale(self, effects: Tensor, response: Response, sums: RowSums) -> np.ndarray:
         """Carry the levels' effects on a response's mean to its predictor. One average row keeps each finite."""

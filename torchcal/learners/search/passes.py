@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcal.runtime.compiling import compiled
+from torchcal.runtime.compiling import compiled, worth_compiling
 from torchcal.runtime.threads import in_parallel
 
 # What `in_parallel` should count for one value, in multiplications.
@@ -72,7 +72,7 @@ def copy_rows(x: Tensor, columns: np.ndarray, rows: Tensor, result: Tensor, plac
 
     `extremes` `(2, columns)` is raised to each column's negated least and its most, over all the rows of `x`.
     """
-    if x.is_cpu and x.stride(1) == 1:
+    if worth_compiling(x.device, x.numel()) and x.stride(1) == 1:
         arrays = (tensor.numpy() for tensor in (x, rows, result, places, extremes))
         in_parallel(_copy_rows, len(columns), _WORK * len(columns) * x.shape[1], columns, *arrays)
         return

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchcal.data.regressors.standardized import Regressors
 from torchcal.design.base import Design, row_blocks
+from torchcal.design.dense import dense_block
 from torchcal.learners.search.passes import copy_rows
 from torchcal.nn.terms import Product, multiply_out
 from torchcal.runtime.draws import some_rows
@@ -21,16 +22,15 @@ _MOST_VALUES, _FEWEST_ROWS = 1_000_000, 256
 _FURTHEST, _LEAST_SPREAD = 3.0, 0.5
 
 
-def sample_rows(groups: Tensor, count: int, most: int, seed: int, sums: RowSums) -> Tensor:
+def sample_rows(groups: np.ndarray, count: int, most: int, seed: int, sums: RowSums) -> np.ndarray:
     """About `most` of the rows whose group is not −1, in random order. Small groups are kept whole."""
-    sizes = sums.total((groups + 1).bincount(minlength=count + 1))[1:]
+    sizes = np.sum(sums.gather(np.bincount(groups + 1, minlength=count + 1)), axis=0)[1:]
     ranked = np.sort(sizes)
     cap = ((most - np.r_[0, ranked.cumsum()[:-1]]) / np.arange(count, 0, -1)).max()
-    chances = torch.from_numpy(np.r_[0, cap / sizes.clip(min=1)]).float().to(groups.device)
+    chances = np.r_[0, cap / sizes.clip(min=1)].astype(np.float32)
     generator = np.random.default_rng([seed, sums.rank])
-    order = torch.from_numpy(generator.permutation(len(groups))).long().to(groups.device)
-    draws = torch.from_numpy(generator.random(len(groups), dtype=np.float32)).to(groups.device)
-    return order[draws < chances[groups[order] + 1]]
+    order = generator.permutation(len(groups))
+    return order[generator.random(len(groups), dtype=np.float32) < chances[groups[order] + 1]]
 
 
 def rows_to_search(n: int, scale: float) -> int:
@@ -46,24 +46,31 @@ def screen(regressors: Regressors, allowed: np.ndarray, signals: Tensor, most: i
     columns = np.flatnonzero(allowed)
     if len(columns) <= most:
         return columns
-    totals = sums.total(torch.cat([signals.sum(1), signals.new_full((1,), signals.shape[1])]))
-    signals = signals - torch.from_numpy(totals[:-1, None] / totals[-1]).to(signals)
-    sizes = np.sqrt(sums.total(signals.square().sum(1))).clip(min=1e-300)
-    strength = np.abs(sums.total(regressors.design.moments(signals))[:, 1 + columns] / sizes[:, None]).max(0)
-    strength = np.maximum(strength, _bends(regressors.design, signals, sums)[1 + columns])
+    totals = sums.complete(torch.cat([signals.sum(1), signals.new_full((1,), signals.shape[1])]))
+    signals, design = signals - totals[:-1, None] / totals[-1], regressors.design
+    squares, moments, *bends = sums.totals(
+        signals.square().sum(1), design.moments(signals), *_bend_sums(design, signals, sums.rank)
+    )
+    slopes = np.abs(moments / np.sqrt(squares).clip(min=1e-300)[:, None]).max(0)
+    strength = np.maximum(slopes, _bends(*bends))[1 + columns]
     return np.sort(columns[np.argsort(-strength.astype(np.float32), kind="stable")[:most]])
 
 
-def _bends(design: Design, signals: Tensor, sums: RowSums) -> np.ndarray:
+def _bend_sums(design: Design, signals: Tensor, seed: int) -> tuple[Tensor, Tensor, Tensor]:
+    """What `_bends` needs, from a sample of the rows."""
+    rows = design.index(some_rows(design.n_rows, max(_MOST_VALUES // design.width, _FEWEST_ROWS), seed))
+    x, signals = design.read(rows).abs().clamp_(max=_FURTHEST).to(signals), signals[:, rows]
+    signals = torch.cat([torch.ones_like(signals[:1]), signals, signals.abs()])
+    moments = dense_block(x).moments(signals)
+    return moments, torch.linalg.vector_norm(x, dim=1).square(), torch.stack([signals.sum(1), signals.square().sum(1)])
+
+
+def _bends(moments: np.ndarray, squares: np.ndarray, signals: np.ndarray) -> np.ndarray:
     """The largest z statistic of each column's distance from its mean, against a centred signal or the size of one.
 
     A square goes with the signal, and a product with its size, although neither has any slope.
     """
-    rows = design.index(some_rows(design.n_rows, max(_MOST_VALUES // design.width, _FEWEST_ROWS), sums.rank))
-    x, signals = design.read(rows).abs().clamp_(max=_FURTHEST).to(signals), signals[:, rows]
-    signals = torch.cat([torch.ones_like(signals[:1]), signals, signals.abs()])
-    moments, squares = sums.total(signals @ x.T), sums.total(torch.linalg.vector_norm(x, dim=1).square())
-    (n, *totals), own = sums.total(torch.stack([signals.sum(1), signals.square().sum(1)]))
+    (n, *totals), own = signals
     means, mean = np.array(totals)[:, None] / n, moments[0] / n
     spread = np.sqrt((squares / n - mean**2).clip(min=_LEAST_SPREAD**2))
     sizes = np.sqrt((own[1:, None] - n * means**2).clip(min=1e-6 * own[1:, None] + 1e-300))
@@ -95,14 +102,14 @@ class Table:
         design, index = self.design, self.design.index(self.columns[places] + 1)
         return (design.read(block, index) for block in row_blocks(slice(0, design.n_rows), len(index), design.device))
 
-    def take(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+    def take(self, rows: np.ndarray) -> tuple[Tensor, Tensor]:
         """The values `(columns, rows)` of some rows, and each column's negated least and its most, in all rows."""
-        ordered, back = rows.sort()
-        result = torch.empty(len(self.columns), len(rows), dtype=self.design.accurate, device=rows.device)
-        extremes = result.new_full((2, len(result)), -torch.inf)
-        for block, x, columns in self.design.pieces(self.columns + 1):
-            start, stop = torch.searchsorted(ordered, ordered.new_tensor([block.start, block.stop])).tolist()
-            copy_rows(x, columns, ordered[start:stop] - block.start, result, back[start:stop], extremes)
+        design, back = self.design, rows.argsort()
+        result = torch.empty(len(self.columns), len(rows), dtype=design.accurate, device=design.device)
+        extremes, ordered = result.new_full((2, len(result)), -torch.inf), rows[back]
+        for block, x, columns in design.pieces(self.columns + 1):
+            own = slice(*ordered.searchsorted([block.start, block.stop]))
+            copy_rows(x, columns, design.index(ordered[own] - block.start), result, design.index(back[own]), extremes)
         return result, extremes
 
     def multiply(self, products: Sequence[Product]) -> Tensor:
