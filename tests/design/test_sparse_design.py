@@ -87,7 +87,8 @@ def test_every_product_of_a_block(pair, rows, share):
     close(block.grams(weights, slots), torch.stack([grams[b][:, own][:, :, own] for b, own in enumerate(slots)]))
     groups = torch.tensor(rng.integers(0, 3, z.shape[1]))
     by_group = [torch.einsum("qn,jn,kn->qjk", weights[0].abs() * (groups == g), z, z) for g in range(3)]
-    close(block.group_grams(weights[0].abs(), groups, 3), torch.stack(by_group))
+    block.add_group_grams(twice := torch.stack(by_group), weights[0].abs(), groups)
+    close(twice, 2 * torch.stack(by_group))
     roots = torch.tensor(rng.normal(size=(2, 4, len(z))))
     close(block.squared_norms(roots), (roots @ z).square().sum(1))
     single = block.moments(weights[0].float()), block.predict(slopes.float()), block.grams(weights.float())
@@ -101,7 +102,7 @@ def test_every_product_of_a_block(pair, rows, share):
 def test_reading_any_rows(pair, rows):
     design, z = pair
     close(design.read(rows), z[:, rows])
-    close(design.read(rows, torch.tensor([4, 0, 3])), z[[4, 0, 3]][:, rows])
+    close(design.read(rows, np.array([4, 0, 3])), z[[4, 0, 3]][:, rows])
 
 
 def test_grams_summed_over_spans(pair):

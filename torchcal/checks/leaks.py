@@ -7,7 +7,6 @@ from torchcal.data.frames.inputs import to_numpy
 from torchcal.design.blocks import row_blocks
 from torchcal.errors import Concern, TorchcalWarning
 from torchcal.runtime.draws import some_rows
-from torchcal.runtime.sums import on_host
 from torchcal.study.study import Study
 
 # Only the columns that are most correlated with the outcome's ranks are looked at, and on so many rows.
@@ -35,19 +34,19 @@ def leak_concerns(study: Study) -> list[Concern]:
     _, outcome, counts = np.unique(to_numpy(study.outcome[whole.rows[rows]]), return_inverse=True, return_counts=True)
     ranks = torch.zeros(1, design.n_rows, dtype=design.dtype, device=design.device)
     ranks[0, rows] = ranks.new_tensor(_centred_ranks(outcome))
-    pulls = sums.complete(design.moments(ranks))[0, 1:]
-    chosen = pulls.abs().argsort(descending=True, stable=True)[:_MOST_COLUMNS]
+    pulls = sums.total(design.moments(ranks))[0, 1:]
+    columns = np.argsort(-np.abs(pulls), kind="stable")[:_MOST_COLUMNS]
     blocks = row_blocks(slice(0, max(len(rows), 1)), design.width, design.device)  # A rank may have none.
-    values = torch.cat([design.read(rows[block], chosen + 1) for block in blocks], dim=1)
-    columns, values = on_host(chosen, values * pulls[chosen].sign().unsqueeze(1))
+    pieces = [design.read(rows[block], columns + 1) for block in blocks]
+    values = to_numpy(torch.cat(pieces, dim=1)) * np.sign(pulls[columns, None])
 
     draws = np.random.default_rng(0).random(len(rows))
-    tallies = np.sum(sums.gather([_detours(column, outcome, draws) for column in values.numpy()]), axis=0)
+    tallies = np.sum(sums.gather([_detours(column, outcome, draws) for column in values]), axis=0)
     varied = sum(sums.gather(len(rows) - counts.max(initial=0)))
     smooth = np.flatnonzero(tallies[:, 0] < _SMOOTH * tallies[:, 1])
     if varied < _FEWEST_ROWS or not len(smooth):
         return []
-    name = regressors.scaling.names[int(columns[min(smooth, key=lambda j: tallies[j, 0] / tallies[j, 1])])]
+    name = regressors.scaling.names[columns[min(smooth, key=lambda j: tallies[j, 0] / tallies[j, 1])]]
     text = f"The covariate {name!r} gives the outcome almost exactly: sorted by it, the outcome is in order too."
     return [Concern(TorchcalWarning, text, LEAK_REMEDY)]
 

@@ -60,7 +60,7 @@ def _clustering(study: Study, label: object, column: int) -> float:
     design, weight = whole.regressors.design, study.sampling.weight[whole.rows]
     member = (study.stratum[whole.rows] == study.labels.index(label)).to(weight)
     weight = weight * (member - member @ weight / weight.sum())
-    shares = design.read(slice(0, design.n_rows), design.index(np.array([1 + column])))[0] * weight
+    shares = design.read(slice(0, design.n_rows), np.array([1 + column]))[0] * weight
     totals = shares.new_zeros(int(clusters.max()) + 1).index_add_(0, clusters[whole.rows], shares)
     return max(float(totals.norm() / shares.norm()), 1.0)
 

@@ -38,7 +38,7 @@ class Design:
         """Whether a block of some of the columns holds no copy of them."""
         return False
 
-    def read(self, rows: Rows, columns: Tensor | None = None) -> Tensor:
+    def read(self, rows: Rows, columns: np.ndarray | None = None) -> Tensor:
         """Some rows of some columns (all by default), as a tensor `(columns, rows)` that must not be changed.
 
         `rows` is a slice, which may have a step, or row numbers on the design's device.
@@ -63,13 +63,13 @@ class Design:
 
     def block(self, rows: slice, columns: np.ndarray | None = None) -> Block:
         """A span's rows of some columns (all by default), ready for products. It may be kept."""
-        return dense_block(self.read(rows, None if columns is None else self.index(columns)))
+        return dense_block(self.read(rows, columns))
 
     def pieces(self, columns: np.ndarray) -> Iterator[tuple[slice, Tensor, np.ndarray]]:
         """Some columns, by blocks of rows: the block, a tensor `(any, rows)` to read only, and their places in it."""
-        index = None if len(columns) + 1 >= self.width else self.index(columns)
+        some = None if len(columns) + 1 >= self.width else columns
         for block in row_blocks(slice(0, self.n_rows), len(columns), self.device):
-            yield block, self.read(block, index), columns if index is None else np.arange(len(columns))
+            yield block, self.read(block, some), columns if some is None else np.arange(len(columns))
 
     def entries(self, columns: np.ndarray | None = None) -> float:
         """The numbers that a block of these columns (all by default) holds for each row, on average."""
@@ -77,7 +77,7 @@ class Design:
 
     def nonzeros(self, rows: slice, columns: np.ndarray) -> tuple[scipy.sparse.csc_array, np.ndarray]:
         """A range of rows of some columns, on the host, as a matrix `(rows, columns)` less a shift in every row."""
-        values = self.read(rows, self.index(columns)).cpu().double().numpy()
+        values = self.read(rows, columns).cpu().double().numpy()
         return scipy.sparse.csr_array(values).T, np.zeros(len(columns))
 
     def index(self, columns: np.ndarray) -> Tensor:
@@ -125,17 +125,17 @@ class StoredDesign(Design):
     def whole(self) -> Tensor:
         return self.matrix
 
-    def read(self, rows: Rows, columns: Tensor | None = None) -> Tensor:
-        if columns is None:
-            return (
-                self.matrix.gather(1, rows.expand(self.width, -1)) if isinstance(rows, Tensor) else self.matrix[:, rows]
-            )
+    def read(self, rows: Rows, columns: np.ndarray | None = None) -> Tensor:
         if isinstance(rows, Tensor):
-            return self.matrix[columns.unsqueeze(1), rows]
+            if columns is None:
+                return self.matrix.gather(1, rows.expand(self.width, -1))
+            return self.matrix[self.index(columns).unsqueeze(1), rows]
+        if columns is None:
+            return self.matrix[:, rows]
         if rows.indices(self.n_rows) == (0, self.n_rows, 1):
-            return self.matrix.index_select(0, columns)
+            return self.matrix.index_select(0, self.index(columns))
         # index_select would first copy the whole strided block.
-        return self.matrix[columns, rows]
+        return self.matrix[self.index(columns), rows]
 
 
 class StreamedDesign(Design):
@@ -152,9 +152,9 @@ class StreamedDesign(Design):
         super().__init__(n_rows, width, device, dtype)
         self.reader = reader
 
-    def read(self, rows: Rows, columns: Tensor | None = None) -> Tensor:
+    def read(self, rows: Rows, columns: np.ndarray | None = None) -> Tensor:
         block = self.reader(rows.cpu().numpy() if isinstance(rows, Tensor) else rows)
-        return block if columns is None else block.index_select(0, columns)
+        return block if columns is None else block.index_select(0, self.index(columns))
 
 
 class Window(Block):
@@ -164,7 +164,7 @@ class Window(Block):
         self.design, self.rows, self.columns = design, rows, columns
 
     def dense(self) -> Tensor:
-        return self.design.read(self.rows, self.design.index(self.columns))
+        return self.design.read(self.rows, self.columns)
 
     def grams(self, weights: Tensor, slots: Tensor | None = None) -> Tensor:
         size = len(self.columns) if slots is None else slots.shape[1]
@@ -190,9 +190,9 @@ class Window(Block):
         return total
 
     def _dense_blocks(self, copies: int) -> Iterator[tuple[slice, Block]]:
-        index, first = self.design.index(self.columns), self.rows.start
-        for span in row_blocks(self.rows, copies * len(index), self.design.device):
-            yield slice(span.start - first, span.stop - first), dense_block(self.design.read(span, index))
+        first = self.rows.start
+        for span in row_blocks(self.rows, copies * len(self.columns), self.design.device):
+            yield slice(span.start - first, span.stop - first), dense_block(self.design.read(span, self.columns))
 
 
 def sum_grams(out: Tensor, pieces: Iterable[tuple[Block, Tensor]], slots: Tensor | None) -> None:

@@ -1,5 +1,6 @@
 """The nonzeros of a rectangle of a sparse matrix, and their products: compiled on a CPU, and in torch elsewhere."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -12,6 +13,8 @@ from torchcal.runtime.threads import in_parallel, threads_for
 
 # A product with a nonzero takes about as long as this many in a dense matrix.
 _ENTRY_COST = 8
+# The rows of a piece, whose few vectors stay in a processor's cache, and the fewest that are worth a thread.
+_PIECE, _SHORTEST_PIECE = 8192, 512
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,9 +53,8 @@ def is_compiled_for(device: torch.device) -> bool:
     return device.type == "cpu"
 
 
-def _lanes(values: Tensor) -> np.ndarray:
-    """`(q, m)` as `(m, q)`, so that one entry of the matrix meets its q numbers in one cache line."""
-    return np.ascontiguousarray(values.detach().numpy().T, dtype=np.float64)
+def _plain(values: Tensor) -> np.ndarray:
+    return np.ascontiguousarray(values.detach().numpy(), dtype=np.float64)
 
 
 class HostEntries:
@@ -60,42 +62,52 @@ class HostEntries:
 
     def __init__(self, matrix: Compressed, rows: slice, columns: np.ndarray) -> None:
         self.height, self.width = rows.stop - rows.start, len(columns)
-        begin, end = (matrix.cut(row).take(columns) for row in (rows.start, rows.stop))
-        self.count = int((end - begin).sum())
-        self.view = begin, end, matrix.rows.numpy(), matrix.values.numpy(), rows.start
+        self.count = int((matrix.cut(rows.stop).take(columns) - matrix.cut(rows.start).take(columns)).sum())
+        # Each piece passes over every column, so it should have about an entry for each.
+        threads = torch.get_num_threads()
+        wanted = min(threads * -(-self.height // (threads * _PIECE)), self.height // _SHORTEST_PIECE)
+        self.pieces = max(1, min(wanted, self.count // max(self.width, 1)))
+        edges = rows.start + self.height * np.arange(self.pieces + 1, dtype=np.int64) // self.pieces
+        cuts = np.stack([matrix.cut(row).take(columns) for row in edges.tolist()])
+        self.view = edges, cuts, matrix.rows.numpy(), matrix.values.numpy()
+
+    def _run(self, loop: Callable[..., None], vectors: int, *arguments: np.ndarray) -> None:
+        in_parallel(loop, self.pieces, _ENTRY_COST * vectors * (self.count + self.height), *self.view, *arguments)
 
     def add_to(self, out: Tensor, places: Tensor | None) -> None:
         """Add the entries to `out` `(columns, m)`, each row at its own place or in `places`, where −1 leaves it out."""
         at = np.arange(self.height, dtype=np.int64) if places is None else places.numpy()
         loops.add_to(*self.view, at, out.numpy())
 
-    def predict(self, slopes: Tensor) -> Tensor:
-        """`(q, rows)` for `slopes` `(q, columns)`."""
-        out = np.zeros((self.height, len(slopes)))
-        loops.scatter(*self.view, _lanes(slopes), out)
-        return torch.from_numpy(out).T
+    def predict(self, slopes: Tensor, offsets: Tensor) -> Tensor:
+        """`(q, rows)` for `slopes` `(q, columns)`, less the `offsets` `(q,)`."""
+        out = np.empty((len(slopes), self.height))
+        self._run(loops.scatter, len(slopes), _plain(slopes), _plain(offsets), out)
+        return torch.from_numpy(out)
 
     def moments(self, weights: Tensor) -> Tensor:
         """`(q, columns)` for `weights` `(q, rows)`."""
-        out = np.zeros((self.width, len(weights)))
-        work = _ENTRY_COST * len(weights) * self.count
-        shares = threads_for(work)
-        in_parallel(loops.gather, shares, work, shares, *self.view, _lanes(weights), out)
-        return torch.from_numpy(out).T
+        out = np.empty((self.pieces, len(weights), self.width))
+        self._run(loops.gather, len(weights), _plain(weights), out)
+        return torch.from_numpy(out.sum(0))
+
+    def _by_row(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        found = np.full(self.height + 1, self.count, np.int64), np.empty(self.count, np.uint32), np.empty(self.count)
+        self._run(loops.by_row, 2, *found)
+        return found
 
     def place_grams(self, out: Tensor, weights: Tensor, places: Tensor, shift: Tensor) -> None:
         """`Block.place_grams`, for the columns less `shift`."""
-        starts, columns, values = loops.by_row(*self.view, self.height)
-        lanes, count = weights.double().flatten(0, 1).contiguous().numpy(), weights.shape[1]
-        own = places.numpy().repeat(count, axis=0)
-        work = len(lanes) * (_ENTRY_COST * len(values) + out.shape[-1] ** 2)
-        arguments = starts, columns, values, lanes, own, shift.numpy(), out.view(-1, *out.shape[2:]).numpy()
-        in_parallel(loops.grams, len(lanes), work, *arguments)
+        lanes, own = _plain(weights.flatten(0, 1)), places.numpy().repeat(weights.shape[1], axis=0)
+        work = len(lanes) * _ENTRY_COST * (self.count + self.height + out.shape[-1] ** 2)
+        shares = -(-threads_for(work) // len(lanes))
+        arguments = *self._by_row(), lanes, own, shift.numpy(), out.view(-1, *out.shape[2:]).numpy()
+        in_parallel(loops.grams, shares * len(lanes), work, shares, *arguments)
 
     def quadratic_forms(self, matrices: Tensor) -> Tensor:
         """Each row's `x' M x`, `(q, rows)`, for symmetric `matrices` `(q, columns, columns)`."""
         out = np.zeros((len(matrices), self.height))
-        loops.quadratic_forms(*loops.by_row(*self.view, self.height), matrices.double().contiguous().numpy(), out)
+        loops.quadratic_forms(*self._by_row(), _plain(matrices), out)
         return torch.from_numpy(out)
 
 
@@ -116,9 +128,9 @@ class DeviceEntries:
         rows = self.rows if places is None else places[self.rows]
         out.view(-1).index_add_(0, self.columns * out.shape[1] + rows.clamp(min=0), self.values * (rows >= 0))
 
-    def predict(self, slopes: Tensor) -> Tensor:
+    def predict(self, slopes: Tensor, offsets: Tensor) -> Tensor:
         """See `HostEntries.predict`."""
-        return self._product(slopes, self.columns, self.rows, self.height)
+        return self._product(slopes, self.columns, self.rows, self.height).sub_(offsets.unsqueeze(1))
 
     def moments(self, weights: Tensor) -> Tensor:
         """See `HostEntries.moments`."""

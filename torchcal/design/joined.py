@@ -10,7 +10,6 @@ from torch import Tensor
 
 from torchcal.design.base import Design, Rows, Window
 from torchcal.design.blocks import Block, add_at, row_blocks
-from torchcal.design.dense import dense_block
 
 # Columns with at least this share of nonzeros are quicker to multiply as one dense matrix.
 _DENSE_SHARE = 0.25
@@ -56,9 +55,9 @@ class JoinedDesign(Design):
         held = sum(side.design.entries(side.columns) for side in self.sides(columns))
         return len(columns) if held >= _DENSE_SHARE * len(columns) else held
 
-    def read(self, rows: Rows, columns: Tensor | None = None) -> Tensor:
-        sides = self.sides(None if columns is None else columns.cpu().numpy())
-        pieces = [side.design.read(rows, self.index(side.columns)) for side in sides]
+    def read(self, rows: Rows, columns: np.ndarray | None = None) -> Tensor:
+        sides = self.sides(columns)
+        pieces = [side.design.read(rows, side.columns) for side in sides]
         values = pieces[0].new_empty(sum(map(len, pieces)), pieces[0].shape[1])
         for side, piece in zip(sides, pieces, strict=True):
             values.index_copy_(0, side.places, piece.to(self.dtype))
@@ -110,8 +109,11 @@ class JoinedBlock(Window):
         return total
 
     def add_group_grams(self, out: Tensor, weights: Tensor, groups: Tensor) -> None:
-        mostly_full = self.design.entries(self.columns) >= len(self.columns)
-        (dense_block(self.dense()) if mostly_full else super()).add_group_grams(out, weights, groups)
+        if self.design.entries(self.columns) < len(self.columns):
+            super().add_group_grams(out, weights, groups)
+            return
+        for local, block in self._dense_blocks(1):
+            block.add_group_grams(out, weights[:, local], groups[local])
 
     def place_grams(self, out: Tensor, weights: Tensor, places: Tensor) -> None:
         for side, block in zip(self.sides, self.blocks, strict=True):
@@ -146,7 +148,7 @@ class JoinedBlock(Window):
     def _across(self, copies: int) -> Iterator[tuple[slice, Tensor, Block]]:
         """For products across the sides: a few rows at a time, the narrow side's values, and the wide side's block."""
         narrow, wide = self._by_width()
-        index, first = self.design.index(narrow.columns), self.rows.start
-        for span in row_blocks(self.rows, 2 * copies * len(index), self.design.device):
+        first = self.rows.start
+        for span in row_blocks(self.rows, 2 * copies * len(narrow.columns), self.design.device):
             local = slice(span.start - first, span.stop - first)
-            yield local, narrow.design.read(span, index), wide.design.block(span, wide.columns)
+            yield local, narrow.design.read(span, narrow.columns), wide.design.block(span, wide.columns)

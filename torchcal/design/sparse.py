@@ -45,14 +45,13 @@ class SparseDesign(Design):
         matrix = scipy.sparse.csc_array(parts, (self.n_rows, self.width))[:, columns][rows]
         return matrix.astype(np.float64), self.shift.cpu().double().numpy()[columns]
 
-    def read(self, rows: Rows, columns: Tensor | None = None) -> Tensor:
-        chosen = None if columns is None else columns.cpu().numpy()
+    def read(self, rows: Rows, columns: np.ndarray | None = None) -> Tensor:
         if isinstance(rows, slice) and is_range(rows):
-            return self.block(slice(*rows.indices(self.n_rows)[:2]), chosen).dense()
+            return self.block(slice(*rows.indices(self.n_rows)[:2]), columns).dense()
         wanted = torch.arange(*rows.indices(self.n_rows), device=self.device) if isinstance(rows, slice) else rows
         order = torch.arange(len(wanted), device=self.device)
         places = order.new_full((self.n_rows,), -1).index_put_((wanted,), order)
-        values = self.block(slice(0, self.n_rows), chosen).filled(len(wanted), places)
+        values = self.block(slice(0, self.n_rows), columns).filled(len(wanted), places)
         # A row that is wanted twice was filled in at one of its places only.
         return values if torch.equal(places[wanted], order) else values.index_select(1, places[wanted])
 
@@ -78,13 +77,11 @@ class SparseBlock(Window):
         return self.filled(self.nonzeros.height, None)
 
     def predict(self, slopes: Tensor) -> Tensor:
-        products = self.nonzeros.predict(slopes)
-        offsets = slopes.to(self.shift.dtype) @ self.shift.unsqueeze(1)
-        return torch.sub(products, offsets.to(products.dtype), out=slopes.new_empty(products.shape))
+        return self.nonzeros.predict(slopes, slopes.to(self.shift.dtype) @ self.shift).to(slopes.dtype)
 
     def moments(self, weights: Tensor) -> Tensor:
         mass = weights.sum(1, keepdim=True, dtype=self.shift.dtype)
-        return (self.nonzeros.moments(weights) - mass * self.shift).to(weights.dtype).contiguous()
+        return (self.nonzeros.moments(weights) - mass * self.shift).to(weights.dtype)
 
     def place_grams(self, out: Tensor, weights: Tensor, places: Tensor) -> None:
         if isinstance(self.nonzeros, HostEntries) and out.dtype == torch.float64:
@@ -97,6 +94,5 @@ class SparseBlock(Window):
         if not isinstance(self.nonzeros, HostEntries) or roots.dtype != torch.float64:
             return super().squared_norms(roots)
         image = roots @ self.shift
-        cross = self.nonzeros.predict((image.unsqueeze(1) @ roots)[:, 0])
-        squares = self.nonzeros.quadratic_forms(roots.mT @ roots)
-        return (squares - 2 * cross + image.square().sum(1, keepdim=True)).relu_()
+        lower = self.nonzeros.predict(2 * (image.unsqueeze(1) @ roots)[:, 0], image.square().sum(1))
+        return self.nonzeros.quadratic_forms(roots.mT @ roots).sub_(lower).relu_()

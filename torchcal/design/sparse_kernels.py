@@ -1,9 +1,11 @@
 """Compiled loops over the nonzeros of a rectangle of a sparse matrix.
 
-A rectangle is each column's `begin` and `end` in a matrix's `rows` and `values`, and its `first` row. Read by row, it
-is `starts` `(rows + 1,)` into `columns` and `values`. Indices are cast to unsigned, to spare a test for wrap-around.
+A rectangle is cut into pieces at the rows `edges`, and piece k of column j has a matrix's `rows` and `values` from
+`cuts[k, j]` to `cuts[k + 1, j]`. A task is a piece, unless a loop says otherwise. Read by row, a rectangle is `starts`
+`(rows + 1,)` into `columns` and `values`. Indices are cast to unsigned, to spare a test for wrap-around.
 
 Products with q vectors take a few at a time, whose sums then stay in registers. The last is repeated to make up a set.
+Each piece turns its rows to `(rows, q)`, so that an entry meets its q numbers in one cache line.
 """
 
 from functools import partial
@@ -12,9 +14,6 @@ import numpy as np
 from numpy import uint64 as unsigned
 
 from torchcal.runtime.compiling import compiled
-
-# Columns go to threads this many at a time, so that two seldom write to one cache line.
-_DEALT = 4
 
 
 @compiled
@@ -32,110 +31,122 @@ def locate(starts: np.ndarray, rows: np.ndarray, row: int) -> np.ndarray:
 
 @compiled
 def add_to(
-    begin: np.ndarray,
-    end: np.ndarray,
-    rows: np.ndarray,
-    values: np.ndarray,
-    first: int,
-    places: np.ndarray,
-    out: np.ndarray,
+    edges: np.ndarray, cuts: np.ndarray, rows: np.ndarray, values: np.ndarray, places: np.ndarray, out: np.ndarray
 ) -> None:
     """Add each entry to `out` `(columns, m)` at its row's place, unless that is negative."""
-    for j in range(len(begin)):
-        for entry in range(begin[j], end[j]):
-            place = places[unsigned(rows[entry] - first)]
+    for j in range(len(out)):
+        for entry in range(cuts[0, j], cuts[-1, j]):
+            place = places[unsigned(rows[entry] - edges[0])]
             if place >= 0:
                 out[j, place] += values[entry]
 
 
 @compiled
 def scatter(
-    begin: np.ndarray,
-    end: np.ndarray,
+    first: int,
+    last: int,
+    edges: np.ndarray,
+    cuts: np.ndarray,
     rows: np.ndarray,
     values: np.ndarray,
-    first: int,
     slopes: np.ndarray,
+    offsets: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Add the product with `slopes` `(columns, q)` to `out` `(rows, q)`."""
-    last = slopes.shape[1] - 1
-    for j in range(len(begin)):
-        for lane in range(0, last + 1, 3):
-            a, b, c = unsigned(lane), unsigned(min(lane + 1, last)), unsigned(min(lane + 2, last))
-            slope_a, slope_b, slope_c = slopes[j, a], slopes[j, b], slopes[j, c]
-            if slope_a == slope_b == slope_c == 0:
-                continue
-            for entry in range(begin[j], end[j]):
-                row, value = unsigned(rows[entry] - first), values[entry]
-                sums = out[row, a] + value * slope_a, out[row, b] + value * slope_b, out[row, c] + value * slope_c
-                out[row, a], out[row, b], out[row, c] = sums
+    """Fill `out` `(q, rows)` with the product with `slopes` `(q, columns)`, less the `offsets` `(q,)`."""
+    top = len(slopes) - 1
+    for piece in range(first, last):
+        start, height = edges[piece], edges[piece + 1] - edges[piece]
+        sums = np.zeros((height, len(slopes)))
+        for j in range(slopes.shape[1]):
+            for lane in range(0, top + 1, 3):
+                a, b, c = unsigned(lane), unsigned(min(lane + 1, top)), unsigned(min(lane + 2, top))
+                slope_a, slope_b, slope_c = slopes[a, j], slopes[b, j], slopes[c, j]
+                if slope_a == slope_b == slope_c == 0:
+                    continue
+                for entry in range(cuts[piece, j], cuts[piece + 1, j]):
+                    i, value = unsigned(rows[entry] - start), values[entry]
+                    new = sums[i, a] + value * slope_a, sums[i, b] + value * slope_b, sums[i, c] + value * slope_c
+                    sums[i, a], sums[i, b], sums[i, c] = new
+        for lane in range(len(slopes)):
+            into, offset = out[lane, start - edges[0] :], offsets[lane]
+            for row in range(height):
+                into[row] = sums[row, lane] - offset
 
 
 # Its runs are short and its reads scattered, so vector instructions would slow it by half.
 @partial(compiled, reorder=False)
 def gather(
-    share: int,
-    stop: int,
-    shares: int,
-    begin: np.ndarray,
-    end: np.ndarray,
+    first: int,
+    last: int,
+    edges: np.ndarray,
+    cuts: np.ndarray,
     rows: np.ndarray,
     values: np.ndarray,
-    first: int,
     weights: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Fill `out` `(columns, q)` with the transpose's product with `weights` `(rows, q)`, for some of the `shares`.
-
-    The columns are dealt out to the shares in turn, since the common ones often come first.
-    """
-    last = weights.shape[1] - 1
-    for j in range(len(begin)):
-        if not share <= j // _DEALT % shares < stop:
-            continue
-        for lane in range(0, last + 1, 6):
-            a, b, c = unsigned(lane), unsigned(min(lane + 1, last)), unsigned(min(lane + 2, last))
-            d, e, f = unsigned(min(lane + 3, last)), unsigned(min(lane + 4, last)), unsigned(min(lane + 5, last))
-            sum_a = sum_b = sum_c = sum_d = sum_e = sum_f = 0.0
-            for entry in range(begin[j], end[j]):
-                row, value = unsigned(rows[entry] - first), np.float64(values[entry])
-                sum_a += value * weights[row, a]
-                sum_b += value * weights[row, b]
-                sum_c += value * weights[row, c]
-                sum_d += value * weights[row, d]
-                sum_e += value * weights[row, e]
-                sum_f += value * weights[row, f]
-            out[j, a], out[j, b], out[j, c] = sum_a, sum_b, sum_c
-            out[j, d], out[j, e], out[j, f] = sum_d, sum_e, sum_f
+    """Fill `out` `(pieces, q, columns)` with the transpose's product with `weights` `(q, rows)`."""
+    top = len(weights) - 1
+    for piece in range(first, last):
+        start, height = edges[piece], edges[piece + 1] - edges[piece]
+        turned, into = np.empty((height, len(weights))), out[piece]
+        for row in range(height):
+            for lane in range(len(weights)):
+                turned[row, lane] = weights[lane, unsigned(start - edges[0] + row)]
+        for lane in range(0, top + 1, 6):
+            a, b, c = unsigned(lane), unsigned(min(lane + 1, top)), unsigned(min(lane + 2, top))
+            d, e, f = unsigned(min(lane + 3, top)), unsigned(min(lane + 4, top)), unsigned(min(lane + 5, top))
+            for j in range(cuts.shape[1]):
+                sum_a = sum_b = sum_c = sum_d = sum_e = sum_f = 0.0
+                for entry in range(cuts[piece, j], cuts[piece + 1, j]):
+                    i, value = unsigned(rows[entry] - start), np.float64(values[entry])
+                    sum_a += value * turned[i, a]
+                    sum_b += value * turned[i, b]
+                    sum_c += value * turned[i, c]
+                    sum_d += value * turned[i, d]
+                    sum_e += value * turned[i, e]
+                    sum_f += value * turned[i, f]
+                into[a, j], into[b, j], into[c, j] = sum_a, sum_b, sum_c
+                into[d, j], into[e, j], into[f, j] = sum_d, sum_e, sum_f
 
 
 @compiled
 def by_row(
-    begin: np.ndarray, end: np.ndarray, rows: np.ndarray, values: np.ndarray, first: int, height: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The rectangle read by row. Each row's columns ascend."""
-    # Counts go two places on, so that filling a row moves its start from one place on to the next row's start.
-    starts = np.zeros(height + 2, dtype=np.int64)
-    for j in range(len(begin)):
-        for entry in range(begin[j], end[j]):
-            starts[unsigned(rows[entry] - first + 2)] += 1
-    for row in range(height + 1):
-        starts[row + 1] += starts[row]
-    columns, ordered = np.empty(starts[-1], dtype=np.uint32), np.empty(starts[-1])
-    for j in range(len(begin)):
-        for entry in range(begin[j], end[j]):
-            cursor = unsigned(rows[entry] - first + 1)
-            place = unsigned(starts[cursor])
-            columns[place], ordered[place] = j, values[entry]
-            starts[cursor] += 1
-    return starts[:-1], columns, ordered
+    first: int,
+    last: int,
+    edges: np.ndarray,
+    cuts: np.ndarray,
+    rows: np.ndarray,
+    values: np.ndarray,
+    starts: np.ndarray,
+    columns: np.ndarray,
+    ordered: np.ndarray,
+) -> None:
+    """Fill in the rectangle read by row, but for the last of the `starts`. Each row's columns ascend."""
+    for piece in range(first, last):
+        start, before = edges[piece], np.int64(0)
+        cursors = np.zeros(edges[piece + 1] - start, dtype=np.int64)
+        for j in range(cuts.shape[1]):
+            before += np.int64(cuts[piece, j] - cuts[0, j])
+            for entry in range(cuts[piece, j], cuts[piece + 1, j]):
+                cursors[unsigned(rows[entry] - start)] += 1
+        for row in range(len(cursors)):
+            starts[start - edges[0] + row] = before
+            cursors[row], before = before, before + cursors[row]
+        for j in range(cuts.shape[1]):
+            for entry in range(cuts[piece, j], cuts[piece + 1, j]):
+                own = unsigned(rows[entry] - start)
+                place = unsigned(cursors[own])
+                columns[place], ordered[place] = j, values[entry]
+                cursors[own] += 1
 
 
 @compiled
 def grams(
     first: int,
     last: int,
+    shares: int,
     starts: np.ndarray,
     columns: np.ndarray,
     values: np.ndarray,
@@ -144,14 +155,17 @@ def grams(
     shift: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Add `Σ w (x − shift)(x − shift)'` to some of the q matrices in `out`, for `weights` `(q, rows)`.
+    """Add `Σ w (x − shift)(x − shift)'` to the q matrices in `out`, for `weights` `(q, rows)`.
 
-    Each has the columns at its own `places` `(q, columns)`, and leaves out those at −1.
+    Each has the columns at its own `places` `(q, columns)`, and leaves out those at −1. A task is a share of the lines
+    of one matrix. They are dealt out in turn, since the common columns often come first.
     """
     size = out.shape[1]
     at, x = np.empty(size + 1, dtype=np.uint64), np.empty(size + 1)
-    for lane in range(first, last):
+    for task in range(first, last):
+        lane, lines = task // shares, np.zeros(size, dtype=np.bool_)
         gram, own, sums, center, mass = out[lane], places[lane], np.zeros(size), np.zeros(size), 0.0
+        lines[task % shares :: shares] = True
         for j in range(len(own)):
             if own[j] >= 0:
                 center[own[j]] = shift[j]
@@ -166,9 +180,10 @@ def grams(
             for a in range(count):
                 scaled = weight * x[a]
                 sums[at[a]] += scaled
-                for b in range(count):
-                    gram[at[a], at[b]] += scaled * x[b]
-        for j in range(size):
+                if lines[at[a]]:
+                    for b in range(count):
+                        gram[at[a], at[b]] += scaled * x[b]
+        for j in range(task % shares, size, shares):
             line, left, right = gram[j], mass * center[j] - sums[j], center[j]
             for k in range(size):
                 line[k] += left * center[k] - right * sums[k]

@@ -75,6 +75,13 @@ class _Vectors:
             return values
         return (self.builder.fpext if dtype.bitwidth == 32 else self.builder.fptrunc)(values, wanted)
 
+    def prefetch(self, pointer: Any, row: Any) -> None:
+        """Ask for a row of a column that is read next. The processor doesn't foresee a jump to another column."""
+        address, number = self.at(pointer, row, ir.IntType(8)), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, number, number, number])
+        function = cgutils.get_or_insert_function(self.builder.module, kind, "llvm.prefetch")
+        self.builder.call(function, [address, number(0), number(2), number(1)])
+
     def add_product(self, total: Any, left: Any, right: Any) -> Any:
         return self.builder.fadd(total, self.builder.fmul(left, right, flags=_FUSED), flags=_FUSED)
 
@@ -118,13 +125,15 @@ def _add_multiples(_: Any, tall: Any, wide: Any, count: Any, tile: Any) -> Any:
 
     def write(context: Any, builder: Any, _: Any, values: Any) -> None:
         code = _Vectors(context, builder, tile.dtype)
-        outs, rights = code.columns(tall, values[0], TALL), code.columns(wide, values[1], WIDE)
+        outs, rights = code.columns(tall, values[0], TALL), code.columns(wide, values[1], 2 * WIDE)
         places = map(values[2].type, range(TALL * WIDE))
         numbers = [code.load(code.data(tile, values[3]), place, 1, tile.dtype) for place in places]
         for lanes, bounds in code.ranges(values[2]):
             slopes = [code.pick(number, [0] * lanes) for number in numbers]
             with cgutils.for_range_slice(builder, *bounds) as (row, _):
-                columns = [code.load(pointer, row, lanes, wide[0].dtype) for pointer in rights]
+                columns = [code.load(pointer, row, lanes, wide[0].dtype) for pointer in rights[:WIDE]]
+                for pointer in rights[WIDE:]:
+                    code.prefetch(pointer, row)
                 for i, pointer in enumerate(outs):
                     total = code.load(pointer, row, lanes, tile.dtype)
                     for slope, right in zip(slopes[i * WIDE :], columns, strict=False):
@@ -230,7 +239,7 @@ def _add_grams(x: np.ndarray, starts: np.ndarray, weights: np.ndarray, row: int,
     tile, weight = np.empty((TALL, WIDE), weights.dtype), np.empty(chunk, weights.dtype)
     rows, scaled[:] = np.empty(chunk, np.int64), 0
     while row < stop:
-        height = zero
+        height: Any = zero
         while row < stop and height < chunk:
             rows[height], weighted = row, False
             for q in range(len(weights)):

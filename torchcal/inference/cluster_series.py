@@ -35,7 +35,7 @@ def cluster_series(
         return _from_nonzeros(*design.nonzeros(span, columns), roots, clusters, vectors)
     result = torch.zeros_like(vectors[:2])
     for rows, codes, count in _whole_clusters(clusters, len(columns)):
-        x = design.read(rows + span.start, design.index(columns)).to(vectors.dtype)
+        x = design.read(rows + span.start, columns).to(vectors.dtype)
         for version, root in enumerate(roots):
             term, pull, variance = vectors[:, rows, version]
             whitened, total = x.T @ root.T, torch.zeros_like(term)

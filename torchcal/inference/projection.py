@@ -221,9 +221,9 @@ def _terms(part: Part, columns: list[int], leading: Tensor) -> Tensor:
     what, remedy = f"The projection, with {len(columns):,} terms to balance,", "Use a larger penalty, or fewer rows."
     require_memory(8 * (start + len(columns)) * design.n_rows, design.device, what, remedy)
     matrix = leading.new_ones(start + len(columns), design.n_rows)
-    matrix[1:start], index = leading, design.index(np.array(columns, dtype=np.int64))
+    matrix[1:start] = leading
     for block in design.blocks():
-        matrix[start:, block] = design.read(block, index)
+        matrix[start:, block] = design.read(block, np.array(columns, dtype=np.int64))
     return matrix
 
 

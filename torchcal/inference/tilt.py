@@ -88,8 +88,7 @@ def fit_tilt(study: Study, probabilities: Tensor | None) -> tuple[Study, Tilt]:
 
 def _blocks(part: Part, model: Model, dtype: torch.dtype) -> Iterator[tuple[Tensor, Tensor]]:
     """Blocks of a part's rows, as positions in the study, with the regressors `(selected, rows)` of a model."""
-    design = part.regressors.design
-    columns = design.index(model.support)
+    design, columns = part.regressors.design, model.support
     for block in design.blocks(None, 2 * len(columns) * len(model.coef)):
         yield part.rows[block], design.read(block, columns).to(dtype)
 

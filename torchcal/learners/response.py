@@ -46,8 +46,11 @@ class Response:
 
     def average(self, values: Tensor) -> float:
         """The weighted mean of a vector."""
-        total, mass = self.sums.total(torch.stack([self.weight @ values, self.weight.sum()]))
-        return float(total / max(mass, 1e-300))
+        return float(self._average(values))
+
+    def _average(self, values: Tensor) -> Tensor:
+        total, mass = self.sums.complete(torch.stack([self.weight @ values, self.weight.sum()]))
+        return total / mass.clamp(min=torch.finfo(mass.dtype).tiny)
 
     def totals(self, weights: Tensor) -> np.ndarray:
         """The values' sums with `weights` `(q, n)`, and the sandwich's variances if the values are noise: `(2, q)`."""
@@ -65,10 +68,10 @@ class Response:
 
     def tamed(self, residual: Tensor, weight: Tensor) -> tuple[Tensor, float]:
         """The working weight with the outliers' lowered, and the variance of a residual of weight 1."""
-        squares, limit = residual.square() * weight / self.weight.clamp(min=1e-30), math.inf
+        squares, limit = residual.square() * weight / self.weight.clamp(min=1e-30), weight.new_tensor(math.inf)
         for _ in range(_CLIPPINGS):
-            limit = _CLIP**2 * self.average(squares.clamp(max=limit))
-        return weight * (limit / squares).nan_to_num(1).clamp(max=1), limit / _CLIP**2
+            limit = _CLIP**2 * self._average(squares.clamp(max=limit))
+        return weight * (limit / squares).nan_to_num(1).clamp(max=1), float(limit) / _CLIP**2
 
     def step(self, predictor: Tensor, proposed: Tensor) -> Tensor:
         """The predictor after a damped step towards another."""

@@ -20,8 +20,8 @@ _IS_LOGISTIC = {BinomialLoss: True, CalibrationLoss: False, PoissonLoss: False}
 _ROWS, _COST = 1024, 30
 _SMALLEST_EXPONENT, _LOG_2 = -700.0, math.log(2)
 # The series of exp r for |r| ≤ (log 2) / 2, and of 2 atanh(s) / s in s², for s ≤ 1/3.
-_EXP = np.array([1 / math.factorial(k) for k in range(13)])
-_ATANH = 2 / np.arange(1.0, 33.0, 2.0)
+_EXP = tuple(1 / math.factorial(k) for k in range(14))
+_ATANH = tuple(2 / k for k in range(1, 33, 2))
 
 
 def is_compiled(loss: SmoothLoss) -> bool:
@@ -81,16 +81,20 @@ def _exp(x: float) -> float:
     """With the losses' cap. NaN stays NaN."""
     x = LARGEST_EXPONENT if x > LARGEST_EXPONENT else _SMALLEST_EXPONENT if x < _SMALLEST_EXPONENT else x
     twos = np.rint((x if x > _SMALLEST_EXPONENT else _SMALLEST_EXPONENT) * (1 / _LOG_2))
-    rest, total = x - twos * _LOG_2, 0.0
-    for k in range(len(_EXP)):
-        total = total * rest + _EXP[len(_EXP) - 1 - k]
-    return total * np.int64((np.int32(twos) + 1023) << 52).view(np.float64)
+    return _series(_EXP, x - twos * _LOG_2) * np.int64((np.int32(twos) + 1023) << 52).view(np.float64)
 
 
 @compiled
 def _log1p(x: float) -> float:
     """For x between 0 and 1."""
-    s, total = x / (2 + x), 0.0
-    for k in range(len(_ATANH)):
-        total = total * (s * s) + _ATANH[len(_ATANH) - 1 - k]
-    return total * s
+    s = x / (2 + x)
+    return _series(_ATANH, s * s) * s
+
+
+@compiled
+def _series(terms: tuple[float, ...], x: float) -> float:
+    """Horner's rule, two terms at a time, which halves the chain of products that wait for each other."""
+    total = 0.0
+    for k in range(len(terms), 0, -2):
+        total = total * (x * x) + (terms[k - 2] + terms[k - 1] * x)
+    return total

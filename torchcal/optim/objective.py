@@ -129,6 +129,7 @@ class Objective:
         left_out = torch.arange(-1, layout.folds, device=design.device).unsqueeze(1)
         self._members = mass[None].clone() if folds is None else (folds != left_out) * mass
         self._summarize(curved, linear, constant, layout)
+        entries = self._n_curved * float(self._sums.maximum(torch.from_numpy(np.array(float(design.entries())))))
         self._curved = (self._members[:, None, self._rows] * curved[self._rows].T).contiguous()
         self._columns: np.ndarray | None = None
         self._pieces: list[_Piece] = []
@@ -137,10 +138,10 @@ class Objective:
         self._fused = cumulants.is_compiled(loss) and worth_compiling(design.device, design.n_rows * design.entries())
         self._grams = None
         shape = self.batch, self.outputs, self.width
-        if type(loss) is GaussianLoss and folds is not None and Grams.pay(*shape, self.cost.entries):
+        if type(loss) is GaussianLoss and folds is not None and Grams.pay(*shape, entries):
             weights = self._curved[0].expand(self.outputs, -1)
             self._grams = Grams.of(design, self._rows, weights, folds, self._kept, self._sums)
-            self.cost = Cost(0, 0)
+        self.cost = Cost(self._n_curved, entries) if self._grams is None else Cost(0, 0)
 
     def _summarize(self, curved: Tensor, linear: Tensor, constant: Tensor, layout: "_Layout") -> None:
         """Sum what doesn't depend on the coefficients, and scale each problem's row weights to a total of 1."""
@@ -165,8 +166,6 @@ class Objective:
         self.floor = self.loss.floor(torch.from_numpy(self._linear[:, :, 0].copy()), lightest).numpy()
         size = float(sums[0, -1]) + (0.0 if math.isinf(self.loss.reach) else float(self._mass[0].sum()))
         self.precision = Precision(design.dtype, design.accurate, size)
-        entries = float(self._sums.maximum(torch.from_numpy(np.array(float(design.entries())))))
-        self.cost = Cost(self._n_curved, self._n_curved * entries)
 
     def without_folds(self) -> "Objective":
         """The first problem alone."""

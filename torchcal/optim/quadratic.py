@@ -53,7 +53,7 @@ def minimize_quadratic(
     for _ in range(_ROUNDS):
         in_parallel(descend, len(start), _SWEEP_COST * curvature.size, *arguments)
         for b in pending.nonzero()[0]:
-            _newton_on_support(curvature[b], ridge[b], *state[b], thresholds[b], kind)
+            _newton_on_support(curvature[b], ridge[b], state[b, 0], state[b, 1], thresholds[b], kind)
         if not sweeps or not pending.any():
             break
     return state[:, 0]

@@ -125,8 +125,7 @@ class QuantileProblem:
 
     def _columns(self, columns: np.ndarray) -> Tensor:
         design = self._design
-        index = design.index(columns)
-        x = torch.cat([design.read(block, index) for block in design.spans(self._rows, len(columns))], dim=1)
+        x = torch.cat([design.read(block, columns) for block in design.spans(self._rows, len(columns))], dim=1)
         return (x if len(self._kept) == x.shape[1] else x[:, self._kept.to(x.device)]).to(self._device).double()
 
     def _start_from(self, smoothed: PathSolver, coef: Tensor) -> None:

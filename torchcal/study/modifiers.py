@@ -163,7 +163,7 @@ def _own_covariates(study: Study, given: Any) -> pd.DataFrame:
             )
         at, design = np.array(wanted), regressors.design
         values = np.zeros((len(study.index), len(at)))
-        read = torch.cat([design.read(block, design.index(at + 1)) for block in design.blocks()], dim=1)
+        read = torch.cat([design.read(block, at + 1) for block in design.blocks()], dim=1)
         scale, center = regressors.scaling.scale[at], regressors.scaling.center[at]
         values[study.used[to_numpy(study.whole.rows)]] = to_numpy(read).T * scale + center
         # Standardizing has left rounding errors on whole numbers, which a formula may compare or take as levels.

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -22,7 +23,6 @@ class Part:
         drawn: For some stages, how far each row's response has drawn the scores towards itself, in its own units.
         fold: Its number among a learned map's folds, or None for all the rows.
         maps: What makes each learner's regressors for new rows, in the order in which they were joined.
-        dealt: The folds for cross-validation that have been dealt, under all that they depend on.
     """
 
     rows: Tensor
@@ -34,7 +34,11 @@ class Part:
     leverage: dict[str, Tensor] = field(default_factory=dict)
     drawn: dict[str, Tensor] = field(default_factory=dict)
     maps: list[torch.nn.Module] = field(default_factory=list)
-    dealt: dict[Hashable, Tensor] = field(default_factory=dict)
+
+    @cached_property
+    def dealt(self) -> dict[Hashable, Tensor]:
+        """The folds for cross-validation that have been dealt so far, under all that they depend on."""
+        return {}
 
     @property
     def suffix(self) -> str:

@@ -122,7 +122,8 @@ def array_source(array: Any, device: torch.device, names: list[str] | None = Non
             if sparse:
                 what = f"Reading {len(rows):,} rows of {shape[0]:,} sparse columns whole, for features=,"
                 require_memory(16 * len(rows) * shape[0], torch.device("cpu"), what, "Give the map fewer columns.")
-            dense = array[rows].toarray() if sparse else np.require(array[wanted], requirements="CWE" if run else "E")
+            dense = array[rows].toarray() if sparse else np.asarray(array[wanted])
+            dense = np.require(dense, requirements=["C", "W"]) if run else dense
             kept = dense.dtype in _KEPT_DTYPES
             block = torch.from_numpy(
                 dense if kept else dense.astype(np.float64 if dense.dtype.kind == "f" else np.int64)

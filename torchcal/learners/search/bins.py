@@ -71,9 +71,9 @@ class Bins:
         spread = np.maximum(self.values[ends[0]] - self.smallest, self.largest - self.values[ends[1]])
         self.two_valued = (np.diff(self.starts) == 2) & (spread < 1e-3 * (self.largest - self.smallest))
 
-    def histograms(self, weights: Tensor) -> np.ndarray:
-        """The sums `(q, bins)` of `weights` `(q, rows)` in each bin, over all ranks. They only steer, in float32."""
-        return self.sums.total(bag_sums(self._rows, self._offsets, weights.float().T.contiguous()).T.contiguous())
+    def histograms(self, weights: Tensor) -> Tensor:
+        """This rank's sums `(q, bins)` of `weights` `(q, rows)` in each bin. They only steer, in float32."""
+        return bag_sums(self._rows, self._offsets, weights.float().T.contiguous()).T.contiguous()
 
     def factor(self, kind: int, position: int) -> Factor:
         """A step or a hinge at the top of a bin."""

@@ -113,7 +113,7 @@ class Finder:
         """Draw and bin the rows for this effort. The columns and the levels stay."""
         cells, sums = self.ground.cells, self.sums
         codes = cells.codes.cpu().numpy()
-        most = self.search.max_rows or rows_to_search(sum(sums.gather(np.count_nonzero(codes >= 0))), effort.rows)
+        most = self.search.max_rows or rows_to_search(sum(sums.gather(int((codes >= 0).sum()))), effort.rows)
         rows = sample_rows(codes, cells.marks.shape[1], most, self.ground.seed, sums)
         self.effort, self.size, self.rows = effort, sum(sums.gather(len(rows))), self.table.design.index(rows)
         x, extremes = self._placed(*self.table.take(rows))

@@ -4,8 +4,8 @@ Products of hinges can only tile such a ridge, with many terms, and a few hinges
 """
 
 import numpy as np
+import scipy.sparse
 import torch
-from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from torchcal.learners.search.bins import Bins
@@ -41,7 +41,7 @@ def ridges(bins: Bins, width: int, products: list[Product], coef: np.ndarray, kn
     covariance = moments[:-1, :-1] - np.outer(moments[-1, :-1], moments[-1, :-1]) / moments[-1, -1]
     sizes = covariance.diagonal()
     alike, even = covariance**2 > _LINKED**2 * np.outer(sizes, sizes), sizes > _LEAST_WEIGHT**2 * sizes[:, None]
-    count, labels = connected_components(alike & even & even.T & tiled[np.ix_(used, used)])
+    count, labels = scipy.sparse.csgraph.connected_components(alike & even & even.T & tiled[np.ix_(used, used)])
     found = known
     for linked in (np.flatnonzero(labels == label) for label in range(count)):
         weights, direction = np.linalg.eigh(covariance[np.ix_(linked, linked)])[1][:, -1], np.zeros(width)

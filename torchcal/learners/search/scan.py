@@ -30,8 +30,12 @@ def extensions(
     A step or a hinge comes in both directions. The scores take a column's value to be its bin's mean.
     """
     values = multiply_out(parents, bins.x)
-    pull, mass = np.split(bins.histograms(torch.cat([values * gradient, values.square() * curvature])), 2)
-    least = FEWEST_ROWS / 2 * _typical(bins, values, curvature, mass)
+    pull, mass, rows = bins.sums.totals(
+        *bins.histograms(torch.cat([values * gradient, values.square() * curvature])).chunk(2),
+        ((values != 0) & (curvature > 0)).count_nonzero(1),
+    )
+    # Half of what the fewest rows of each parent add to `mass`, on average.
+    least = FEWEST_ROWS / 2 * (mass[:, : bins.starts[1]].sum(1) / rows.clip(min=1))[:, None]
     batches = np.array_split(np.arange(len(parents)), min(len(parents), 1 + pull.size // _BINS_AT_ONCE))
     line, step, hinge = map(np.vstack, zip(*(_gains(bins, pull[p], mass[p], least[p]) for p in batches), strict=True))
     best = np.stack([line, *(np.maximum.reduceat(gains, bins.starts[:-1], axis=1) for gains in (step, hinge))])
@@ -48,12 +52,6 @@ def extensions(
             position = start + int((hinge if shape == 2 else step)[p, start:stop].argmax())
             factors = [bins.factor(kind, position) for kind in ((RISING, FALLING) if shape == 2 else (ABOVE, BELOW))]
         yield float(best[shape, p, j]), [parents[p], *(times(parents[p], factor) for factor in factors)]
-
-
-def _typical(bins: Bins, values: Tensor, curvature: Tensor, mass: np.ndarray) -> np.ndarray:
-    """What one of each parent's rows adds to `mass`, on average."""
-    rows = bins.sums.total(((values != 0) & (curvature > 0)).sum(1))
-    return (mass[:, : bins.starts[1]].sum(1) / rows.clip(min=1))[:, None]
 
 
 def _gains(bins: Bins, pull: np.ndarray, mass: np.ndarray, least: np.ndarray) -> tuple[np.ndarray, ...]:

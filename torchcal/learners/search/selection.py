@@ -47,22 +47,25 @@ class Selection:
     def __init__(self, problem: Squares, values: Tensor, costs: np.ndarray, chosen: int, forced: int) -> None:
         self.problem, self.forced, sums = problem, forced, problem.sums
         self.rows = problem.noise.whiten(values)
-        squares = sums.total(torch.linalg.vector_norm(self.rows, dim=1).square())
+        first, sizes = [*range(chosen), len(costs)], torch.linalg.vector_norm(self.rows, dim=1)
+        squares, seen, products = sums.totals(sizes.square(), problem.noise.weight.count_nonzero(), self._times(first))
         self.unit, self.open = 1 / np.sqrt(squares.clip(min=1e-300)), squares[:-1] > 0
-        self.n = float(sums.total(problem.noise.weight.count_nonzero())) * problem.noise.fill
+        self.n = float(seen) * problem.noise.fill
         self.costs = costs + _TIE_BREAK * np.arange(len(costs))
         self.floor = max(_COLLINEAR, 1e3 * torch.finfo(values.dtype).eps)
         self.chosen, self.progress = list(range(chosen)), 0.0
         # Only the Gram matrix's rows for the terms that have been chosen, and for the response, are ever needed.
         self.gram: dict[int, np.ndarray] = {}
-        self._multiply([*self.chosen, len(costs)])
+        self._keep(first, products)
         self._solve()
 
     def _take(self, terms: list[int]) -> Tensor:
         return self.rows.index_select(0, torch.tensor(terms, device=self.rows.device))
 
-    def _multiply(self, terms: list[int]) -> None:
-        products = self.problem.sums.total(self._take(terms) @ self.rows.T)
+    def _times(self, terms: list[int]) -> Tensor:
+        return self._take(terms) @ self.rows.T
+
+    def _keep(self, terms: list[int], products: np.ndarray) -> None:
         self.gram |= zip(terms, products * self.unit * self.unit[terms, None], strict=True)
 
     def _solve(self) -> None:
@@ -86,8 +89,6 @@ class Selection:
             if into is not None and not self._holds_up(kept, into):
                 self.open[into] = False
                 continue
-            if into is not None and into not in self.gram:
-                self._multiply([into])
             self.chosen = kept if into is None else [*kept, into]
             self.progress += gain
             self._solve()
@@ -120,7 +121,11 @@ class Selection:
         if (clusters := self.problem.noise.clusters) is not None:
             parts = torch.zeros_like(parts).index_add_(1, clusters, parts)
         shares = parts[0] / (1 - parts[1]).clamp(min=0.01)
-        count, spread = self.problem.sums.total(torch.stack([rows[-2].count_nonzero(), shares @ shares]))
+        # The new term's row of the Gram matrix comes along, which spares a wait for the device.
+        count, spread, products = self.problem.sums.totals(
+            rows[-2].count_nonzero(), shares @ shares, self._times([new])
+        )
+        self._keep([new], products)
         return bool(count >= FEWEST_ROWS and pull**2 >= self.costs[new] * spread)
 
     @property

@@ -99,8 +99,8 @@ class Table:
 
     def blocks(self, places: np.ndarray) -> Iterator[Tensor]:
         """Some of the columns, a block of rows at a time."""
-        design, index = self.design, self.design.index(self.columns[places] + 1)
-        return (design.read(block, index) for block in row_blocks(slice(0, design.n_rows), len(index), design.device))
+        design, wanted = self.design, self.columns[places] + 1
+        return (design.read(rows, wanted) for rows in row_blocks(slice(0, design.n_rows), len(wanted), design.device))
 
     def take(self, rows: np.ndarray) -> tuple[Tensor, Tensor]:
         """The values `(columns, rows)` of some rows, and each column's negated least and its most, in all rows."""

@@ -39,10 +39,10 @@ class Expansion:
 
     def shaped(self, shapes: Shapes, inputs: np.ndarray, sizes: np.ndarray, first: int) -> "Expansion":
         """With the `shapes` of the columns `inputs`, times each cell's size, as families numbered from `first`."""
-        design, index, count = self.design, self.design.index(inputs), sum(shapes.sizes)
+        design, count = self.design, sum(shapes.sizes)
 
         def read(rows: slice | np.ndarray) -> Tensor:
-            z = design.read(rows if isinstance(rows, slice) else design.index(rows), index)
+            z = design.read(rows if isinstance(rows, slice) else design.index(rows), inputs)
             return torch.nn.functional.pad(shapes.expand(z), (0, 0, 1, 0), value=1.0)
 
         if not count:
@@ -55,9 +55,9 @@ class Expansion:
     @cached_property
     def _spans(self) -> list[tuple[int, slice, Tensor]]:
         """Ranges of rows that cover each cell, with the rows in them that are the cell's."""
-        spans = []
+        spans, cells = [], self.cells.cpu().numpy()
         for cell in range(len(self.marks)):
-            rows = (self.cells == cell).nonzero()[:, 0].cpu()
+            rows = np.flatnonzero(cells == cell)
             covered = slice(int(rows[0]), int(rows[-1]) + 1) if len(rows) else slice(0, 0)
             spans += [(cell, span, self.cells[span] == cell) for span in self.design.spans(covered)]
         return spans
@@ -104,12 +104,12 @@ class Expansion:
     def _shared_gram(self, noise: Noise, clusters: Tensor) -> np.ndarray:
         """From the columns' sums in each cluster. A block of rows hands its last, unfinished cluster to the next."""
         weight = noise.weight * (noise.shared / noise.totals(noise.weight).clamp(min=1e-30)).sqrt()
-        marks, index = torch.from_numpy(self.marks.T).to(weight), self.design.index(self.columns)
-        order, gram = clusters.argsort(stable=True), weight.new_zeros(len(index), len(index))
-        unfinished, last = weight.new_zeros(len(index), 1), 0
-        for block in self.design.blocks(width=len(index)):
+        marks, size = torch.from_numpy(self.marks.T).to(weight), len(self.columns)
+        order, gram = clusters.argsort(stable=True), weight.new_zeros(size, size)
+        unfinished, last = weight.new_zeros(size, 1), 0
+        for block in self.design.blocks(width=size):
             rows = order[block]
-            values = self.design.read(rows, index) * marks[:, self.cells[rows]] * weight[rows]
+            values = self.design.read(rows, self.columns) * marks[:, self.cells[rows]] * weight[rows]
             first, last = last, int(clusters[rows[-1]])
             totals = torch.nn.functional.pad(unfinished, (0, last - first)).index_add_(
                 1, clusters[rows] - first, values

@@ -59,11 +59,11 @@ class Families:
 
 def first_shapes(design: Design, inputs: np.ndarray, rows: Tensor, sums: RowSums, seed: int) -> Shapes:
     """Every shape that these columns allow, as judged from some `rows`. The cosines point in all directions alike."""
-    width, index = len(inputs), design.index(inputs)
+    width = len(inputs)
     powers = torch.zeros(5, width, dtype=design.accurate, device=design.device)
     gram = powers.new_zeros(width, width)
     for block in row_blocks(slice(0, len(rows)), width, design.device):
-        z = design.read(rows[block], index)
+        z = design.read(rows[block], inputs)
         square = z.square()
         powers += torch.stack([v.sum(1) for v in (torch.ones_like(z), z, square, square * z, square.square())])
         gram += z @ z.T
@@ -139,10 +139,10 @@ def _turned(families: Families, first: np.ndarray, ridge: Ridge, solution: Solut
     lines, inputs, shapes, weight = families.lines, families.inputs, families.shapes, ridge.problem.noise.weight
     slopes = torch.from_numpy(solution.slopes[-sum(shapes.sizes) :]).to(weight)
     linear = torch.from_numpy(lines.coefficients(solution.slopes[None, : len(lines.columns)])[0, 0, inputs]).to(weight)
-    total, index = weight.new_zeros(len(inputs), len(inputs)), lines.design.index(inputs)
+    total = weight.new_zeros(len(inputs), len(inputs))
     for rows in row_blocks(slice(0, len(weight)), len(slopes), weight.device):
         with torch.enable_grad():
-            z = lines.design.read(rows, index).to(weight.dtype).clone().requires_grad_()
+            z = lines.design.read(rows, inputs).to(weight.dtype).clone().requires_grad_()
             gradient = torch.autograd.grad((slopes @ shapes.expand(z)).sum(), z)[0] + linear.unsqueeze(1)
         total += (gradient * weight[rows]) @ gradient.T
     values, vectors = np.linalg.eigh(lines.sums.total(total))
