@@ -1,10 +1,12 @@
 """Times whole analyses against their baselines: python benchmarks/speed.py [parts] [--device cuda]
 
-It needs R with glmnet and quantreg, the extra [benchmarks], and ../shared/data/rhc.csv. adelie pins an old numpy, so
-install it in an environment of its own, and set ADELIE_PYTHON to that environment's python.
+It needs R with glmnet and quantreg, the extras [benchmarks,pretrained], and ../shared/data. adelie pins an old numpy,
+so install it in an environment of its own, and set ADELIE_PYTHON to that environment's python.
 """
 
 import argparse
+import compileall
+import contextlib
 import functools
 import os
 import statistics
@@ -21,10 +23,11 @@ import workloads
 from workloads import medians
 
 import torchcal as tc
+from torchcal.optim import scoring
 from torchcal.study import learning
 
 HERE = Path(__file__).parent
-REPEATS = {"small": 25, "wide": 3, "tall": 3, "claims": 3}
+REPEATS = {"small": 25, "wide": 3, "features": 9, "distilbert": 5, "tall": 3, "claims": 3}
 SEARCH_ROWS = (20_000, 200_000)
 ADELIE_PYTHON = os.environ.get("ADELIE_PYTHON", sys.executable)
 
@@ -85,33 +88,81 @@ def check(device):
         print(f"{name}: with the bias check it takes {checked / unchecked:.2f}x the time of search=False")
 
 
-def smooth(device):
-    """The score also shortens the paths that follow it, so its own step is timed too."""
-    workload, learn, steps = workloads.embeddings().to(device), learning.learn_smooth, []
+@contextlib.contextmanager
+def timing(module, name):
+    """Yields a list that gets the seconds of each call of a function."""
+    function, steps = getattr(module, name), []
 
-    def timed(lesson):
+    def timed(*arguments):
         found = []
-        steps.append(workloads.seconds(lambda: found.append(learn(lesson))))
+        steps.append(workloads.seconds(lambda: found.append(function(*arguments))))
         return found[0]
 
-    options = {"features": torch.nn.Flatten(), "dtype": torch.float32}
+    with mock.patch.object(module, name, timed):
+        yield steps
+
+
+def embeddings(device):
+    workload = workloads.embeddings().to(device)
+    ours, gram = medians(workload.fit, lambda: workload.x.T @ workload.x, repeats=3)
+    with timing(scoring, "minimize_quadratic") as steps:
+        whole = workloads.seconds(workload.fit)
+    print(f"embeddings: {ours:.1f} s, {ours / gram:.1f}x one x.T @ x ({gram:.2f} s)")
+    print(f"embeddings: the inner solver has {sum(steps) / whole:.0%} of the time")
+
+
+def threads(device):
+    """A matrix product shows what the machine's second core is worth at the time."""
+
+    def on(count, function):
+        torch.set_num_threads(count)
+        function()
+
+    square = torch.randn(3_000, 3_000)
+    for name, repeats in {"tall": 5, "claims": 5, "embeddings": 2, "births": 1}.items():
+        functions = getattr(workloads, name)().to(device).fit, lambda: square @ square
+        turns = (functools.partial(on, count, function) for function in functions for count in (1, 2))
+        one, two, *product = medians(*turns, repeats=repeats, warm=name != "births")
+        print(
+            f"{name}: {one:.2f} s on one thread and {two:.2f} s on two, {one / two:.2f}x faster "
+            f"(a matrix product: {product[0] / product[1]:.2f}x)"
+        )
+
+
+def smooth(device):
+    """The score also shortens the paths that follow it, so its own step is timed too."""
+    workload, options = workloads.embeddings().to(device), {"features": torch.nn.Flatten()}
     workloads.embeddings(3_000, 100).to(device).fit(**options)
     (gram,) = medians(lambda: workload.x.T @ workload.x, repeats=3)
-    with mock.patch.object(learning, "learn_smooth", timed):
+    with timing(learning, "learn_smooth") as steps:
         whole, plain = (workloads.seconds(functools.partial(workload.fit, **options, search=s)) for s in (None, False))
     print(f"embeddings: the smooth score takes {steps[0]:.1f} s, {steps[0] / gram:.1f}x one x.T @ x ({gram:.2f} s)")
     print(f"embeddings: the whole fit takes {whole:.1f} s, {whole / plain:.2f}x the time of search=False")
 
 
 def first_call(device):
-    code = f"import workloads; workloads.small().to({device!r}).fit()"
-    with tempfile.TemporaryDirectory() as cache:
-        environment = os.environ | {"NUMBA_CACHE_DIR": cache}
-        for label in ("first ever", "cached"):
-            took = workloads.seconds(
-                lambda: subprocess.run([sys.executable, "-c", code], cwd=HERE, env=environment, check=True)
+    """The package's bytecode is made first, as pip does when it installs one."""
+    compileall.compile_dir(Path(tc.__file__).parent, quiet=1)
+    imports = "import pandas, torch"
+    fit = f"{imports}, torchcal; torchcal.fit_effects(**torch.load('small.pt'), device={device!r}).ate().tidy()"
+    with tempfile.TemporaryDirectory() as folder:
+        small = workloads.small()
+        torch.save(
+            {"covariates": small.x, "treatment": small.treatment, "outcome": small.outcome}, f"{folder}/small.pt"
+        )
+
+        def process(code, fresh=False):
+            cache = tempfile.mkdtemp(dir=folder) if fresh else folder
+            subprocess.run(
+                [sys.executable, "-c", code], cwd=folder, env=os.environ | {"NUMBA_CACHE_DIR": cache}, check=True
             )
-            print(f"fresh process on small, {label}: {took:.1f} s")
+
+        bare, first, later = medians(
+            lambda: process(imports), lambda: process(fit, True), lambda: process(fit), repeats=5
+        )
+    print(f"a fresh process that imports torch and pandas: {bare:.2f} s")
+    for label, took in {"the first time ever": first, "afterwards": later}.items():
+        print(f"one that analyses small, {label}: {took:.2f} s, {took / bare:.2f}x")
 
 
 def late(device):
@@ -177,7 +228,8 @@ def doubleml(device):
 
 
 PARTS = {name: lambda device, name=name: against_peers(name, device) for name in REPEATS} | {
-    part.__name__: part for part in (check, search, smooth, first_call, late, sensitivity, quantile, doubleml)
+    part.__name__: part
+    for part in (embeddings, threads, check, search, smooth, first_call, late, sensitivity, quantile, doubleml)
 }
 
 if __name__ == "__main__":

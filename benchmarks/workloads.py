@@ -180,7 +180,7 @@ def seconds(function):
     return time.perf_counter() - start
 
 
-def medians(*functions, repeats):
-    """Median times after one warm-up. The functions take turns, so that a drifting machine affects them alike."""
-    rounds = [[seconds(function) for function in functions] for _ in range(1 + repeats)]
-    return [statistics.median(times) for times in zip(*rounds[1:], strict=True)]
+def medians(*functions, repeats, warm=True):
+    """Median times after a warm-up. The functions take turns, so that a drifting machine affects them alike."""
+    rounds = [[seconds(function) for function in functions] for _ in range(warm + repeats)]
+    return [statistics.median(times) for times in zip(*rounds[warm:], strict=True)]

@@ -12,6 +12,7 @@ from torchcal.diagnostics.summary import Summarized, Summary
 from torchcal.errors import Concern
 from torchcal.nn import Learned
 from torchcal.runtime.precision import precise
+from torchcal.runtime.progress import hushed
 from torchcal.runtime.signals import raise_interruption
 from torchcal.storage import files
 from torchcal.storage.layout import RECORDS
@@ -60,7 +61,7 @@ def entry_point(function: Callable[Arguments, Returned]) -> Callable[Arguments, 
     @functools.wraps(function)
     def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
         try:
-            with torch.inference_mode(False), torch.no_grad():
+            with torch.inference_mode(False), torch.no_grad(), hushed(kwargs.get("progress") is False):
                 result = function(*args, **kwargs)
         except Exception as error:
             raise_interruption(error)

@@ -17,7 +17,7 @@ import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, codegen
 
-from torchcal.runtime.compiling import compiled
+from torchcal.runtime.compiling import compiled, inner
 
 _CONFIG: Any = numba.config
 _FEATURES = codegen.get_host_cpu_features() if _CONFIG.CPU_FEATURES is None else _CONFIG.CPU_FEATURES
@@ -143,7 +143,7 @@ def _add_multiples(_: Any, tall: Any, wide: Any, count: Any, tile: Any) -> Any:
     return numba.void(tall, wide, count, tile), write
 
 
-@compiled
+@inner
 def _scratch(like: np.ndarray, columns: int, rows: int) -> tuple[np.ndarray, np.ndarray]:
     """Room for some columns, and their starts. Each starts a cache line, and they don't share the cache's sets."""
     line = 64 // like.itemsize
@@ -230,7 +230,7 @@ def grams(
             used += start > 0
 
 
-@compiled
+@inner
 def _add_grams(x: np.ndarray, starts: np.ndarray, weights: np.ndarray, row: int, stop: int, out: np.ndarray) -> None:
     """One problem's share of `grams`. Rows without weight are passed over."""
     size, chunk, zero = len(starts), _CHUNK_BYTES // weights.itemsize, np.int64(0)
@@ -265,7 +265,7 @@ def _add_grams(x: np.ndarray, starts: np.ndarray, weights: np.ndarray, row: int,
                 out[q, i, j] = out[q, j, i]
 
 
-@compiled
+@inner
 def _gather(source: np.ndarray, rows: np.ndarray, count: int, into: np.ndarray) -> None:
     """Copy the first `count` of these ascending `rows`."""
     if count and rows[count - 1] - rows[0] < count:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchcal.nn.losses import LARGEST_EXPONENT, BinomialLoss, CalibrationLoss, PoissonLoss, SmoothLoss
-from torchcal.runtime.compiling import compiled
+from torchcal.runtime.compiling import compiled, inner
 from torchcal.runtime.threads import in_parallel
 
 # Whether Ψ is `log(1 + exp η)`, and not `exp η`. A subclass may have another, so types must match exactly.
@@ -76,7 +76,7 @@ def _weigh(
                 sums[task, 1, b] += overall
 
 
-@compiled
+@inner
 def _exp(x: float) -> float:
     """With the losses' cap. NaN stays NaN."""
     x = LARGEST_EXPONENT if x > LARGEST_EXPONENT else _SMALLEST_EXPONENT if x < _SMALLEST_EXPONENT else x
@@ -84,14 +84,14 @@ def _exp(x: float) -> float:
     return _series(_EXP, x - twos * _LOG_2) * np.int64((np.int32(twos) + 1023) << 52).view(np.float64)
 
 
-@compiled
+@inner
 def _log1p(x: float) -> float:
     """For x between 0 and 1."""
     s = x / (2 + x)
     return _series(_ATANH, s * s) * s
 
 
-@compiled
+@inner
 def _series(terms: tuple[float, ...], x: float) -> float:
     """Horner's rule, two terms at a time, which halves the chain of products that wait for each other."""
     total = 0.0

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from torchcal.optim.penalties import CENTERED, Kind
-from torchcal.runtime.compiling import compiled
+from torchcal.runtime.compiling import compiled, inner
 
 # Easy problems end within these sweeps, in which the first of some equal columns takes their whole coefficient.
 _PLAIN_SWEEPS = 3
@@ -64,7 +64,7 @@ def descend(
             pending[b] = moved > tolerance[b] and 0 <= travelled < reach * reach * (mass + 1e-300)
 
 
-@compiled
+@inner
 def _sweep(
     curvature: np.ndarray, ridge: np.ndarray, state: np.ndarray, thresholds: np.ndarray, kind: Kind, order: np.ndarray
 ) -> float:
@@ -97,7 +97,7 @@ def _sweep(
     return moved
 
 
-@compiled
+@inner
 def _shrink_group(wanted: np.ndarray, diagonal: np.ndarray, threshold: float, centering: float) -> None:
     """Replace `wanted` by the block `size · v`, where `(size D + threshold Q) v = wanted` and `v' Q v = 1`.
 
@@ -138,7 +138,7 @@ def _shrink_group(wanted: np.ndarray, diagonal: np.ndarray, threshold: float, ce
         wanted[m] = size * (wanted[m] + shift) / (size * diagonal[m] + threshold) if size > 0 else 0.0
 
 
-@compiled
+@inner
 def _leap(state: np.ndarray, earlier: np.ndarray, thresholds: np.ndarray, kind: Kind, wanted: bool) -> None:
     """If `wanted`, go on along the line from an `earlier` state, towards its lowest point. Then note this state there.
 
@@ -161,7 +161,7 @@ def _leap(state: np.ndarray, earlier: np.ndarray, thresholds: np.ndarray, kind: 
         then[i] = now[i]
 
 
-@compiled
+@inner
 def _rise(coef: np.ndarray, earlier: np.ndarray, length: float, thresholds: np.ndarray, kind: Kind) -> float:
     """How much a leap raises the penalty, over its length. A difference of norms would be lost in their rounding."""
     outputs, rise = len(coef), 0.0

@@ -45,7 +45,7 @@ def minimize_quadratic(
     Coordinate descent finds the support. It crawls when regressors are nearly collinear, so after about as much work
     as a factorization costs, a Newton step on the support takes a turn.
     """
-    origin, pending = np.stack([start, gradient], axis=1), pending.copy()
+    origin, pending = np.concatenate([start[:, None], gradient[:, None]], axis=1), pending.copy()
     state = origin.copy()
     # A call into compiled code can't be interrupted, so it is kept short.
     sweeps = min(100 + start.shape[2], 20 + 1_000_000_000 // curvature.size) if thresholds.any() else 0

@@ -11,14 +11,17 @@ import numba
 import numpy as np
 import torch
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
+from torchcal.runtime.progress import announce
 from torchcal.runtime.signals import forgiving
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # On fewer values than this, torch's own operations are about as quick.
 _FEWEST_VALUES = 250_000
+_NOTICE = "torchcal is compiling its loops for this machine. That takes some seconds, and later runs reuse them."
 
 
 class _CheckedFiles:
@@ -55,7 +58,9 @@ class _ForgivingCache(FunctionCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         with forgiving(Exception):  # Unpickling damaged bytes can raise nearly anything.
-            return super().load_overload(sig, target_context)
+            # The inherited method first imports all that compiling needs, which takes longer than a small fit.
+            rtsys.initialize(target_context)
+            return self._load_overload(sig, target_context)
         with forgiving(OSError):
             self.flush()
         return None
@@ -75,16 +80,34 @@ def _quiet(function: Callable[..., Any]) -> Callable[..., Any]:
     return wrapper
 
 
-def compiled(function: Function, *, reorder: bool = True) -> Function:
-    """Compile a function at its first call, or load it from the cache. `reorder` lets its sums be vectorized."""
+def _announced(compile_: Callable[..., Any]) -> Callable[..., Any]:
+    def wrapper(*arguments: Any) -> Any:
+        announce(_NOTICE)
+        return compile_(*arguments)
+
+    return wrapper
+
+
+def _dispatcher(function: Callable[..., Any], *, reorder: bool = True, **options: bool) -> Any:
     # NaN and infinity must keep their meaning, so not every fast-math flag is on.
     flags = {"reassoc", "contract"} if reorder else {"contract"}
-    dispatcher: Any = numba.njit(fastmath=flags, error_model="numpy", nogil=True)(function)
+    return numba.njit(fastmath=flags, error_model="numpy", nogil=True, no_cfunc_wrapper=True, **options)(function)
+
+
+def compiled(function: Function, *, reorder: bool = True) -> Function:
+    """Compile a function at its first call, or load it from the cache. `reorder` lets its sums be vectorized."""
+    dispatcher = _dispatcher(function, reorder=reorder)
     if dispatcher is function:  # NUMBA_DISABLE_JIT is set. Compiled arithmetic gives no warnings, so nor should this.
         return cast(Function, _quiet(function))
+    dispatcher._compiler.compile = _announced(dispatcher._compiler.compile)
     with suppress(RuntimeError):  # There is nowhere to write the cache.
         dispatcher._cache = _ForgivingCache(function)
     return cast(Function, dispatcher)
+
+
+def inner(function: Function) -> Function:
+    """For a function that only compiled ones of its own file call. It compiles sooner, and Python must not call it."""
+    return cast(Function, _dispatcher(function, no_cpython_wrapper=True))
 
 
 def worth_compiling(device: torch.device, values: float) -> bool:

@@ -1,10 +1,15 @@
-"""Progress bars."""
+"""Progress bars, and notices of other long waits."""
 
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import TypeVar
 
 T = TypeVar("T")
+
+_announced: set[str] = set()
+# The calls under way that want no progress shown. Compiling may happen on any thread, so all of them count.
+_hushed: list[None] = []
 
 
 def progress_bar(items: Iterable[T], description: str, show: bool | None) -> Iterable[T]:
@@ -15,6 +20,23 @@ def progress_bar(items: Iterable[T], description: str, show: bool | None) -> Ite
 
     bar: Iterable[T] = tqdm(items, desc=description, delay=0 if show else 2, leave=False)
     return bar
+
+
+def announce(text: str) -> None:
+    """Say something once in a process, on a terminal or in a notebook."""
+    if text not in _announced and not _hushed and _watched():
+        _announced.add(text)
+        print(text, file=sys.stderr, flush=True)
+
+
+@contextmanager
+def hushed(quiet: bool) -> Iterator[None]:
+    """If `quiet`, announce nothing inside the block."""
+    _hushed.extend([None] * quiet)
+    try:
+        yield
+    finally:
+        del _hushed[:quiet]
 
 
 def _watched() -> bool:
