@@ -12,9 +12,10 @@ from torchcal.optim import kernels
 from torchcal.runtime.sums import RowSums
 from torchcal.runtime.threads import in_parallel
 
-# Beyond this many columns, and without so many rows for each, the matrices cost more than a path's passes would.
-_FEW_COLUMNS, _ROWS_PER_COLUMN = 450, 1.5
-_MOST_ENTRIES = 6_000_000
+# Beyond this many columns the matrices must be no larger than the rows that they stand for, and never beyond this size.
+_FEW_COLUMNS, _MOST_ENTRIES = 450, 6_000_000
+# The folds' matrices become the problems' in place, this many entries at a time.
+_MIXED_AT_ONCE = 1 << 15
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,22 +27,23 @@ class Grams:
     @staticmethod
     def pay(batch: int, outputs: int, width: int, entries: float) -> bool:
         """Whether they are the quicker way for a batch of folds, whose rows hold so many `entries`."""
-        quicker = width <= _FEW_COLUMNS or entries >= _ROWS_PER_COLUMN * width**2
-        return batch > 1 and quicker and batch * outputs * width**2 <= _MOST_ENTRIES
+        size = batch * outputs * width**2
+        return batch > 1 and size <= _MOST_ENTRIES and (width <= _FEW_COLUMNS or size <= entries)
 
     @classmethod
     def of(
         cls, design: Design, rows: slice, weights: Tensor, folds: Tensor, kept: np.ndarray, sums: RowSums
     ) -> "Grams":
         """Sum each fold's rows once. `weights` `(outputs, rows)` are the whole sample's; problems keep `kept`."""
-        count, shape = len(kept) - 1, (len(weights), design.width, design.width)
-        by_fold = large_zeros((count, *shape), weights.dtype, weights.device)
+        count = len(kept) - 1
+        total = large_zeros((len(kept), len(weights), design.width, design.width), weights.dtype, weights.device)
         for span in design.spans(rows, count * len(weights)):
             own = weights[:, span.start - rows.start : span.stop - rows.start]
-            design.block(span).add_group_grams(by_fold, own, folds[span])
+            design.block(span).add_group_grams(total[1:], own, folds[span])
+        matrices = sums.total(total)
         shares = torch.from_numpy(np.vstack([np.ones(count), 1 - np.eye(count)]) / kept[:, None])
-        matrices = np.empty((len(kept), *shape))
-        torch.mm(shares, torch.from_numpy(sums.total(by_fold)).flatten(1), out=torch.from_numpy(matrices).flatten(1))
+        for some in torch.from_numpy(matrices).flatten(1).split(_MIXED_AT_ONCE, dim=1):
+            some.copy_(shares @ some[1:])
         return cls(matrices)
 
     def sums(self, coef: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

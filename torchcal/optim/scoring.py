@@ -222,14 +222,14 @@ class FisherScoring(torch.optim.Optimizer):
         spoilt = ~(np.abs(goal).max((1, 2)) < _OVERFLOWED)
         goal[spoilt] = start[spoilt]
         direction = goal - start
-        penalty = penalty_of(start, thresholds, kind)
-        promised = (gradient * direction).sum((1, 2)) + penalty_of(goal, thresholds, kind) - penalty
+        penalty, proposed = penalty_of(start, thresholds, kind), penalty_of(goal, thresholds, kind)
+        promised = (gradient * direction).sum((1, 2)) + proposed - penalty
         precision = objective.precision
         terms = np.abs(value) + precision.gradient_size * np.abs(start).max((1, 2)) + np.abs(objective.constant)
         length, trial = np.where(spoilt, 0.0, 1.0), goal
         for attempt in range(_BACKTRACKS + 1):
             space.evaluate(trial, everywhere=everywhere)
-            rise = space.value + penalty_of(trial, thresholds, kind) - value - penalty
+            rise = space.value + proposed - value - penalty
             refused = ~(rise <= _SUFFICIENT_GAIN * length * promised + _SLACK[precision.dtype] * terms) & (length > 0)
             if not refused.any():
                 break
@@ -238,6 +238,7 @@ class FisherScoring(torch.optim.Optimizer):
             cut = parabola.clip(_SHORTEST_CUT, _LONGEST_CUT) * (attempt < _BACKTRACKS - 1)
             length = np.where(refused, length * cut, length)
             trial = np.where((length == 1)[:, None, None], goal, start + length[:, None, None] * direction)
+            proposed = penalty_of(trial, thresholds, kind)
         self._mend_model(space, length, trial - start, space.gradient - gradient)
 
     def _mend_model(self, space: Workspace, length: np.ndarray, step: np.ndarray, change: np.ndarray) -> None:
@@ -267,7 +268,8 @@ class FisherScoring(torch.optim.Optimizer):
         return residual, stopping
 
     def _result(self, space: Workspace, kind: Kind, residual: np.ndarray, stopping: Stopping) -> SolverResult:
-        objective, total = space.objective, space.value + penalty_of(space.coef, space.thresholds, kind)
+        objective = space.objective
+        total = space.value + penalty_of(space.working, space.thresholds[space.columns], kind)
         if stopping.met(residual):
             status = "converged"
         elif stopping.unbounded(total, objective.floor):

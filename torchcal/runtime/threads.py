@@ -13,6 +13,8 @@ from torchcal.runtime.signals import forgiving
 
 # Multiplications below which waking the other threads costs more than they save.
 _LEAST_WORK = 1_500_000
+# Long work is taken in several turns, so that a thread on a slow or busy core does less of it.
+_WORK_OF_A_TURN, _MOST_TURNS = 3_000_000, 8
 # OpenMP's `omp_pause_soft`, which keeps its settings.
 _SOFT_PAUSE = 1
 
@@ -61,7 +63,8 @@ def in_parallel(kernel: Callable[..., None], count: int, work: float, *arguments
         kernel(0, count, *arguments)
         return
     kernel(0, 0, *arguments)  # It is compiled on the caller's thread, where that can be interrupted.
-    ranges = iter([(count * share // threads, count * (share + 1) // threads) for share in range(threads)])
+    pieces = min(count, threads * max(1, min(_MOST_TURNS, int(work) // (threads * _WORK_OF_A_TURN))))
+    ranges = iter([(count * piece // pieces, count * (piece + 1) // pieces) for piece in range(pieces)])
     errors: list[BaseException] = []
 
     # No exception can pass through C, and a signal handler may raise one as a function starts, before any `try`. So
