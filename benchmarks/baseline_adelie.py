@@ -1,10 +1,9 @@
-"""Times adelie on data that speed.py wrote. It prints the seconds of each repeat, after one warm-up.
+"""Runs adelie on data that speed.py wrote: once for each line of its input, which it answers with "done".
 
 It imports neither torch nor torchcal, so that it can run in an environment of its own.
 """
 
 import sys
-import time
 
 import adelie
 import numpy as np
@@ -25,18 +24,16 @@ def tune(x, y, family, n_lambdas, min_ratio):
         raise RuntimeError(state.error)
 
 
-def main(file, n, p, repeats, n_lambdas, min_ratio):
+def main(file, n, p, n_lambdas, min_ratio):
     values = np.fromfile(file).reshape(2 + int(p), int(n))
     treatment, outcome, columns = values[0], values[1], values[2:]
     family = adelie.glm.binomial if np.isin(outcome, (0, 1)).all() else adelie.glm.gaussian
-    grid, seconds = (int(n_lambdas), float(min_ratio)), []
-    for _ in range(1 + int(repeats)):
-        start = time.perf_counter()
+    grid = int(n_lambdas), float(min_ratio)
+    for _ in sys.stdin:
         tune(columns.T, treatment, adelie.glm.binomial, *grid)
         for arm in (0, 1):
             tune(columns.compress(treatment == arm, axis=1).T, outcome[treatment == arm], family, *grid)
-        seconds.append(time.perf_counter() - start)
-    print("seconds", *seconds[1:])
+        print("done", flush=True)
 
 
 if __name__ == "__main__":

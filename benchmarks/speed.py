@@ -9,7 +9,6 @@ import compileall
 import contextlib
 import functools
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -32,24 +31,29 @@ SEARCH_ROWS = (20_000, 200_000)
 ADELIE_PYTHON = os.environ.get("ADELIE_PYTHON", sys.executable)
 
 
-def baseline(program, workload, repeats, *numbers):
-    """The lines that a baseline prints, by their first word. It gets the regressors already expanded."""
+@contextlib.contextmanager
+def baseline(program, workload, *numbers):
+    """Yields a function that has a waiting process do one run, and returns its reply. It gets the regressors expanded."""
     x = workload.x if workload.features is None else type(workload.features)(workload.features.min_count)(workload.x)
     with tempfile.NamedTemporaryFile() as file:
         workloads.write_for_r(x, workload.treatment, workload.outcome, file.name)
-        command = [*program, file.name, *map(str, (*x.shape, repeats, *numbers))]
-        lines = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout.splitlines()
-    return {words[0]: words[1:] for words in map(str.split, lines) if words}
+        command = [*program, file.name, *map(str, (*x.shape, *numbers))]
+        with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as process:
 
+            def run():
+                print(file=process.stdin, flush=True)
+                for line in process.stdout:
+                    if line.startswith("done"):
+                        return line.split()[1:]
+                raise RuntimeError(f"{program} failed.")
 
-def median_seconds(lines):
-    return statistics.median(map(float, lines["seconds"]))
+            yield run
 
 
 def peers(name):
     """The command of each peer that runs on this workload."""
     commands = {"glmnet": ["Rscript", HERE / "baselines.R", "glmnet"]}
-    if name == "claims":
+    if name in ("claims", "distilbert"):
         return commands
     if subprocess.run([ADELIE_PYTHON, "-c", "import adelie"], capture_output=True, check=False).returncode:
         print(f"{name}: adelie was not run, since {ADELIE_PYTHON} can't import it. Set ADELIE_PYTHON.")
@@ -58,14 +62,13 @@ def peers(name):
 
 
 def against_peers(name, device):
-    workload, repeats = getattr(workloads, name)(), REPEATS[name]
-    grid = workload.cv.n_lambdas, workload.cv.min_ratio
-    theirs = {peer: median_seconds(baseline(line, workload, repeats, *grid)) for peer, line in peers(name).items()}
-    fit = workload.to(device).fit
-    ours, plugin = medians(fit, lambda: fit(variance="plugin"), repeats=repeats)
-    for peer, took in theirs.items():
+    workload = getattr(workloads, name)()
+    grid, commands = (workload.cv.n_lambdas, workload.cv.min_ratio), peers(name)
+    with contextlib.ExitStack() as stack:
+        runs = [stack.enter_context(baseline(command, workload, *grid)) for command in commands.values()]
+        ours, *theirs = medians(workload.to(device).fit, *runs, repeats=REPEATS[name])
+    for peer, took in zip(commands, theirs, strict=True):
         print(f"{name}: torchcal {ours:.3f} s, {peer} {took:.3f} s, {took / ours:.1f}x faster")
-    print(f"{name}: the adjusted variance takes {ours / plugin:.2f}x the plug-in one's time")
 
 
 def search(device):
@@ -84,7 +87,9 @@ def search(device):
 def check(device):
     for name, repeats in {"small": 41, "wide": 5, "tall": 5}.items():
         fit = getattr(workloads, name)().to(device).fit
-        checked, unchecked = medians(fit, functools.partial(fit, search=False), repeats=repeats)
+        others = (functools.partial(fit, **option) for option in ({"search": False}, {"variance": "plugin"}))
+        checked, unchecked, plugin = medians(fit, *others, repeats=repeats)
+        print(f"{name}: the adjusted variance takes {checked / plugin:.2f}x the plug-in one's time")
         print(f"{name}: with the bias check it takes {checked / unchecked:.2f}x the time of search=False")
 
 
@@ -192,20 +197,19 @@ def quantile(device):
     workload.x = (workload.x - workload.x.mean(0)) / workload.x.std(0, correction=0)
     signs = tau - (workload.outcome < workload.outcome.quantile(tau)).double()
     grid = tc.CrossValidation().grid(float((signs @ workload.x).abs().max()) / len(signs))
-    theirs = baseline(["Rscript", HERE / "baselines.R", "quantreg"], workload, 3, tau, *grid)
     x, y, loss = workload.x.to(device), workload.outcome.to(device), tc.nn.CheckLoss(tau)
 
     def run():
         return tc.optim.QuantileProblem(loss, x, y).path(grid)
 
-    (ours,), path = medians(run, repeats=7), run()
+    with baseline(["Rscript", HERE / "baselines.R", "quantreg"], workload, tau, *grid) as peer:
+        (ours, took), path, theirs = medians(run, peer, repeats=3), run(), peer()
     objectives = [
         float(loss(x.cpu() @ coef[0, 1:] + coef[0, 0], y.cpu()) + tc.optim.Lasso(lam)(coef))
         for lam, coef in zip(grid, path.coef, strict=True)
     ]
-    took = median_seconds(theirs)
     print(f"quantile path: torchcal {ours:.3f} s, quantreg {took:.2f} s, {took / ours:.1f}x faster")
-    gap = np.abs(np.array(objectives) / np.array(theirs["objectives"], dtype=float) - 1).max()
+    gap = np.abs(np.array(objectives) / np.array(theirs, dtype=float) - 1).max()
     print(f"quantile path: objectives differ by at most {gap:.0e}")
 
 
