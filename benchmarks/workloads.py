@@ -175,8 +175,8 @@ def write_for_r(x, treatment, outcome, path):
 def seconds(function):
     start = time.perf_counter()
     function()
-    if torch.cuda.is_available():
-        torch.cuda.synchronize()
+    if torch.accelerator.is_available():
+        torch.accelerator.synchronize()
     return time.perf_counter() - start
 
 

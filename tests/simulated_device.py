@@ -4,11 +4,12 @@
         fit = tc.fit_effects(data, outcome="y", treatment="t", device=device)
 
 It refuses host tensors mixed with its own, `.numpy()`, and integer matrix products. It has strided tensors only. It
-checks where tensors are, and says nothing about a real GPU's kernels, speed or memory.
+checks where tensors are, and `counting` adds up waits, uploads and memory. It says nothing of a real GPU's kernels.
 """
 
 import contextlib
 import functools
+import weakref
 from unittest import mock
 
 import numpy as np
@@ -25,11 +26,41 @@ COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
 MATRIX_PRODUCTS = {"mm", "bmm", "addmm", "baddbmm", "addbmm"}
 PRODUCTS = MATRIX_PRODUCTS | {"mv", "addmv", "dot", "vdot"}
 INDEXING = {"index", "index_put", "_index_put_impl"}
+# The host must learn something of the values before it can make room for these results.
+SIZED_BY_VALUES = {"nonzero", "bincount", "masked_select", "repeat_interleave", "_unique2", "unique_dim"}
 TF32_DROPPED_BITS = 13
+
+
+class Usage:
+    """What the device was asked for.
+
+    Attributes:
+        waits: The operations that the host can't go on without: downloads, and results whose size depends on values.
+        uploads: The bytes of each.
+        peak: The most bytes that its tensors held at once.
+    """
+
+    def __init__(self):
+        self.waits, self.uploads, self.peak, self._held = 0, [], 0, {}
+
+    def note(self, name, args, inputs, result):
+        outputs = tensors_in(result)
+        if inputs:
+            masks = name in INDEXING and any(index.dtype == torch.bool for index in tensors_in(args[1]))
+            returns = not outputs or not all(isinstance(output, DeviceTensor) for output in outputs)
+            self.waits += returns or masks or name in SIZED_BY_VALUES
+        if name in ("_to_copy", "copy") and isinstance(result, DeviceTensor):
+            self.uploads += [tensor.nbytes for tensor in tensors_in(args) if not isinstance(tensor, DeviceTensor)]
+        for storage in (o.values_on_host.untyped_storage() for o in outputs if isinstance(o, DeviceTensor)):
+            if id(storage) not in self._held:
+                self._held[id(storage)] = storage.nbytes()
+                weakref.finalize(storage, self._held.pop, id(storage))
+        self.peak = max(self.peak, sum(self._held.values()))
 
 
 class State:
     has_float64 = True
+    usage = None
     generator = torch.Generator()
 
 
@@ -169,7 +200,10 @@ def dispatch(func, args, kwargs):
         result = func(*plain, **options)
         if torch.Tag.inplace_view in func.tags:
             return resized(args[0])
-        return args[0] if name == "copy" else tree_map(placed, result) if stays else result
+        result = args[0] if name == "copy" else tree_map(placed, result) if stays else result
+    if State.usage:
+        State.usage.note(name, args, inputs, result)
+    return result
 
 
 def resized(tensor):
@@ -260,3 +294,10 @@ def simulated(*, tf32=False, deterministic=False, float64=True):
         stack.enter_context(Subscripts())
         stack.enter_context(Operations())
         yield torch.device(NAME, 0)
+
+
+@contextlib.contextmanager
+def counting():
+    """Yield the `Usage` of the device inside the block."""
+    with mock.patch.object(State, "usage", Usage()):
+        yield State.usage

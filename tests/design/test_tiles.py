@@ -6,6 +6,7 @@ import torch
 from support import every_loop_on_threads
 
 from torchcal.data.regressors.intake import take_in
+from torchcal.data.regressors.sources import array_source
 from torchcal.design.dense import DenseBlock, TiledBlock
 from torchcal.runtime import threads
 
@@ -17,7 +18,7 @@ def three_threads(monkeypatch):
 
 @pytest.mark.usefixtures("three_threads")
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
-@pytest.mark.parametrize(("rows", "width", "count"), [(1, 1, 1), (15, 5, 7), (513, 13, 2), (3_100, 24, 6)])
+@pytest.mark.parametrize(("rows", "width", "count"), [(1, 1, 1), (15, 5, 7), (513, 13, 2), (6_300, 24, 6)])
 def test_each_product_is_the_plain_sum(rows, width, count, dtype):
     rng = np.random.default_rng(rows)
 
@@ -28,11 +29,15 @@ def test_each_product_is_the_plain_sum(rows, width, count, dtype):
     matrix, columns = torch.full((2 * width, rows + 40), torch.nan, dtype=dtype), 2 * rng.permutation(width)
     matrix[columns, 3 : 3 + rows] = x = drawn(width, rows)
     slopes, weights = drawn(count, width) * (drawn(width) > -0.5), drawn(2, count, rows)
+    weights[0] *= drawn(rows) > 0  # Gram matrices pass over the rows without weight.
     slots, groups = torch.from_numpy(rng.integers(width, size=(2, 7))), torch.from_numpy(rng.integers(3, size=rows))
     members = (groups == torch.arange(4).unsqueeze(1)).to(dtype)
     for block in (TiledBlock(matrix[:, 1:], columns, slice(2, 2 + rows)), DenseBlock(x)):
         twice = block.grams(weights, slots).double()
         block.add_grams(twice, weights, slots)
+        block.add_group_grams(
+            by_group := torch.zeros(4, count, width, width).double(), weights[0].abs().double(), groups
+        )
         pairs = [
             (block.dense(), x),
             (block.predict(slopes), slopes @ x),
@@ -40,7 +45,7 @@ def test_each_product_is_the_plain_sum(rows, width, count, dtype):
             (block.grams(weights), torch.einsum("bqn,in,jn->bqij", weights, x, x)),
             (twice.to(dtype) / 2, torch.einsum("bqn,bin,bjn->bqij", weights, x[slots], x[slots])),
             (
-                block.group_grams(weights[0].abs(), groups, 4),
+                by_group.to(dtype),
                 torch.einsum("gn,qn,in,jn->gqij", members, weights[0].abs(), x, x),
             ),
         ]
@@ -78,12 +83,19 @@ def test_each_task_runs_once_and_an_error_reaches_the_caller(shared, monkeypatch
 
 
 @pytest.mark.parametrize("stored", [True, False])
-@pytest.mark.parametrize("by_column", [True, False])
+@pytest.mark.parametrize("fewest", [0, np.inf], ids=["compiled", "portable"])
 @pytest.mark.usefixtures("three_threads")
-def test_rows_are_taken_in_with_their_sums(stored, by_column):
+def test_rows_are_taken_in_sorted_with_their_sums(stored, fewest, monkeypatch):
+    monkeypatch.setattr("torchcal.runtime.compiling._FEWEST_VALUES", fewest)
+    monkeypatch.setattr("torchcal.design.blocks._CPU_BLOCK", 30_000)
     rng = np.random.default_rng(0)
-    values, pivot, weight = (torch.from_numpy(rng.normal(size=shape)) for shape in ((600, 19), 19, 600))
-    x, matrix = (values - pivot).T, torch.zeros(20, 610, dtype=torch.float64) if stored else None
-    summary = take_in(values.T.contiguous().T if by_column else values, pivot, weight, matrix, 4)
-    torch.testing.assert_close(summary, torch.stack([x @ weight, x.square() @ weight, -x.amin(1), x.amax(1)]))
-    assert matrix is None or torch.equal(matrix, torch.nn.functional.pad(x, (4, 6, 1, 0)))
+    values, pivot, weight = (torch.from_numpy(rng.normal(size=shape)) for shape in ((1_000, 19), 19, 900))
+    first, second = np.split(rng.permutation(1_000)[:900], [3])
+    order, given = np.r_[np.sort(first), np.sort(second)], values.clone()
+    x, matrix = (values[order] - pivot).T, torch.zeros(20, 900, dtype=torch.float64) if stored else None
+    moments, extremes = take_in(array_source(given, given.device), order, [0, 3, 3, 900], weight, pivot, matrix)
+    torch.testing.assert_close(moments, torch.stack([x @ weight, x.square() @ weight]))
+    for arm, own in (0, x[:, :3]), (2, x[:, 3:]):
+        assert torch.equal(extremes[:, arm], torch.stack([-own.amin(1), own.amax(1)]))
+    assert extremes[:, 1].isneginf().all() and torch.equal(given, values)
+    assert matrix is None or torch.equal(matrix[1:], x)

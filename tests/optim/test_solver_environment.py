@@ -17,6 +17,7 @@ from torchcal import nn, optim
 from torchcal.design.base import StreamedDesign
 from torchcal.optim.penalties import ELEMENTWISE
 from torchcal.optim.quadratic import minimize_quadratic
+from torchcal.runtime import progress
 
 DATA = simulate(300, 5, arms=3)
 X, ARM, Y = torch.tensor(covariates(DATA)), torch.tensor(DATA["t"].to_numpy()), torch.tensor(DATA["y"].to_numpy())
@@ -197,3 +198,23 @@ def test_a_curvature_that_rounding_left_indefinite_still_gives_a_step():
     arguments = (np.zeros((1, 3)), ELEMENTWISE, accuracy, np.inf, np.array([True]))
     coef = minimize_quadratic(curvature, zeros + 1e-6, zeros, gradient, *arguments)
     np.testing.assert_allclose(coef.ravel(), [1, 0.5, 0.5], atol=1e-3)
+
+
+@pytest.mark.parametrize(("watched", "quiet", "lines"), [(True, False, 1), (False, False, 0), (True, True, 0)])
+def test_compiling_is_announced_once_where_a_person_watches(
+    watched, quiet, lines, loaded_from_cache, monkeypatch, capsys
+):
+    monkeypatch.setattr(progress, "_watched", lambda: watched)
+    monkeypatch.setattr(progress, "_announced", set())
+    with progress.hushed(quiet):
+        assert not loaded_from_cache()
+    assert capsys.readouterr().err.count("is compiling its loops") == lines
+    progress._announced.clear()
+    assert loaded_from_cache() and not capsys.readouterr().err
+
+
+def test_a_small_fit_compiles_no_loop_over_its_design(monkeypatch):
+    for module in "design.dense", "optim.cumulants", "data.regressors.intake":
+        monkeypatch.setattr(f"torchcal.{module}.in_parallel", lambda kernel, *_: pytest.fail(kernel.__name__))
+    fit = tc.fit_effects(tc.datasets.model_assisted(800, 200).data, outcome="outcome", treatment="treatment")
+    assert fit.ate().std_error > 0

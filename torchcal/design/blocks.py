@@ -7,12 +7,17 @@ import torch
 from torch import Tensor
 
 # Entries in a block. On a CPU a block's temporaries should stay in cache; a GPU wants few and large launches.
-_CPU_BLOCK, _ACCELERATOR_BLOCK = 1 << 21, 1 << 26
+_CPU_BLOCK, _ACCELERATOR_BLOCK = 1 << 21, 1 << 24
+
+
+def block_entries(device: torch.device) -> int:
+    """The most numbers in a block."""
+    return _CPU_BLOCK if device.type == "cpu" else _ACCELERATOR_BLOCK
 
 
 def row_blocks(rows: slice, width: int, device: torch.device) -> list[slice]:
     """Cut a range of rows into even blocks, for work that holds `width` numbers for each row."""
-    size = max(256, (_CPU_BLOCK if device.type == "cpu" else _ACCELERATOR_BLOCK) // max(width, 1))
+    size = max(256, block_entries(device) // max(width, 1))
     length = rows.stop - rows.start
     count = -(-length // size)
     return [slice(rows.start + length * i // count, rows.start + length * (i + 1) // count) for i in range(count)]

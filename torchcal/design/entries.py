@@ -77,7 +77,7 @@ class HostEntries:
     def add_to(self, out: Tensor, places: Tensor | None) -> None:
         """Add the entries to `out` `(columns, m)`, each row at its own place or in `places`, where −1 leaves it out."""
         at = np.arange(self.height, dtype=np.int64) if places is None else places.numpy()
-        loops.add_to(*self.view, at, out.numpy())
+        self._run(loops.add_to, 1, at, out.numpy())
 
     def predict(self, slopes: Tensor, offsets: Tensor) -> Tensor:
         """`(q, rows)` for `slopes` `(q, columns)`, less the `offsets` `(q,)`."""
@@ -107,7 +107,8 @@ class HostEntries:
     def quadratic_forms(self, matrices: Tensor) -> Tensor:
         """Each row's `x' M x`, `(q, rows)`, for symmetric `matrices` `(q, columns, columns)`."""
         out = np.zeros((len(matrices), self.height))
-        loops.quadratic_forms(*self._by_row(), _plain(matrices), out)
+        work = _ENTRY_COST * len(matrices) * self.count
+        in_parallel(loops.quadratic_forms, self.height, work, *self._by_row(), _plain(matrices), out)
         return torch.from_numpy(out)
 
 

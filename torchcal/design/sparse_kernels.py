@@ -31,11 +31,18 @@ def locate(starts: np.ndarray, rows: np.ndarray, row: int) -> np.ndarray:
 
 @compiled
 def add_to(
-    edges: np.ndarray, cuts: np.ndarray, rows: np.ndarray, values: np.ndarray, places: np.ndarray, out: np.ndarray
+    first: int,
+    last: int,
+    edges: np.ndarray,
+    cuts: np.ndarray,
+    rows: np.ndarray,
+    values: np.ndarray,
+    places: np.ndarray,
+    out: np.ndarray,
 ) -> None:
-    """Add each entry to `out` `(columns, m)` at its row's place, unless that is negative."""
+    """Add each entry to `out` `(columns, m)` at its row's own place, unless that is negative."""
     for j in range(len(out)):
-        for entry in range(cuts[0, j], cuts[-1, j]):
+        for entry in range(cuts[first, j], cuts[last, j]):
             place = places[unsigned(rows[entry] - edges[0])]
             if place >= 0:
                 out[j, place] += values[entry]
@@ -191,11 +198,17 @@ def grams(
 
 @compiled
 def quadratic_forms(
-    starts: np.ndarray, columns: np.ndarray, values: np.ndarray, matrices: np.ndarray, out: np.ndarray
+    first: int,
+    last: int,
+    starts: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray,
+    matrices: np.ndarray,
+    out: np.ndarray,
 ) -> None:
-    """Add each row's `x' M x` to `out` `(q, rows)`, for symmetric `matrices` `(q, columns, columns)`."""
+    """Add `x' M x` to `out` `(q, rows)`, for symmetric `matrices` `(q, columns, columns)`. A task is a row."""
     for lane in range(len(matrices)):
-        for row in range(out.shape[1]):
+        for row in range(first, last):
             for entry in range(starts[row], starts[row + 1]):
                 j, earlier = columns[entry], 0.0
                 for other in range(unsigned(starts[row]), unsigned(entry)):

@@ -39,7 +39,8 @@ def on_host(*tensors: Tensor) -> list[Tensor]:
     """Some tensors of one device, for the price of one wait for it."""
     if tensors[0].is_cpu:
         return list(tensors)
-    packed = torch.cat([x.new_empty(x.numel()).copy_(x.flatten()).view(torch.uint8) for x in tensors]).cpu()
+    flat = (x.flatten() if x.numel() > 1 else x.new_empty(x.numel()).copy_(x.flatten()) for x in tensors)
+    packed = torch.cat([x.contiguous().view(torch.uint8) for x in flat]).cpu()
     parts = packed.split([x.numel() * x.dtype.itemsize for x in tensors])
     return [part.clone().view(x.dtype).view(x.shape) for part, x in zip(parts, tensors, strict=True)]
 

@@ -1,4 +1,4 @@
-"""Takes in dense rows as they come, a block at a time: sums their columns up, and stores them sorted and transposed."""
+"""Takes in blocks of dense rows as they come: sums their columns up, and stores them sorted and transposed."""
 
 from itertools import pairwise
 
@@ -11,8 +11,8 @@ from torchcal.design.blocks import row_blocks
 from torchcal.runtime.compiling import compiled, worth_compiling
 from torchcal.runtime.threads import in_parallel
 
-# Rows that are transposed at once, and the columns of one task. An entry costs about as much as this many products.
-_ROWS, _COLUMNS, _COST = 256, 8, 16
+# Rows that are transposed at once. An entry costs about as much as this many products.
+_ROWS, _COST = 256, 16
 # A block leaves room for this many copies of itself.
 _COPIES = 4
 
@@ -62,8 +62,7 @@ def _add_compiled(values: Tensor, offset: int, rank: np.ndarray, spans: np.ndarr
     """The same on a CPU, where torch would read the block six times, and transposes an entry at a time."""
     own = values if values.dtype == torch.float32 else values.double()
     arrays = (np.empty((0, 0)) if tensor is None else tensor.numpy(force=True) for tensor in tensors)
-    tasks = -(-values.shape[1] // _COLUMNS)
-    in_parallel(_add_columns, tasks, _COST * values.numel(), own.numpy(force=True), offset, rank, spans, *arrays)
+    in_parallel(_add_columns, own.shape[1], _COST * values.numel(), own.numpy(force=True), offset, rank, spans, *arrays)
 
 
 @compiled
@@ -84,7 +83,7 @@ def _add_columns(
     for arm in range(len(spans)):
         for start in range(spans[arm, 0], spans[arm, 1], _ROWS):
             rows, masses = rank[start : min(start + _ROWS, spans[arm, 1])], weight[start:]
-            for j in range(first * _COLUMNS, min(last * _COLUMNS, len(pivot))):
+            for j in range(first, last):
                 least, most = -extremes[0, arm, j], extremes[1, arm, j]
                 for i in range(len(rows)):
                     value = column[i] = values[np.uint64(rows[i] - offset), j] - pivot[j]

@@ -13,12 +13,16 @@ from torchcal.data.regressors.intake import take_in
 from torchcal.data.regressors.nonzeros import Division, divide, first_non_finite, standardize_nonzeros
 from torchcal.data.regressors.sources import Source, require_matrix
 from torchcal.design.base import Design, StoredDesign, StreamedDesign
-from torchcal.design.blocks import large_zeros, row_blocks
+from torchcal.design.blocks import block_entries, large_zeros, row_blocks
 from torchcal.design.joined import JoinedDesign
 from torchcal.errors import DataError
 from torchcal.runtime.draws import some_rows
-from torchcal.runtime.memory import require_memory
+from torchcal.runtime.memory import available_memory, require_memory
 from torchcal.runtime.sums import RowSums, accurate_dtype, on_host
+
+# Beside its design a fit holds two blocks, and so many numbers for each row and stratum. That was counted on the tests'
+# simulated device, where the true peak was within this factor.
+_PER_STRATUM, _MARGIN = 18, 1.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,11 +107,12 @@ def _standardize_dense(
 ) -> tuple[Regressors, np.ndarray]:
     n, p, device = len(order), source.shape[0], weight.device
     accurate = accurate_dtype(device)
-    matrix = None
-    if not source.streamed:
+    matrix, needed = None, peak_memory(n, p, len(bounds) - 1, dtype, device)
+    # On the host a memory map is as near as a copy. A device would have it uploaded again for every pass.
+    if not source.streamed or (device.type != "cpu" and needed * _MARGIN <= available_memory(device)):
         what = f"A design of {n:,} rows and {p:,} regressors"
         remedy = "Use fewer features, dtype=torch.float32, or a memory-mapped array."
-        require_memory(n * p * dtype.itemsize, device, what, remedy)
+        require_memory(needed, device, what, remedy)
         matrix = large_zeros((1 + p, n), dtype, device)
 
     pivot = _typical(source, order, weight, sums)
@@ -136,6 +141,12 @@ def _standardize_dense(
         torch.addcmul((-offset * multiplier).to(dtype), matrix[1:], multiplier.to(dtype), out=matrix[1:])
         design = StoredDesign(matrix)
     return Regressors(design, Scaling.of(source.names, center, scale, source.origins), np.ones(p)), ranges
+
+
+def peak_memory(n: int, p: int, strata: int, dtype: torch.dtype, device: torch.device) -> int:
+    """About the most bytes that a default fit on a dense design holds."""
+    block = min(block_entries(device), n * p)
+    return (n * p + block) * dtype.itemsize + (n * _PER_STRATUM * strata + block) * accurate_dtype(device).itemsize
 
 
 def _typical(source: Source, order: np.ndarray, weight: Tensor, sums: RowSums) -> Tensor:

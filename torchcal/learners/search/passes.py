@@ -76,9 +76,9 @@ def copy_rows(x: Tensor, columns: np.ndarray, rows: Tensor, result: Tensor, plac
         arrays = (tensor.numpy() for tensor in (x, rows, result, places, extremes))
         in_parallel(_copy_rows, len(columns), _WORK * len(columns) * x.shape[1], columns, *arrays)
         return
-    x = x[torch.from_numpy(columns).to(x.device)].to(result)
-    result[:, places] = x[:, rows]
-    torch.maximum(extremes, torch.stack([-x.amin(1), x.amax(1)]), out=extremes)
+    index = torch.from_numpy(columns).to(x.device)
+    result[:, places] = x[index.unsqueeze(1), rows].to(result)
+    torch.maximum(extremes, torch.stack([-x.amin(1), x.amax(1)])[:, index].to(result), out=extremes)
 
 
 @compiled

@@ -1,0 +1,76 @@
+"""How the work is shared among threads."""
+
+import sys
+
+import numpy as np
+import pytest
+import scipy.sparse
+import torch
+from support import every_loop_on_threads
+
+import torchcal as tc
+from torchcal.runtime import threads
+
+# Multiplications that take about a millisecond.
+LONG = 1e7
+# These loop over the folds' small problems, and not over the rows.
+ON_COEFFICIENTS = {"descend", "secant_update", "gram_products", "submatrices"}
+
+
+def call(kind, n):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(n, 40)) if kind == "dense" else scipy.sparse.csr_array(rng.random((n, 200)) < 0.1)
+    risk = x[:, :4] @ np.full(4, 0.5)
+    arm = (risk[:, None] * [0, 1, -1][: 2 + (kind == "dense")] + rng.gumbel(size=(n, 2 + (kind == "dense")))).argmax(1)
+    outcome = risk + rng.logistic(size=n)
+    return {"covariates": x, "treatment": arm, "outcome": outcome if kind == "dense" else outcome > 0}
+
+
+@pytest.fixture
+def sixteen_threads(monkeypatch):
+    yield from every_loop_on_threads(16, monkeypatch)
+
+
+@pytest.mark.parametrize(
+    ("kind", "loops"),
+    [
+        ("dense", {"_add_columns", "predict", "moments", "grams", "_weigh"}),
+        ("sparse", {"scatter", "gather", "by_row", "grams", "_weigh"}),
+    ],
+)
+def test_each_long_pass_has_a_piece_for_each_of_sixteen_threads(kind, loops, monkeypatch):
+    passes = []
+
+    def counted(kernel, count, work, *arguments):
+        passes.append((kernel.__name__, count, work))
+        kernel(0, count, *arguments)
+
+    for module in [module for name, module in sys.modules.items() if name.startswith("torchcal.")]:
+        if hasattr(module, "in_parallel"):
+            monkeypatch.setattr(module, "in_parallel", counted)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 16)
+    tc.fit_effects(**call(kind, 100_000), penalty=tc.CrossValidation(n_lambdas=3, min_ratio=0.02))
+    long = [(name, count) for name, count, work in passes if work > LONG and name not in ON_COEFFICIENTS]
+    assert {name for name, _ in long} >= loops
+    assert not {(name, count) for name, count in long if count < 16}
+
+
+@pytest.mark.usefixtures("sixteen_threads")
+def test_sixteen_tasks_go_out_as_sixteen_pieces():
+    pieces = []
+    threads.in_parallel(lambda first, last: pieces.extend([(first, last)] * (first < last)), 16, LONG)
+    assert sorted(pieces) == [(task, task + 1) for task in range(16)]
+
+
+@pytest.mark.parametrize("kind", ["dense", "sparse"])
+def test_results_depend_neither_on_the_threads_nor_on_the_compiled_loops(kind, monkeypatch):
+    def figures():
+        return tc.fit_effects(**call(kind, 5_000), penalty=tc.CrossValidation(n_lambdas=6)).ate().tidy()
+
+    monkeypatch.setattr("torchcal.runtime.compiling._FEWEST_VALUES", np.inf)
+    expected = figures()
+    monkeypatch.setattr("torchcal.runtime.compiling._FEWEST_VALUES", 0)
+    np.testing.assert_allclose(one := figures(), expected, rtol=1e-5, atol=1e-7)
+    for _ in every_loop_on_threads(3, monkeypatch):
+        several = figures()
+    np.testing.assert_allclose(several, one, rtol=1e-5, atol=1e-7)
