@@ -1,7 +1,7 @@
 """Runs the reference fits and the workloads on a device, beside the CPU: python benchmarks/device.py --device cuda
 
 Each row has both times, and the largest difference between the two results, in standard errors. The reference fits are
-also compared with their known values. They and two workloads need ../shared. A difference that is too large is a failure.
+also compared with their known values. They and two workloads need ../shared. Too large a difference fails.
 """
 
 import argparse
@@ -21,6 +21,7 @@ WORKLOADS = "small", "wide", "features", "tall", "claims", "embeddings", "births
 FROM_SHARED = "wide", "features"
 # In standard errors. Cross-validation on another device's rounding may choose a neighbouring penalty.
 REFERENCE_GAP, WORKLOAD_GAP = 0.002, 0.05
+LONG_FIT = 25.0
 
 
 def figures(table):
@@ -52,10 +53,16 @@ def gap(found, expected):
     return (np.abs(found - expected) / expected[:, 1:]).max()
 
 
+def timed(fit, device):
+    """A fit's figures and its seconds. Unless it is long, it is timed again, when nothing is left to compile."""
+    found = []
+    took = workloads.seconds(lambda: found.append(fit(device)))
+    return found[0], took if took > LONG_FIT else workloads.seconds(lambda: fit(device))
+
+
 def compare(name, fit, device, known=None):
-    """Print a row, and return whether its differences are small enough. Each time follows a warm-up."""
-    on_cpu, on_device = fit("cpu"), fit(device)
-    cpu, own = workloads.medians(lambda: fit("cpu"), lambda: fit(device), repeats=1, warm=False)
+    """Print a row, and return whether its differences are small enough."""
+    (on_cpu, cpu), (on_device, own) = timed(fit, "cpu"), timed(fit, device)
     apart, off = gap(on_device, on_cpu), np.nan if known is None else gap(on_device, known)
     passed = apart <= WORKLOAD_GAP if known is None else off <= REFERENCE_GAP
     from_known = "" if known is None else f"{off:.0e}"

@@ -21,7 +21,7 @@ LONG_FIT, REPEAT_FOR = 10.0, 5.0
 
 def measure(name, arguments, device, options, with_gram):
     torch.set_num_threads(2)
-    workloads.tall(2_000, 20).fit(**options)
+    workloads.tall(20_000, 20).fit(**options)
     workload = getattr(workloads, name)(**arguments).to(device)
     gc.collect()
     process, done = psutil.Process(), threading.Event()

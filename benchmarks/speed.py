@@ -33,7 +33,7 @@ ADELIE_PYTHON = os.environ.get("ADELIE_PYTHON", sys.executable)
 
 @contextlib.contextmanager
 def baseline(program, workload, *numbers):
-    """Yields a function that has a waiting process do one run, and returns its reply. It gets the regressors expanded."""
+    """Yields a function that asks a waiting process for one run, and returns its reply. It gets expanded regressors."""
     x = workload.x if workload.features is None else type(workload.features)(workload.features.min_count)(workload.x)
     with tempfile.NamedTemporaryFile() as file:
         workloads.write_for_r(x, workload.treatment, workload.outcome, file.name)

@@ -17,6 +17,7 @@ from support import ROOT, dense_confounding, simulate_instrument
 from torch.utils.data import DataLoader
 
 import torchcal as tc
+from torchcal.data.regressors.standardized import peak_memory
 from torchcal.study.support import NOT_TAKEN, Option
 
 N, RNG = 400, np.random.default_rng(0)
@@ -98,7 +99,7 @@ def stall_in_float32(self, objective, solve=tc.optim.FisherScoring.solve):
 
 
 def room_for_float32(size, device, what, remedy):
-    if size > 2 * 4 * N:
+    if size > peak_memory(N, 2, 2, torch.float32, device):
         raise tc.DataError(f"{what} needs more memory. {remedy}")
 
 

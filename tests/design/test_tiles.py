@@ -83,7 +83,7 @@ def test_each_task_runs_once_and_an_error_reaches_the_caller(shared, monkeypatch
 
 
 @pytest.mark.parametrize("stored", [True, False])
-@pytest.mark.parametrize("fewest", [0, np.inf], ids=["compiled", "portable"])
+@pytest.mark.parametrize("fewest", [1, np.inf], ids=["compiled", "portable"])
 @pytest.mark.usefixtures("three_threads")
 def test_rows_are_taken_in_sorted_with_their_sums(stored, fewest, monkeypatch):
     monkeypatch.setattr("torchcal.runtime.compiling._FEWEST_VALUES", fewest)

@@ -77,9 +77,12 @@ def solve(problem, penalty, **options):
 
 @pytest.mark.parametrize("norm", PENALTIES)
 @pytest.mark.parametrize("name", PROBLEMS)
-def test_matches_cvxpy(name, norm):
+def test_matches_cvxpy(name, norm, monkeypatch):
     penalty, norms = PENALTIES[norm]
+    portable = solve(objective(name), penalty)[1]
+    monkeypatch.setattr("torchcal.runtime.compiling._FEWEST_VALUES", 1)
     model, result = solve(objective(name), penalty)
+    assert portable.objective == pytest.approx(result.objective, abs=1e-9)
     coef = cp.Variable(model.coef.shape)
     problem = cp.Problem(cp.Minimize(PROBLEMS[name][3](ONES @ coef.T) / 150 + 0.03 * FACTORS @ norms(coef[:, 1:])))
     problem.solve(cp.CLARABEL, canon_backend="SCIPY")

@@ -27,6 +27,7 @@ ROLES = {"outcome": "y", "treatment": "t"}
 SHORT = tc.CrossValidation(n_lambdas=3, min_ratio=0.3)
 
 
+@mock.patch.object(compiling, "_FEWEST_VALUES", 1)  # Or else a fit this small would use few compiled loops.
 def effect(data=None, **options):
     found = tc.fit_effects(simulate(120, 3) if data is None else data, **ROLES, **{"penalty": SHORT} | options).ate()
     return [float(found.estimate), float(found.std_error)]
@@ -97,7 +98,7 @@ def test_a_handler_waits_for_torchs_writer_and_the_old_file_stays(interrupt, tmp
         ("formulaic.Formula", lambda: effect(covariates="x2 + x1:x2:x0")),
         ("formulaic.parser.algos.tokenize.tokenize", lambda: effect(covariates=". - x0")),
         ("torch.load", lambda: tc.load(ROOT / "tests" / "fixtures" / "version3-projection.pt")),
-        ("numba.core.caching.FunctionCache.load_overload", lambda: compiling.compiled(nothing)()),
+        ("numba.core.caching.FunctionCache._load_overload", lambda: compiling.compiled(nothing)()),
     ],
 )
 def test_a_handlers_exception_is_neither_forgiven_nor_reworded(place, call, interrupt):
@@ -118,7 +119,7 @@ def test_the_loops_run_as_plain_python():
 
 def test_products_that_do_not_compile_are_left_to_torch(monkeypatch):
     expected = effect()
-    assert dense.is_tiled(torch.ones(2, 2))
+    assert dense.is_tiled(torch.ones(600, 600))
     monkeypatch.setattr(dense, "_tiles_run", functools.cache(dense._tiles_run.__wrapped__))
     for name in ("predict", "moments", "grams"):
         monkeypatch.setattr(tiles, name, mock.Mock(side_effect=RuntimeError("LLVM IR parsing error")))

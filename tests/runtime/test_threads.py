@@ -11,8 +11,8 @@ from support import every_loop_on_threads
 import torchcal as tc
 from torchcal.runtime import threads
 
-# Multiplications that take about a millisecond.
-LONG = 1e7
+# Multiplications that take about a third of a millisecond.
+LONG = 5e6
 # These loop over the folds' small problems, and not over the rows.
 ON_COEFFICIENTS = {"descend", "secant_update", "gram_products", "submatrices"}
 
@@ -69,7 +69,7 @@ def test_results_depend_neither_on_the_threads_nor_on_the_compiled_loops(kind, m
 
     monkeypatch.setattr("torchcal.runtime.compiling._FEWEST_VALUES", np.inf)
     expected = figures()
-    monkeypatch.setattr("torchcal.runtime.compiling._FEWEST_VALUES", 0)
+    monkeypatch.setattr("torchcal.runtime.compiling._FEWEST_VALUES", 1)
     np.testing.assert_allclose(one := figures(), expected, rtol=1e-5, atol=1e-7)
     for _ in every_loop_on_threads(3, monkeypatch):
         several = figures()

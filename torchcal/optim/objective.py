@@ -54,8 +54,8 @@ class _Layout(NamedTuple):
     @classmethod
     def of(cls, weighted: Tensor, curved: Tensor, linear: Tensor, folds: Tensor | None, sums: RowSums) -> "_Layout":
         positive = torch.cat([weighted.where(weighted > 0, math.inf).flatten(), weighted.new_full((1,), math.inf)])
-        ends = [-1, 0] if folds is None else [-folds.min(), folds.max() + 1]
-        facts = torch.stack([-positive.min(), *(torch.as_tensor(end).to(positive) for end in ends)])
+        ends = positive.new_zeros(2) if folds is None else torch.stack([-folds.min(), folds.max() + 1]).to(positive)
+        facts = torch.cat([-positive.min()[None], ends])
         facts, *ranges = on_host(facts, _ends(curved), _ends(linear))
         lightest, lowest, count = sums.maximum(facts)
         if folds is not None and (folds.is_floating_point() or lowest > 0):
