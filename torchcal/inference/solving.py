@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -59,7 +60,11 @@ class Solve:
 
     def __init__(self, subject: Subject, objective: Objective, penalty: Lasso, tolerance: float) -> None:
         self.subject, self.objective, self.penalty, self.tolerance = subject, objective, penalty, tolerance
-        self.whole = objective.without_folds()
+
+    @cached_property
+    def whole(self) -> Objective:
+        """The problem on all the rows. It is split off late, so that it inherits what the folds' path has summed."""
+        return self.objective.without_folds()
 
     def by(self, rule: float | CrossValidation, *, refit: bool) -> Solution:
         """The solution at a given λ, or at the one that cross-validation selects."""

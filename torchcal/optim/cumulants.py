@@ -81,7 +81,7 @@ def _exp(x: float) -> float:
     """With the losses' cap. NaN stays NaN."""
     x = LARGEST_EXPONENT if x > LARGEST_EXPONENT else _SMALLEST_EXPONENT if x < _SMALLEST_EXPONENT else x
     twos = np.rint((x if x > _SMALLEST_EXPONENT else _SMALLEST_EXPONENT) * (1 / _LOG_2))
-    return _series(_EXP, x - twos * _LOG_2) * np.int64((np.int32(twos) + 1023) << 52).view(np.float64)
+    return _series(_EXP, x - twos * _LOG_2) * np.int64((np.int64(np.int32(twos)) + 1023) << 52).view(np.float64)
 
 
 @inner

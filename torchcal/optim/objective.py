@@ -17,11 +17,12 @@ from torchcal.design.wrapping import as_design
 from torchcal.errors import DataError
 from torchcal.nn.losses import GaussianLoss, SmoothLoss, as_columns
 from torchcal.optim import cumulants
+from torchcal.optim.extent import Extent
 from torchcal.optim.gram import Grams
 from torchcal.optim.problem import Cost, Evaluation, Precision
 from torchcal.runtime.compiling import worth_compiling
 from torchcal.runtime.precision import precise
-from torchcal.runtime.sums import RowSums, on_host
+from torchcal.runtime.sums import RowSums
 
 # Columns in use are copied out of a design only while the copy is small, absolutely or beside the design.
 _SMALL_COPY, _COPY_SHARE = 1 << 22, 0.2
@@ -36,31 +37,6 @@ class _Piece(NamedTuple):
     chosen: Block | None
     weights: Tensor
     target: Tensor
-
-
-class _Layout(NamedTuple):
-    """What must be known of the rows before any sum.
-
-    Attributes:
-        curved: The range of rows outside which `a` is zero. `linear` is that of `b`.
-        lightest: The least positive `a`, with its sample weight, on any rank.
-    """
-
-    curved: slice
-    linear: slice
-    folds: int
-    lightest: float
-
-    @classmethod
-    def of(cls, weighted: Tensor, curved: Tensor, linear: Tensor, folds: Tensor | None, sums: RowSums) -> "_Layout":
-        positive = torch.cat([weighted.where(weighted > 0, math.inf).flatten(), weighted.new_full((1,), math.inf)])
-        ends = positive.new_zeros(2) if folds is None else torch.stack([-folds.min(), folds.max() + 1]).to(positive)
-        facts = torch.cat([-positive.min()[None], ends])
-        facts, *ranges = on_host(facts, _ends(curved), _ends(linear))
-        lightest, lowest, count = sums.maximum(facts)
-        if folds is not None and (folds.is_floating_point() or lowest > 0):
-            raise DataError("folds must hold integers from 0, as stratified_folds gives.")
-        return cls(slice(*ranges[0].tolist()), slice(*ranges[1].tolist()), int(count), -lightest)
 
 
 class Objective:
@@ -117,18 +93,14 @@ class Objective:
         if self._weight is not None:
             curved, linear, constant = curved * self._weight, linear * self._weight, constant * self._weight
         mass = curved.new_ones(len(curved)) if sample_weight is None else sample_weight.detach().to(dtype)
-        layout = _Layout.of(curved * mass.unsqueeze(1), curved, linear, folds, self._sums)
-        self.batch, self.outputs, self.width, self._rows = (
-            1 + layout.folds,
-            linear.shape[1],
-            design.width,
-            layout.curved,
-        )
+        extent = Extent.of(curved, linear, mass, folds, self._sums)
+        self.batch, self.outputs, self.width = 1 + extent.folds, linear.shape[1], design.width
+        self._rows = extent.curved
 
         # Row weights of each problem. Those of the first, less those of another, are that one's held-out rows.
-        left_out = torch.arange(-1, layout.folds, device=design.device).unsqueeze(1)
+        left_out = torch.arange(-1, extent.folds, device=design.device).unsqueeze(1)
         self._members = mass[None].clone() if folds is None else (folds != left_out) * mass
-        self._summarize(curved, linear, constant, layout)
+        self._summarize(curved, linear, constant, extent)
         entries = self._n_curved * float(self._sums.maximum(torch.from_numpy(np.array(float(design.entries())))))
         self._curved = (self._members[:, None, self._rows] * curved[self._rows].T).contiguous()
         self._columns: np.ndarray | None = None
@@ -143,11 +115,11 @@ class Objective:
             self._grams = Grams.of(design, self._rows, weights, folds, self._kept, self._sums)
         self.cost = Cost(self._n_curved, entries) if self._grams is None else Cost(0, 0)
 
-    def _summarize(self, curved: Tensor, linear: Tensor, constant: Tensor, layout: "_Layout") -> None:
+    def _summarize(self, curved: Tensor, linear: Tensor, constant: Tensor, extent: Extent) -> None:
         """Sum what doesn't depend on the coefficients, and scale each problem's row weights to a total of 1."""
         design, members = self._design, self._members
         moments = linear.new_zeros(self.batch * self.outputs, self.width)
-        for block in design.spans(layout.linear, len(moments)):
+        for block in design.spans(extent.linear, len(moments)):
             moments += design.moments((members[:, None, block] * linear[block].T).flatten(0, 1), block)
         by_row = torch.cat([curved.T, constant.sum(1)[None], linear.abs().sum(1)[None]])
         counts = torch.stack([curved.ne(0).any(1).sum(), curved.lt(0).sum(), curved.new_tensor(len(curved))])
@@ -162,7 +134,7 @@ class Objective:
         self._linear = moments_total.reshape(self.batch, self.outputs, -1) / totals[:, None, None]
         sums = sums / totals[:, None]
         self._mass, self.constant = sums[:, :-2], sums[:, -2]
-        lightest = min(layout.lightest / totals[0], 1.0)
+        lightest = min(extent.lightest / totals[0], 1.0)
         self.floor = self.loss.floor(torch.from_numpy(self._linear[:, :, 0].copy()), lightest).numpy()
         size = float(sums[0, -1]) + (0.0 if math.isinf(self.loss.reach) else float(self._mass[0].sum()))
         self.precision = Precision(design.dtype, design.accurate, size)
@@ -170,7 +142,8 @@ class Objective:
     def without_folds(self) -> "Objective":
         """The first problem alone."""
         first = copy.copy(self)
-        first.null = Evaluation(*(values[:1] for values in self.null))
+        if "null" in vars(self):
+            first.null = Evaluation(*(values[:1] for values in self.null))
         for name in ("_members", "_curved", "_linear", "_mass", "constant", "floor", "_kept", "_left_out"):
             setattr(first, name, getattr(self, name)[:1])
         first.batch, first._columns, first._pieces, first._wholes = 1, None, [], {}
@@ -194,6 +167,7 @@ class Objective:
         return self.loss.link(torch.from_numpy(self._linear[:, :, 0] / self._mass.clip(min=1e-300))).numpy()
 
     @cached_property
+    @precise
     def null(self) -> Evaluation:
         """The evaluation of the `intercepts` alone, with the gradient everywhere."""
         coef = np.ascontiguousarray(self.intercepts()[:, :, None])
@@ -334,15 +308,3 @@ class Objective:
             if kind != "observed" and self._expected_weight is not None:
                 second = second * self._expected_weight[span].T.unsqueeze(1)
             yield block, weights[:batch].unsqueeze(2), second
-
-
-def occupied(values: Tensor) -> slice:
-    """The shortest range of rows outside which `values` is zero."""
-    return slice(*_ends(values).tolist())
-
-
-def _ends(values: Tensor) -> Tensor:
-    """The ends of that range, found without a wait for the device."""
-    used = torch.nn.functional.pad(values.ne(0).any(1).byte(), (0, 1))
-    ends = torch.stack([used.argmax(), len(used) - used.flip(0).argmax()])
-    return ends * used.max()

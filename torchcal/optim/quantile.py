@@ -13,8 +13,9 @@ from torchcal.design.dense import DenseBlock
 from torchcal.design.wrapping import as_design
 from torchcal.errors import DataError
 from torchcal.nn.losses import CheckLoss, SmoothedCheckLoss
+from torchcal.optim.extent import occupied
 from torchcal.optim.interior import interior_iterates
-from torchcal.optim.objective import Objective, occupied
+from torchcal.optim.objective import Objective
 from torchcal.optim.path import CrossValidation, Path, PathSolver, host_tensor
 from torchcal.optim.penalties import Lasso
 from torchcal.runtime.precision import precise

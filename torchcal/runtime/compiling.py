@@ -91,7 +91,8 @@ def _announced(compile_: Callable[..., Any]) -> Callable[..., Any]:
 def _dispatcher(function: Callable[..., Any], *, reorder: bool = True, **options: bool) -> Any:
     # NaN and infinity must keep their meaning, so not every fast-math flag is on.
     flags = {"reassoc", "contract"} if reorder else {"contract"}
-    return numba.njit(fastmath=flags, error_model="numpy", nogil=True, no_cfunc_wrapper=True, **options)(function)
+    settings: dict[str, Any] = {"fastmath": flags, "error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
+    return numba.njit(**settings, **options)(function)
 
 
 def compiled(function: Function, *, reorder: bool = True) -> Function:
