@@ -62,12 +62,15 @@ def peers(name):
 
 
 def against_peers(name, device):
-    workload = getattr(workloads, name)()
-    grid, commands = (workload.cv.n_lambdas, workload.cv.min_ratio), peers(name)
-    with contextlib.ExitStack() as stack:
-        runs = [stack.enter_context(baseline(command, workload, *grid)) for command in commands.values()]
-        ours, *theirs = medians(workload.to(device).fit, *runs, repeats=REPEATS[name])
-    for peer, took in zip(commands, theirs, strict=True):
+    """torchcal is timed before and after each peer. In single turns, each would meet the other's spinning threads."""
+    workload, repeats = getattr(workloads, name)(), REPEATS[name]
+    fit = workload.to(device).fit
+    (before,) = medians(fit, repeats=repeats)
+    for peer, command in peers(name).items():
+        with baseline(command, workload, workload.cv.n_lambdas, workload.cv.min_ratio) as run:
+            (took,) = medians(run, repeats=repeats)
+        (after,) = medians(fit, repeats=repeats)
+        ours, before = (before + after) / 2, after
         print(f"{name}: torchcal {ours:.3f} s, {peer} {took:.3f} s, {took / ours:.1f}x faster")
 
 
