@@ -92,7 +92,7 @@ def _dispatcher(function: Callable[..., Any], *, reorder: bool = True, **options
     # NaN and infinity must keep their meaning, so not every fast-math flag is on.
     flags = {"reassoc", "contract"} if reorder else {"contract"}
     settings: dict[str, Any] = {"fastmath": flags, "error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
-    return numba.njit(**settings, **options)(function)
+    return numba.njit(**settings | options)(function)
 
 
 def compiled(function: Function, *, reorder: bool = True) -> Function:
