@@ -91,8 +91,8 @@ def _announced(compile_: Callable[..., Any]) -> Callable[..., Any]:
 def _dispatcher(function: Callable[..., Any], *, reorder: bool = True, **options: bool) -> Any:
     # NaN and infinity must keep their meaning, so not every fast-math flag is on.
     flags = {"reassoc", "contract"} if reorder else {"contract"}
-    settings: dict[str, Any] = {"fastmath": flags, "error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
-    return numba.njit(**settings | options)(function)
+    njit: Any = numba.njit  # Its annotations lack the options on wrappers.
+    return njit(fastmath=flags, error_model="numpy", nogil=True, no_cfunc_wrapper=True, **options)(function)
 
 
 def compiled(function: Function, *, reorder: bool = True) -> Function:
