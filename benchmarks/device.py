@@ -55,9 +55,8 @@ def gap(found, expected):
 
 def timed(fit, device):
     """A fit's figures and its seconds. Unless it is long, it is timed again, when nothing is left to compile."""
-    found = []
-    took = workloads.seconds(lambda: found.append(fit(device)))
-    return found[0], took if took > LONG_FIT else workloads.seconds(lambda: fit(device))
+    found, took = workloads.timed(lambda: fit(device))
+    return found, took if took > LONG_FIT else workloads.seconds(lambda: fit(device))
 
 
 def compare(name, fit, device, known=None):

@@ -31,12 +31,13 @@ def measure(name, arguments, device, options, with_gram):
         while not done.wait(0.005):
             sizes.append(process.memory_info().rss)
 
-    watcher, fits = threading.Thread(target=watch), []
+    watcher = threading.Thread(target=watch)
     watcher.start()
-    took = workloads.seconds(lambda: fits.append(workload.fit(**options)))
+    fit, took = workloads.timed(lambda: workload.fit(**options))
     done.set()
     watcher.join()
-    ate = fits.pop().ate().tidy()
+    ate = fit.ate().tidy()
+    del fit
     if took < LONG_FIT:
         repeats = range(1 + min(int(REPEAT_FOR / took), 14))
         took = statistics.median(workloads.seconds(lambda: workload.fit(**options)) for _ in repeats)

@@ -102,9 +102,9 @@ def timing(module, name):
     function, steps = getattr(module, name), []
 
     def timed(*arguments):
-        found = []
-        steps.append(workloads.seconds(lambda: found.append(function(*arguments))))
-        return found[0]
+        found, took = workloads.timed(lambda: function(*arguments))
+        steps.append(took)
+        return found
 
     with mock.patch.object(module, name, timed):
         yield steps

@@ -172,12 +172,17 @@ def write_for_r(x, treatment, outcome, path):
     np.concatenate([np.asarray(treatment), np.asarray(outcome), *pieces], dtype=np.float64).tofile(path)
 
 
-def seconds(function):
+def timed(function):
+    """What a function returns, and its seconds."""
     start = time.perf_counter()
-    function()
+    result = function()
     if torch.accelerator.is_available():
         torch.accelerator.synchronize()
-    return time.perf_counter() - start
+    return result, time.perf_counter() - start
+
+
+def seconds(function):
+    return timed(function)[1]
 
 
 def medians(*functions, repeats, warm=True):

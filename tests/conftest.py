@@ -1,6 +1,7 @@
 import gc
 import os
 
+import pytest
 from hypothesis import Phase, settings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -12,3 +13,10 @@ gc.set_threshold(50_000)
 PHASES = (Phase.explicit, Phase.generate)
 settings.register_profile("quick", max_examples=6, deadline=None, derandomize=True, database=None, phases=PHASES)
 settings.load_profile("quick")
+
+
+@pytest.fixture
+def three_threads(monkeypatch):
+    from support import every_loop_on_threads  # It imports torch, which must come after the limits above.
+
+    yield from every_loop_on_threads(3, monkeypatch)

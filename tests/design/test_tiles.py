@@ -3,17 +3,11 @@
 import numpy as np
 import pytest
 import torch
-from support import every_loop_on_threads
 
 from torchcal.data.regressors.intake import take_in
 from torchcal.data.regressors.sources import array_source
 from torchcal.design.dense import DenseBlock, TiledBlock
 from torchcal.runtime import threads
-
-
-@pytest.fixture
-def three_threads(monkeypatch):
-    yield from every_loop_on_threads(3, monkeypatch)
 
 
 @pytest.mark.usefixtures("three_threads")

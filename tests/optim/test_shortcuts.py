@@ -3,17 +3,11 @@
 import numpy as np
 import pytest
 import torch
-from support import every_loop_on_threads
 
 import torchcal as tc
 from torchcal.optim import cumulants, descent, path
 from torchcal.optim.penalties import CENTERED, ELEMENTWISE, GROUP
 from torchcal.optim.quadratic import violations
-
-
-@pytest.fixture
-def three_threads(monkeypatch):
-    yield from every_loop_on_threads(3, monkeypatch)
 
 
 @pytest.mark.usefixtures("three_threads")

@@ -52,8 +52,7 @@ def dense_moves(finder: Finder, residual: Response, sample: Response, gaps: Tens
         spent: The share of the rows that the regressions spent as degrees of freedom. Their residuals have lost as
             much of what the regressors could show (Bellec and Zhang 2022).
     """
-    move = _by_regressors(finder, residual, gaps)
-    yield move._replace(sizes=move.sizes / (1 - spent))
+    yield _by_regressors(finder, residual, gaps, spent)
     yield from _by_squares(finder, residual, sample, gaps)
 
 
@@ -75,7 +74,7 @@ class _Within:
         return np.where(totals**2 > _EVIDENCE**2 * variances, totals, 0)
 
 
-def _by_regressors(finder: Finder, residual: Response, gaps: Tensor) -> Move:
+def _by_regressors(finder: Finder, residual: Response, gaps: Tensor, spent: float) -> Move:
     design, cells, sums = finder.table.design, finder.ground.cells, finder.sums
     within, used = _Within(residual, cells.codes, cells.marks.shape[1]), np.arange(design.width) > 0
     for levels in finder.levels:
@@ -89,12 +88,12 @@ def _by_regressors(finder: Finder, residual: Response, gaps: Tensor) -> Move:
 
     values = torch.zeros_like(gaps)
     for step in islice(conjugate_gradients(multiply, used * sums.total(sides)), _STEPS):
-        values += torch.from_numpy(step.length).to(gaps).unsqueeze(1) * images.pop()
-    return Move(f"{used.sum():,} regressors together", within.sizes(values), values)
+        values.addcmul_(torch.from_numpy(step.length).to(gaps).unsqueeze(1), images.pop())
+    return Move(f"{used.sum():,} regressors together", within.sizes(values) / (1 - spent), values)
 
 
 def _by_squares(finder: Finder, residual: Response, sample: Response, gaps: Tensor) -> Iterator[Move]:
-    """On the finder's rows, but for the gaps."""
+    """On the finder's rows, but for the gaps. Its effort must be `on_host`, where their small systems are solved."""
     cells, sums, bins = finder.ground.cells, finder.sums, finder.bins
     bent = np.flatnonzero(~bins.two_valued[: finder.width])
     if not len(bent):
@@ -109,11 +108,11 @@ def _by_squares(finder: Finder, residual: Response, sample: Response, gaps: Tens
     explained = pulls @ torch.linalg.lu_solve(*factor, pulls[:, None])[:, 0] / products[-1, -1].clamp(min=1e-300)
     if explained * finder.size < len(bent) + _PROMISING * (2 * len(bent)) ** 0.5:
         return
-    totals = sums.complete(torch.cat([gaps, residual.weight[None]]).sum(1))
-    centred = gaps - totals[:-1, None] / totals[-1] * residual.weight
+    means = sums.complete(gaps.sum(1)) / sums.complete(residual.weight.sum())
     moments, start = gaps.new_zeros(len(bent), len(gaps)), 0
     for x in finder.table.blocks(bent):
-        own = centred[:, start : (start := start + x.shape[1])]
+        rows = slice(start, start := start + x.shape[1])
+        own = gaps[:, rows].addr(means, residual.weight[rows], alpha=-1)
         moments += dense_block(_squares(bins, bent, x.to(gaps))).moments(own).T
     slopes = torch.linalg.lu_solve(*factor, torch.from_numpy(sums.total(moments))).T.to(table)
     if (sizes := within.sizes(slopes @ table[:-1])).any():

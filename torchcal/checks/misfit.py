@@ -111,14 +111,11 @@ class _Gaps:
 
     def of(self, values: Tensor) -> tuple[np.ndarray, np.ndarray]:
         """For functions `(q, n)`, the population's mean less each arm's `(arms, q)`, and that standardized."""
-        weighted = (
-            torch.cat([self.gaps, self.weight[None]])
-            @ torch.cat([values, values.square(), torch.ones_like(self.weight[None])]).T
+        share = self.weight / self.sums.complete(self.weight.sum())
+        gaps, masses, mean, square = self.sums.totals(
+            self.gaps @ values.T, self.gaps.sum(1, keepdim=True), values @ share, values.square() @ share
         )
-        totals = self.sums.total(weighted)
-        mean, square = np.split(totals[-1, :-1] / totals[-1, -1], 2)
-        gaps = totals[:-1, : len(values)]
-        return gaps, (totals[:-1, -1:] * mean - gaps) / np.sqrt((square - mean**2).clip(min=1e-300))
+        return gaps, (masses * mean - gaps) / np.sqrt((square - mean**2).clip(min=1e-300))
 
     def noise(self, values: Tensor, coef: np.ndarray) -> float:
         """How far, by chance, the gaps move each arm's `coef` `(arms, q)` times the functions `values` `(q, n)`."""
@@ -169,10 +166,9 @@ class EstimateCheck:
         products, slopes, units = found.products[1:], found.coef[: len(self.study.arms), 1:], finder.units
         values, names = finder.table.multiply(products), [units.name(product) for product in products]
         wild = list(wild_values(finder, (factor.column for product in products for factor in product)))
-        parts = values * torch.from_numpy(found.coef[:, 1:].T).to(values)[:, finder.ground.cells.codes]
-        left = replace(self.residual, values=self.residual.values - parts.sum(0))
-        sample, own = finder.sample(left), multiply_out(products, finder.bins.x)
-        doubt = _relative_errors(sample, own * torch.from_numpy(found.coef[:, 1:].T).to(own)[:, finder.codes])
+        fitted = _parts(values, found.coef, finder.ground.cells.codes).sum(0)
+        sample = finder.sample(left := replace(self.residual, values=self.residual.values - fitted))
+        doubt = _relative_errors(sample, _parts(multiply_out(products, finder.bins.x), found.coef, finder.codes))
         for estimand, dense in zip(self.probe.checked, self._dense_rows(left, sample), strict=True):
             gaps, levels = self._measure(estimand)
             moves, differences = gaps.of(values) if products else (slopes, slopes)
@@ -191,15 +187,20 @@ class EstimateCheck:
         """Each estimate's rows of the table for many columns together, from what the terms have `left`."""
         finder, checked = self.finder, self.probe.checked
         measured = [self._measure(estimand)[0] for estimand in checked]
-        gaps = torch.stack(
-            [own.gaps.new_tensor(e.contrast) @ own.gaps for e, own in zip(checked, measured, strict=True)]
-        )
+        gaps = left.weight.new_empty(len(checked), len(left.weight))
+        for into, estimand, own in zip(gaps, checked, measured, strict=True):
+            into.copy_(gaps.new_tensor(estimand.contrast) @ own.gaps)
         rows: list[list[tuple[str, float, float]]] = [[] for _ in checked]
         for move in dense_moves(finder, left, sample, gaps, self.spent):
             for j in np.flatnonzero(move.sizes):
                 differences = measured[j].of(move.values[j, None])[1][checked[j].contrast != 0]
                 rows[j].append((move.name, _largest(differences)[0], move.sizes[j] / checked[j].error))
         return rows
+
+
+def _parts(values: Tensor, coef: np.ndarray, cells: Tensor) -> Tensor:
+    """Terms' `values` `(q, n)`, times their coefficients in each row's cell. The constant's come first in `coef`."""
+    return torch.from_numpy(coef[:, 1:].T).to(values)[:, cells].mul_(values)
 
 
 def _relative_errors(left: Response, parts: Tensor) -> np.ndarray:

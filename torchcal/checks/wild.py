@@ -46,7 +46,7 @@ def wild_values(finder: Finder, suspects: Iterable[int]) -> Iterator[Wild]:
     suspects = (j for j in dict.fromkeys([*suspects, *furthest]) if j < width)
     if not (columns := [j for j in suspects if not bins.two_valued[j] or reach[j] > _REACH]):
         return
-    values = torch.cat(list(finder.table.blocks(np.array(columns))), dim=1).to(bins.x.dtype)
+    values = torch.cat([x.to(bins.x.dtype) for x in finder.table.blocks(np.array(columns))], dim=1)
     n = sum(finder.sums.gather(values.shape[1]))
     for j, x, ends, counts in zip(columns, values, *outermost(values, finder.sums), strict=True):
         if (peeled := _peel(ends, counts, n)) is not None:

@@ -64,7 +64,7 @@ class HostEntries:
         self.height, self.width = rows.stop - rows.start, len(columns)
         self.count = int((matrix.cut(rows.stop).take(columns) - matrix.cut(rows.start).take(columns)).sum())
         # Each piece passes over every column, so it should have about an entry for each.
-        threads = torch.get_num_threads()
+        threads = torch.get_num_threads()  # Not `threads_for`: the work depends on each product's vectors.
         wanted = min(threads * -(-self.height // (threads * _PIECE)), self.height // _SHORTEST_PIECE)
         self.pieces = max(1, min(wanted, self.count // max(self.width, 1)))
         edges = rows.start + self.height * np.arange(self.pieces + 1, dtype=np.int64) // self.pieces

@@ -255,17 +255,10 @@ class Objective:
         dtype = torch.float32 if rough else self._design.accurate
         couplings = outputs if self.loss.coupled else 1
         pairs = np.triu_indices(outputs) if self.loss.coupled else (np.arange(outputs), np.zeros(outputs, dtype=int))
-        bound = None
-        if kind == "majorized":
-            largest = self._members.new_zeros(())
-            for _, _, second in self._second_derivatives(coef, columns, kind):
-                largest = largest.maximum(second.abs().sum(2).max())
-            identity = np.eye(outputs) if self.loss.coupled else np.ones((outputs, 1))
-            bound = self._tensor(identity[:, :, None] * self._sums.maximum(largest), self._design.accurate)
 
         def pieces() -> Iterator[tuple[Block, Tensor]]:
-            for block, weights, second in self._second_derivatives(coef, columns, kind):
-                scales = second if weights is None else weights * (second if bound is None else bound)
+            spans = self._observed(coef, columns) if kind == "observed" else self._expected(coef, columns, kind)
+            for block, scales in spans:
                 scales = scales[:, pairs[0], pairs[1]] if self.loss.coupled else scales
                 yield block, scales.reshape(len(coef), len(pairs[0]), -1).to(dtype)
 
@@ -281,30 +274,43 @@ class Objective:
                 curvature[:, c, :, m] = grams[:, q]
         return curvature
 
-    def _second_derivatives(
-        self, coef: np.ndarray, columns: np.ndarray, kind: str
-    ) -> Iterator[tuple[Block, Tensor | None, Tensor]]:
-        """For each span: its block, row weights, and second derivatives `(batch, outputs, c, rows)`.
+    def _predictor(self, block: Block, coef: np.ndarray) -> Tensor:
+        """`(batch, outputs, rows)`."""
+        slopes = self._tensor(coef.reshape(len(coef) * self.outputs, -1), self._design.dtype)
+        return block.predict(slopes).to(self._design.accurate).view(len(coef), self.outputs, -1)
 
-        Without weights, the derivatives have been multiplied by them.
-        """
+    def _laid_out(self, second: Tensor) -> Tensor:
+        """A loss's second derivatives, as `(batch, outputs, couplings, rows)`."""
+        return second.permute(0, 2, 3, 1) if self.loss.coupled else second.mT.unsqueeze(2)
+
+    def _observed(self, coef: np.ndarray, columns: np.ndarray) -> Iterator[tuple[Block, Tensor]]:
+        """Each span's block, and its rows' weights times their second derivatives."""
         self._use(columns)
-        design, batch = self._design, len(coef)
-        slopes = self._tensor(coef.reshape(batch * self.outputs, -1), design.dtype)
-        pieces = self._pieces
-        if kind != "observed":
-            spans = design.spans(None, _TEMPORARIES * self.batch * self.outputs)
-            pieces = [_Piece(span, None, self._members[:, None, span], self._target[span]) for span in spans]
-        for span, chosen, weights, target in pieces:
-            block = design.block(span, columns) if chosen is None else chosen
-            predictor = block.predict(slopes).to(design.accurate).view(batch, self.outputs, -1)
-            if self._fused and kind == "observed":
+        for span, chosen, weights, target in self._pieces:
+            predictor = self._predictor(block := chosen or self._design.block(span, columns), coef)
+            if self._fused:
                 cumulants.weigh(self.loss, predictor, self._curved, span.start - self._rows.start, second=True)
-                yield block, None, predictor.unsqueeze(2)
-                continue
-            predictor = predictor.mT
-            second = (self.loss.curvature if kind == "observed" else self.loss.expected_curvature)(predictor, target)
-            second = second.permute(0, 2, 3, 1) if self.loss.coupled else second.mT.unsqueeze(2)
-            if kind != "observed" and self._expected_weight is not None:
-                second = second * self._expected_weight[span].T.unsqueeze(1)
-            yield block, weights[:batch].unsqueeze(2), second
+                yield block, predictor.unsqueeze(2)
+            else:
+                yield block, weights[: len(coef), :, None] * self._laid_out(self.loss.curvature(predictor.mT, target))
+
+    def _expected(self, coef: np.ndarray, columns: np.ndarray, kind: str) -> Iterator[tuple[Block, Tensor]]:
+        """The same for the derivatives' expectations, or if `"majorized"` for one bound on them all."""
+        design, bound = self._design, None
+        spans = design.spans(None, _TEMPORARIES * self.batch * self.outputs)
+
+        def second(block: Block, span: slice) -> Tensor:
+            own = self._laid_out(self.loss.expected_curvature(self._predictor(block, coef).mT, self._target[span]))
+            return own if self._expected_weight is None else own * self._expected_weight[span].T.unsqueeze(1)
+
+        if kind == "majorized":
+            sizes = (second(design.block(span, columns), span).abs().sum(2).max() for span in spans)
+            largest = self._sums.maximum(torch.stack([self._members.new_zeros(()), *sizes]).max())
+            identity = np.eye(self.outputs) if self.loss.coupled else np.ones((self.outputs, 1))
+            bound = self._tensor(identity[:, :, None] * largest, design.accurate)
+        for span in spans:
+            block = design.block(span, columns)
+            yield (
+                block,
+                self._members[: len(coef), None, None, span] * (second(block, span) if bound is None else bound),
+            )

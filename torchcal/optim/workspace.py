@@ -169,14 +169,14 @@ class Workspace:
         if self.curvature is None:
             self.curvature = self._sum_curvature(method)
         elif self.secant is not None:
-            side = self.curvature.shape[2] * self.curvature.shape[3]
-            matrices, vectors = (
-                self.curvature.reshape(-1, side, side),
-                [self.own(v).reshape(-1, side) for v in self.secant],
-            )
-            in_parallel(kernels.secant_update, len(matrices), kernels.ENTRY_COST * matrices.size, matrices, *vectors)
+            self._fit_secant(self.curvature, *self.secant)
         self.secant = None
         return self.curvature, self.damping[:, None, None] * self._diagonal + self._least_ridge
+
+    def _fit_secant(self, curvature: np.ndarray, step: np.ndarray, change: np.ndarray) -> None:
+        side = curvature.shape[2] * curvature.shape[3]
+        matrices, vectors = curvature.reshape(-1, side, side), (self.own(v).reshape(-1, side) for v in (step, change))
+        in_parallel(kernels.secant_update, len(matrices), kernels.ENTRY_COST * matrices.size, matrices, *vectors)
 
     def _sum_curvature(self, method: str) -> np.ndarray:
         objective, size = self.objective, self.slots.shape[1]

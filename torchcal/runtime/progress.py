@@ -9,7 +9,7 @@ T = TypeVar("T")
 
 _announced: set[str] = set()
 # The calls under way that want no progress shown. Compiling may happen on any thread, so all of them count.
-_hushed: list[None] = []
+_hushed: set[object] = set()
 
 
 def progress_bar(items: Iterable[T], description: str, show: bool | None) -> Iterable[T]:
@@ -32,11 +32,13 @@ def announce(text: str) -> None:
 @contextmanager
 def hushed(quiet: bool) -> Iterator[None]:
     """If `quiet`, announce nothing inside the block."""
-    _hushed.extend([None] * quiet)
+    call = object()
     try:
+        if quiet:
+            _hushed.add(call)
         yield
     finally:
-        del _hushed[:quiet]
+        _hushed.discard(call)
 
 
 def _watched() -> bool:

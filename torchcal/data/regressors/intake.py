@@ -1,6 +1,7 @@
 """Takes in blocks of dense rows as they come: sums their columns up, and stores them sorted and transposed."""
 
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -17,6 +18,16 @@ _ROWS, _COST = 256, 16
 _COPIES = 4
 
 
+class _Store(NamedTuple):
+    """What all the blocks share, as `take_in` describes it."""
+
+    weight: Tensor
+    pivot: Tensor
+    matrix: Tensor | None
+    moments: Tensor
+    extremes: Tensor
+
+
 def take_in(
     source: Source, order: np.ndarray, bounds: list[int], weight: Tensor, pivot: Tensor, matrix: Tensor | None
 ) -> tuple[Tensor, Tensor]:
@@ -29,25 +40,17 @@ def take_in(
     moments, extremes = weight.new_zeros(2, p), weight.new_full((2, len(bounds) - 1, p), -torch.inf)
     rank = np.empty(len(order), dtype=np.int64)
     rank[by_row] = np.arange(len(order))
+    store = _Store(weight, pivot, matrix, moments, extremes)
     add = _add_compiled if worth_compiling(weight.device, len(order) * p) else _add
     for block in row_blocks(slice(0, len(order)), _COPIES * p, weight.device):
         spans = np.array([a + rank[a:b].searchsorted([block.start, block.stop]) for a, b in pairwise(bounds)])
-        add(source.fetch(order[by_row[block]]), block.start, rank, spans, weight, pivot, matrix, moments, extremes)
+        add(source.fetch(order[by_row[block]]), block.start, rank, spans, store)
     return moments, extremes
 
 
-def _add(
-    values: Tensor,
-    offset: int,
-    rank: np.ndarray,
-    spans: np.ndarray,
-    weight: Tensor,
-    pivot: Tensor,
-    matrix: Tensor | None,
-    moments: Tensor,
-    extremes: Tensor,
-) -> None:
+def _add(values: Tensor, offset: int, rank: np.ndarray, spans: np.ndarray, store: _Store) -> None:
     """Add a block. Each arm has a span of the design's rows in it, which are the rows `rank − offset` of `values`."""
+    weight, pivot, matrix, moments, extremes = store
     for arm, (start, stop) in enumerate(spans.tolist()):
         if start < stop:
             x = values.index_select(0, torch.from_numpy(rank[start:stop] - offset).to(values.device))
@@ -58,10 +61,10 @@ def _add(
             moments += torch.stack([x @ weight[start:stop], x.square_() @ weight[start:stop]])
 
 
-def _add_compiled(values: Tensor, offset: int, rank: np.ndarray, spans: np.ndarray, *tensors: Tensor | None) -> None:
+def _add_compiled(values: Tensor, offset: int, rank: np.ndarray, spans: np.ndarray, store: _Store) -> None:
     """The same on a CPU, where torch would read the block six times, and transposes an entry at a time."""
     own = values if values.dtype == torch.float32 else values.double()
-    arrays = (np.empty((0, 0)) if tensor is None else tensor.numpy(force=True) for tensor in tensors)
+    arrays = (np.empty((0, 0)) if tensor is None else tensor.numpy(force=True) for tensor in store)
     in_parallel(_add_columns, own.shape[1], _COST * values.numel(), own.numpy(force=True), offset, rank, spans, *arrays)
 
 

@@ -106,29 +106,36 @@ def is_mapped(array: Any) -> bool:
     return isinstance(array, np.memmap)
 
 
+def _tensor_rows(array: Tensor, rows: np.ndarray, run: slice | None) -> Tensor:
+    if run and array.is_cpu:
+        return array[run].contiguous()
+    return array.index_select(0, torch.from_numpy(rows).to(array.device))
+
+
+def _array_rows(array: np.ndarray, rows: np.ndarray, run: slice | None) -> Tensor:
+    return _as_tensor(np.require(array[run], requirements=["C", "W", "E"]) if run else np.asarray(array[rows]))
+
+
+def _sparse_rows(array: Any, rows: np.ndarray, _: slice | None) -> Tensor:
+    what = f"Reading {len(rows):,} rows of {array.shape[1]:,} sparse columns whole, for features=,"
+    require_memory(16 * len(rows) * array.shape[1], torch.device("cpu"), what, "Give the map fewer columns.")
+    return _as_tensor(array[rows].toarray())
+
+
+def _as_tensor(values: np.ndarray) -> Tensor:
+    widened = np.float64 if values.dtype.kind == "f" else np.int64
+    return torch.from_numpy(values if values.dtype in _KEPT_DTYPES else values.astype(widened))
+
+
 def array_source(array: Any, device: torch.device, names: list[str] | None = None) -> Source:
     """Read the result of `as_array`. A sparse one has a `split`, and `fetch` makes its rows dense."""
     sparse = scipy.sparse.issparse(array)
+    read = _sparse_rows if sparse else _tensor_rows if isinstance(array, Tensor) else _array_rows
 
     def fetch(rows: np.ndarray) -> Tensor:
         # An upload makes the copy, so the host needn't gather rows that follow each other.
         run = device.type != "cpu" and len(rows) > 0 and (np.diff(rows) == 1).all()
-        wanted = slice(int(rows[0]), int(rows[-1]) + 1) if run else rows
-        if isinstance(array, Tensor) and run and array.is_cpu:
-            block = array[wanted].contiguous()
-        elif isinstance(array, Tensor):
-            block = array.index_select(0, torch.from_numpy(rows).to(array.device))
-        else:
-            if sparse:
-                what = f"Reading {len(rows):,} rows of {shape[0]:,} sparse columns whole, for features=,"
-                require_memory(16 * len(rows) * shape[0], torch.device("cpu"), what, "Give the map fewer columns.")
-            dense = array[rows].toarray() if sparse else np.asarray(array[wanted])
-            dense = np.require(dense, requirements=["C", "W"]) if run else dense
-            kept = dense.dtype in _KEPT_DTYPES
-            block = torch.from_numpy(
-                dense if kept else dense.astype(np.float64 if dense.dtype.kind == "f" else np.int64)
-            )
-        return on_device(block, device)
+        return on_device(read(array, rows, slice(int(rows[0]), int(rows[-1]) + 1) if run else None), device)
 
     shape = tuple(array.shape[1:])
     names = names or [f"x{j}" for j in range(shape[0] if len(shape) == 1 else 0)]

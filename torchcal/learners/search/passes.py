@@ -17,7 +17,7 @@ def sort_into_bins(x: Tensor, held: Tensor, edges: np.ndarray, starts: np.ndarra
     Returns the rows of every bin in turn, where each bin begins among them, and each bin's sum of `held`.
     """
     count = int(starts[-1])
-    if x.is_cpu:
+    if x.is_cpu:  # Even for few values, since torch's sort takes eight times as long.
         rows, offsets = x.new_empty(x.shape, dtype=torch.int32), x.new_full((count + 1,), x.numel(), dtype=torch.int32)
         totals, own_edges = x.new_zeros(count, dtype=torch.float64), torch.from_numpy(edges).to(x)
         arrays = (tensor.contiguous().numpy() for tensor in (x, held, own_edges, rows, offsets, totals))
