@@ -1,6 +1,7 @@
 """Treatment effects from observational data with many covariates, by regularized calibrated estimation."""
 
 from torchcal import datasets, nn, optim
+from torchcal.analyses.did import DidFit, fit_did
 from torchcal.analyses.effects import EffectsFit, MeanFit, fit_effects, fit_mean
 from torchcal.analyses.fit import Fit
 from torchcal.analyses.late import LateFit, fit_late
@@ -38,6 +39,7 @@ __all__ = [
     "ConvergenceError",
     "CrossValidation",
     "DataError",
+    "DidFit",
     "EffectsFit",
     "EffectsSensitivity",
     "Estimates",
@@ -62,6 +64,7 @@ __all__ = [
     "__version__",
     "aipw_scores",
     "datasets",
+    "fit_did",
     "fit_effects",
     "fit_late",
     "fit_mean",

@@ -2,6 +2,7 @@
 
 import difflib
 import inspect
+import re
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -67,6 +68,10 @@ class Concern:
 
     def __str__(self) -> str:
         return f"{self.finding} {self.remedy}".rstrip()
+
+    def topic(self) -> tuple[type[TorchcalWarning], str]:
+        """What the concerns of one check have in common, whatever their figures and names."""
+        return self.kind, re.sub(r"'[^']*'|\d[\d.,]*", "", self.remedy or self.finding)
 
     def warn(self) -> None:
         """Give the warning at the line that called torchcal, however deep within it the concern arises."""

@@ -34,6 +34,13 @@ if TYPE_CHECKING:
 _MOST_MODELS_SHOWN = 8
 
 
+def penalty_table(models: list[Model]) -> pd.DataFrame:
+    """As in `Fit.penalties`."""
+    rows = [(model.penalty, len(model.support) - 1, model.kkt_residual) for model in models]
+    index = pd.Index([model.name for model in models], name="model")
+    return pd.DataFrame(rows, index, ["penalty", "selected", "kkt_residual"])
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(Result, EarlierFit):
     """The methods that the results of all the fit functions share. Printing a fit gives its summary."""
@@ -117,9 +124,7 @@ class Fit(Result, EarlierFit):
 
     def penalties(self) -> pd.DataFrame:
         """By model: its penalty, the number of regressors that it selected, and its final KKT residual."""
-        rows = [(model.penalty, len(model.support) - 1, model.kkt_residual) for model in self._models]
-        index = pd.Index([model.name for model in self._models], name="model")
-        return pd.DataFrame(rows, index, ["penalty", "selected", "kkt_residual"])
+        return penalty_table(self._models)
 
     def coefficients(self) -> pd.DataFrame:
         """The selected terms of every model, in their own units and `standardized` (for one standard deviation).

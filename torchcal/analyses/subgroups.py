@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from types import MappingProxyType
 from typing import Any, Unpack
 
+import numpy as np
 import pandas as pd
 
 from torchcal.analyses.effects import EffectsFit
@@ -137,7 +138,8 @@ def fit_subgroups(
     # Every group is checked before any is fitted.
     for code, group in enumerate(groups):
         with naming(_where(column.name, group)):
-            prepared.append(begin(data, options, roles, aim, subgroup=Subgroup(by, codes == code, arms, coding)))
+            subgroup = Subgroup(by, np.flatnonzero(codes == code), arms, coding)
+            prepared.append(begin(data, options, roles, aim, subgroup=subgroup))
     for group, item in zip(groups, prepared, strict=True):
         with naming(_where(column.name, group)):
             fits.append(EffectsFit._from(item, options))

@@ -5,10 +5,12 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 
 from torchcal.checks.wild import outermost
 from torchcal.data.frames.columns import as_numbers
 from torchcal.errors import Concern, TorchcalWarning
+from torchcal.runtime.sums import RowSums
 from torchcal.study.study import Study
 
 _YES_AND_NO = (0, 1), (1, 2)
@@ -23,13 +25,11 @@ _USUAL_CODE = re.compile(r"-[1-9]|[7-9]|-?(9+[5-9](\.9+)?|([1-8])\3+)")
 _FEWEST_ROWS, _WIDE_GAP = 5, 0.5
 
 
-def one_and_two_concerns(study: Study, column: pd.Series) -> list[Concern]:
-    """Surveys code yes and no as 1 and 2. A family other than the default says that numbers are meant."""
-    if study.settings.family != "auto":
-        return []
+def one_and_two_concerns(column: pd.Series, sums: RowSums) -> list[Concern]:
+    """Surveys code yes and no as 1 and 2."""
     values = as_numbers(column)
     values = column.dropna().unique().tolist() if values is None else values[~np.isnan(values)]
-    seen = np.sum(study.sums.gather([np.equal(values, 1).sum(), np.equal(values, 2).sum(), len(values)]), axis=0)
+    seen = np.sum(sums.gather([np.equal(values, 1).sum(), np.equal(values, 2).sum(), len(values)]), axis=0)
     text = f"The outcome {column.name!r} has only the values 1 and 2, and was taken as a number."
     remedy = (
         "If they are codes, say which is the event with event=. If it is a quantity, say so with family='gaussian'."
@@ -38,18 +38,23 @@ def one_and_two_concerns(study: Study, column: pd.Series) -> list[Concern]:
 
 
 def unknown_code_concerns(study: Study) -> list[Concern]:
-    """Codes for "unknown", such as 9 beside 0 and 1. Here too, a family says that numbers are meant."""
+    """Those of a study's outcome. A family other than the default says that numbers are meant."""
     if study.outcome is None or study.outcome_info is None or study.settings.family != "auto":
         return []
     seen = study.outcome.where(study.observed, float("nan"))
-    (ends,), (counts,) = outermost(seen[None], study.sums, _MOST_CODES + 1)
     n = sum(study.counts[t] for t in study.shown(study.population))
+    return code_concerns(study.outcome_info.name, seen, n, study.sums)
+
+
+def code_concerns(name: str, seen: Tensor, n: int, sums: RowSums) -> list[Concern]:
+    """Codes for "unknown", such as 9 beside 0 and 1, in an outcome that is `seen` in `n` rows."""
+    (ends,), (counts,) = outermost(seen[None], sums, _MOST_CODES + 1)
     for a, b in sorted(product(range(ends.shape[1]), repeat=2), key=sum, reverse=True)[:-1]:
         rows, (low, high) = int(counts[0, a] + counts[1, b]), (ends[0, a], ends[1, b])
         if low < high and 2 * rows < n and _are_codes(ends[0, :a], ends[1, :b], low, high, rows, n):
             codes = " or ".join(f"{value:.7g}" for value in sorted([*ends[0, :a], *ends[1, :b]]))
             text = (
-                f"The outcome {study.outcome_info.name!r} is {codes} in {rows:,} row{'s' * (rows > 1)}, and otherwise "
+                f"The outcome {name!r} is {codes} in {rows:,} row{'s' * (rows > 1)}, and otherwise "
                 f"from {low:.6g} to {high:.6g}. All were taken as quantities."
             )
             remedy = "If that is a code for 'unknown', set it to NaN. If it is real, say so with family='gaussian'."

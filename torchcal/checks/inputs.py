@@ -28,7 +28,7 @@ from torchcal.study.strata import called, is_target
 from torchcal.study.study import Study
 from torchcal.study.support import Call, Option, offer
 
-_FEW_CLUSTERS, _FEW_CLUSTERS_IN_AN_ARM = 30, 15
+_FEW_CLUSTERS, FEW_CLUSTERS_IN_AN_ARM = 30, 15
 # An arm's clusters count for fewer if they are uneven. So few leave its variance with next to no degrees of freedom.
 _FEW_EFFECTIVE_CLUSTERS = 8
 # In standard errors. Sound probabilities never come near it.
@@ -39,7 +39,7 @@ def judge_data(prepared: Prepared, rows: Rows, options: Mapping[str, Any]) -> St
     """The study with its concerns."""
     study = prepared.study
     found, remarks = target_concerns(rows.target, rows.arms) if rows.target else ([], [])
-    found += _input_concerns(prepared, rows, options) + _cluster_concerns(study)
+    found += _input_concerns(prepared, rows, options) + _cluster_concerns(study, prepared.call)
     found += unknown_code_concerns(study) + leak_concerns(study)
     found += cast_concerns(prepared) + in_sample_concerns(study, prepared.predictions)
     if prepared.probabilities is not None:
@@ -97,7 +97,7 @@ def _event_concerns(study: Study, column: pd.Series) -> list[Concern]:
     info = study.outcome_info
     assert info is not None
     if info.event is None:
-        return one_and_two_concerns(study, column)
+        return one_and_two_concerns(column, study.sums) if study.settings.family == "auto" else []
     labels = sorted(read_levels(column, study.sums)[1], key=lambda label: str(label) == info.event)
     if len(labels) != 2 or not reads_as_no_event(labels[0], labels[1], ordered=is_ordered(column.dtype)):
         return []
@@ -123,13 +123,15 @@ def _uptake_concerns(study: Study, column: pd.Series) -> list[Concern]:
     return [Concern(TorchcalWarning, text, remedy)] * (why is not None)
 
 
-def _cluster_concerns(study: Study) -> list[Concern]:
+def _cluster_concerns(study: Study, call: Call) -> list[Concern]:
     """An arm's variance is estimated from its own clusters, so each arm needs several of like size."""
     clusters, total = study.sampling.clusters, study.sampling.n_clusters
     if clusters is None or total is None:
         return []
     arms = study.weighted if study.population.is_everyone else study.compared
     sizes = {t: _cluster_weights(study, clusters, t) for t in arms}
+    if call[Option.FIT_DID]:  # It allows for a small cohort itself.
+        sizes = {t: size for t, size in sizes.items() if t in study.weighted or len(size) >= FEW_CLUSTERS_IN_AN_ARM}
     count, arm = min((len(size), t) for t, size in sizes.items())
     where = called(study, arm)
     if count == 1:
@@ -138,7 +140,7 @@ def _cluster_concerns(study: Study) -> list[Concern]:
         raise DataError(f"{finding} It needs more clusters.{other}")
     if total < _FEW_CLUSTERS:
         return [Concern(TorchcalWarning, f"With only {total} clusters, intervals may be too narrow.")]
-    if count < _FEW_CLUSTERS_IN_AN_ARM:
+    if count < FEW_CLUSTERS_IN_AN_ARM:
         text = sentence(f"{where} has only {count} clusters, so intervals may be too narrow")
         return [Concern(TorchcalWarning, text)]
     effective, arm = min((float(size.sum() ** 2 / size.square().sum()), t) for t, size in sizes.items())

@@ -25,13 +25,16 @@ def balance_concerns(study: Study, weighting: Weighting, table: BalanceTable, ca
     """
     shared, tilted = len(study.whole.regressors.loadings), weighting.tilt is not None
     against = " from the target" * (study.population.kind == "target")
+    among = study.population.arm
+    # The arm that the others stand for differs from them by chance too.
+    standing = math.inf if among is None else table.weights[table.arms.index(study.labels[among]), 2]
     found, parts = [], np.where(np.arange(len(table.terms)) < shared, 1, len(study.parts))
     for label, (_, after), (n, size, effective, _, share) in zip(
         table.arms, table.differences, table.weights, strict=True
     ):
         narrower = offer(call, Option.AMONG, f"fit with among={label!r}"), narrowing(study)
         # Chance alone leaves about this much among so many regressors.
-        chance = np.sqrt(2 * math.log(2 * len(after) + 1) * parts / effective)
+        chance = np.sqrt(2 * math.log(2 * len(after) + 1) * parts * (1 / effective + 1 / standing))
         sizes = np.abs(after)
         large = (j for j in np.argsort(-sizes, kind="stable") if sizes[j] > max(_LARGE_DIFFERENCE, chance[j]))
         if (j := next((j for j in large if sizes[j] > chance[j] * _clustering(study, label, j)), None)) is not None:

@@ -31,6 +31,20 @@ class BalanceTable:
     differences: np.ndarray
     weights: np.ndarray
 
+    @classmethod
+    def of_first_arms(cls, tables: list["BalanceTable"], arms: list[Any]) -> "BalanceTable":
+        """The first arm of each table, under a new label. It has NaN for the terms that only other tables have."""
+        terms = pd.Index(dict.fromkeys(term for table in tables for term in table.terms), dtype=object)
+        differences = np.full((len(tables), 2, len(terms)), np.nan)
+        for own, table in zip(differences, tables, strict=True):
+            own[:, terms.get_indexer(table.terms)] = table.differences[0]
+        return cls(arms, terms.tolist(), differences, np.stack([table.weights[0] for table in tables]))
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """The absolute differences, with 0 for a term that an arm doesn't have."""
+        return np.asarray(np.nan_to_num(np.abs(self.differences)))
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Balance(Summarized):
@@ -45,13 +59,12 @@ class Balance(Summarized):
     def tidy(self) -> pd.DataFrame:
         """The columns `before` and `after`, indexed by `arm` and `term`."""
         index = pd.MultiIndex.from_product([self._table.arms, self._table.terms], names=["arm", "term"])
-        return pd.DataFrame(
-            self._table.differences.transpose(0, 2, 1).reshape(-1, 2), index, ["before", "after"], copy=True
-        )
+        values = self._table.differences.transpose(0, 2, 1).reshape(-1, 2)
+        return pd.DataFrame(values, index, ["before", "after"], copy=True).dropna(how="all")
 
     def summary(self) -> pd.DataFrame:
         """By arm: its rows, effective sample size, largest differences, and the weights' relative variance."""
-        worst = np.abs(self._table.differences).max(2, initial=0)
+        worst = self._table.sizes.max(2, initial=0)
         columns = {
             "n": self._table.weights[:, 0].round().astype(int),
             "effective_n": self._table.weights[:, 2],
@@ -64,16 +77,16 @@ class Balance(Summarized):
     @property
     def max_before(self) -> float:
         """The largest absolute difference in any arm, before weighting."""
-        return float(np.abs(self._table.differences[:, 0]).max(initial=0))
+        return float(self._table.sizes[:, 0].max(initial=0))
 
     @property
     def max_after(self) -> float:
         """The largest absolute difference in any arm, after weighting."""
-        return float(np.abs(self._table.differences[:, 1]).max(initial=0))
+        return float(self._table.sizes[:, 1].max(initial=0))
 
     def plot(self, ax: "Axes | None" = None, *, top: int = 25) -> "Axes":
         """Draw the `top` regressors' largest differences over the arms, and the largest among all the others."""
-        return plots.balance(self._table.terms, np.abs(self._table.differences).max(0), top, ax)
+        return plots.balance(self._table.terms, self._table.sizes.max(0), top, ax)
 
     def _summary(self) -> Summary:
         return Summary(tables={"": self.summary()})
@@ -97,5 +110,5 @@ def weight_statistics(spans: list[slice], sample_weight: Tensor, weight: Tensor,
     tops = torch.stack([torch.cat([combined[rows], weight.new_zeros(1)]).max() for rows in spans])
     totals, tops = on_host(torch.stack([terms[:, rows].sum(1) for rows in spans]), tops)
     (n, base, base_squares, total, squares, second), largest = sums.total(totals).T, sums.maximum(tops)
-    relative_variance = (second * base / total**2 - 1).clip(min=0) * n / (n - 1)
+    relative_variance = (second * base / total**2 - 1).clip(min=0) * n / (n - 1).clip(min=1)
     return np.column_stack([n, base**2 / base_squares, total**2 / squares, relative_variance, largest / total])

@@ -15,6 +15,7 @@ from torchcal.design.base import StoredDesign
 from torchcal.design.joined import JoinedDesign
 from torchcal.design.sparse import SparseDesign
 from torchcal.diagnostics.balance import BalanceTable
+from torchcal.estimates.cohorts import CellEffects
 from torchcal.estimates.estimates import Estimates
 from torchcal.estimates.sampling import Sampling
 from torchcal.inference.bounds import Bound
@@ -27,6 +28,7 @@ from torchcal.nn.terms import Terms
 from torchcal.optim import CrossValidation, Path
 from torchcal.storage.records import Record, note, optional
 from torchcal.study.arms import Uptake
+from torchcal.study.cells import Scheme
 from torchcal.study.modifiers import Modifiers
 from torchcal.study.part import Part
 from torchcal.study.population import Population
@@ -44,6 +46,11 @@ RECORDS: dict[str, Record] = {
     "late fit": Record(None, *_FIT, "uptake", "knots", "responses", "rates"),
     "propensity fit": Record(None, *_FIT, optional("profile", None)),
     "subgroup fit": Record(None, "name", "groups", "fits"),
+    "did fit": Record(
+        None, *("cells", "scheme", "outcome", "units", "periods", "balance", "penalties", "remarks", "found", "misfit")
+    ),
+    "cell effects": Record(CellEffects, "effects", "cohort", "time", "start", "floors"),
+    "scheme": Record(Scheme, "controls", "base", "anticipation"),
     "effects sensitivity": Record(None, *_BOUNDS),
     "mean sensitivity": Record(None, *_BOUNDS),
     "bound": Record(Bound, "scores", "relaxation", "models"),

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import numpy as np
 import torch
 
 from torchcal.data.frames.inputs import Inputs
@@ -37,6 +38,16 @@ def read_arguments(
         if block.frame is not None and block.form == "frame" and not block.formula:
             inputs.roles = dict.fromkeys(block.frame, "another argument") | inputs.roles
     return {"covariates": Covariates(options.get("covariates"), "covariates", inputs, missing)} | blocks, given
+
+
+def complete_rows(blocks: Mapping[str, Covariates], given: Mapping[str, Given], missing: str, n: int) -> np.ndarray:
+    """Which of the caller's `n` rows the `missing` option keeps."""
+    kept = np.ones(n, dtype=bool)
+    for block in blocks.values():
+        kept &= block.complete_rows()
+    for item in given.values():
+        kept &= item.complete_rows(missing)
+    return kept
 
 
 def choose_device(wanted: Any, arguments: Iterable[Covariates | Given]) -> torch.device:

@@ -48,11 +48,14 @@ class Arms:
     population: Population
     ordered: bool = False
 
-    def counts(self, sums: RowSums) -> list[int]:
-        """The rows in each stratum, over all ranks. An arm whose mean is estimated needs two for a variance."""
+    def counts(self, sums: RowSums, *, lone: bool = False) -> list[int]:
+        """The rows in each stratum, over all ranks. An arm whose mean is estimated needs two for a variance.
+
+        With `lone`, the arm that `among` names may have one, and the caller must find its variance.
+        """
         counts = _total(self.stratum, len(self.labels), sums)
         for t, (label, count) in enumerate(zip(self.labels, counts, strict=True)):
-            if count < 2 and t in (*self.weighted, self.population.arm):
+            if count < 2 and (t in self.weighted or (t == self.population.arm and not lone)):
                 grouping = f" If {self.name!r} is continuous, group it into a few arms." * (len(self.arms) > 2)
                 remedy = either(*small_arm_remedies(self.arms))
                 raise DataError(f"Arm {label!r} of {self.name!r} has only {count} row. {remedy}{grouping}")

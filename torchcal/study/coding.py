@@ -44,7 +44,7 @@ def code_outcome(column: pd.Series, data: pd.DataFrame | None, family: str, even
 
 @dataclass(frozen=True, eq=False)
 class Subgroup:
-    """One group's `rows`, as booleans, with the `arms` and the `coding` of all the groups of the argument `by`."""
+    """One group's `rows`, as positions, with the `arms` and the `coding` of all the groups of the argument `by`."""
 
     by: Any
     rows: np.ndarray

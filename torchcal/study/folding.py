@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcal.data.regressors.folds import count_cluster_level, make_folds, unseen_share
+from torchcal.data.regressors.folds import FoldsError, count_cluster_level, make_folds, unseen_share
 from torchcal.errors import DataError
 from torchcal.optim import CrossValidation
 from torchcal.study.part import Part
@@ -35,6 +35,15 @@ def stage_folds(study: Study, stage: str, part: Part) -> Tensor | None:
     if clusters is None or isinstance(cv.folds, Tensor) or not _hide_levels(study, stage, part, folds):
         return folds
     return _folds(study, stage, part, cv.folds, None) if _arms_share_clusters(study.stratum, clusters) else folds
+
+
+def among_is_too_small(study: Study) -> bool:
+    """Whether the arm that `among` names can't fill the folds of the propensity model."""
+    try:
+        stage_folds(study, "propensity", study.whole)
+    except FoldsError as error:
+        return error.stratum == study.population.arm
+    return False
 
 
 def learning_folds(study: Study, count: int) -> Tensor:

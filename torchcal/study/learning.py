@@ -21,12 +21,12 @@ from torchcal.study.study import Study
 
 def learn(prepared: Prepared) -> Study:
     """The study, with the regressors of every learner that the call asks for."""
+    if not prepared.learns:
+        return prepared.study
     study, uptake, settings = prepared.study, prepared.uptake, prepared.study.settings
     learners: list[Learner] = [partial(learn_network, *prepared.network)] if prepared.network else []
     if search := settings.search:
         learners.append(partial(learn_terms, replace(search, smooth=search.smooth and not settings.smooth)))
-    if not learners and not settings.smooth:
-        return study
     cells, tasks = _of_arms(study) if uptake is None else _of_instrument(study, uptake)
     whole = Lesson(ground(study, cells), study.stratum, choices(study), tasks, study.whole.rows, None)
     parts, remarks = [], list(study.remarks)

@@ -17,13 +17,14 @@ from torchcal.data.regressors.feeds import Feed
 from torchcal.errors import DataError, SeparationError
 from torchcal.estimates.sampling import Sampling
 from torchcal.nn import Learned
+from torchcal.nn.families import FAMILIES
 from torchcal.nn.features import named_steps
 from torchcal.optim import CrossValidation
 from torchcal.runtime.sums import RowSums, accurate_dtype
-from torchcal.study.arguments import choose_device, read_arguments
+from torchcal.study.arguments import choose_device, complete_rows, read_arguments
 from torchcal.study.arms import EXCLUDING_PENALTY, FEW_ROWS, Uptake, read_arms, read_uptake, set_lost_aside
 from torchcal.study.coding import Coding, Subgroup, code_outcome
-from torchcal.study.folding import learning_folds
+from torchcal.study.folding import among_is_too_small, learning_folds
 from torchcal.study.mapping import frozen_remarks, private_copy
 from torchcal.study.parts import PartBuilder
 from torchcal.study.population import Aim
@@ -58,6 +59,11 @@ class Prepared:
     call: Call
     coding: Coding | None
 
+    @property
+    def learns(self) -> bool:
+        """Whether any learner will make regressors from the responses."""
+        return bool(self.network or self.study.settings.search or self.study.settings.smooth)
+
 
 def prepare(
     data: Any,
@@ -75,7 +81,7 @@ def prepare(
         extras: More covariates for some stages.
         subgroup: The rows to use, if they are one of several groups.
     """
-    sums, call = RowSums(options.get("process_group")), _call(options, columns, grouped=subgroup is not None)
+    sums, call = RowSums(options.get("process_group")), describe_call(options, columns, grouped=subgroup is not None)
     with sums.together(), offering(call):
         reader = _Reader(data, options, aim, call, sums)
         if sums.shared:
@@ -88,28 +94,38 @@ def read_common(
     data: Any, options: Mapping[str, Any], columns: Mapping[str, Any], aim: Aim, by: Any
 ) -> tuple[pd.Series, list[Any], Coding]:
     """The column `by`, and what its groups have in common: the arms' labels and the outcome's coding."""
-    with offering(call := _call(options, columns, grouped=True)):
+    with offering(call := describe_call(options, columns, grouped=True)):
         reader = _Reader(data, options, aim, call, RowSums())
         groups = reader.inputs.vector("by", by)
         rows = reader.read_rows(columns, {}, None)[0]
         return groups, rows.arms.arms, reader.code_outcome(rows)
 
 
-def _call(options: Mapping[str, Any], columns: Mapping[str, Any], *, grouped: bool) -> dict[Option, bool]:
+def describe_call(options: Mapping[str, Any], columns: Mapping[str, Any], *, grouped: bool) -> dict[Option, bool]:
     """What a call has, for the table of support, as far as that shows before its aim and its data are read."""
     features, propensity = options.get("features"), options.get("propensity")
     layers = features.modules() if isinstance(features, torch.nn.Module) else []
     return {
+        Option.FIT_DID: "unit" in columns,
         Option.FIT_LATE: "instrument" in columns,
-        Option.FIT_MEAN: "treatment" not in columns,
-        Option.FIT_SUBGROUPS: grouped,
+        Option.FIT_MEAN: list(columns) == ["outcome"],
+        Option.FIT_SUBGROUPS: grouped and "unit" not in columns,
         Option.PROCESS_GROUP: options.get("process_group") is not None,
         Option.CLUSTERS: options.get("clusters") is not None,
         Option.LEARNED: isinstance(features, Learned),
         Option.UNFITTED_MAP: any(not step.names for layer in layers for step in named_steps(layer) or []),
+        Option.PREDICTIONS: options.get("predictions") is not None,
+        Option.CURVED: any(options.get("family") == name for name, family in FAMILIES.items() if not family.linear),
         Option.PROPENSITY: propensity is not None,
         Option.EARLIER_FIT: isinstance(propensity, EarlierFit),
     }
+
+
+def _with_equal_weights(study: Study) -> tuple[Study, Tensor]:
+    """A study that tunes no propensity model, and the arms' shares as every row's known probabilities."""
+    settings, member = study.settings, study.member.to(study.sampling.weight)
+    untuned = replace(settings, penalties=settings.penalties | {"propensity": 0.0})
+    return replace(study, settings=untuned), study.sampling.mean(member).expand_as(member)
 
 
 class _Reader:
@@ -143,6 +159,8 @@ class _Reader:
             study = replace(study, remarks=study.remarks + frozen_remarks(features))
             network = private_copy(features, self.device), builder.learned_inputs
         chances = None if known is None else self.chances(known, rows)
+        if self.call[Option.FIT_DID] and among_is_too_small(study):
+            study, chances = _with_equal_weights(study)
         return Prepared(study, chances, uptake, network, builder.inputs, builder.predictions, self.call, coding), rows
 
     def code_outcome(self, rows: Rows) -> Coding:
@@ -175,7 +193,7 @@ class _Reader:
             outcome = self.tensor(np.pad(np.nan_to_num(values), (0, len(rows.used) - len(values))))
             if info.event is not None:
                 self.remarks.append(f"The outcome is 1 where {info.name} is {info.event!r}.")
-        counts = arms.counts(self.sums)
+        counts = arms.counts(self.sums, lone=self.call[Option.FIT_DID])
         uptake = self.read_uptake(columns) if "instrument" in columns else None
         settings = replace(self.with_fold_labels(rows), smooth=self.settings.smooth and "outcome" in columns)
         tuned = isinstance(settings.penalties["propensity"], CrossValidation)
@@ -238,8 +256,7 @@ class _Reader:
         self.device = choose_device(self.options.get("device"), [*blocks.values(), *others.values()])
         require_same(self.sums, ([block.frame is None for block in blocks.values()], list(others)))
         require_support(self.call | {Option.FORMULA: any(block.formula for block in blocks.values())})
-        complete = [block.complete_rows() for block in blocks.values()]
-        complete += [item.complete_rows(self.settings.missing) for item in others.values()]
+        complete = complete_rows(blocks, others, self.settings.missing, len(self.inputs.index))
         used, weight = self.choose_rows(columns, complete, subgroup)
         if subgroup is not None:
             subgroup.require_arms(columns["treatment"].iloc[used])
@@ -251,22 +268,20 @@ class _Reader:
         return Rows.of(self.inputs.index, used, weight, arms, columns, blocks, others), known
 
     def choose_rows(
-        self, columns: Mapping[str, pd.Series], complete: list[np.ndarray | bool], subgroup: Subgroup | None
+        self, columns: Mapping[str, pd.Series], complete: np.ndarray, subgroup: Subgroup | None
     ) -> tuple[np.ndarray, np.ndarray]:
         """The positions of the rows to use, and their sample weights."""
         n = len(self.inputs.index)
         weight = roles.read_sample_weights(columns["sample_weights"]) if "sample_weights" in columns else np.ones(n)
-        wanted = np.ones(n, dtype=bool) if subgroup is None else subgroup.rows
-        weighted = wanted & (weight > 0)
-        kept = weighted.copy()
-        for rows in complete:
-            kept &= rows
-        total, positive, left = np.sum(self.sums.gather([wanted.sum(), weighted.sum(), kept.sum()]), axis=0)
+        wanted = np.arange(n) if subgroup is None else subgroup.rows
+        weighted = wanted[weight[wanted] > 0]
+        kept = weighted[complete[weighted]]
+        total, positive, left = np.sum(self.sums.gather([len(wanted), len(weighted), len(kept)]), axis=0)
         if positive < total:
             self.remarks.append(f"Left out {total - positive:,} rows whose sample weight is 0.")
         if left < positive:
             self.remarks.append(f"Dropped {positive - left:,} of {positive:,} rows for missing covariates.")
-        if left and not kept.any():
+        if left and not len(kept):
             raise DataError(
                 f"One rank has no rows left, of the {n:,} that it was given, and every rank needs some. "
                 "Deal the rows out again, or leave that rank out of process_group."
@@ -274,7 +289,7 @@ class _Reader:
         if not left:
             cause = "; ".join(remark.rstrip(".") for remark in self.remarks) or "The data is empty"
             raise DataError(f"No rows are left. {cause}. Check the data, sample_weights and missing=.")
-        return np.flatnonzero(kept), weight[kept]
+        return kept, weight[kept]
 
     def read_uptake(self, columns: Mapping[str, pd.Series]) -> Uptake:
         labels, taken, seen = read_uptake(columns, self.sums)

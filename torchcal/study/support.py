@@ -24,6 +24,9 @@ class Option(Enum):
     LOST_WITHOUT_AMONG = "missing_outcomes='weight' without among="
     PROPENSITY = "propensity="
     EARLIER_FIT = "propensity= an earlier fit"
+    PREDICTIONS = "predictions="
+    CURVED = "a family with a curved link"
+    FIT_DID = "fit_did"
     FIT_LATE = "fit_late"
     FIT_MEAN = "fit_mean"
     FIT_PROPENSITY = "fit_propensity"
@@ -47,6 +50,10 @@ REFUSALS = {
     (Option.PROCESS_GROUP, Option.FIT_SUBGROUPS): "A rank may lack a group. Call fit_effects on each group's rows.",
     (Option.PROCESS_GROUP, Option.SENSITIVITY): f"The quantile solver needs all the rows. {_ONE}",
     (Option.PROCESS_GROUP, Option.PROJECTION): f"Each rank would encode the modifiers alone. {_ONE}",
+    (Option.PROCESS_GROUP, Option.FIT_DID): f"A unit's rows may lie on several ranks. {_ONE}",
+    (Option.FIT_DID, Option.PROPENSITY): "Each cohort needs its own weights. Leave out propensity=.",
+    (Option.FIT_DID, Option.PREDICTIONS): "Each cell needs its own. Pass them as covariates, named in unpenalized=.",
+    (Option.FIT_DID, Option.CURVED): "It models the outcome's change, which may be negative. Leave out family=.",
     (Option.FIT_PROPENSITY, Option.PROPENSITY): "It fits the propensity scores itself. Leave out propensity=.",
     (Option.FIT_SUBGROUPS, Option.TARGET_ROWS): "The target has no groups. Call fit_effects on each group of both.",
     (Option.FIT_SUBGROUPS, Option.EARLIER_FIT): f"Its weights are not calibrated within each group. {_REFIT}",
@@ -61,6 +68,9 @@ REFUSALS = {
 # The options that a function has no keyword for. Python refuses these itself, but no remedy may name them.
 NOT_TAKEN = {
     (Option.FIT_MEAN, Option.AMONG),
+    (Option.FIT_DID, Option.AMONG),
+    (Option.FIT_DID, Option.TARGET),
+    (Option.FIT_DID, Option.TARGET_ROWS),
     (Option.FIT_LATE, Option.AMONG),
     (Option.FIT_LATE, Option.TARGET),
     (Option.FIT_LATE, Option.TARGET_ROWS),

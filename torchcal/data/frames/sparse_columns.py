@@ -74,11 +74,12 @@ def sparse_frame(matrix: scipy.sparse.csr_array, columns: Iterable[Hashable]) ->
 
 def _sparse_array(rows: np.ndarray, values: np.ndarray, length: int) -> pd.arrays.SparseArray:
     values = values.astype(np.float64) if values.dtype.kind == "f" else values  # scipy has no float16.
-    return pd.arrays.SparseArray.from_spmatrix(scipy.sparse.csc_array((values, rows, [0, len(rows)]), (length, 1)))
+    column = scipy.sparse.csc_array((values, rows, [0, len(rows)]), (length, 1))
+    return pd.arrays.SparseArray.from_spmatrix(column.sorted_indices())
 
 
 def take_rows(frame: pd.DataFrame, rows: np.ndarray) -> pd.DataFrame:
-    """`frame.iloc[rows]` for ascending rows. pandas would look each of them up in each sparse column."""
+    """`frame.iloc[rows]` for distinct rows, which ascend if they are all. pandas is slow on sparse columns."""
     if len(rows) == len(frame):
         return frame
     if not any(map(omits_zeros, frame.dtypes)):

@@ -1,0 +1,86 @@
+"""Judges a panel, and gathers the concerns of its many fits into a few."""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchcal.checks.codes import code_concerns, one_and_two_concerns
+from torchcal.checks.inputs import FEW_CLUSTERS_IN_AN_ARM
+from torchcal.checks.misfit import Finding, Misfit
+from torchcal.data.frames.periods import NEVER, are_even
+from torchcal.errors import Concern, TorchcalWarning, some
+from torchcal.runtime.sums import RowSums
+from torchcal.study.panel import Panel
+
+Item = TypeVar("Item")
+
+
+def small_cohorts(panel: Panel) -> list[int]:
+    """Those whose own units say little of their variance."""
+    return [start for start in np.unique(panel.start)[:-1].tolist() if panel.size(start) < FEW_CLUSTERS_IN_AN_ARM]
+
+
+def panel_concerns(panel: Panel, unweighted: Sequence[str], kind: str) -> list[Concern]:
+    """Those of the data. The cohorts that are `unweighted` kept equal weights, and sizes count this `kind` of thing."""
+    found = [(panel.losses, "The estimates are for the other units.")] * bool(panel.losses)
+    if not are_even(panel.periods):
+        found += [("The periods are unevenly spaced, and event time counts them all alike.", "Look for a missing one.")]
+    if small := [f"{panel.names[start]} ({panel.size(start)})" for start in small_cohorts(panel)]:
+        text = f"Cohorts with fewer than {FEW_CLUSTERS_IN_AN_ARM} {kind}: {', '.join(small)}. "
+        text += "Their intervals " + (
+            "take them to be at least as noisy as the controls, and are too narrow if they are far noisier."
+            if panel.settings.variance == "adjusted"
+            else "are too narrow, and pre_trends() rejects too often. variance='adjusted' allows for their size."
+        )
+        found += [(text, "")]
+    if unweighted:
+        text = f"Too small to cross-validate weights for: {_cohorts(unweighted, len(unweighted))}."
+        found += [(text, "The controls keep equal weights there, so only the outcome model adjusts.")]
+    if (size := panel.size(NEVER)) < FEW_CLUSTERS_IN_AN_ARM and kind == "units":  # Each fit judges its own clusters.
+        found += [(f"Only {size} units are controls throughout, so intervals may be too narrow.", "")]
+    concerns, info = [Concern(TorchcalWarning, *parts) for parts in found], panel.coding.info
+    if panel.settings.family == "auto" and info.event is None:
+        values = torch.from_numpy(panel.coding.values[panel.rows.ravel()])
+        concerns += code_concerns(info.name, values, len(values), RowSums())
+        concerns += one_and_two_concerns(panel.coding.column, RowSums())
+    return concerns
+
+
+def _cohorts(names: Sequence[str], most: int = 5) -> str:
+    return f"cohort{'s' * (len(names) > 1)} {some(names, most)}"
+
+
+def once(fits: Sequence[tuple[str, list[Item]]], kind: Callable[[Item], Hashable]) -> Iterator[tuple[str, Item]]:
+    """The items of each kind from the first fit that has any, each after words on the cohorts that have that kind."""
+    first: dict[Hashable, list[Item]] = {}
+    cohorts: dict[Hashable, dict[str, None]] = {}
+    for cohort, items in fits:
+        for item in items:
+            first.setdefault(kind(item), items)
+            cohorts.setdefault(kind(item), {})[cohort] = None
+    for key, (name, *others) in cohorts.items():
+        where = f"In cohort {name}{f' (and in {_cohorts(others)})' if others else ''}: "
+        for item in dict.fromkeys(item for item in first[key] if kind(item) == key):
+            yield "" if all(item in items for _, items in fits) else where, item
+
+
+def summed(findings: Sequence[tuple[float, Finding]], error: float) -> Finding:
+    """What the check finds for a weighted sum of estimates, whose standard error is `error`."""
+    scaled = [(weight * finding.error / error, finding) for weight, finding in findings]
+    tables = [finding.misfit.tidy().eval(f"shift = shift * {scale}") for scale, finding in scaled]
+    terms = pd.concat(tables).groupby(level=0, sort=False)
+    imbalance, shift = terms["imbalance"].agg(lambda values: max(values, key=abs)), terms["shift"].sum()
+    misfit = Misfit(
+        findings[0][1].misfit.estimate, shift.index.tolist(), imbalance.to_numpy(float), shift.to_numpy(float)
+    )
+    wild = [(odd, scale * due) for scale, finding in scaled for odd, due in finding.wild]
+    return replace(
+        Finding(misfit, error),
+        wild=[(odd, sum(due for other, due in wild if other.name == odd.name)) for odd, _ in wild],
+        dense=sum(scale * finding.dense for scale, finding in scaled),
+        margin=sum(scale * finding.margin for scale, finding in scaled),
+    )
