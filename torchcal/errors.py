@@ -69,9 +69,9 @@ class Concern:
     def __str__(self) -> str:
         return f"{self.finding} {self.remedy}".rstrip()
 
-    def topic(self) -> tuple[type[TorchcalWarning], str]:
+    def topic(self) -> tuple[str, str]:
         """What the concerns of one check have in common, whatever their figures and names."""
-        return self.kind, re.sub(r"'[^']*'|\d[\d.,]*", "", self.remedy or self.finding)
+        return self.kind.__name__, re.sub(r"'[^']*'|\d[\d.,]*", "", self.remedy or self.finding)
 
     def warn(self) -> None:
         """Give the warning at the line that called torchcal, however deep within it the concern arises."""

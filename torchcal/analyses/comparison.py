@@ -1,15 +1,16 @@
 """Fits the cells of a panel that share a set of weights. Each is the ATT of a change in the outcome."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchcal.analyses.balancing import measure_balance
 from torchcal.analyses.steps import begin, weigh
-from torchcal.checks.bias import examine, saturation_concerns, unchecked
+from torchcal.checks.bias import attempt
 from torchcal.checks.misfit import Finding
 from torchcal.checks.outcome import outcome_concerns
 from torchcal.checks.overlap import certainty_concerns, chance_concerns
@@ -17,13 +18,15 @@ from torchcal.checks.probes import Checked, Probe
 from torchcal.checks.tuning import tuning_concerns
 from torchcal.checks.weights import balance_concerns
 from torchcal.data.frames.periods import NEVER
-from torchcal.errors import naming
-from torchcal.inference.influence import Augmented
-from torchcal.inference.means import arm_means, augment_regression
-from torchcal.inference.regression import regress
+from torchcal.diagnostics.balance import BalanceTable
+from torchcal.errors import Concern, naming
+from torchcal.estimates.combining import combine
+from torchcal.estimates.estimates import Estimates
+from torchcal.inference.responses import Together, att_together
 from torchcal.inference.stage import Model
 from torchcal.inference.weighting import Weighting
-from torchcal.runtime.signals import raise_interruption
+from torchcal.optim import CrossValidation
+from torchcal.runtime.sums import on_device
 from torchcal.study.cells import Cell
 from torchcal.study.panel import Panel
 from torchcal.study.population import Aim
@@ -33,77 +36,87 @@ from torchcal.study.study import Study
 _COHORT_LESS_CONTROLS = np.array([[-1.0, 1.0]])
 
 
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """What is kept of the fit of some cells that share a set of weights, without its regressors.
+
+    Attributes:
+        effects: The cells', on these of the panel's `units`.
+        residuals: Each cell's, for the never treated.
+        mass: The cohort's total sample weight, times the number of these cells that are from its start on.
+        finding: The check's, for the mean of those cells.
+    """
+
+    cohort: str
+    cells: list[Cell]
+    units: np.ndarray
+    effects: Estimates
+    residuals: Tensor
+    mass: float
+    balance: BalanceTable
+    models: list[Model]
+    unweighted: bool
+    remarks: list[str]
+    concerns: list[Concern]
+    finding: Finding | None
+
+
 def compare(
-    data: Any, roles: Mapping[str, Any], options: Mapping[str, Any], panel: Panel, cells: list[Cell]
-) -> Iterator[tuple["Comparison", Study]]:
+    roles: Mapping[str, Any], options: Mapping[str, Any], panel: Panel, cells: list[Cell]
+) -> Iterator[tuple[Comparison, Study]]:
     """Fit one of a panel's `comparisons`. A learner's regressors suit one response, so each cell then has its own."""
     treatment, subgroup = panel.as_arms(cells[-1], roles["time"])
     with naming(f"In cohort {subgroup.arms[1]}"):
         columns = {**roles, "treatment": treatment}
-        prepared = begin(data, options, columns, Aim(among=subgroup.arms[1]), subgroup=subgroup)
+        prepared = begin(panel.frame, options, columns, Aim(among=subgroup.arms[1]), subgroup=subgroup)
+        units, like = panel.members(cells[0]), prepared.study.sampling.weight
         for some in [[cell] for cell in cells] if prepared.learns else [cells]:
-            study = _with_change(prepared.study, panel.change(some[-1], panel.members(some[-1])))
+            changes = on_device(torch.from_numpy(panel.differences(some, units)), like.device)
+            study = replace(prepared.study, outcome=changes[:, -1], outcome_info=panel.coding.info)
             study, weighting = weigh(replace(prepared, study=study), options)
-            yield Comparison(panel, some, prepared, study, weighting), study
+            yield _fitted(panel, some, units, changes, replace(prepared, study=study), weighting), study
 
 
-def _with_change(study: Study, change: np.ndarray) -> Study:
-    return replace(study, outcome=torch.from_numpy(change).to(study.sampling.weight.dtype).to(study.stratum.device))
+def _regressed(study: Study, ratio: Tensor, changes: Tensor, times: list[str]) -> list[Together]:
+    """The cells make one model. But a given λ would mean less in a larger group, so then each has its own."""
+    if len(times) > 1 and not isinstance(rule := study.settings.penalties["outcome"], CrossValidation) and rule:
+        return [att_together(study, ratio, changes[:, j, None], [time], f", {time}") for j, time in enumerate(times)]
+    return [att_together(study, ratio, changes, times, "")]
 
 
-class Comparison:
-    """What is kept of the fit of some cells, without its regressors.
+def _fitted(
+    panel: Panel, cells: list[Cell], units: np.ndarray, changes: Tensor, prepared: Prepared, weighting: Weighting
+) -> Comparison:
+    study, cohort, times = prepared.study, panel.names[cells[0].cohort], [panel.names[cell.time] for cell in cells]
+    fits = _regressed(study, weighting.ratio, changes, times)
+    effects = combine([fit.effects for fit in fits], [units] * len(fits), [f"{cohort}: {time}" for time in times])
+    fitted, last = torch.cat([fit.fitted for fit in fits], dim=1), fits[-1].models
+    models = weighting.models + [model for fit in fits for model in fit.models]
+    balance, after = measure_balance(study, weighting, study.population), np.array([c.time >= c.cohort for c in cells])
+    concerns = [
+        *study.concerns,
+        *balance_concerns(study, weighting, balance, prepared.call),
+        *tuning_concerns(study, models),
+        *certainty_concerns(study, weighting),
+        *chance_concerns(study, weighting),
+        *outcome_concerns(study, last, fitted[:, -1]),
+    ]
+    finding = None
+    if study.settings.check and panel.has_covariates and after.any():
+        probe = _probe(study, effects, changes, fitted, after / after.sum())
+        doubts, finding = attempt(study, weighting, lambda: probe, last)
+        concerns += doubts
+    never = study.stratum.new_tensor(np.flatnonzero(panel.start[units] == NEVER))
+    residuals = torch.cat([fit.residual.index_select(0, never) for fit in fits], dim=1)
+    mass = float(study.population_weight.sum()) * study.sampling.unit * after.sum()
+    unweighted = prepared.probabilities is not None
+    return Comparison(
+        cohort, cells, units, effects, residuals, mass, balance, models, unweighted, study.remarks, concerns, finding
+    )
 
-    Attributes:
-        effects: The cells', on the panel's `units`.
-        mass: The cohort's total sample weight.
-        residuals: `(units, cells)`, of the never treated, as the adjusted variance has them.
-        finding: The check's, for the mean of the cells from the cohort's start on.
-    """
 
-    def __init__(self, panel: Panel, cells: list[Cell], prepared: Prepared, study: Study, weighting: Weighting) -> None:
-        self.cells, self.units, self.cohort = cells, panel.members(cells[0]), panel.names[cells[0].cohort]
-        self.unweighted, self.remarks = prepared.probabilities is not None, study.remarks
-        self.mass = float(study.population_weight.sum()) * study.sampling.unit
-        self.models, scores = list(weighting.models), []
-        for cell in cells:
-            own = _with_change(study, panel.change(cell, self.units))
-            assert own.outcome is not None
-            tag = f", {panel.names[cell.time]}"
-            regression = regress(own, "outcome", own.outcome.unsqueeze(1), own.family, weighting.ratio, tag=tag)
-            scores.append(augment_regression(own, "outcome", own.outcome, weighting.ratio, regression))
-            self.models += regression.models
-        means = arm_means(study, weighting, scores, study.population)
-        terms = [f"{self.cohort}: {panel.names[cell.time]}" for cell in cells]
-        self.effects = means.contrast(np.kron(np.eye(len(cells)), _COHORT_LESS_CONTROLS), terms)
-        never = study.stratum.new_tensor(np.flatnonzero(panel.start[self.units] == NEVER))
-        self.residuals = [own.left_out[never] for own in scores if own.left_out is not None]
-        self.balance = measure_balance(study, weighting, study.population)
-        self.concerns = [
-            *study.concerns,
-            *balance_concerns(study, weighting, self.balance, prepared.call),
-            *tuning_concerns(study, self.models),
-            *certainty_concerns(study, weighting),
-            *chance_concerns(study, weighting),
-            *outcome_concerns(study, self.models[len(weighting.models) :][::-1], scores[-1]),
-        ]
-        self.finding: Finding | None = None
-        if study.settings.check and panel.has_covariates and any(self.after):
-            self._check(study, weighting, scores, regression.models)
-
-    @property
-    def after(self) -> np.ndarray:
-        """Which cells are from the cohort's start on."""
-        return np.array([cell.time >= cell.cohort for cell in self.cells])
-
-    def _check(self, study: Study, weighting: Weighting, scores: list[Augmented], last: list[Model]) -> None:
-        shares = self.after / self.after.sum()
-        mean = self.effects.contrast(shares, ["average effect"])
-        checked = Checked.each("the {}", mean, study.population, _COHORT_LESS_CONTROLS)
-        probe = Probe.of(study, list(zip(shares, scores, strict=True)), checked)
-        try:
-            self.finding = examine(study, weighting, probe, last) if checked else None
-            self.concerns += saturation_concerns(study, probe, last)
-        except Exception as error:
-            raise_interruption(error)
-            self.concerns.append(unchecked(error))
+def _probe(study: Study, effects: Estimates, changes: Tensor, fitted: Tensor, shares: np.ndarray) -> Probe:
+    """That of a mean of the cells."""
+    mean, weights = effects.contrast(shares, ["average effect"]), changes.new_tensor(shares)
+    checked = Checked.each("the {}", mean, study.population, _COHORT_LESS_CONTROLS)
+    return Probe(changes @ weights, (fitted @ weights).unsqueeze(1).expand(-1, 2), checked)

@@ -13,7 +13,7 @@ from torchcal.analyses.fit import penalty_table
 from torchcal.analyses.result import Result, entry_point
 from torchcal.checks.bias import bias_concerns
 from torchcal.checks.misfit import Misfit
-from torchcal.checks.panel import once, panel_concerns, small_cohorts, summed
+from torchcal.checks.panel import once, panel_concerns, panel_outcome_concerns, small_cohorts, summed
 from torchcal.data.frames.periods import NEVER
 from torchcal.diagnostics import plots
 from torchcal.diagnostics.balance import Balance, BalanceTable
@@ -22,7 +22,6 @@ from torchcal.errors import Concern, DataError, require_choice, some
 from torchcal.estimates.cohorts import CellEffects
 from torchcal.estimates.combining import combine
 from torchcal.estimates.estimates import Estimates, JointTest, described, select
-from torchcal.nn.families import GAUSSIAN
 from torchcal.runtime.progress import progress_bar
 from torchcal.study.cells import Scheme
 from torchcal.study.panel import CONTROLS, Panel
@@ -162,13 +161,13 @@ def fit_did(
     require_support(describe_call(options, roles, grouped=False))
     own: dict[str, Any] = {**options, "covariates": [] if options.get("covariates") is None else options["covariates"]}
     panel = Panel(data, roles, Scheme(controls, base, anticipation), own)
-    own |= {"family": GAUSSIAN.name, "progress": False if options.get("progress") is False else None}
+    own |= {"progress": False if options.get("progress") is False else None}
     own |= {} if panel.has_covariates else {"penalty": 0, "search": False}
     fits: list[Comparison] = []
     for cells in progress_bar(panel.comparisons(), "Cohorts", panel.settings.progress):
-        for fit, study in compare(data, roles, own, panel, cells):  # noqa: B007 - the last study words the remedies
+        for fit, study in compare(roles, own, panel, cells):  # noqa: B007 - the last study words the remedies
             fits.append(fit)
-    return _checked(_assembled(panel, fits, study), fits, study)
+    return _checked(_assembled(panel, options, fits), fits, study)
 
 
 def _cell_effects(panel: Panel, fits: list[Comparison]) -> CellEffects:
@@ -179,21 +178,21 @@ def _cell_effects(panel: Panel, fits: list[Comparison]) -> CellEffects:
     effects = described(select(joined, order, [terms[j] for j in order]), population="the treated cohorts")
     cohort, time = np.array([cell[:2] for cell in panel.cells]).T
     start = torch.from_numpy(panel.start).long().to(effects.estimate.device)
-    cells, residuals = CellEffects(effects, cohort, time, start), [own for fit in fits for own in fit.residuals]
-    if not residuals or not (small := small_cohorts(panel)):
+    cells, residuals = CellEffects(effects, cohort, time, start), [own for fit in fits for own in fit.residuals.T]
+    if panel.settings.variance == "plugin" or not (small := small_cohorts(panel)):
         return cells
     own = {g: torch.stack([residuals[j] for j in np.compress(cohort == g, order)], dim=1) for g in small}
     return cells.allowing_for(own, start == NEVER)
 
 
-def _assembled(panel: Panel, fits: list[Comparison], study: Study) -> DidFit:
+def _assembled(panel: Panel, options: Options, fits: list[Comparison]) -> DidFit:
     alone = len(fits) == len({fit.cohort for fit in fits})
     times = ["" if alone else f" in {some([panel.names[cell.time] for cell in fit.cells], 3)}" for fit in fits]
     names = [f"{CONTROLS} for {fit.cohort}{when}" for fit, when in zip(fits, times, strict=True)]
     balance = BalanceTable.of_first_arms([fit.balance for fit in fits], names)
     penalties = pd.concat([penalty_table(fit.models) for fit in fits], keys=names, names=["weights"])
 
-    clustered, scheme, settings = study.sampling.clusters is not None, panel.scheme, panel.settings
+    clustered, scheme, settings = options.get("clusters") is not None, panel.scheme, panel.settings
     sizes = [f"{len(panel.units):,} units", *[f"{len(set(panel.clusters)):,} clusters"] * clustered]
     sizes += [f"{panel.rows.shape[1]} periods", f"{len(panel.cells):,} cells", f"{len(balance.terms):,} regressors"]
     choices = vars(scheme) | {"method": settings.method, "variance": settings.variance}
@@ -201,7 +200,9 @@ def _assembled(panel: Panel, fits: list[Comparison], study: Study) -> DidFit:
     remarks += map("".join, once([(fit.cohort, fit.remarks) for fit in fits], lambda text: tuple(text.split()[:2])))
 
     unweighted = list(dict.fromkeys(fit.cohort for fit in fits if fit.unweighted))
-    found = panel_concerns(panel, unweighted, "clusters" if clustered else "units")
+    found = panel_concerns(panel, unweighted, "clusters" if clustered else "units") + panel_outcome_concerns(
+        panel, options
+    )
     each = once([(fit.cohort, fit.concerns) for fit in fits], Concern.topic)
     found += [replace(concern, finding=where + concern.finding) for where, concern in each]
     cells, outcome = _cell_effects(panel, fits), panel.coding.info.name
@@ -210,8 +211,8 @@ def _assembled(panel: Panel, fits: list[Comparison], study: Study) -> DidFit:
 
 def _checked(fit: DidFit, fits: list[Comparison], study: Study) -> DidFit:
     """With the check of the simple average. Its parts may each be off by little, but all in one direction."""
-    masses = np.array([own.after.sum() * own.mass for own in fits])
-    findings = [(mass, own.finding) for mass, own in zip(masses / masses.sum(), fits, strict=True) if own.finding]
+    total = sum(own.mass for own in fits)
+    findings = [(own.mass / total, own.finding) for own in fits if own.finding and own.finding.misfit.estimate]
     if not findings:
         return fit
     finding = summed(findings, float(fit.att().std_error))

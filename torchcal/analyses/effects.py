@@ -89,7 +89,7 @@ class _OutcomeFit(TargetFit):
     def _row_concerns(self) -> list[Concern]:
         study, models, scores = self._study, self._regressions, self._augmented
         return [
-            *outcome_concerns(study, models, scores),
+            *outcome_concerns(study, models, scores.fitted),
             *extrapolation_concerns(study, self._weighting.ratio, models, [scores]),
             *unseen_weight_concerns(study),
             *super()._row_concerns(),

@@ -33,10 +33,18 @@ _LOST_BY_MAP = (
 def check(
     study: Study, weighting: Weighting, make_probe: Callable[[], Probe | None], regressions: list[Model]
 ) -> tuple[list[Concern], Misfit | None]:
-    """The check's warnings and its table. It is an extra, so its failure must not cost the caller a finished fit."""
+    """The check's warnings and its table."""
+    doubts, finding = attempt(study, weighting, make_probe, regressions)
+    return (doubts, None) if finding is None else (bias_concerns(study, finding) or doubts, finding.misfit)
+
+
+def attempt(
+    study: Study, weighting: Weighting, make_probe: Callable[[], Probe | None], regressions: list[Model]
+) -> tuple[list[Concern], Finding | None]:
+    """Any doubts on the check itself, and its finding. It is an extra, so its failure must not cost a finished fit."""
     try:
         finding = examine(study, weighting, probe := make_probe(), regressions)
-        return bias_concerns(study, finding) or saturation_concerns(study, probe, regressions), finding.misfit
+        return saturation_concerns(study, probe, regressions), finding
     except Exception as error:
         raise_interruption(error)
         return [unchecked(error)], None

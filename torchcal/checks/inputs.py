@@ -20,6 +20,7 @@ from torchcal.data.frames.roles import read_levels
 from torchcal.data.regressors.encoding import Encoding
 from torchcal.errors import Concern, DataError, TorchcalWarning, sentence
 from torchcal.estimates.sampling import Sampling
+from torchcal.runtime.sums import RowSums
 from torchcal.study.coding import Coding
 from torchcal.study.folding import given_folds_hide_levels
 from torchcal.study.prepare import Prepared
@@ -54,9 +55,7 @@ def _input_concerns(prepared: Prepared, rows: Rows, options: Mapping[str, Any]) 
     encodings = [block.encoding for block in rows.blocks.values() if block.encoding]
     found = [concern for encoding in encodings for concern in level_concerns(encoding, prepared.call)]
     if coding is not None:
-        found += _filled_concerns(coding)
-    if coding is not None and options.get("event") is None:
-        found += _event_concerns(study, coding.column)
+        found += coding_concerns(coding, options, study.sums)
     if "instrument" in rows.columns:
         found += _uptake_concerns(study, rows.columns["treatment"])
     if given_folds_hide_levels(study):
@@ -81,6 +80,14 @@ def level_concerns(encoding: Encoding, call: Call | None = None) -> list[Concern
     return [Concern(TorchcalWarning, text, remedy) for text in found if text]
 
 
+def coding_concerns(coding: Coding, options: Mapping[str, Any], sums: RowSums) -> list[Concern]:
+    """An outcome that may have been misread. An event, or a family other than the default, says what is meant."""
+    found = _filled_concerns(coding)
+    if coding.info.event is None:
+        return found + (one_and_two_concerns(coding.column, sums) if options.get("family", "auto") == "auto" else [])
+    return found + (_event_concerns(coding, sums) if options.get("event") is None else [])
+
+
 def _filled_concerns(coding: Coding) -> list[Concern]:
     """A comparison answers True or False where its column is missing."""
     name = coding.column.name
@@ -92,13 +99,10 @@ def _filled_concerns(coding: Coding) -> list[Concern]:
     return [Concern(TorchcalWarning, text, remedy)] * bool(coding.filled)
 
 
-def _event_concerns(study: Study, column: pd.Series) -> list[Concern]:
+def _event_concerns(coding: Coding, sums: RowSums) -> list[Concern]:
     """A two-level outcome whose event was guessed, where the levels speak against the guess."""
-    info = study.outcome_info
-    assert info is not None
-    if info.event is None:
-        return one_and_two_concerns(column, study.sums) if study.settings.family == "auto" else []
-    labels = sorted(read_levels(column, study.sums)[1], key=lambda label: str(label) == info.event)
+    info, column = coding.info, coding.column
+    labels = sorted(read_levels(column, sums)[1], key=lambda label: str(label) == info.event)
     if len(labels) != 2 or not reads_as_no_event(labels[0], labels[1], ordered=is_ordered(column.dtype)):
         return []
     text = (

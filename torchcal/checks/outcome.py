@@ -1,17 +1,17 @@
 """Judges the outcome models' predictions."""
 
 import numpy as np
+from torch import Tensor
 
 from torchcal.checks.leaks import LEAK_REMEDY
 from torchcal.errors import Concern, TorchcalWarning
-from torchcal.inference.influence import Augmented
 from torchcal.inference.stage import Model
 from torchcal.study.study import Study
 
 _LEAST_UNEXPLAINED = 0.005
 
 
-def outcome_concerns(study: Study, models: list[Model], scores: Augmented) -> list[Concern]:
+def outcome_concerns(study: Study, models: list[Model], fitted: Tensor) -> list[Concern]:
     """An outcome that its models fit exactly leaves no residuals to estimate a variance from."""
     assert study.outcome is not None
     if constant := [model.name for model in models if np.isnan(model.penalty)]:
@@ -20,7 +20,6 @@ def outcome_concerns(study: Study, models: list[Model], scores: Augmented) -> li
             "that arm's uncertainty."
         )
         return [Concern(TorchcalWarning, text, "Use an exact method for an outcome this rare.")]
-    fitted = scores.fitted
     member = study.member[:, study.weighted].to(fitted.dtype)
     outcome = study.outcome.unsqueeze(1)
     spread = study.sampling.mean(

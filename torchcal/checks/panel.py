@@ -1,15 +1,14 @@
 """Judges a panel, and gathers the concerns of its many fits into a few."""
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import replace
-from typing import TypeVar
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
-import pandas as pd
 import torch
 
-from torchcal.checks.codes import code_concerns, one_and_two_concerns
-from torchcal.checks.inputs import FEW_CLUSTERS_IN_AN_ARM
+from torchcal.checks.codes import code_concerns
+from torchcal.checks.inputs import FEW_CLUSTERS_IN_AN_ARM, coding_concerns
 from torchcal.checks.misfit import Finding, Misfit
 from torchcal.data.frames.periods import NEVER, are_even
 from torchcal.errors import Concern, TorchcalWarning, some
@@ -42,12 +41,17 @@ def panel_concerns(panel: Panel, unweighted: Sequence[str], kind: str) -> list[C
         found += [(text, "The controls keep equal weights there, so only the outcome model adjusts.")]
     if (size := panel.size(NEVER)) < FEW_CLUSTERS_IN_AN_ARM and kind == "units":  # Each fit judges its own clusters.
         found += [(f"Only {size} units are controls throughout, so intervals may be too narrow.", "")]
-    concerns, info = [Concern(TorchcalWarning, *parts) for parts in found], panel.coding.info
-    if panel.settings.family == "auto" and info.event is None:
-        values = torch.from_numpy(panel.coding.values[panel.rows.ravel()])
-        concerns += code_concerns(info.name, values, len(values), RowSums())
-        concerns += one_and_two_concerns(panel.coding.column, RowSums())
-    return concerns
+    return [Concern(TorchcalWarning, *parts) for parts in found]
+
+
+def panel_outcome_concerns(panel: Panel, options: Mapping[str, Any]) -> list[Concern]:
+    """Codes in the outcome, which its changes would hide."""
+    found, values = coding_concerns(panel.coding, options, RowSums()), panel.coding.values[panel.rows.ravel()]
+    ends = np.array([values.min(), values.max()])
+    # A code is an extreme, and has few decimals. That spares most quantities a closer look.
+    if panel.settings.family == "auto" and np.isclose(ends, ends.round(2), atol=0, rtol=1e-7).any():
+        found += code_concerns(panel.coding.info.name, torch.from_numpy(values), len(values), RowSums())
+    return found
 
 
 def _cohorts(names: Sequence[str], most: int = 5) -> str:
@@ -71,15 +75,17 @@ def once(fits: Sequence[tuple[str, list[Item]]], kind: Callable[[Item], Hashable
 def summed(findings: Sequence[tuple[float, Finding]], error: float) -> Finding:
     """What the check finds for a weighted sum of estimates, whose standard error is `error`."""
     scaled = [(weight * finding.error / error, finding) for weight, finding in findings]
-    tables = [finding.misfit.tidy().eval(f"shift = shift * {scale}") for scale, finding in scaled]
-    terms = pd.concat(tables).groupby(level=0, sort=False)
-    imbalance, shift = terms["imbalance"].agg(lambda values: max(values, key=abs)), terms["shift"].sum()
+    shift, imbalance = defaultdict[str, float](float), defaultdict[str, float](float)
+    for scale, finding in scaled:
+        for term, gap, move in zip(finding.misfit.terms, finding.misfit.imbalance, finding.misfit.shift, strict=True):
+            shift[term], imbalance[term] = shift[term] + scale * move, max(imbalance[term], gap, key=abs)
     misfit = Misfit(
-        findings[0][1].misfit.estimate, shift.index.tolist(), imbalance.to_numpy(float), shift.to_numpy(float)
+        findings[0][1].misfit.estimate, [*shift], np.array([*imbalance.values()]), np.array([*shift.values()])
     )
     wild = [(odd, scale * due) for scale, finding in scaled for odd, due in finding.wild]
-    return replace(
-        Finding(misfit, error),
+    return Finding(
+        misfit,
+        error,
         wild=[(odd, sum(due for other, due in wild if other.name == odd.name)) for odd, _ in wild],
         dense=sum(scale * finding.dense for scale, finding in scaled),
         margin=sum(scale * finding.margin for scale, finding in scaled),

@@ -40,7 +40,9 @@ class CellEffects:
         for cohort in self.floors:
             rows = self.start.new_tensor(np.flatnonzero(chosen[:, self.cohort == cohort].any(1)))
             covariance[rows.unsqueeze(1), rows] += self._shortfall(cohort, weights[rows], influence[:, rows])
-        return replace(effects, terms=tuple(terms), estimate=estimate, influence=influence, _covariance=covariance)
+        return replace(
+            effects, terms=tuple(terms), estimate=estimate, influence=influence, _covariance=covariance, _effects=True
+        )
 
     def _shortfall(self, cohort: int, weights: Tensor, influence: Tensor) -> Tensor:
         """What raises a cohort's part in each average's variance to its floor, with the floor's correlations."""

@@ -124,21 +124,16 @@ def regress(
             weight = version_weights(study, part, t, regression.weight)
             identity = stage.identify(f"{name}[{study.labels[t]}{tag}]", t)
             outputs = [*map(study.version_name, versions)] if study.settings.calibrated else [str(study.labels[t])]
-            value, means = _summary(study, values, weight)
-            if value is not None:
-                model = stage.constant(identity, outputs, value)
-            elif study.settings.method == "likelihood-grouped":
+            if study.settings.method == "likelihood-grouped" and _summary(study, values, weight)[0] is None:
                 grouped[t] = values, weight
                 continue
-            else:
-                model = _fit(stage, identity, family, outputs, values, weight, means)
+            model = fit_outputs(stage, identity, family, outputs, values, weight)
             regression.models.append(model)
             regression.record(study, stage, t, study.others(t), model)
         if grouped:
             values, weight = (torch.cat(columns, dim=1) for columns in zip(*grouped.values(), strict=True))
             identity = stage.identify(f"{name}[{tag.removeprefix(', ')}]" if tag else name, None)
-            outputs, means = [str(study.labels[t]) for t in grouped], _summary(study, values, weight)[1]
-            model = _fit(stage, identity, family, outputs, values, weight, means)
+            model = fit_outputs(stage, identity, family, [str(study.labels[t]) for t in grouped], values, weight)
             regression.models.append(model)
             for output, t in enumerate(grouped):
                 regression.record(study, stage, t, study.others(t), model, output)
@@ -161,20 +156,20 @@ def version_weights(study: Study, part: Part, arm: int, weight: Tensor) -> Tenso
 def _summary(study: Study, values: Tensor, weight: Tensor) -> tuple[float | None, np.ndarray]:
     """The one value that the weighted rows have (0 if there are none), or None; and each column's weighted mean."""
     signed = torch.stack([values, -values]).where(weight > 0, -torch.inf)
-    ends, totals = on_host(signed.amax((1, 2)), torch.stack([(weight * values).sum(0), weight.sum(0)]))
+    ends, totals = on_host(
+        signed.amax((1, 2)), torch.stack([(weight * values).sum(0), weight.expand_as(values).sum(0)])
+    )
     (high, negated_low), (total, mass) = study.sums.maximum(ends), study.sums.total(totals)
     return 0.0 if np.isinf(high) else float(high) if high == -negated_low else None, total / mass.clip(min=1e-300)
 
 
-def _fit(
-    stage: Stage,
-    identity: Identity,
-    family: Family,
-    outputs: list[str],
-    values: Tensor,
-    weight: Tensor,
-    means: np.ndarray,
+def fit_outputs(
+    stage: Stage, identity: Identity, family: Family, outputs: list[str], values: Tensor, weight: Tensor
 ) -> Model:
+    """One regression of `values` `(rows, outputs)`, in the order of the stage's part."""
+    value, means = _summary(stage.study, values, weight)
+    if value is not None:
+        return stage.constant(identity, outputs, value)
     # Centring keeps a large offset from costing precision. It changes nothing but the intercepts.
     shift = means if family.linear else np.zeros_like(means)
     model = stage.fit(identity, outputs, family.loss(), values - torch.from_numpy(shift).to(values), weight)

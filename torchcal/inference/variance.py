@@ -54,7 +54,7 @@ def adjustment(
         at = rows.unsqueeze(1), rows.new_tensor(others)
         slope = fit.family.variance(regression.cross[:, fit.arm]) * study.sampling.weight
         slope = slope if cross_scale is None else slope * cross_scale[:, fit.arm]
-        own = _ArmRows(study, fit, rows, weight[at], regression.own[at])
+        own = ArmRows(study, fit, rows, weight[at], regression.own[at])
         result.weight[at], result.residual[at] = own.real_weight(direct[at], slope, others), own.left_out(residual[at])
     return result
 
@@ -71,7 +71,7 @@ def left_out_residuals(study: Study, regression: Regression, residual: Tensor) -
     for fit in regression.fits:
         rows = fit.part.rows[fit.part.span(fit.arm)]
         at = rows.unsqueeze(1), rows.new_tensor(study.others(fit.arm))
-        result[at] = _ArmRows(study, fit, rows, regression.weight[at], regression.own[at]).left_out(residual[at])
+        result[at] = ArmRows(study, fit, rows, regression.weight[at], regression.own[at]).left_out(residual[at])
     return result
 
 
@@ -88,13 +88,16 @@ def _group_ridge(fit: ArmFit, curvature: np.ndarray, n: float) -> np.ndarray:
     return np.asarray(curvature * bend * (1 - share) / (curvature + bend * share).clip(min=1e-300))
 
 
-class _ArmRows:
-    """The linear algebra of one arm's regression. Matrices `(rows, versions)` cover that arm's rows."""
+class ArmRows:
+    """The linear algebra of one arm's regression. Matrices `(rows, versions)` cover that arm's rows.
+
+    A linear model's outputs may share one column of `weight`, and so all the work on the regressors.
+    """
 
     def __init__(self, study: Study, fit: ArmFit, rows: Tensor, weight: Tensor, mean: Tensor) -> None:
         self.study, self.fit, self.rows, self.weight, self.mean = study, fit, rows, weight, mean
         self.columns = fit.model.support
-        self.variance = fit.family.variance(mean)
+        self.variance = fit.family.variance(mean[:, : weight.shape[1]])
         self.sample_weight = study.sampling.weight[rows].unsqueeze(1)
         self.curvature = self.sample_weight * weight * self.variance
 
@@ -138,7 +141,7 @@ class _ArmRows:
 
     def left_out(self, residual: Tensor) -> Tensor:
         """The residuals from fits that leave out the row, or its cluster."""
-        leverage = torch.zeros_like(residual)
+        leverage = torch.zeros_like(self.weight)
         for local, block in self._blocks(self.fit.arm):
             leverage[local] = block.squared_norms(self.root).T
         leverage *= self.curvature
@@ -155,7 +158,8 @@ class _ArmRows:
             result = self._by_cluster(residual, room, clusters[self.rows])
 
         usable = self.sample_weight * self.weight * (leverage <= _HIGHEST_LEVERAGE)
-        moments = torch.stack([usable * result.square(), usable * self.variance, usable * self.mean, usable]).sum(1)
+        terms = usable * result.square(), usable * self.variance, usable * self.mean, usable
+        moments = torch.stack([term.sum(0).expand(residual.shape[1]) for term in terms])
         squares, variance, level, mass = self.study.sums.complete(moments)
         typical = (self.variance * squares / variance).sqrt().nan_to_num(0)
         typical = typical.where(self.mean + residual >= level / mass, -typical)
@@ -167,7 +171,7 @@ class _ArmRows:
         Cutting the series short guards against a cluster that determines a coefficient alone. Its last term is
         divided by `1 − h`, which makes the result exact for a cluster of one row.
         """
-        vectors = torch.stack([residual, self.sample_weight * self.weight, self.variance])
-        span = self.fit.part.span(self.fit.arm)
-        total, last = cluster_series(self.fit.design, span, self.columns, self.root, clusters, vectors)
+        vectors = torch.stack(torch.broadcast_tensors(residual, self.sample_weight * self.weight, self.variance))
+        span, root = self.fit.part.span(self.fit.arm), self.root.expand(residual.shape[1], -1, -1)
+        total, last = cluster_series(self.fit.design, span, self.columns, root, clusters, vectors)
         return total + last / room

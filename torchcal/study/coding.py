@@ -26,6 +26,11 @@ class Coding:
     info: Outcome
     filled: int
 
+    @property
+    def remarks(self) -> list[str]:
+        """For the summary."""
+        return [] if self.info.event is None else [f"The outcome is 1 where {self.info.name} is {self.info.event!r}."]
+
     def values_of(self, rows: pd.Series) -> np.ndarray:
         """The numbers for some of the column's rows."""
         return self.values if len(rows) == len(self.column) else self.values[self.column.index.get_indexer(rows.index)]
@@ -44,12 +49,15 @@ def code_outcome(column: pd.Series, data: pd.DataFrame | None, family: str, even
 
 @dataclass(frozen=True, eq=False)
 class Subgroup:
-    """One group's `rows`, as positions, with the `arms` and the `coding` of all the groups of the argument `by`."""
+    """One group's `rows`, as positions, with the `arms` and the `coding` of all the groups of the argument `by`.
+
+    Without a coding the study has no outcome yet.
+    """
 
     by: Any
     rows: np.ndarray
     arms: list[Any]
-    coding: Coding
+    coding: Coding | None
 
     def require_arms(self, treatment: pd.Series) -> None:
         """Raise unless the group's rows in use have every arm."""

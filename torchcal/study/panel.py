@@ -1,7 +1,6 @@
 """Lays long data out by unit and period, and sets each group of cells as a study of two arms."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -42,7 +41,12 @@ class Panel:
         columns = {role: inputs.vector(role, value) for role, value in {**roles, **more}.items()}
         blocks, given = read_arguments(options, {}, inputs, self.settings.missing)
         self.coding = code_outcome(columns["outcome"], inputs.frame, GAUSSIAN.name, options.get("event"), RowSums())
-        self.index, self.dropped, self.remarks = inputs.index, dict[str, int](), list[str]()
+        self.frame, self.index, self.dropped, self.remarks = (
+            inputs.frame,
+            inputs.index,
+            dict[str, int](),
+            self.coding.remarks,
+        )
         self._lay_out(columns["unit"], columns["time"])
         start = columns["treatment" if "treatment" in columns else "first_treated"]
         self.name = start.name
@@ -176,16 +180,15 @@ class Panel:
             self.remarks.append("Covariates come from each cell's earlier period. Their changes are not adjusted for.")
         return list(groups.values())
 
-    def change(self, cell: Cell, units: np.ndarray) -> np.ndarray:
-        """Of these units' outcomes."""
-        later, earlier = (self.coding.values[self.rows[units, period]] for period in (cell.time, cell.base))
-        return np.asarray(later - earlier)
+    def differences(self, cells: list[Cell], units: np.ndarray) -> np.ndarray:
+        """The changes `(units, cells)` in these units' outcomes."""
+        outcome = self.coding.values[self.rows[units]]
+        return np.asarray(outcome.take([c.time for c in cells], 1) - outcome.take([c.base for c in cells], 1))
 
     def as_arms(self, cell: Cell, time: Any) -> tuple[pd.Series, Subgroup]:
-        """A treatment for the caller's rows, and those of them that make a cell's study, with the change as outcome."""
+        """A treatment for the caller's rows, and those of them that make a cell's study."""
         units, arms = self.members(cell), [CONTROLS, self.names[cell.cohort]]
-        rows, values = self.rows[units, cell.earlier], np.zeros(len(self.index))
-        codes = np.zeros(len(self.index), dtype=np.int8)
-        values[rows], codes[rows] = self.change(cell, units), self.start[units] == cell.cohort
+        rows, codes = self.rows[units, cell.earlier], np.zeros(len(self.index), dtype=np.int8)
+        codes[rows] = self.start[units] == cell.cohort
         treatment = pd.Series(pd.Categorical.from_codes(codes, arms, ordered=True), self.index, name=self.name)
-        return treatment, Subgroup(time, rows, arms, replace(self.coding, values=values))
+        return treatment, Subgroup(time, rows, arms, None)

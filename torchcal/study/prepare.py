@@ -191,8 +191,7 @@ class _Reader:
         if coding is not None:
             values, info = coding.values_of(columns["outcome"]), coding.info
             outcome = self.tensor(np.pad(np.nan_to_num(values), (0, len(rows.used) - len(values))))
-            if info.event is not None:
-                self.remarks.append(f"The outcome is 1 where {info.name} is {info.event!r}.")
+            self.remarks += coding.remarks
         counts = arms.counts(self.sums, lone=self.call[Option.FIT_DID])
         uptake = self.read_uptake(columns) if "instrument" in columns else None
         settings = replace(self.with_fold_labels(rows), smooth=self.settings.smooth and "outcome" in columns)

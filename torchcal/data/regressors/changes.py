@@ -21,15 +21,15 @@ def changes(values: Any, rows: np.ndarray) -> np.ndarray:
         for _, part in values.items():
             found |= changes(part, rows)
     elif scipy.sparse.issparse(values):
-        found.flat = (values[rows[:, 1:].ravel()] != values[rows[:, :-1].ravel()]).sum(1)
+        found.ravel()[:] = (values[rows[:, 1:].ravel()] != values[rows[:, :-1].ravel()]).sum(1)
     elif isinstance(values, Tensor | np.ndarray):
         source = array_source(values, values.device if isinstance(values, Tensor) else torch.device("cpu"))
         for block in row_blocks(slice(0, len(rows)), rows.shape[1] * int(np.prod(source.shape)), torch.device("cpu")):
             own = source.fetch(rows[block].ravel()).reshape(*rows[block].shape, -1)
             found[block] = (own[:, 1:] != own[:, :-1]).any(2).cpu().numpy()
     else:
-        own = _comparable(values, rows)
-        found = own[:, 1:] != own[:, :-1]
+        codes = _comparable(values, rows)
+        found |= codes[:, 1:] != codes[:, :-1]
     return found
 
 
