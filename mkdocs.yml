@@ -14,6 +14,7 @@ nav:
       - modifiers.md
       - results.md
       - instruments.md
+      - panels.md
       - sensitivity.md
       - neural.md
       - scale.md

@@ -19,6 +19,7 @@ import numpy as np
 import scale
 import torch
 import workloads
+from studies.panel_designs import ROLES, panel
 from workloads import medians
 
 import torchcal as tc
@@ -234,9 +235,32 @@ def doubleml(device):
     print(f"small: torchcal {ours:.3f} s, DoubleML with Lasso learners {theirs:.2f} s, {theirs / ours:.0f}x faster")
 
 
+def panels(device):
+    """From the long frame to the simple average and the event study."""
+    from diff_diff import CallawaySantAnna
+
+    (frame, names), (large, _) = (panel(0, n, 10, 20, (4, 6, 8, 10)) for n in (20_000, 200_000))
+
+    def ours(data, options):
+        fit = tc.fit_did(data, **ROLES, covariates=names, device=device, progress=False, **options)
+        return fit.att().tidy(), fit.att("event").tidy()
+
+    def peer():
+        return CallawaySantAnna().fit(frame, *ROLES.values(), covariates=names).aggregate("event_study")
+
+    choices = [{"penalty": 0}, {"penalty": 0, "search": False}, {}]
+    (before,) = medians(peer, repeats=7)
+    times = medians(*(functools.partial(ours, frame, options) for options in choices), repeats=9)
+    theirs = (before + medians(peer, repeats=7)[0]) / 2
+    for options, took in zip(choices, times, strict=True):
+        (long,) = medians(functools.partial(ours, large, options), repeats=3)
+        print(f"panel, {options}: torchcal {took:.2f} s, diff-diff {theirs:.2f} s, {theirs / took:.1f}x faster")
+        print(f"panel, {options}: ten times the units take {long / took:.1f}x the time")
+
+
 PARTS = {name: lambda device, name=name: against_peers(name, device) for name in REPEATS} | {
     part.__name__: part
-    for part in (embeddings, threads, check, search, smooth, first_call, late, sensitivity, quantile, doubleml)
+    for part in (embeddings, threads, check, search, smooth, first_call, late, sensitivity, quantile, doubleml, panels)
 }
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from unittest import mock
 import numpy as np
 import scipy.sparse
 import torch
-from support import simulate_instrument
+from support import PANEL, simulate_instrument, simulate_panel
 
 import torchcal as tc
 
@@ -23,7 +23,7 @@ ROLES = {"outcome": "y", "treatment": "t"}
 KINDS = {1: ["effects", "late", "mean", "propensity", "learned", "subgroups", "among", "learned-effects"]}
 KINDS[2] = [*KINDS[1], "search", "search-propensity", "sparse", "lost", "target", "overlap"]
 KINDS[3] = [*KINDS[2], "known-lost", "learned-search", "mean-target", "projection", "bounds", "mean-bounds"]
-KINDS[3] += ["smooth", "learned-smooth", "backbone-predictions"]
+KINDS[3] += ["smooth", "learned-smooth", "backbone-predictions", "did"]
 
 
 def messy(n=200):
@@ -97,6 +97,9 @@ def make(kind):
             feature_inputs="note",
             predictions={"outcome": "m"},
         ),
+        "did": lambda: tc.fit_did(
+            simulate_panel(60), **PANEL, covariates=["x0"], sample_weights="w", clusters="g", base="universal"
+        ),
         "mean-bounds": lambda: make("mean").sensitivity(1.5),
     }[kind]()
 
@@ -104,6 +107,8 @@ def make(kind):
 def tables(fit):
     if isinstance(fit, tc.Projection):
         return [fit.coefficients().tidy(), fit.predict(messy().tail(3)).tidy()]
+    if isinstance(fit, tc.DidFit):
+        return [fit.att().tidy(), fit.att("event").tidy(), fit.balance().tidy(), fit.penalties()[["penalty"]]]
     if isinstance(fit, tc.Sensitivity):
         refitted = fit._table(fit._estimand(None, None), bounds=[fit._fit(2.0)])
         return [*fit._tables().values(), refitted.drop(columns="term")]

@@ -50,6 +50,23 @@ def simulate_instrument(n=800, p=4, seed=0, strength=2.0):
     return pd.DataFrame(x).add_prefix("x").assign(z=z, t=t, y=y)
 
 
+PANEL = {"outcome": "y", "unit": "unit", "time": "time", "first_treated": "first"}
+
+
+def simulate_panel(n=300, p=2, bend=0.0):
+    """A long frame of the periods 1 to 4, with cohorts 3 and 4, clusters g and sample weights w. The effect is 1."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(n, p))
+    trend = 0.5 * x[:, 0] + bend * (x[:, 0] ** 2 - 1)
+    first = rng.choice([3, 4], n) * (trend > rng.logistic(size=n))
+    units = (
+        pd.DataFrame(x).add_prefix("x").assign(unit=np.arange(n), first=first, g=np.arange(n) // 3, w=1 + x[:, 1] % 1)
+    )
+    data = units.merge(pd.DataFrame({"time": [1, 2, 3, 4]}), how="cross")
+    treated = (data["first"] > 0) & (data["time"] >= data["first"])
+    return data.assign(y=data["x1"] + trend.repeat(4) * data["time"] + treated + rng.normal(size=len(data)))
+
+
 def dense_confounding(n=800, p=100, arms=2, seed=0):
     """A fit's arguments, and the confounder, which is spread evenly over the columns. Arm k's effect is k."""
     rng = np.random.default_rng(seed)

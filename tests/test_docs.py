@@ -64,6 +64,13 @@ def test_pensions():
         tc.fit_effects(names["data"], outcome="nettfa", treatment="e401k", covariates=names["confounders"])
 
 
+def test_castle(tmp_path):
+    # Cheng and Hoekstra find a rise of 8%.
+    with pytest.warns(tc.TorchcalWarning, match="Cohorts with fewer|Too small"):
+        assert float(run("castle.py")["fit"].att().estimate) == pytest.approx(0.08, abs=0.04)
+    assert (tmp_path / "castle.png").exists()
+
+
 def test_report(tmp_path):
     run("report.py")
     assert len(pd.read_csv(tmp_path / "report" / "effects.csv")) == 4

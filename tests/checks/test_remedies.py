@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 import torch
 import torch.distributed as dist
-from support import ROOT, dense_confounding, simulate_instrument
+from support import PANEL, ROOT, dense_confounding, simulate_instrument, simulate_panel
 from torch.utils.data import DataLoader
 
 import torchcal as tc
@@ -39,6 +39,8 @@ LEARNED = tc.nn.Learned(folds=2, epochs=1)
 BRIEF = tc.CrossValidation(folds=2, n_lambdas=3, min_ratio=0.3)
 LATE, MEAN = {"function": tc.fit_late, "instrument": "z"}, {"function": tc.fit_mean, "treatment": ...}
 WEIGHTS, GROUPS = {"function": tc.fit_propensity, "outcome": ...}, {"function": tc.fit_subgroups, "by": ROW % 2}
+LONG = simulate_panel(120).eval("on = 0 < first <= time")
+DID = PANEL | {"function": tc.fit_did, "data": LONG, "treatment": ...}
 
 
 def run(function=tc.fit_effects, then=None, columns=None, earlier=None, patch=None, **keywords):
@@ -267,6 +269,17 @@ CASES = [
          {"features": ..., "search": True}),
     case("study/modifiers", "that has it as data=", {"then": lambda fit: fit.projection(["z"])},
          {"then": lambda fit: fit.projection(["z"], data=DATA)}),
+    case("analyses/did", "first_treated=, each unit's start, or treatment=", DID | {"treatment": "on"},
+         {"treatment": ...}, {"first_treated": ...}),
+    case("analyses/did", "no search=False", DID | {"then": lambda fit: fit.misfit()}, {"search": None}),
+    case("checks/panel", "variance='adjusted' allows", DID | {"data": LONG.head(280), "variance": "plugin"},
+         {"variance": "adjusted"}),
+    case("study/panel", "as first_treated=", DID | {"first_treated": ..., "treatment": "first"},
+         {"first_treated": "first", "treatment": ...}),
+    case("study/panel", "controls='not_yet'", DID | {"data": LONG[LONG["first"] > 0]}, {"controls": "not_yet"}),
+    case("study/support", "Leave out family=", DID | {"family": "poisson"}, {"family": ...}),
+    case("study/support", "named in unpenalized=", DID | {"predictions": {"outcome": "x0"}},
+         {"predictions": ..., "unpenalized": "x0"}),
     case("study/population", "use among= in its place", {"target": "treated"}, {"target": ..., "among": 1}),
     case("study/arguments", "or covariates= a matrix", {"data": None, "outcome": Y, "treatment": T, "covariates": ...},
          {"covariates": NOISE.T}),

@@ -43,6 +43,7 @@ CHOICES = {
     "fit_late": Choice({"function": tc.fit_late}),
     "knots": Choice({"function": tc.fit_late, "uptake_knots": 1}, {Has.KNOTS}),
     "fit_subgroups": Choice({"function": tc.fit_subgroups}, {Has.FIT_SUBGROUPS}),
+    "fit_did": Choice({"function": tc.fit_did}, {Has.FIT_DID}),
     "sensitivity": Choice({"then": lambda fit: fit.sensitivity(1.2)}, {Has.SENSITIVITY}),
     "projection": Choice({"then": lambda fit: fit.projection(np.c_[np.cos(range(len(fit.index)))])}, {Has.PROJECTION}),
     "att": Choice({"then": lambda fit: fit.att()}, {Has.IN_ARM}),
@@ -60,13 +61,13 @@ CHOICES = {
     "named inputs": Choice({"features": torch.nn.Tanh(), "feature_inputs": ["x2"]}),
     "inputs": Choice({"features": torch.nn.Tanh(), "feature_inputs": DATA[["x2"]].to_numpy()}, {Has.UNNAMED_INPUTS}),
     "text": Choice({"features": lengths, "feature_inputs": "note"}),
-    "predictions": Choice({"predictions": {"outcome": "m"}}),
+    "predictions": Choice({"predictions": {"outcome": "m"}}, {Has.PREDICTIONS}),
     "search": Choice({"search": True}),
     "check": Choice({"search": None}),
     "clusters": Choice({"clusters": "g"}, {Has.CLUSTERS}),
     "process_group": Choice({"process_group": "world"}, {Has.PROCESS_GROUP}),
     "sample_weights": Choice({"sample_weights": "w"}),
-    "poisson": Choice({"family": "poisson", "outcome": "count"}),
+    "poisson": Choice({"family": "poisson", "outcome": "count"}, {Has.CURVED}),
     "event": Choice({"event": True, "outcome": "high"}),
     "likelihood": Choice({"method": "likelihood"}),
     "grouped": Choice({"method": "likelihood-grouped"}),
@@ -85,7 +86,7 @@ ABSENT = {
     "fit_late": {"among", "target", "overlap", "lost", "sensitivity", "projection", "att", "ate", "sample"},
     "fit_subgroups": {"sensitivity", "projection"},
 }
-ABSENT["knots"] = ABSENT["fit_late"]
+ABSENT["knots"] = ABSENT["fit_did"] = ABSENT["fit_late"]
 PAIRS = [
     (first, second)
     for first, second in itertools.combinations(CHOICES, 2)
@@ -102,12 +103,15 @@ def group():
 
 def run(group, function=tc.fit_effects, then=None, outcome="y", **keywords):
     data = DATA.assign(high=DATA["y"] > 0.5)
+    if function is tc.fit_did:  # A unit is two rows in turn, as a cluster is.
+        data = data.assign(on=data["half"] * data["t"], w=data.groupby("g")["w"].transform("first"))
     call = {"covariates": NAMES, "penalty": 0.25, "search": False} | keywords
     roles = {
         tc.fit_mean: {"outcome": data[outcome].mask(data["t"] == 0)},
         tc.fit_propensity: {"treatment": "t"},
         tc.fit_late: {"outcome": outcome, "treatment": "t", "instrument": "z"},
         tc.fit_subgroups: {"outcome": outcome, "treatment": "t", "by": "half"},
+        tc.fit_did: {"outcome": outcome, "unit": "g", "time": "half", "treatment": "on"},
     }.get(function, {"outcome": outcome, "treatment": "t"})
     if "missing_outcomes" in call:
         roles["outcome"] = data[outcome].mask(LOST)
@@ -153,6 +157,8 @@ def numbers(result):
         return [result.weights().to_numpy(), *(n for item in result._headline().values() for n in numbers(item))]
     if isinstance(result, tc.SubgroupFit):
         return numbers(result.differences())
+    if isinstance(result, tc.DidFit):
+        return numbers(result.att())
     if isinstance(result, tc.Projection):
         return numbers(result.coefficients())
     return [table.to_numpy() for table in result._tables().values()]

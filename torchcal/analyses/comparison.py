@@ -93,9 +93,11 @@ def _fitted(
     fitted, last = torch.cat([fit.fitted for fit in fits], dim=1), fits[-1].models
     models = weighting.models + [model for fit in fits for model in fit.models]
     balance, after = measure_balance(study, weighting, study.population), np.array([c.time >= c.cohort for c in cells])
+    unweighted = prepared.probabilities is not None
     concerns = [
         *study.concerns,
-        *balance_concerns(study, weighting, balance, prepared.call),
+        # The warning of equal weights already says that nothing was balanced.
+        *(c for c in balance_concerns(study, weighting, balance, prepared.call) if c.sample_weights or not unweighted),
         *tuning_concerns(study, models),
         *certainty_concerns(study, weighting),
         *chance_concerns(study, weighting),
@@ -109,7 +111,6 @@ def _fitted(
     never = study.stratum.new_tensor(np.flatnonzero(panel.start[units] == NEVER))
     residuals = torch.cat([fit.residual.index_select(0, never) for fit in fits], dim=1)
     mass = float(study.population_weight.sum()) * study.sampling.unit * after.sum()
-    unweighted = prepared.probabilities is not None
     return Comparison(
         cohort, cells, units, effects, residuals, mass, balance, models, unweighted, study.remarks, concerns, finding
     )

@@ -16,6 +16,18 @@ from torchcal.runtime.sums import RowSums
 from torchcal.study.panel import Panel
 
 Item = TypeVar("Item")
+# The warning on small cohorts, by variance.
+_SMALL = {
+    "adjusted": (
+        "Cohorts with {}. Their intervals take them to be at least as noisy as the controls, and are too narrow if "
+        "they are far noisier.",
+        "",
+    ),
+    "plugin": (
+        "Intervals are too narrow, and pre_trends() rejects too often, for cohorts with {}.",
+        "variance='adjusted' allows for their size.",
+    ),
+}
 
 
 def small_cohorts(panel: Panel) -> list[int]:
@@ -29,13 +41,8 @@ def panel_concerns(panel: Panel, unweighted: Sequence[str], kind: str) -> list[C
     if not are_even(panel.periods):
         found += [("The periods are unevenly spaced, and event time counts them all alike.", "Look for a missing one.")]
     if small := [f"{panel.names[start]} ({panel.size(start)})" for start in small_cohorts(panel)]:
-        text = f"Cohorts with fewer than {FEW_CLUSTERS_IN_AN_ARM} {kind}: {', '.join(small)}. "
-        text += "Their intervals " + (
-            "take them to be at least as noisy as the controls, and are too narrow if they are far noisier."
-            if panel.settings.variance == "adjusted"
-            else "are too narrow, and pre_trends() rejects too often. variance='adjusted' allows for their size."
-        )
-        found += [(text, "")]
+        text, remedy = _SMALL[panel.settings.variance]
+        found += [(text.format(f"fewer than {FEW_CLUSTERS_IN_AN_ARM} {kind}: {', '.join(small)}"), remedy)]
     if unweighted:
         text = f"Too small to cross-validate weights for: {_cohorts(unweighted, len(unweighted))}."
         found += [(text, "The controls keep equal weights there, so only the outcome model adjusts.")]

@@ -1,4 +1,4 @@
-"""Averages of the effects in a staggered design's cells (Callaway and Sant'Anna 2021, section 4.2)."""
+"""Averages of the effects in a staggered design's cells (Callaway and Sant'Anna 2021)."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace

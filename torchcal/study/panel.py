@@ -66,6 +66,8 @@ class Panel:
         self.has_covariates = len(read) > 1 or read[0].shape[1] > 0 or bool(blocks["covariates"].formula)
 
     def _lay_out(self, unit: pd.Series, time: pd.Series) -> None:
+        if not len(unit):
+            raise DataError("The data has no rows. Check any filter on them.")
         require_complete(unit, "Give those rows their unit, or drop them.")
         self._unit, units = pd.factorize(unit, sort=True)
         self.units, (period, self.periods) = units.rename(unit.name), read_periods(time)

@@ -1,0 +1,207 @@
+"""Difference-in-differences: its figures, its sharing of work, and its small cohorts. Odd inputs are in test_panels."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+import torch
+from matplotlib import pyplot
+from simulated_device import simulated
+from support import PANEL, SHARED, assert_same, needs_shared, shared_data, simulate_panel
+
+import torchcal as tc
+
+DATA, NAMES = simulate_panel(), ["x0", "x1"]
+REFERENCE = json.loads((SHARED / "reference" / "panels.json").read_text()) if SHARED.is_dir() else []
+quiet = pytest.mark.filterwarnings("error::torchcal.TorchcalWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::torchcal.TorchcalWarning")
+
+
+def fit(data=DATA, **options):
+    return tc.fit_did(data, **PANEL | {"covariates": NAMES, "penalty": 0, "search": False} | options)
+
+
+def sets(found):
+    return found.balance().summary().index.tolist()
+
+
+def with_cohorts(*sizes, **options):
+    data = simulate_panel(**options)
+    kept = [data.unit[data["first"] == start].unique()[:size] for start, size in zip((3, 4), sizes, strict=True)]
+    return data[(data["first"] == 0) | data.unit.isin(np.concatenate(kept))]
+
+
+@needs_shared
+@pytest.mark.parametrize("entry", REFERENCE, ids=lambda entry: entry["name"])
+def test_the_reference_values(entry):
+    data = shared_data(entry["data"])
+    data = data.assign(**{name: data.eval(text) for name, text in entry.get("columns", {}).items()})
+    found = tc.fit_did(data, **entry["call"])
+    for by, rows in entry["expected"].items():
+        table = found.att(None if by == "simple" else by).tidy()[["estimate", "std_error"]]
+        assert (np.abs(table.to_numpy() - rows) / np.array(rows)[:, 1:]).max() < 0.002
+    assert found.pre_trends()[:2] == pytest.approx(entry["pre_trends"], rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"penalty": 0.05},
+        {"clusters": "g", "sample_weights": "w"},
+        {"method": "likelihood", "variance": "plugin"},
+        {"penalty": 0.05, "refit": True},
+        {"penalty": None, "search": True},
+    ],
+    ids=str,
+)
+def test_a_cell_is_the_att_of_the_change(options):
+    wide, units = DATA.pivot(index="unit", columns="time", values="y"), DATA.groupby("unit").first()
+    cells = fit(controls="not_yet", **options).att("cell")
+    for cohort, time, base, controls in (3, 2, 1, [0, 4]), (3, 3, 2, [0, 4]), (3, 4, 2, [0]), (4, 2, 1, [0, 3]):
+        own = units.assign(y=wide[time] - wide[base], t=units["first"] == cohort)
+        own = own[own.t | own["first"].isin(controls)]
+        call = {"covariates": NAMES, "penalty": 0, "search": False} | options
+        expected = tc.fit_effects(own, outcome="y", treatment="t", among=True, **call).att()
+        assert_same(cells.contrast({f"{cohort}: {time}": 1}), expected)
+
+
+def test_the_averages_influence_is_their_derivative_in_the_sample_weights():
+    options, step = {"variance": "plugin", "tolerance": 1e-11, "controls": "not_yet"}, 1e-4
+    whole = fit(**options)
+    for unit in DATA.groupby("first").unit.first():
+        moved = fit(sample_weights=1 + step * (DATA.unit == unit), **options)
+        for by in None, "event", "time":
+            slope = (moved.att(by).estimate - whole.att(by).estimate) / step * len(whole.index)
+            torch.testing.assert_close(slope, whole.att(by).influence[whole.index.get_loc(unit)], atol=1e-3, rtol=1e-3)
+
+
+@quiet
+def test_the_default_recovers_the_effect_and_shares_a_cohorts_work():
+    found = tc.fit_did(simulate_panel(1_500, p=10), **PANEL, covariates=". - g - w")
+    assert float(found.att().estimate) == pytest.approx(1, abs=0.15) and found.pre_trends().p_value > 0.01
+    assert sets(found) == ["controls for 3", "controls for 4"] and len(found.penalties()) == 4
+    assert found.balance().tidy().loc["controls for 3"].index.tolist() == [f"x{j}" for j in range(10)]
+    assert found.balance().max_after < 0.25 * found.balance().max_before
+    assert "changes are not" not in str(found) and found.misfit()["shift"].abs().sum() < 1
+    plain = tc.fit_did(simulate_panel(1_500, p=10), **PANEL)
+    assert float(plain.att().estimate) > 1.2 and plain.pre_trends().p_value < 0.001
+
+
+FORMS = {
+    "columns": lambda x: {"covariates": x},
+    "levels": lambda x: {"covariates": pd.DataFrame({"sign": np.where(x.x0 > 0, "up", "down")})},
+    "tensor": lambda x: {"covariates": torch.tensor(x.to_numpy())},
+    "sparse": lambda x: {"covariates": scipy.sparse.csr_array(x.clip(lower=0))},
+    "sparse columns": lambda x: {"covariates": x.clip(lower=0).astype(pd.SparseDtype(float, 0))},
+    "text": lambda x: {"features": lambda texts: [*map(float, texts)], "feature_inputs": x.x0.astype(str).tolist()},
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_any_form_of_covariates_shares_weights_until_it_changes(form):
+    def of(data):
+        return fit(data, **{"covariates": None} | FORMS[form](data[NAMES]))
+
+    moving = DATA.assign(x0=DATA.x0.where(DATA.time < 3, -DATA.x0))
+    assert sets(of(DATA)) == ["controls for 3", "controls for 4"]
+    found = of(moving)
+    assert sets(found) == ["controls for 3 in 2, 3, 4", "controls for 4 in 2, 3", "controls for 4 in 4"]
+    assert_same(of(moving.sample(frac=1, random_state=0, ignore_index=True)).att("cell"), found.att("cell"), 1e-9)
+
+
+def test_a_dataset_is_taken_to_change():
+    dataset = torch.utils.data.TensorDataset(torch.tensor(DATA[NAMES].to_numpy()))
+    found = fit(covariates=None, features=torch.nn.Flatten(), feature_inputs=dataset)
+    assert len(sets(found)) == 5
+    assert_same(found.att("cell"), fit().att("cell"))
+
+
+def test_the_check_judges_the_simple_average_and_the_search_mends_it():
+    data = simulate_panel(1_500, bend=0.4)
+    with pytest.warns(tc.BiasWarning, match="the average effect is too high.*x0") as caught:
+        found = fit(data, search=None)
+    error, excess = float(found.att().std_error), float(found.att().estimate) - 1
+    assert len(caught) == 1 and found.misfit()["shift"].sum() * error == pytest.approx(-excess, rel=0.4)
+    searched = fit(data, search=True, penalty=None)
+    assert abs(float(searched.att().estimate) - 1) < min(2.5 * error, excess / 2)
+    assert searched.balance().tidy().notna().all().all() and np.isfinite(searched.balance().max_after)
+    with pytest.raises(tc.DataError, match="not checked"):
+        fit().misfit()
+
+
+def test_each_kind_of_warning_comes_once_with_its_cohorts():
+    heavy = 1 + 400 * (DATA.unit == DATA.unit[DATA["first"] == 0].iloc[0])
+    (text,) = [text for text in fit(sample_weights=heavy, controls="not_yet").warnings if "Extreme" in text]
+    assert text.startswith("In cohort 3 (and in cohort 4): Extreme weights")
+
+
+@pytest.mark.parametrize("size", [1, 2, 5])
+@pytest.mark.parametrize("noise", [0.1, 10])
+def test_a_small_cohort_is_at_least_as_noisy_as_the_controls(size, noise):
+    data = with_cohorts(size, 40)
+    data = data.assign(y=data.y.where(data["first"] != 3, noise * data.y))
+    wide = data.pivot(index=["first", "unit"], columns="time", values="y")
+    change = wide[4] - wide[2]
+    (own, controls), count = (change[start] - change[start].mean() for start in (3, 0)), len(change[0])
+    typical = (controls / (1 - 1 / count)).pow(2).mean()
+    spread = own.pow(2).mean() / (1 - 1 / size) ** 2 if size > 1 else 0
+    found = fit(data, covariates=None)
+    error = float(found.att("cell").contrast({"3: 4": 1}).std_error)
+    assert error**2 == pytest.approx(max(spread, typical) / size + typical / count)
+    (text,) = found.warnings
+    assert f"fewer than 15 units: 3 ({size})." in text
+
+
+def test_a_cohort_of_one_cluster_has_the_noise_of_a_cluster():
+    data = simulate_panel(1_200)
+    data = data.assign(g=data["first"] * 1_000 + data.groupby("first").unit.rank(method="dense") // 10)
+    data = data[(data["first"] != 3) | (data.g == 3_001)]
+    shock = np.random.default_rng(0).normal(0, 5, (5_000, 5))[data.g.astype(int), data.time]
+    found = fit(data.assign(y=data.y + shock), clusters="g", penalty=None)
+    assert float(found.att("cell").std_error[0]) == pytest.approx(5 * 2**0.5, rel=0.25)
+    assert "fewer than 15 clusters: 3 (1)." in found.warnings[0] and "weights for: cohort 3." in found.warnings[1]
+
+
+@pytest.mark.parametrize("options", [{}, {"search": True}, {"method": "likelihood"}, {"unpenalized": "x0"}], ids=str)
+def test_a_cohort_too_small_to_cross_validate_keeps_equal_weights(options):
+    found = fit(with_cohorts(1, 4), **{"penalty": None, "search": None} | options)
+    assert "3 (1), 4 (4)" in found.warnings[0] and "cohorts 3, 4. The controls keep equal" in found.warnings[1]
+    assert found.balance().summary().relative_variance.max() < 1e-12 and len(found.warnings) == 2
+    assert found.att("cell").std_error.gt(0.5).all()
+
+
+def test_without_a_penalty_a_small_cohort_is_balanced_exactly_or_named():
+    data = with_cohorts(2, 40)
+    assert fit(data).balance().max_after < 1e-6
+    with pytest.raises(tc.OverlapError, match="In cohort 3: No weights balance"):
+        fit(data.assign(x0=data.x0 + 9 * (data["first"] == 3)))
+
+
+def test_pre_trends_need_a_period_before_the_base():
+    found = fit(DATA[(DATA.time > 1) & (DATA["first"] != 4)])
+    assert found.att("event").terms == ("0", "1") and "pre-trends" not in str(found)
+    with pytest.raises(tc.DataError, match="no trend"):
+        found.pre_trends()
+
+
+@pytest.mark.parametrize(("base", "zeros"), [("varying", []), ("universal", [[-2, 0]])])
+def test_the_plot_has_the_joint_band_and_the_base(base, zeros):
+    found = fit(DATA.rename(columns={"y": "$y$"}), outcome="$y$", base=base, anticipation=1)
+    ax, band = found.plot(level=0.9), found.att("event").tidy(level=0.9, joint=True)
+    drawn = [[bar.get_center()[0], bar.get_y(), bar.get_y() + bar.get_height()] for bar in ax.patches]
+    np.testing.assert_allclose(drawn, np.c_[band.index.astype(int), band.conf_low, band.conf_high], atol=1e-12)
+    assert [line.get_xydata()[0].tolist() for line in ax.lines if line.get_label() == "base period"] == zeros
+    assert r"\$y\$" in ax.get_ylabel()
+    pyplot.close("all")
+
+
+def test_it_runs_on_a_device():
+    call = {"data": with_cohorts(2, 40), "clusters": "g", "penalty": tc.CrossValidation(n_lambdas=3), "search": None}
+    with simulated() as device:
+        found = fit(**call, device=device).att("event")
+        assert found.estimate.device == device
+        table = found.tidy()
+    pd.testing.assert_frame_equal(table, fit(**call).att("event").tidy(), rtol=1e-4)

@@ -1,0 +1,172 @@
+"""How a panel is read: the codings that change nothing, the units that are dropped, and what is refused."""
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from support import PANEL, assert_same, simulate_panel
+
+import torchcal as tc
+
+DATA = simulate_panel()
+TIME, FIRST = DATA["time"], DATA["first"]
+START, CONTROL = FIRST.where(FIRST > 0), DATA.unit[FIRST == 0].iloc[0]
+BRIEF = tc.CrossValidation(n_lambdas=4)
+pytestmark = pytest.mark.filterwarnings("error::torchcal.TorchcalWarning")
+
+
+def fit(data=DATA, **options):
+    return tc.fit_did(data, **PANEL | {"covariates": ["x0", "x1"], "penalty": 0, "search": False} | options)
+
+
+def same(first, second):
+    assert_same(first.att("cell"), second.att("cell"), 1e-9)
+
+
+@pytest.fixture(scope="module")
+def plain():
+    return fit()
+
+
+@pytest.mark.parametrize("options", [{}, {"clusters": "g", "sample_weights": "w"}, {"search": True}], ids=str)
+def test_the_order_of_the_rows_changes_nothing(options):
+    shuffled = DATA.sample(frac=1, random_state=1)
+    same(fit(shuffled, penalty=BRIEF, **options), fit(penalty=BRIEF, **options))
+
+
+@pytest.mark.parametrize("code", [np.nan, np.inf, 9999, 5, None])
+def test_the_code_of_the_never_treated_changes_nothing(code, plain):
+    same(fit(DATA.assign(first=FIRST.astype(object if code is None else float).where(FIRST > 0, code))), plain)
+
+
+def test_zero_among_the_periods_is_a_start_only_beside_another_code(plain):
+    shifted = DATA.assign(time=TIME - 3, first=START - 3)
+    same(found := fit(shifted), plain)
+    assert found.att("cohort").terms == ("0", "1")
+    with pytest.raises(tc.DataError, match=r"0 may mean the period 0 or never\. Set it to NaN"):
+        fit(shifted.fillna(0))
+
+
+def test_a_start_between_periods_moves_to_the_next(plain):
+    same(found := fit(DATA.assign(time=2 * TIME, first=2 * START - 1)), plain)
+    assert found.att("cohort").terms == ("6", "8") and found.att("event").terms == plain.att("event").terms
+
+
+MONTHS = pd.date_range("2020-01-31", periods=4, freq="ME")
+SEASONS = ["spring", "summer", "autumn", "winter"]
+CLOCKS = {
+    "floats": (pd.Index([2001.0, 2002.0, 2003.0, 2004.0]), "2003"),
+    "months": (MONTHS, "2020-03-31"),
+    "date objects": (pd.Index(MONTHS.date), "2020-03-31"),
+    "quarters as dates": (pd.date_range("2020", periods=4, freq="QS"), "2020-07-01"),
+    "quarters": (pd.period_range("2020Q3", periods=4, freq="Q"), "2021Q1"),
+    "levels": (pd.CategoricalIndex(SEASONS, SEASONS, ordered=True), "autumn"),
+    "numbers as levels": (pd.CategoricalIndex([8, 9, 10, 11]), "10"),
+}
+
+
+@pytest.mark.parametrize("clock", CLOCKS)
+def test_the_coding_of_time_changes_only_the_labels(clock, plain, tmp_path):
+    periods, label = CLOCKS[clock]
+    first = pd.Series(periods[FIRST - 1]).where(FIRST > 0)
+    same(found := fit(DATA.assign(time=periods[TIME - 1], first=first)), plain)
+    found.save(tmp_path / "fit.pt")
+    assert tc.load(tmp_path / "fit.pt").att("cohort").terms[0] == found.att("time").terms[0] == label
+
+
+def test_a_switch_polars_and_vectors_give_the_same(plain):
+    same(fit(DATA.assign(on=TIME >= START), first_treated=None, treatment="on"), plain)
+    same(fit(pl.from_pandas(DATA)), plain)
+    vectors = {role: DATA[name].to_numpy() for role, name in PANEL.items()}
+    same(fit(None, **vectors, covariates=DATA[["x0", "x1"]].to_numpy()), plain)
+
+
+def test_uneven_steps_are_warned_of(plain):
+    with pytest.warns(tc.TorchcalWarning, match="unevenly spaced"):
+        same(fit(DATA.assign(time=TIME.replace(1, -1), first=START)), plain)
+
+
+AT = (DATA.unit == CONTROL) & (TIME == 2)
+LOSSES = {
+    "from the start": (DATA.assign(first=FIRST.mask(DATA.unit == CONTROL, 1)), {}, "no period before the treatment"),
+    "a period": (DATA[~AT], {}, "a missing period or outcome"),
+    "an outcome": (DATA.assign(y=DATA.y.mask(AT)), {}, "a missing period or outcome"),
+    "a covariate": (DATA.assign(x0=DATA.x0.mask(AT)), {"missing": "drop"}, "a missing covariate"),
+}
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+def test_a_unit_that_lacks_something_is_dropped_whole(loss):
+    data, options, reason = LOSSES[loss]
+    with pytest.warns(tc.TorchcalWarning, match=f"Dropped 1 unit with {reason}") as caught:
+        found = fit(data, **options)
+    same(found, fit(DATA[DATA.unit != CONTROL]))
+    assert CONTROL not in found.index and len(caught) == 1
+
+
+def test_a_unit_without_weight_is_left_out():
+    same(found := fit(sample_weights=DATA.unit != CONTROL), fit(DATA[DATA.unit != CONTROL]))
+    assert "sample weight is 0" in str(found)
+
+
+UNIT = f"Unit {CONTROL} of 'unit' has"
+SWITCH = {"first_treated": None, "treatment": "on"}
+REFUSALS = {
+    "two rows": (pd.concat([DATA, DATA[AT]]), {}, f"{UNIT} more than one row where 'time' is 2"),
+    "a switch off": (DATA.assign(on=(TIME >= START) | AT), SWITCH, f"{UNIT} the treatment 'on' switch off"),
+    "no switch": (DATA.assign(on=FIRST), SWITCH, "must be 0 or 1"),
+    "two starts": (DATA.assign(first=FIRST.mask(AT, 3)), {}, f"{UNIT} several values of 'first'"),
+    "two clusters": (DATA.assign(g=DATA.g.mask(AT, -1)), {"clusters": "g"}, f"{UNIT} several values of 'g'"),
+    "two weights": (DATA.assign(w=DATA.w.mask(AT, 9)), {"sample_weights": "w"}, f"{UNIT} several values of 'w'"),
+    "text as time": (DATA.astype({"time": str}), {}, "'10' comes before '9'"),
+    "text as a start": (DATA.astype({"first": str}), {}, "can't be placed"),
+    "a year among dates": (DATA.assign(time=MONTHS[TIME - 1], first=2020 + 0 * START), {}, "can't be placed"),
+    "no time": (DATA.assign(time=TIME.mask(AT)), {}, "'time' has 1 missing"),
+    "no unit": (DATA.assign(unit=DATA.unit.mask(AT)), {}, "'unit' has 1 missing"),
+    "no covariate": (DATA.assign(x0=DATA.x0.mask(AT)), {}, f"'x0' has 1 missing.*row {AT.argmax()} "),
+    "no never treated": (DATA[FIRST > 0], {}, "Use controls='not_yet'"),
+    "one cohort": (DATA[FIRST == 3], {"controls": "not_yet"}, "No cohort is left"),
+    "no treated cell": (DATA[FIRST > 0], {"controls": "not_yet", "anticipation": 1}, "No cohort is left"),
+    "no treated": (DATA[FIRST == 0], {}, "No cohort is left"),
+    "one period": (DATA[TIME == 4], {}, "No cohort is left"),
+    "no rows": (DATA.head(0), {}, "no rows"),
+    "cross-sections": (DATA.assign(unit=DATA.index), {}, "Dropped 1,200 units with a missing period"),
+    "both starts": (DATA, {"treatment": "first"}, "Give either"),
+    "the outcome as a covariate": (DATA, {"covariates": ["y"]}, "is the outcome"),
+    "a fraction": (DATA, {"anticipation": 0.5}, "a number of periods"),
+    "R's word": (DATA, {"controls": "notyettreated"}, "'never', 'not_yet'"),
+}
+
+
+@pytest.mark.parametrize("fault", REFUSALS)
+def test_a_refusal_names_its_cause(fault):
+    data, options, text = REFUSALS[fault]
+    with pytest.raises(tc.DataError, match=text):
+        fit(data, **options)
+
+
+def test_without_never_treated_units_the_last_cohort_is_only_a_control():
+    data = DATA[FIRST > 0]
+    found = fit(data.assign(y=data.y.mask(data.time == 4)), controls="not_yet")
+    same(found, fit(data[data.time < 4]))
+    assert found.att("cell").terms == ("3: 2", "3: 3")
+    assert "cohort 4 is only a control, and the periods from 4 on are left out" in str(found)
+
+
+@pytest.mark.parametrize("missing", ["raise", "drop"])
+@pytest.mark.parametrize("controls", ["never", "not_yet"])
+def test_a_cohorts_covariates_are_never_read_from_its_start_on(controls, missing):
+    moving = DATA.assign(x0=DATA.x0 + np.random.default_rng(0).normal(0, 0.1, len(DATA)))
+    spoilt = moving.assign(x0=moving.x0.mask(TIME >= START), x1=moving.x1.mask(TIME >= START, 1e6))
+    same(found := fit(spoilt, controls=controls, missing=missing), fit(moving, controls=controls))
+    assert "Their changes are not adjusted for" in str(found)
+
+
+def test_the_outcomes_codes_are_judged_before_they_are_differenced():
+    high = (DATA.y > 2).astype(int)
+    assert not fit(outcome=high).warnings
+    same(fit(outcome=high.map({0: "no", 1: "yes"})), fit(outcome=high))
+    with pytest.warns(tc.TorchcalWarning, match="is 9 in 1 row"):
+        fit(outcome=high.mask(AT, 9))
+    with pytest.warns(tc.TorchcalWarning, match="only the values 1 and 2"):
+        fit(outcome=high + 1)
