@@ -272,7 +272,7 @@ CASES = [
     case("analyses/did", "first_treated=, each unit's start, or treatment=", DID | {"treatment": "on"},
          {"treatment": ...}, {"first_treated": ...}),
     case("analyses/did", "no search=False", DID | {"then": lambda fit: fit.misfit()}, {"search": None}),
-    case("checks/panel", "variance='adjusted' allows", DID | {"data": LONG.head(280), "variance": "plugin"},
+    case("checks/panel", "variance='adjusted' allows", DID | {"data": LONG.head(160), "variance": "plugin"},
          {"variance": "adjusted"}),
     case("study/panel", "as first_treated=", DID | {"first_treated": ..., "treatment": "first"},
          {"first_treated": "first", "treatment": ...}),

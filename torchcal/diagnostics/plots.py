@@ -229,6 +229,7 @@ def event_study(
 ) -> "Axes":
     """Estimates by the periods since the start, with their intervals inside their band. The `base` is 0 by design."""
     ax = _axes(ax)
+    ax.use_sticky_edges = False  # Bars would otherwise end on the frame.
     ax.bar(band.index, band["conf_high"] - band["conf_low"], 0.6, band["conf_low"], color="0.87", label="joint band")
     for rows, color, label in (table[table.index < 0], "C7", "before"), (table[table.index >= 0], "C0", "after"):
         ax.vlines(rows.index, rows["conf_low"], rows["conf_high"], color=color)
@@ -237,7 +238,6 @@ def event_study(
         ax.plot(base, 0, "o", color="C7", markerfacecolor="white", label="base period")
     ax.axhline(0, color=_GREY, linestyle=":")
     ax.axvline(-0.5, color=_GREY, linestyle="--", linewidth=1)
-    ax.use_sticky_edges = False
     ax.locator_params("x", integer=True, min_n_ticks=1, nbins=15)
     label = f"Effect on {_text(outcome)}, with {100 * level:g}% intervals"
     ax.set(xlabel="Periods since the treatment started", ylabel=textwrap.fill(label, 45))
