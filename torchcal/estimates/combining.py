@@ -18,6 +18,8 @@ def combine(results: Sequence[Estimates], units: Sequence[np.ndarray], terms: Se
         units: For each result, a distinct number for the unit of each of its rows. The results may share units, and
             must then give them the same sample weights and cluster numbers.
     """
+    if len(results) == 1 and (np.diff(units[0]) > 0).all():
+        return replace(results[0], terms=tuple(terms))
     samplings, device = [result._sampling for result in results], results[0].estimate.device
     union, first = np.unique(np.concatenate(units), return_index=True)
     rows = torch.from_numpy(first).to(device)

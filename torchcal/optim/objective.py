@@ -39,6 +39,11 @@ class _Piece(NamedTuple):
     target: Tensor
 
 
+def _for_each(matrices: np.ndarray, outputs: int) -> np.ndarray:
+    """Matrices `(batch, outputs, ...)`, from those or from one that they share."""
+    return matrices if matrices.shape[1] == outputs else matrices.repeat(outputs, axis=1)
+
+
 class Objective:
     """`Σ_i s_i Σ_m weight_im loss(η_im, target_i) / Σ_i s_i`, as a function of a linear model's coefficients.
 
@@ -108,11 +113,11 @@ class Objective:
         self._wholes: dict[int, Block] = {}
         self._narrow = False
         self._fused = cumulants.is_compiled(loss) and worth_compiling(design.device, design.n_rows * design.entries())
-        self._grams = None
+        self._grams, self._squares = None, type(loss) is GaussianLoss
         shape = self.batch, self.outputs, self.width
-        if type(loss) is GaussianLoss and folds is not None and Grams.pay(*shape, entries):
-            weights = self._curved[0].expand(self.outputs, -1)
-            self._grams = Grams.of(design, self._rows, weights, folds, self._kept, self._sums)
+        if self._squares and folds is not None and Grams.pay(*shape, entries):
+            distinct = Grams.of(design, self._rows, self._curved[0], folds, self._kept, self._sums)
+            self._grams = Grams(_for_each(distinct.matrices, self.outputs))
         self.cost = Cost(self._n_curved, entries) if self._grams is None else Cost(0, 0)
 
     def _summarize(self, curved: Tensor, linear: Tensor, constant: Tensor, extent: Extent) -> None:
@@ -255,16 +260,18 @@ class Objective:
         dtype = torch.float32 if rough else self._design.accurate
         couplings = outputs if self.loss.coupled else 1
         pairs = np.triu_indices(outputs) if self.loss.coupled else (np.arange(outputs), np.zeros(outputs, dtype=int))
+        # In least squares, outputs that share their weights share a matrix.
+        distinct = self._curved.shape[1] if self._squares and kind == "observed" else len(pairs[0])
 
         def pieces() -> Iterator[tuple[Block, Tensor]]:
             spans = self._observed(coef, columns) if kind == "observed" else self._expected(coef, columns, kind)
             for block, scales in spans:
                 scales = scales[:, pairs[0], pairs[1]] if self.loss.coupled else scales
-                yield block, scales.reshape(len(coef), len(pairs[0]), -1).to(dtype)
+                yield block, scales.reshape(len(coef), distinct, -1).to(dtype)
 
-        total = large_zeros((len(coef), len(pairs[0]), size, size), self._design.accurate, self._design.device)
+        total = large_zeros((len(coef), distinct, size, size), self._design.accurate, self._design.device)
         sum_grams(total, pieces(), chosen)
-        grams = self._sums.total(total)
+        grams = _for_each(self._sums.total(total), len(pairs[0]))
         if not shared and not self.loss.coupled:
             return grams[:, :, :, None]
         curvature = np.empty((self.batch, outputs, size, couplings, size))
@@ -287,12 +294,15 @@ class Objective:
         """Each span's block, and its rows' weights times their second derivatives."""
         self._use(columns)
         for span, chosen, weights, target in self._pieces:
-            predictor = self._predictor(block := chosen or self._design.block(span, columns), coef)
-            if self._fused:
+            block, weights = chosen or self._design.block(span, columns), weights[: len(coef), :, None]
+            if self._squares:
+                yield block, weights
+            elif self._fused:
+                predictor = self._predictor(block, coef)
                 cumulants.weigh(self.loss, predictor, self._curved, span.start - self._rows.start, second=True)
                 yield block, predictor.unsqueeze(2)
             else:
-                yield block, weights[: len(coef), :, None] * self._laid_out(self.loss.curvature(predictor.mT, target))
+                yield block, weights * self._laid_out(self.loss.curvature(self._predictor(block, coef).mT, target))
 
     def _expected(self, coef: np.ndarray, columns: np.ndarray, kind: str) -> Iterator[tuple[Block, Tensor]]:
         """The same for the derivatives' expectations, or if `"majorized"` for one bound on them all."""

@@ -62,7 +62,7 @@ class Panel:
             self.remarks += [f"Left out {(~weighted).sum():,} units whose sample weight is 0."] * (not weighted.all())
         self._choose(weighted, complete_rows(blocks, given, self.settings.missing, len(self.index)))
         read = [b.array if b.frame is None else b.frame for b in blocks.values()] + [g.values for g in given.values()]
-        self._changes = changes(dict(enumerate(read)), self.rows[:, :-1])
+        self._changes = changes(dict(enumerate(read)), self.rows.T[:-1].copy())
         self.has_covariates = len(read) > 1 or read[0].shape[1] > 0 or bool(blocks["covariates"].formula)
 
     def _lay_out(self, unit: pd.Series, time: pd.Series) -> None:
@@ -165,7 +165,7 @@ class Panel:
 
     def size(self, start: int) -> int:
         """How many units or clusters a cohort has."""
-        return len(np.unique(self.clusters[self.start == start]))
+        return int(np.count_nonzero(np.bincount(self.clusters[self.start == start])))
 
     def members(self, cell: Cell) -> np.ndarray:
         """The positions of a cell's units: its cohort and its controls."""
@@ -173,7 +173,7 @@ class Panel:
 
     def comparisons(self) -> list[list[Cell]]:
         """The cells, in groups that have the same cohort, controls and covariate values."""
-        moves = {start: self._changes[self.start == start].any(0) for start in np.unique(self.start).tolist()}
+        moves = {start: self._changes[:, self.start == start].any(1) for start in np.unique(self.start).tolist()}
         groups: dict[tuple[Any, ...], list[Cell]] = {}
         for cell in self.cells:
             steps = np.any([moves[start][: cell.earlier] for start in (cell.cohort, *cell.controls)], axis=0).sum()

@@ -1,5 +1,6 @@
 """Finds where a panel's covariates change from one period to the next."""
 
+import math
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
@@ -15,21 +16,21 @@ from torchcal.design.blocks import row_blocks
 
 
 def changes(values: Any, rows: np.ndarray) -> np.ndarray:
-    """Whether each of the `rows` `(units, periods)` differs from the next one. What can't be compared does."""
-    found = np.zeros(rows[:, 1:].shape, dtype=bool)
+    """Whether each of the `rows` `(periods, units)` differs from its unit's next. What can't be compared does."""
+    found = np.zeros(rows[1:].shape, dtype=bool)
     if isinstance(values, pd.DataFrame | Mapping):
         for _, part in values.items():
             found |= changes(part, rows)
     elif scipy.sparse.issparse(values):
-        found.ravel()[:] = (values[rows[:, 1:].ravel()] != values[rows[:, :-1].ravel()]).sum(1)
+        found.ravel()[:] = (values[rows[1:].ravel()] != values[rows[:-1].ravel()]).sum(1)
     elif isinstance(values, Tensor | np.ndarray):
         source = array_source(values, values.device if isinstance(values, Tensor) else torch.device("cpu"))
-        for block in row_blocks(slice(0, len(rows)), rows.shape[1] * int(np.prod(source.shape)), torch.device("cpu")):
-            own = source.fetch(rows[block].ravel()).reshape(*rows[block].shape, -1)
-            found[block] = (own[:, 1:] != own[:, :-1]).any(2).cpu().numpy()
+        for block in row_blocks(slice(0, rows.shape[1]), len(rows) * math.prod(source.shape), torch.device("cpu")):
+            own = source.fetch(rows[:, block].ravel()).reshape(*rows[:, block].shape, -1)
+            found[:, block] = (own[1:] != own[:-1]).any(2).cpu().numpy()
     else:
         codes = _comparable(values, rows)
-        found |= codes[:, 1:] != codes[:, :-1]
+        found |= codes[1:] != codes[:-1]
     return found
 
 
