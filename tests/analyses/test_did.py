@@ -173,6 +173,22 @@ def test_a_cohort_too_small_to_cross_validate_keeps_equal_weights(options):
     assert found.att("cell").std_error.gt(0.5).all()
 
 
+def test_a_cohort_is_small_if_a_few_units_have_its_weight():
+    heavy = DATA.unit.isin(DATA.unit[DATA["first"] == 3].unique()[:3])
+    assert "so uneven that they count as 4)" in fit(sample_weights=1 + 200 * heavy, penalty=0.2).warnings[0]
+
+
+def test_equal_weights_are_warned_of_if_the_cohort_is_far_off():
+    data = with_cohorts(2, 40)
+    assert "on 'x1'" in fit(data.assign(x1=data.x1.mask(data["first"] == 3, 50)), penalty=None).warnings[-1]
+
+
+def test_a_change_that_does_not_vary_is_named_and_not_tested():
+    found = fit(DATA.assign(y=DATA.y.where(DATA.time > 2, DATA.time / 3)))
+    assert "cells '3: 2', '4: 2' the outcome's change doesn't vary" in found.warnings[0]
+    assert found.pre_trends().df == 1
+
+
 def test_without_a_penalty_a_small_cohort_is_balanced_exactly_or_named():
     data = with_cohorts(2, 40)
     assert fit(data).balance().max_after < 1e-6

@@ -45,11 +45,27 @@ def test_zero_among_the_periods_is_a_start_only_beside_another_code(plain):
     assert found.att("cohort").terms == ("0", "1")
     with pytest.raises(tc.DataError, match=r"0 may mean the period 0 or never\. Set it to NaN"):
         fit(shifted.fillna(0))
+    with pytest.raises(tc.DataError, match="0 may mean"):  # Cohort 1 starts after the end, and is no code.
+        fit(shifted.fillna(0)[TIME < 4])
+    same(fit(shifted.fillna(9999)), plain)
+
+
+def test_rounding_moves_no_start(plain):
+    same(fit(DATA.assign(time=(2000 + TIME / 11).astype("float32"), first=2000 + START / 11)), plain)
+    same(fit(DATA.assign(time=2000 + TIME / 11, first=(2000 + START / 11).astype("float32"))), plain)
+
+
+def test_controls_that_anticipate_a_start_after_the_end_are_warned_of():
+    data = DATA.assign(first=FIRST.mask(DATA.unit == CONTROL, 5))
+    with pytest.warns(tc.TorchcalWarning, match="1 of the never treated start so soon"):
+        fit(data, anticipation=1)
+    assert not fit(data.replace({"first": {5: 6}}), anticipation=1).warnings
 
 
 def test_a_start_between_periods_moves_to_the_next(plain):
     same(found := fit(DATA.assign(time=2 * TIME, first=2 * START - 1)), plain)
     assert found.att("cohort").terms == ("6", "8") and found.att("event").terms == plain.att("event").terms
+    assert "moved to the later" in str(found) and "moved" not in str(plain)
 
 
 MONTHS = pd.date_range("2020-01-31", periods=4, freq="ME")
@@ -121,10 +137,16 @@ REFUSALS = {
     "text as time": (DATA.astype({"time": str}), {}, "'10' comes before '9'"),
     "text as a start": (DATA.astype({"first": str}), {}, "can't be placed"),
     "a year among dates": (DATA.assign(time=MONTHS[TIME - 1], first=2020 + 0 * START), {}, "can't be placed"),
+    "text among dates": (DATA.assign(time=MONTHS[TIME - 1], first="01/03/2020"), {}, "can't be placed"),
+    "two folds": (DATA, {"penalty": tc.CrossValidation(folds=TIME)}, "several values of 'time'"),
+    "an index": (DATA.set_index("unit"), {}, "reset_index"),
+    "nothing to map": (DATA, {"covariates": None, "features": tc.nn.Interactions()}, "no covariates"),
+    "one control": (DATA[(FIRST > 0) | (DATA.unit == CONTROL)], {"controls": "not_yet"}, "one unit as their controls"),
+    "a stray period": (pd.concat([DATA, DATA[AT].assign(time=5)]), {}, "most often in 5"),
     "no time": (DATA.assign(time=TIME.mask(AT)), {}, "'time' has 1 missing"),
     "no unit": (DATA.assign(unit=DATA.unit.mask(AT)), {}, "'unit' has 1 missing"),
     "no covariate": (DATA.assign(x0=DATA.x0.mask(AT)), {}, f"'x0' has 1 missing.*row {AT.argmax()} "),
-    "no never treated": (DATA[FIRST > 0], {}, "Use controls='not_yet'"),
+    "no never treated": (DATA[FIRST > 0], {}, "use controls='not_yet'"),
     "one cohort": (DATA[FIRST == 3], {"controls": "not_yet"}, "No cohort is left"),
     "no treated cell": (DATA[FIRST > 0], {"controls": "not_yet", "anticipation": 1}, "No cohort is left"),
     "no treated": (DATA[FIRST == 0], {}, "No cohort is left"),

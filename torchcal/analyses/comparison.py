@@ -12,7 +12,7 @@ from torchcal.analyses.balancing import measure_balance
 from torchcal.analyses.steps import begin, weigh
 from torchcal.checks.bias import attempt
 from torchcal.checks.misfit import Finding
-from torchcal.checks.outcome import outcome_concerns
+from torchcal.checks.outcome import exactness_concerns
 from torchcal.checks.overlap import certainty_concerns, chance_concerns
 from torchcal.checks.probes import Checked, Probe
 from torchcal.checks.tuning import tuning_concerns
@@ -34,6 +34,8 @@ from torchcal.study.prepare import Prepared
 from torchcal.study.study import Study
 
 _COHORT_LESS_CONTROLS = np.array([[-1.0, 1.0]])
+# A small cohort's chance differences are left unbalanced. One counts if it would be the largest in this many panels.
+_RARELY = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,19 +64,19 @@ class Comparison:
 
 
 def compare(
-    roles: Mapping[str, Any], options: Mapping[str, Any], panel: Panel, cells: list[Cell]
+    roles: Mapping[str, Any], options: Mapping[str, Any], panel: Panel, cells: list[Cell], count: int
 ) -> Iterator[tuple[Comparison, Study]]:
-    """Fit one of a panel's `comparisons`. A learner's regressors suit one response, so each cell then has its own."""
+    """Fit one of a panel's `count` comparisons. A learner's regressors suit one response, so then cells share less."""
     treatment, subgroup = panel.as_arms(cells[-1], roles["time"])
     with naming(f"In cohort {subgroup.arms[1]}"):
         columns = {**roles, "treatment": treatment}
-        prepared = begin(panel.frame, options, columns, Aim(among=subgroup.arms[1]), subgroup=subgroup)
+        prepared = begin(panel.inputs.frame, options, columns, Aim(among=subgroup.arms[1]), subgroup=subgroup)
         units, like = panel.members(cells[0]), prepared.study.sampling.weight
         for some in [[cell] for cell in cells] if prepared.learns else [cells]:
             changes = on_device(torch.from_numpy(panel.differences(some, units)), like.device)
             study = replace(prepared.study, outcome=changes[:, -1], outcome_info=panel.coding.info)
             study, weighting = weigh(replace(prepared, study=study), options)
-            yield _fitted(panel, some, units, changes, replace(prepared, study=study), weighting), study
+            yield _fitted(panel, some, changes, replace(prepared, study=study), weighting, count), study
 
 
 def _regressed(study: Study, ratio: Tensor, changes: Tensor, times: list[str]) -> list[Together]:
@@ -85,10 +87,10 @@ def _regressed(study: Study, ratio: Tensor, changes: Tensor, times: list[str]) -
 
 
 def _fitted(
-    panel: Panel, cells: list[Cell], units: np.ndarray, changes: Tensor, prepared: Prepared, weighting: Weighting
+    panel: Panel, cells: list[Cell], changes: Tensor, prepared: Prepared, weighting: Weighting, count: int
 ) -> Comparison:
     study, cohort, times = prepared.study, panel.names[cells[0].cohort], [panel.names[cell.time] for cell in cells]
-    fits = _regressed(study, weighting.ratio, changes, times)
+    fits, units = _regressed(study, weighting.ratio, changes, times), panel.members(cells[0])
     effects = combine([fit.effects for fit in fits], [units] * len(fits), [f"{cohort}: {time}" for time in times])
     fitted, last = torch.cat([fit.fitted for fit in fits], dim=1), fits[-1].models
     models = weighting.models + [model for fit in fits for model in fit.models]
@@ -96,12 +98,11 @@ def _fitted(
     unweighted = prepared.probabilities is not None
     concerns = [
         *study.concerns,
-        # The warning of equal weights already says that nothing was balanced.
-        *(c for c in balance_concerns(study, weighting, balance, prepared.call) if c.sample_weights or not unweighted),
+        *balance_concerns(study, weighting, balance, prepared.call, _RARELY * count),
         *tuning_concerns(study, models),
         *certainty_concerns(study, weighting),
         *chance_concerns(study, weighting),
-        *outcome_concerns(study, last, fitted[:, -1]),
+        *exactness_concerns(study, last, fitted[:, -1]),
     ]
     finding = None
     if study.settings.check and panel.has_covariates and after.any():

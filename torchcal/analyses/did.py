@@ -13,7 +13,7 @@ from torchcal.analyses.fit import penalty_table
 from torchcal.analyses.result import Result, entry_point
 from torchcal.checks.bias import bias_concerns
 from torchcal.checks.misfit import Misfit
-from torchcal.checks.panel import once, panel_concerns, panel_outcome_concerns, small_cohorts, summed
+from torchcal.checks.panel import has_error, once, panel_concerns, panel_outcome_concerns, small_cohorts, summed
 from torchcal.data.frames.periods import NEVER
 from torchcal.diagnostics import plots
 from torchcal.diagnostics.balance import Balance, BalanceTable
@@ -75,9 +75,10 @@ class DidFit(Result, record="did fit"):
     def pre_trends(self) -> JointTest:
         """Test that the event study is 0 before the treatment and its anticipation."""
         events = self.att("event")
-        if not (terms := [term for term in events.terms if int(term) < -self._scheme.anticipation]):
-            raise DataError("No cohort has two periods before its treatment, so there is no trend. Add earlier ones.")
-        return select(events, list(range(len(terms))), terms).joint_test()
+        early = np.array(events.terms, dtype=int) < -self._scheme.anticipation
+        if not (rows := np.flatnonzero(early & has_error(events)).tolist()):
+            raise DataError("No change is seen before a cohort's base period, so there is no trend. Add earlier ones.")
+        return select(events, rows, [events.terms[j] for j in rows]).joint_test()
 
     def balance(self) -> Balance:
         """How far each set of weighted controls is from its cohort."""
@@ -153,9 +154,7 @@ def fit_did(
         **options: See `Options`. No covariates are used unless they are named.
     """
     if (first_treated is None) == (treatment is None):
-        raise DataError(
-            "Give either first_treated=, each unit's start, or treatment=, a column that turns from 0 to 1."
-        )
+        raise DataError("Give either first_treated=, each unit's start, or treatment=, which turns from 0 to 1.")
     roles = {"outcome": outcome, "unit": unit, "time": time}
     roles |= {"first_treated": first_treated} if treatment is None else {"treatment": treatment}
     require_support(describe_call(options, roles, grouped=False))
@@ -163,9 +162,10 @@ def fit_did(
     panel = Panel(data, roles, Scheme(controls, base, anticipation), own)
     own |= {"progress": False if options.get("progress") is False else None}
     own |= {} if panel.has_covariates else {"penalty": 0, "search": False}
-    fits: list[Comparison] = []
-    for cells in progress_bar(panel.comparisons(), "Cohorts", panel.settings.progress):
-        for fit, study in compare(roles, own, panel, cells):  # noqa: B007 - the last study words the remedies
+    groups, fits = panel.comparisons(), list[Comparison]()
+    for cells in progress_bar(groups, "Cohorts", panel.settings.progress):
+        # Each study is dropped with its regressors, but for the last, which words the check's remedy.
+        for fit, study in compare(roles, own, panel, cells, len(groups)):  # noqa: B007
             fits.append(fit)
     return _checked(_assembled(panel, options, fits), fits, study)
 
@@ -177,9 +177,9 @@ def _cell_effects(panel: Panel, fits: list[Comparison]) -> CellEffects:
     joined = combine([fit.effects for fit in fits], [fit.units for fit in fits], terms)
     effects = described(select(joined, order, [terms[j] for j in order]), population="the treated cohorts")
     cohort, time = np.array([cell[:2] for cell in panel.cells]).T
-    start = torch.from_numpy(panel.start).long().to(effects.estimate.device)
+    start = torch.from_numpy(panel.start).to(effects.estimate.device)
     cells, residuals = CellEffects(effects, cohort, time, start), [own for fit in fits for own in fit.residuals.T]
-    if panel.settings.variance == "plugin" or not (small := small_cohorts(panel)):
+    if panel.settings.variance == "plugin" or not (small := sorted(small_cohorts(panel).keys() - {NEVER})):
         return cells
     own = {g: torch.stack([residuals[j] for j in np.compress(cohort == g, order)], dim=1) for g in small}
     return cells.allowing_for(own, start == NEVER)
@@ -191,22 +191,24 @@ def _assembled(panel: Panel, options: Options, fits: list[Comparison]) -> DidFit
     names = [f"{CONTROLS} for {fit.cohort}{when}" for fit, when in zip(fits, times, strict=True)]
     balance = BalanceTable.of_first_arms([fit.balance for fit in fits], names)
     penalties = pd.concat([penalty_table(fit.models) for fit in fits], keys=names, names=["weights"])
+    cells, remarks = _cell_effects(panel, fits), _remarks(panel, fits, len(balance.terms))
+    found = panel_concerns(panel, list(dict.fromkeys(fit.cohort for fit in fits if fit.unweighted)), cells.effects)
+    found += panel_outcome_concerns(panel, options)
+    for where, concern in once([(fit.cohort, fit.concerns) for fit in fits], Concern.topic):
+        found.append(replace(concern, finding=where + concern.finding))
+    outcome = panel.coding.info.name
+    return DidFit(cells, panel.scheme, outcome, panel.units, panel.names, balance, penalties, remarks, found)
 
-    clustered, scheme, settings = options.get("clusters") is not None, panel.scheme, panel.settings
-    sizes = [f"{len(panel.units):,} units", *[f"{len(set(panel.clusters)):,} clusters"] * clustered]
-    sizes += [f"{panel.rows.shape[1]} periods", f"{len(panel.cells):,} cells", f"{len(balance.terms):,} regressors"]
-    choices = vars(scheme) | {"method": settings.method, "variance": settings.variance}
-    remarks = ["; ".join([", ".join(sizes), *(f"{key}: {value}" for key, value in choices.items())]), *panel.remarks]
-    remarks += map("".join, once([(fit.cohort, fit.remarks) for fit in fits], lambda text: tuple(text.split()[:2])))
 
-    unweighted = list(dict.fromkeys(fit.cohort for fit in fits if fit.unweighted))
-    found = panel_concerns(panel, unweighted, "clusters" if clustered else "units") + panel_outcome_concerns(
-        panel, options
-    )
-    each = once([(fit.cohort, fit.concerns) for fit in fits], Concern.topic)
-    found += [replace(concern, finding=where + concern.finding) for where, concern in each]
-    cells, outcome = _cell_effects(panel, fits), panel.coding.info.name
-    return DidFit(cells, scheme, outcome, panel.units, panel.names, balance, penalties, remarks, found)
+def _remarks(panel: Panel, fits: list[Comparison], regressors: int) -> list[str]:
+    counts = {"unit": len(panel.units)} | ({"cluster": len(set(panel.clusters))} if panel.clustered else {})
+    counts |= {"period": panel.rows.shape[1], "cell": len(panel.cells), "regressor": regressors}
+    sizes = ", ".join(f"{count:,} {name}{'s' * (count != 1)}" for name, count in counts.items())
+    choices = vars(panel.scheme) | {"method": panel.settings.method, "variance": panel.settings.variance}
+    # Remarks of one kind start with the same words.
+    others = once([(fit.cohort, fit.remarks) for fit in fits], lambda text: tuple(text.split()[:2]))
+    first = "; ".join([sizes, *(f"{key}: {value}" for key, value in choices.items())])
+    return [first, *panel.remarks, *map("".join, others)]
 
 
 def _checked(fit: DidFit, fits: list[Comparison], study: Study) -> DidFit:

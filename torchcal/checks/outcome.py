@@ -13,13 +13,18 @@ _LEAST_UNEXPLAINED = 0.005
 
 def outcome_concerns(study: Study, models: list[Model], fitted: Tensor) -> list[Concern]:
     """An outcome that its models fit exactly leaves no residuals to estimate a variance from."""
-    assert study.outcome is not None
     if constant := [model.name for model in models if np.isnan(model.penalty)]:
         text = (
             f"The outcome has one value only in the rows of {', '.join(constant)}, so the standard errors leave out "
             "that arm's uncertainty."
         )
         return [Concern(TorchcalWarning, text, "Use an exact method for an outcome this rare.")]
+    return exactness_concerns(study, models, fitted)
+
+
+def exactness_concerns(study: Study, models: list[Model], fitted: Tensor) -> list[Concern]:
+    """Those of an outcome that varies."""
+    assert study.outcome is not None
     member = study.member[:, study.weighted].to(fitted.dtype)
     outcome = study.outcome.unsqueeze(1)
     spread = study.sampling.mean(

@@ -10,12 +10,15 @@ import torch
 from torchcal.checks.codes import code_concerns
 from torchcal.checks.inputs import FEW_CLUSTERS_IN_AN_ARM, coding_concerns
 from torchcal.checks.misfit import Finding, Misfit
-from torchcal.data.frames.periods import NEVER, are_even
+from torchcal.data.frames.inputs import to_numpy
+from torchcal.data.frames.periods import NEVER
 from torchcal.errors import Concern, TorchcalWarning, some
+from torchcal.estimates.estimates import Estimates
 from torchcal.runtime.sums import RowSums
 from torchcal.study.panel import Panel
 
 Item = TypeVar("Item")
+_ROUNDING = 1e-9
 # The warning on small cohorts, by variance.
 _SMALL = {
     "adjusted": (
@@ -30,25 +33,45 @@ _SMALL = {
 }
 
 
-def small_cohorts(panel: Panel) -> list[int]:
-    """Those whose own units say little of their variance."""
-    return [start for start in np.unique(panel.start)[:-1].tolist() if panel.size(start) < FEW_CLUSTERS_IN_AN_ARM]
+def small_cohorts(panel: Panel) -> dict[int, str]:
+    """Those whose own units say little of their variance, with their sizes in words. NEVER may be among them."""
+    found = {}
+    for start in np.unique(panel.start).tolist():
+        masses = panel.masses(start)
+        if (effective := round(masses.sum() ** 2 / np.square(masses).sum())) < FEW_CLUSTERS_IN_AN_ARM:
+            uneven = len(masses) >= FEW_CLUSTERS_IN_AN_ARM
+            found[start] = f"{len(masses):,}" + f", so uneven that they count as {effective}" * uneven
+    return found
 
 
-def panel_concerns(panel: Panel, unweighted: Sequence[str], kind: str) -> list[Concern]:
-    """Those of the data. The cohorts that are `unweighted` kept equal weights, and sizes count this `kind` of thing."""
+def panel_concerns(panel: Panel, unweighted: Sequence[str], effects: Estimates) -> list[Concern]:
+    """Those of the data, and of the cells' `effects`. The cohorts that are `unweighted` kept equal weights."""
     found = [(panel.losses, "The estimates are for the other units.")] * bool(panel.losses)
-    if not are_even(panel.periods):
-        found += [("The periods are unevenly spaced, and event time counts them all alike.", "Look for a missing one.")]
-    if small := [f"{panel.names[start]} ({panel.size(start)})" for start in small_cohorts(panel)]:
+    if not panel.even:
+        text = "The periods are unevenly spaced, and event time counts them all alike."
+        found.append((text, "Look for a missing one, or give them as dates."))
+    if panel.anticipating:
+        text = f"{panel.anticipating:,} of the never treated start so soon after the end that they anticipate it."
+        found.append((f"{text} They bias the last periods.", "Drop those units, or those periods."))
+    small, kind = small_cohorts(panel), "clusters" if panel.clustered else "units"
+    if (size := small.pop(NEVER, None)) and not panel.clustered:  # Each fit judges its controls' clusters.
+        found.append((f"Few units ({size}) are controls throughout, so intervals may be too narrow.", ""))
+    if named := ", ".join(f"{panel.names[start]} ({size})" for start, size in small.items()):
         text, remedy = _SMALL[panel.settings.variance]
-        found += [(text.format(f"fewer than {FEW_CLUSTERS_IN_AN_ARM} {kind}: {', '.join(small)}"), remedy)]
+        found.append((text.format(f"fewer than {FEW_CLUSTERS_IN_AN_ARM} {kind}: {named}"), remedy))
     if unweighted:
         text = f"Too small to cross-validate weights for: {_cohorts(unweighted, len(unweighted))}."
-        found += [(text, "The controls keep equal weights there, so only the outcome model adjusts.")]
-    if (size := panel.size(NEVER)) < FEW_CLUSTERS_IN_AN_ARM and kind == "units":  # Each fit judges its own clusters.
-        found += [(f"Only {size} units are controls throughout, so intervals may be too narrow.", "")]
+        found.append((text, "The controls keep equal weights there, so only the outcome model adjusts."))
+    if exact := [repr(effects.terms[j]) for j in np.flatnonzero(~has_error(effects))]:
+        text = f"In the cells {some(exact)} the outcome's change doesn't vary, so they have no standard error."
+        found.append((text, "pre_trends() leaves out any period that has none."))
     return [Concern(TorchcalWarning, *parts) for parts in found]
+
+
+def has_error(estimates: Estimates) -> np.ndarray:
+    """Which terms have a standard error that is more than the others' rounding."""
+    errors = estimates.std_error
+    return to_numpy(errors > _ROUNDING * errors.max())
 
 
 def panel_outcome_concerns(panel: Panel, options: Mapping[str, Any]) -> list[Concern]:

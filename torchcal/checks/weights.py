@@ -18,10 +18,13 @@ _LARGEST_WEIGHT_SHARE = 0.1
 _TRIM = "Check sample_weights, or trim the largest."
 
 
-def balance_concerns(study: Study, weighting: Weighting, table: BalanceTable, call: Call) -> list[Concern]:
+def balance_concerns(
+    study: Study, weighting: Weighting, table: BalanceTable, call: Call, tries: int = 1
+) -> list[Concern]:
     """Poor overlap and extreme weights. A learned map's terms come last, and cover one fold each.
 
     Weights that are tilted to the overlap population are meant to leave a large arm no larger than the smallest.
+    A difference must be beyond what chance would give in so many `tries`.
     """
     shared, tilted = len(study.whole.regressors.loadings), weighting.tilt is not None
     against = " from the target" * (study.population.kind == "target")
@@ -34,7 +37,7 @@ def balance_concerns(study: Study, weighting: Weighting, table: BalanceTable, ca
     ):
         narrower = offer(call, Option.AMONG, f"fit with among={label!r}"), narrowing(study)
         # Chance alone leaves about this much among so many regressors.
-        chance = np.sqrt(2 * math.log(2 * len(after) + 1) * parts * (1 / effective + 1 / standing))
+        chance = np.sqrt(2 * math.log(2 * len(after) * tries + 1) * parts * (1 / effective + 1 / standing))
         sizes = np.abs(after)
         large = (j for j in np.argsort(-sizes, kind="stable") if sizes[j] > max(_LARGE_DIFFERENCE, chance[j]))
         if (j := next((j for j in large if sizes[j] > chance[j] * _clustering(study, label, j)), None)) is not None:

@@ -107,7 +107,7 @@ class Inputs:
         if not (keys := find_columns(self.frame, name)):
             raise DataError(
                 f"{argument} names {name!r}, which is not a column of the data.{suggest(name, self.frame.columns)} "
-                "Check it against data.columns."
+                + ("Call reset_index() first." if name in self.frame.index.names else "Check it against data.columns.")
             )
         return keys
 
