@@ -192,3 +192,9 @@ def test_the_outcomes_codes_are_judged_before_they_are_differenced():
         fit(outcome=high.mask(AT, 9))
     with pytest.warns(tc.TorchcalWarning, match="only the values 1 and 2"):
         fit(outcome=high + 1)
+
+
+def test_a_change_of_covariates_is_noted_even_if_no_cell_reads_it():
+    data = DATA[TIME.between(2, 3)]
+    assert "Their changes are not adjusted for" in str(fit(data.assign(x0=data.x0 + data.time)))
+    assert "Their changes" not in str(fit(data, covariates=np.zeros((len(data), 0))))

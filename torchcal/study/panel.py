@@ -49,7 +49,10 @@ class Panel:
         if options.get("features") is not None and not self.has_covariates:
             raise DataError("There are features, and no covariates to make them from. Name some in covariates=.")
         self._keep(self._choose(complete_rows(blocks, given, missing, len(inputs.index))))
-        self._changes = changes(dict(enumerate(read)), self.rows.T[:-1].copy())
+        untreated = np.arange(1, self.rows.shape[1])[:, None] < self.start
+        self._changes = changes(dict(enumerate(read)), self.rows.T.copy()) & untreated
+        if self._changes.any():
+            self.remarks.append("Covariates come from each cell's earlier period. Their changes are not adjusted for.")
 
     def _read_units(self, columns: Mapping[str, pd.Series]) -> None:
         layout = Layout(columns["unit"], columns["time"])
@@ -155,8 +158,6 @@ class Panel:
         for cell in self.cells:
             steps = np.any([moves[start][: cell.earlier] for start in (cell.cohort, *cell.controls)], axis=0).sum()
             groups.setdefault((cell.cohort, cell.controls, steps), []).append(cell)
-        if any(steps for *_, steps in groups):
-            self.remarks.append("Covariates come from each cell's earlier period. Their changes are not adjusted for.")
         return list(groups.values())
 
     def differences(self, cells: list[Cell], units: np.ndarray) -> np.ndarray:

@@ -49,6 +49,8 @@ def missing_rows(column: pd.Series) -> np.ndarray:
         absent = np.full(len(column), pd.isna(column.array.fill_value))
         absent[column.array.sp_index.indices] = pd.isna(column.array.sp_values)
         return absent
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return np.asarray(np.r_[missing_rows(column.dtype.categories.to_series()), True][column.array.codes])
     absent = column.isna().to_numpy()
     if types.is_float_dtype(column.dtype) and isinstance(column.dtype, pd.api.extensions.ExtensionDtype):
         return np.isnan(column.to_numpy(dtype=float, na_value=np.nan))

@@ -33,7 +33,8 @@ def _plain(value: Any) -> Any:
 
 def read_levels(column: pd.Series, sums: RowSums) -> tuple[np.ndarray, list[Any]]:
     """Number a column's observed labels: in an ordered categorical's order, and otherwise sorted. Missing is −1."""
-    codes, found = pd.factorize(column.mask(missing_rows(column)) if column.dtype.kind in "OUS" else column)
+    blank = column.dtype.kind in "OUS" and (absent := missing_rows(column)).any()
+    codes, found = pd.factorize(column.mask(absent) if blank else column)
     local = [_plain(value) for value in found]
     labels = list(dict.fromkeys(label for shard in sums.gather(local) for label in shard))
     orders = sums.gather([_plain(value) for value in column.cat.categories] if is_ordered(column.dtype) else None)

@@ -23,10 +23,11 @@ def changes(values: Any, rows: np.ndarray) -> np.ndarray:
             found |= changes(part, rows)
     elif scipy.sparse.issparse(values):
         found.ravel()[:] = (values[rows[1:].ravel()] != values[rows[:-1].ravel()]).sum(1)
-    elif isinstance(values, Tensor | np.ndarray):
+    elif isinstance(values, Tensor | np.ndarray) and values.ndim and getattr(values.dtype, "kind", "f") in "biuf":
         source = array_source(values, values.device if isinstance(values, Tensor) else torch.device("cpu"))
-        for block in row_blocks(slice(0, rows.shape[1]), len(rows) * math.prod(source.shape), torch.device("cpu")):
-            own = source.fetch(rows[:, block].ravel()).reshape(*rows[:, block].shape, -1)
+        width = math.prod(source.shape)
+        for block in row_blocks(slice(0, rows.shape[1]), len(rows) * width, torch.device("cpu")):
+            own = source.fetch(rows[:, block].ravel()).reshape(*rows[:, block].shape, width)
             found[:, block] = (own[1:] != own[:-1]).any(2).cpu().numpy()
     else:
         codes = _comparable(values, rows)
