@@ -1,10 +1,10 @@
-"""The share of rows with next to no chance of an arm is judged on a sample, which their order must not bias."""
+"""The warnings of poor overlap: they depend neither on the order of the rows, nor on chance alone."""
 
 import re
-
 import warnings
 
 import numpy as np
+import pytest
 
 import torchcal as tc
 
