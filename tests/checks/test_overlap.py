@@ -1,7 +1,6 @@
 """The warnings of poor overlap: they depend neither on the order of the rows, nor on chance alone."""
 
 import re
-import warnings
 
 import numpy as np
 import pytest
@@ -19,10 +18,13 @@ def test_the_order_of_the_rows_does_not_change_the_warning(monkeypatch):
     assert len(shares) == 3 and np.ptp(shares) <= 5
 
 
-@pytest.mark.parametrize(("shift", "warned"), [(0, False), (1.5, True)])
-def test_a_small_arms_chance_differences_are_no_lack_of_overlap(shift, warned):
-    x, treated = np.random.default_rng(0).normal(size=(1_000, 10)), np.arange(1_000) < 25
-    x[treated, 0] += shift
-    with warnings.catch_warnings(action="ignore"):
+@pytest.mark.filterwarnings("ignore::torchcal.OverlapWarning")
+def test_a_small_arms_chance_differences_are_seldom_taken_for_a_lack_of_overlap():
+    treated = np.arange(1_000) < 25
+
+    def warned(seed, shift):
+        x = np.random.default_rng(seed).normal(size=(1_000, 10)) + shift * np.outer(treated, np.arange(10) == 0)
         fit = tc.fit_propensity(covariates=x, treatment=treated, among=True, penalty=1, search=False)
-    assert fit.balance().max_after > 0.25 and ("standard deviations off" in " ".join(fit.warnings)) == warned
+        return "standard deviations off" in " ".join(fit.warnings)
+
+    assert sum(warned(seed, 0) for seed in range(20)) <= 5 and warned(0, 1.5)

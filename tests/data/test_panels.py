@@ -11,6 +11,7 @@ import torchcal as tc
 DATA = simulate_panel()
 TIME, FIRST = DATA["time"], DATA["first"]
 START, CONTROL = FIRST.where(FIRST > 0), DATA.unit[FIRST == 0].iloc[0]
+SWITCH = {"first_treated": None, "treatment": "on"}
 BRIEF = tc.CrossValidation(n_lambdas=4)
 pytestmark = pytest.mark.filterwarnings("error::torchcal.TorchcalWarning")
 
@@ -91,10 +92,15 @@ def test_the_coding_of_time_changes_only_the_labels(clock, plain, tmp_path):
 
 
 def test_a_switch_polars_and_vectors_give_the_same(plain):
-    same(fit(DATA.assign(on=TIME >= START), first_treated=None, treatment="on"), plain)
+    same(fit(DATA.assign(on=TIME >= START), **SWITCH), plain)
     same(fit(pl.from_pandas(DATA)), plain)
     vectors = {role: DATA[name].to_numpy() for role, name in PANEL.items()}
     same(fit(None, **vectors, covariates=DATA[["x0", "x1"]].to_numpy()), plain)
+
+
+def test_two_periods_may_be_false_and_true():
+    data = DATA[TIME.between(2, 3)]
+    same(fit(data.assign(time=data.time == 3, on=data.time >= START[data.index]), **SWITCH), fit(data))
 
 
 def test_uneven_steps_are_warned_of(plain):
@@ -126,7 +132,6 @@ def test_a_unit_without_weight_is_left_out():
 
 
 UNIT = f"Unit {CONTROL} of 'unit' has"
-SWITCH = {"first_treated": None, "treatment": "on"}
 REFUSALS = {
     "two rows": (pd.concat([DATA, DATA[AT]]), {}, f"{UNIT} more than one row where 'time' is 2"),
     "a switch off": (DATA.assign(on=(TIME >= START) | AT), SWITCH, f"{UNIT} the treatment 'on' switch off"),

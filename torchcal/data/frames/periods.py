@@ -85,7 +85,7 @@ class Periods:
 
 
 def _as_index(labels: list[Any]) -> pd.Index:
-    index = pd.Index([float(x) if is_number(x) and not isinstance(x, int) else x for x in labels], tupleize_cols=False)
+    index = pd.Index([float(x) if is_number(x) and type(x) is not int else x for x in labels], tupleize_cols=False)
     times = as_times(index.to_series()) if index.dtype == object else None
     return index if times is None else pd.Index(times)
 
