@@ -3,6 +3,7 @@
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy.special import expit
@@ -37,6 +38,19 @@ def test_many_slight_bends_are_found():
     with pytest.warns(tc.BiasWarning, match="too high"):
         fit = tc.fit_effects(covariates=x, treatment=t, outcome=risk / 2 + rng.normal(size=1500))
     assert fit.misfit().index[0] == "the squares of 50 columns together"
+
+
+def test_the_last_of_many_arms_is_checked_alike_in_any_blocks(monkeypatch):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(4000, 50))
+    risk = (x**2 - 1).sum(1) / 10
+    t = np.where(rng.random(4000) < expit(risk - 1), 7, rng.integers(7, size=4000))
+    call = {"covariates": x, "treatment": t, "outcome": 2 * risk + rng.normal(size=4000), "penalty": 0.02}
+    table = tc.fit_effects(**call).misfit()
+    assert table.index[0] == "the squares of 50 columns together" and "7" in table.estimate.iloc[0]
+    monkeypatch.setattr("torchcal.checks.misfit._AT_ONCE", 1000)
+    monkeypatch.setattr("torchcal.checks.dense.row_blocks", lambda rows, *_: [slice(0, 99), slice(99, rows.stop)])
+    pd.testing.assert_frame_equal(tc.fit_effects(**call).misfit(), table, rtol=1e-8)
 
 
 def test_models_that_nearly_interpolate_are_doubted():

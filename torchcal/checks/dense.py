@@ -5,7 +5,7 @@ each row's part in the gap between the population and the weighted arms. That is
 its own noise is known, and it counts only where it is well beyond that.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcal.design.blocks import row_blocks
 from torchcal.design.dense import dense_block
 from torchcal.learners.response import Response
 from torchcal.learners.search.bins import Bins
@@ -68,6 +69,14 @@ class _Within:
         means = self.sums.complete(values @ self.members.T) / self.masses
         return (values * self.weight).addmm_(means, self.members, alpha=-1)
 
+    def products(self, blocks: Iterable[tuple[slice, Tensor]]) -> Tensor:
+        """`self(values) @ values.T` over all ranks, for `values` on the host that come in blocks of rows."""
+        plain, totals = torch.zeros(()), torch.zeros(())
+        for rows, values in blocks:
+            plain, totals = plain + (values * self.weight[rows]) @ values.T, totals + values @ self.members[:, rows].T
+        plain, totals = (torch.from_numpy(self.sums.total(partial)) for partial in (plain, totals))
+        return plain - totals / self.masses @ totals.T
+
     def sizes(self, values: Tensor) -> np.ndarray:
         """The residuals' sums with the weights `values` `(q, n)`, where they are beyond their noise."""
         totals, variances = self.residual.totals(self(values))
@@ -99,10 +108,7 @@ def _by_squares(finder: Finder, residual: Response, sample: Response, gaps: Tens
     if not len(bent):
         return
     within, least = _Within(sample, finder.codes, cells.marks.shape[1]), _LEAST_SPREAD * sums.total(sample.weight.sum())
-    table = sample.values.new_empty(len(bent) + 1, len(sample.values))
-    table[:-1], table[-1] = bins.held.index_select(0, torch.from_numpy(bent)), sample.values
-    table[:-1].square_()
-    products = torch.from_numpy(sums.total(within(table) @ table.T))
+    products = within.products(_sampled(bins, bent, sample))
     gram, pulls = products[:-1, :-1] + (_PENALTY * products.diagonal()[:-1] + least).diag(), products[-1, :-1]
     factor = torch.linalg.lu_factor(gram)
     explained = pulls @ torch.linalg.lu_solve(*factor, pulls[:, None])[:, 0] / products[-1, -1].clamp(min=1e-300)
@@ -114,11 +120,21 @@ def _by_squares(finder: Finder, residual: Response, sample: Response, gaps: Tens
         rows = slice(start, start := start + x.shape[1])
         own = gaps[:, rows].addr(means, residual.weight[rows], alpha=-1)
         moments += dense_block(_squares(bins, bent, x.to(gaps))).moments(own).T
-    slopes = torch.linalg.lu_solve(*factor, torch.from_numpy(sums.total(moments))).T.to(table)
-    if (sizes := within.sizes(slopes @ table[:-1])).any():
+    slopes = torch.linalg.lu_solve(*factor, torch.from_numpy(sums.total(moments))).T.to(sample.values)
+    fitted = torch.cat([slopes @ block[:-1] for _, block in _sampled(bins, bent, sample)], dim=1)
+    if (sizes := within.sizes(fitted)).any():
         slopes = slopes.to(gaps)
         values = torch.cat([slopes @ _squares(bins, bent, x.to(gaps)) for x in finder.table.blocks(bent)], dim=1)
         yield Move(f"the squares of {len(bent):,} columns together", sizes, values)
+
+
+def _sampled(bins: Bins, columns: np.ndarray, sample: Response) -> Iterator[tuple[slice, Tensor]]:
+    """In blocks of the finder's rows, these columns' squares, and below them the residual."""
+    for rows in row_blocks(slice(0, len(sample.values)), len(columns), sample.values.device):
+        block = sample.values.new_empty(len(columns) + 1, rows.stop - rows.start)
+        block[:-1], block[-1] = bins.held[:, rows].index_select(0, torch.from_numpy(columns)), sample.values[rows]
+        block[:-1].square_()
+        yield rows, block
 
 
 def _squares(bins: Bins, columns: np.ndarray, x: Tensor) -> Tensor:

@@ -38,6 +38,8 @@ LARGE_SHIFT = 1.0
 _STRONG, _UNSETTLED = 100.0, 0.4
 _SECOND_EFFORT = replace(_EFFORT, rows=128, bins=32, rounds=6, progress=10)
 _SEARCH = Search(max_factors=3, max_terms=24)
+# The check for dense bias holds several numbers for each row and estimate, and many arms have many estimates.
+_AT_ONCE = 6
 # A categorical's shift rests on a few rows to a level, so it counts only if it is this many times its own noise.
 _LEVELS_EVIDENCE = 3.0
 # Terms are chosen for looking strong, so their shift is taken as smaller by this many of its standard errors.
@@ -45,6 +47,9 @@ _MARGIN = 2.0
 # Right weights leave some imbalance by chance, which the standard errors allow for. Among a projection's many slopes
 # that would often pass for a large shift, so a slope's must also be beyond what chance gives this often in all.
 _FALSE_ALARMS = 0.02
+
+# A term, its imbalance and its shift.
+_Row = tuple[str, float, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,7 +174,9 @@ class EstimateCheck:
         fitted = _parts(values, found.coef, finder.ground.cells.codes).sum(0)
         sample = finder.sample(left := replace(self.residual, values=self.residual.values - fitted))
         doubt = _relative_errors(sample, _parts(multiply_out(products, finder.bins.x), found.coef, finder.codes))
-        for estimand, dense in zip(self.probe.checked, self._dense_rows(left, sample), strict=True):
+        checked = self.probe.checked
+        groups = (checked[first : first + _AT_ONCE] for first in range(0, len(checked), _AT_ONCE))
+        for estimand, dense in (pair for group in groups for pair in self._dense_rows(group, left, sample)):
             gaps, levels = self._measure(estimand)
             moves, differences = gaps.of(values) if products else (slopes, slopes)
             shifts = estimand.contrast @ (slopes * moves) / estimand.error
@@ -179,23 +186,22 @@ class EstimateCheck:
             spread, margin = sum(row[2] for row in dense), _MARGIN * float(np.linalg.norm(shifts * doubt))
             if estimand.slope is not None:
                 chance = gaps.noise(values, estimand.contrast[:, None] * slopes) / estimand.error
-                margin = max(margin, -special.ndtri(_FALSE_ALARMS / 2 / len(self.probe.checked)) * chance - LARGE_SHIFT)
+                margin = max(margin, -special.ndtri(_FALSE_ALARMS / 2 / len(checked)) * chance - LARGE_SHIFT)
             findings.append(Finding(_table(estimand.name, rows), estimand.error, due, spread, margin))
         return findings, found.progress
 
-    def _dense_rows(self, left: Response, sample: Response) -> list[list[tuple[str, float, float]]]:
-        """Each estimate's rows of the table for many columns together, from what the terms have `left`."""
-        finder, checked = self.finder, self.probe.checked
+    def _dense_rows(self, checked: list[Checked], left: Response, sample: Response) -> list[tuple[Checked, list[_Row]]]:
+        """Each estimate, and its rows of the table for many columns together, from what the terms have `left`."""
         measured = [self._measure(estimand)[0] for estimand in checked]
         gaps = left.weight.new_empty(len(checked), len(left.weight))
         for into, estimand, own in zip(gaps, checked, measured, strict=True):
             into.copy_(gaps.new_tensor(estimand.contrast) @ own.gaps)
-        rows: list[list[tuple[str, float, float]]] = [[] for _ in checked]
-        for move in dense_moves(finder, left, sample, gaps, self.spent):
+        rows: list[list[_Row]] = [[] for _ in checked]
+        for move in dense_moves(self.finder, left, sample, gaps, self.spent):
             for j in np.flatnonzero(move.sizes):
                 differences = measured[j].of(move.values[j, None])[1][checked[j].contrast != 0]
                 rows[j].append((move.name, _largest(differences)[0], move.sizes[j] / checked[j].error))
-        return rows
+        return list(zip(checked, rows, strict=True))
 
 
 def _parts(values: Tensor, coef: np.ndarray, cells: Tensor) -> Tensor:
@@ -211,7 +217,7 @@ def _relative_errors(left: Response, parts: Tensor) -> np.ndarray:
     return np.minimum(np.sqrt(left.totals(centred * left.weight)[1]) / squares.clip(min=1e-300), 1)
 
 
-def _table(name: str, rows: list[tuple[str, float, float]]) -> Misfit:
+def _table(name: str, rows: list[_Row]) -> Misfit:
     numbers = np.array([row[1:] for row in rows], dtype=np.float64).reshape(-1, 2)
     return Misfit(name, [row[0] for row in rows], numbers[:, 0], numbers[:, 1])
 
@@ -252,7 +258,7 @@ class _LevelShifts:
         self.variances, self.moves = sums.total(squares), (self.gaps * (effects - means).cpu().numpy()).sum(1)
         self.differences = gaps.of(effects[codes][None])[1]
 
-    def rows(self, estimand: Checked) -> Iterator[tuple[str, float, float]]:
+    def rows(self, estimand: Checked) -> Iterator[_Row]:
         """Its row of the table, if it has one."""
         move = estimand.contrast @ self.moves
         if move**2 > _LEVELS_EVIDENCE**2 * (estimand.contrast @ self.gaps) ** 2 @ self.variances:
