@@ -71,7 +71,7 @@ class _Within:
 
     def products(self, blocks: Iterable[tuple[slice, Tensor]]) -> Tensor:
         """`self(values) @ values.T` over all ranks, for `values` on the host that come in blocks of rows."""
-        plain, totals = torch.zeros(()), torch.zeros(())
+        plain = totals = self.weight.new_zeros(())
         for rows, values in blocks:
             plain, totals = plain + (values * self.weight[rows]) @ values.T, totals + values @ self.members[:, rows].T
         plain, totals = (torch.from_numpy(self.sums.total(partial)) for partial in (plain, totals))
