@@ -132,6 +132,16 @@ def test_the_check_judges_the_simple_average_and_the_search_mends_it():
         fit().misfit()
 
 
+@pytest.mark.parametrize("step", ["checks.misfit.Finder", "analyses.comparison._probe", "analyses.did.bias_concerns"])
+def test_a_check_that_fails_leaves_the_fit(step, monkeypatch):
+    def broken(*_):
+        raise MemoryError("no room")
+
+    monkeypatch.setattr(f"torchcal.{step}", broken)
+    with pytest.warns(tc.TorchcalWarning, match="could not run.*no room"):
+        assert_same(fit(search=None).att(), fit().att())
+
+
 def test_each_kind_of_warning_comes_once_with_its_cohorts():
     heavy = 1 + 400 * (DATA.unit == DATA.unit[DATA["first"] == 0].iloc[0])
     (text,) = [text for text in fit(sample_weights=heavy, controls="not_yet").warnings if "Extreme" in text]

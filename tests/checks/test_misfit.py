@@ -126,11 +126,12 @@ def test_a_rare_arm_is_not_poor_overlap():
     assert not any("no chance" in text for text in tc.fit_effects(frame, **ROLES).warnings)
 
 
-def test_a_check_that_fails_leaves_the_fit(monkeypatch):
+@pytest.mark.parametrize("step", ["misfit.Finder", "bias.bias_concerns"])
+def test_a_check_that_fails_leaves_the_fit(step, monkeypatch):
     def broken(*_):
         raise MemoryError("no room")
 
     expected = tc.fit_effects(simulate(), **ROLES).ate().estimate
-    monkeypatch.setattr("torchcal.checks.misfit.Finder", broken)
+    monkeypatch.setattr(f"torchcal.checks.{step}", broken)
     with pytest.warns(tc.TorchcalWarning, match="could not run.*no room"):
         assert torch.equal(tc.fit_effects(simulate(), **ROLES).ate().estimate, expected)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchcal.analyses.balancing import measure_balance
 from torchcal.analyses.steps import begin, weigh
-from torchcal.checks.bias import attempt
+from torchcal.checks.bias import attempt, examine, saturation_concerns
 from torchcal.checks.misfit import Finding
 from torchcal.checks.outcome import exactness_concerns
 from torchcal.checks.overlap import certainty_concerns, chance_concerns
@@ -104,10 +104,14 @@ def _fitted(
         *chance_concerns(study, weighting),
         *exactness_concerns(study, last, fitted[:, -1]),
     ]
+
+    def examined() -> tuple[list[Concern], Finding]:
+        probe = _probe(study, effects, changes, fitted, after / after.sum())
+        return saturation_concerns(study, probe, last), examine(study, weighting, probe, last)
+
     finding = None
     if study.settings.check and panel.has_covariates and after.any():
-        probe = _probe(study, effects, changes, fitted, after / after.sum())
-        doubts, finding = attempt(study, weighting, lambda: probe, last)
+        doubts, finding = attempt(examined)
         concerns += doubts
     never = study.stratum.new_tensor(np.flatnonzero(panel.start[units] == NEVER))
     residuals = torch.cat([fit.residual.index_select(0, never) for fit in fits], dim=1)

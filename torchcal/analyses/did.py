@@ -11,7 +11,7 @@ import torch
 from torchcal.analyses.comparison import Comparison, compare
 from torchcal.analyses.fit import penalty_table
 from torchcal.analyses.result import Result, entry_point
-from torchcal.checks.bias import bias_concerns
+from torchcal.checks.bias import attempt, bias_concerns
 from torchcal.checks.misfit import Misfit
 from torchcal.checks.panel import has_error, once, panel_concerns, panel_outcome_concerns, small_cohorts, summed
 from torchcal.data.frames.periods import NEVER
@@ -217,5 +217,10 @@ def _checked(fit: DidFit, fits: list[Comparison], study: Study) -> DidFit:
     findings = [(own.mass / total, own.finding) for own in fits if own.finding and own.finding.misfit.estimate]
     if not findings:
         return fit
-    finding = summed(findings, float(fit.att().std_error))
-    return replace(fit, _found=fit._found + bias_concerns(study, finding), _misfit=finding.misfit)
+
+    def judged() -> tuple[list[Concern], Misfit]:
+        finding = summed(findings, float(fit.att().std_error))
+        return bias_concerns(study, finding), finding.misfit
+
+    concerns, misfit = attempt(judged)
+    return replace(fit, _found=fit._found + concerns, _misfit=misfit)

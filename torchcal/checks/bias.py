@@ -1,6 +1,7 @@
 """Judges whether a fit lacks terms that matter."""
 
 from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ from torchcal.inference.weighting import Weighting
 from torchcal.runtime.signals import raise_interruption
 from torchcal.study.study import Study
 
+Found = TypeVar("Found")
 # With no outcome, the usual bound on a standardized difference.
 _LARGE_IMBALANCE = 0.1
 _TERMS_NAMED = 3
@@ -34,17 +36,18 @@ def check(
     study: Study, weighting: Weighting, make_probe: Callable[[], Probe | None], regressions: list[Model]
 ) -> tuple[list[Concern], Misfit | None]:
     """The check's warnings and its table."""
-    doubts, finding = attempt(study, weighting, make_probe, regressions)
-    return (doubts, None) if finding is None else (bias_concerns(study, finding) or doubts, finding.misfit)
 
-
-def attempt(
-    study: Study, weighting: Weighting, make_probe: Callable[[], Probe | None], regressions: list[Model]
-) -> tuple[list[Concern], Finding | None]:
-    """Any doubts on the check itself, and its finding. It is an extra, so its failure must not cost a finished fit."""
-    try:
+    def run() -> tuple[list[Concern], Misfit]:
         finding = examine(study, weighting, probe := make_probe(), regressions)
-        return saturation_concerns(study, probe, regressions), finding
+        return bias_concerns(study, finding) or saturation_concerns(study, probe, regressions), finding.misfit
+
+    return attempt(run)
+
+
+def attempt(step: Callable[[], tuple[list[Concern], Found]]) -> tuple[list[Concern], Found | None]:
+    """Run a step of the check. It is an extra, so its failure must not cost the caller a finished fit."""
+    try:
+        return step()
     except Exception as error:
         raise_interruption(error)
         return [unchecked(error)], None
