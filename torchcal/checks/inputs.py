@@ -19,7 +19,7 @@ from torchcal.data.frames.columns import is_ordered, labelled_number
 from torchcal.data.frames.roles import read_levels
 from torchcal.data.regressors.encoding import Encoding
 from torchcal.errors import Concern, DataError, TorchcalWarning, sentence
-from torchcal.estimates.sampling import Sampling
+from torchcal.estimates.sampling import Sampling, cluster_totals
 from torchcal.runtime.sums import RowSums
 from torchcal.study.coding import Coding
 from torchcal.study.folding import given_folds_hide_levels
@@ -159,9 +159,8 @@ def _cluster_concerns(study: Study, call: Call) -> list[Concern]:
 
 def _cluster_weights(study: Study, clusters: Tensor, arm: int) -> Tensor:
     """The total sample weight of each cluster that has rows in an arm."""
-    found, codes = clusters[study.stratum == arm].unique(return_inverse=True)
-    weight = study.sampling.weight[study.stratum == arm]
-    return weight.new_zeros(len(found)).index_add_(0, codes, weight)
+    inside = study.stratum == arm
+    return cluster_totals(study.sampling.weight[inside], clusters[inside])[0]
 
 
 def _probability_concerns(study: Study, probabilities: Tensor) -> list[Concern]:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchcal.estimates.estimates import Estimates
+from torchcal.estimates.sampling import cluster_totals
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +61,7 @@ class CellEffects:
         for cohort, values in residuals.items():
             units = (self.start == cohort).nonzero()
             share = weight[units] / weight[units].sum()
-            whole, codes = _by_cluster(share, clusters[units[:, 0]])
+            whole, codes = cluster_totals(share, clusters[units[:, 0]])
             if len(whole) > 1:  # As if each cluster were left out of the cohort's mean.
                 influence[units, self.start.new_tensor(np.flatnonzero(self.cohort == cohort))] /= 1 - whole[codes]
             total, common = _noise(values, weight[controls].unsqueeze(1), clusters[controls])
@@ -70,16 +71,10 @@ class CellEffects:
         )
 
 
-def _by_cluster(values: Tensor, clusters: Tensor) -> tuple[Tensor, Tensor]:
-    """The clusters' sums of `values` `(n, q)`, and each row's place among them."""
-    found, codes = clusters.unique(return_inverse=True)
-    return values.new_zeros(len(found), values.shape[1]).index_add_(0, codes, values), codes
-
-
 def _noise(residuals: Tensor, weight: Tensor, clusters: Tensor) -> tuple[Tensor, Tensor]:
     """The covariance of a unit's residuals `(n, q)`, and the part of it that two units of a cluster share."""
     both = torch.cat([weight, weight * residuals], dim=1)
-    sums = _by_cluster(both, clusters)[0]
+    sums = cluster_totals(both, clusters)[0]
     total, pairs = both[:, 1:].T @ residuals / weight.sum(), sums.T @ sums - both.T @ both
     if len(sums) == len(both):
         return total, torch.zeros_like(total)

@@ -64,3 +64,9 @@ class Sampling:
                 0, self.clusters, shares
             )
         return self.sums.complete(shares.T @ shares).to(influence)
+
+
+def cluster_totals(values: Tensor, clusters: Tensor) -> tuple[Tensor, Tensor]:
+    """The sums of the rows of `values` in each cluster that has some, and each row's place among those."""
+    found, codes = clusters.unique(return_inverse=True)
+    return values.new_zeros(len(found), *values.shape[1:]).index_add_(0, codes, values), codes
