@@ -10,6 +10,7 @@ from torchcal.analyses.propensity import PropensityFit, fit_propensity
 from torchcal.analyses.result import load
 from torchcal.analyses.sensitivity import EffectsSensitivity, MeanSensitivity, Sensitivity
 from torchcal.analyses.subgroups import SubgroupFit, fit_subgroups
+from torchcal.analyses.survival import SurvivalFit, fit_survival
 from torchcal.diagnostics.balance import Balance
 from torchcal.errors import (
     BiasWarning,
@@ -57,6 +58,7 @@ __all__ = [
     "Search",
     "Sensitivity",
     "SubgroupFit",
+    "SurvivalFit",
     "TorchcalError",
     "TorchcalWarning",
     "TuningWarning",
@@ -70,6 +72,7 @@ __all__ = [
     "fit_mean",
     "fit_propensity",
     "fit_subgroups",
+    "fit_survival",
     "late_scores",
     "load",
     "nn",

@@ -19,10 +19,18 @@ from torchcal.checks.outcome import outcome_concerns
 from torchcal.checks.overlap import offering_overlap
 from torchcal.checks.probes import Probe, effects_probe, mean_probe
 from torchcal.checks.weights import unseen_weight_concerns
-from torchcal.errors import Concern, ConvergenceError, DataError, require_choice
+from torchcal.errors import Concern, ConvergenceError, DataError
 from torchcal.estimates.estimates import Estimates, select
 from torchcal.inference.influence import Augmented
-from torchcal.inference.means import ESTIMATORS, arm_means, augment_regression, of_sample, outcome_noise, regress_alone
+from torchcal.inference.means import (
+    ESTIMATORS,
+    arm_means,
+    augment_regression,
+    of_sample,
+    outcome_noise,
+    regress_alone,
+    require_estimator,
+)
 from torchcal.inference.regression import predict_arms, regress
 from torchcal.inference.stage import Model
 from torchcal.inference.weighting import Weighting
@@ -96,13 +104,11 @@ class _OutcomeFit(TargetFit):
         ]
 
     def _means(self, population: Population, estimator: str, sample: bool = False) -> Estimates:
-        require_choice("sample", sample, (False, True))
+        require_estimator(estimator, sample)
         if known := self._known.get(f"{population.arm} {estimator}{' of the sample' * sample}"):
             return known
         if not sample:
             return arm_means(self._study, self._weighting, [self._augmented], population, estimator)
-        if estimator != "augmented":
-            raise DataError("sample=True needs the augmented estimator's residuals. Leave out estimator=.")
         if self._known:
             raise DataError("This process group's fit has no regression in every arm. Leave out sample=True.")
         means = self._means(population, estimator)

@@ -1,6 +1,7 @@
 """What every fit can do."""
 
 import copy
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self
 
@@ -9,10 +10,10 @@ import torch
 
 from torchcal.analyses.balancing import callers_weights, measure_balance
 from torchcal.analyses.result import Result, entry_point
-from torchcal.checks.bias import check, examine
+from torchcal.checks.bias import check, worst
 from torchcal.checks.misfit import Misfit
 from torchcal.checks.overlap import certainty_concerns, chance_concerns
-from torchcal.checks.probes import Probe
+from torchcal.checks.probes import Examinee, Probe
 from torchcal.checks.tuning import tuning_concerns
 from torchcal.checks.weights import balance_concerns
 from torchcal.data.frames.inputs import to_numpy
@@ -145,7 +146,7 @@ class Fit(Result, EarlierFit):
         It is indexed by `term`. `imbalance` is the term's largest standardized difference after weighting, and `shift`
         is how far adding it would move the `estimate` that is furthest off, in standard errors.
         """
-        return (self._misfit or examine(self._study, self._weighting, self._probe(), self._regressions).misfit).tidy()
+        return (self._misfit or worst(self._study, self._weighting, self._examinees())[0].misfit).tidy()
 
     @entry_point
     def path(self) -> pd.DataFrame:
@@ -236,12 +237,16 @@ class Fit(Result, EarlierFit):
         study, found = self._study, self._row_concerns()
         if not study.settings.check:
             return replace(self, _found=found)
-        doubts, misfit = check(study, self._weighting, self._probe, self._regressions)
+        doubts, misfit = check(study, self._weighting, self._examinees)
         return replace(self, _study=replace(study, unused=None), _found=found + doubts, _misfit=misfit)
 
     def _probe(self) -> Probe | None:
         """What the check should look at, if the fit has estimates."""
         return None
+
+    def _examinees(self) -> Iterator[Examinee]:
+        """The same for each response, if there are several."""
+        yield self._probe(), self._regressions
 
     def _row_concerns(self) -> list[Concern]:
         return chance_concerns(self._study, self._weighting)

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -70,7 +71,8 @@ class Projection(Result, record="projection"):
             units = like.new_tensor(scale)
             projected = projected._replace(factors=projected.factors / units, weights=projected.weights / units)
             slopes = _slopes(estimates, modifiers)
-            doubts, misfit = check(study, weighting, lambda: slopes_probe(study, projected, slopes, contrasts), models)
+            probe = partial(slopes_probe, study, projected, slopes, contrasts)
+            doubts, misfit = check(study, weighting, lambda: [(probe(), models)])
             found += doubts
         return cls(study.name, study.outcome_info.name, effects, modifiers, estimates, found, misfit)
 

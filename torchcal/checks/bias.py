@@ -1,6 +1,6 @@
 """Judges whether a fit lacks terms that matter."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import TypeVar
 
 import numpy as np
@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 
 from torchcal.checks.misfit import LARGE_SHIFT, EstimateCheck, Finding, Misfit, check_weights
-from torchcal.checks.probes import Checked, Probe
+from torchcal.checks.probes import Checked, Examinee, Probe
 from torchcal.checks.wild import Wild
 from torchcal.errors import BiasWarning, Concern, TorchcalWarning
 from torchcal.estimates.estimates import mean_estimates
@@ -33,15 +33,21 @@ _LOST_BY_MAP = (
 
 
 def check(
-    study: Study, weighting: Weighting, make_probe: Callable[[], Probe | None], regressions: list[Model]
+    study: Study, weighting: Weighting, examinees: Callable[[], Iterable[Examinee]]
 ) -> tuple[list[Concern], Misfit | None]:
     """The check's warnings and its table."""
 
     def run() -> tuple[list[Concern], Misfit]:
-        finding = examine(study, weighting, probe := make_probe(), regressions)
-        return bias_concerns(study, finding) or saturation_concerns(study, probe, regressions), finding.misfit
+        finding, examinee = worst(study, weighting, examinees())
+        return bias_concerns(study, finding) or saturation_concerns(study, *examinee), finding.misfit
 
     return attempt(run)
+
+
+def worst(study: Study, weighting: Weighting, examinees: Iterable[Examinee]) -> tuple[Finding, Examinee]:
+    """The largest finding among a fit's responses, and whose it is."""
+    found = ((examine(study, weighting, *examinee), examinee) for examinee in examinees)
+    return max(found, key=lambda pair: pair[0].size)
 
 
 def attempt(step: Callable[[], tuple[list[Concern], Found]]) -> tuple[list[Concern], Found | None]:

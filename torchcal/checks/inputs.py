@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchcal.checks.codes import one_and_two_concerns, unknown_code_concerns
+from torchcal.checks.follow_up import follow_up_concerns
 from torchcal.checks.labels import reads_as_no_event, why_not_treated
 from torchcal.checks.leaks import leak_concerns
 from torchcal.checks.maps import cast_concerns
@@ -43,10 +44,12 @@ def judge_data(prepared: Prepared, rows: Rows, options: Mapping[str, Any]) -> St
     found += _input_concerns(prepared, rows, options) + _cluster_concerns(study, prepared.call)
     found += unknown_code_concerns(study) + leak_concerns(study)
     found += cast_concerns(prepared) + in_sample_concerns(study, prepared.predictions)
+    if prepared.follow_up is not None:
+        found += follow_up_concerns(study, prepared.follow_up)
     if prepared.probabilities is not None:
         found += _probability_concerns(study, prepared.probabilities)
         remarks += _estimate_remarks(study, prepared.probabilities)
-    return replace(study, concerns=found, remarks=study.remarks + remarks)
+    return replace(study, concerns=list(dict.fromkeys(found)), remarks=study.remarks + remarks)
 
 
 def _input_concerns(prepared: Prepared, rows: Rows, options: Mapping[str, Any]) -> list[Concern]:
@@ -64,7 +67,7 @@ def _input_concerns(prepared: Prepared, rows: Rows, options: Mapping[str, Any]) 
             "and shrinks their effects away. If that covariate is a confounder, the estimate is biased."
         )
         found.append(Concern(TorchcalWarning, text, "Give CrossValidation a number as folds=."))
-    return list(dict.fromkeys(found))
+    return found
 
 
 def level_concerns(encoding: Encoding, call: Call | None = None) -> list[Concern]:

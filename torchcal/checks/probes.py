@@ -12,6 +12,7 @@ from torch import Tensor
 from torchcal.estimates.estimates import Estimates
 from torchcal.inference.influence import Augmented
 from torchcal.inference.projection import Projected
+from torchcal.inference.stage import Model
 from torchcal.study.population import Estimand, Population
 from torchcal.study.study import Study
 
@@ -61,6 +62,10 @@ class Probe:
         seen = [size * (part.prediction * member).sum(1) for size, part in parts]
         predicted = [size * part.fitted.unsqueeze(1).where(member, part.prediction) for size, part in parts]
         return cls(torch.stack(seen).sum(0), torch.stack(predicted).sum(0), checked)
+
+
+# A probe, or None for weights alone, and the regressions that gave its predictions.
+Examinee = tuple[Probe | None, list[Model]]
 
 
 def effects_probe(study: Study, scores: Augmented, estimate: Callable[[Estimand], Estimates]) -> Probe:

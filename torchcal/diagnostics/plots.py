@@ -2,7 +2,7 @@
 
 import inspect
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -242,4 +242,35 @@ def event_study(
     label = f"Effect on {_text(outcome)}, with {100 * level:g}% intervals"
     ax.set(xlabel="Periods since the treatment started", ylabel=textwrap.fill(label, 45))
     _legend_beside(ax)
+    return ax
+
+
+def risks(
+    table: pd.DataFrame,
+    horizons: Sequence[float],
+    at_risk: Callable[[np.ndarray], pd.DataFrame],
+    names: tuple[str, str, str],
+    ax: "Axes | None",
+) -> "Axes":
+    """Each arm's curve in its band, over its numbers at risk. The `names` are of the time, the risk and the arms."""
+    arms = table.groupby("arm", sort=False)
+    ax = _axes(ax, 4.2 + 0.2 * len(arms))
+    for j, (arm, rows) in enumerate(arms):
+        ax.fill_between(rows["time"], rows["conf_low"], rows["conf_high"], color=f"C{j}", alpha=0.15, linewidth=0)
+        line = {"color": f"C{j}", "markevery": rows["time"].isin(horizons).tolist(), "clip_on": False}
+        ax.plot(rows["time"], rows["estimate"], "o-", markersize=4, label=_text(arm), **line)
+    ax.set(xlabel=_text(names[0]), ylabel=textwrap.fill(_text(names[1], 90), 45))
+    ax.set(xlim=(0, horizons[-1]), ylim=(0, None))
+    _legend_beside(ax, _text(names[2]))
+    ax.set_xticks(ticks := ax.get_xticks()[ax.get_xticks() <= horizons[-1]])
+
+    def write(text: str, time: float, row: int, shift: int = 0, **style: Any) -> None:
+        place: dict[str, Any] = {"xycoords": ("data", "axes fraction"), "textcoords": "offset points"}
+        ax.annotate(text, (time, 0), (shift, -44 - 12 * row), fontsize="small", **place, **style)
+
+    write("At risk", 0, 0, -24, ha="right")
+    for j, (arm, counts) in enumerate(at_risk(ticks).items()):
+        write(_text(arm, 16), 0, 1 + j, -24, ha="right", color=f"C{j}")
+        for time, count in counts.items():
+            write(f"{count:,}", time, 1 + j, ha="center", color=f"C{j}")
     return ax

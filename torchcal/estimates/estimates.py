@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _JOINT_DRAWS = 1 << 16
+# An aspect of the meaning, such as the horizon, that differs from term to term.
+MIXED = "mixed"
 
 
 class JointTest(NamedTuple):
@@ -187,12 +189,20 @@ class Estimates(Summarized):
         effects = (self._effects and not self._log_scale) or np.allclose(matrix.sum(1), 0)
         return replace(self._mapped(names, jacobian @ self.estimate, jacobian), _effects=effects)
 
+    def _require_comparable(self) -> None:
+        for aspect in (aspect for aspect, meaning in self._meaning.items() if meaning == MIXED):
+            raise DataError(
+                f"These terms are for several {aspect}s, which a comparison of them all would mix. Ask for one with "
+                f"{aspect}=, or name the terms in contrast()."
+            )
+
     def _against(self, reference: Any) -> list[tuple[int, int]]:
         base = 0 if reference is None else find_arm(reference, list(self.terms), "reference")
         return [(j, base) for j in range(len(self.terms)) if j != base]
 
     def pairwise(self) -> "Estimates":
         """Every later term less every earlier one."""
+        self._require_comparable()
         return differences(self, [(b, a) for a, b in combinations(range(len(self.terms)), 2)])
 
     def risk_ratio(self, reference: Any = None) -> "Estimates":
@@ -206,6 +216,7 @@ class Estimates(Summarized):
         return described(ratios, scale="an odds ratio")
 
     def _ratios(self, link: Callable[[Tensor], Tensor], limit: float, need: str, reference: Any) -> "Estimates":
+        self._require_comparable()
         if not bool(((self.estimate > 0) & (self.estimate < limit)).all()):
             raise DataError(f"{need}, and these are {self.estimate.tolist()}. Call it on means(), or use differences.")
         logs = differences(self.transform(link, self.terms), self._against(reference), sign="/")

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchcal.errors import require_choice
+from torchcal.errors import DataError, require_choice
 from torchcal.estimates.estimates import Estimates, described, mean_estimates
 from torchcal.inference.influence import Augmented, augment, over_versions
 from torchcal.inference.regression import Regression, regress
@@ -16,6 +16,13 @@ from torchcal.study.population import Population
 from torchcal.study.study import Study
 
 ESTIMATORS = ("augmented", "ipw", "regression")
+
+
+def require_estimator(estimator: str, sample: bool) -> None:
+    """Check the arguments that every estimand takes."""
+    require_choice("sample", sample, (False, True))
+    if sample and estimator != "augmented":
+        raise DataError("sample=True needs the augmented estimator's residuals. Leave out estimator=.")
 
 
 def augment_regression(study: Study, stage: str, response: Tensor, ratio: Tensor, regression: Regression) -> Augmented:

@@ -1,6 +1,6 @@
 """The working models of one kind: their regressors, folds and penalty rule."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -108,11 +108,17 @@ class Stage:
         return self._model(identity, GAUSSIAN, outputs, (torch.from_numpy(coef), np.nan, 0.0, None))
 
     def fit(
-        self, identity: Identity, outputs: list[str], loss: SmoothLoss, response: Tensor, weight: Tensor | None = None
+        self,
+        identity: Identity,
+        outputs: list[str],
+        loss: SmoothLoss,
+        response: Tensor,
+        weight: Tensor | None = None,
+        kind: Callable[..., Objective] = Objective,
     ) -> Model:
-        """Fit a smooth loss on the part's rows. The model has no family yet."""
+        """Fit a smooth loss on the part's rows, in this `kind` of objective. The model has no family yet."""
         settings, rule = self.study.settings, self.fixed.get(identity, self.rule)
-        objective = Objective(
+        objective = kind(
             loss,
             self.regressors.design,
             response,

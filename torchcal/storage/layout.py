@@ -19,6 +19,7 @@ from torchcal.estimates.cohorts import CellEffects
 from torchcal.estimates.estimates import Estimates
 from torchcal.estimates.sampling import Sampling
 from torchcal.inference.bounds import Bound
+from torchcal.inference.endpoints import Endpoint
 from torchcal.inference.influence import Augmented
 from torchcal.inference.stage import Identity, Model
 from torchcal.inference.tilt import Tilt
@@ -29,6 +30,7 @@ from torchcal.optim import CrossValidation, Path
 from torchcal.storage.records import Record, note, optional
 from torchcal.study.arms import Uptake
 from torchcal.study.cells import Scheme
+from torchcal.study.follow_up import FollowUp
 from torchcal.study.modifiers import Modifiers
 from torchcal.study.part import Part
 from torchcal.study.population import Population
@@ -45,6 +47,9 @@ RECORDS: dict[str, Record] = {
     "mean fit": Record(None, *_FIT, "augmented", optional("profile", None)),
     "late fit": Record(None, *_FIT, "uptake", "knots", "responses", "rates"),
     "propensity fit": Record(None, *_FIT, optional("profile", None)),
+    "survival fit": Record(None, *_FIT, "follow_up", "risks", "free"),
+    "follow-up": Record(FollowUp, "name", "time", "ending", "causes", "horizons"),
+    "endpoint": Record(Endpoint, "name", "family", "scores", "models"),
     "subgroup fit": Record(None, "name", "groups", "fits"),
     "did fit": Record(
         None, *("cells", "scheme", "outcome", "units", "periods", "balance", "penalties", "remarks", "found", "misfit")

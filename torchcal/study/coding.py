@@ -37,14 +37,18 @@ class Coding:
 
 
 def code_outcome(column: pd.Series, data: pd.DataFrame | None, family: str, event: Any, sums: RowSums) -> Coding:
-    """Read an outcome. A comparison keeps the name of the column of `data` that it was made from."""
+    """Read an outcome."""
     values, info = read_outcome(column, family, sums, event)
-    filled = 0
-    if column.dtype.kind == "b" and data is not None and column.name in list(data.columns):
-        absent = data[column.name].isna().to_numpy()[column.index]
-        # An outcome with one value in all the other rows only tells whether the column is missing.
-        filled = int((absent & ~missing_rows(column)).sum()) if column[~absent].nunique() > 1 else 0
-    return Coding(column, values, info, sum(sums.gather(filled)))
+    return Coding(column, values, info, sum(sums.gather(count_filled(column, data))))
+
+
+def count_filled(column: pd.Series, data: pd.DataFrame | None) -> int:
+    """As in `Coding`. A comparison keeps the name of the column of `data` that it was made from."""
+    if column.dtype.kind != "b" or data is None or column.name not in list(data.columns):
+        return 0
+    absent = data[column.name].isna().to_numpy()[column.index]
+    # An outcome with one value in all the other rows only tells whether the column is missing.
+    return int((absent & ~missing_rows(column)).sum()) if column[~absent].nunique() > 1 else 0
 
 
 @dataclass(frozen=True, eq=False)

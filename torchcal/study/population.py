@@ -11,11 +11,12 @@ from torchcal.study.support import Option
 
 @dataclass(frozen=True, eq=False)
 class Aim:
-    """The arguments that choose the population, as they were given."""
+    """The arguments that choose the population, and any horizons, as they were given."""
 
     among: Any = None
     target: Any = None
     missing_outcomes: str = "raise"
+    horizons: Any = None
 
     @property
     def kind(self) -> str:

@@ -9,7 +9,7 @@ import torch
 
 from torchcal.data.frames.columns import as_numbers
 from torchcal.data.frames.containers import to_numpy
-from torchcal.data.frames.inputs import Inputs, as_frame
+from torchcal.data.frames.inputs import MODELLED, Inputs, as_frame
 from torchcal.data.frames.roles import arm_probabilities, in_order_of
 from torchcal.data.regressors.given import Given, in_frame
 from torchcal.data.regressors.sources import Source, array_source
@@ -42,7 +42,7 @@ def _read(given: Any, argument: str, inputs: Inputs) -> Given:
     if inputs.is_name(given) or listed:
         names = [given] if inputs.is_name(given) else list(given)
         for name in names:
-            if (role := inputs.role_of(inputs.vector(argument, name).name)) in ("outcome", "treatment", "instrument"):
+            if (role := inputs.role_of(inputs.vector(argument, name).name)) in MODELLED:
                 raise DataError(f"Column {name!r} is the {role}, and no prediction. Leave it out of {argument}.")
         return in_frame(argument, [inputs.require_columns(argument, name)[0] for name in names], inputs.frame)
     if (frame := as_frame(given)) is None:

@@ -17,7 +17,7 @@ from torchcal.data.regressors.feeds import Feed
 from torchcal.errors import DataError, SeparationError
 from torchcal.estimates.sampling import Sampling
 from torchcal.nn import Learned
-from torchcal.nn.families import FAMILIES
+from torchcal.nn.families import FAMILIES, POISSON
 from torchcal.nn.features import named_steps
 from torchcal.optim import CrossValidation
 from torchcal.runtime.sums import RowSums, accurate_dtype
@@ -25,6 +25,7 @@ from torchcal.study.arguments import choose_device, complete_rows, read_argument
 from torchcal.study.arms import EXCLUDING_PENALTY, FEW_ROWS, Uptake, read_arms, read_uptake, set_lost_aside
 from torchcal.study.coding import Coding, Subgroup, code_outcome
 from torchcal.study.folding import among_is_too_small, learning_folds
+from torchcal.study.follow_up import FollowUp
 from torchcal.study.mapping import frozen_remarks, private_copy
 from torchcal.study.parts import PartBuilder
 from torchcal.study.population import Aim
@@ -47,7 +48,7 @@ class Prepared:
         inputs: Those of the call's first map.
         predictions: The caller's, as `study.predictions.checked` gives them.
         call: What the call has, for the table of support.
-        coding: The outcome's, if there is one.
+        coding: The outcome's, if there is one. `follow_up` has the times, if it is censored.
     """
 
     study: Study
@@ -58,6 +59,7 @@ class Prepared:
     predictions: dict[str, np.ndarray]
     call: Call
     coding: Coding | None
+    follow_up: FollowUp | None
 
     @property
     def learns(self) -> bool:
@@ -76,8 +78,8 @@ def prepare(
     """Read and check everything. The `Rows` are for a look at the data as it came, and should not be kept.
 
     Args:
-        columns: The `"outcome"`, `"treatment"` and `"instrument"` that the analysis has. The arms are the
-            instrument's levels, or else the treatment's, or else whether the outcome is seen.
+        columns: The `"outcome"` (or `"time"` and `"status"`), `"treatment"` and `"instrument"` that the analysis has.
+            The arms are the instrument's levels, or else the treatment's, or else whether the outcome is seen.
         extras: More covariates for some stages.
         subgroup: The rows to use, if they are one of several groups.
     """
@@ -110,12 +112,14 @@ def describe_call(options: Mapping[str, Any], columns: Mapping[str, Any], *, gro
         Option.FIT_LATE: "instrument" in columns,
         Option.FIT_MEAN: list(columns) == ["outcome"],
         Option.FIT_SUBGROUPS: grouped and "unit" not in columns,
+        Option.FIT_SURVIVAL: "status" in columns,
         Option.PROCESS_GROUP: options.get("process_group") is not None,
         Option.CLUSTERS: options.get("clusters") is not None,
         Option.LEARNED: isinstance(features, Learned),
         Option.UNFITTED_MAP: any(not step.names for layer in layers for step in named_steps(layer) or []),
         Option.PREDICTIONS: options.get("predictions") is not None,
         Option.CURVED: any(options.get("family") == name for name, family in FAMILIES.items() if not family.linear),
+        Option.POISSON: options.get("family") == POISSON.name,
         Option.PROPENSITY: propensity is not None,
         Option.EARLIER_FIT: isinstance(propensity, EarlierFit),
     }
@@ -149,6 +153,10 @@ class _Reader:
     ) -> tuple[Prepared, Rows]:
         own, known = self.read_rows(given, extras, subgroup)
         coding = subgroup.coding if subgroup else self.code_outcome(own) if "outcome" in given else None
+        follow_up = FollowUp.read(own, self.aim.horizons, self.options.get("event")) if "status" in given else None
+        if follow_up is not None:
+            coding = follow_up.coding(own.columns["status"], self.inputs.frame, self.settings.family)
+            self.remarks.append(follow_up.remark(coding.info.name))
         rows = self.with_target(own) if self.aim.kind == "target" else own
         with self.blaming_target(own, coding):
             study, uptake, builder = self.build(rows, coding)
@@ -161,7 +169,8 @@ class _Reader:
         chances = None if known is None else self.chances(known, rows)
         if self.call[Option.FIT_DID] and among_is_too_small(study):
             study, chances = _with_equal_weights(study)
-        return Prepared(study, chances, uptake, network, builder.inputs, builder.predictions, self.call, coding), rows
+        inputs, predictions = builder.inputs, builder.predictions
+        return Prepared(study, chances, uptake, network, inputs, predictions, self.call, coding, follow_up), rows
 
     def code_outcome(self, rows: Rows) -> Coding:
         family, event = self.settings.family, self.options.get("event")
@@ -189,12 +198,13 @@ class _Reader:
         sampling = Sampling.of(self.tensor(rows.weight), clusters, self.sums)
         outcome, info = None, None
         if coding is not None:
-            values, info = coding.values_of(columns["outcome"]), coding.info
+            values, info = coding.values_of(columns.get("outcome", coding.column)), coding.info
             outcome = self.tensor(np.pad(np.nan_to_num(values), (0, len(rows.used) - len(values))))
             self.remarks += coding.remarks
         counts = arms.counts(self.sums, lone=self.call[Option.FIT_DID])
         uptake = self.read_uptake(columns) if "instrument" in columns else None
-        settings = replace(self.with_fold_labels(rows), smooth=self.settings.smooth and "outcome" in columns)
+        smooth = self.settings.smooth and ("outcome" in columns or coding is not None)
+        settings = replace(self.with_fold_labels(rows), smooth=smooth)
         tuned = isinstance(settings.penalties["propensity"], CrossValidation)
         if "treatment" not in columns and rows.target is None and counts[0] < FEW_ROWS and tuned:
             self.remarks.append("Too few outcomes are missing to tune a model of which are, so the weights are equal.")

@@ -15,7 +15,7 @@ from torchcal.nn.families import FAMILIES
 from torchcal.nn.features import named_steps
 from torchcal.optim import CrossValidation
 
-STAGES = ("propensity", "treatment", "quantile", "outcome")
+STAGES = ("propensity", "treatment", "quantile", "hazard", "outcome")
 LOOSEST_TOLERANCE = 1e-3
 
 
@@ -42,7 +42,8 @@ class Options(TypedDict, total=False):
             outcome models.
         refit: False; or True, to refit the selected regressors without a penalty.
         penalty: `CrossValidation()`; a number, 0 for none; or a dict of either under `"propensity"`, `"treatment"`,
-            `"quantile"` and `"outcome"`. A number is the papers' λ, for regressors of variance 1.
+            `"quantile"`, `"hazard"` (the Cox models) and `"outcome"`. A number is the papers' λ, for regressors of
+            variance 1.
         constraint: `"reference"` (one-to-zero) or `"sum"` (sum-to-zero), for the propensity model's penalty.
         variance: `"adjusted"`, which corrects for leverage; or `"plugin"`, the papers' formula.
         propensity: None; a result of `fit_propensity` on the same rows; or known probabilities: of the last of two
@@ -57,7 +58,8 @@ class Options(TypedDict, total=False):
         dtype: `torch.float64`; or `torch.float32`, which halves the design's memory. On Apple's MPS it is float32.
         progress: None, for a bar when the work is long and a person is watching; True; or False.
         tolerance: 1e-7: the KKT residual of each final fit, relative to λ_max. Paths use 1,000 times as much.
-        event: None; or the level of a two-level outcome that counts as 1.
+        event: None; or the level of a two-level outcome that counts as 1; or in `fit_survival`, the cause of
+            interest.
         search: None, to look for terms that the fit lacks, and warn; True or `Search(...)`, to add them, or a smooth
             score; or False, not to look. With None, a network's features get the smooth score where the evidence
             favours it, unless the outcome's penalty is a number.

@@ -26,11 +26,13 @@ class Option(Enum):
     EARLIER_FIT = "propensity= an earlier fit"
     PREDICTIONS = "predictions="
     CURVED = "a family with a curved link"
+    POISSON = "family='poisson'"
     FIT_DID = "fit_did"
     FIT_LATE = "fit_late"
     FIT_MEAN = "fit_mean"
     FIT_PROPENSITY = "fit_propensity"
     FIT_SUBGROUPS = "fit_subgroups"
+    FIT_SURVIVAL = "fit_survival"
     SENSITIVITY = "sensitivity()"
     PROJECTION = "projection()"
     IN_ARM = "effects in one arm"
@@ -51,12 +53,17 @@ REFUSALS = {
     (Option.PROCESS_GROUP, Option.SENSITIVITY): f"The quantile solver needs all the rows. {_ONE}",
     (Option.PROCESS_GROUP, Option.PROJECTION): f"Each rank would encode the modifiers alone. {_ONE}",
     (Option.PROCESS_GROUP, Option.FIT_DID): f"A unit's rows may lie on several ranks. {_ONE}",
+    (Option.PROCESS_GROUP, Option.FIT_SURVIVAL): f"A risk set needs all of an arm's rows. {_ONE}",
     (Option.FIT_DID, Option.PROPENSITY): "Each cohort needs its own weights. Leave out propensity=.",
     (Option.FIT_DID, Option.PREDICTIONS): "Each cell needs its own. Pass them as covariates, named in unpenalized=.",
     (Option.FIT_DID, Option.CURVED): "It models the outcome's change, which may be negative. Leave out family=.",
     (Option.FIT_PROPENSITY, Option.PROPENSITY): "It fits the propensity scores itself. Leave out propensity=.",
     (Option.FIT_SUBGROUPS, Option.TARGET_ROWS): "The target has no groups. Call fit_effects on each group of both.",
     (Option.FIT_SUBGROUPS, Option.EARLIER_FIT): f"Its weights are not calibrated within each group. {_REFIT}",
+    (Option.FIT_SURVIVAL, Option.TARGET): "Its risks are for these rows, or for one arm's. Leave out target=.",
+    (Option.FIT_SURVIVAL, Option.LOST): "A lost row is censored when it was last seen. Leave out missing_outcomes=.",
+    (Option.FIT_SURVIVAL, Option.PREDICTIONS): "Each horizon needs its own. Pass them as covariates instead.",
+    (Option.FIT_SURVIVAL, Option.POISSON): "Its regressions are logistic or linear. Leave out family=.",
     (Option.TARGET_ROWS, Option.UNNAMED_INPUTS): "The target needs those inputs too. Pass them as columns of both.",
     (Option.EARLIER_FIT, Option.TARGET): f"One fit's weights are not calibrated to the other's population. {_REFIT}",
     (Option.EARLIER_FIT, Option.LOST): f"One fit's weights don't make up for the other's losses. {_REFIT}",
@@ -74,6 +81,8 @@ NOT_TAKEN = {
     (Option.FIT_LATE, Option.AMONG),
     (Option.FIT_LATE, Option.TARGET),
     (Option.FIT_LATE, Option.TARGET_ROWS),
+    (Option.FIT_SURVIVAL, Option.TARGET),
+    (Option.FIT_SURVIVAL, Option.TARGET_ROWS),
 }
 # What a call has.
 Call = Mapping[Option, object]

@@ -13,6 +13,9 @@ from torchcal.data.frames.columns import missing_rows, true_zeros
 from torchcal.data.frames.containers import as_series, is_foreign, to_numpy
 from torchcal.errors import DataError, suggest
 
+# The roles whose columns can't be regressors too.
+MODELLED = "outcome", "treatment", "instrument", "time", "status"
+
 
 def _as_column(values: Any, name: Hashable) -> Any:
     """One value of a dict of columns. Only a pandas Series has row labels to align by."""
@@ -159,7 +162,7 @@ class Inputs:
         # A Series keeps its name through arithmetic. The column behind log(y) is no covariate, but that behind
         # by=age > 50 still is one.
         named = isinstance(series.name, str | tuple) and series.name
-        if named and argument in ("outcome", "treatment", "instrument"):
+        if named and argument in MODELLED:
             self.roles.setdefault(short_name(series.name), argument)
         self.claim_copies(argument, series)
         return series.rename(argument if series.name in (None, "") else series.name)

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchcal.data.formula.syntax import expand_dot, formula_variables
 from torchcal.data.frames.columns import missing_rows
 from torchcal.data.frames.containers import as_series, to_numpy
-from torchcal.data.frames.inputs import Inputs, as_frame, find_columns, short_name
+from torchcal.data.frames.inputs import MODELLED, Inputs, as_frame, find_columns, short_name
 from torchcal.data.frames.sparse_columns import sparse_frame, take_rows
 from torchcal.data.regressors.encoding import Encoding, learn_encoding
 from torchcal.data.regressors.feeds import Feed
@@ -150,9 +150,9 @@ def function_feed(source: Source, places: np.ndarray, form: str) -> Feed:
 
 
 def refuse_roles(names: Iterable[Hashable], argument: str, inputs: Inputs) -> None:
-    """Raise if an argument names the outcome, the treatment or the instrument."""
+    """Raise if an argument names a column that is modelled, such as the outcome."""
     for name in names:
-        if (role := inputs.role_of(name)) in ("outcome", "treatment", "instrument"):
+        if (role := inputs.role_of(name)) in MODELLED:
             raise DataError(f"Column {name!r} is the {role}. Leave it out of {argument}.")
 
 

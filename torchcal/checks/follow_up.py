@@ -1,0 +1,76 @@
+"""Judges whether the follow-up can tell what happens by the horizons."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from torchcal.checks.leaks import leak_concerns
+from torchcal.data.frames.inputs import to_numpy
+from torchcal.data.frames.times import CENSORED, EVENT, R_CODING
+from torchcal.errors import Concern, OverlapWarning, TorchcalWarning
+from torchcal.inference.imputation import Imputed
+from torchcal.study.follow_up import FollowUp, time_text
+from torchcal.study.study import Study
+
+_LEAST_FOLLOWED = 0.05
+# The share of an arm that may rest on rows which are less likely than that to be followed up.
+_LARGE_SHARE = 0.05
+_FEWEST_EVENTS = 5
+
+
+def follow_up_concerns(study: Study, follow_up: FollowUp) -> list[Concern]:
+    """Those that need no fit."""
+    assert study.outcome_info is not None
+    time = torch.from_numpy(follow_up.time.clip(max=follow_up.end)).to(study.sampling.weight)
+    found = leak_concerns(replace(study, outcome=time))
+    if len(follow_up.causes) > 1 and not (follow_up.ending == CENSORED).any():
+        text = f"The status {study.outcome_info.name!r} is never 0, so no row was taken as censored."
+        remedy = R_CODING if sorted(follow_up.causes) == [1, 2] else "If one of its codes means that, make it 0."
+        found.append(Concern(TorchcalWarning, text, remedy))
+    stratum = to_numpy(study.stratum)
+    for arm, label in enumerate(study.arms):
+        counts = [int(follow_up.ended(EVENT, horizon)[stratum == arm].sum()) for horizon in follow_up.horizons]
+        found += _rare_concerns(f"Arm {label!r} of {study.name!r}", np.array(counts), follow_up.horizons)
+        if follow_up.time[stratum == arm].max() < follow_up.end or counts[-1] == study.counts[arm]:
+            text = (
+                f"No row of arm {label!r} of {study.name!r} is left at the horizon {time_text(follow_up.end)}. All "
+                "were taken to have had an event by then, and the interval doesn't allow for doubt of that."
+            )
+            found.append(Concern(TorchcalWarning, text, "Use an earlier horizon."))
+    return found
+
+
+def _rare_concerns(arm: str, counts: np.ndarray, horizons: np.ndarray) -> list[Concern]:
+    """At the last horizon with no event, and at the last with next to none."""
+    found = []
+    for j in np.flatnonzero(counts == 0)[-1:]:
+        found.append(f"{arm} has no event by {time_text(horizons[j])}. Its risk is 0, and its interval means nothing.")
+    for j in np.flatnonzero((counts > 0) & (counts < _FEWEST_EVENTS))[-1:]:
+        events = f"{counts[j]} event{'s' * (int(counts[j]) > 1)}"
+        found.append(f"{arm} has only {events} by {time_text(horizons[j])}, so its interval may be too narrow.")
+    return [Concern(TorchcalWarning, text, "Use a later horizon.") for text in found]
+
+
+def censoring_concerns(study: Study, follow_up: FollowUp, imputed: Imputed) -> list[Concern]:
+    """Warn if an arm, or a part of it, had next to no chance of being followed up to the last horizon.
+
+    Such a part shows in the weights of the rows that were followed all the same, or else only in the Cox models.
+    """
+    member = study.member.to(imputed.weight)
+    seen = imputed.weight * (imputed.weight * _LEAST_FOLLOWED > 1)
+    expected = imputed.surviving * (imputed.followed < _LEAST_FOLLOWED)
+    means = [study.sampling.mean(member * values.unsqueeze(1)) for values in (imputed.typical, seen, expected)]
+    typical, *shares = to_numpy(torch.stack(means) / study.sampling.mean(member))
+    found = []
+    for label, chance, share in zip(study.arms, typical, np.maximum(*shares), strict=True):
+        whom = f"arm {label!r} of {study.name!r}"
+        if chance >= _LEAST_FOLLOWED:
+            whom = f"rows that stand for {min(share, 1):.0%} of {whom}"
+        text = (
+            f"Nearly all are censored: for {whom}, the chance of staying uncensored to {time_text(follow_up.end)} is "
+            f"under {_LEAST_FOLLOWED:.0%}, so the estimate extrapolates, and its interval may be too narrow."
+        )
+        if chance < _LEAST_FOLLOWED or share > _LARGE_SHARE:
+            found.append(Concern(OverlapWarning, text, "Use an earlier horizon."))
+    return found
