@@ -18,12 +18,19 @@ if (length(values) == n * p) {
 }
 rm(values)
 
-if (task == "glmnet") {
-  suppressMessages(library(glmnet))
-  family <- if (all(outcome %in% 0:1)) "binomial" else "gaussian"
-  tune <- function(x, y, family) {
-    cv.glmnet(x, y, family = family, nfolds = 5, nlambda = numbers[3], lambda.min.ratio = numbers[4])
+tune <- function(x, y, family) {
+  glmnet::cv.glmnet(x, y, family = family, nfolds = 5, nlambda = numbers[3], lambda.min.ratio = numbers[4])
+}
+if (task == "cox") {
+  # The outcome is the time, negative where there was no event. The rows that reach the longest were not censored.
+  time <- abs(outcome)
+  run <- function() {
+    for (arm in 0:1) for (ended in list(outcome > 0, outcome < 0 & time < max(time))) {
+      tune(x[treatment == arm, ], cbind(time = time, status = ended)[treatment == arm, ], "cox")
+    }
   }
+} else if (task == "glmnet") {
+  family <- if (all(outcome %in% 0:1)) "binomial" else "gaussian"
   run <- function() {
     tune(x, treatment, "binomial")
     for (arm in 0:1) tune(x[treatment == arm, ], outcome[treatment == arm], family)

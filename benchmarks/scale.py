@@ -94,6 +94,14 @@ def claims(run):
     print(f"claims, ten times the rows: {time:.1f}x the time, {memory:.1f}x the memory beyond the input")
 
 
+def censored(run):
+    fits = {n: run("censored", n=n) for n in (20_000, 60_000, 200_000)}
+    for n, fit in fits.items():
+        print(f"censored, n = {n:,}: {fit['seconds']:.2f} s, {fit['bytes'] / 1e6:.0f} MB")
+    time, memory = ratios(fits[200_000], fits[20_000])
+    print(f"censored, ten times the rows: {time:.1f}x the time, {memory:.1f}x the memory")
+
+
 def twenty_arms(run):
     fit = run("twenty_arms")
     extra, peak = fit["bytes"] / 1e9, fit["peak"] / 1e9
@@ -115,7 +123,7 @@ def float32(run):
         print(f"{name} in float32: {gap:.1e} standard errors from float64, {time:.2f}x time, {memory:.2f}x memory")
 
 
-PARTS = {part.__name__: part for part in (births, growth, claims, twenty_arms, network, float32)}
+PARTS = {part.__name__: part for part in (births, growth, claims, censored, twenty_arms, network, float32)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -12,6 +12,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 from unittest import mock
 
@@ -258,10 +259,24 @@ def panels(device):
         print(f"panel, {options}: ten times the units take {long / took:.1f}x the time")
 
 
-PARTS = {name: lambda device, name=name: against_peers(name, device) for name in REPEATS} | {
-    part.__name__: part
-    for part in (embeddings, threads, check, search, smooth, first_call, late, sensitivity, quantile, doubleml, panels)
-}
+def survival(device):
+    """`fit_effects` gets the status as a 0/1 outcome, and then the number that `tall` has, which is quicker."""
+    for n, p, repeats in [(1_000, 100, 15), (20_000, 200, 5), (200_000, 200, 3)]:
+        workload = workloads.censored(n, p)
+        fits = [w.to(device).fit for w in (workload, replace(workload, times=None), workloads.tall(n, p))]
+        ours, binary, linear = medians(*fits, repeats=repeats)
+        signed = replace(workload, outcome=workload.times.where(workload.outcome, -workload.times))
+        grid = workload.cv.n_lambdas, workload.cv.min_ratio
+        with baseline(["Rscript", HERE / "baselines.R", "cox"], signed, *grid) as run:
+            (took,) = medians(run, repeats=1 + repeats // 5, warm=repeats > 3)
+        print(
+            f"censored, {n:,} by {p}: fit_survival {ours:.2f} s, {ours / binary:.1f}x and {ours / linear:.1f}x "
+            f"fit_effects; glmnet's Cox fits {took:.1f} s, {took / ours:.1f}x ours"
+        )
+
+
+OTHERS = embeddings, threads, check, search, smooth, first_call, late, sensitivity, quantile, doubleml, panels, survival
+PARTS = {name: functools.partial(against_peers, name) for name in REPEATS} | {part.__name__: part for part in OTHERS}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -16,6 +16,7 @@ import torchcal as tc
 
 DATA, RUNS = Path(__file__).parents[2] / "shared" / "data", Path(__file__).parent / "runs"
 BIRTH_ARMS = [339_659, 13_798, 29_746, 4_923, 19_517, 3_966]
+HORIZONS = [0.25, 0.5, 1.0]
 warnings.simplefilter("ignore", tc.TorchcalWarning)
 
 
@@ -28,6 +29,8 @@ class Workload:
     features: torch.nn.Module | None = None
     device: str | None = None
     dtype: torch.dtype | None = None
+    # With these, the outcome is their status.
+    times: torch.Tensor | None = None
 
     def to(self, device):
         x = self.x if scipy.sparse.issparse(self.x) else self.x.to(device)
@@ -37,7 +40,11 @@ class Workload:
         """A whole analysis: from data in memory to the ATE with its interval."""
         own = {"penalty": self.cv, "features": self.features, "device": self.device, "dtype": self.dtype}
         options = own | {"progress": False} | options
-        fit = tc.fit_effects(outcome=self.outcome, treatment=self.treatment, covariates=self.x, **options)
+        options |= {"treatment": self.treatment, "covariates": self.x}
+        if self.times is None:
+            fit = tc.fit_effects(outcome=self.outcome, **options)
+        else:
+            fit = tc.fit_survival(time=self.times, status=self.outcome, horizons=HORIZONS, **options)
         fit.ate().tidy()
         return fit
 
@@ -77,6 +84,15 @@ def tall(n=200_000, p=200):
     treatment = (x[:, :4] @ [0.8, -0.4, 0.2, 0.1] > rng.logistic(size=n)).astype(int)
     outcome = treatment + x[:, :4] @ [1, 0.5, 0.5, 0.5] + rng.standard_normal(n)
     return Workload(*map(torch.from_numpy, (x, treatment, outcome)))
+
+
+def censored(n=200_000, p=200):
+    """The covariates and arms of `tall`, with distinct times that are cut at the last horizon."""
+    workload, rng = tall(n, p), np.random.default_rng(1)
+    x, arm = workload.x[:, :4].numpy(), workload.treatment.numpy()
+    event = rng.exponential(size=n) / np.exp(x @ [0.6, 0.3, 0.3, 0.3] - 0.4 * arm - 0.5)
+    leave = (rng.exponential(size=n) / np.exp(x @ [0.5, 0, 0.25, 0] + 0.2 * arm - 0.7)).clip(max=HORIZONS[-1])
+    return replace(workload, outcome=torch.from_numpy(event <= leave), times=torch.from_numpy(event.clip(max=leave)))
 
 
 def embeddings(n=100_000, p=768):

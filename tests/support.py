@@ -67,6 +67,18 @@ def simulate_panel(n=300, p=2, bend=0.0):
     return data.assign(y=data["x1"] + trend.repeat(4) * data["time"] + treated + rng.normal(size=len(data)))
 
 
+TIMES = {"time": "time", "status": "status", "treatment": "t", "horizons": [0.5, 1]}
+
+
+def simulate_times(n=300, p=3, arms=2, seed=0):
+    """As `simulate`, with a time and its status in place of y. The column `cause` splits the events in two."""
+    data, rng = simulate(n, p, arms, seed).drop(columns="y"), np.random.default_rng(seed + 1)
+    event = rng.exponential(size=n) / np.exp(0.6 * data["x0"] + 0.4 * data["x1"] - 0.4 * data["t"])
+    leave = rng.exponential(2, n) / np.exp(0.4 * data["x0"])
+    status = (event <= leave).astype(int)
+    return data.assign(time=event.clip(upper=leave), status=status, cause=status * (1 + (rng.random(n) < 0.3)))
+
+
 def dense_confounding(n=800, p=100, arms=2, seed=0):
     """A fit's arguments, and the confounder, which is spread evenly over the columns. Arm k's effect is k."""
     rng = np.random.default_rng(seed)

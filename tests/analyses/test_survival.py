@@ -1,0 +1,241 @@
+"""fit_survival, against its identities, the reference fits, and a plain implementation of the manual's formulas."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+import torch
+from matplotlib import pyplot
+from scipy import optimize, stats
+from support import SHARED, TIMES, assert_same, covariates, needs_shared, shared_data, simulate_times
+
+import torchcal as tc
+from torchcal.inference.imputation import impute
+
+DATA = simulate_times().assign(w=np.random.default_rng(2).uniform(0.5, 2, 300), g=np.arange(300) // 3)
+TIED = DATA.assign(time=np.floor(DATA["time"] * 20) / 20)
+NAMES = ["x0", "x1", "x2"]
+ENTRIES = json.loads((SHARED / "reference" / "survival.json").read_text()) if SHARED.is_dir() else []
+COMPETING = {"status": "cause", "event": 1}
+
+
+def fit(data=DATA, **options):
+    return tc.fit_survival(data, **TIMES | {"covariates": NAMES, "penalty": 0.03, "search": False} | options)
+
+
+def assert_alike(first, second, within=1e-4, unit=1):
+    assert_same(first.risk(), second.risk(), within)
+    assert_same(first.restricted_mean().contrast(np.eye(len(first.arms)) / unit), second.restricted_mean(), within)
+
+
+@needs_shared
+@pytest.mark.parametrize("entry", ENTRIES, ids=lambda entry: entry["name"])
+def test_reference_fits(entry):
+    data = shared_data(entry["data"])
+    if "join" in entry:
+        data = data.join(shared_data(entry["join"])[["days", "death"]])
+    data = data.query(entry["rows"]) if "rows" in entry else data
+    for name, expression in entry.get("derived", {}).items():
+        data = data.assign(**{name: data.eval(expression)})
+    found, tolerance = tc.fit_survival(data, **entry["call"]), entry["tolerance"]
+    for method, expected in (entry["expected"] | entry.get("if_logistic", {})).items():
+        table, (estimate, error) = getattr(found, method)().tidy(), np.transpose(expected)
+        assert (np.abs(table["estimate"] - estimate) < tolerance["estimate"] * error).all()
+        assert (np.abs(table["std_error"] - error) < tolerance["std_error"] * error).all()
+
+
+def product_limit(rows, weight):
+    """Aalen and Johansen's risks of cause 1 by 0.5 and by 1, and the area under Kaplan and Meier's curve."""
+    time, cause = torch.tensor(rows["time"].to_numpy()), torch.tensor(rows["cause"].to_numpy())
+    moments = time[(cause > 0) & (time <= 1)].unique()
+    at, size = time == moments[:, None], (time >= moments[:, None]).double() @ weight
+    curve = torch.cat([torch.ones(1), (1 - (at & (cause > 0)).double() @ weight / size).cumprod(0)])
+    jumps = curve[:-1] * ((at & (cause == 1)).double() @ weight) / size
+    widths = moments.diff(prepend=torch.zeros(1), append=torch.ones(1))
+    return torch.stack([jumps[moments <= 0.5].sum(), jumps.sum(), widths @ curve])
+
+
+@pytest.mark.parametrize(("data", "within"), [(TIED, 1e-7), (simulate_times(1_500).assign(w=1.0), 0.01)])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_no_covariates_give_the_product_limit_estimates_and_their_jackknife(data, within, weighted):
+    found = fit(data, **COMPETING, covariates=[], variance="plugin", sample_weights="w" if weighted else None)
+    for arm, rows in data.groupby("t"):
+        weight = torch.tensor(rows["w"].to_numpy() ** weighted)
+        slopes = torch.autograd.functional.jacobian(lambda w, rows=rows: product_limit(rows, w), weight)
+        table = pd.concat([found.risk().tidy(), found.restricted_mean().tidy()]).iloc[arm::2]
+        errors = (slopes * weight).norm(dim=1).numpy()
+        np.testing.assert_allclose(table["std_error"], errors, rtol=within)
+        assert np.abs((table["estimate"] - product_limit(rows, weight).numpy()) / errors).max() < within
+
+
+def test_no_covariates_give_greenwoods_standard_errors():
+    risks = fit(TIED, covariates=[], variance="plugin").risk(1).tidy()
+    for arm, rows in TIED.groupby("t"):
+        events = rows[(rows["status"] == 1) & (rows["time"] <= 1)]["time"].value_counts()
+        size = np.array([(rows["time"] >= moment).sum() for moment in events.index])
+        left = (1 - events / size).prod()
+        error = left * (events / size / (size - events)).sum() ** 0.5
+        assert risks.iloc[arm][["estimate", "std_error"]].tolist() == pytest.approx([1 - left, error], rel=1e-9)
+
+
+@pytest.mark.parametrize("options", [{}, {"sample_weights": "w", "clusters": "g"}, {"among": 1, "family": "gaussian"}])
+def test_no_censoring_gives_fit_effects(options):
+    data, among = DATA.assign(status=DATA["status"] | (DATA["time"] < 1)), options.get("among")
+    found, call = fit(data, **options), {"treatment": "t", "covariates": NAMES, "penalty": 0.03, "search": False}
+    for j, horizon in enumerate(found.horizons):
+        plain = tc.fit_effects(data, outcome=(data["time"] <= horizon) * 1, **call, **options)
+        assert_same(found.risk(horizon, among), plain.means(among))
+        for how in ({}, {"sample": True}, {"estimator": "ipw"}):
+            assert_same(found.att(**how).contrast(np.eye(2)[[j]]), plain.att(**how))
+    plain = tc.fit_effects(data, outcome=data["time"].clip(upper=1), **call, **{"family": "binomial"} | options)
+    assert_same(found.restricted_mean(among), plain.means(among))
+
+
+def test_the_unit_of_time_and_the_order_of_the_rows_change_nothing():
+    expected = fit(**COMPETING)
+    assert_alike(fit(DATA.sample(frac=1, random_state=0), **COMPETING), expected)
+    tuned = COMPETING | {"penalty": tc.CrossValidation(folds=2, n_lambdas=5)}
+    assert_alike(fit(DATA.eval("time = time * 1e6"), horizons=[5e5, 1e6], **tuned), fit(**tuned), unit=1e6)
+
+
+def test_whole_weights_count_as_copies():
+    copies = 1 + np.arange(300) % 3
+    weighted, repeated = fit(TIED, sample_weights=copies), fit(TIED.loc[TIED.index.repeat(copies)])
+    torch.testing.assert_close(weighted.risk().estimate, repeated.risk().estimate, atol=1e-6, rtol=0)
+
+
+def plain_hazards(x, ended, at_risk):
+    """Cox's relative hazards. `at_risk[i, j]` says whether row j is in the risk set of row i's ending."""
+
+    def loss(coef):
+        return (np.log(at_risk[ended] @ np.exp(x @ coef)) - x[ended] @ coef).sum()
+
+    return np.exp(x @ optimize.minimize(loss, np.zeros(x.shape[1]), jac="3-point", tol=1e-9).x)
+
+
+def plain_imputation(rows, horizon, mean):
+    """The manual's backward recursion, time by time."""
+    time, cause, x = rows["time"].to_numpy(), rows["cause"].to_numpy(), covariates(rows)
+    ended = np.array([(cause == 1) & (time <= 1), (cause == 2) & (time <= 1), (cause == 0) & (time < 1)])
+    later, tied = time > time[:, None], time == time[:, None]
+    hazards = np.array([plain_hazards(x, ended[j], later | tied & ((cause == 0) | (j < 2))) for j in range(3)])
+    weight, steps = np.ones(len(rows)), []
+    for u in np.unique(time[time <= horizon]):
+        for kinds, inside in ([0, 1], time >= u), ([2], (time > u) | (time == u) & (cause == 0)):
+            counts = ended[kinds] @ (1 * (time == u))
+            if counts.sum() and (u < horizon or kinds != [2]):
+                jumps = -np.log(1 - counts.sum() / inside.sum()) * counts / counts.sum()
+                own, before = hazards[kinds] * (jumps / hazards[kinds][:, inside].mean(1))[:, None], weight
+                if kinds == [2]:
+                    weight = np.where(inside, weight * np.exp(own[0]) * (time > u), weight)
+                steps.append((u, own if kinds != [2] else None, before - weight))
+    expected = np.full(len(rows), float(mean))
+    imputed = weight * (time.clip(max=1) if mean else (cause == 1) & (time <= horizon))
+    for u, own, released in reversed(steps):
+        imputed += expected * released
+        if own is not None:
+            value = u if mean else own[0] / own.sum(0)
+            expected = value + np.exp(-own.sum(0)) * (expected - value)
+    return imputed
+
+
+@pytest.mark.parametrize(("data", "within"), [(TIED, 1e-5), (simulate_times(600), 0.02)], ids=["ties", "blocks"])
+def test_the_imputed_outcomes_are_those_of_the_formulas(data, within):
+    found = fit(data, **COMPETING, penalty=0)
+    imputed = impute(found._study, found._follow_up, found._regressions, np.array(found.horizons))
+    for _, rows in data.groupby("t"):
+        expected = [plain_imputation(rows, *what) for what in ((0.5, False), (1, False), (1, True))]
+        own = torch.column_stack([imputed.risks, imputed.free])[rows.index.to_numpy().copy()].numpy()
+        np.testing.assert_allclose(own, np.transpose(expected), atol=within)
+        assert own.min() < 0 and own.max() > 1
+
+
+def test_the_terms_go_horizon_by_horizon_and_are_not_mixed_unawares():
+    found = fit(simulate_times(400, arms=3))
+    assert list(found.risk().terms) == [f"{arm} by {h}" for h in (0.5, 1) for arm in range(3)]
+    assert list(found.ate(reference=2).terms) == [f"{arm} - 2 by {h}" for h in (0.5, 1) for arm in range(2)]
+    assert_same(found.risk(1), found.risk().contrast(np.eye(6)[3:]))
+    assert_same(found.ate(), found.risk().contrast(np.kron(np.eye(2), [[-1, 1, 0], [-1, 0, 1]])))
+    risks = found.risk(horizon=1)
+    torch.testing.assert_close(risks.risk_ratio().estimate, risks.estimate[1:] / risks.estimate[0])
+    assert len(found.restricted_mean().pairwise().terms) == 3
+    for method in ("pairwise", "risk_ratio", "odds_ratio"):
+        with pytest.raises(tc.DataError, match="horizon"):
+            getattr(found.risk(), method)()
+    with pytest.raises(tc.DataError, match=r"not fitted. Use one of \[0.5, 1.0\]"):
+        found.risk(0.7)
+
+
+def test_the_numbers_at_risk_count_the_rows_at_the_horizon():
+    expected = [(TIED["time"] >= h).groupby(TIED["t"]).sum() for h in (0.5, 1)]
+    np.testing.assert_array_equal(fit(TIED, sample_weights="w").at_risk(), expected)
+
+
+def test_the_curves_pass_through_the_risks_in_a_band_that_is_wider_than_the_intervals():
+    found = fit()
+    curves, risks = found.curves(), found.risk().tidy()
+    own = curves[curves["time"].isin(found.horizons)]
+    np.testing.assert_allclose(own[["estimate", "std_error"]], risks[["estimate", "std_error"]])
+    widths = (own["conf_high"] - own["conf_low"]) / (2 * own["std_error"])
+    assert widths.between(2.6, stats.norm.isf(0.025 / len(curves)) + 0.1).all()
+    assert (found.curves(level=0.5)["conf_high"] < curves["conf_high"]).all()
+    between = curves["time"].iloc[10]
+    assert_same(curves.iloc[10:12], fit(horizons=[between, 1]).risk(between), 0.02)
+
+
+def test_the_band_has_a_width_before_an_arms_first_event():
+    data = DATA.assign(time=DATA["time"] + 0.3 * DATA["t"])
+    first = fit(data).curves().query("arm == 1").iloc[0]
+    assert first["estimate"] == first["conf_low"] == 0 and 0.01 < first["conf_high"] < 0.1
+
+
+def test_the_plot_and_the_summary_show_the_numbers_at_risk():
+    found = fit(DATA.assign(t=DATA["t"].map({0: "$5 a day", 1: r"$\bad$"})))
+    ax = found.plot()
+    ax.figure.canvas.draw()
+    assert {str(count) for count in found.at_risk().to_numpy().ravel()} <= {text.get_text() for text in ax.texts}
+    np.testing.assert_allclose(ax.lines[1].get_ydata(), found.curves()["estimate"][1::2])
+    pyplot.close("all")
+    assert all(words in repr(found) for words in ("Risk differences", "Rows at risk", "rows censored", "Mean time"))
+
+
+def test_sparse_covariates_give_the_dense_ones_results(monkeypatch):
+    monkeypatch.setattr("torchcal.data.regressors.nonzeros.FEWEST_ZEROS", 0)
+    x = np.c_[covariates(DATA) > 1, np.random.default_rng(0).random((300, 40)) < 0.04] * 1.0
+    found = fit(covariates=scipy.sparse.csr_array(x), penalty=0.1)
+    assert "Sparse" in type(found._study.whole.regressors.design).__name__
+    assert_alike(found, fit(covariates=x, penalty=0.1))
+
+
+def test_float32_agrees():
+    assert_alike(fit(dtype=torch.float32, **COMPETING), fit(**COMPETING), 0.01)
+
+
+def test_a_line_stands_in_for_a_logistic_regression_that_has_no_minimum():
+    data = simulate_times(200, 25)
+    call = {"covariates": covariates(data), "horizons": [0.1, 1], "penalty": {"hazard": 0.1, "outcome": 0}}
+    found = fit(data, **call, propensity=0.5)
+    assert "a linear one took its place: by 0.1" in repr(found)
+    assert_same(found.risk(0.1), fit(data, **call, propensity=0.5, family="gaussian").risk(0.1))
+
+
+def test_the_check_sees_a_missing_term_and_the_search_adds_it():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(1_500, 2))
+    bend = np.abs(x[:, 0]) - 0.8
+    event, leave = rng.exponential(size=1_500) / np.exp(1.5 * bend), rng.exponential(3, 1_500)
+    call = {"time": event.clip(max=leave), "status": event < leave, "treatment": 1.5 * bend > rng.logistic(size=1_500)}
+    with pytest.warns(tc.BiasWarning, match="too (high|low).*x0"):
+        plain = tc.fit_survival(**call, covariates=x, horizons=1)
+    found = tc.fit_survival(**call, covariates=x, horizons=1, search=True)
+    assert plain.ate().tidy()["statistic"].item() > 4 and abs(found.ate().tidy()["statistic"].item()) < 2
+    assert not found.warnings
+    assert found.coefficients().query("model == 'event[True]'")["term"].str.contains("x0 |score").any()
+
+
+def test_the_path_ends_near_the_fit():
+    found = fit(penalty={"propensity": tc.CrossValidation(folds=2, n_lambdas=3), "hazard": 0.03, "outcome": 0.03})
+    gaps = (found.path().xs("1 - 0 by 1", level="term")["estimate"] - float(found.ate().estimate[1])).abs()
+    assert gaps.min() < 1e-5 and gaps.max() > 0.01
