@@ -36,6 +36,7 @@ DESIGNS = {
 }
 SHARES = {"Band": "band", "BiasWarning": "biased", "Censoring warning": "censored", "Other warning": "other"}
 WORDS = {"biased": "bias:", "censored": "are censored"}
+PARTS = "error", "std_error"
 
 
 def scored(estimates, truth):
@@ -72,8 +73,6 @@ def scores(name, runs):
         row[f"{key}: covers"] = ", ".join(f"{100 * c:.1f}" for c in (np.abs(error) <= 1.96 * se).mean((0, 2)))
     return row | {label: f"{100 * runs[key].astype(float).mean():.1f}" for label, key in SHARES.items()}
 
-
-PARTS = "error", "std_error"
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

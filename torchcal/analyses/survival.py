@@ -184,7 +184,8 @@ class SurvivalFit(Fit, record="survival fit"):
     def _headline(self) -> dict[str, Estimates]:
         among, study = self._among, self._study
         where, effect = ("", study.ate(None)) if among is None else (f" in arm {among}", study.att(None))
-        time = f"{self._follow_up.name} free of every cause, up to {time_text(self._follow_up.end)}{where}"
+        free = "every cause" if len(self._follow_up.causes) > 1 else "the event"
+        time = f"{self._follow_up.name} free of {free}, up to {time_text(self._follow_up.end)}{where}"
         return {
             f"Risk differences{where}": self._across(self._risks, effect),
             f"Risks{where}": self.risk(among=among),

@@ -22,8 +22,10 @@ _FEWEST_EVENTS = 5
 def follow_up_concerns(study: Study, follow_up: FollowUp) -> list[Concern]:
     """Those that need no fit."""
     assert study.outcome_info is not None
-    time = torch.from_numpy(follow_up.time.clip(max=follow_up.end)).to(study.sampling.weight)
-    found = leak_concerns(replace(study, outcome=time))
+    facets = [follow_up.time.clip(max=follow_up.end), follow_up.ending == EVENT, follow_up.ending != CENSORED]
+    facets += [follow_up.ended(EVENT, horizon) for horizon in follow_up.horizons[:-1]]  # The last is the study's own.
+    outcomes = (torch.from_numpy(values).to(study.sampling.weight) for values in facets)
+    found = [concern for outcome in outcomes for concern in leak_concerns(replace(study, outcome=outcome))]
     if len(follow_up.causes) > 1 and not (follow_up.ending == CENSORED).any():
         text = f"The status {study.outcome_info.name!r} is never 0, so no row was taken as censored."
         remedy = R_CODING if sorted(follow_up.causes) == [1, 2] else "If one of its codes means that, make it 0."

@@ -79,14 +79,15 @@ def _identity(study: Study, part: Part, arm: int, kind: int) -> Identity:
 
 
 def fit_hazards(study: Study, follow_up: FollowUp) -> list[Model]:
-    """Each arm's Cox models. With next to no endings of some kind there is none, and every row has the same hazard."""
+    """The Cox models of each arm that has censored rows. Next to no endings of a kind give every row one hazard."""
     models, like = [], study.sampling.weight
     for part in study.parts if study.parts[0].regressors.design.width > 1 else []:
         stage, line = Stage(study, part, "hazard"), _Timeline(follow_up, part.rows)
         objective = partial(CoxObjective, times=torch.from_numpy(line.step).to(like.device))
         wanted = list(product(range(len(study.arms)), _ENDINGS))
         for arm, kind in progress_bar(wanted, "Cox models", study.settings.progress):
-            if line.ended[kind, part.span(arm)].sum() >= FEW_ROWS:
+            counts = line.ended[:, part.span(arm)].sum(1)
+            if counts[CENSORED] and counts[kind] >= FEW_ROWS:
                 ended, inside = torch.from_numpy(line.ended[kind]).to(like), study.stratum[part.rows] == arm
                 identity, outputs = _identity(study, part, arm, kind), [_ENDINGS[kind]]
                 model = stage.fit(identity, outputs, POISSON.loss(), ended, inside.to(like), objective)

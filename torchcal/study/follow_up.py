@@ -14,6 +14,9 @@ from torchcal.nn.families import BINOMIAL, find_family
 from torchcal.study.coding import Coding, count_filled
 from torchcal.study.rows import Rows
 
+# A time this near to a horizon, relatively, is at it. In float32, 0.7 is less than 0.7.
+_ROUNDING = 1e-7
+
 
 def time_text(time: float) -> str:
     """For a term or a message."""
@@ -40,7 +43,10 @@ class FollowUp:
         """From the columns `"time"` and `"status"`. Every arm must be followed up to every horizon, or to its end."""
         column = rows.columns["time"]
         name = f"{column.name}{' (days)' * (as_times(column) is not None)}"
-        found = cls(name, read_times(column), *read_endings(rows.columns["status"], event), read_horizons(horizons))
+        time, horizons = read_times(column), read_horizons(horizons)
+        for horizon in horizons:
+            time = np.where(np.abs(time - horizon) < _ROUNDING * horizon, horizon, time)
+        found = cls(name, time, *read_endings(rows.columns["status"], event), horizons)
         for arm, label in enumerate(rows.arms.arms):
             longest = found.time[inside := rows.arms.stratum == arm].max()
             if longest < found.end and (found.ending[inside & (found.time == longest)] == CENSORED).any():
