@@ -15,6 +15,7 @@ nav:
       - results.md
       - instruments.md
       - panels.md
+      - survival.md
       - sensitivity.md
       - neural.md
       - scale.md

@@ -18,8 +18,9 @@ if (length(values) == n * p) {
 }
 rm(values)
 
+suppressMessages(if (task %in% c("cox", "glmnet")) library(glmnet) else library(quantreg))
 tune <- function(x, y, family) {
-  glmnet::cv.glmnet(x, y, family = family, nfolds = 5, nlambda = numbers[3], lambda.min.ratio = numbers[4])
+  cv.glmnet(x, y, family = family, nfolds = 5, nlambda = numbers[3], lambda.min.ratio = numbers[4])
 }
 if (task == "cox") {
   # The outcome is the time, negative where there was no event. The rows that reach the longest were not censored.
@@ -36,7 +37,6 @@ if (task == "cox") {
     for (arm in 0:1) tune(x[treatment == arm, ], outcome[treatment == arm], family)
   }
 } else {
-  suppressMessages(library(quantreg))
   # quantreg sums the loss over rows, and charges half of its lambda.
   solve_at <- function(lambda) {
     coef <- rq.fit.lasso(cbind(1, x), outcome, tau = numbers[3], lambda = c(0, rep(2 * n * lambda, p)))$coefficients

@@ -13,7 +13,7 @@ from unittest import mock
 import numpy as np
 import scipy.sparse
 import torch
-from support import PANEL, simulate_instrument, simulate_panel
+from support import PANEL, TIMES, simulate_instrument, simulate_panel, simulate_times
 
 import torchcal as tc
 
@@ -23,7 +23,7 @@ ROLES = {"outcome": "y", "treatment": "t"}
 KINDS = {1: ["effects", "late", "mean", "propensity", "learned", "subgroups", "among", "learned-effects"]}
 KINDS[2] = [*KINDS[1], "search", "search-propensity", "sparse", "lost", "target", "overlap"]
 KINDS[3] = [*KINDS[2], "known-lost", "learned-search", "mean-target", "projection", "bounds", "mean-bounds"]
-KINDS[3] += ["smooth", "learned-smooth", "backbone-predictions", "did"]
+KINDS[3] += ["smooth", "learned-smooth", "backbone-predictions", "did", "survival"]
 
 
 def messy(n=200):
@@ -100,6 +100,10 @@ def make(kind):
         "did": lambda: tc.fit_did(
             simulate_panel(60), **PANEL, covariates=["x0"], sample_weights="w", clusters="g", base="universal"
         ),
+        "survival": lambda: tc.fit_survival(
+            data.assign(**simulate_times(200)[["time", "cause"]].set_axis(data.index)),
+            **TIMES | options | {"status": "cause", "event": 2},
+        ),
         "mean-bounds": lambda: make("mean").sensitivity(1.5),
     }[kind]()
 
@@ -118,6 +122,8 @@ def tables(fit):
     found += [] if fit._weighting.given else [fit.path().tail(2).iloc[:, :2]]
     if isinstance(fit, tc.PropensityFit):
         return [*found, fit.predict(messy().tail(3))]
+    if isinstance(fit, tc.SurvivalFit):
+        return [*found, fit.att().tidy(), fit.restricted_mean().tidy(), fit.curves(), fit.at_risk()]
     if isinstance(fit, tc.LateFit):
         return [*found, fit.means().tidy(), fit.late().tidy()]
     population = fit._study.population

@@ -71,6 +71,13 @@ def test_castle(tmp_path):
     assert (tmp_path / "castle.png").exists()
 
 
+@quiet
+def test_mortality(tmp_path):
+    # Hernán and Robins find that 80.7% survive ten years if they quit, and 80.5% if not.
+    assert run("mortality.py")["fit"].risk(120).estimate.tolist() == pytest.approx([0.195, 0.193], abs=0.01)
+    assert (tmp_path / "mortality.png").exists()
+
+
 def test_report(tmp_path):
     run("report.py")
     assert len(pd.read_csv(tmp_path / "report" / "effects.csv")) == 4

@@ -84,6 +84,7 @@ def test_no_covariates_give_greenwoods_standard_errors():
 def test_no_censoring_gives_fit_effects(options):
     data, among = DATA.assign(status=DATA["status"] | (DATA["time"] < 1)), options.get("among")
     found, call = fit(data, **options), {"treatment": "t", "covariates": NAMES, "penalty": 0.03, "search": False}
+    assert not [name for name in found.models if name.startswith(("event", "censoring"))]
     for j, horizon in enumerate(found.horizons):
         plain = tc.fit_effects(data, outcome=(data["time"] <= horizon) * 1, **call, **options)
         assert_same(found.risk(horizon, among), plain.means(among))
@@ -195,8 +196,9 @@ def test_the_plot_and_the_summary_show_the_numbers_at_risk():
     found = fit(DATA.assign(t=DATA["t"].map({0: "$5 a day", 1: r"$\bad$"})))
     ax = found.plot()
     ax.figure.canvas.draw()
-    assert {str(count) for count in found.at_risk().to_numpy().ravel()} <= {text.get_text() for text in ax.texts}
-    np.testing.assert_allclose(ax.lines[1].get_ydata(), found.curves()["estimate"][1::2])
+    counts = {str((rows["time"] >= tick).sum()) for tick in ax.get_xticks() for _, rows in DATA.groupby("t")}
+    assert len(counts) > 6 and counts <= {text.get_text() for text in ax.texts}
+    np.testing.assert_allclose(ax.lines[1].get_ydata(), [0, *found.curves()["estimate"][1::2]])
     pyplot.close("all")
     assert all(words in repr(found) for words in ("Risk differences", "Rows at risk", "rows censored", "Mean time"))
 

@@ -26,6 +26,11 @@ def test_a_horizon_beyond_an_arms_follow_up_is_refused():
     assert_same(fit(data, horizons=0.75).risk(), fit(horizons=0.75).risk())
 
 
+def test_follow_up_that_ends_at_the_horizon_in_float32_reaches_it():
+    data = DATA.assign(time=TIME.clip(upper=0.7).astype("float32"), status=STATUS * (TIME < 0.7))
+    assert_same(fit(data, horizons=0.7).risk(), fit(horizons=0.7).risk())
+
+
 def test_an_arm_that_has_all_ended_is_warned_of():
     with pytest.warns(tc.TorchcalWarning, match="No row of arm 1 of 't' is left at the horizon 1"):
         found = fit(DATA.assign(time=TIME.mask(ARM == 1, TIME % 0.8), status=STATUS | ARM))
@@ -99,8 +104,9 @@ def test_an_arm_with_no_event_has_a_risk_of_zero_and_a_warning():
 
 
 def test_an_arm_with_next_to_no_events_is_warned_of():
-    with pytest.warns(tc.TorchcalWarning, match="Arm 0 of 't' has only 2 events by"):
-        fit(horizons=[TIME[(STATUS == 1) & (ARM == 0)].nsmallest(2).max(), 1], covariates=[], status=STATUS | ARM)
+    spared = TIME[(STATUS == 1) & (ARM == 0) & (TIME <= 0.5)].index[2:]
+    with pytest.warns(tc.TorchcalWarning, match="Arm 0 of 't' has only 2 events by 0.5"):
+        fit(status=STATUS.mask(DATA.index.isin(spared), 0))
 
 
 def censored_at(rate):
@@ -124,8 +130,12 @@ def test_the_time_and_the_status_are_no_covariates():
     assert fit(DATA.drop(columns="cause"), covariates=None).balance().tidy().index.size == 2 * 3
     with pytest.raises(tc.DataError, match="'time' is the time"):
         fit(covariates=["x0", "time"])
+
+
+@pytest.mark.parametrize("leak", [np.log(TIME), DATA["cause"], STATUS * (TIME <= 0.5)], ids=["time", "status", "early"])
+def test_a_covariate_that_was_made_from_them_is_warned_of(leak):
     with pytest.warns(tc.TorchcalWarning) as caught:
-        fit(DATA.assign(x1=np.log(TIME)), penalty=0.1)
+        fit(DATA.assign(x1=leak), penalty=0.1)
     assert any("'x1' gives the outcome almost exactly" in str(warning.message) for warning in caught)
 
 
@@ -133,5 +143,5 @@ def test_the_manual_says_what_is_not_supported():
     page = " ".join((ROOT / "docs" / "survival.md").read_text().lower().split())
     for words in ("late entry", "covariates that change", "repeated events", "censoring is as good as random"):
         assert words in page
-    with pytest.raises(tc.DataError, match="entry"):
+    with pytest.raises(TypeError, match="entry"):
         fit(entry="x0")

@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 import torch
 import torch.distributed as dist
-from support import PANEL, ROOT, dense_confounding, simulate_instrument, simulate_panel
+from support import PANEL, ROOT, TIMES, dense_confounding, simulate_instrument, simulate_panel, simulate_times
 from torch.utils.data import DataLoader
 
 import torchcal as tc
@@ -41,6 +41,7 @@ LATE, MEAN = {"function": tc.fit_late, "instrument": "z"}, {"function": tc.fit_m
 WEIGHTS, GROUPS = {"function": tc.fit_propensity, "outcome": ...}, {"function": tc.fit_subgroups, "by": ROW % 2}
 LONG = simulate_panel(120).eval("on = 0 < first <= time")
 DID = PANEL | {"function": tc.fit_did, "data": LONG, "treatment": ...}
+TIMED = TIMES | {"function": tc.fit_survival, "data": simulate_times(N), "outcome": ...}
 
 
 def run(function=tc.fit_effects, then=None, columns=None, earlier=None, patch=None, **keywords):
@@ -157,7 +158,7 @@ WEAK = LATE | {"columns": {"z": ROW % 2, "y": Y.where(T == 1)}}
 LOST = {"columns": {"y": Y.mask(HOLES)}}
 # fmt: off
 CASES = [
-    case("analyses/effects", "Leave out estimator=", {"then": lambda fit: fit.ate(estimator="ipw", sample=True)},
+    case("inference/means", "Leave out estimator=", {"then": lambda fit: fit.ate(estimator="ipw", sample=True)},
          {"then": lambda fit: fit.ate(sample=True)}),
     case("analyses/fit", "Fit without propensity=", {"propensity": 0.5, "penalty": 0.2} | PATH, {"propensity": ...}),
     case("analyses/fit", "penalty=CrossValidation()", {"then": lambda fit: fit.plot_cv()}, {"penalty": BRIEF}),
@@ -281,6 +282,11 @@ CASES = [
     case("study/support", "Leave out family=", DID | {"family": "poisson"}, {"family": ...}),
     case("study/support", "named in unpenalized=", DID | {"predictions": {"outcome": "x0"}},
          {"predictions": ..., "unpenalized": "x0"}),
+    case("data/frames/times", "interest with event=", TIMED | {"status": "cause"}, {"event": 2}),
+    case("study/support", "Leave out target=", TIMED | {"target": "overlap"}, {"target": ...}),
+    case("study/support", "Leave out missing_outcomes=", TIMED | {"missing_outcomes": "weight"},
+         {"missing_outcomes": ...}),
+    case("study/support", "or linear. Leave out family=", TIMED | {"family": "poisson"}, {"family": ...}),
     case("study/population", "use among= in its place", {"target": "treated"}, {"target": ..., "among": 1}),
     case("study/arguments", "or covariates= a matrix", {"data": None, "outcome": Y, "treatment": T, "covariates": ...},
          {"covariates": NOISE.T}),
@@ -324,7 +330,7 @@ NO_REMEDY = {
     "nn/features": {"features", "columns", "min_count"},
     "nn/losses": {"among"},
     "optim/path": {"min_ratio"},
-    "study/support": {"clusters", "features", "feature_inputs", "missing_outcomes", "predictions"},
+    "study/support": {"clusters", "features", "feature_inputs", "predictions"},
 }
 KEYWORD = re.compile(r"\b([a-z_]+)=(?!=)")
 

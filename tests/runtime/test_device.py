@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse
 import torch
 from simulated_device import simulated
-from support import covariates, simulate_instrument
+from support import TIMES, covariates, simulate_instrument, simulate_times
 
 import torchcal as tc
 
@@ -150,8 +150,18 @@ def sharp_bounds(device, folder):
     return [fit.sensitivity(1.5, sharp=True).ate().drop(columns="term")]
 
 
+def survival(device, folder):
+    data = simulate_times(240).join(DATA[["site", "w", "g"]])
+    call = TIMES | FRAME | {"status": "cause", "event": 1, "penalty": {"hazard": SHORT, "outcome": 0.05}}
+    tc.fit_survival(data, **call, propensity=0.5, device=device).save(folder / "fit")
+    fit = tc.load(folder / "fit", device=device)
+    assert fit.ate().influence.device == fit.models["event[0]"].coef.device == device
+    fit.plot(), plt.close("all"), repr(fit)
+    return [fit.ate().tidy(), fit.restricted_mean().tidy(), fit.curves(), fit.at_risk()]
+
+
 ANALYSES = [effects, three_arms_from_tensors, late, mean, propensity, subgroups, learned, plugged_in]
-ANALYSES += [search, smooth, sparse, populations, sharp_bounds]
+ANALYSES += [search, smooth, sparse, populations, sharp_bounds, survival]
 
 
 def figures(analysis, device, folder):

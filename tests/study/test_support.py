@@ -44,6 +44,7 @@ CHOICES = {
     "knots": Choice({"function": tc.fit_late, "uptake_knots": 1}, {Has.KNOTS}),
     "fit_subgroups": Choice({"function": tc.fit_subgroups}, {Has.FIT_SUBGROUPS}),
     "fit_did": Choice({"function": tc.fit_did}, {Has.FIT_DID}),
+    "fit_survival": Choice({"function": tc.fit_survival}, {Has.FIT_SURVIVAL}),
     "sensitivity": Choice({"then": lambda fit: fit.sensitivity(1.2)}, {Has.SENSITIVITY}),
     "projection": Choice({"then": lambda fit: fit.projection(np.c_[np.cos(range(len(fit.index)))])}, {Has.PROJECTION}),
     "att": Choice({"then": lambda fit: fit.att()}, {Has.IN_ARM}),
@@ -67,7 +68,7 @@ CHOICES = {
     "clusters": Choice({"clusters": "g"}, {Has.CLUSTERS}),
     "process_group": Choice({"process_group": "world"}, {Has.PROCESS_GROUP}),
     "sample_weights": Choice({"sample_weights": "w"}),
-    "poisson": Choice({"family": "poisson", "outcome": "count"}, {Has.CURVED}),
+    "poisson": Choice({"family": "poisson", "outcome": "count"}, {Has.CURVED, Has.POISSON}),
     "event": Choice({"event": True, "outcome": "high"}),
     "likelihood": Choice({"method": "likelihood"}),
     "grouped": Choice({"method": "likelihood-grouped"}),
@@ -85,6 +86,7 @@ ABSENT = {
     "fit_propensity": {"lost", "sensitivity", "projection", "att", "ate", "sample"},
     "fit_late": {"among", "target", "overlap", "lost", "sensitivity", "projection", "att", "ate", "sample"},
     "fit_subgroups": {"sensitivity", "projection"},
+    "fit_survival": {"sensitivity", "projection", "sample"},
 }
 ABSENT["knots"] = ABSENT["fit_did"] = ABSENT["fit_late"]
 PAIRS = [
@@ -112,8 +114,9 @@ def run(group, function=tc.fit_effects, then=None, outcome="y", **keywords):
         tc.fit_late: {"outcome": outcome, "treatment": "t", "instrument": "z"},
         tc.fit_subgroups: {"outcome": outcome, "treatment": "t", "by": "half"},
         tc.fit_did: {"outcome": outcome, "unit": "g", "time": "half", "treatment": "on"},
+        tc.fit_survival: {"time": np.exp(-data["y"] / 2), "status": ~LOST, "treatment": "t", "horizons": 1},
     }.get(function, {"outcome": outcome, "treatment": "t"})
-    if "missing_outcomes" in call:
+    if "missing_outcomes" in call and "outcome" in roles:
         roles["outcome"] = data[outcome].mask(LOST)
     if "process_group" in call:
         call["process_group"] = group

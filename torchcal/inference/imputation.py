@@ -14,7 +14,7 @@ from torchcal.inference.stage import Identity, Model, Stage
 from torchcal.nn.families import POISSON
 from torchcal.optim.cox import CoxObjective, relative_hazards, risk_totals, step_totals
 from torchcal.runtime.progress import progress_bar
-from torchcal.runtime.sums import on_device
+from torchcal.runtime.sums import on_device, running_sums
 from torchcal.study.arms import FEW_ROWS
 from torchcal.study.follow_up import FollowUp
 from torchcal.study.part import Part
@@ -118,7 +118,7 @@ def _baselines(step: Tensor, ended: Tensor, weight: Tensor, hazards: Tensor, cou
     total = endings.sum(0).clamp(min=torch.finfo(weight.dtype).tiny)
     jumps = -(-(total / size).clamp(max=1 - torch.finfo(weight.dtype).eps)).log1p()
     shares = endings / total * (size / risk_totals(hazards * weight, step, count))
-    return torch.nn.functional.pad((jumps * shares).cumsum(1), (1, 0))
+    return torch.nn.functional.pad(running_sums(jumps * shares), (1, 0))
 
 
 def _impute_arm(line: _Timeline, sample_weight: Tensor, hazards: Tensor, horizons: np.ndarray) -> Imputed:

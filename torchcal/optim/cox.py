@@ -12,6 +12,7 @@ from torchcal.design.base import Design
 from torchcal.design.blocks import Block
 from torchcal.nn.losses import SmoothLoss
 from torchcal.optim.objective import Objective
+from torchcal.runtime.sums import running_sums
 
 # The largest float to this power can still be squared and summed.
 _SAFE_POWER = 0.4
@@ -33,7 +34,8 @@ def step_totals(values: Tensor, steps: Tensor, count: int) -> Tensor:
 
 def risk_totals(values: Tensor, steps: Tensor, count: int) -> Tensor:
     """The same over each step's risk set: the rows at that step or a later one."""
-    return step_totals(values, steps, count).flip(1).cumsum(1).flip(1).clamp_(min=torch.finfo(values.dtype).tiny)
+    totals = running_sums(step_totals(values, steps, count).flip(1)).flip(1)
+    return totals.clamp_(min=torch.finfo(values.dtype).tiny)
 
 
 class CoxObjective(Objective):
@@ -75,7 +77,7 @@ class CoxObjective(Objective):
         """For each problem: its rows' weighted hazards, each risk set's total of them, and the cumulative baseline."""
         weighted = hazards * self._curved[: len(hazards), 0]
         totals = risk_totals(weighted, self._steps, self._count)
-        return weighted, totals, (self._endings[: len(hazards)] / totals).cumsum(1)
+        return weighted, totals, running_sums(self._endings[: len(hazards)] / totals)
 
     def _by_row(self, values: Tensor) -> Tensor:
         return values.gather(1, self._steps.expand(len(values), -1))

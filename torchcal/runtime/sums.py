@@ -52,6 +52,15 @@ def tally(codes: Tensor, count: int) -> Tensor:
     return codes.new_zeros(count).index_add_(0, codes, torch.ones_like(codes))
 
 
+def running_sums(values: Tensor) -> Tensor:
+    """Along the last dimension. `cumsum` has no deterministic form on CUDA, and sums by doubling steps have."""
+    if values.is_cpu or not torch.are_deterministic_algorithms_enabled():
+        return values.cumsum(-1)
+    for power in range((values.shape[-1] - 1).bit_length()):
+        values = values + torch.nn.functional.pad(values[..., : -(2**power)], (2**power, 0))
+    return values
+
+
 def _joined(group: object) -> "dist.ProcessGroup":
     """A caller's `process_group`, if this process can take part in it."""
     if not dist.is_available() or not dist.is_initialized():
