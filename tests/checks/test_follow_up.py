@@ -63,7 +63,7 @@ def test_a_bad_column_is_named(columns, message):
 
 
 def test_a_cause_that_no_row_has_is_refused():
-    with pytest.raises(tc.DataError, match="event=3.*'cause'"):
+    with pytest.raises(tc.DataError, match=r"event=3.*'cause'"):
         fit(status="cause", event=3)
 
 
@@ -79,7 +79,7 @@ def test_horizons_must_be_positive_and_increasing(horizons):
 
 
 def test_too_many_horizons_are_refused():
-    with pytest.raises(tc.DataError, match="51 horizons. Give at most 50"):
+    with pytest.raises(tc.DataError, match=r"51 horizons\. Give at most 50"):
         fit(horizons=np.linspace(0.1, 1, 51))
 
 

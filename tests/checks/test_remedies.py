@@ -324,6 +324,7 @@ NO_REMEDY = {
     "data/regressors/sources": {"features"},
     "data/regressors/sparse_maps": {"features"},
     "datasets/designs": {"n", "p"},
+    "inference/means": {"sample"},
     "inference/solving": {"tolerance"},
     "checks/tuning": {"odds_ratio"},
     "learners/search/settings": {"smooth", "strictness"},

@@ -40,7 +40,7 @@ def test_a_folds_loss_is_what_its_rows_add_to_the_partial_likelihood():
     cv = optim.CrossValidation(folds=3, n_lambdas=3, min_ratio=0.2, patience=None, extend=False)
     path = optim.cross_validate(objective(folds=FOLDS), cv=cv)
     for fold in range(3):
-        weight, losses = WEIGHT * (FOLDS != fold), []
+        weight, losses = WEIGHT * (fold != FOLDS), []
         for penalty in path.lambdas:
             model = nn.LinearModel(5, 1)
             problem = CoxObjective(nn.PoissonLoss(), X, ENDED, times=TIMES, sample_weight=weight)

@@ -257,8 +257,8 @@ def risks(
     ax = _axes(ax, 4.2 + 0.2 * len(arms))
     for j, (arm, rows) in enumerate(arms):
         ax.fill_between(rows["time"], rows["conf_low"], rows["conf_high"], color=f"C{j}", alpha=0.15, linewidth=0)
-        line = {"color": f"C{j}", "markevery": [False, *rows["time"].isin(horizons)], "clip_on": False}
-        ax.plot([0, *rows["time"]], [0, *rows["estimate"]], "o-", markersize=4, label=_text(arm), **line)
+        line, marked = ([0, *rows["time"]], [0, *rows["estimate"]]), [False, *rows["time"].isin(horizons)]
+        ax.plot(*line, "o-", color=f"C{j}", markersize=4, markevery=marked, clip_on=False, label=_text(arm))
     ax.set(xlabel=_text(names[0]), ylabel=textwrap.fill(_text(names[1], 90), 45))
     ax.set(xlim=(0, horizons[-1]), ylim=(0, None))
     _legend_beside(ax, _text(names[2]))
