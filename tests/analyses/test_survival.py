@@ -241,3 +241,36 @@ def test_the_path_ends_near_the_fit():
     found = fit(penalty={"propensity": tc.CrossValidation(folds=2, n_lambdas=3), "hazard": 0.03, "outcome": 0.03})
     gaps = (found.path().xs("1 - 0 by 1", level="term")["estimate"] - float(found.ate().estimate[1])).abs()
     assert gaps.min() < 1e-5 and gaps.max() > 0.01
+
+
+# Its grid stays next to λ_max, so it selects next to nothing.
+HARSH = {"outcome": tc.CrossValidation(n_lambdas=2, min_ratio=0.99)}
+
+
+def slopes(found, model):
+    table = found.coefficients().query("model == @model").set_index("term")
+    return table["coefficient"].reindex(NAMES, fill_value=0).to_numpy()
+
+
+def test_a_tuned_lasso_spares_what_stands_out_in_the_cox_models_and_a_number_does_not():
+    data, number = simulate_times(1_000), {"outcome": 10.0}
+    tuned, fixed = (fit(data, penalty=penalty, propensity=0.5) for penalty in (HARSH, number))
+    free = fit(data, penalty=number, propensity=0.5, unpenalized=["x0", "x1"])
+    for model in ("outcome[0, by 0.5]", "outcome[1, in mean time to 1]"):
+        assert not slopes(fixed, model).any() and (np.abs(slopes(tuned, model)[:2]) > 0.2).all()
+        np.testing.assert_allclose(slopes(tuned, model), slopes(free, model), atol=0.01)
+
+
+def test_a_horizon_with_few_events_spares_only_the_strongest():
+    data = simulate_times(1_000)
+    eighth = data.query("status == 1").groupby("t")["time"].nsmallest(8).max()
+    found = fit(data, penalty=HARSH, propensity=0.5, horizons=[eighth, 1])
+    first, *others = np.abs(slopes(found, f"outcome[0, by {eighth:.10g}]"))
+    assert first > 0.1 and max(others) < 0.02
+
+
+def test_a_strong_regressor_that_separates_a_horizons_events_is_penalized_after_all():
+    data = simulate_times(600).eval("x0 = 1.0 * (x0 > 0)").eval("time = time + 0.5 * (1 - x0)")
+    found = fit(data, penalty=HARSH, horizons=[0.4, 1])
+    assert "linear one" not in repr(found) and "left unpenalized" not in " ".join(found.warnings)
+    assert abs(slopes(found, "outcome[0, by 0.4]")[0]) < 0.1 and slopes(found, "outcome[0, by 1]")[0] > 1

@@ -24,7 +24,7 @@ from torchcal.estimates.bands import risk_band
 from torchcal.estimates.combining import side_by_side
 from torchcal.estimates.estimates import MIXED, Estimates, described
 from torchcal.inference.endpoints import Endpoint, fit_endpoint
-from torchcal.inference.imputation import Imputed, fit_hazards, impute
+from torchcal.inference.imputation import Imputed, fit_hazards, impute, strong_regressors
 from torchcal.inference.means import arm_means, of_sample, outcome_noise, require_estimator
 from torchcal.inference.stage import Model
 from torchcal.inference.weighting import Weighting
@@ -57,9 +57,9 @@ class SurvivalFit(Fit, record="survival fit"):
     def _build(
         cls, study: Study, weighting: Weighting, follow_up: FollowUp, hazards: list[Model], imputed: Imputed
     ) -> Self:
-        risks = _fit_risks(study, weighting, imputed, dict(enumerate(follow_up.horizons)))
-        name = f"in mean time to {time_text(follow_up.end)}"
-        free = fit_endpoint(study, weighting, name, imputed.free, follow_up.end)
+        strong, name = strong_regressors(study, follow_up, hazards), f"in mean time to {time_text(follow_up.end)}"
+        risks = _fit_risks(study, weighting, strong, imputed, dict(enumerate(follow_up.horizons)))
+        free = fit_endpoint(study, weighting, strong, name, imputed.free, follow_up.end)
         balance = measure_balance(study, weighting, study.population)
         return cls(study, weighting, hazards, balance, follow_up, [*risks.values()], free)
 
@@ -128,7 +128,8 @@ class SurvivalFit(Fit, record="survival fit"):
         times = np.union1d(events[places], follow_up.horizons).tolist()
         imputed = impute(self._study, follow_up, self._regressions, np.array(times))
         others = {j: time for j, time in enumerate(times) if time not in fitted}
-        return dict(sorted((fitted | _fit_risks(self._study, self._weighting, imputed, others)).items()))
+        strong = strong_regressors(self._study, follow_up, self._regressions)
+        return dict(sorted((fitted | _fit_risks(self._study, self._weighting, strong, imputed, others)).items()))
 
     def _estimate(
         self, endpoint: Endpoint, estimand: Estimand, estimator: str = "augmented", sample: bool = False
@@ -205,10 +206,12 @@ class SurvivalFit(Fit, record="survival fit"):
         return super()._tables() | {"Rows at risk, by horizon and arm": self.at_risk()}
 
 
-def _fit_risks(study: Study, weighting: Weighting, imputed: Imputed, times: dict[int, float]) -> dict[float, Endpoint]:
+def _fit_risks(
+    study: Study, weighting: Weighting, strong: list[list[int]], imputed: Imputed, times: dict[int, float]
+) -> dict[float, Endpoint]:
     """The endpoints of some of the imputed risks, which `times` has by their columns."""
     return {
-        time: fit_endpoint(study, weighting, f"by {time_text(time)}", imputed.risks[:, column])
+        time: fit_endpoint(study, weighting, strong, f"by {time_text(time)}", imputed.risks[:, column])
         for column, time in progress_bar(list(times.items()), "Horizons", study.settings.progress)
     }
 

@@ -1,8 +1,10 @@
 """The regression of one imputed outcome, such as the event by a horizon."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchcal.errors import ConvergenceError
@@ -12,7 +14,10 @@ from torchcal.inference.regression import regress
 from torchcal.inference.stage import Model
 from torchcal.inference.weighting import Weighting
 from torchcal.nn.families import GAUSSIAN, Family
+from torchcal.optim import CrossValidation
 from torchcal.study.study import Study
+
+_EVENTS_PER_FREE_TERM = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,18 +36,38 @@ class Endpoint:
         return replace(study, outcome=values, outcome_info=replace(study.outcome_info, family=self.family))
 
 
-def fit_endpoint(study: Study, weighting: Weighting, name: str, values: Tensor, unit: float = 1.0) -> Endpoint:
-    """Regress shares `(n,)` of a `unit`. They stray from [0, 1], so the logistic loss may lack a minimum."""
-    family, response, weight, tag = study.family, values.unsqueeze(1), weighting.for_regressions, f", {name}"
+def fit_endpoint(
+    study: Study, weighting: Weighting, strong: list[list[int]], name: str, values: Tensor, unit: float = 1.0
+) -> Endpoint:
+    """Regress shares `(n,)` of a `unit`. They stray from [0, 1], so the logistic loss may lack a minimum.
+
+    A cross-validated Lasso spares each part's `strong` regressors, if there is a fit that way. One horizon's events are
+    too few to stop it from shrinking them, which biases the estimate wherever the weights are wrong.
+    """
+    family, tuned = study.family, isinstance(study.settings.penalties["outcome"], CrossValidation)
+    run = partial(regress, name="outcome", response=values[:, None], ratio=weighting.for_regressions, tag=f", {name}")
     try:
-        regression = regress(study, "outcome", response, family, weight, tag=tag)
+        regression = run(_sparing(study, strong, values), family=family) if tuned and any(strong) else None
+        if regression is None or any(model.shrunk for model in regression.models):
+            regression = run(study, family=family)
     except ConvergenceError:
-        regression = regress(study, "outcome", response, family := GAUSSIAN, weight, tag=tag)
+        regression = run(study, family=(family := GAUSSIAN))
     scores = augment_regression(study, "outcome", values, weighting.ratio, regression)
     if scores.drawn is not None:
         scores = replace(scores, drawn=scores.drawn * _slope(study, values))
     scaled: dict[str, Any] = {key: value if value is None else unit * value for key, value in vars(scores).items()}
     return Endpoint(name, family, Augmented(**scaled), regression.models)
+
+
+def _sparing(study: Study, strong: list[list[int]], values: Tensor) -> Study:
+    """The study, with no outcome penalty on as many of the strongest regressors as every arm can bear."""
+    parts, shares = [], values.clamp(0, 1)
+    for part, ranked in zip(study.parts, strong, strict=True):
+        arms = [shares[part.rows[part.span(arm)]] for arm in study.weighted]
+        fewest = float(torch.stack([arm.sum().minimum((1 - arm).sum()) for arm in arms]).min())
+        free = part.free.get("outcome", []) + ranked[: int(fewest // _EVENTS_PER_FREE_TERM)]
+        parts.append(replace(part, free=part.free | {"outcome": free}))
+    return replace(study, parts=parts)
 
 
 def _slope(study: Study, values: Tensor) -> Tensor:

@@ -23,6 +23,8 @@ from torchcal.study.study import Study
 _ENDINGS = {EVENT: "event", COMPETING: "competing", CENSORED: "censoring"}
 # Time is cut into so many blocks, and at the horizons. Finer ones moved no reference fit by 0.01 standard errors.
 _BLOCKS = 128
+# A standardized coefficient's square, times the number of endings, is about the square of its z statistic.
+_STRONG = 2.0**2
 
 
 class Imputed(NamedTuple):
@@ -94,6 +96,18 @@ def fit_hazards(study: Study, follow_up: FollowUp) -> list[Model]:
                 model.coef[:, 0] = 0
                 models.append(replace(model, family=POISSON))
     return models
+
+
+def strong_regressors(study: Study, follow_up: FollowUp, models: list[Model]) -> list[list[int]]:
+    """For each part, the regressors that stand out in the Cox models of the causes, the strongest first."""
+    found, fitted = [], {model.identity: model.coef[0, 1:] for model in models}
+    for part in study.parts:
+        rows, evidence = part.rows.cpu().numpy(), np.zeros(len(part.regressors.loadings))
+        for arm, kind in product(range(len(study.arms)), (EVENT, COMPETING)):
+            count = follow_up.ended(kind, follow_up.end)[rows[part.span(arm)]].sum()
+            evidence += count * fitted.get(_identity(study, part, arm, kind), 0) ** 2
+        found.append(np.argsort(-evidence)[: (evidence > _STRONG).sum()].tolist())
+    return found
 
 
 def impute(study: Study, follow_up: FollowUp, models: list[Model], horizons: np.ndarray) -> Imputed:
