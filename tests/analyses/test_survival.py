@@ -261,6 +261,16 @@ def test_a_tuned_lasso_spares_what_stands_out_in_the_cox_models_and_a_number_doe
         np.testing.assert_allclose(slopes(tuned, model), slopes(free, model), atol=0.01)
 
 
+def test_a_tuned_cox_model_spares_what_stands_out_in_it():
+    data = simulate_times(1_000)
+    tuned = fit(data, penalty={"hazard": tc.CrossValidation(n_lambdas=2, min_ratio=0.2), "outcome": 0.03})
+    for model, strong in {"event[0]": ["x0", "x1"], "censoring[1]": ["x0"]}.items():
+        penalty = {"hazard": tuned.penalties().loc[model, "penalty"], "outcome": 0.03}
+        free, shrunk = (fit(data, penalty=penalty, **options) for options in ({"unpenalized": strong}, {}))
+        np.testing.assert_allclose(slopes(tuned, model), slopes(free, model), atol=1e-5)
+        assert slopes(shrunk, model)[0] < 0.9 * slopes(tuned, model)[0]
+
+
 def test_a_horizon_with_few_events_spares_only_the_strongest():
     data = simulate_times(1_000)
     eighth = data.query("status == 1").groupby("t")["time"].nsmallest(8).max()

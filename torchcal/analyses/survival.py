@@ -24,7 +24,8 @@ from torchcal.estimates.bands import risk_band
 from torchcal.estimates.combining import side_by_side
 from torchcal.estimates.estimates import MIXED, Estimates, described
 from torchcal.inference.endpoints import Endpoint, fit_endpoint
-from torchcal.inference.imputation import Imputed, fit_hazards, impute, strong_regressors
+from torchcal.inference.hazards import fit_hazards, strong_regressors
+from torchcal.inference.imputation import Imputed, impute
 from torchcal.inference.means import arm_means, of_sample, outcome_noise, require_estimator
 from torchcal.inference.stage import Model
 from torchcal.inference.weighting import Weighting

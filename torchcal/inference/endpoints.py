@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchcal.errors import ConvergenceError
+from torchcal.inference.hazards import EVENTS_PER_FREE_TERM
 from torchcal.inference.influence import Augmented
 from torchcal.inference.means import augment_regression
 from torchcal.inference.regression import regress
@@ -16,8 +17,6 @@ from torchcal.inference.weighting import Weighting
 from torchcal.nn.families import GAUSSIAN, Family
 from torchcal.optim import CrossValidation
 from torchcal.study.study import Study
-
-_EVENTS_PER_FREE_TERM = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +64,7 @@ def _sparing(study: Study, strong: list[list[int]], values: Tensor) -> Study:
     for part, ranked in zip(study.parts, strong, strict=True):
         arms = [shares[part.rows[part.span(arm)]] for arm in study.weighted]
         fewest = float(torch.stack([arm.sum().minimum((1 - arm).sum()) for arm in arms]).min())
-        free = part.free.get("outcome", []) + ranked[: int(fewest // _EVENTS_PER_FREE_TERM)]
+        free = part.free.get("outcome", []) + ranked[: int(fewest // EVENTS_PER_FREE_TERM)]
         parts.append(replace(part, free=part.free | {"outcome": free}))
     return replace(study, parts=parts)
 

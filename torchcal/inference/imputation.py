@@ -1,7 +1,5 @@
 """Replaces censored outcomes by doubly robust imputed ones, from Cox models of each way in which follow-up ends."""
 
-from dataclasses import replace
-from functools import partial
 from itertools import pairwise, product
 from typing import NamedTuple
 
@@ -10,21 +8,15 @@ import torch
 from torch import Tensor
 
 from torchcal.data.frames.times import CENSORED, COMPETING, EVENT
-from torchcal.inference.stage import Identity, Model, Stage
-from torchcal.nn.families import POISSON
-from torchcal.optim.cox import CoxObjective, relative_hazards, risk_totals, step_totals
-from torchcal.runtime.progress import progress_bar
+from torchcal.inference.stage import Model
+from torchcal.optim.cox import relative_hazards, risk_totals, step_totals
 from torchcal.runtime.sums import on_device, running_sums
-from torchcal.study.arms import FEW_ROWS
 from torchcal.study.follow_up import FollowUp
-from torchcal.study.part import Part
 from torchcal.study.study import Study
 
-_ENDINGS = {EVENT: "event", COMPETING: "competing", CENSORED: "censoring"}
+ENDINGS = {EVENT: "event", COMPETING: "competing", CENSORED: "censoring"}
 # Time is cut into so many blocks, and at the horizons. Finer ones moved no reference fit by 0.01 standard errors.
 _BLOCKS = 128
-# A standardized coefficient's square, times the number of endings, is about the square of its z statistic.
-_STRONG = 2.0**2
 
 
 class Imputed(NamedTuple):
@@ -46,7 +38,7 @@ class Imputed(NamedTuple):
     surviving: Tensor
 
 
-class _Timeline:
+class Timeline:
     """Some rows' follow-up, cut at the last horizon, as steps. Each time has its events, and then its censorings.
 
     Attributes:
@@ -57,7 +49,7 @@ class _Timeline:
 
     def __init__(self, follow_up: FollowUp, rows: Tensor) -> None:
         own = rows.cpu().numpy()
-        self.ended = np.stack([follow_up.ended(kind, follow_up.end)[own] for kind in _ENDINGS])
+        self.ended = np.stack([follow_up.ended(kind, follow_up.end)[own] for kind in ENDINGS])
         times, rank = np.unique(follow_up.time[own].clip(max=follow_up.end), return_inverse=True)
         keys, self.step = np.unique(2 * rank + ~self.ended[:CENSORED].any(0), return_inverse=True)
         self.times, self.is_event, self.end = times[keys // 2], keys % 2 == 0, follow_up.end
@@ -76,49 +68,15 @@ class _Timeline:
         return [(a, b, float(events[a:b] @ losses[a:b] / max(events[a:b].sum(), 1))) for a, b in ranges]
 
 
-def _identity(study: Study, part: Part, arm: int, kind: int) -> Identity:
-    return Identity(f"{_ENDINGS[kind]}[{study.labels[arm]}]{part.suffix}", "hazard", arm, part.fold)
-
-
-def fit_hazards(study: Study, follow_up: FollowUp) -> list[Model]:
-    """The Cox models of each arm that has censored rows. Next to no endings of a kind give every row one hazard."""
-    models, like = [], study.sampling.weight
-    for part in study.parts if study.parts[0].regressors.design.width > 1 else []:
-        stage, line = Stage(study, part, "hazard"), _Timeline(follow_up, part.rows)
-        objective = partial(CoxObjective, times=torch.from_numpy(line.step).to(like.device))
-        wanted = list(product(range(len(study.arms)), _ENDINGS))
-        for arm, kind in progress_bar(wanted, "Cox models", study.settings.progress):
-            counts = line.ended[:, part.span(arm)].sum(1)
-            if counts[CENSORED] and counts[kind] >= FEW_ROWS:
-                ended, inside = torch.from_numpy(line.ended[kind]).to(like), study.stratum[part.rows] == arm
-                identity, outputs = _identity(study, part, arm, kind), [_ENDINGS[kind]]
-                model = stage.fit(identity, outputs, POISSON.loss(), ended, inside.to(like), objective)
-                model.coef[:, 0] = 0
-                models.append(replace(model, family=POISSON))
-    return models
-
-
-def strong_regressors(study: Study, follow_up: FollowUp, models: list[Model]) -> list[list[int]]:
-    """For each part, the regressors that stand out in the Cox models of the causes, the strongest first."""
-    found, fitted = [], {model.identity: model.coef[0, 1:] for model in models}
-    for part in study.parts:
-        rows, evidence = part.rows.cpu().numpy(), np.zeros(len(part.regressors.loadings))
-        for arm, kind in product(range(len(study.arms)), (EVENT, COMPETING)):
-            count = follow_up.ended(kind, follow_up.end)[rows[part.span(arm)]].sum()
-            evidence += count * fitted.get(_identity(study, part, arm, kind), 0) ** 2
-        found.append(np.argsort(-evidence)[: (evidence > _STRONG).sum()].tolist())
-    return found
-
-
 def impute(study: Study, follow_up: FollowUp, models: list[Model], horizons: np.ndarray) -> Imputed:
     """The outcomes at some `horizons`, which end with the follow-up's last."""
     like, fitted = study.sampling.weight, {(m.identity.fold, m.identity.arm, *m.outputs): m.coef for m in models}
     result = Imputed(like.new_empty(len(like), len(horizons)), *like.new_empty(len(Imputed._fields) - 1, len(like)))
     for part, arm in product(study.parts, range(len(study.arms))):
         design, rows = part.regressors.design, part.rows[part.span(arm)]
-        coef = np.vstack([fitted.get((part.fold, arm, name), np.zeros(design.width)) for name in _ENDINGS.values()])
+        coef = np.vstack([fitted.get((part.fold, arm, name), np.zeros(design.width)) for name in ENDINGS.values()])
         hazards = relative_hazards(design.predict(coef, part.span(arm)).T.contiguous())
-        own = _impute_arm(_Timeline(follow_up, rows), like[rows], hazards, horizons)
+        own = _impute_arm(Timeline(follow_up, rows), like[rows], hazards, horizons)
         for whole, values in zip(result, own, strict=True):
             whole[rows] = values
     return result
@@ -135,7 +93,7 @@ def _baselines(step: Tensor, ended: Tensor, weight: Tensor, hazards: Tensor, cou
     return torch.nn.functional.pad(running_sums(jumps * shares), (1, 0))
 
 
-def _impute_arm(line: _Timeline, sample_weight: Tensor, hazards: Tensor, horizons: np.ndarray) -> Imputed:
+def _impute_arm(line: Timeline, sample_weight: Tensor, hazards: Tensor, horizons: np.ndarray) -> Imputed:
     """Each row has a mass of 1. Its `weight` is the part that is still seen, and the rest is `unseen`, which is
     negative until the row is censored. The Cox models then say when and how that part ends, block by block.
     """
