@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchcal.errors import ConvergenceError
-from torchcal.inference.hazards import EVENTS_PER_FREE_TERM
+from torchcal.inference.hazards import bearable
 from torchcal.inference.influence import Augmented
 from torchcal.inference.means import augment_regression
 from torchcal.inference.regression import regress
@@ -16,6 +16,7 @@ from torchcal.inference.stage import Model
 from torchcal.inference.weighting import Weighting
 from torchcal.nn.families import GAUSSIAN, Family
 from torchcal.optim import CrossValidation
+from torchcal.study.part import Part
 from torchcal.study.study import Study
 
 
@@ -44,13 +45,12 @@ def fit_endpoint(
     too few to stop it from shrinking them, which biases the estimate wherever the weights are wrong.
     """
     family, tuned = study.family, isinstance(study.settings.penalties["outcome"], CrossValidation)
-    run = partial(regress, name="outcome", response=values[:, None], ratio=weighting.for_regressions, tag=f", {name}")
+    run = partial(regress, study, "outcome", values[:, None], ratio=weighting.for_regressions, tag=f", {name}")
+    spared = [bearable(own, _fewest_events(study, part, values)) for part, own in zip(study.parts, strong, strict=True)]
     try:
-        regression = run(_sparing(study, strong, values), family=family) if tuned and any(strong) else None
-        if regression is None or any(model.shrunk for model in regression.models):
-            regression = run(study, family=family)
+        regression = run(family=family, spared=spared if tuned else None)
     except ConvergenceError:
-        regression = run(study, family=(family := GAUSSIAN))
+        regression = run(family=(family := GAUSSIAN))
     scores = augment_regression(study, "outcome", values, weighting.ratio, regression)
     if scores.drawn is not None:
         scores = replace(scores, drawn=scores.drawn * _slope(study, values))
@@ -58,15 +58,10 @@ def fit_endpoint(
     return Endpoint(name, family, Augmented(**scaled), regression.models)
 
 
-def _sparing(study: Study, strong: list[list[int]], values: Tensor) -> Study:
-    """The study, with no outcome penalty on as many of the strongest regressors as every arm can bear."""
-    parts, shares = [], values.clamp(0, 1)
-    for part, ranked in zip(study.parts, strong, strict=True):
-        arms = [shares[part.rows[part.span(arm)]] for arm in study.weighted]
-        fewest = float(torch.stack([arm.sum().minimum((1 - arm).sum()) for arm in arms]).min())
-        free = part.free.get("outcome", []) + ranked[: int(fewest // EVENTS_PER_FREE_TERM)]
-        parts.append(replace(part, free=part.free | {"outcome": free}))
-    return replace(study, parts=parts)
+def _fewest_events(study: Study, part: Part, values: Tensor) -> float:
+    """In any of a part's weighted arms. Rows without the event count instead, where they are fewer."""
+    arms = [values[part.rows[part.span(arm)]].clamp(0, 1) for arm in study.weighted]
+    return float(torch.stack([arm.sum().minimum((1 - arm).sum()) for arm in arms]).min())
 
 
 def _slope(study: Study, values: Tensor) -> Tensor:

@@ -22,7 +22,7 @@ from torchcal.study.study import Study
 
 # A standardized coefficient's square, times the number of endings, is about the square of its z statistic.
 _STRONG = 2.0**2
-EVENTS_PER_FREE_TERM = 5
+_EVENTS_PER_FREE_TERM = 5
 
 
 def fit_hazards(study: Study, follow_up: FollowUp) -> list[Model]:
@@ -49,9 +49,9 @@ def _fit_part(study: Study, part: Part, follow_up: FollowUp) -> list[Model]:
         return models
     strong = {kind: _strong(study, part, follow_up, models, [kind]) for kind in ENDINGS}
     for j, ((arm, kind), model) in enumerate(zip(wanted, models, strict=True)):
-        if free := strong[kind][: counts[arm, kind] // EVENTS_PER_FREE_TERM]:
-            sparing = Stage(study, replace(part, free={"hazard": free}), "hazard", {model.identity: model.penalty})
-            models[j] = replace(fit(sparing, arm, kind), path=model.path, shrunk=False)
+        if spared := bearable(strong[kind], counts[arm, kind]):
+            sparing = Stage(study, part, "hazard", {model.identity: model.penalty}, spared=spared)
+            models[j] = replace(fit(sparing, arm, kind), path=model.path)
     return models
 
 
@@ -71,3 +71,8 @@ def _strong(study: Study, part: Part, follow_up: FollowUp, models: list[Model], 
 def strong_regressors(study: Study, follow_up: FollowUp, models: list[Model]) -> list[list[int]]:
     """For each part, the regressors that stand out in the Cox models of the causes, the strongest first."""
     return [_strong(study, part, follow_up, models, (EVENT, COMPETING)) for part in study.parts]
+
+
+def bearable(strong: list[int], events: float) -> list[int]:
+    """As many of the strongest regressors as a model of so many events can leave without a penalty."""
+    return strong[: int(events // _EVENTS_PER_FREE_TERM)]

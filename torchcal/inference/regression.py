@@ -15,12 +15,9 @@ from torchcal.inference.stage import Identity, Model, Stage
 from torchcal.inference.weighting import shares
 from torchcal.nn.families import Family
 from torchcal.runtime.progress import progress_bar
-from torchcal.runtime.sums import on_host
+from torchcal.runtime.sums import on_host, safe_maximum
 from torchcal.study.part import Part
 from torchcal.study.study import Study
-
-# The largest float to this power can still be squared and summed.
-_SAFE_POWER = 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +81,7 @@ class Regression:
 def _means(predictor: Tensor, family: Family) -> Tensor:
     """The inverse link. A curved one stops short of overflow, so that a wild row is judged and gives no NaN."""
     means = family.mean(predictor)
-    return means if family.linear else means.clamp(max=torch.finfo(means.dtype).max ** _SAFE_POWER)
+    return means if family.linear else means.clamp(max=safe_maximum(means.dtype))
 
 
 def regression_weights(study: Study, ratio: Tensor, scale: Tensor | None) -> Tensor:
@@ -103,6 +100,7 @@ def regress(
     scale: Tensor | None = None,
     tag: str = "",
     more: Sequence[Regressors] | None = None,
+    spared: Sequence[Sequence[int]] | None = None,
 ) -> Regression:
     """Regress a response on the regressors, within each weighted arm.
 
@@ -112,11 +110,13 @@ def regress(
         scale: More weights, of the same shapes.
         tag: What to add to the models' names.
         more: More regressors for each part.
+        spared: For each part, as in `Stage`.
     """
     regression = Regression.start(study, ratio, scale)
     response = response.expand_as(ratio)
     for position, part in enumerate(study.parts):
-        stage = Stage(study, part, name, more=None if more is None else more[position])
+        own = more[position] if more else None
+        stage = Stage(study, part, name, more=own, spared=spared[position] if spared else ())
         grouped: dict[int, tuple[Tensor, Tensor]] = {}
         for t in progress_bar(study.weighted, f"{name.capitalize()} models", study.settings.progress):
             versions = study.versions(t)

@@ -1,6 +1,6 @@
 """The working models of one kind: their regressors, folds and penalty rule."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -75,6 +75,8 @@ class Stage:
 
     Args:
         fixed: Penalties of some models, which replace the rule.
+        more: Regressors to add to the part's.
+        spared: Regressors to free besides the learners'. A model that then has no fit goes without, and doesn't warn.
     """
 
     def __init__(
@@ -84,14 +86,20 @@ class Stage:
         name: str,
         fixed: Mapping[Identity, float] | None = None,
         more: Regressors | None = None,
+        spared: Sequence[int] = (),
     ) -> None:
         self.study, self.part, self.name, self.fixed = study, part, name, fixed or {}
         self.regressors = part.regressors_for(name).join(more)
-        self.loadings = self.regressors.loadings.copy()
-        self.loadings[part.free.get(name, [])] = 0
+        self.free, self.spared = part.free.get(name, []), [*spared]
+        self.loadings = self._freeing(self.free + self.spared)
         self.rule = study.settings.penalties[name]
         self.folds = stage_folds(study, name, part)
         self.sample_weight = study.sampling.weight[part.rows]
+
+    def _freeing(self, regressors: list[int]) -> np.ndarray:
+        loadings = self.regressors.loadings.copy()
+        loadings[regressors] = 0
+        return loadings
 
     def identify(self, name: str, arm: int | None) -> Identity:
         """The identity of one of this stage's models."""
@@ -131,14 +139,15 @@ class Stage:
         centered = weighting and settings.constraint == "sum"
         subject = self._subject(identity, loss, weighting)
 
-        def solved(loadings: np.ndarray) -> Model:
-            solve = Solve(subject, objective, GroupLasso(0.0, loadings, centered=centered), settings.tolerance)
-            return self._model(identity, None, outputs, solve.by(rule, refit=settings.refit))
+        def solved(free: list[int]) -> Model:
+            penalty = GroupLasso(0.0, self._freeing(free), centered=centered)
+            solution = Solve(subject, objective, penalty, settings.tolerance).by(rule, refit=settings.refit)
+            return self._model(identity, None, outputs, solution)
 
-        if any_free := bool(self.part.free.get(self.name)):
+        for free in [self.free + self.spared] * bool(self.spared) + [self.free] * bool(self.free):
             with suppress(OverlapError, ConvergenceError):
-                return solved(self.loadings)
-        return replace(solved(self.regressors.loadings), shrunk=any_free)
+                return solved(free)
+        return replace(solved([]), shrunk=bool(self.free))
 
     def _subject(self, identity: Identity, loss: SmoothLoss, weighting: bool) -> Subject:
         study, failure, arm = self.study, f"The model {identity.name} found no minimum", None

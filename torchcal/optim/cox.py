@@ -12,10 +12,8 @@ from torchcal.design.base import Design
 from torchcal.design.blocks import Block
 from torchcal.nn.losses import SmoothLoss
 from torchcal.optim.objective import Objective
-from torchcal.runtime.sums import running_sums
+from torchcal.runtime.sums import running_sums, safe_maximum
 
-# The largest float to this power can still be squared and summed.
-_SAFE_POWER = 0.4
 # With one period, strong covariates took the solver 141 steps.
 _PERIODS = 8
 _TINY = 1e-300
@@ -23,7 +21,7 @@ _TINY = 1e-300
 
 def relative_hazards(predictor: Tensor) -> Tensor:
     """The exponential, kept clear of overflow and of zero."""
-    limit = _SAFE_POWER * math.log(torch.finfo(predictor.dtype).max)
+    limit = math.log(safe_maximum(predictor.dtype))
     return predictor.clamp(-limit, limit).exp_()
 
 

@@ -17,11 +17,17 @@ from torchcal.runtime.signals import forgiving
 T = TypeVar("T")
 
 WITHOUT_FLOAT64 = {"mps"}
+_SAFE_POWER = 0.4
 
 
 def accurate_dtype(device: torch.device) -> torch.dtype:
     """The widest float that a device has: float32 on Apple's MPS, and float64 elsewhere."""
     return torch.float32 if device.type in WITHOUT_FLOAT64 else torch.float64
+
+
+def safe_maximum(dtype: torch.dtype) -> float:
+    """A huge value that can still be squared and summed."""
+    return float(torch.finfo(dtype).max ** _SAFE_POWER)
 
 
 @dataclass(frozen=True)
