@@ -65,12 +65,14 @@ def censored(seed, name):
 
 
 def scores(name, runs):
-    """Bias is in standard deviations of the estimate. The arms' differences are pooled."""
+    """Bias is in standard deviations of the estimate, at the last horizon. The arms' differences are pooled."""
     row = {"Design": name, "Runs": len(runs)}
     for key, count in {"risk": len(HORIZONS), "mean": 1}.items():
         error, se = (np.array([run[part] for run in runs[key]]).reshape(len(runs), count, -1) for part in PARTS)
         row[f"{key}: bias"] = f"{(error.mean(0) / error.std(0))[-1].mean():.2f}"
         row[f"{key}: covers"] = ", ".join(f"{100 * c:.1f}" for c in (np.abs(error) <= 1.96 * se).mean((0, 2)))
+    silent = (np.abs(error) > 1.96 * se)[:, -1].mean(1) * ~runs["biased"].astype(bool)
+    row["mean: missed with no BiasWarning"] = f"{100 * silent.mean():.1f}"
     return row | {label: f"{100 * runs[key].astype(float).mean():.1f}" for label, key in SHARES.items()}
 
 

@@ -12,6 +12,7 @@ from scipy import optimize, stats
 from support import SHARED, TIMES, assert_same, covariates, needs_shared, shared_data, simulate_times
 
 import torchcal as tc
+from torchcal.estimates.bands import risk_band
 from torchcal.inference.imputation import impute
 
 DATA = simulate_times().assign(w=np.random.default_rng(2).uniform(0.5, 2, 300), g=np.arange(300) // 3)
@@ -190,6 +191,45 @@ def test_the_band_has_a_width_before_an_arms_first_event():
     data = DATA.assign(time=DATA["time"] + 0.3 * DATA["t"])
     first = fit(data).curves().query("arm == 1").iloc[0]
     assert first["estimate"] == first["conf_low"] == 0 and 0.01 < first["conf_high"] < 0.1
+
+
+def test_the_band_is_clopper_and_pearsons_with_no_covariates_or_censoring():
+    curves = fit(DATA.assign(status=1), covariates=[], variance="plugin").curves()
+    rows = DATA["t"].value_counts()[curves["arm"]].to_numpy()
+    events = (curves["estimate"] * rows).round()
+    below = stats.binom.cdf(events, rows, curves["conf_high"])
+    above = stats.binom.sf(events - 1, rows, curves["conf_low"])[events > 0]
+    assert 0.025 / len(curves) < below[0] < 0.005
+    np.testing.assert_allclose(np.r_[below, above], below[0], rtol=0.1)
+
+
+def test_an_event_in_a_light_row_does_not_narrow_the_band():
+    data = DATA.assign(time=DATA["time"] + 0.3 * DATA["t"])
+    light = data.index[data["t"] == 1][0]
+    data.loc[light, ["time", "status", "w"]] = 0, 1, 0.05
+    with_event, without = (
+        fit(rows, covariates=[], sample_weights="w").curves().query("arm == 1").iloc[0]
+        for rows in (data, data.drop(light))
+    )
+    assert with_event["estimate"] > without["estimate"] == 0
+    assert with_event["conf_high"] == pytest.approx(without["conf_high"], rel=0.1)
+
+
+def band_of(risks, errors, size=10_000):
+    """Of one arm, with independent estimates."""
+    scores = torch.tensor(risks) + torch.tensor(np.kron([[1.0], [-1.0]], np.diag(errors))) * len(risks) * 2**0.5
+    return risk_band(tc.Estimates.from_scores(scores), np.array([size]), 0.95)
+
+
+def test_the_band_doubts_a_time_whose_error_is_far_under_the_others():
+    usual, lucky = band_of([0.2] * 3, [0.02] * 3), band_of([0.2] * 3, [0.01, 0.02, 0.02])
+    np.testing.assert_allclose(lucky["std_error"], [0.01, 0.02, 0.02])
+    np.testing.assert_allclose(lucky[["conf_low", "conf_high"]], usual[["conf_low", "conf_high"]], rtol=1e-3)
+
+
+@pytest.mark.parametrize("risk", [0.999, 1.0, 1.01])
+def test_the_band_follows_the_error_of_a_risk_that_is_about_one(risk):
+    assert 0.88 < band_of([risk], [0.02])["conf_low"].item() < 0.96
 
 
 def test_the_plot_and_the_summary_show_the_numbers_at_risk():

@@ -106,7 +106,7 @@ class SurvivalFit(Fit, record="survival fit"):
         """
         estimand, arms = self._study.means(among), self.arms
         risks, sizes = self._across([*self._grid.values()], estimand), self.balance(among).summary()["effective_n"]
-        table = risk_band(risks, np.tile(sizes, len(self._grid)), level)
+        table = risk_band(risks, sizes.to_numpy(), level)
         return table.set_axis(pd.MultiIndex.from_product([self._grid, arms], names=["time", "arm"])).reset_index()
 
     def plot(self, ax: "Axes | None" = None, *, among: Any = None, level: float = 0.95) -> "Axes":
