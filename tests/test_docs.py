@@ -126,6 +126,7 @@ def test_text_moves_the_estimate_towards_the_effect():
 
 @quiet
 @pytest.mark.slow
+@pytest.mark.pretrained
 def test_a_real_sentence_transformer_recovers_the_effect_as_its_embeddings_do():
     names = run("text.py")
     data, found = names["data"], names["fit"].ate()

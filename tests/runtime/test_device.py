@@ -168,7 +168,9 @@ def figures(analysis, device, folder):
     return np.concatenate([np.ravel(table) for table in analysis(device, folder)])
 
 
-@pytest.mark.parametrize(("float64", "within"), [(False, 2e-3), (True, 1e-5)], ids=["float32", "float64"])
+@pytest.mark.parametrize(
+    ("float64", "within"), [pytest.param(False, 2e-3, marks=pytest.mark.slow), (True, 1e-5)], ids=["float32", "float64"]
+)
 @pytest.mark.parametrize("analysis", ANALYSES)
 def test_a_device_gives_the_results_of_the_cpu(analysis, float64, within, tmp_path):
     expected = figures(analysis, torch.device("cpu"), tmp_path)

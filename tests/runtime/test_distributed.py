@@ -21,6 +21,7 @@ def ranks(tmp_path_factory):
     return [json.loads((folder / f"{rank}.json").read_text()) for rank in (0, 1)]
 
 
+@pytest.mark.slow
 def test_the_ranks_match_one_process(ranks):
     first = distributed_worker.whole_data()[:150]
     assert first["arm"].nunique() == 1 and "c" not in set(first["site"])
@@ -31,6 +32,7 @@ def test_the_ranks_match_one_process(ranks):
     assert ranks[0]["dealt"] == ranks[1]["dealt"] and "900 rows" in ranks[0]["summary"]
 
 
+@pytest.mark.slow
 def test_the_search_and_the_check_see_every_ranks_rows(ranks):
     found, alone = ranks[0]["search"], distributed_worker.searched(slice(None))
     assert found == ranks[1]["search"]
@@ -39,6 +41,7 @@ def test_the_search_and_the_check_see_every_ranks_rows(ranks):
     assert found["ate"] == pytest.approx(alone["ate"], abs=alone["ate"][1] / 3)
 
 
+@pytest.mark.slow
 def test_so_do_the_smooth_score_and_its_check(ranks):
     found, alone = ranks[0]["smooth"], distributed_worker.smoothed(slice(None))
     assert found == ranks[1]["smooth"] and "smooth outcome score" in found["terms"]
@@ -46,6 +49,7 @@ def test_so_do_the_smooth_score_and_its_check(ranks):
     assert found["att"] == pytest.approx(alone["att"], abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "message"),
     [
@@ -69,16 +73,19 @@ def test_an_error_on_one_rank_is_raised_on_all(ranks, case, message):
         assert rank["errors"][case].startswith("DataError") and message in rank["errors"][case]
 
 
+@pytest.mark.slow
 def test_checks_of_the_data_judge_the_whole_sample(ranks):
     for rank in ranks:
         assert rank["innocent"] is None
         assert "each of its levels lies in one arm only" in rank["errors"]["giveaway"]
 
 
+@pytest.mark.slow
 def test_a_rank_that_dies_raises_on_the_other(ranks):
     assert "Lost contact" in ranks[0]["errors"]["death"]
 
 
+@pytest.mark.slow
 def test_the_bytes_in_a_step_follow_the_documented_formula(ranks):
     problems, arms, p = 6, 3, 3
     gradient, curvature = 8 * problems * ((arms - 1) * (p + 1) + 2), 8 * problems * (arms - 1) * (p + 1) ** 2
