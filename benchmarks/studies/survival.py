@@ -13,7 +13,7 @@ from tables import markdown
 
 import torchcal as tc
 
-BOTH = ("event", "censoring")
+BOTH, FEATURES = ("event", "censoring"), {"features": torch.nn.Flatten()}
 # A design, and the options of its fit.
 DESIGNS = {
     f"{p} covariates, {wrong or 'no'} model wrong": (Design(p=p, wrong=(wrong,)), {})
@@ -32,7 +32,8 @@ DESIGNS = {
     "Event and treatment wrong, search=True": (Design(wrong=("event", "treatment")), {"search": True}),
     "Censoring and treatment wrong": (Design(wrong=("censoring", "treatment")), {}),
     "200 dense covariates": (Design(p=200, dense=True), {}),
-    "200 dense features": (Design(p=200, dense=True), {"features": torch.nn.Flatten()}),
+    "200 dense features": (Design(p=200, dense=True), FEATURES),
+    "200 dense features, uncensored": (Design(p=200, dense=True, risk=0.35, censoring=1e-9), FEATURES),
 }
 SHARES = {"Band": "band", "BiasWarning": "biased", "Censoring warning": "censored", "Other warning": "other"}
 WORDS = {"biased": "bias:", "censored": "are censored"}
