@@ -17,6 +17,7 @@ nav:
       - panels.md
       - survival.md
       - sensitivity.md
+      - estimators.md
       - neural.md
       - scale.md
       - environment.md

@@ -16,6 +16,7 @@ import torch.distributed as dist
 from support import dense_confounding, simulate_instrument
 
 import torchcal as tc
+from torchcal.inference import Functional, Sample, calibrate, debias, regress
 
 
 def whole_data():
@@ -43,6 +44,16 @@ def sparse_analyses(data, options):
     return {name: fit.ate() for name, fit in fits.items()}
 
 
+def own_estimators(data, group):
+    """A mean whose source the first rank lacks, over a plain mean; and a slope."""
+    x, cv = data[["x0", "x1", "x2"]].to_numpy(), tc.CrossValidation(folds=data["fold"])
+    sample = Sample(x, sample_weights=data["w"], process_group=group)
+    treated = calibrate(sample, Functional(data["t"] == 1), link="logit", penalty=cv)
+    slope = calibrate(sample, Functional(at=x + np.eye(3)[0]) - Functional(), link="identity", penalty=cv)
+    mean, slope = (debias(regress(weights, data["y"], penalty=cv)) for weights in (treated, slope))
+    return tc.stack([mean / sample.mean(data["w"]), slope])
+
+
 def analyses(data, **options):
     options |= {"covariates": ["x0", "x1", "x2", "x3", "site"], "sample_weights": "w", "missing": "indicator"}
     options |= {"penalty": tc.CrossValidation(folds="fold", n_lambdas=6), "tolerance": 1e-11}
@@ -63,7 +74,7 @@ def analyses(data, **options):
     results["lost, overlap"] = tc.fit_effects(lost, outcome="y", treatment="arm", **aim, **options).ate()
     plugged = {"features": np.cos, "feature_inputs": data[["x0"]], "predictions": {"outcome": np.sin(data["x1"])}}
     results["plugged in"] = tc.fit_effects(data, outcome="y", treatment="t", **plugged, **options, search=False).ate()
-    results |= sparse_analyses(data, options)
+    results |= sparse_analyses(data, options) | {"own": own_estimators(data, options.get("process_group"))}
     figures = {name: [result.estimate.tolist(), result.std_error.tolist()] for name, result in results.items()}
     return effects, figures | {"balance": propensity.balance().summary().to_numpy().tolist()}
 
@@ -122,6 +133,7 @@ def main(folder):
     effects, figures = analyses(shard, process_group=group)
     if rank == 0:  # Reading a result must not wait for the other rank.
         figures["summary"] = repr(effects) + repr(effects.means("one", estimator="ipw"))
+        figures["summary"] += repr(effects.means()[1] / effects.means()[0])
 
     def fit(data=shard, **options):
         return tc.fit_effects(
@@ -147,10 +159,13 @@ def main(folder):
     columns = torch.eye(4)[[1, 2] if rank else [0, 3]].sum(0, keepdim=True)
     products = {"features": tc.nn.Interactions().fit(columns), "covariates": ["x0", "x1", "x2", "w"]}
     counter = np.r_[np.arange(0, 900, 6), np.setdiff1d(np.arange(900), np.arange(0, 900, 6))]
+    own_weights = calibrate(Sample(shard[["x0"]], process_group=group), Functional(shard["t"] == 1))
     figures["traffic"] = traffic(shard, group)
     figures["errors"] = {
         "nan": error_of(lambda: fit(shard.assign(x0=np.nan) if rank else shard)),
         "matrix": error_of(lambda: fit(covariates=np.full((len(shard), 1), 1.0 if rank else np.inf))),
+        "response": error_of(lambda: regress(own_weights, shard["y"] * (np.nan if rank else 1))),
+        "mass": error_of(lambda: calibrate(own_weights._sample, Functional(mass=np.ones(750)))),
         "column": error_of(lambda: fit(shard if rank else shard.drop(columns="y"))),
         "columns": error_of(lambda: fit(covariates=[f"x{rank}"])),
         "options": error_of(lambda: fit(penalty=0.1 * rank)),

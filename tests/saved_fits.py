@@ -24,6 +24,7 @@ KINDS = {1: ["effects", "late", "mean", "propensity", "learned", "subgroups", "a
 KINDS[2] = [*KINDS[1], "search", "search-propensity", "sparse", "lost", "target", "overlap"]
 KINDS[3] = [*KINDS[2], "known-lost", "learned-search", "mean-target", "projection", "bounds", "mean-bounds"]
 KINDS[3] += ["smooth", "learned-smooth", "backbone-predictions", "did", "survival"]
+KINDS[4] = ["effects", "late", "overlap", "survival-search"]
 
 
 def messy(n=200):
@@ -104,6 +105,9 @@ def make(kind):
             data.assign(**simulate_times(200)[["time", "cause"]].set_axis(data.index)),
             **TIMES | options | {"status": "cause", "event": 2},
         ),
+        "survival-search": lambda: tc.fit_survival(
+            simulate_times(200), **TIMES, penalty=options["penalty"], search=True
+        ),
         "mean-bounds": lambda: make("mean").sensitivity(1.5),
     }[kind]()
 
@@ -126,7 +130,7 @@ def tables(fit):
         return [*found, fit.att().tidy(), fit.restricted_mean().tidy(), fit.curves(), fit.at_risk()]
     if isinstance(fit, tc.LateFit):
         return [*found, fit.means().tidy(), fit.late().tidy()]
-    population = fit._study.population
+    population = fit._strata.population
     if isinstance(fit, tc.EffectsFit) and (population.kind != "sample" or population.lumped):
         return [*found, fit.ate().tidy(), fit.projection(messy()[["x0"]]).coefficients().tidy()]
     estimand = "mean" if isinstance(fit, tc.MeanFit) else "att"

@@ -10,11 +10,11 @@ import torchcal as tc
 from torchcal.nn.families import FAMILIES
 
 # From the bottom up.
-PACKAGES = ["runtime", "nn", "design", "optim", "data", "diagnostics", "estimates", "learners", "study", "inference"]
-PACKAGES += ["checks", "storage", "analyses"]
+PACKAGES = ["runtime", "nn", "design", "optim", "data", "diagnostics", "estimates", "inference", "learners", "study"]
+PACKAGES += ["arms", "checks", "storage", "analyses"]
 LAYERS = ["errors", *PACKAGES]
 DATA = ["frames", "formula", "regressors"]
-MODULES = [tc, tc.nn, tc.optim, tc.datasets]
+MODULES = [tc, tc.inference, tc.nn, tc.optim, tc.datasets]
 
 
 @functools.cache
@@ -37,6 +37,31 @@ def test_imports_run_one_way(layer):
                 assert package != "torchcal" or inside[0] in [*allowed, "__version__"], file
                 assert package not in ("transformers", "sentence_transformers", "timm"), file
                 assert package != "pandas" or layer not in PACKAGES[: PACKAGES.index("data")], file
+
+
+def test_inference_knows_nothing_of_studies_or_analyses():
+    modules = [node.module.split(".") for _, node in nodes("inference") if isinstance(node, ast.ImportFrom)]
+    imported = {module[1] for module in modules if module[0] == "torchcal"}
+    assert "optim" in imported and not imported & {"study", "learners", "arms", "checks", "analyses"}
+
+
+def test_few_functions_take_a_whole_study():
+    functions = [node for package in PACKAGES for _, node in nodes(package) if isinstance(node, ast.FunctionDef)]
+    assert 0 < sum(bool(re.search(r"\bStudy\b", ast.unparse(function.args))) for function in functions) <= 70
+
+
+def test_no_study_is_copied_to_pass_an_argument():
+    """A study gains its learners' regressors, its remarks and its concerns. Its arms, outcome and options stay."""
+    calls = [node for package in PACKAGES for _, node in nodes(package) if isinstance(node, ast.Call)]
+    copies = [call for call in calls if re.match(r"replace\([\w.]*study,", ast.unparse(call))]
+    changed = {keyword.arg for call in copies for keyword in call.keywords}
+    assert changed == {"whole", "parts", "unused", "remarks", "concerns"}
+
+
+@pytest.mark.parametrize("package", PACKAGES[:-1])
+def test_shared_code_never_asks_which_fit_function_called_it(package):
+    asking = {file for file, node in nodes(package) if isinstance(node, ast.Attribute) and node.attr.startswith("FIT_")}
+    assert asking <= {"support.py"}  # The table of support is data.
 
 
 @pytest.mark.parametrize("folder", DATA)
@@ -110,6 +135,7 @@ def public_names():
             members = {key for base in bases for key in (*vars(base), *inspect.get_annotations(base))}
             # Results are made by torchcal alone, so their constructors are not public.
             built = module in (tc.nn, tc.optim) and name not in ("Path", "QuantileResult", "SolverResult")
+            built |= name in ("Sample", "Functional")
             for key in sorted(members):
                 if not key.startswith("_") or (key == "__init__" and built):
                     member = getattr(value, key, None)

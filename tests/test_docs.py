@@ -91,6 +91,16 @@ def test_training_loop():
 
 
 @quiet
+@pytest.mark.parametrize("example", ["quantile_effect.py", "direct_effect.py", "two_periods.py"])
+def test_an_example_of_the_core_is_short_uses_public_names_and_finds_the_truth(example):
+    text = (ROOT / "examples" / example).read_text()
+    assert len(text.splitlines()) < 60 and not re.search(r"\._|torchcal\.(?!inference\b(?!\.))", text.split('"""')[2])
+    names = runpy.run_path(str(ROOT / "examples" / example), run_name="__main__")
+    found = names["estimate"](*names["simulate"]())
+    assert ((found.estimate - names["TRUTH"]).abs() < 3 * found.std_error).all() and (found.std_error < 0.15).all()
+
+
+@quiet
 def test_card_gives_the_table_in_the_docs():
     page = (ROOT / "docs" / "instruments.md").read_text()
     for (specification, method), row in run("card.py")["rows"].items():

@@ -1,16 +1,16 @@
 """Treatment effects from observational data with many covariates, by regularized calibrated estimation."""
 
-from torchcal import datasets, nn, optim
-from torchcal.analyses.did import DidFit, fit_did
+from torchcal import datasets, inference, nn, optim
+from torchcal.analyses.did.fit import DidFit, fit_did
 from torchcal.analyses.effects import EffectsFit, MeanFit, fit_effects, fit_mean
 from torchcal.analyses.fit import Fit
-from torchcal.analyses.late import LateFit, fit_late
-from torchcal.analyses.projection import Projection
+from torchcal.analyses.late.fit import LateFit, fit_late
+from torchcal.analyses.projection.result import Projection
 from torchcal.analyses.propensity import PropensityFit, fit_propensity
 from torchcal.analyses.result import load
-from torchcal.analyses.sensitivity import EffectsSensitivity, MeanSensitivity, Sensitivity
+from torchcal.analyses.sensitivity.result import EffectsSensitivity, MeanSensitivity, Sensitivity
 from torchcal.analyses.subgroups import SubgroupFit, fit_subgroups
-from torchcal.analyses.survival import SurvivalFit, fit_survival
+from torchcal.analyses.survival.fit import SurvivalFit, fit_survival
 from torchcal.diagnostics.balance import Balance
 from torchcal.errors import (
     BiasWarning,
@@ -23,6 +23,7 @@ from torchcal.errors import (
     TuningWarning,
     WeakInstrumentWarning,
 )
+from torchcal.estimates.combining import stack
 from torchcal.estimates.estimates import Estimates, JointTest
 from torchcal.estimates.pooling import Pooled, pool
 from torchcal.estimates.robust import ConfidenceSet
@@ -73,9 +74,11 @@ __all__ = [
     "fit_propensity",
     "fit_subgroups",
     "fit_survival",
+    "inference",
     "late_scores",
     "load",
     "nn",
     "optim",
     "pool",
+    "stack",
 ]

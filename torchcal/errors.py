@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from numbers import Integral
 from typing import TypeVar
 
 
@@ -86,6 +87,13 @@ def require_choice(name: str, value: object, choices: Sequence[object]) -> None:
     if not any(type(value) is type(choice) and value == choice for choice in choices):
         allowed = ", ".join(repr(choice) for choice in choices)
         raise DataError(f"{name}={value!r} is not an option. Use one of {allowed}.")
+
+
+def require_seed(seed: object) -> int:
+    """The argument `seed` as an integer, or `DataError` if it is none."""
+    if not isinstance(seed, Integral) or seed < 0:
+        raise DataError(f"seed={seed!r} must be an integer, 0 or more.")
+    return int(seed)
 
 
 def offered(error: Raised, option: str, remedy: str) -> Raised:

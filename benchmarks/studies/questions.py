@@ -142,7 +142,7 @@ def projection(seed, p, wrong, search, n=1_000):
     rows = records(line.coefficients(), truths, method="projection", warned=warns_of_bias(line))
 
     basis, scores = np.column_stack([np.ones(n), modifiers]), fit._augmented.scores
-    plain, adjusted = (scores(fit._study.member, None, adjusted=kind).diff()[:, 0].numpy() for kind in (False, True))
+    plain, adjusted = (scores(fit._strata.member, None, adjusted=kind).diff()[:, 0].numpy() for kind in (False, True))
     solve = np.linalg.pinv(basis)
     errors = np.linalg.norm(solve * (adjusted - basis @ solve @ adjusted), axis=1)
     return rows + [

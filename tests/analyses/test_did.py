@@ -132,7 +132,9 @@ def test_the_check_judges_the_simple_average_and_the_search_mends_it():
         fit().misfit()
 
 
-@pytest.mark.parametrize("step", ["checks.misfit.Finder", "analyses.comparison._probe", "analyses.did.bias_concerns"])
+@pytest.mark.parametrize(
+    "step", ["checks.misfit.Finder", "analyses.did.comparison._probe", "analyses.did.fit.bias_concerns"]
+)
 def test_a_check_that_fails_leaves_the_fit(step, monkeypatch):
     def broken(*_):
         raise MemoryError("no room")

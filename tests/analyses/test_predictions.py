@@ -124,8 +124,8 @@ def test_known_probabilities_are_not_called_calibrated():
 )
 def test_predictions_for_the_fits_own_rows_are_those_of_its_scores(options):
     found = fit(**options)
-    predicted, scores, member = found.predict(NAMED, as_tensor=True), found._augmented, found._study.member
-    expected, arms = scores.fitted.unsqueeze(1).where(member, scores.prediction), found._study.weighted
+    predicted, scores, member = found.predict(NAMED, as_tensor=True), found._augmented, found._strata.member
+    expected, arms = scores.fitted.unsqueeze(1).where(member, scores.prediction), found._strata.weighted
     torch.testing.assert_close(predicted[:, arms], expected[:, arms])
     frame = found.predict(NAMED[5:8])
     assert list(frame.index) == [5, 6, 7] and list(frame.columns) == [0, 1]

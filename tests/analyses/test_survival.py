@@ -12,8 +12,8 @@ from scipy import optimize, stats
 from support import SHARED, TIMES, assert_same, covariates, needs_shared, shared_data, simulate_times
 
 import torchcal as tc
+from torchcal.analyses.survival.imputation import impute
 from torchcal.estimates.bands import risk_band
-from torchcal.inference.imputation import impute
 
 DATA = simulate_times().assign(w=np.random.default_rng(2).uniform(0.5, 2, 300), g=np.arange(300) // 3)
 TIED = DATA.assign(time=np.floor(DATA["time"] * 20) / 20)
@@ -146,7 +146,7 @@ def plain_imputation(rows, horizon, mean):
 @pytest.mark.parametrize(("data", "within"), [(TIED, 1e-5), (simulate_times(600), 0.02)], ids=["ties", "blocks"])
 def test_the_imputed_outcomes_are_those_of_the_formulas(data, within):
     found = fit(data, **COMPETING, penalty=0)
-    imputed = impute(found._study, found._follow_up, found._regressions, np.array(found.horizons))
+    imputed = impute(found._fitter, found._follow_up, found._regressions, np.array(found.horizons))
     for _, rows in data.groupby("t"):
         expected = [plain_imputation(rows, *what) for what in ((0.5, False), (1, False), (1, True))]
         own = torch.column_stack([imputed.risks, imputed.free])[rows.index.to_numpy().copy()].numpy()

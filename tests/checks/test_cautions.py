@@ -10,7 +10,7 @@ from support import simulate
 import torchcal as tc
 from torchcal.study.folding import stage_folds
 from torchcal.study.population import Aim
-from torchcal.study.prepare import prepare
+from torchcal.study.prepare import reading
 
 ROLES = {"outcome": "y", "treatment": "t", "search": False}
 QUICK = ROLES | {"penalty": 0.02}
@@ -41,8 +41,9 @@ def test_a_confounder_that_is_the_cluster(covariates):
 
 
 def splits_clusters(data, **options):
-    study = prepare(data, {"search": False} | options, {"outcome": "y", "treatment": "t"}, Aim())[0].study
-    folds = pd.Series(stage_folds(study, "outcome", study.whole))
+    with reading(None, data, {"search": False} | options, {"outcome": "y", "treatment": "t"}, Aim()) as reader:
+        study = reader.prepare(reader.read_rows(reader.treatment_arms), None)[0].study
+    folds = pd.Series(stage_folds(study, "outcome")[1])
     return folds.groupby(study.sampling.clusters[study.whole.rows].numpy()).nunique().max() > 1
 
 

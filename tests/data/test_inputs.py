@@ -262,7 +262,7 @@ def test_clusters_stay_in_one_fold_and_enter_the_variance():
     data = simulate().assign(school=[f"s{i % 40}" for i in range(400)])
     fit = tc.fit_effects(data, **ROLES, clusters="school")
     study = fit._study
-    folds = pd.Series(stage_folds(study, "propensity", study.whole).numpy(), study.whole.rows.numpy())
+    folds = pd.Series(stage_folds(study, "propensity")[1].numpy(), study.whole.rows.numpy())
     assert folds.groupby(data["school"]).nunique().max() == 1 and folds.nunique() == 5
     totals = pd.Series(fit.ate().influence[:, 0].numpy()).groupby(data["school"]).sum()
     assert float(fit.ate().std_error) == pytest.approx(np.linalg.norm(totals) / 400)

@@ -6,6 +6,7 @@ import torch
 from support import assert_same, covariates, simulate
 
 import torchcal as tc
+from torchcal.inference.solving import Solve
 
 ROLES = {"outcome": "y", "treatment": "t"}
 
@@ -81,3 +82,21 @@ def test_copies_of_a_row_in_one_cluster_add_no_information():
     data = simulate(n=200)
     tripled = tc.fit_effects(data.loc[data.index.repeat(3)], **ROLES, penalty=0.03, clusters=np.arange(600) // 3)
     assert_same(tripled.ate(), tc.fit_effects(data, **ROLES, penalty=0.03).ate(), 1e-4)
+
+
+def test_a_model_that_penalizes_its_free_regressors_after_all_has_the_variance_of_one_that_always_did(monkeypatch):
+    """The grouped model's variance has its penalty's curvature, so it needs the loadings that it was solved with."""
+    data = simulate(arms=3)
+    data["m"] = data["x0"] + 0.5 * data["x1"] + np.sin(9 * data["x2"])
+    options = ROLES | {"method": "likelihood-grouped", "penalty": {"propensity": 0, "outcome": 0.05}, "search": False}
+    expected, solve = tc.fit_effects(data, **options), Solve.by
+
+    def fail_with_a_free_regressor(self, *arguments, **keywords):
+        if not self.penalty.factors.all():
+            raise tc.ConvergenceError("There is no fit.")
+        return solve(self, *arguments, **keywords)
+
+    monkeypatch.setattr(Solve, "by", fail_with_a_free_regressor)
+    fit = tc.fit_effects(data, **options, predictions={"outcome": "m"})
+    assert "so they were penalized" in fit.warnings[0] and fit.models["outcome"].weight[:, -1].all()
+    assert_same(fit.means(), expected.means(), 1e-6)

@@ -1,4 +1,4 @@
-"""Every fit function on a simulated foreign device."""
+"""Every fit function on a simulated foreign device, and on a real GPU where there is one."""
 
 from unittest import mock
 
@@ -11,6 +11,7 @@ from simulated_device import simulated
 from support import TIMES, covariates, simulate_instrument, simulate_times
 
 import torchcal as tc
+from torchcal.inference import Functional, Sample, calibrate, debias, regress
 
 DATA = simulate_instrument(n=240, p=3).assign(site=list("ab") * 120, w=[1.0, 2.0, 3.0] * 80, g=np.arange(240) // 2)
 SHORT = tc.CrossValidation(folds=2, n_lambdas=3, min_ratio=0.2)
@@ -160,8 +161,25 @@ def survival(device, folder):
     return [fit.ate().tidy(), fit.restricted_mean().tidy(), fit.curves(), fit.at_risk()]
 
 
+def own_estimators(device, folder):
+    """The public core, on dense and on sparse tensors. The vectors stay on the host."""
+    dense = torch.tensor(np.float32(covariates(DATA) * (covariates(DATA) > 0.6)), device=device)
+    tables = []
+    for form in (torch.clone, torch.Tensor.to_sparse) if device.type in ("cpu", "cuda") else (torch.clone,):
+        with mock.patch("torchcal.data.regressors.nonzeros.FEWEST_ZEROS", 0):
+            sample = Sample(form(dense), sample_weights=DATA.w, clusters=DATA.g)
+        weights = calibrate(sample, Functional(DATA.t == 1), link="logit", penalty=SHORT)
+        regression = regress(weights, DATA.y > 0, family="binomial", penalty=SHORT)
+        scaling = calibrate(sample, Functional(at=form(2 * dense)) - Functional(), link="identity", penalty=0.05)
+        found = tc.stack([1 - debias(regression) / sample.mean(DATA.w), debias(regress(scaling, DATA.y))])
+        assert found.scores.device == weights.values.device == regression.model.coef.device == device
+        tables.append(np.r_[found.tidy(adjust="holm").stack(), regression.predict(dense[:3]).cpu()])
+    np.testing.assert_allclose(tables[0], tables[-1], atol=1e-6)
+    return tables[:1]
+
+
 ANALYSES = [effects, three_arms_from_tensors, late, mean, propensity, subgroups, learned, plugged_in]
-ANALYSES += [search, smooth, sparse, populations, sharp_bounds, survival]
+ANALYSES += [search, smooth, sparse, populations, sharp_bounds, survival, own_estimators]
 
 
 def figures(analysis, device, folder):
@@ -177,6 +195,14 @@ def test_a_device_gives_the_results_of_the_cpu(analysis, float64, within, tmp_pa
     with simulated(tf32=True, deterministic=True, float64=float64) as device:
         found = figures(analysis, device, tmp_path)
     np.testing.assert_allclose(found, expected, rtol=within, atol=within)
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
+@pytest.mark.parametrize("analysis", ANALYSES)
+def test_cuda_gives_the_results_of_the_cpu(analysis, tmp_path):
+    expected = figures(analysis, torch.device("cpu"), tmp_path)
+    found = figures(analysis, torch.device("cuda", torch.cuda.current_device()), tmp_path)
+    np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-5)
 
 
 def test_a_forgotten_move_to_the_device_fails(monkeypatch, tmp_path):

@@ -55,6 +55,8 @@ def test_so_do_the_smooth_score_and_its_check(ranks):
     [
         ("nan", "'x0' has 750 missing"),
         ("matrix", "'x0' has 150 infinite"),
+        ("response", "response is NaN"),
+        ("mass", "the sample has 150 rows"),
         ("column", "not a column"),
         ("columns", "different covariates"),
         *((case, "different options") for case in ("options", "terms", "outcomes", "forms", "knots")),

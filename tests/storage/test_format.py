@@ -13,8 +13,8 @@ from support import ROOT
 from torch.utils.serialization import config
 
 import torchcal as tc
+from torchcal.arms.weighting import Weighting
 from torchcal.errors import Concern
-from torchcal.inference.weighting import Weighting
 from torchcal.nn.families import GAUSSIAN, Family
 from torchcal.storage.codec import Decoder, Encoder
 from torchcal.storage.layout import RECORDS
@@ -99,7 +99,7 @@ def test_a_later_release_adds_a_field(kind, value, opens, fit, tmp_path, monkeyp
 )
 def test_unknown_content_is_refused(tree, message, tmp_path):
     records = [{"kind": kind, "fields": {}, "notes": {}} for kind in ("forest", "study")]
-    torch.save({"format": "torchcal", "version": 3, "fit": tree, "records": records}, tmp_path / "fit")
+    torch.save({"format": "torchcal", "version": 4, "fit": tree, "records": records}, tmp_path / "fit")
     with pytest.raises(tc.DataError, match=message):
         tc.load(tmp_path / "fit")
 

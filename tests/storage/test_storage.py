@@ -28,7 +28,7 @@ def test_round_trips(kind, tmp_path):
     fit = make(kind)
     fit.save(tmp_path / "fit.pt")
     joblib.dump(fit, tmp_path / "fit.joblib")
-    assert torch.load(tmp_path / "fit.pt", weights_only=True)["version"] == 3
+    assert torch.load(tmp_path / "fit.pt", weights_only=True)["version"] == 4
     state, expected = torch.get_rng_state(), figures(fit)
     loaded = tc.load(tmp_path / "fit.pt")
     assert torch.equal(torch.get_rng_state(), state)
@@ -51,7 +51,7 @@ def test_the_files_of_every_version_still_open(version, kind):
 
 
 def test_the_newest_files_have_every_record():
-    found = {record["kind"] for path in FIXTURES.glob("version3-*.pt") for record in torch.load(path)["records"]}
+    found = {record["kind"] for path in FIXTURES.glob("version[34]-*.pt") for record in torch.load(path)["records"]}
     assert RECORDS.keys() == found
 
 
@@ -102,7 +102,7 @@ def test_damaged_foreign_and_newer_files(tmp_path):
             tc.load(path)
     for content, message in (
         ({"a": 1}, "not a file that torchcal saved"),
-        ({"format": "torchcal", "version": 4}, "newer"),
+        ({"format": "torchcal", "version": 5}, "newer"),
     ):
         torch.save(content, path)
         with pytest.raises(tc.DataError, match=message):

@@ -150,7 +150,7 @@ def test_a_pair_works_or_is_refused_at_once(first, second, group, monkeypatch):
 def only_for_an_earlier_fit(keywords):
     """A stand-in for the first of the long steps, which a refused call must not reach."""
     allowed = iter([True] * (keywords.get("propensity") == "earlier"))
-    return lambda prepared: prepared.study if next(allowed, False) else pytest.fail("The long work began.")
+    return lambda prepared, _: prepared.study if next(allowed, False) else pytest.fail("The long work began.")
 
 
 def numbers(result):

@@ -3,30 +3,25 @@
 import numpy as np
 from torch import Tensor
 
+from torchcal.arms.weighting import Weighting
 from torchcal.diagnostics.balance import BalanceTable, means_by_arm, weight_statistics
-from torchcal.inference.weighting import Weighting
+from torchcal.runtime.sums import RowSums
 from torchcal.study.part import Part
 from torchcal.study.population import Population
 from torchcal.study.study import Study
 
 
-def regressor_means(study: Study, part: Part, weights: Tensor) -> np.ndarray:
+def regressor_means(part: Part, weights: Tensor, sums: RowSums) -> np.ndarray:
     """The means `(q, p)` of a part's standardized regressors, under weights `(q, n)` on the study's rows."""
-    totals = study.sums.total(part.regressors.design.moments(weights[:, part.rows]))
+    totals = sums.total(part.regressors.design.moments(weights[:, part.rows]))
     return totals[:, 1:] / totals[:, :1]
-
-
-def callers_weights(study: Study, weighting: Weighting, population: Population) -> tuple[Tensor, Tensor]:
-    """The weights and the sample weights as the caller knows them: with the overlap tilt among the former."""
-    weights, tilt = weighting.weights(population), weighting.tilt
-    return (weights, study.sampling.weight) if tilt is None else (weights * tilt.weight, tilt.sampling.weight)
 
 
 def measure_balance(study: Study, weighting: Weighting, population: Population) -> BalanceTable:
     """Balance on the regressors that all the rows share, and on each fold's learned ones."""
-    weight, sample_weight = callers_weights(study, weighting, population)
-    arms = study.shown(population)
-    inside = (study.sampling.weight * study.within(population.strata)).unsqueeze(0)
+    strata, weight, sample_weight = study.strata, weighting.reported_weights(population), study.sampling.weight
+    arms = strata.shown(population)
+    inside = (weighting.fitted_on(study.sampling).weight * strata.within(population.strata)).unsqueeze(0)
 
     def differences(part: Part) -> np.ndarray:
         spans, rows = [part.span(t) for t in arms], part.rows
@@ -34,7 +29,7 @@ def measure_balance(study: Study, weighting: Weighting, population: Population) 
         if population.arm is not None and not population.lumped:
             return means - means[arms.index(population.arm)]
         centred = population.is_everyone and population.kind == "sample"  # As standardizing has left them.
-        return means if centred else means - regressor_means(study, part, inside)
+        return means if centred else means - regressor_means(part, inside, study.sums)
 
     whole = study.whole
     terms, blocks = list(whole.regressors.scaling.names), [differences(whole)]
@@ -45,4 +40,4 @@ def measure_balance(study: Study, weighting: Weighting, population: Population) 
     statistics = weight_statistics(
         [whole.span(t) for t in arms], sample_weight[whole.rows], weight[whole.rows], study.sums
     )
-    return BalanceTable([study.labels[t] for t in arms], terms, np.concatenate(blocks, axis=2), statistics)
+    return BalanceTable([strata.labels[t] for t in arms], terms, np.concatenate(blocks, axis=2), statistics)

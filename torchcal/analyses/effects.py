@@ -1,45 +1,43 @@
 """Treatment effects for two or more arms, and the mean of an outcome that is missing at random."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, Self, Unpack
 
+import numpy as np
+import pandas as pd
 from torch import Tensor
 
 from torchcal.analyses.population import TargetFit
-from torchcal.analyses.projection import Projection
+from torchcal.analyses.projection.result import Projection
 from torchcal.analyses.result import entry_point
-from torchcal.analyses.sensitivity import EffectsSensitivity, MeanSensitivity
-from torchcal.analyses.steps import begin, weigh
+from torchcal.analyses.sensitivity.result import EffectsSensitivity, MeanSensitivity
+from torchcal.analyses.steps import judge, weigh
+from torchcal.arms.means import ESTIMATORS, arm_means, of_sample, outcome_noise, regress_among, require_estimator
+from torchcal.arms.regression import predict_arms, regress_arms
+from torchcal.arms.scores import Augmented, augment
+from torchcal.arms.weighting import Weighting
 from torchcal.checks.extrapolation import extrapolation_concerns
 from torchcal.checks.labels import treated_arm
 from torchcal.checks.outcome import outcome_concerns
 from torchcal.checks.overlap import offering_overlap
 from torchcal.checks.probes import Probe, effects_probe, mean_probe
 from torchcal.checks.weights import unseen_weight_concerns
-from torchcal.errors import Concern, ConvergenceError, DataError
+from torchcal.data.frames.columns import missing_rows, require_complete
+from torchcal.errors import Concern, ConvergenceError, DataError, either
 from torchcal.estimates.estimates import Estimates, select
-from torchcal.inference.influence import Augmented
-from torchcal.inference.means import (
-    ESTIMATORS,
-    arm_means,
-    augment_regression,
-    of_sample,
-    outcome_noise,
-    regress_alone,
-    require_estimator,
-)
-from torchcal.inference.regression import predict_arms, regress
-from torchcal.inference.stage import Model
-from torchcal.inference.weighting import Weighting
+from torchcal.inference.models import Model
+from torchcal.optim import CrossValidation
+from torchcal.study.arms import EXCLUDING_PENALTY, FEW_ROWS, Arms
+from torchcal.study.coding import Subgroup
 from torchcal.study.new_rows import NewRows
 from torchcal.study.population import Aim, Estimand, Population
-from torchcal.study.prepare import Prepared
+from torchcal.study.prepare import Prepared, Reader, reading
 from torchcal.study.settings import Options
 from torchcal.study.study import Study
-from torchcal.study.support import Call, Option
+from torchcal.study.support import Call, Option, offer
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,15 +50,15 @@ class _OutcomeFit(TargetFit):
 
     @classmethod
     def _build(cls, study: Study, weighting: Weighting) -> Self:
-        assert study.outcome is not None and study.outcome_info is not None
-        outcome, family = study.outcome, study.outcome_info.family
-        regression = regress(study, "outcome", outcome.unsqueeze(1), family, weighting.for_regressions)
-        scores = augment_regression(study, "outcome", outcome, weighting.ratio, regression)
+        assert study.outcome is not None
+        fitter, outcome = weighting.fitter(study), study.outcome
+        regression = regress_arms(fitter, "outcome", outcome, study.family, weighting.for_regressions)
+        scores = augment(regression, outcome, weighting.ratio, study.whole.drawn_by_row("outcome"))
         fit = cls._of(study, weighting, regression.models, scores)
         if study.sums.shared:
-            known = {f"{p.arm} {how}": fit._means(p, how) for p in study.populations for how in ESTIMATORS}
+            known = {f"{p.arm} {how}": fit._means(p, how) for p in study.strata.populations for how in ESTIMATORS}
             with suppress(DataError, ConvergenceError):  # The arm that `among` names may be too small to regress.
-                for p in study.populations:
+                for p in study.strata.populations:
                     known[f"{p.arm} augmented of the sample"] = fit._means(p, "augmented", True)
             fit._known.update(known)
         return fit
@@ -78,28 +76,29 @@ class _OutcomeFit(TargetFit):
             predictions: The same for the fit's `predictions`.
             as_tensor: Return a tensor on the fit's device.
         """
-        study = self._study
-        rows, arms = NewRows(study, new, feature_inputs, predictions), study.shown(study.population)
-        each = partial(predict_arms, study, self._regressions + self._among_models, arms)
-        return rows.predict(each, [study.arms[t] for t in arms], as_tensor=as_tensor)
+        study, strata = self._study, self._strata
+        rows, arms = NewRows(study, new, feature_inputs, predictions), strata.shown(strata.population)
+        each = partial(predict_arms, strata, study.sampling.weight, self._regressions + self._among_models, arms)
+        return rows.predict(each, [strata.arms[t] for t in arms], as_tensor=as_tensor)
 
     @cached_property
     def _among_models(self) -> list[Model]:
         """Those of the arm that `among` names, which are fitted when they are first needed."""
-        if self._known and self._study.population.arm is not None:
+        if self._known and self._strata.population.arm is not None:
             raise DataError("This process group's fit has no regression in every arm. Fit without among= to predict.")
-        found = regress_alone(self._study)
-        return [] if found is None else found[1].models
+        assert self._study.outcome is not None
+        found = regress_among(self._fitter, self._study.outcome, self._study.family)
+        return [] if found is None else found.models
 
     def _reweighted(self, weighting: Weighting) -> Self:
         return self._build(self._study, weighting)
 
     def _row_concerns(self) -> list[Concern]:
-        study, models, scores = self._study, self._regressions, self._augmented
+        study, fitter, models, scores = self._study, self._fitter, self._regressions, self._augmented
         return [
-            *outcome_concerns(study, models, scores.fitted),
-            *extrapolation_concerns(study, self._weighting.ratio, models, [scores]),
-            *unseen_weight_concerns(study),
+            *outcome_concerns(study, fitter.sampling, models, scores.fitted),
+            *extrapolation_concerns(fitter, study.family, self._weighting.ratio, models, [scores]),
+            *unseen_weight_concerns(study.strata, fitter.sampling),
             *super()._row_concerns(),
         ]
 
@@ -117,7 +116,8 @@ class _OutcomeFit(TargetFit):
     @cached_property
     @entry_point
     def _noise(self) -> Tensor:
-        return outcome_noise(self._study, self._augmented)
+        assert self._study.outcome is not None
+        return outcome_noise(self._fitter, self._study.outcome, self._study.family, self._augmented)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -133,15 +133,15 @@ class EffectsFit(_OutcomeFit, record="effects fit"):
 
     def means(self, among: Any = None, *, estimator: str = "augmented", sample: bool = False) -> Estimates:
         """Each arm's mean potential outcome: `E(Y_t)`, or `E(Y_t | T = among)`."""
-        return self._means(self._study.means(among).population, estimator, sample)
+        return self._means(self._strata.means(among).population, estimator, sample)
 
     def ate(self, reference: Any = None, *, estimator: str = "augmented", sample: bool = False) -> Estimates:
         """Average treatment effects `E(Y_t − Y_reference)`. The default reference is the first arm."""
-        return self._estimate(self._study.ate(reference), estimator, sample)
+        return self._estimate(self._strata.ate(reference), estimator, sample)
 
     def att(self, treated: Any = None, *, estimator: str = "augmented", sample: bool = False) -> Estimates:
         """Effects in one arm, `E(Y_treated − Y_t | T = treated)`. The default is the last arm, or the fit's `among`."""
-        return self._estimate(self._study.att(treated_arm(self._study, treated)), estimator, sample)
+        return self._estimate(self._strata.att(treated_arm(self._strata, treated)), estimator, sample)
 
     def _estimate(self, estimand: Estimand, estimator: str = "augmented", sample: bool = False) -> Estimates:
         return self._means(estimand.population, estimator, sample).contrast(estimand.weights, estimand.terms)
@@ -177,20 +177,20 @@ class EffectsFit(_OutcomeFit, record="effects fit"):
         return Projection._of(study, self._weighting, self._augmented, models, modifiers, data, reference)
 
     def _concerns(self) -> list[Concern]:
-        return offering_overlap(self._study, self._call, super()._concerns())
+        return offering_overlap(self._strata, self._call, super()._concerns())
 
     def _probe(self) -> Probe:
-        return effects_probe(self._study, self._augmented, self._estimate)
+        return effects_probe(self._strata, self._augmented, self._estimate)
 
     def _headline(self) -> dict[str, Estimates]:
-        if (among := self._study.population.arm) is None:
+        if (among := self._strata.population.arm) is None:
             return {f"Average treatment effects{self._where}": self.ate(), f"Means{self._where}": self.means()}
-        label = self._study.arms[among]
+        label = self._strata.arms[among]
         return {f"Effects in arm {label}": self.att(), f"Means in arm {label}": self.means(label)}
 
     def _title(self) -> str:
         assert self._study.outcome_info is not None
-        return f"Effect of {self._study.name} on {self._study.outcome_info.name}"
+        return f"Effect of {self._strata.name} on {self._study.outcome_info.name}"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -202,7 +202,7 @@ class MeanFit(_OutcomeFit, record="mean fit"):
 
     def mean(self, *, estimator: str = "augmented", sample: bool = False) -> Estimates:
         """The outcome's mean over all the rows, or in the target. See `EffectsFit` for the arguments."""
-        return select(self._means(self._study.population, estimator, sample), self._study.weighted, ["mean"])
+        return select(self._means(self._strata.population, estimator, sample), self._strata.weighted, ["mean"])
 
     @entry_point
     def sensitivity(
@@ -216,14 +216,14 @@ class MeanFit(_OutcomeFit, record="mean fit"):
         return {**super()._call, Option.FIT_MEAN: True}
 
     def _probe(self) -> Probe:
-        return mean_probe(self._study, self._augmented, self.mean())
+        return mean_probe(self._strata, self._augmented, self.mean())
 
     def _headline(self) -> dict[str, Estimates]:
         return {f"Mean{self._where}": self.mean()}
 
     def _title(self) -> str:
-        missing = f", which is missing in {self._study.counts[0]:,} rows" * (len(self.arms) > 1)
-        return f"Mean of {self._study.name}{missing}"
+        missing = f", which is missing in {self._strata.counts[0]:,} rows" * (len(self.arms) > 1)
+        return f"Mean of {self._strata.name}{missing}"
 
 
 @entry_point
@@ -255,7 +255,24 @@ def fit_effects(
         **options: See `Options`.
     """
     columns, aim = {"outcome": outcome, "treatment": treatment}, Aim(among, target, missing_outcomes)
-    return EffectsFit._from(begin(data, options, columns, aim), options)
+    with reading(None, data, options, columns, aim) as reader:
+        prepared = read_effects(reader)
+    return EffectsFit._from(prepared, options)
+
+
+def read_effects(reader: Reader, subgroup: Subgroup | None = None) -> Prepared:
+    """Read and judge the outcome and the treatment, of all the rows or of one subgroup."""
+    rows = reader.read_rows(partial(arms_with_outcomes, reader), subgroup)
+    return judge(reader, *reader.prepare(rows, subgroup.coding if subgroup else reader.code_outcome(rows)))
+
+
+def arms_with_outcomes(reader: Reader, columns: Mapping[str, pd.Series]) -> Arms:
+    """The treatment's levels. Every row must have its outcome, unless missing ones are to be weighted for."""
+    if reader.aim.missing_outcomes == "raise":
+        weight = "use missing_outcomes='weight' if they are missing at random given the covariates and the arm"
+        remedy = either(offer(reader.call, Option.LOST, weight), "drop those rows")
+        require_complete(columns["outcome"], f"{remedy} For a mean with no treatment, use fit_mean.")
+    return reader.treatment_arms(columns)
 
 
 @entry_point
@@ -268,4 +285,27 @@ def fit_mean(data: Any = None, *, outcome: Any, target: Any = None, **options: U
         target: As in `fit_effects`. With another population's rows, no outcome need be missing.
         **options: See `Options`.
     """
-    return MeanFit._from(begin(data, options, {"outcome": outcome}, Aim(target=target)), options)
+    with reading(Option.FIT_MEAN, data, options, {"outcome": outcome}, Aim(target=target)) as reader:
+        rows = reader.read_rows(partial(_seen_or_not, reader))
+        coding, penalties = reader.code_outcome(rows), reader.settings.penalties
+        tuned = isinstance(penalties["propensity"], CrossValidation)
+        if tuned and reader.aim.kind != "target" and rows.arms.counts(reader.sums)[0] < FEW_ROWS:
+            reader.remarks.append(
+                "Too few outcomes are missing to tune a model of which are, so the weights are equal."
+            )
+            reader.settings = replace(reader.settings, penalties=penalties | {"propensity": EXCLUDING_PENALTY})
+        prepared = judge(reader, *reader.prepare(rows, coding))
+    return MeanFit._from(prepared, options)
+
+
+def _seen_or_not(reader: Reader, columns: Mapping[str, pd.Series]) -> Arms:
+    """The rows with and without the outcome as two arms. With a target there is one, unless probabilities are known."""
+    seen, name, aim, sums = ~missing_rows(columns["outcome"]), str(columns["outcome"].name), reader.aim, reader.sums
+    labels = ["observed"] if aim.kind == "target" and not reader.known else ["missing", "observed"]
+    if not any(sums.gather(bool(seen.any()))) or (len(labels) == 2 and all(sums.gather(bool(seen.all())))):
+        raise DataError(
+            f"The outcome {name!r} is missing in {'no' if seen.any() else 'every'} row. "
+            "fit_mean needs some values, and NaN for the others."
+        )
+    arm = seen.astype(np.int64) * (len(labels) - 1)
+    return Arms(name, labels, labels, arm, arm, [len(labels) - 1], Population(aim.kind, list(range(len(labels)))))

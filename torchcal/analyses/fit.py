@@ -8,24 +8,26 @@ from typing import TYPE_CHECKING, Any, Self
 import pandas as pd
 import torch
 
-from torchcal.analyses.balancing import callers_weights, measure_balance
+from torchcal.analyses.balancing import measure_balance
 from torchcal.analyses.result import Result, entry_point
+from torchcal.arms.fitter import ArmFitter
+from torchcal.arms.weighting import Weighting, fit_weights
 from torchcal.checks.bias import check, worst
 from torchcal.checks.misfit import Misfit
 from torchcal.checks.overlap import certainty_concerns, chance_concerns
 from torchcal.checks.probes import Examinee, Probe
-from torchcal.checks.tuning import tuning_concerns
 from torchcal.checks.weights import balance_concerns
 from torchcal.data.frames.inputs import to_numpy
 from torchcal.diagnostics import plots
 from torchcal.diagnostics.balance import Balance, BalanceTable
 from torchcal.errors import Concern, DataError, OverlapError, require_choice, suggest
 from torchcal.estimates.estimates import Estimates
-from torchcal.inference.stage import Model
-from torchcal.inference.weighting import Weighting, fit_weights
-from torchcal.nn import LinearModel, OutcomeModel, PropensityModel, Terms
+from torchcal.inference.models import Model
+from torchcal.inference.tuning import tuning_concerns
+from torchcal.nn import LinearModel, PropensityModel, Terms
 from torchcal.runtime.progress import progress_bar
 from torchcal.study.settings import EarlierFit
+from torchcal.study.strata import Strata
 from torchcal.study.study import Study
 from torchcal.study.support import Call, Option
 
@@ -59,7 +61,7 @@ class Fit(Result, EarlierFit):
     @property
     def arms(self) -> tuple[Any, ...]:
         """The arms' labels, in order."""
-        return tuple(self._study.arms)
+        return tuple(self._strata.arms)
 
     @property
     def index(self) -> pd.Index:
@@ -69,19 +71,14 @@ class Fit(Result, EarlierFit):
     @property
     def models(self) -> dict[str, LinearModel]:
         """Copies of the fitted modules by name, such as `"propensity[1]"`. They take regressors in their own units."""
-        study, weight = self._study, self._study.sampling.weight
-        modules: dict[str, LinearModel] = {}
-        for model in self._models:
-            shape, place = model.coef.shape, {"device": weight.device, "dtype": weight.dtype}
-            module: LinearModel
-            if model.family is None:
-                # With among=, a calibrated model has two arms: its own, and that one.
-                arm = model.identity.arm or 0
-                reference = arm if shape[0] + 1 == len(study.labels) else int(arm > study.population.strata[0])
-                module = PropensityModel(shape[1] - 1, shape[0] + 1, reference=reference, **place)  # type: ignore[arg-type]
-            else:
-                module = OutcomeModel(shape[1] - 1, shape[0], family=model.family.name, **place)  # type: ignore[arg-type]
-            module.coef.data.copy_(torch.from_numpy(model.scaling.original(model.coef)))
+        strata, like = self._strata, self._study.sampling.weight
+        modules = {model.name: model.as_module(like) for model in self._models}
+        for model in (model for model in self._models if model.family is None):
+            # With among=, a calibrated model has two arms: its own, and that one.
+            (outputs, width), arm = model.coef.shape, model.identity.arm or 0
+            reference = arm if outputs + 1 == len(strata.labels) else int(arm > strata.population.strata[0])
+            module = PropensityModel(width - 1, outputs + 1, reference=reference, device=like.device, dtype=like.dtype)
+            module.load_state_dict(modules[model.name].state_dict())
             modules[model.name] = module
         return modules
 
@@ -94,6 +91,14 @@ class Fit(Result, EarlierFit):
         parts = dict.fromkeys([*self._study.parts, self._study.whole])
         found = copy.deepcopy([item for part in parts for item in part.maps if isinstance(item, Terms)])
         return torch.nn.ModuleList(found) if len(found) > 1 else next(iter(found), None)
+
+    @property
+    def _strata(self) -> Strata:
+        return self._study.strata
+
+    @property
+    def _fitter(self) -> ArmFitter:
+        return self._weighting.fitter(self._study)
 
     @property
     def _call(self) -> Call:
@@ -112,15 +117,14 @@ class Fit(Result, EarlierFit):
         are a Series, or with `as_tensor` a tensor on the fit's device.
         """
         require_choice("as_tensor", as_tensor, (False, True))
-        study, population = self._study, self._study.population_in(among)
-        weights = callers_weights(study, self._weighting, population)[0]
-        weights = study.per_row(weights * study.within(study.shown(population)))
+        study, strata, population = self._study, self._strata, self._strata.population_in(among)
+        weights = study.per_row(self._weighting.reported_weights(population) * strata.within(strata.shown(population)))
         return weights if as_tensor else pd.Series(to_numpy(weights.cpu().double()), study.callers_index, name="weight")
 
     def balance(self, among: Any = None) -> Balance:
         """The balance that `weights(among)` reach."""
-        study, population = self._study, self._study.population_in(among)
-        own = population == study.population
+        study, population = self._study, self._strata.population_in(among)
+        own = population == self._strata.population
         return Balance(self._balance if own else measure_balance(study, self._weighting, population))
 
     def penalties(self) -> pd.DataFrame:
@@ -163,7 +167,7 @@ class Fit(Result, EarlierFit):
         for step in progress_bar(range(max(map(len, grids.values()))), "Path", self._study.settings.progress):
             fixed = {model: grid[min(step, len(grid) - 1)] for model, grid in grids.items()}
             try:
-                table = self._reweighted(replace(fit_weights(self._study, fixed), tilt=tilt))._path_rows()
+                table = self._reweighted(replace(fit_weights(self._fitter, fixed), tilt=tilt))._path_rows()
             except OverlapError:  # With refit=True, or at the final tolerance, the path can end sooner.
                 if not tables:
                     raise
@@ -173,29 +177,29 @@ class Fit(Result, EarlierFit):
 
     def plot_weights(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the spread of each arm's weights, relative to their mean."""
-        study = self._study
-        weights, arm = to_numpy(callers_weights(study, self._weighting, study.population)[0]), to_numpy(study.stratum)
-        groups = {study.labels[t]: weights[arm == t] / weights[arm == t].mean() for t in study.weighted}
-        return plots.boxes(groups, "Weight, relative to its arm's mean", study.name, ax, log=True)
+        strata = self._strata
+        weights, arm = to_numpy(self._weighting.reported_weights(strata.population)), to_numpy(strata.stratum)
+        groups = {strata.labels[t]: weights[arm == t] / weights[arm == t].mean() for t in strata.weighted}
+        return plots.boxes(groups, "Weight, relative to its arm's mean", strata.name, ax, log=True)
 
     def plot_overlap(self, ax: "Axes | None" = None, *, arm: Any = None) -> "Axes":
         """Draw the fitted probability of one arm (by default the last, `among` or the target) in each weighted arm.
 
         With lost outcomes, it is each row's probability of being seen in its own arm.
         """
-        study, ratio = self._study, to_numpy(self._weighting.ratio)
-        population = study.population
+        strata, ratio = self._strata, to_numpy(self._weighting.ratio)
+        population = strata.population
         if population.lumped or population.kind != "sample":
             require_choice("arm", arm, (None,))
         if population.lumped:
             chance, label = 1 / ratio.sum(1), "Fitted probability of being in the arm and followed up"
         else:
-            k = study.population_in(arm).strata[-1]
-            pairwise = not population.is_everyone and study.settings.calibrated and len(study.labels) > 2
+            k = strata.population_in(arm).strata[-1]
+            pairwise = not population.is_everyone and self._study.settings.calibrated and len(strata.labels) > 2
             chance = ratio[:, k] / ratio.sum(1)
-            label = f"Fitted probability of {study.labels[k]}" + ", against the row's own arm" * pairwise
-        groups = {study.labels[t]: chance[to_numpy(study.stratum) == t] for t in study.weighted}
-        return plots.boxes(groups, label, study.name, ax)
+            label = f"Fitted probability of {strata.labels[k]}" + ", against the row's own arm" * pairwise
+        groups = {strata.labels[t]: chance[to_numpy(strata.stratum) == t] for t in strata.weighted}
+        return plots.boxes(groups, label, strata.name, ax)
 
     def _model_with_path(self, name: str | None) -> Model:
         models = {model.name: model for model in self._models if model.path is not None and len(model.path.lambdas)}
@@ -253,8 +257,9 @@ class Fit(Result, EarlierFit):
 
     def _concerns(self) -> list[Concern]:
         study, weighting = self._study, self._weighting
-        models = balance_concerns(study, weighting, self._balance, self._call) + tuning_concerns(study, self._models)
-        return models + study.concerns + certainty_concerns(study, weighting) + self._found
+        found = balance_concerns(study, weighting, self._balance, self._call)
+        found += tuning_concerns(self._models, study.sampling.n, study.designs)
+        return found + study.concerns + certainty_concerns(study.strata, weighting) + self._found
 
     def _facts(self) -> list[str]:
         study, settings = self._study, self._study.settings

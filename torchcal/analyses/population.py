@@ -9,9 +9,9 @@ import torch
 
 from torchcal.analyses.balancing import measure_balance, regressor_means
 from torchcal.analyses.fit import Fit
+from torchcal.arms.weighting import Weighting
 from torchcal.errors import DataError
-from torchcal.inference.stage import Model
-from torchcal.inference.weighting import Weighting
+from torchcal.inference.models import Model
 from torchcal.nn import Terms
 from torchcal.study.study import Study
 from torchcal.study.support import Option, offer
@@ -28,11 +28,12 @@ class TargetFit(Fit):
 
     @classmethod
     def _of(cls, study: Study, weighting: Weighting, regressions: list[Model], *more: Any) -> Self:
-        profile, tilt = None, weighting.tilt
-        if study.population.kind != "sample":
-            own = study.sampling.weight * study.observed if tilt is None else tilt.sampling.weight
-            profile = regressor_means(study, study.whole, torch.stack([own, study.population_weight]))
-        balance = measure_balance(study, weighting, study.population)
+        profile, strata, sampling = None, study.strata, study.sampling
+        if strata.population.kind != "sample":
+            own = sampling.weight * strata.observed if weighting.tilt is None else sampling.weight
+            both = torch.stack([own, strata.population_weight(weighting.fitted_on(sampling))])
+            profile = regressor_means(study.whole, both, study.sums)
+        balance = measure_balance(study, weighting, strata.population)
         return cls(study, weighting, regressions, balance, *more, _profile=profile)
 
     def population(self) -> pd.DataFrame:
@@ -52,7 +53,7 @@ class TargetFit(Fit):
     @property
     def _where(self) -> str:
         """What a caption says of the population."""
-        kind = self._study.population.kind
+        kind = self._study.strata.population.kind
         return "" if kind == "sample" else f" in the {kind} population"
 
     def _tables(self) -> dict[str, pd.DataFrame]:

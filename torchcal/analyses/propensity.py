@@ -1,6 +1,6 @@
 """Weights and balance, without sight of the outcome."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self, Unpack
 
 import numpy as np
@@ -10,14 +10,15 @@ from torch import Tensor
 
 from torchcal.analyses.population import TargetFit
 from torchcal.analyses.result import entry_point
-from torchcal.analyses.steps import begin, weigh
+from torchcal.analyses.steps import judge, weigh
+from torchcal.arms.weighting import Weighting
 from torchcal.data.regressors.prediction import linear_predictors
 from torchcal.data.regressors.sources import Source
-from torchcal.inference.weighting import Weighting
 from torchcal.study.new_rows import NewRows
 from torchcal.study.population import Aim
+from torchcal.study.prepare import reading
 from torchcal.study.settings import Options
-from torchcal.study.support import Option, require_support
+from torchcal.study.support import Option
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,15 +42,15 @@ class PropensityFit(TargetFit, record="propensity fit"):
             as_tensor: Return a tensor on the fit's device.
         """
         rows = NewRows(self._study, new, feature_inputs, predictions)
-        return rows.predict(self._probabilities, self._study.arms, as_tensor=as_tensor)
+        return rows.predict(self._probabilities, self._strata.arms, as_tensor=as_tensor)
 
     def _probabilities(self, source: Source, n: int, fold: int | None) -> Tensor:
-        study, population = self._study, self._study.population
+        study, population = self._study, self._strata.population
         models = [model for model in self._weighting.models if model.identity.fold == fold]
         coef = np.vstack([model.coef for model in models])
         predictors = linear_predictors(source, models[0].scaling, coef, study.sampling.weight.new_empty(n, len(coef)))
         if not study.settings.calibrated:
-            return torch.nn.functional.pad(predictors, (1, 0))[:, : len(study.arms)].softmax(1)
+            return torch.nn.functional.pad(predictors, (1, 0))[:, : len(self._strata.arms)].softmax(1)
         outputs = list(predictors.split([len(model.coef) for model in models], dim=1))
         if population.is_everyone:
             return torch.stack([(-output.logsumexp(1)).sigmoid() for output in outputs], dim=1)
@@ -61,7 +62,7 @@ class PropensityFit(TargetFit, record="propensity fit"):
         return self.balance().summary().rename(index=str)
 
     def _title(self) -> str:
-        return f"Propensity scores of {self._study.name}"
+        return f"Propensity scores of {self._strata.name}"
 
 
 @entry_point
@@ -79,6 +80,8 @@ def fit_propensity(
         target: As in `fit_effects`: the population that the arms are weighted to resemble.
         **options: See `Options`. `family` and `variance` have no effect here.
     """
-    require_support({Option.FIT_PROPENSITY: True, Option.PROPENSITY: options.get("propensity") is not None})
-    study, weighting = weigh(begin(data, options, {"treatment": treatment}, Aim(among, target)), options)
+    with reading(Option.FIT_PROPENSITY, data, options, {"treatment": treatment}, Aim(among, target)) as reader:
+        reader.settings = replace(reader.settings, smooth=False)  # The smooth score predicts an outcome.
+        prepared = judge(reader, *reader.prepare(reader.read_rows(reader.treatment_arms), None))
+    study, weighting = weigh(prepared, options)
     return PropensityFit._of(study, weighting, [])._examined()

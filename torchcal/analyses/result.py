@@ -3,7 +3,7 @@
 import functools
 import os
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
 import pandas as pd
 import torch
@@ -11,14 +11,9 @@ import torch
 from torchcal.diagnostics.summary import Summarized, Summary
 from torchcal.errors import Concern
 from torchcal.nn import Learned
-from torchcal.runtime.precision import precise
-from torchcal.runtime.progress import hushed
-from torchcal.runtime.signals import raise_interruption
+from torchcal.runtime.calls import Arguments, Returned, computation
 from torchcal.storage import files
 from torchcal.storage.layout import RECORDS
-
-Arguments = ParamSpec("Arguments")
-Returned = TypeVar("Returned")
 
 
 class Result(Summarized):
@@ -55,17 +50,12 @@ class Result(Summarized):
 
 
 def entry_point(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
-    """Run a public function whatever the caller's autograd mode and precision, and give its result's warnings."""
-    function = precise(function)
+    """Run a public function as a `computation`, and give its result's warnings."""
+    function = computation(function)
 
     @functools.wraps(function)
     def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
-        try:
-            with torch.inference_mode(False), torch.no_grad(), hushed(kwargs.get("progress") is False):
-                result = function(*args, **kwargs)
-        except Exception as error:
-            raise_interruption(error)
-            raise
+        result = function(*args, **kwargs)
         for concern in result._concerns() if isinstance(result, Result) else []:
             concern.warn()
         return result

@@ -1,66 +1,80 @@
 """The steps that every fit function starts with: first all that can be refused, then the learners and the weights."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 
 from torchcal.analyses.fit import Fit
+from torchcal.arms.fitter import ArmFitter
+from torchcal.arms.tilt import fit_tilt
+from torchcal.arms.weighting import Weighting, fit_weights, known_weights
 from torchcal.checks.inputs import judge_data
 from torchcal.errors import DataError, either
-from torchcal.inference.tilt import fit_tilt
-from torchcal.inference.weighting import Weighting, fit_weights, known_weights
 from torchcal.study.folding import stage_folds
-from torchcal.study.learning import learn
-from torchcal.study.population import Aim
-from torchcal.study.prepare import Prepared, prepare
+from torchcal.study.learning import Responses, learn, outcome_responses
+from torchcal.study.prepare import Prepared, Reader
+from torchcal.study.rows import Rows
 from torchcal.study.strata import explaining_folds
 from torchcal.study.study import Study
 from torchcal.study.support import Call, Option, offer, offering, require_support
 
 
-def begin(data: Any, options: Mapping[str, Any], columns: Mapping[str, Any], aim: Aim, **more: Any) -> Prepared:
-    """Read a call as `prepare` does, and judge its data. No long work is done."""
-    prepared, rows = prepare(data, options, columns, aim, **more)
-    given = options.get("propensity")
-    with prepared.study.sums.together():
-        study = judge_data(prepared, rows, options)
-        if isinstance(given, Fit):
-            _require_same_rows(study, given._study, prepared.uptake.name if prepared.uptake else None, prepared.call)
-        modelled = given is None or study.labels != study.arms
-        stages = {"propensity": modelled, "treatment": prepared.uptake, "outcome": study.outcome_info}
-        with explaining_folds(study, "give CrossValidation fewer folds", "give penalty= a number"):
-            for stage in filter(stages.get, stages):
-                stage_folds(study, stage, study.whole)  # It refuses a stratum that is too small for the folds.
+def judge(reader: Reader, prepared: Prepared, rows: Rows, more_stages: Sequence[str] = ()) -> Prepared:
+    """Judge the data that `Reader.prepare` gave, before any long work. `more_stages` are the analysis's own."""
+    study, given = prepared.study, reader.options.get("propensity")
+    known = prepared.probabilities is not None or given is not None
+    stages = [] if known and study.strata.labels == study.strata.arms else ["propensity"]
+    stages += [*more_stages] if study.outcome is None else [*more_stages, "outcome"]
+    study = judge_data(prepared, rows, reader.options, stages, allow_small_among=reader.aim.allow_small_among)
+    if isinstance(given, Fit):
+        treatment = rows.columns.get("treatment")
+        _require_same_rows(study, given._study, None if treatment is None else str(treatment.name), prepared.call)
+    with explaining_folds(study.strata, "give CrossValidation fewer folds", "give penalty= a number"):
+        for stage in stages:
+            stage_folds(study, stage)  # It refuses a stratum that is too small for the folds.
     return replace(prepared, study=study)
 
 
-def weigh(prepared: Prepared, options: Mapping[str, Any]) -> tuple[Study, Weighting]:
-    """The study with its learners' regressors, and the weights that the `propensity` argument asks for."""
-    with prepared.study.sums.together():
-        study, chances = learn(prepared), prepared.probabilities
+def weigh(
+    prepared: Prepared, options: Mapping[str, Any], responses: Callable[[], Responses] | None = None
+) -> tuple[Study, Weighting]:
+    """The study with its learners' regressors, and the weights that the `propensity` argument asks for.
+
+    `responses` gives what any learners make regressors from. By default that is the study's outcome.
+    """
+    study, chances, tilt = prepared.study, prepared.probabilities, None
+    with study.sums.together():
+        study = learn(
+            prepared, responses or partial(outcome_responses, study.strata, study.whole, study.outcome, study.family)
+        )
     if isinstance(given := options.get("propensity"), Fit):
         earlier = given._weighting
         return study, replace(earlier, ratio=earlier.ratio.to(study.sampling.weight), given=True)
-    study, tilt = fit_tilt(study, chances) if study.population.kind == "overlap" else (study, None)
+    fitter = ArmFitter(study.strata, study.sampling, study.parts, study.settings)
+    if study.strata.population.kind == "overlap":
+        tilt = fit_tilt(fitter, chances)
+        study, fitter = replace(study, remarks=[*study.remarks, tilt.remark]), replace(fitter, sampling=tilt.tilted)
     with offering(prepared.call):
-        weighting = fit_weights(study) if chances is None else known_weights(study, chances)
+        weighting = fit_weights(fitter, {}) if chances is None else known_weights(fitter, chances)
     return study, weighting if tilt is None else replace(weighting, tilt=tilt, n_certain=0)
 
 
 def _require_same_rows(study: Study, other: Study, treatment: str | None, call: Call) -> None:
-    for population in study.population, other.population:
+    strata, theirs = study.strata, other.strata
+    for population in strata.population, theirs.population:
         require_support({Option.EARLIER_FIT: True, **population.options})
-    same = np.array_equal(study.used, other.used) and torch.equal(study.stratum.cpu(), other.stratum.cpu())
+    same = np.array_equal(study.used, other.used) and torch.equal(strata.stratum.cpu(), theirs.stratum.cpu())
     if not same or not torch.allclose(study.sampling.weight.cpu().float(), other.sampling.weight.cpu().float()):
         raise DataError(
             "propensity was fitted on other rows, arms or sample weights. Fit it on the same data in the same order, "
             "or pass probabilities."
         )
-    if not set(study.weighted) <= set(other.weighted) or other.population.arm not in (None, study.population.arm):
-        among = f"among={other.labels[other.population.arm or 0]!r}"
+    if not set(strata.weighted) <= set(theirs.weighted) or theirs.population.arm not in (None, strata.population.arm):
+        among = f"among={theirs.labels[theirs.population.arm or 0]!r}"
         remedy = either(offer(call, Option.AMONG, f"pass {among} here too"), "fit it again without among=")
         raise DataError(f"propensity was fitted with {among}. {remedy}")
     encoding = other.recipe.encoding

@@ -2,15 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from types import MappingProxyType
 from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
-from torchcal.analyses.effects import EffectsFit
+from torchcal.analyses.effects import EffectsFit, arms_with_outcomes, read_effects
 from torchcal.analyses.result import Result, entry_point
-from torchcal.analyses.steps import begin
 from torchcal.checks.labels import treated_arm
 from torchcal.data.frames.columns import require_complete, require_distinct_spellings
 from torchcal.data.frames.roles import read_levels
@@ -21,8 +21,9 @@ from torchcal.estimates.estimates import Estimates, JointTest, described, differ
 from torchcal.runtime.sums import RowSums
 from torchcal.study.coding import Subgroup
 from torchcal.study.population import Aim
-from torchcal.study.prepare import read_common
+from torchcal.study.prepare import reading
 from torchcal.study.settings import Options
+from torchcal.study.support import Option
 
 _MOST_GROUPS = 50
 
@@ -50,7 +51,7 @@ class SubgroupFit(Result, record="subgroup fit"):
 
     def att(self, treated: Any = None, *, sample: bool = False) -> Estimates:
         """The effects in one arm, in each group."""
-        arm = treated_arm(self._fits[0]._study, treated)
+        arm = treated_arm(self._fits[0]._strata, treated)
         return self._combined(lambda fit: fit.att(arm, sample=sample))
 
     def differences(self, estimand: str | None = None, *, arm: Any = None) -> Estimates:
@@ -69,9 +70,9 @@ class SubgroupFit(Result, record="subgroup fit"):
         return self.differences(estimand, arm=arm).joint_test()
 
     def _effects(self, estimand: str | None, arm: Any) -> Estimates:
-        estimand = estimand or self._fits[0]._study.main_effect
+        estimand = estimand or self._fits[0]._strata.main_effect
         require_choice("estimand", estimand, ("ate", "att"))
-        return self.ate(arm) if estimand == "ate" else self.att(treated_arm(self._fits[0]._study, arm, "arm"))
+        return self.ate(arm) if estimand == "ate" else self.att(treated_arm(self._fits[0]._strata, arm, "arm"))
 
     def _combined(self, estimand: Callable[[EffectsFit], Estimates]) -> Estimates:
         """Put the groups' estimates on the union of their rows."""
@@ -126,7 +127,10 @@ def fit_subgroups(
         **options: See `Options`.
     """
     aim, roles = Aim(among, target, missing_outcomes), {"outcome": outcome, "treatment": treatment}
-    column, arms, coding = read_common(data, options, roles, aim, by)
+    with reading(Option.FIT_SUBGROUPS, data, options, roles, aim) as reader:
+        column = reader.inputs.vector("by", by)
+        rows = reader.read_rows(partial(arms_with_outcomes, reader))
+        arms, coding = rows.arms.arms, reader.code_outcome(rows)
     require_complete(column, "Give those rows a group of their own, or drop them.")
     codes, groups = read_levels(column, RowSums())
     if not 2 <= len(groups) <= _MOST_GROUPS:
@@ -137,9 +141,8 @@ def fit_subgroups(
     prepared, fits = [], []
     # Every group is checked before any is fitted.
     for code, group in enumerate(groups):
-        with naming(_where(column.name, group)):
-            subgroup = Subgroup(by, np.flatnonzero(codes == code), arms, coding)
-            prepared.append(begin(data, options, roles, aim, subgroup=subgroup))
+        with naming(_where(column.name, group)), reading(Option.FIT_SUBGROUPS, data, options, roles, aim) as reader:
+            prepared.append(read_effects(reader, Subgroup(by, np.flatnonzero(codes == code), arms, coding)))
     for group, item in zip(groups, prepared, strict=True):
         with naming(_where(column.name, group)):
             fits.append(EffectsFit._from(item, options))

@@ -7,14 +7,17 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchcal.arms.weighting import Weighting
 from torchcal.checks.misfit import LARGE_SHIFT, EstimateCheck, Finding, Misfit, check_weights
 from torchcal.checks.probes import Checked, Examinee, Probe
 from torchcal.checks.wild import Wild
 from torchcal.errors import BiasWarning, Concern, TorchcalWarning
 from torchcal.estimates.estimates import mean_estimates
-from torchcal.inference.stage import Model
-from torchcal.inference.weighting import Weighting
+from torchcal.estimates.sampling import Sampling
+from torchcal.inference.models import Model
+from torchcal.learners.search.settings import Search
 from torchcal.runtime.signals import raise_interruption
+from torchcal.study.strata import Strata
 from torchcal.study.study import Study
 
 Found = TypeVar("Found")
@@ -39,7 +42,7 @@ def check(
 
     def run() -> tuple[list[Concern], Misfit]:
         finding, examinee = worst(study, weighting, examinees())
-        return bias_concerns(study, finding) or saturation_concerns(study, *examinee), finding.misfit
+        return bias_concerns(study, finding) or saturation_concerns(study, weighting, *examinee), finding.misfit
 
     return attempt(run)
 
@@ -66,7 +69,9 @@ def examine(study: Study, weighting: Weighting, probe: Probe | None, regressions
             return check_weights(study, weighting)
         spent = min(_spent(study, regressions), _SATURATED)
         findings = EstimateCheck(study, weighting, probe, spent).findings() if probe.checked else []
-    own = [f for f, estimand in zip(findings, probe.checked, strict=True) if estimand.population == study.population]
+    own = [
+        f for f, estimand in zip(findings, probe.checked, strict=True) if estimand.population == study.strata.population
+    ]
     nothing = Finding(Misfit("", [], np.zeros(0), np.zeros(0)), np.nan)
     first, overall = (max(group, key=lambda f: f.size, default=nothing) for group in (own, findings))
     return overall if first.size < LARGE_SHIFT <= overall.size else first
@@ -75,7 +80,7 @@ def examine(study: Study, weighting: Weighting, probe: Probe | None, regressions
 def _spent(study: Study, regressions: list[Model]) -> float:
     """The share of the weighted arms' rows that the outcome models and their scores spent as degrees of freedom."""
     own = sum(len(model.support) for model in regressions if model.identity.stage == "outcome")
-    return min(own / sum(study.counts[t] for t in study.weighted) + study.spent("outcome"), 1)
+    return min(own / sum(study.strata.counts[t] for t in study.strata.weighted) + study.spent("outcome"), 1)
 
 
 def bias_concerns(study: Study, finding: Finding) -> list[Concern]:
@@ -96,20 +101,24 @@ def bias_concerns(study: Study, finding: Finding) -> list[Concern]:
         f"{abs(shift) * finding.error:,.{_decimals(shift * finding.error)}f}, or {abs(shift):.1f} standard errors."
     )
     if wild is not None and abs(due) >= min(abs(shift) / 2, LARGE_SHIFT):
-        return [_wild_concern(study, opening, wild)]
+        return [_wild_concern(study.strata, study.whole.rows, opening, wild)]
     if abs(finding.dense) >= abs(shift) / 2:
         text = f"{opening} It is spread over many columns, and none stands out."
-        return [Concern(BiasWarning, text, _dense_remedy(study) + _LOST_BY_MAP * (study.unused is not None))]
+        return [
+            Concern(BiasWarning, text, _dense_remedy(study.settings.search) + _LOST_BY_MAP * (study.unused is not None))
+        ]
     leading = table.index[table["shift"] * shift > 0]
     return [Concern(BiasWarning, f"{opening} The models lack terms such as {_listed(leading)}.", _remedy(study))]
 
 
-def saturation_concerns(study: Study, probe: Probe | None, regressions: list[Model]) -> list[Concern]:
+def saturation_concerns(
+    study: Study, weighting: Weighting, probe: Probe | None, regressions: list[Model]
+) -> list[Concern]:
     """Penalized regressions that nearly interpolate, while an estimate rests on them."""
     if probe is None or not any(model.penalty > 0 for model in regressions):
         return []
-    spent = _spent(study, regressions)
-    if spent < _SATURATED or not any(_are_apart(study, probe, estimand) for estimand in probe.checked):
+    spent, sampling = _spent(study, regressions), weighting.fitted_on(study.sampling)
+    if spent < _SATURATED or not any(_are_apart(study.strata, sampling, probe, own) for own in probe.checked):
         return []
     finding = (
         f"Possible bias: the outcome models spend {spent:.0%} of the rows as degrees of freedom, and the arms "
@@ -118,14 +127,14 @@ def saturation_concerns(study: Study, probe: Probe | None, regressions: list[Mod
     return [Concern(BiasWarning, finding, "Use fewer regressors, such as leading principal components, or more rows.")]
 
 
-def _are_apart(study: Study, probe: Probe, estimand: Checked) -> bool:
+def _are_apart(strata: Strata, sampling: Sampling, probe: Probe, estimand: Checked) -> bool:
     """Whether an arm's predictions have, before weighting, another mean in its own rows than in the population."""
-    inside, weight = study.within(estimand.population.strata), study.sampling.weight
-    arms = [t for t in study.weighted if estimand.contrast[t] and estimand.population.others(t)]
-    groups = torch.column_stack([study.member[:, arms], inside]).to(weight)
-    shares, predicted = groups / study.sampling.mean(groups), probe.prediction[:, arms]
-    centred = predicted - study.sampling.mean(predicted * shares[:, :-1])
-    gaps = mean_estimates([str(t) for t in arms], centred * (shares[:, -1:] - shares[:, :-1]), study.sampling)
+    inside, weight = strata.within(estimand.population.strata), sampling.weight
+    arms = [t for t in strata.weighted if estimand.contrast[t] and estimand.population.others(t)]
+    groups = torch.column_stack([strata.member[:, arms], inside]).to(weight)
+    shares, predicted = groups / sampling.mean(groups), probe.prediction[:, arms]
+    centred = predicted - sampling.mean(predicted * shares[:, :-1])
+    gaps = mean_estimates([str(t) for t in arms], centred * (shares[:, -1:] - shares[:, :-1]), sampling)
     return bool((gaps.estimate.abs() > _APART * gaps.std_error).any())
 
 
@@ -155,16 +164,15 @@ def _remedy(study: Study) -> str:
     return f"{advice}.{_LOST_BY_MAP * (study.unused is not None)} misfit() has the table."
 
 
-def _dense_remedy(study: Study) -> str:
-    search = study.settings.search
+def _dense_remedy(search: Search | None) -> str:
     if search is None or not search.smooth:
         return "Fit with search=True, for its smooth score."
     return "The search did not remove it. Use fewer regressors, or name the likely confounders in unpenalized=."
 
 
-def _wild_concern(study: Study, opening: str, wild: Wild) -> Concern:
+def _wild_concern(strata: Strata, order: torch.Tensor, opening: str, wild: Wild) -> Concern:
     where, mend = "", "set it to NaN and use missing='indicator'"
-    if study.population.kind == "target" and bool((study.assigned[study.whole.rows][wild.rows] < 0).all()):
+    if strata.population.kind == "target" and bool((strata.assigned[order][wild.rows] < 0).all()):
         where, mend = " of the target", "mend or drop those rows"  # The study has no such rows to stand for them.
     values = " or ".join(f"{value:.12g}" for value in wild.values)
     return Concern(

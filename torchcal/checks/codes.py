@@ -41,8 +41,8 @@ def unknown_code_concerns(study: Study) -> list[Concern]:
     """Those of a study's outcome. A family other than the default says that numbers are meant."""
     if study.outcome is None or study.outcome_info is None or study.settings.family != "auto":
         return []
-    seen = study.outcome.where(study.observed, float("nan"))
-    n = sum(study.counts[t] for t in study.shown(study.population))
+    seen = study.outcome.where(study.strata.observed, float("nan"))
+    n = sum(study.strata.counts[t] for t in study.strata.shown(study.strata.population))
     return code_concerns(study.outcome_info.name, seen, n, study.sums)
 
 

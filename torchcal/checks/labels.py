@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from torchcal.errors import Concern, TorchcalWarning
-from torchcal.study.study import Study
+from torchcal.study.strata import Strata
 
 _NO = {"no", "n", "not", "non", "none", "never", "false", "f", "negative", "neg", "absent", "without", "0"}
 _NO |= {"nein", "nee", "nej", "nei", "nie", "ne", "não", "nao", "нет"}
@@ -78,11 +78,11 @@ def reads_as_no_event(other: Any, event: Any, *, ordered: bool) -> bool:
     return _negates(event, other) or (not ordered and _only_last([other, event], _EVENT_FREE))
 
 
-def treated_arm(study: Study, treated: Any, keyword: str = "treated") -> Any:
+def treated_arm(strata: Strata, treated: Any, keyword: str = "treated") -> Any:
     """Pass `treated` on. If nothing names that arm, and the labels leave it in doubt, warn and name the last."""
-    why = why_not_treated(study.arms, ordered=study.ordered)
-    if treated is not None or study.population.arm is not None or why is None:
+    why = why_not_treated(strata.arms, ordered=strata.ordered)
+    if treated is not None or strata.population.arm is not None or why is None:
         return treated
-    text = f"This is the effect in arm {study.arms[-1]!r} of {study.name!r}, taken as the treated one because {why}."
-    Concern(TorchcalWarning, text, f"Name the treated arm with {keyword}=, from {study.arms}.").warn()
-    return study.arms[-1]
+    text = f"This is the effect in arm {strata.arms[-1]!r} of {strata.name!r}, taken as the treated one because {why}."
+    Concern(TorchcalWarning, text, f"Name the treated arm with {keyword}=, from {strata.arms}.").warn()
+    return strata.arms[-1]

@@ -7,7 +7,9 @@ from torchcal.data.frames.inputs import to_numpy
 from torchcal.design.blocks import row_blocks
 from torchcal.errors import Concern, TorchcalWarning
 from torchcal.runtime.draws import some_rows
-from torchcal.study.study import Study
+from torchcal.runtime.sums import RowSums
+from torchcal.study.part import Part
+from torchcal.study.strata import Strata
 
 # Only the columns that are most correlated with the outcome's ranks are looked at, and on so many rows.
 _MOST_COLUMNS, _MOST_ROWS = 16, 8192
@@ -23,15 +25,14 @@ LEAK_REMEDY = (
 )
 
 
-def leak_concerns(study: Study) -> list[Concern]:
+def leak_concerns(strata: Strata, whole: Part, response: torch.Tensor, sums: RowSums) -> list[Concern]:
     """Name the regressor along which the outcome only rises, or only falls."""
-    regressors, sums = study.whole.regressors, study.sums
-    if study.outcome is None or regressors.design.width == 1:
+    regressors, design = whole.regressors, whole.regressors.design
+    if design.width == 1:
         return []
-    whole, design = study.whole, regressors.design
-    seen = np.concatenate([np.arange(whole.bounds[t], whole.bounds[t + 1]) for t in study.shown(study.population)])
+    seen = np.concatenate([np.arange(whole.bounds[t], whole.bounds[t + 1]) for t in strata.shown(strata.population)])
     rows = design.index(seen[some_rows(len(seen), _MOST_ROWS)])
-    _, outcome, counts = np.unique(to_numpy(study.outcome[whole.rows[rows]]), return_inverse=True, return_counts=True)
+    _, outcome, counts = np.unique(to_numpy(response[whole.rows[rows]]), return_inverse=True, return_counts=True)
     ranks = torch.zeros(1, design.n_rows, dtype=design.dtype, device=design.device)
     ranks[0, rows] = ranks.new_tensor(_centred_ranks(outcome))
     pulls = sums.total(design.moments(ranks))[0, 1:]

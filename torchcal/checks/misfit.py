@@ -13,10 +13,11 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from torchcal.arms.weighting import Weighting
 from torchcal.checks.dense import dense_moves
 from torchcal.checks.probes import Checked, Probe, Slope
 from torchcal.checks.wild import Wild, wild_values
-from torchcal.inference.weighting import Weighting
+from torchcal.estimates.sampling import Sampling
 from torchcal.learners.response import Response
 from torchcal.learners.search.finder import Cells, Finder
 from torchcal.learners.search.growth import Effort
@@ -26,6 +27,7 @@ from torchcal.nn.families import GAUSSIAN
 from torchcal.nn.terms import Product, multiply_out
 from torchcal.study.learning import choices, ground_with_inputs
 from torchcal.study.population import Population
+from torchcal.study.strata import Strata
 from torchcal.study.study import Study
 
 _EFFORT = Effort(
@@ -105,11 +107,11 @@ class _Gaps:
     """How the weighted arms differ from the population. Everything is in the order of the design's rows."""
 
     def __init__(self, study: Study, weighting: Weighting, population: Population, slope: Slope | None = None) -> None:
-        rows, self.sums = study.whole.rows, study.sums
-        self.weight, member = study.sampling.weight[rows], study.member[rows]
-        inside = self.weight * study.within(population.strata)[rows]
-        arms = [t for t in study.weighted if population.others(t)]
-        self.gaps = self.weight.new_zeros(len(study.arms), len(rows))
+        rows, strata, self.sums = study.whole.rows, study.strata, study.sums
+        self.weight, member = weighting.fitted_on(study.sampling).weight[rows], strata.member[rows]
+        inside = self.weight * strata.within(population.strata)[rows]
+        arms = [t for t in strata.weighted if population.others(t)]
+        self.gaps = self.weight.new_zeros(len(strata.arms), len(rows))
         slope = slope or Slope(torch.ones_like(inside), weighting.weights(population))
         self.gaps[arms] = inside * slope.factor[rows] - member.T[arms] * (self.weight * slope.weight[rows])
         self.gaps /= self.sums.complete(inside.sum())
@@ -132,11 +134,11 @@ def _largest(differences: np.ndarray) -> np.ndarray:
     return np.take_along_axis(differences, np.abs(differences).argmax(0)[None], 0)[0]
 
 
-def _finder(study: Study, rows: Tensor, signals: list[Tensor]) -> Finder:
-    order, like = study.whole.rows, study.sampling.weight
-    cells = Cells.of_arms(study.stratum.where(rows, -1)[order], len(study.labels))
-    signals = [*(choice.values.to(like) for choice in choices(study)), *signals]
-    return Finder(ground_with_inputs(study, cells), torch.stack(signals)[:, order], _SEARCH, _EFFORT)
+def _finder(study: Study, sampling: Sampling, rows: Tensor, signals: list[Tensor]) -> Finder:
+    order, strata = study.whole.rows, study.strata
+    cells = Cells.of_arms(strata.stratum.where(rows, -1)[order], len(strata.labels))
+    signals = [*(choice.values.to(sampling.weight) for choice in choices(strata)), *signals]
+    return Finder(ground_with_inputs(study, sampling, cells), torch.stack(signals)[:, order], _SEARCH, _EFFORT)
 
 
 class EstimateCheck:
@@ -144,9 +146,10 @@ class EstimateCheck:
 
     def __init__(self, study: Study, weighting: Weighting, probe: Probe, spent: float) -> None:
         self.study, self.weighting, self.probe, self.spent = study, weighting, probe, spent
-        fitted = study.within(study.weighted)
-        residual = (probe.response - (probe.prediction * study.member).sum(1)) * fitted
-        self.finder = _finder(study, fitted, [probe.response * study.observed, residual])
+        strata, self.sampling, self.order = study.strata, weighting.fitted_on(study.sampling), study.whole.rows
+        fitted = strata.within(strata.weighted)
+        residual = (probe.response - (probe.prediction * strata.member).sum(1)) * fitted
+        self.finder = _finder(study, self.sampling, fitted, [probe.response * strata.observed, residual])
         self.residual = self.finder.ground.response(residual, fitted, GAUSSIAN)
         self._measured: dict[tuple[int | None, Slope | None], tuple[_Gaps, list[_LevelShifts]]] = {}
 
@@ -161,14 +164,15 @@ class EstimateCheck:
     def _measure(self, estimand: Checked) -> tuple[_Gaps, list["_LevelShifts"]]:
         if (key := (estimand.population.arm, estimand.slope)) not in self._measured:
             gaps = _Gaps(self.study, self.weighting, estimand.population, estimand.slope)
-            shifts = [_LevelShifts(self.study, self.probe, levels, gaps) for levels in self.finder.levels]
+            rows = self.study.strata, self.sampling, self.order
+            shifts = [_LevelShifts(*rows, self.probe, levels, gaps) for levels in self.finder.levels]
             self._measured[key] = gaps, shifts
         return self._measured[key]
 
     def _search(self) -> tuple[list[Finding], float]:
         finder, findings = self.finder, []
         found = finder.find(self.residual, range(len(finder.marks)))
-        products, slopes, units = found.products[1:], found.coef[: len(self.study.arms), 1:], finder.units
+        products, slopes, units = found.products[1:], found.coef[: len(self.study.strata.arms), 1:], finder.units
         values, names = finder.table.multiply(products), [units.name(product) for product in products]
         wild = list(wild_values(finder, (factor.column for product in products for factor in product)))
         fitted = _parts(values, found.coef, finder.ground.cells.codes).sum(0)
@@ -182,7 +186,7 @@ class EstimateCheck:
             shifts = estimand.contrast @ (slopes * moves) / estimand.error
             rows = [*zip(names, _largest(differences[estimand.contrast != 0]), shifts, strict=True), *dense]
             rows += [row for shift in levels for row in shift.rows(estimand)]
-            due = [(odd, _due_to(self.study, odd, estimand, products, shifts)) for odd in wild]
+            due = [(odd, _due_to(self.sampling, self.order, odd, estimand, products, shifts)) for odd in wild]
             spread, margin = sum(row[2] for row in dense), _MARGIN * float(np.linalg.norm(shifts * doubt))
             if estimand.slope is not None:
                 chance = gaps.noise(values, estimand.contrast[:, None] * slopes) / estimand.error
@@ -222,11 +226,12 @@ def _table(name: str, rows: list[_Row]) -> Misfit:
     return Misfit(name, [row[0] for row in rows], numbers[:, 0], numbers[:, 1])
 
 
-def _due_to(study: Study, wild: Wild, estimand: Checked, products: list[Product], shifts: np.ndarray) -> float:
+def _due_to(
+    sampling: Sampling, order: Tensor, wild: Wild, estimand: Checked, products: list[Product], shifts: np.ndarray
+) -> float:
     """The larger of the shift by the terms in a wild column, and that by dropping its wild rows."""
-    rows = study.whole.rows
-    weight = study.sampling.weight[rows]
-    pull, mass = study.sums.total(torch.stack([(weight * wild.rows) @ estimand.influence[rows], weight.sum()]))
+    weight = sampling.weight[order]
+    pull, mass = sampling.sums.total(torch.stack([(weight * wild.rows) @ estimand.influence[order], weight.sum()]))
     hidden = shifts[[any(factor.column == wild.column for factor in product) for product in products]].sum()
     return float(max(hidden, -pull / mass / estimand.error, key=abs))
 
@@ -238,23 +243,28 @@ class _LevelShifts:
     prediction is replaced.
     """
 
-    def __init__(self, study: Study, probe: Probe, levels: Levels, gaps: _Gaps) -> None:
-        rows, sums, codes = study.whole.rows, study.sums, levels.codes
-        member, weight = study.member[rows].T, study.sampling.weight[rows]
+    def __init__(
+        self, strata: Strata, sampling: Sampling, rows: Tensor, probe: Probe, levels: Levels, gaps: _Gaps
+    ) -> None:
+        sums, codes = sampling.sums, levels.codes
+        member, weight = strata.member[rows].T, sampling.weight[rows]
         prediction, means = probe.prediction[rows].T, weight.new_zeros(len(member), len(levels.columns) + 1)
-        for t in study.weighted:
-            means[t] = levels.means(prediction[t, None], weight * member[[t, *study.others(t)]].any(0), sums)[0]
+        for t in strata.weighted:
+            means[t] = levels.means(prediction[t, None], weight * member[[t, *strata.others(t)]].any(0), sums)[0]
         # An arm with no regression of its own borrows the first one's.
         within = prediction - means[:, codes]
-        own = torch.where(member[study.weighted].any(0), (within * member).sum(0), within[study.weighted[0]])
-        seen, table = weight * study.observed[rows], torch.cat([member[1:].to(own), (probe.response[rows] - own)[None]])
+        own = torch.where(member[strata.weighted].any(0), (within * member).sum(0), within[strata.weighted[0]])
+        seen, table = (
+            weight * strata.observed[rows],
+            torch.cat([member[1:].to(own), (probe.response[rows] - own)[None]]),
+        )
         (effects,), slopes = absorb([levels], table, seen, sums)
         noise = table[-1] - slopes @ table[:-1] - effects[codes]
-        means = means[: len(study.arms)]
+        means = means[: len(strata.arms)]
         totals = torch.zeros_like(means).index_add_(1, codes, gaps.gaps)
         self.name, self.gaps = f"{levels.name} ({len(levels.columns):,} levels)", sums.total(totals)
         leverage = levels.leverage(seen, sums)
-        squares = _squares_by_level(study, levels, leverage * noise, leverage)
+        squares = _squares_by_level(sampling.clusters, rows, levels, leverage * noise, leverage)
         self.variances, self.moves = sums.total(squares), (self.gaps * (effects - means).cpu().numpy()).sum(1)
         self.differences = gaps.of(effects[codes][None])[1]
 
@@ -265,24 +275,27 @@ class _LevelShifts:
             yield self.name, _largest(self.differences[estimand.contrast != 0])[0], move / estimand.error
 
 
-def _squares_by_level(study: Study, levels: Levels, shares: Tensor, leverage: Tensor) -> Tensor:
+def _squares_by_level(
+    clusters: Tensor | None, rows: Tensor, levels: Levels, shares: Tensor, leverage: Tensor
+) -> Tensor:
     """The variance of each level's sum of `shares`. The rows that it has in one cluster count as one."""
-    codes, count, clusters = levels.codes, len(levels.columns) + 1, study.sampling.clusters
+    codes, count = levels.codes, len(levels.columns) + 1
     parts = torch.stack([shares, leverage])
     if clusters is not None:
-        units, unit = (clusters[study.whole.rows] * count + codes).unique(return_inverse=True)
+        units, unit = (clusters[rows] * count + codes).unique(return_inverse=True)
         codes, parts = units % count, parts.new_zeros(2, len(units)).index_add_(1, unit, parts)
     return shares.new_zeros(count).index_add_(0, codes, parts[0].square() / (1 - parts[1]).clamp(min=0.1))
 
 
 def check_weights(study: Study, weighting: Weighting) -> Finding:
     """With no outcome, the terms on which the weighted arms still differ from the population."""
-    gaps, everyone = _Gaps(study, weighting, study.population), torch.ones_like(study.stratum, dtype=torch.bool)
-    finder, back = _finder(study, everyone, []), study.whole.rows.argsort()
+    strata = study.strata
+    gaps, everyone = _Gaps(study, weighting, strata.population), torch.ones_like(strata.stratum, dtype=torch.bool)
+    finder, back = _finder(study, weighting.fitted_on(study.sampling), everyone, []), study.whole.rows.argsort()
     products: dict[Product, None] = {}
-    for t in study.weighted:
+    for t in strata.weighted:
         imbalance = (gaps.gaps[t] / gaps.weight)[back] * study.sampling.n
-        response = finder.ground.response(imbalance, study.within([t, *study.others(t)]), GAUSSIAN)
+        response = finder.ground.response(imbalance, strata.within([t, *strata.others(t)]), GAUSSIAN)
         products |= dict.fromkeys(finder.find(response).products[1:])
     differences, units = _largest(gaps.of(finder.table.multiply(list(products)))[1]), finder.units
     return Finding(_table("", [(units.name(p), d, np.nan) for p, d in zip(products, differences, strict=True)]), np.nan)

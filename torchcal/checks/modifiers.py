@@ -2,22 +2,23 @@
 
 import numpy as np
 
+from torchcal.arms.weighting import Weighting
 from torchcal.checks.inputs import level_concerns
 from torchcal.data.frames.inputs import to_numpy
 from torchcal.errors import Concern, DataError, OverlapWarning, TorchcalWarning
-from torchcal.inference.weighting import Weighting
+from torchcal.estimates.sampling import Sampling
 from torchcal.study.modifiers import Modifiers
-from torchcal.study.study import Study
+from torchcal.study.strata import Strata
 
 _FEWEST_EFFECTIVE_ROWS, _FEWEST_ROWS_PER_TERM = 10, 8
 
 
-def require_variation(study: Study, modifiers: Modifiers) -> None:
-    """Raise if an arm is too small for the modifiers, or has one value only of some combination of them."""
-    arm, names = to_numpy(study.stratum), modifiers.names
-    for t, label in enumerate(study.arms):
+def require_variation(strata: Strata, modifiers: Modifiers, folds: int) -> None:
+    """Raise if an arm is too small for the modifiers in each of some `folds`, or is constant along a combination."""
+    arm, names = to_numpy(strata.stratum), modifiers.names
+    for t, label in enumerate(strata.arms):
         values = modifiers.values[arm == t]
-        if len(values) < _FEWEST_ROWS_PER_TERM * len(names) * len(study.parts):
+        if len(values) < _FEWEST_ROWS_PER_TERM * len(names) * folds:
             raise DataError(f"Arm {label!r} has {len(values):,} rows, too few for {len(names)} modifiers. Use fewer.")
         _, sizes, axes = np.linalg.svd((values - values.mean(0)) / modifiers.values.std(0), full_matrices=False)
         if sizes[-1] < 1e-6 * np.sqrt(len(values)):
@@ -27,15 +28,15 @@ def require_variation(study: Study, modifiers: Modifiers) -> None:
             )
 
 
-def modifier_concerns(study: Study, weighting: Weighting, modifiers: Modifiers) -> list[Concern]:
+def modifier_concerns(strata: Strata, sampling: Sampling, weighting: Weighting, modifiers: Modifiers) -> list[Concern]:
     """Warn of a slope that rests on a few rows of some arm, as for a rare level or a modifier with long tails.
 
     A number that was read as levels is one cause, and is named.
     """
-    arm, weight = to_numpy(study.stratum), to_numpy(study.sampling.weight * weighting.weights(study.population))
+    arm, weight = to_numpy(strata.stratum), to_numpy(sampling.weight * weighting.weights(strata.population))
     centred, found = modifiers.values - modifiers.weight @ modifiers.values, []
     pulls = np.abs(centred @ np.linalg.inv((centred.T * modifiers.weight) @ centred))
-    for t, label in enumerate(study.arms):
+    for t, label in enumerate(strata.arms):
         # A row's share of a slope's variance goes with the square of its weight in that slope.
         shares = (weight[arm == t, None] * pulls[arm == t]) ** 2
         effective = shares.sum(0) ** 2 / (shares**2).sum(0)

@@ -5,13 +5,14 @@ from torch import Tensor
 
 from torchcal.checks.leaks import LEAK_REMEDY
 from torchcal.errors import Concern, TorchcalWarning
-from torchcal.inference.stage import Model
+from torchcal.estimates.sampling import Sampling
+from torchcal.inference.models import Model
 from torchcal.study.study import Study
 
 _LEAST_UNEXPLAINED = 0.005
 
 
-def outcome_concerns(study: Study, models: list[Model], fitted: Tensor) -> list[Concern]:
+def outcome_concerns(study: Study, sampling: Sampling, models: list[Model], fitted: Tensor) -> list[Concern]:
     """An outcome that its models fit exactly leaves no residuals to estimate a variance from."""
     if constant := [model.name for model in models if np.isnan(model.penalty)]:
         text = (
@@ -19,20 +20,19 @@ def outcome_concerns(study: Study, models: list[Model], fitted: Tensor) -> list[
             "that arm's uncertainty."
         )
         return [Concern(TorchcalWarning, text, "Use an exact method for an outcome this rare.")]
-    return exactness_concerns(study, models, fitted)
-
-
-def exactness_concerns(study: Study, models: list[Model], fitted: Tensor) -> list[Concern]:
-    """Those of an outcome that varies."""
     assert study.outcome is not None
-    member = study.member[:, study.weighted].to(fitted.dtype)
-    outcome = study.outcome.unsqueeze(1)
-    spread = study.sampling.mean(
-        member * (outcome - study.sampling.mean(member * outcome) / study.sampling.mean(member)) ** 2
-    )
+    return exactness_concerns(study, sampling, models, study.outcome, fitted)
+
+
+def exactness_concerns(
+    study: Study, sampling: Sampling, models: list[Model], response: Tensor, fitted: Tensor
+) -> list[Concern]:
+    """Warn if the regressors predict a `response` that varies almost exactly, under the row weights of `sampling`."""
+    member, outcome = study.strata.member[:, study.strata.weighted].to(fitted.dtype), response.unsqueeze(1)
+    spread = sampling.mean(member * (outcome - sampling.mean(member * outcome) / sampling.mean(member)) ** 2)
     # A score with a degree of freedom for every row would fit any outcome.
     spare = max(1 - study.spent("outcome"), 0)
-    unexplained = study.sampling.mean(member * (outcome - fitted.unsqueeze(1)) ** 2).sum()
+    unexplained = sampling.mean(member * (outcome - fitted.unsqueeze(1)) ** 2).sum()
     if not unexplained < _LEAST_UNEXPLAINED * spare**2 * spread.sum():
         return []
     leading = models[0].scaling.names[int(np.abs(models[0].coef[:, 1:]).max(0).argmax())]

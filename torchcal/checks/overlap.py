@@ -6,11 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcal.arms.weighting import Weighting, known_ratio
 from torchcal.errors import Concern, OverlapWarning, either, sentence
-from torchcal.inference.weighting import Weighting, known_ratio
+from torchcal.estimates.sampling import Sampling
 from torchcal.runtime.draws import some_rows
-from torchcal.runtime.sums import on_host
-from torchcal.study.strata import narrowing
+from torchcal.runtime.sums import RowSums, on_host
+from torchcal.study.part import Part
+from torchcal.study.strata import Strata
 from torchcal.study.study import Study
 from torchcal.study.support import Call, Option, offer
 
@@ -22,15 +24,15 @@ _MOST_ROWS, _SURE = 20_000, 30.0
 _NEWTON_STEPS, _SETTLED = 8, 0.02
 
 
-def certainty_concerns(study: Study, weighting: Weighting) -> list[Concern]:
+def certainty_concerns(strata: Strata, weighting: Weighting) -> list[Concern]:
     """Warn of the rows whose arm a likelihood model takes as certain."""
-    rows, arm = ("rows of the target", "some") if study.population.kind == "target" else ("rows", "another")
+    rows, arm = ("rows of the target", "some") if strata.population.kind == "target" else ("rows", "another")
     text = (
         f"Poor overlap: {weighting.n_certain:,} {rows} have next to no chance of {arm} arm, so the "
         "estimate extrapolates to them."
     )
     remedy = either(
-        f"use method='calibrated' or a larger penalty{' in the earlier fit' * weighting.earlier}", narrowing(study)
+        f"use method='calibrated' or a larger penalty{' in the earlier fit' * weighting.earlier}", strata.narrowing
     )
     return [Concern(OverlapWarning, text, remedy)] if weighting.n_certain else []
 
@@ -40,27 +42,28 @@ def chance_concerns(study: Study, weighting: Weighting) -> list[Concern]:
     # The overlap population's weights are bounded, however small a row's chance is.
     if weighting.n_certain or weighting.tilt is not None:
         return []
-    shares = _unlikely_shares(study, _log_odds(study, weighting))
+    strata = study.strata
+    shares = _unlikely_shares(strata, study.sampling, study.settings.seed, _log_odds(strata, study.parts, weighting))
     arm = max(shares, key=lambda t: shares[t], default=None)
     if arm is None or shares[arm] < _MANY_ROWS:
         return []
-    rows = "the rows" + " of the target" * (study.population.kind == "target")
-    if study.population.arm is not None:
-        rows += f" of arm {study.arms[study.population.arm]!r}"
+    rows = "the rows" + " of the target" * (strata.population.kind == "target")
+    if strata.population.arm is not None:
+        rows += f" of arm {strata.arms[strata.population.arm]!r}"
     text = (
-        f"Poor overlap: about {shares[arm]:.0%} of {rows} have next to no chance of arm {study.labels[arm]!r}, so the "
+        f"Poor overlap: about {shares[arm]:.0%} of {rows} have next to no chance of arm {strata.labels[arm]!r}, so the "
         "estimate extrapolates to them, and its interval may be too narrow."
     )
-    return [Concern(OverlapWarning, text, sentence(narrowing(study)))]
+    return [Concern(OverlapWarning, text, sentence(strata.narrowing))]
 
 
-def offering_overlap(study: Study, call: Call, concerns: list[Concern]) -> list[Concern]:
+def offering_overlap(strata: Strata, call: Call, concerns: list[Concern]) -> list[Concern]:
     """The concerns, with the overlap population as a remedy for each one about overlap, if the call can take it."""
-    population = study.population
+    population = strata.population
     if population.kind == "overlap":
         return concerns
     instead = "" if population.is_everyone else f", in place of {'the target' if population.arm is None else 'among='},"
-    which = "either" if len(study.arms) == 2 else "any"
+    which = "either" if len(strata.arms) == 2 else "any"
     text = f"target='overlap'{instead} gives the effect among those who could have had {which} arm."
     text = offer({**call, Option.AMONG: False, Option.TARGET: False}, Option.TARGET, text)
     return [
@@ -71,34 +74,36 @@ def offering_overlap(study: Study, call: Call, concerns: list[Concern]) -> list[
     ]
 
 
-def _log_odds(study: Study, weighting: Weighting) -> dict[int, Tensor]:
+def _log_odds(strata: Strata, parts: list[Part], weighting: Weighting) -> dict[int, Tensor]:
     """Each row's fitted log odds of each weighted arm, against the arms that it stands for."""
     ratio, models = weighting.ratio, weighting.models
     if not models or models[0].identity.arm is None:
-        return {t: (ratio[:, t] / ratio[:, study.others(t)].sum(1)).log() for t in study.weighted}
+        return {t: (ratio[:, t] / ratio[:, strata.others(t)].sum(1)).log() for t in strata.weighted}
     if weighting.earlier:  # That fit has judged its models, on its own regressors.
         return {}
-    odds, parts = {t: torch.zeros_like(ratio[:, 0]) for t in study.weighted}, {part.fold: part for part in study.parts}
+    odds, by_fold = {t: torch.zeros_like(ratio[:, 0]) for t in strata.weighted}, {part.fold: part for part in parts}
     for model in models:
-        part, arm = parts[model.identity.fold], model.identity.arm or 0
+        part, arm = by_fold[model.identity.fold], model.identity.arm or 0
         odds[arm][part.rows] = part.regressors.design.predict(model.coef).exp().sum(1)
     if weighting.chances is not None:
-        odds = {t: known_ratio(study, weighting.chances, t, against) for t, against in odds.items()}
+        odds = {t: known_ratio(strata.population, weighting.chances, t, against) for t, against in odds.items()}
     return {t: -against.log() for t, against in odds.items()}
 
 
-def _unlikely_shares(study: Study, log_odds: dict[int, Tensor]) -> dict[int, float]:
+def _unlikely_shares(strata: Strata, sampling: Sampling, seed: int, log_odds: dict[int, Tensor]) -> dict[int, float]:
     """The share of the population with next to no chance of each arm, from a sample of the rows on the host."""
-    share = -(-_MOST_ROWS * len(study.stratum) // study.sampling.n)  # This rank's.
-    rows = torch.from_numpy(some_rows(len(study.stratum), share, study.settings.seed)).to(study.stratum.device)
-    member, weight, *odds = on_host(*(x[rows] for x in (study.member, study.sampling.weight, *log_odds.values())))
-    return {t: _unlikely_share(study, t, member, weight, own) for t, own in zip(log_odds, odds, strict=True)}
+    share = -(-_MOST_ROWS * len(strata.stratum) // sampling.n)  # This rank's.
+    rows = torch.from_numpy(some_rows(len(strata.stratum), share, seed)).to(strata.stratum.device)
+    member, weight, *odds = on_host(*(x[rows] for x in (strata.member, sampling.weight, *log_odds.values())))
+    return {
+        t: _unlikely_share(strata, sampling.sums, t, member, weight, own) for t, own in zip(log_odds, odds, strict=True)
+    }
 
 
-def _unlikely_share(study: Study, arm: int, member: Tensor, weight: Tensor, log_odds: Tensor) -> float:
+def _unlikely_share(strata: Strata, sums: RowSums, arm: int, member: Tensor, weight: Tensor, log_odds: Tensor) -> float:
     """A penalty pulls the fitted odds in, so their slope is first refitted without one."""
-    sums, weight = study.sums, weight * member[:, [arm, *study.others(arm)]].any(1)
-    inside = weight * member[:, study.population.strata].any(1)
+    weight = weight * member[:, [arm, *strata.others(arm)]].any(1)
+    inside = weight * member[:, strata.population.strata].any(1)
     x = torch.stack([torch.ones_like(weight), log_odds.nan_to_num(0).clamp(-_SURE, _SURE)])
     coef = np.array([0.0, 1.0])
     for _ in range(_NEWTON_STEPS):

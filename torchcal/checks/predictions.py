@@ -20,6 +20,7 @@ from torchcal.learners.search.settings import Search
 from torchcal.nn.families import GAUSSIAN
 from torchcal.study.learning import ground
 from torchcal.study.predictions import OUT_OF_FOLD, argument_of
+from torchcal.study.strata import Strata
 from torchcal.study.study import Study
 
 _EFFORT = Effort(rows=128, columns=128, bins=32, rounds=6, parents=16, proposals=32, pairs=4, progress=10, ridges=False)
@@ -34,7 +35,7 @@ def in_sample_concerns(study: Study, predictions: Mapping[str, np.ndarray]) -> l
     found = []
     for kind, matrix in predictions.items():
         predicted = study.sampling.weight.new_tensor(matrix)
-        if any(_has_seen(study, *pair) for pair in _pairs(study, kind, predicted)):
+        if any(_has_seen(study, *pair) for pair in _pairs(study.strata, study.outcome, kind, predicted)):
             text = (
                 f"{argument_of(kind)} is suspiciously good, as if each row's own value had been used to predict it. "
                 "The estimate would then be biased, and its interval wrong."
@@ -43,22 +44,24 @@ def in_sample_concerns(study: Study, predictions: Mapping[str, np.ndarray]) -> l
     return found
 
 
-def _pairs(study: Study, kind: str, predicted: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+def _pairs(
+    strata: Strata, outcome: Tensor | None, kind: str, predicted: Tensor
+) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
     """Each response, its prediction, and the cell of each row that has it, or −1."""
     if kind == "propensity":
-        for arm in range(1, len(study.arms)):
-            yield (study.assigned == arm).to(predicted), predicted[:, arm], study.assigned.clamp(max=0)
-    elif study.outcome is not None:
-        own = predicted.gather(1, study.stratum.clamp(max=predicted.shape[1] - 1).unsqueeze(1))[:, 0]
-        yield study.outcome, own, study.stratum.where(study.observed, -1)
+        for arm in range(1, len(strata.arms)):
+            yield (strata.assigned == arm).to(predicted), predicted[:, arm], strata.assigned.clamp(max=0)
+    elif outcome is not None:
+        own = predicted.gather(1, strata.stratum.clamp(max=predicted.shape[1] - 1).unsqueeze(1))[:, 0]
+        yield outcome, own, strata.stratum.where(strata.observed, -1)
 
 
 def _has_seen(study: Study, response: Tensor, predicted: Tensor, codes: Tensor) -> bool:
-    place = ground(study, Cells.of_arms(codes[study.whole.rows], len(study.labels)))
+    place = ground(study, study.sampling, Cells.of_arms(codes[study.whole.rows], len(study.strata.labels)))
     given = place.response(predicted, codes >= 0, GAUSSIAN)
     finder = Finder(place, given.values[None], Search(), _EFFORT)
     explained = finder.fitted(given, finder.find(given, range(len(finder.marks))))
-    members = [(place.cells.codes == cell).to(explained) for cell in range(len(study.labels))]
+    members = [(place.cells.codes == cell).to(explained) for cell in range(len(study.strata.labels))]
     columns = torch.stack([explained, given.values - explained, *members])
     slopes, covariance, unexplained = _regress(replace(given, values=response[place.order]), columns)
     excess, variance = slopes[1] - slopes[0], covariance[0, 0] + covariance[1, 1] - 2 * covariance[0, 1]

@@ -2,19 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import product
 from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchcal.arms.scores import Augmented
 from torchcal.estimates.estimates import Estimates
-from torchcal.inference.influence import Augmented
-from torchcal.inference.projection import Projected
-from torchcal.inference.stage import Model
+from torchcal.inference.models import Model
 from torchcal.study.population import Estimand, Population
-from torchcal.study.study import Study
+from torchcal.study.strata import Strata
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,9 +54,9 @@ class Probe:
     checked: list[Checked]
 
     @classmethod
-    def of(cls, study: Study, parts: list[tuple[float, Augmented]], checked: list[Checked]) -> "Probe":
+    def of(cls, strata: Strata, parts: list[tuple[float, Augmented]], checked: list[Checked]) -> "Probe":
         """The probe of a weighted sum of responses."""
-        member = study.member
+        member = strata.member
         seen = [size * (part.prediction * member).sum(1) for size, part in parts]
         predicted = [size * part.fitted.unsqueeze(1).where(member, part.prediction) for size, part in parts]
         return cls(torch.stack(seen).sum(0), torch.stack(predicted).sum(0), checked)
@@ -68,37 +66,16 @@ class Probe:
 Examinee = tuple[Probe | None, list[Model]]
 
 
-def effects_probe(study: Study, scores: Augmented, estimate: Callable[[Estimand], Estimates]) -> Probe:
+def effects_probe(strata: Strata, scores: Augmented, estimate: Callable[[Estimand], Estimates]) -> Probe:
     """The effects that `ate()` and `att()` give with no arguments."""
-    wanted = {"the ATE ({})": study.ate(None)} if study.main_effect == "ate" else {}
-    if any(population.arm is not None for population in study.populations):
-        wanted["the ATT ({})"] = study.att(None)
+    wanted = {"the ATE ({})": strata.ate(None)} if strata.main_effect == "ate" else {}
+    if any(population.arm is not None for population in strata.populations):
+        wanted["the ATT ({})"] = strata.att(None)
     checked = [item for kind, e in wanted.items() for item in Checked.each(kind, estimate(e), e.population, e.weights)]
-    return Probe.of(study, [(1.0, scores)], checked)
+    return Probe.of(strata, [(1.0, scores)], checked)
 
 
-def mean_probe(study: Study, scores: Augmented, mean: Estimates) -> Probe:
+def mean_probe(strata: Strata, scores: Augmented, mean: Estimates) -> Probe:
     """The mean of an outcome that is seen in one arm."""
-    contrasts = np.eye(len(study.arms))[study.weighted]
-    return Probe.of(study, [(1.0, scores)], Checked.each("the {}", mean, study.population, contrasts))
-
-
-def slopes_probe(study: Study, projected: Projected, slopes: Estimates, contrasts: np.ndarray) -> Probe:
-    """A projection's `slopes`: all those of the first of the `contrasts`, then those of the next, and so on."""
-    pairs = product(contrasts, map(Slope, projected.factors.T, projected.weights.T))
-    columns = zip(slopes.terms, pairs, slopes.std_error.tolist(), slopes.influence.T, strict=True)
-    checked = [
-        Checked(f"the slope of {term!r}", study.population, contrast, error, influence, slope)
-        for term, (contrast, slope), error, influence in columns
-        if error > 0
-    ]
-    return Probe.of(study, [(1.0, projected.scores)], checked)
-
-
-def late_probe(study: Study, responses: list[Augmented], seen: list[int], main: Estimates, first: Estimates) -> Probe:
-    """The LATE θ, or the one complier mean. To first order it moves with the instrument's effect on `Y − θ D`."""
-    sign = -1.0 if seen == [0] else 1.0
-    parts = [(-float(main.estimate), responses[0]), *((sign, outcome) for outcome in responses[1:])]
-    name = "the {}" if len(seen) == 2 else "the complier mean under {}"
-    contrasts = np.array([[-1, 1]]) / float(first.estimate)
-    return Probe.of(study, parts, Checked.each(name, main, study.population, contrasts))
+    contrasts = np.eye(len(strata.arms))[strata.weighted]
+    return Probe.of(strata, [(1.0, scores)], Checked.each("the {}", mean, strata.population, contrasts))

@@ -5,16 +5,15 @@ import math
 import numpy as np
 import torch
 
-from torchcal.diagnostics.balance import BalanceTable
+from torchcal.arms.weighting import Weighting
+from torchcal.diagnostics.balance import BalanceTable, dominates
 from torchcal.errors import Concern, OverlapWarning, either
-from torchcal.inference.weighting import Weighting
-from torchcal.study.strata import narrowing
+from torchcal.estimates.sampling import Sampling
+from torchcal.study.part import Part
+from torchcal.study.strata import Strata
 from torchcal.study.study import Study
 from torchcal.study.support import Call, Option, offer
 
-_LARGE_DIFFERENCE = 0.25
-_SMALLEST_EFFECTIVE_SHARE = 0.1
-_LARGEST_WEIGHT_SHARE = 0.1
 _TRIM = "Check sample_weights, or trim the largest."
 
 
@@ -26,27 +25,25 @@ def balance_concerns(
     Weights that are tilted to the overlap population are meant to leave a large arm no larger than the smallest.
     A difference must be beyond what chance would give in so many `tries`.
     """
+    strata, sampling = study.strata, weighting.fitted_on(study.sampling)
     shared, tilted = len(study.whole.regressors.loadings), weighting.tilt is not None
-    against = " from the target" * (study.population.kind == "target")
-    among = study.population.arm
+    against = " from the target" * (strata.population.kind == "target")
+    among = strata.population.arm
     # The arm that the others stand for differs from them by chance too.
-    standing = math.inf if among is None else table.weights[table.arms.index(study.labels[among]), 2]
+    standing = math.inf if among is None else table.weights[table.arms.index(strata.labels[among]), 2]
     found, parts = [], np.where(np.arange(len(table.terms)) < shared, 1, len(study.parts))
-    for label, (_, after), (n, size, effective, _, share) in zip(
-        table.arms, table.differences, table.weights, strict=True
-    ):
-        narrower = offer(call, Option.AMONG, f"fit with among={label!r}"), narrowing(study)
-        # Chance alone leaves about this much among so many regressors.
-        chance = np.sqrt(2 * math.log(2 * len(after) * tries + 1) * parts * (1 / effective + 1 / standing))
-        sizes = np.abs(after)
-        large = (j for j in np.argsort(-sizes, kind="stable") if sizes[j] > max(_LARGE_DIFFERENCE, chance[j]))
-        if (j := next((j for j in large if sizes[j] > chance[j] * _clustering(study, label, j)), None)) is not None:
+    for row, label in enumerate(table.arms):
+        (n, size, effective, _, share), sizes = table.weights[row], table.sizes[row, 1]
+        narrower = offer(call, Option.AMONG, f"fit with among={label!r}"), strata.narrowing
+        large, chance = table.poorly_balanced(row, standing, tries, parts)
+        beyond = (j for j in large if sizes[j] > chance[j] * _clustering(strata, sampling, study.whole, label, j))
+        if (j := next(beyond, None)) is not None:
             text = (
                 f"Poor overlap: after weighting, arm {label!r} is still {sizes[j]:.2f} standard "
                 f"deviations off{against} on {table.terms[j]!r}, so the estimate extrapolates."
             )
             found.append(Concern(OverlapWarning, text, either(_other_penalty(weighting, "smaller"), *narrower)))
-        if _dominates(share, n) or effective < _SMALLEST_EFFECTIVE_SHARE * (table.weights[:, 0].min() if tilted else n):
+        if table.has_extreme_weights(row, table.weights[:, 0].min() if tilted else n):
             remedy = either(_other_penalty(weighting, "larger"), *narrower)
             found.append(_extreme(label, n, size, effective, share, remedy))
     return found
@@ -58,39 +55,34 @@ def _other_penalty(weighting: Weighting, which: str) -> str:
     return f"try a {which} penalty{' in the earlier fit' * weighting.earlier}" * movable
 
 
-def _clustering(study: Study, label: object, column: int) -> float:
+def _clustering(strata: Strata, sampling: Sampling, whole: Part, label: object, column: int) -> float:
     """How many times larger an arm's chance differences in a regressor are, if both are alike within clusters."""
-    whole, clusters = study.whole, study.sampling.clusters
+    clusters = sampling.clusters
     if clusters is None or column >= len(whole.regressors.loadings):
         return 1.0
-    design, weight = whole.regressors.design, study.sampling.weight[whole.rows]
-    member = (study.stratum[whole.rows] == study.labels.index(label)).to(weight)
+    design, weight = whole.regressors.design, sampling.weight[whole.rows]
+    member = (strata.stratum[whole.rows] == strata.labels.index(label)).to(weight)
     weight = weight * (member - member @ weight / weight.sum())
     shares = design.read(slice(0, design.n_rows), np.array([1 + column]))[0] * weight
     totals = shares.new_zeros(int(clusters.max()) + 1).index_add_(0, clusters[whole.rows], shares)
     return max(float(totals.norm() / shares.norm()), 1.0)
 
 
-def unseen_weight_concerns(study: Study) -> list[Concern]:
+def unseen_weight_concerns(strata: Strata, sampling: Sampling) -> list[Concern]:
     """Warn of a heavy row that has no outcome, and so is in no weighted arm: a lost row, or a target's."""
-    if set(study.population.strata) <= set(study.shown(study.population)):
+    if set(strata.population.strata) <= set(strata.shown(strata.population)):
         return []
-    weight = study.population_weight
-    n, total = study.sums.total(torch.stack([(weight > 0).to(weight.dtype).sum(), weight.sum()]))
-    share = float(study.sums.maximum((weight * ~study.observed).max()) / total)
+    weight = strata.population_weight(sampling)
+    n, total = sampling.sums.total(torch.stack([(weight > 0).to(weight.dtype).sum(), weight.sum()]))
+    share = float(sampling.sums.maximum((weight * ~strata.observed).max()) / total)
     row, remedy = "that has no outcome", _TRIM
-    if study.population.kind == "target":
+    if strata.population.kind == "target":
         row, remedy = "of the target", "Check the target's sample weights, or trim the largest."
     text = (
         f"Extreme weights: one row {row} has {share:.0%} of the population's weight, so the estimate rests on the "
         "prediction for it, and intervals may be too narrow."
     )
-    return [Concern(OverlapWarning, text, remedy, sample_weights=True)] if _dominates(share, n) else []
-
-
-def _dominates(share: float, n: float) -> bool:
-    """Among few rows every share is large, so there it takes ten even shares, or more than all the others have."""
-    return share > max(_LARGEST_WEIGHT_SHARE, min(10 / n, 0.5 + 1 / n))
+    return [Concern(OverlapWarning, text, remedy, sample_weights=True)] if dominates(share, n) else []
 
 
 def _extreme(label: object, n: float, size: float, effective: float, share: float, remedy: str) -> Concern:

@@ -1,5 +1,6 @@
 """How closely weighted arms resemble the population that they stand for."""
 
+import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +16,10 @@ from torchcal.runtime.sums import RowSums, on_host
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_LARGE_DIFFERENCE = 0.25
+_SMALLEST_EFFECTIVE_SHARE = 0.1
+_LARGEST_WEIGHT_SHARE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +49,33 @@ class BalanceTable:
     def sizes(self) -> np.ndarray:
         """The absolute differences, with 0 for a term that an arm doesn't have."""
         return np.asarray(np.nan_to_num(np.abs(self.differences)))
+
+    def poorly_balanced(
+        self, row: int, population: float = math.inf, tries: int = 1, parts: np.ndarray | int = 1
+    ) -> tuple[list[int], np.ndarray]:
+        """The terms on which one arm is far off after weighting, the worst first; and what chance would leave of each.
+
+        Args:
+            population: The effective size of the rows that the arm stands for, if they vary by chance too.
+            tries: How many such tables are judged together.
+            parts: For each term, the number of parts that the rows were divided into, of which the term covers one.
+        """
+        sizes, variance = np.abs(self.differences[row, 1]), 1 / self.weights[row, 2] + 1 / population
+        chance = np.sqrt(2 * math.log(2 * len(sizes) * tries + 1) * parts * np.full(len(sizes), variance))
+        return [j for j in np.argsort(-sizes, kind="stable") if sizes[j] > max(_LARGE_DIFFERENCE, chance[j])], chance
+
+    def has_extreme_weights(self, row: int, expected: float) -> bool:
+        """Whether one row dominates an arm's weights, or the arm's effective size is far below the `expected` one."""
+        n, _, effective, _, share = self.weights[row]
+        return dominates(share, n) or effective < _SMALLEST_EFFECTIVE_SHARE * expected
+
+
+def dominates(share: float, n: float) -> bool:
+    """Whether one of n rows has too large a `share` of the weight.
+
+    Among few rows every share is large, so there it takes ten even shares, or more than all the others have.
+    """
+    return share > max(_LARGEST_WEIGHT_SHARE, min(10 / n, 0.5 + 1 / n))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -42,7 +42,13 @@ class CellEffects:
             rows = self.start.new_tensor(np.flatnonzero(chosen[:, self.cohort == cohort].any(1)))
             covariance[rows.unsqueeze(1), rows] += self._shortfall(cohort, weights[rows], influence[:, rows])
         return replace(
-            effects, terms=tuple(terms), estimate=estimate, influence=influence, _covariance=covariance, _effects=True
+            effects,
+            terms=tuple(terms),
+            estimate=estimate,
+            influence=influence,
+            _covariance=covariance,
+            _effects=True,
+            _derivation=None,
         )
 
     def _shortfall(self, cohort: int, weights: Tensor, influence: Tensor) -> Tensor:

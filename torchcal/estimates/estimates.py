@@ -1,9 +1,11 @@
 """Estimates with their influence values, and all the inference that follows from them."""
 
 import math
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import combinations
+from numbers import Integral
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -18,7 +20,9 @@ from torchcal.diagnostics import plots
 from torchcal.diagnostics.summary import Summarized, Summary
 from torchcal.errors import DataError
 from torchcal.estimates.sampling import Sampling
-from torchcal.runtime.sums import on_host
+from torchcal.estimates.testing import adjusted_p_values
+from torchcal.runtime.precision import precise
+from torchcal.runtime.sums import RowSums, on_host
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,9 +47,18 @@ def critical_value(level: float, sides: int = 2) -> float:
     return float(special.ndtri(1 - (1 - level) / sides))
 
 
+def _operators(operation: Callable[..., Tensor], sign: str) -> tuple[Callable[..., "Estimates"], ...]:
+    """The methods of an arithmetic operator, for `Estimates` on its left and on its right."""
+    return lambda a, b: _arithmetic(operation, sign, a, b), lambda b, a: _arithmetic(operation, sign, a, b)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimates(Summarized):
     """Asymptotically normal estimates.
+
+    `a["1 - 0"]`, `a[0]`, `a[:2]` and `a[[0, 2]]` take terms by name or by position. `a + b`, `a - b`, `a * b` and
+    `a / b` work term by term, by the delta method, and a side with one term serves for all. Either side may also be a
+    number, or a vector of known numbers. Two `Estimates` must come from the same rows, sample weights and clusters.
 
     Attributes:
         terms: The estimates' names.
@@ -64,6 +77,10 @@ class Estimates(Summarized):
     _effects: bool = False  # Whether every term compares means, so that a plot should mark no effect.
     # What they estimate, beyond what the terms say: {"population": "arm 1"}, for one. What is unknown has no entry.
     _meaning: dict[str, str] = field(default_factory=dict)
+    # If these are functions of earlier estimates: the covariance of those, and the Jacobian.
+    _derivation: tuple[Tensor, Tensor] | None = None
+
+    __array_ufunc__ = None  # So that a numpy array on the left leaves the arithmetic to this class.
 
     @classmethod
     def from_scores(
@@ -81,7 +98,7 @@ class Estimates(Summarized):
         """
         scores = torch.as_tensor(scores).detach()
         scores = scores.reshape(len(scores), -1)
-        sampling = Sampling.checked(scores, sample_weights, clusters)
+        sampling = Sampling.checked(len(scores), scores.device, sample_weights, clusters, RowSums())
         names = [str(j) for j in range(scores.shape[1])] if terms is None else [str(term) for term in terms]
         if len(names) != scores.shape[1]:
             raise DataError(f"terms has {len(names)} names for {scores.shape[1]} columns of scores. Give one for each.")
@@ -98,6 +115,27 @@ class Estimates(Summarized):
     def std_error(self) -> Tensor:
         """The standard errors, `(terms,)`."""
         return self._covariance.diagonal().clamp(min=0).sqrt()
+
+    @property
+    def scores(self) -> Tensor:
+        """Each row's score `(n, terms)`: the estimate plus the row's influence value. Their mean is the estimate."""
+        return self.estimate + self.influence
+
+    def __getitem__(self, key: Any) -> "Estimates":
+        terms, everything = list(self.terms), range(len(self.terms))
+        keys = everything[key] if isinstance(key, slice) else list(key) if np.ndim(key) else [key]
+        if not keys or any(isinstance(k, bool) or not isinstance(k, str | Integral) for k in keys):
+            raise DataError(f"{key!r} selects no terms. Give names or positions among {terms}.")
+        positions = [find_arm(k, terms, "term", "a term") if isinstance(k, str) else everything[k] for k in keys]
+        return select(self, positions, [terms[j] for j in positions])
+
+    __add__, __radd__ = _operators(operator.add, "+")
+    __sub__, __rsub__ = _operators(operator.sub, "-")
+    __mul__, __rmul__ = _operators(operator.mul, "*")
+    __truediv__, __rtruediv__ = _operators(operator.truediv, "/")
+
+    def __neg__(self) -> "Estimates":
+        return -1 * self
 
     def vcov(self) -> Tensor:
         """The covariance matrix, `(terms, terms)`, with sample weights and clusters taken into account."""
@@ -124,8 +162,15 @@ class Estimates(Summarized):
         limits = value[:, None] + critical * errors[:, None] * [-1, 1]
         return torch.from_numpy(np.exp(limits) if self._log_scale else limits).to(self.estimate)
 
-    def tidy(self, *, level: float = 0.95, joint: bool = False) -> pd.DataFrame:
-        """A table by term. The statistic and the p-value test each term against 0, or against 1 for a ratio."""
+    def tidy(self, *, level: float = 0.95, joint: bool = False, adjust: str | None = None) -> pd.DataFrame:
+        """A table by term. The statistic and the p-value test each term against 0, or against 1 for a ratio.
+
+        Args:
+            level: The intervals' confidence level.
+            joint: Whether the intervals cover all the terms at once.
+            adjust: `"holm"` adjusts the p-values to control the family-wise error rate over the terms, and `"bh"`
+                (Benjamini and Hochberg) to control the false discovery rate. The intervals stay as they are.
+        """
         estimate, spread = on_host(self.estimate, self._covariance)
         local = replace(self, estimate=estimate, _covariance=spread)
         value, covariance = local._working_scale()
@@ -136,7 +181,7 @@ class Estimates(Summarized):
             "estimate": to_numpy(local.estimate),
             "std_error": to_numpy(local.std_error),
             "statistic": statistic,
-            "p_value": 2 * special.ndtr(-np.abs(statistic)),
+            "p_value": adjusted_p_values(2 * special.ndtr(-np.abs(statistic)), adjust),
             "conf_low": low,
             "conf_high": high,
         }
@@ -145,6 +190,7 @@ class Estimates(Summarized):
     def _mapped(self, terms: Sequence[str], estimate: Tensor, jacobian: Tensor, log_scale: bool = False) -> "Estimates":
         if len(terms) != len(estimate):
             raise DataError(f"terms has {len(terms)} names for {len(estimate)} results. Give one for each.")
+        original, derivative = self._origin()
         return replace(
             self,
             terms=tuple(terms),
@@ -153,7 +199,11 @@ class Estimates(Summarized):
             _covariance=jacobian @ self._covariance @ jacobian.T,
             _log_scale=log_scale,
             _effects=log_scale,
+            _derivation=(original, jacobian @ derivative),
         )
+
+    def _origin(self) -> tuple[Tensor, Tensor]:
+        return self._derivation or (self._covariance, torch.ones_like(self.estimate).diag())
 
     def transform(self, fn: Callable[[Tensor], Tensor], terms: Sequence[str] | None = None) -> "Estimates":
         """Apply a differentiable torch function to the vector of estimates, by the delta method."""
@@ -296,13 +346,75 @@ def whitening(covariance: np.ndarray, dtype: torch.dtype) -> np.ndarray:
 
 def select(estimates: Estimates, positions: list[int], terms: Sequence[str]) -> Estimates:
     """Some of the terms, under new names."""
+    original, derivative = estimates._origin()
     return replace(
         estimates,
         terms=tuple(terms),
         estimate=estimates.estimate[positions],
         influence=estimates.influence[:, positions],
         _covariance=estimates._covariance[positions][:, positions],
+        _derivation=(original, derivative[positions]),
     )
+
+
+def joined(parts: Sequence[Estimates], terms: Sequence[str]) -> Estimates:
+    """All the terms of some estimates, with their joint covariance. They must come from the same rows."""
+    first, sampling = parts[0], parts[0]._sampling
+    for part in parts[1:]:
+        if cause := sampling.difference_from(part._sampling):
+            raise DataError(
+                f"These estimates come from different rows, so their covariance is unknown: {cause}. Estimate both on "
+                "the same rows, in the same order, with the same sample weights and clusters."
+            )
+    origins = [part._origin() for part in parts]
+    influence, derivation = torch.cat([part.influence for part in parts], dim=1), None
+    if all(original is origins[0][0] for original, _ in origins):
+        # The influence values need not show all of a covariance: a small cohort's floor, or another rank's rows.
+        original, jacobian = derivation = origins[0][0], torch.cat([derivative for _, derivative in origins])
+        covariance = jacobian @ original @ jacobian.T
+    else:
+        within = torch.block_diag(*(torch.ones_like(part._covariance) for part in parts)) > 0
+        covariance = torch.block_diag(*(part._covariance for part in parts)).where(
+            within, sampling.covariance(influence)
+        )
+    outcome = first._outcome if all(part._outcome == first._outcome for part in parts) else "outcome"
+    meaning = {key: text for key, text in first._meaning.items() if all(p._meaning.get(key) == text for p in parts)}
+    estimate, effects = torch.cat([part.estimate for part in parts]), all(part._effects for part in parts)
+    return Estimates(
+        tuple(terms), estimate, influence, covariance, sampling, outcome, False, effects, meaning, derivation
+    )
+
+
+@precise
+def _arithmetic(operation: Callable[..., Tensor], sign: str, left: Any, right: Any) -> Estimates:
+    """Apply an operator term by term. At least one side is `Estimates`, and the other may be known numbers."""
+    parts = [side for side in (left, right) if isinstance(side, Estimates)]
+    both = joined(parts, [term for part in parts for term in part.terms])
+    (first, first_names), (second, second_names) = (_operand(side, both.estimate) for side in (left, right))
+    if len({len(first), len(second)} - {1}) > 1:
+        raise DataError(f"The two sides have {len(first)} and {len(second)} terms. Give as many, or one, on each.")
+    if not bool(operation(first, second).isfinite().all()):
+        raise DataError(f"{first.tolist()} {sign} {second.tolist()} is not finite. Check for NaN, or a divisor of 0.")
+
+    def apply(values: Tensor) -> Tensor:
+        # Known numbers are cloned, since autograd refuses a tensor that was made in inference mode.
+        a = values[: len(first)] if isinstance(left, Estimates) else first.clone()
+        return operation(a, values[-len(second) :] if isinstance(right, Estimates) else second.clone())
+
+    names = [f"{a} {sign} {b}" for a, b in zip(*np.broadcast_arrays(first_names, second_names), strict=True)]
+    return replace(both.transform(apply, names), _effects=sign == "-" and len(parts) == 2)
+
+
+def _operand(side: Any, like: Tensor) -> tuple[Tensor, list[str]]:
+    """The values of one side of an operator, and their names."""
+    if isinstance(side, Estimates):
+        return side.estimate, [f"({term})" if " " in term else term for term in side.terms]
+    values = np.atleast_1d(to_numpy(side))
+    if values.dtype.kind not in "biuf" or values.ndim > 1:
+        raise DataError(
+            f"Arithmetic on Estimates needs Estimates, a number or a vector, and got {type(side).__name__}."
+        )
+    return like.new_tensor(values), [f"{value:.4g}" for value in values]
 
 
 def differences(

@@ -1,15 +1,21 @@
 """Sample weights and clusters, and the one place where they enter means and variances."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
 from torchcal.data.frames.inputs import to_numpy
 from torchcal.errors import DataError
-from torchcal.runtime.sums import RowSums, accurate_dtype
+from torchcal.runtime.draws import some_rows
+from torchcal.runtime.sums import RowSums, accurate_dtype, on_device
+
+# A fingerprint is read from so many rows, since 3 ** 39 fits in 64 bits, and needs so many changes among them.
+_FINGERPRINT_ROWS, _FEWEST_CHANGES = 40, 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +27,8 @@ class Sampling:
         unit: What they were divided by.
         clusters: Each row's cluster, as a number. Some numbers may be unused.
         n: The number of rows, over all ranks.
+        fingerprints: For some variables of the data, a number that records their rises and falls from row to row, or 0
+            if they have too few. Other rows, or the same rows in another order, give other numbers.
     """
 
     weight: Tensor
@@ -29,6 +37,7 @@ class Sampling:
     n: int
     n_clusters: int | None
     sums: RowSums
+    fingerprints: Tensor | None = None
 
     @classmethod
     def of(cls, weight: Tensor, clusters: Tensor | None, sums: RowSums) -> "Sampling":
@@ -40,17 +49,52 @@ class Sampling:
         return cls(weight / (total / n), float(total / n), clusters, round(n), count, sums)
 
     @classmethod
-    def checked(cls, scores: Tensor, weight: Tensor | None, clusters: Any) -> "Sampling":
-        """From a user's own vectors, for the rows of `scores`."""
-        device = scores.device
-        weight = torch.ones_like(scores[:, 0]) if weight is None else torch.as_tensor(weight, device=device).detach()
-        if weight.shape != scores.shape[:1] or not bool((weight >= 0).all() & weight.isfinite().all() & weight.any()):
+    def checked(cls, n: int, device: torch.device, weight: Any, clusters: Any, sums: RowSums) -> "Sampling":
+        """From a user's own vectors, for n rows."""
+        weight = torch.ones(n, device=device) if weight is None else on_device(torch.as_tensor(weight).detach(), device)
+        if weight.shape != (n,) or not bool((weight >= 0).all() & weight.isfinite().all() & weight.any()):
             raise DataError("sample_weights needs a finite number for each row, none negative and not all zero.")
         if clusters is not None:
-            clusters = torch.from_numpy(pd.factorize(to_numpy(clusters))[0]).to(device)
-            if clusters.shape != weight.shape or bool((clusters < 0).any()):
+            labels = to_numpy(clusters)
+            if labels.shape != (n,) or ((codes := pd.factorize(labels)[0]) < 0).any():
                 raise DataError("clusters needs a label for each row, none missing.")
-        return cls.of(weight.to(accurate_dtype(device)), clusters, RowSums())
+            clusters = torch.from_numpy(codes).to(device)
+        return cls.of(weight.to(accurate_dtype(device)), clusters, sums)
+
+    def recognizing(self, fetch: Callable[[np.ndarray], Tensor]) -> "Sampling":
+        """This sampling with the fingerprints of its covariates, or later of outcomes too. `fetch` gives their rows."""
+        values = fetch(some_rows(len(self.weight), _FINGERPRINT_ROWS)).flatten(1).to(self.weight)
+        steps = (values[1:] > values[:-1]) + 2 * (values[1:] < values[:-1])
+        found = (steps * 3 ** torch.arange(len(steps), device=steps.device).unsqueeze(1)).sum(0)
+        found = found.where((steps > 0).sum(0) >= _FEWEST_CHANGES, 0)
+        if self.fingerprints is not None:
+            # Two estimates on the same rows often have different outcomes, so outcomes alone must not tell rows apart.
+            found = torch.cat([self.fingerprints, found * self.fingerprints.any()])
+        return replace(self, fingerprints=found)
+
+    def difference_from(self, other: "Sampling") -> str:
+        """What shows that two samplings are not of the same rows, as a clause, or nothing if nothing does."""
+        if self is other:
+            return ""
+        if self.weight.shape != other.weight.shape:
+            return f"one has {len(self.weight):,} rows, and the other {len(other.weight):,}"
+        if self.weight.device != other.weight.device:
+            return f"one is on the device {self.weight.device}, and the other on {other.weight.device}"
+        if not torch.allclose(self.weight, other.weight, rtol=1e-5):
+            return "their sample weights differ"
+        if not np.array_equal(self._partition(), other._partition()):
+            return "their clusters differ"
+        mine, theirs = self._marks(), other._marks()
+        if mine and theirs and not mine & theirs:
+            return "no covariate or outcome is the same in both, so they seem to have other rows, or another order"
+        return ""
+
+    def _partition(self) -> np.ndarray:
+        """Each row's cluster, numbered in the order in which they first appear."""
+        return np.arange(len(self.weight)) if self.clusters is None else pd.factorize(to_numpy(self.clusters))[0]
+
+    def _marks(self) -> set[int]:
+        return set() if self.fingerprints is None else set(self.fingerprints.tolist()) - {0}
 
     def mean(self, values: Tensor) -> Tensor:
         """The weighted means of the columns of `values` `(n, q)`."""

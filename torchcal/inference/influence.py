@@ -1,68 +1,9 @@
-"""Augmented inverse probability weighting: the scores whose means are the estimates."""
-
-from dataclasses import dataclass
+"""Augmented inverse probability weighting for any model's predictions, as differentiable functions."""
 
 import torch
 from torch import Tensor
 
 from torchcal.errors import DataError
-from torchcal.nn.losses import as_columns
-
-
-@dataclass(frozen=True, eq=False)
-class Augmented:
-    """The pieces of the generalized AIPW scores of one response (Xu and Tan 2022, equations 17 and 18).
-
-    Attributes:
-        prediction: `(n, K)`: each row's predicted response under each arm, and the observed one under its own.
-        correction: `(n, K)`: the row's residual times `π_k / π_own`, its weight in standing for arm k.
-        adjusted: What replaces `correction` in the adjusted variance.
-        fitted: `(n,)`: the prediction under the row's own arm.
-        drawn: `(n,)`: how far the row's response has drawn a smooth score, and so all its predictions, towards itself.
-            The adjusted variance adds that to the response.
-        left_out: `(n,)`: the residual under the row's own arm as if the row were left out, for the adjusted variance.
-    """
-
-    prediction: Tensor
-    correction: Tensor
-    adjusted: Tensor | None
-    fitted: Tensor
-    drawn: Tensor | None = None
-    left_out: Tensor | None = None
-
-    def scores(self, member: Tensor, among: list[int] | None, *, adjusted: bool = False) -> Tensor:
-        """Scores `(n, K)` for `E(Y_t)`, or for the sum of `E(R_k Y_t)` over the arms k in `among`."""
-        correction = self.adjusted if adjusted and self.adjusted is not None else self.correction
-        prediction = self.prediction
-        if adjusted and self.drawn is not None:
-            prediction = prediction + member * self.drawn.unsqueeze(1)
-        if among is None:
-            return prediction + member * correction.sum(1, keepdim=True)
-        inside = member[:, among].any(1, keepdim=True)
-        return inside * prediction + member * correction[:, among].sum(1, keepdim=True)
-
-    def residuals(self, ratio: Tensor) -> Tensor:
-        """`(n, K)`: each row's residual from the version that stands for arm k, or 0 where that has no weight."""
-        return (self.correction / ratio).where(ratio > 0, 0)
-
-
-def augment(
-    response: Tensor, member: Tensor, ratio: Tensor, cross: Tensor, own: Tensor, adjusted: Tensor | None = None
-) -> Augmented:
-    """Combine weights and predictions. All have shape `(n, K)`, though `response` may be `(n,)`.
-
-    Args:
-        ratio: `π_k / π_own`.
-        cross: The prediction under arm t, by the version of its model that stands for the row's arm.
-        own: The prediction under the row's own arm, by the version that stands for arm k.
-    """
-    weights, response = ratio * ~member, as_columns(response)
-    return Augmented(response.where(member, cross), weights * (response - own), adjusted, over_versions(own, weights))
-
-
-def over_versions(values: Tensor, weights: Tensor) -> Tensor:
-    """Each row's weighted mean `(n,)` of `values` `(n, K)`."""
-    return (weights * values).sum(1) / weights.sum(1).clamp(min=torch.finfo(weights.dtype).tiny)
 
 
 def aipw_scores(
@@ -97,9 +38,9 @@ def aipw_scores(
         raise DataError(f"treatment and among must be arms numbered from 0 to {propensity.shape[1] - 1}.")
     if validate and not _are_probabilities(propensity):
         raise DataError("propensity must hold probabilities strictly between 0 and 1, which sum to 1 in each row.")
-    ratio = propensity / (propensity * member).sum(1, keepdim=True)
-    own = (predictions * member).sum(1, keepdim=True)
-    return augment(outcome, member, ratio, predictions, own).scores(member, None if among is None else [among])
+    inside, share = (1, 1) if among is None else (member[:, among, None], propensity[:, among, None])
+    weight = member * share / (propensity * member).sum(1, keepdim=True)
+    return inside * predictions + weight * (outcome.unsqueeze(1) - predictions)
 
 
 def _are_probabilities(values: Tensor) -> bool:

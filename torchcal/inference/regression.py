@@ -1,200 +1,177 @@
-"""Step two: regressions within each arm, with the weights that calibration calls for."""
+"""The regression that matches a set of calibrated weights."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchcal.data.regressors.prediction import linear_predictors
-from torchcal.data.regressors.sources import Source
-from torchcal.data.regressors.standardized import Regressors
 from torchcal.design.base import Design
-from torchcal.inference.stage import Identity, Model, Stage
-from torchcal.inference.weighting import shares
-from torchcal.nn.families import Family
-from torchcal.runtime.progress import progress_bar
-from torchcal.runtime.sums import on_host, safe_maximum
-from torchcal.study.part import Part
-from torchcal.study.study import Study
+from torchcal.errors import ConvergenceError, DataError
+from torchcal.inference.calibration import DEFAULT_PENALTY, Weights
+from torchcal.inference.models import Identity, Model
+from torchcal.inference.sample import as_numbers, numbered
+from torchcal.inference.stage import Stage
+from torchcal.inference.tuning import tuning_concerns
+from torchcal.nn import LinearModel
+from torchcal.nn.families import BINOMIAL, GAUSSIAN, Family, find_family
+from torchcal.optim import CrossValidation
+from torchcal.runtime.calls import computation
+from torchcal.runtime.sums import RowSums, on_host, safe_maximum
 
 
 @dataclass(frozen=True, eq=False)
-class ArmFit:
-    """One arm's regression on one part.
+class WeightedFit:
+    """A regression, with the rows and weights that it was fitted on.
 
     Attributes:
-        output: Which of the model's outputs is this arm's, if the arms share a model.
+        rows: The range of the stage's rows outside which the weights are 0.
+        weight: `(rows, outputs)`, or one column for all the outputs.
+        output: The one output that is meant, if the model's other outputs were fitted on other rows.
     """
 
-    part: Part
-    design: Design
-    arm: int
-    family: Family
+    stage: Stage
     model: Model
-    output: int | None
-    loadings: np.ndarray
-
-
-@dataclass(eq=False)
-class Regression:
-    """Every arm's regression of one response. `cross` and `own` are as in `influence.augment`.
-
-    Attributes:
-        weight: `(n, K)`: the weight of each row in each version of its arm's regression.
-    """
-
+    rows: slice
     weight: Tensor
-    cross: Tensor
-    own: Tensor
-    models: list[Model] = field(default_factory=list)
-    fits: list[ArmFit] = field(default_factory=list)
+    output: int | None = None
 
-    @classmethod
-    def start(cls, study: Study, ratio: Tensor, scale: Tensor | None = None) -> "Regression":
-        """An empty regression with these `regression_weights`."""
-        return cls(regression_weights(study, ratio, scale), study.zeros(), study.zeros())
+    @property
+    def family(self) -> Family:
+        """The model's family."""
+        assert self.model.family is not None
+        return self.model.family
 
-    def shift(self, amount: float) -> None:
-        """Add a constant to a linear regression."""
-        self.cross += amount
-        self.own += amount
-        for model in self.models:
-            _shift_intercepts(model, np.array([amount]))
+    def variance(self, means: Tensor) -> Tensor:
+        """The family's variance function at some predictions. A linear model's outputs share one column of ones."""
+        return self.family.variance(means[:, :1] if self.family.linear else means)
 
-    def record(
-        self, study: Study, stage: Stage, arm: int, others: list[int], model: Model, output: int | None = None
-    ) -> None:
-        """Fill in the predictions of a model whose outputs stand for `others`, or whose one `output` does for all."""
-        part, coef = stage.part, model.coef if output is None else model.coef[output : output + 1]
-        design, family = stage.regressors.design, model.family
-        assert family is not None
-        rows = part.rows[part.span(arm)]
-        self.own[rows.unsqueeze(1), rows.new_tensor(others)] = _means(design.predict(coef, part.span(arm)), family)
-        for version, k in enumerate(others):
-            predictor = design.predict(coef[min(version, len(coef) - 1), None], part.span(k))
-            self.cross[part.rows[part.span(k)], arm] = _means(predictor[:, 0], family)
-        self.fits.append(ArmFit(part, design, arm, family, model, output, stage.loadings))
+    def predict(self, design: Design | None = None) -> Tensor:
+        """The predicted means `(n, outputs)` for all the rows of a design, which is by default the stage's."""
+        coef = self.model.coef if self.output is None else self.model.coef[self.output, None]
+        return inverse_link((design or self.stage.regressors.design).predict(coef), self.family)
 
 
-def _means(predictor: Tensor, family: Family) -> Tensor:
-    """The inverse link. A curved one stops short of overflow, so that a wild row is judged and gives no NaN."""
+def inverse_link(predictor: Tensor, family: Family) -> Tensor:
+    """The means. A curved link stops short of overflow, so that a wild row is judged and gives no NaN."""
     means = family.mean(predictor)
     return means if family.linear else means.clamp(max=safe_maximum(means.dtype))
 
 
-def regression_weights(study: Study, ratio: Tensor, scale: Tensor | None) -> Tensor:
-    """`ratio` if the method is calibrated, and otherwise 1, times `scale`."""
-    weight = ratio if study.settings.calibrated else torch.ones_like(ratio)
-    return weight if scale is None else weight * scale
-
-
-def regress(
-    study: Study,
-    name: str,
-    response: Tensor,
-    family: Family,
-    ratio: Tensor,
-    *,
-    scale: Tensor | None = None,
-    tag: str = "",
-    more: Sequence[Regressors] | None = None,
-    spared: Sequence[Sequence[int]] | None = None,
-) -> Regression:
-    """Regress a response on the regressors, within each weighted arm.
-
-    Args:
-        name: The stage, whose penalty and extra regressors apply.
-        response: `(n, 1)`, or `(n, K)` with a column for each version.
-        scale: More weights, of the same shapes.
-        tag: What to add to the models' names.
-        more: More regressors for each part.
-        spared: For each part, as in `Stage`.
-    """
-    regression = Regression.start(study, ratio, scale)
-    response = response.expand_as(ratio)
-    for position, part in enumerate(study.parts):
-        own = more[position] if more else None
-        stage = Stage(study, part, name, more=own, spared=spared[position] if spared else ())
-        grouped: dict[int, tuple[Tensor, Tensor]] = {}
-        for t in progress_bar(study.weighted, f"{name.capitalize()} models", study.settings.progress):
-            versions = study.versions(t)
-            values = arm_columns(part, t, response, [version[0] for version in versions])
-            weight = version_weights(study, part, t, regression.weight)
-            identity = stage.identify(f"{name}[{study.labels[t]}{tag}]", t)
-            outputs = [*map(study.version_name, versions)] if study.settings.calibrated else [str(study.labels[t])]
-            if study.settings.method == "likelihood-grouped" and _summary(study, values, weight)[0] is None:
-                grouped[t] = values, weight
-                continue
-            model = fit_outputs(stage, identity, family, outputs, values, weight)
-            regression.models.append(model)
-            regression.record(study, stage, t, study.others(t), model)
-        if grouped:
-            values, weight = (torch.cat(columns, dim=1) for columns in zip(*grouped.values(), strict=True))
-            identity = stage.identify(f"{name}[{tag.removeprefix(', ')}]" if tag else name, None)
-            model = fit_outputs(stage, identity, family, [str(study.labels[t]) for t in grouped], values, weight)
-            regression.models.append(model)
-            for output, t in enumerate(grouped):
-                regression.record(study, stage, t, study.others(t), model, output)
-    return regression
-
-
-def arm_columns(part: Part, arm: int, matrix: Tensor, columns: list[int]) -> Tensor:
-    """Some columns of a matrix in the part's order of rows, with zeros outside one arm."""
-    values = matrix.new_zeros(len(part.rows), len(columns))
-    values[part.span(arm)] = matrix[part.rows[part.span(arm)]][:, columns]
-    return values
-
-
-def version_weights(study: Study, part: Part, arm: int, weight: Tensor) -> Tensor:
-    """Like `arm_columns`, with a column for each version. A calibrated one has the weights of all its arms together."""
-    versions = [version if study.settings.calibrated else version[:1] for version in study.versions(arm)]
-    return torch.stack([arm_columns(part, arm, weight, version).sum(1) for version in versions], dim=1)
-
-
-def _summary(study: Study, values: Tensor, weight: Tensor) -> tuple[float | None, np.ndarray]:
+def summarize_response(response: Tensor, weight: Tensor, sums: RowSums) -> tuple[float | None, np.ndarray]:
     """The one value that the weighted rows have (0 if there are none), or None; and each column's weighted mean."""
-    signed = torch.stack([values, -values]).where(weight > 0, -torch.inf)
-    ends, totals = on_host(
-        signed.amax((1, 2)), torch.stack([(weight * values).sum(0), weight.expand_as(values).sum(0)])
-    )
-    (high, negated_low), (total, mass) = study.sums.maximum(ends), study.sums.total(totals)
+    signed = torch.stack([response, -response]).where(weight > 0, -torch.inf).flatten(1)
+    ends = torch.cat([signed, signed.new_full((2, 1), -torch.inf)], dim=1).amax(1)  # A rank may have none of the rows.
+    ends, totals = on_host(ends, torch.stack([(weight * response).sum(0), weight.expand_as(response).sum(0)]))
+    (high, negated_low), (total, mass) = sums.maximum(ends), sums.total(totals)
     return 0.0 if np.isinf(high) else float(high) if high == -negated_low else None, total / mass.clip(min=1e-300)
 
 
-def fit_outputs(
-    stage: Stage, identity: Identity, family: Family, outputs: list[str], values: Tensor, weight: Tensor
-) -> Model:
-    """One regression of `values` `(rows, outputs)`, in the order of the stage's part."""
-    value, means = _summary(stage.study, values, weight)
+def on_all_rows(values: Tensor, rows: slice, n: int) -> Tensor:
+    """A matrix for a range of rows, with zeros for the rest of the n rows."""
+    padded = values.new_zeros(n, values.shape[1])
+    padded[rows] = values
+    return padded
+
+
+def solve_regression(
+    stage: Stage, identity: Identity, outputs: list[str], family: Family, rows: slice, response: Tensor, weight: Tensor
+) -> WeightedFit:
+    """Fit a weighted regression on a range of a stage's rows.
+
+    `response` and `weight` cover those rows. Each has a column for every output, or one for them all.
+    """
+    response, n = response.expand(-1, len(outputs)), len(stage.sample_weight)
+    value, means = summarize_response(response, weight, stage.sums)
     if value is not None:
-        return stage.constant(identity, outputs, value)
+        return WeightedFit(stage, stage.constant(identity, outputs, value), rows, weight)
     # Centring keeps a large offset from costing precision. It changes nothing but the intercepts.
     shift = means if family.linear else np.zeros_like(means)
-    model = stage.fit(identity, outputs, family.loss(), values - torch.from_numpy(shift).to(values), weight)
-    _shift_intercepts(model, shift)
-    return replace(model, family=family)
+    centred = on_all_rows(response - torch.from_numpy(shift).to(response), rows, n)
+    model = stage.fit(identity, outputs, family.loss(), centred, on_all_rows(weight, rows, n))
+    model.shift_intercepts(shift)
+    return WeightedFit(stage, replace(model, family=family), rows, weight)
 
 
-def _shift_intercepts(model: Model, shift: np.ndarray) -> None:
-    model.coef[:, 0] += shift
-    if model.path is not None:
-        model.path.coef[:, :, 0] += torch.from_numpy(shift)
+@dataclass(frozen=True, eq=False, repr=False)
+class Regression:
+    """The result of `regress`."""
+
+    _weights: Weights
+    _fit: WeightedFit
+    _response: Tensor
+    _several: bool
+
+    @property
+    def model(self) -> LinearModel:
+        """A `torchcal.nn.OutcomeModel`, which takes regressors in the units of `x`."""
+        return self._fit.model.as_module(self._response)
+
+    @computation
+    def predict(self, x: Any = None) -> Tensor:
+        """The predicted mean of the response, for regressors `(rows, p)` in the sample's units, or for all its rows.
+
+        The result is `(rows,)`, or `(rows, outputs)` if the response or the weights were a matrix.
+        """
+        means = self._fit.predict(None if x is None else self._weights._sample._points(x, "x"))
+        if not bool(means.isfinite().all()):
+            raise DataError("x holds NaN or infinity in a column that the model uses. Fill in or drop those rows.")
+        return means if self._several else means[:, 0]
 
 
-def predict_arms(
-    study: Study, models: list[Model], arms: list[int], source: Source, n: int, fold: int | None
-) -> Tensor:
-    """Some arms' predictions `(n, arms)` for new rows. An arm's versions count by the rows that they stand for."""
-    like, columns = study.sampling.weight, dict[str, Tensor]()
-    for model in (model for model in models if model.identity.fold == fold):
-        assert model.family is not None
-        predictor = linear_predictors(source, model.scaling, model.coef, like.new_empty(n, len(model.coef)))
-        means, arm = _means(predictor, model.family), model.identity.arm
-        if arm is None:
-            columns |= dict(zip(model.outputs, means.T, strict=True))
-        else:
-            several = len(model.coef) > 1
-            columns[str(study.labels[arm])] = means @ shares(study, study.others(arm)) if several else means[:, 0]
-    return torch.stack([columns[str(study.labels[t])] for t in arms], dim=1)
+@computation
+def regress(
+    weights: Weights, response: Any, *, family: str = GAUSSIAN.name, penalty: float | CrossValidation = DEFAULT_PENALTY
+) -> Regression:
+    """Regress a response on the sample's regressors within the source rows, with a Lasso penalty.
+
+    Each row is weighted by the derivative Ψ″(η) of its calibrated weight. That choice makes the debiased estimate
+    insensitive to the error in the weights' coefficients, even if the regression is misspecified (Tan 2018).
+
+    Args:
+        weights: The result of `calibrate`.
+        response: `(n,)`; or `(n, r)`, for r outputs that select the same regressors by a group Lasso. With m
+            functionals, give one response for all, or one for each. Rows outside the source may hold NaN.
+        family: `"gaussian"`, `"binomial"` or `"poisson"`, each with its canonical link.
+        penalty: How to cross-validate the penalty; or a number, the papers' λ for regressors of variance 1.
+
+    Returns:
+        The fitted regression. A `TuningWarning` says if this cross-validation, or that of the weights, ended too soon.
+
+    Raises:
+        DataError: If the response has the wrong shape, or in a source row is not finite or outside the family's range.
+        ConvergenceError: If the loss has no minimum, as when a regressor separates a 0/1 response.
+    """
+    if not isinstance(weights, Weights):
+        raise DataError("regress takes the result of calibrate first, as in regress(calibrate(sample, functional), y).")
+    sample, functional, count = weights._sample, weights._remainder, weights._fitted.shape[1]
+    with sample._sampling.sums.together():
+        chosen, given = find_family(family), as_numbers(response, "response")
+        values = sample._columns(given, "response", functional._source)
+        if count > 1 and values.shape[1] not in (1, count):
+            raise DataError(f"response has {values.shape[1]} columns for {count} functionals. Give 1, or {count}.")
+        if bool(((values < chosen.low) | (values > chosen.high)).any()):
+            raise DataError(
+                f"family={family!r} needs a response from {chosen.low:g} to {chosen.high:g}, and some source rows lie "
+                f"outside that range. Use family={GAUSSIAN.name!r}."
+            )
+        stage = sample._stage(penalty, functional._groups())
+    outputs = numbered("response", max(values.shape[1], weights._curvature.shape[1]))
+    identity, rows = Identity("regression", "outcome", None, None), slice(0, len(values))
+    fit = solve_regression(stage, identity, outputs, chosen, rows, values, weights._curvature)
+    if fit.family is BINOMIAL and fit.model.penalty == 0:
+        _require_overlapping_classes(fit, values)
+    for concern in tuning_concerns([weights._model, fit.model], sample._sampling.n, [stage.regressors.design]):
+        concern.warn()
+    return Regression(weights, fit, values, max(given.ndim, weights.values.ndim) == 2)
+
+
+def _require_overlapping_classes(fit: WeightedFit, response: Tensor) -> None:
+    """Raise if an unpenalized logistic regression tells 0 from 1 without fail. The solver stops on its flat loss."""
+    wrong = ((fit.predict() - response).abs() >= 0.5) | ((response > 0) & (response < 1))
+    if not fit.stage.sums.total((wrong * fit.weight * fit.stage.sample_weight.unsqueeze(1)).sum(0)).all():
+        raise ConvergenceError(
+            "The logistic loss has no minimum, because the regressors separate the response's zeros from its ones in "
+            "the source rows. Use a penalty, and check that no regressor was made from the response."
+        )

@@ -1,8 +1,11 @@
 """Solves one smooth model: tunes its penalty, reaches the final tolerance, and explains any failure."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from numbers import Real
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,12 +13,12 @@ from torch import Tensor
 
 from torchcal.data.regressors.standardized import Scaling
 from torchcal.errors import ConvergenceError, DataError, OverlapError, TorchcalError, either, offered
-from torchcal.nn import CalibrationLoss, LinearModel
+from torchcal.nn import LinearModel
 from torchcal.optim import CrossValidation, FisherScoring, Lasso, Objective, Path
 from torchcal.optim.path import PathSolver
-from torchcal.study.settings import LOOSEST_TOLERANCE
-from torchcal.study.support import Option
+from torchcal.optim.riesz import RieszObjective
 
+DEFAULT_TOLERANCE, LOOSEST_TOLERANCE = 1e-7, 1e-3
 # A solve on its way to infinity moves some row's linear predictor by about 1 in a step, and so ends far beyond this.
 _RUN_OFF = 20.0
 # Coefficients, their λ and KKT residual, and the path to them.
@@ -23,24 +26,42 @@ Solution = tuple[Tensor, float, float, Path | None]
 
 
 @dataclass(frozen=True)
-class Subject:
-    """What a solve's errors say of its model.
+class Wording:
+    """What errors say of a model that has no fit. They suggest only arguments that the user's call has.
 
     Attributes:
-        stage: The model's key in the `penalty` argument.
-        failure: How a sentence on its having no minimum starts.
-        may_saturate: Whether it may have as many free regressors as rows.
-        narrowing: Which rows to keep if it has no minimum, as a clause.
-        arm: The label of the arm that it weights, if it is one arm's propensity model.
+        narrowing: Which rows to keep if the loss has no minimum, as a clause.
+        no_weights: How the sentence starts if a calibration loss has no minimum.
+        penalty_key: The model's key in the `penalty` argument, or None if that argument is the model's own penalty.
+        keywords: Those of `tolerance` and `unpenalized` that the call takes.
+        offers: More remedies for a calibration loss with no minimum, by option, as `errors.offered` takes them.
     """
 
-    name: str
-    stage: str
-    scaling: Scaling
-    failure: str
-    may_saturate: bool
     narrowing: str
-    arm: object
+    no_weights: str = "The calibration loss has no minimum, so no weights on the source rows balance the regressors"
+    penalty_key: str | None = None
+    keywords: tuple[str, ...] = ()
+    offers: Mapping[str, str] = field(default_factory=dict)
+
+
+class Subject(NamedTuple):
+    """The model that a solve is for. See `Stage` for `may_saturate`."""
+
+    name: str
+    scaling: Scaling
+    may_saturate: bool
+    wording: Wording
+
+
+def read_penalty(value: Any) -> float | CrossValidation:
+    """Check one model's `penalty`. None stands for the default cross-validation."""
+    if value is None or isinstance(value, CrossValidation):
+        return value or CrossValidation()
+    if isinstance(value, Tensor) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < math.inf:
+        raise DataError(f"penalty has {value!r}. Give a finite number, 0 or more, or a torchcal.CrossValidation().")
+    return float(value)
 
 
 def only(penalty: Lasso, selected: np.ndarray | np.bool_ | bool = False) -> Lasso:
@@ -144,9 +165,10 @@ class Solve:
         """Raise if a solve that failed at `coef` merely stalled, since that says nothing about the data."""
         if status == "unbounded" or self._has_run_off(coef):
             return
+        can_loosen = "tolerance" in self.subject.wording.keywords and self.tolerance < LOOSEST_TOLERANCE
         remedy = either(
-            "use dtype=torch.float64" * (self.whole.precision.dtype == torch.float32),
-            "use a larger tolerance" * (self.tolerance < LOOSEST_TOLERANCE),
+            "use dtype=torch.float64" if self.whole.precision.dtype == torch.float32 else "",
+            "use a larger tolerance" if can_loosen else "",
             "drop some such regressors",
         )
         raise ConvergenceError(
@@ -156,7 +178,7 @@ class Solve:
         )
 
     def _has_run_off(self, coef: Tensor) -> bool:
-        # A quadratic loss always has a minimum, and its predictor has the outcome's units.
+        # A quadratic loss's predictor has the response's units, so its size says nothing.
         quadratic = math.isinf(self.whole.loss.reach)
         return not quadratic and not self.whole.largest_predictor(coef.numpy()) < _RUN_OFF
 
@@ -170,7 +192,12 @@ class Solve:
 
     @property
     def _calibrating(self) -> bool:
-        return isinstance(self.objective.loss, CalibrationLoss)
+        return isinstance(self.objective, RieszObjective)
+
+    @property
+    def _no_minimum(self) -> str:
+        subject = self.subject
+        return subject.wording.no_weights if self._calibrating else f"The model {subject.name} found no minimum"
 
     @property
     def _error(self) -> type[TorchcalError]:
@@ -188,16 +215,20 @@ class Solve:
         if not solver.null.converged:
             return self._failure_of_free_terms(solver.coef)
         works = 1.01 * min([value for value in solved if value > lam], default=solver.lambda_max)
+        wording = self.subject.wording
+        argument = f"{works:.3g}" if wording.penalty_key is None else f"{{{wording.penalty_key!r}: {works:.3g}}}"
         error = self._error(
-            f"{self.subject.failure} at penalty {lam:g}, chiefly because of {self._culprits(coef)}. "
-            f"Leave the penalty to cross-validation{f', or {self.subject.narrowing}' * self._calibrating}. "
-            f"penalty={{{self.subject.stage!r}: {works:.3g}}} works for this model, though another may need more."
+            f"{self._no_minimum} at penalty {lam:g}, chiefly because of {self._culprits(coef)}. "
+            f"Leave the penalty to cross-validation{f', or {wording.narrowing}' if self._calibrating else ''}. "
+            f"penalty={argument} works for this model, though another may need more."
         )
-        advice = f"If the other arms cover this one's range, among={self.subject.arm!r} gives the effect in it."
-        return offered(error, Option.AMONG.value, advice) if self._calibrating else error
+        for option, remedy in wording.offers.items():
+            offered(error, option, remedy)
+        return error
 
     def _failure_of_free_terms(self, coef: Tensor) -> Exception:
+        wording = self.subject.wording
+        remedy = either("take them out of unpenalized=" if "unpenalized" in wording.keywords else "", wording.narrowing)
         return self._error(
-            f"{self.subject.failure} on the regressors that carry no penalty, chiefly {self._culprits(coef)}. "
-            f"Take them out of unpenalized=, or {self.subject.narrowing}."
+            f"{self._no_minimum} on the regressors that carry no penalty, chiefly {self._culprits(coef)}. {remedy}"
         )

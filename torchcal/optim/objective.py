@@ -92,11 +92,7 @@ class Objective:
         self._weight = None if weight is None else as_columns(weight.detach()).to(dtype)
         self._expected_weight = self._weight if expected_weight is None else as_columns(expected_weight).to(dtype)
 
-        curved, linear = loss.split(self._target, dtype)
-        zero = torch.zeros_like(linear)
-        constant = loss.terms(zero, self._target) - curved * loss.cumulant(zero, self._target)[0]
-        if self._weight is not None:
-            curved, linear, constant = curved * self._weight, linear * self._weight, constant * self._weight
+        curved, linear, constant = self._row_terms()
         mass = curved.new_ones(len(curved)) if sample_weight is None else sample_weight.detach().to(dtype)
         extent = Extent.of(curved, linear, mass, folds, self._sums)
         self.batch, self.outputs, self.width = 1 + extent.folds, linear.shape[1], design.width
@@ -120,12 +116,26 @@ class Objective:
             self._grams = Grams(_for_each(distinct.matrices, self.outputs))
         self.cost = Cost(self._n_curved, entries) if self._grams is None else Cost(0, 0)
 
+    def _row_terms(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Each row's `a`, `b` and constant, times its weight."""
+        curved, linear = self.loss.split(self._target, self._design.accurate)
+        zero = torch.zeros_like(linear)
+        constant = self.loss.terms(zero, self._target) - curved * self.loss.cumulant(zero, self._target)[0]
+        if self._weight is None:
+            return curved, linear, constant
+        return curved * self._weight, linear * self._weight, constant * self._weight
+
+    def _linear_sums(self, design: Design, linear: Tensor, rows: slice) -> Tensor:
+        """Each problem's sum of `b` times a design's columns over a range of rows, `(batch · outputs, width)`."""
+        moments = linear.new_zeros(self.batch * self.outputs, self.width)
+        for block in design.spans(rows, len(moments)):
+            moments += design.moments((self._members[:, None, block] * linear[block].T).flatten(0, 1), block)
+        return moments
+
     def _summarize(self, curved: Tensor, linear: Tensor, constant: Tensor, extent: Extent) -> None:
         """Sum what doesn't depend on the coefficients, and scale each problem's row weights to a total of 1."""
         design, members = self._design, self._members
-        moments = linear.new_zeros(self.batch * self.outputs, self.width)
-        for block in design.spans(extent.linear, len(moments)):
-            moments += design.moments((members[:, None, block] * linear[block].T).flatten(0, 1), block)
+        moments = self._linear_sums(design, linear, extent.linear)
         by_row = torch.cat([curved.T, constant.sum(1)[None], linear.abs().sum(1)[None]])
         counts = torch.stack([curved.ne(0).any(1).sum(), curved.lt(0).sum(), curved.new_tensor(len(curved))])
         totals, moments_total, sums, (self._n_curved, negative, self._n_rows) = self._sums.totals(

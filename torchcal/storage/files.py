@@ -17,13 +17,13 @@ from torch.utils.serialization import config
 
 from torchcal.errors import DataError
 from torchcal.runtime.signals import raise_interruption, uninterrupted
-from torchcal.storage import version1, version2
+from torchcal.storage import version1, version2, version3
 from torchcal.storage.codec import Decoder, Encoder
 from torchcal.storage.records import UnknownContent
 
-VERSION = 3
+VERSION = 4
 # Each turns the content of its version into that of the next.
-_MIGRATIONS = {1: version1.migrate, 2: version2.migrate}
+_MIGRATIONS = {1: version1.migrate, 2: version2.migrate, 3: version3.migrate}
 _UNREADABLE = (zipfile.BadZipFile, pickle.UnpicklingError, zlib.error, RuntimeError, EOFError, OSError, ValueError)
 _MALFORMED = (KeyError, TypeError, IndexError, AttributeError, RecursionError)
 # The MS-DOS attribute of a folder. torch leaves such a member's tensor unfilled, where zipfile reads its bytes.

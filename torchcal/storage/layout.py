@@ -1,11 +1,17 @@
-"""Version 3 of the format, field by field. docs/format.md says what the fields mean, and how to add one.
+"""Version 4 of the format, field by field. docs/format.md says what the fields mean, and how to add one.
 
 The quoted names are the file's own, and never change. If an attribute is renamed, write `Field("key", "attribute")`.
 A new field is `optional(...)` or a `note(...)`, with the value that files from before it stand for.
 """
 
+from collections.abc import Callable
+from typing import TypeVar
+
 import torch
 
+from torchcal.arms.scores import Augmented
+from torchcal.arms.tilt import Tilt
+from torchcal.arms.weighting import Weighting
 from torchcal.checks.misfit import Misfit
 from torchcal.data.formula.formula import Formula
 from torchcal.data.frames.roles import Outcome
@@ -18,17 +24,11 @@ from torchcal.diagnostics.balance import BalanceTable
 from torchcal.estimates.cohorts import CellEffects
 from torchcal.estimates.estimates import Estimates
 from torchcal.estimates.sampling import Sampling
-from torchcal.inference.bounds import Bound
-from torchcal.inference.endpoints import Endpoint
-from torchcal.inference.influence import Augmented
-from torchcal.inference.stage import Identity, Model
-from torchcal.inference.tilt import Tilt
-from torchcal.inference.weighting import Weighting
+from torchcal.inference.models import Identity, Model
 from torchcal.learners.search.settings import Search
 from torchcal.nn.terms import Terms
 from torchcal.optim import CrossValidation, Path
 from torchcal.storage.records import Record, note, optional
-from torchcal.study.arms import Uptake
 from torchcal.study.cells import Scheme
 from torchcal.study.follow_up import FollowUp
 from torchcal.study.modifiers import Modifiers
@@ -36,7 +36,10 @@ from torchcal.study.part import Part
 from torchcal.study.population import Population
 from torchcal.study.recipe import Recipe
 from torchcal.study.settings import Settings
+from torchcal.study.strata import Strata
 from torchcal.study.study import Study
+
+Saved = TypeVar("Saved", bound=type)
 
 _FIT = "study", "weighting", "regressions", "balance", "known", optional("found", []), note("misfit", None)
 _BOUNDS = "study", "weighting", "point", "relaxed", "bounds", "sharp"
@@ -47,9 +50,9 @@ RECORDS: dict[str, Record] = {
     "mean fit": Record(None, *_FIT, "augmented", optional("profile", None)),
     "late fit": Record(None, *_FIT, "uptake", "knots", "responses", "rates"),
     "propensity fit": Record(None, *_FIT, optional("profile", None)),
-    "survival fit": Record(None, *_FIT, "follow_up", "risks", "free"),
+    "survival fit": Record(None, *_FIT, "follow_up", "risks", "free", optional("learned_from", None)),
     "follow-up": Record(FollowUp, "name", "time", "ending", "causes", "horizons"),
-    "endpoint": Record(Endpoint, "name", "family", "scores", "models"),
+    "endpoint": Record(None, "name", "family", "scores", "models"),
     "subgroup fit": Record(None, "name", "groups", "fits"),
     "did fit": Record(
         None, *("cells", "scheme", "outcome", "units", "periods", "balance", "penalties", "remarks", "found", "misfit")
@@ -58,17 +61,19 @@ RECORDS: dict[str, Record] = {
     "scheme": Record(Scheme, "controls", "base", "anticipation"),
     "effects sensitivity": Record(None, *_BOUNDS),
     "mean sensitivity": Record(None, *_BOUNDS),
-    "bound": Record(Bound, "scores", "relaxation", "models"),
+    "bound": Record(None, "scores", "relaxation", "models"),
     "projection": Record(
         None, "treatment", "outcome", "effects", "modifiers", "centred", "found", note("misfit", None)
     ),
     "modifiers": Record(Modifiers, "names", "encoding", "kept", "frame", "weight", "values"),
     "study": Record(
         Study,
-        *("settings", "index", "used", "name", "arms", "labels", "stratum", "assigned", "counts", "weighted"),
-        *("population", "sampling", "outcome", "outcome_info", "whole", "parts", "recipe", "remarks", "concerns"),
-        *("own_index", "ordered"),
+        *("settings", "index", "used", "strata", "sampling", "outcome", "outcome_info", "whole", "parts", "recipe"),
+        *("remarks", "concerns", "own_index"),
         unsaved={"unused": None},
+    ),
+    "strata": Record(
+        Strata, "name", "arms", "labels", "stratum", "assigned", "counts", "weighted", "population", "ordered"
     ),
     "settings": Record(
         Settings,
@@ -82,10 +87,10 @@ RECORDS: dict[str, Record] = {
     "cross-validation": Record(
         CrossValidation, "folds", "n_lambdas", "min_ratio", "rule", "patience", optional("extend", False)
     ),
-    "sampling": Record(Sampling, "weight", "unit", "clusters", "n", "n_clusters", "sums"),
+    "sampling": Record(Sampling, "weight", "unit", "clusters", "n", "n_clusters", "sums", note("fingerprints", None)),
     "outcome": Record(Outcome, "name", "family", "event"),
     "population": Record(Population, "kind", "strata", "arm", "lumped"),
-    "uptake": Record(Uptake, "name", "labels", "taken", "seen"),
+    "uptake": Record(None, "name", "labels", "taken", "seen"),
     "part": Record(
         Part,
         "rows",
@@ -123,9 +128,11 @@ RECORDS: dict[str, Record] = {
         *("ratio", "models", "given", "n_certain"),
         *(optional("tilt", None), optional("chances", None), optional("emphasis", None)),
     ),
-    "tilt": Record(Tilt, "weight", "sampling", "chances", "models", "inverses"),
+    "tilt": Record(Tilt, "mass", "tilted", "chances", "models", "inverses"),
     "model": Record(
-        Model, "identity", "family", "outputs", "coef", "scaling", "penalty", "kkt_residual", "path", "shrunk"
+        Model,
+        *("identity", "family", "outputs", "coef", "scaling", "penalty", "kkt_residual", "path", "shrunk"),
+        note("loadings", None),
     ),
     "identity": Record(Identity, "name", "stage", "arm", "fold"),
     "path": Record(Path, "lambdas", "coef", "kkt_residuals", "stopped", "fold_losses", "selected", on_host=True),
@@ -136,6 +143,7 @@ RECORDS: dict[str, Record] = {
         Estimates,
         *("terms", "estimate", "influence", "covariance", "sampling", "outcome", "log_scale", "effects"),
         note("meaning", {}),
+        unsaved={"_derivation": None},
     ),
     "balance": Record(BalanceTable, "arms", "terms", "differences", "weights"),
     "misfit": Record(Misfit, "estimate", "terms", "imbalance", "shift"),
@@ -143,3 +151,13 @@ RECORDS: dict[str, Record] = {
 
 # Modules that are made with no arguments, and that `load_state_dict` then restores whole.
 WHOLE_MODULES: dict[str, type[torch.nn.Module]] = {"Terms": Terms}
+
+
+def saved_as(kind: str) -> Callable[[Saved], Saved]:
+    """A decorator for an analysis's class, which this package can't import, that names its record."""
+
+    def register(saved: Saved) -> Saved:
+        RECORDS[kind].made_by = saved
+        return saved
+
+    return register

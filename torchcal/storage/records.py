@@ -54,7 +54,7 @@ class Record:
     """How one class is saved. Each field is an attribute of its instances, and a keyword of its constructor.
 
     Args:
-        made_by: The class. None for a result class, which names its record where it is defined.
+        made_by: The class. None for a class of `analyses`, which names its record where it is defined.
         fields: A plain key is a required field.
         unsaved: The constructor's other arguments, with the values that they take on loading.
         on_host: Whether its tensors stay on the CPU, whatever device the fit is loaded to.

@@ -1,19 +1,16 @@
 """Sorts a study's rows into arms, and those with no outcome into strata of their own."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from torch import Tensor
 
 from torchcal.data.frames import roles
-from torchcal.data.frames.columns import is_ordered, missing_rows, require_complete
+from torchcal.data.frames.columns import is_ordered, missing_rows
 from torchcal.errors import DataError, either
 from torchcal.runtime.sums import RowSums
 from torchcal.study.population import Aim, Population
-from torchcal.study.support import Call, Option, offer
 
 # Fewer rows than this can't tune a model of who they are, and can lie beyond all the others by chance.
 FEW_ROWS = 5
@@ -22,22 +19,8 @@ EXCLUDING_PENALTY = 1e3
 
 
 @dataclass(frozen=True, eq=False)
-class Uptake:
-    """The treatment of an analysis with an instrument.
-
-    Attributes:
-        seen: The treatment levels under which the outcome is seen.
-    """
-
-    name: str
-    labels: list[Any]
-    taken: Tensor
-    seen: list[int]
-
-
-@dataclass(frozen=True, eq=False)
 class Arms:
-    """Each row's stratum, and the part that each stratum plays. The fields are those of `Study`, on the host."""
+    """Each row's stratum, and the part that each stratum plays. The fields are those of `Strata`, on the host."""
 
     name: str
     arms: list[Any]
@@ -79,33 +62,13 @@ def small_arm_remedies(arms: list[Any]) -> list[str]:
     return ["merge it with another arm", "drop it"] if len(arms) > 2 else ["collect more rows for it"]
 
 
-def read_arms(columns: Mapping[str, pd.Series], aim: Aim, known: bool, call: Call, sums: RowSums) -> Arms:
-    """The instrument's levels, or else the treatment's, or else whether the outcome is seen."""
-    if "treatment" not in columns:
-        return _seen_or_not(columns["outcome"], aim, known, sums)
-    role = "instrument" if "instrument" in columns else "treatment"
-    if role == "treatment" and "outcome" in columns and aim.missing_outcomes == "raise":
-        weigh = "use missing_outcomes='weight' if they are missing at random given the covariates and the arm"
-        remedy = either(offer(call, Option.LOST, weigh), "drop those rows")
-        require_complete(columns["outcome"], f"{remedy} For a mean with no treatment, use fit_mean.")
-    arm, labels = roles.read_arms(columns[role], role, sums, binary=role == "instrument")
+def read_arms(column: pd.Series, role: str, aim: Aim, sums: RowSums, *, binary: bool = False) -> Arms:
+    """The levels of a column as arms. `role` is the column's argument, for messages."""
+    arm, labels = roles.read_arms(column, role, sums, binary=binary)
     among = None if aim.among is None else roles.find_arm(aim.among, labels, "among")
     population = Population(aim.kind, list(range(len(labels))) if among is None else [among], among)
-    weighted, column = [t for t in range(len(labels)) if t != among], columns[role]
+    weighted = [t for t in range(len(labels)) if t != among]
     return Arms(str(column.name), labels, labels, arm, arm, weighted, population, is_ordered(column.dtype))
-
-
-def _seen_or_not(outcome: pd.Series, aim: Aim, known: bool, sums: RowSums) -> Arms:
-    """With a target there is one arm, which has lost the rows that lack it, unless their chances are `known`."""
-    seen, name = ~missing_rows(outcome), str(outcome.name)
-    labels = ["observed"] if aim.kind == "target" and not known else ["missing", "observed"]
-    if not any(sums.gather(bool(seen.any()))) or (len(labels) == 2 and all(sums.gather(bool(seen.all())))):
-        raise DataError(
-            f"The outcome {name!r} is missing in {'no' if seen.any() else 'every'} row. "
-            "fit_mean needs some values, and NaN for the others."
-        )
-    arm = seen.astype(np.int64) * (len(labels) - 1)
-    return Arms(name, labels, labels, arm, arm, [len(labels) - 1], Population(aim.kind, list(range(len(labels)))))
 
 
 def set_lost_aside(arms: Arms, outcome: pd.Series, known: bool, sums: RowSums) -> tuple[Arms, np.ndarray, str]:
@@ -133,24 +96,6 @@ def set_lost_aside(arms: Arms, outcome: pd.Series, known: bool, sums: RowSums) -
     kept = ~lost | inside | known
     remark = f"Outcomes lost, and taken as missing at random: {'; '.join(shares)}."
     return replace(arms, stratum=arms.stratum[kept], assigned=arms.assigned[kept]), kept, remark
-
-
-def read_uptake(columns: Mapping[str, pd.Series], sums: RowSums) -> tuple[list[Any], np.ndarray, list[int]]:
-    """The `labels`, `taken` and `seen` of an `Uptake`."""
-    treatment = columns["treatment"]
-    if len({value for shard in sums.gather(list(treatment.dropna().unique()[:2])) for value in shard}) == 1:
-        raise DataError(
-            f"The instrument {columns['instrument'].name!r} never moves the treatment {treatment.name!r}, which "
-            "has one value only. Check both columns."
-        )
-    taken, labels = roles.read_arms(treatment, "treatment", sums, binary=True)
-    absent = missing_rows(columns["outcome"])
-    seen = [d for d in (0, 1) if not all(sums.gather(bool(absent[taken == d].all())))]
-    require_complete(
-        columns["outcome"][np.isin(taken, seen or [0, 1])],
-        "Drop those rows. The outcome may be missing only under one whole level of the treatment.",
-    )
-    return labels, taken, seen
 
 
 def _total(arm: np.ndarray, arms: int, sums: RowSums) -> list[int]:

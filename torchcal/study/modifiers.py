@@ -56,7 +56,7 @@ class Modifiers:
         return self.encoding.apply(frame.reset_index(drop=True))[0][:, self.kept]
 
 
-def read_modifiers(study: Study, given: Any, data: Any) -> Modifiers:
+def read_modifiers(study: Study, population_weight: torch.Tensor, given: Any, data: Any) -> Modifiers:
     """From a frame or matrix, or from names or a formula: in `data`, or without it among the fit's covariates."""
     named = isinstance(given, str) or (isinstance(given, list | tuple) and all(isinstance(v, str) for v in given))
     if given is None or (named and not len(given)):
@@ -64,16 +64,16 @@ def read_modifiers(study: Study, given: Any, data: Any) -> Modifiers:
     if named and data is None:
         data = _own_covariates(study, given)
     inputs = Inputs(data)
-    inputs.roles[study.name] = "treatment"
+    inputs.roles[study.strata.name] = "treatment"
     if study.outcome_info is not None:
         inputs.roles[study.outcome_info.name] = "outcome"
     block = Covariates(given, "modifiers", inputs, "raise")
-    _require_same_rows(study, inputs.index)
+    _require_same_rows(inputs.index, study.index, study.own_index)
     frame = pd.DataFrame(_dense(block.array)).add_prefix("x") if block.frame is None else block.frame
     frame = frame.iloc[study.used]
     for _, column in frame.items():
         require_complete(column, "Fill them in, or give them a level of their own.")
-    weight = to_numpy(study.population_weight).astype(np.float64)
+    weight = to_numpy(population_weight).astype(np.float64)
     weight = weight / weight.sum()
     encoding = learn_encoding(frame, block.formula, flag_missing=False, weight=weight, sums=study.sums)
     if coded := encoding.formula is not None and encoding.formula.names_coding:
@@ -96,15 +96,15 @@ def _dense(array: Any) -> np.ndarray:
     return np.asarray(array.toarray() if scipy.sparse.issparse(array) else to_numpy(array), dtype=np.float64)
 
 
-def _require_same_rows(study: Study, index: pd.Index) -> None:
-    if len(index) != len(study.index):
-        own = study.own_index
+def _require_same_rows(index: pd.Index, fitted: pd.Index, own: pd.Index | None) -> None:
+    """Raise unless an `index` matches that of the `fitted` rows, of which `own` are the study's if it has a target."""
+    if len(index) != len(fitted):
         remedy = "Give one for each row of the fit's data, in that order."
         if own is not None:
             remedy = f"Give the study's {len(own):,} rows and then the target's, or name covariates and leave out data."
-        raise DataError(f"The modifiers have {len(index):,} rows, and the fit was given {len(study.index):,}. {remedy}")
+        raise DataError(f"The modifiers have {len(index):,} rows, and the fit was given {len(fitted):,}. {remedy}")
     positional = index.equals(pd.RangeIndex(len(index)))
-    if not positional and not index.equals(study.index) and index.isin(study.index).all():
+    if not positional and not index.equals(fitted) and index.isin(fitted).all():
         raise DataError(
             "The modifiers' rows are in another order than the fit's, and rows are matched by position. Align them "
             "with reindex, or pass .to_numpy() if the order is already right."

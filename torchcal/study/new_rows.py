@@ -31,7 +31,7 @@ class NewRows:
     """The arguments of `predict`, read as the fit read its own."""
 
     def __init__(self, study: Study, new: Any, feature_inputs: Any, predictions: Any) -> None:
-        self._study, self._recipe, self._device = study, study.recipe, study.stratum.device
+        self._study, self._recipe, self._device = study, study.recipe, study.strata.stratum.device
         self._frame = as_frame(new)
         self._inputs = Inputs(self._frame)
         self._index = new.index if isinstance(new, pd.DataFrame) else None
@@ -46,14 +46,18 @@ class NewRows:
         total = study.sampling.weight.new_zeros(n, len(arms))
         for fold, source in self._regressors(n) if n else []:
             total += each(source, n, fold) / len(study.parts)
-        return total if as_tensor else pd.DataFrame(total.cpu().numpy(), self._index, pd.Index(arms, name=study.name))
+        return (
+            total
+            if as_tensor
+            else pd.DataFrame(total.cpu().numpy(), self._index, pd.Index(arms, name=study.strata.name))
+        )
 
     def _regressors(self, n: int) -> Iterator[tuple[int | None, Source]]:
         """Each part's fold, and its regressors."""
         study, device, rows = self._study, self._device, np.arange(n)
         self._recipe.require_same_weights()
-        matrices = checked(self._given, rows, study.arms, study.family)
-        predicted = as_regressors(matrices, n, study.arms, study.family, device)
+        matrices = checked(self._given, rows, study.strata.arms, study.family)
+        predicted = as_regressors(matrices, n, study.strata.arms, study.family, device)
         covariates = self._sources.get("new") or array_source(np.zeros((n, 0)), device)
         feed = self._feed(self._sources.get(ARGUMENT, covariates), rows)
         with PrivateDraws(study.settings.seed):

@@ -49,6 +49,11 @@ class Part:
         """A stage's regressors."""
         return self.regressors.join(self.extras.get(stage))
 
+    def drawn_by_row(self, stage: str) -> Tensor | None:
+        """A stage's `drawn` in the study's order of rows, for the part that has them all."""
+        values = self.drawn.get(stage)
+        return None if values is None else torch.empty_like(values).index_copy_(0, self.rows, values)
+
     def span(self, stratum: int) -> slice:
         """A stratum's rows."""
         return slice(self.bounds[stratum], self.bounds[stratum + 1])

@@ -11,12 +11,17 @@ from torchcal.study.support import Option
 
 @dataclass(frozen=True, eq=False)
 class Aim:
-    """The arguments that choose the population, and any horizons, as they were given."""
+    """The arguments that choose the population, as they were given.
+
+    Attributes:
+        allow_small_among: Whether the arm that `among` names may have very few rows or clusters, because the analysis
+            estimates that arm's variance in a way of its own.
+    """
 
     among: Any = None
     target: Any = None
     missing_outcomes: str = "raise"
-    horizons: Any = None
+    allow_small_among: bool = False
 
     @property
     def kind(self) -> str:
@@ -42,7 +47,7 @@ class Population:
     """The rows that the weighted arms stand for.
 
     A study's rows lie in strata. The arms come first. Rows with no outcome, whether lost or a target's, make further
-    strata, which never have weights or a regression. Other packages ask this class and `Study` which strata to use.
+    strata, which never have weights or a regression. Other packages ask this class and `Strata` which strata to use.
 
     Attributes:
         kind: `"sample"`; `"overlap"`, for the same rows once they are tilted; or `"target"`, for another sample's.

@@ -1,14 +1,14 @@
 """The keywords that the fit functions share."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, TypedDict
 
 import torch
 
-from torchcal.errors import DataError, require_choice, suggest
+from torchcal.errors import DataError, require_choice, require_seed, suggest
+from torchcal.inference.solving import DEFAULT_TOLERANCE, LOOSEST_TOLERANCE, read_penalty
 from torchcal.learners.search.settings import Search
 from torchcal.nn import Learned, Terms
 from torchcal.nn.families import FAMILIES
@@ -16,7 +16,6 @@ from torchcal.nn.features import named_steps
 from torchcal.optim import CrossValidation
 
 STAGES = ("propensity", "treatment", "quantile", "hazard", "outcome")
-LOOSEST_TOLERANCE = 1e-3
 
 
 class EarlierFit:
@@ -141,9 +140,7 @@ def read_settings(options: Mapping[str, Any]) -> Settings:
     for name, value in chosen.items():
         require_choice(name, value, _CHOICES[name])
     require_choice("dtype", options.get("dtype"), (None, torch.float64, torch.float32))
-    seed, tolerance = options.get("seed", 0), options.get("tolerance", 1e-7)
-    if not isinstance(seed, Integral) or seed < 0:
-        raise DataError(f"seed={seed!r} must be an integer, 0 or more.")
+    seed, tolerance = require_seed(options.get("seed", 0)), options.get("tolerance", DEFAULT_TOLERANCE)
     if not isinstance(tolerance, Real) or not 0 < float(tolerance) <= LOOSEST_TOLERANCE:
         raise DataError(f"tolerance={tolerance!r} must be a positive number, {LOOSEST_TOLERANCE} at the most.")
     features = options.get("features")
@@ -157,11 +154,11 @@ def read_settings(options: Mapping[str, Any]) -> Settings:
     for stage in given:
         if stage not in STAGES:
             raise DataError(f"penalty has the key {stage!r}.{suggest(stage, STAGES)} Use keys among {STAGES}.")
-    penalties = {stage: _read_penalty(given.get(stage)) for stage in STAGES}
+    penalties = {stage: read_penalty(given.get(stage)) for stage in STAGES}
     search, check = _read_search(options), options.get("search") is not False
     tuned = isinstance(penalties["outcome"], CrossValidation)
     smooth = search.smooth and isinstance(features, Learned) if search else check and tuned and _is_network(features)
-    chosen |= {"seed": int(seed), "tolerance": float(tolerance)}
+    chosen |= {"seed": seed, "tolerance": float(tolerance)}
     return Settings(**chosen, penalties=penalties, search=search, check=check, smooth=smooth)
 
 
@@ -176,13 +173,3 @@ def _read_search(options: Mapping[str, Any]) -> Search | None:
     if not isinstance(given, bool | Search | None):
         raise DataError(f"search={given!r} is not an option. Use None, True, False or torchcal.Search(...).")
     return Search() if given is True else given or None
-
-
-def _read_penalty(value: Any) -> float | CrossValidation:
-    if value is None or isinstance(value, CrossValidation):
-        return value or CrossValidation()
-    if isinstance(value, torch.Tensor) and value.ndim == 0:
-        value = value.item()
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < math.inf:
-        raise DataError(f"penalty has {value!r}. Give a finite number, 0 or more, or a torchcal.CrossValidation().")
-    return float(value)

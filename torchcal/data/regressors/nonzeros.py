@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchcal.data.regressors.sources import Source, array_source, side_by_side
 from torchcal.design.sparse import SparseDesign
-from torchcal.runtime.sums import RowSums
+from torchcal.runtime.sums import RowSums, accurate_dtype
 
 # Above this share of nonzeros a column is quicker to multiply dense, and not much larger.
 MOST_DENSITY = 0.35
@@ -85,20 +85,32 @@ def standardize_nonzeros(
     spread = np.sqrt(np.maximum(squares - mean**2, 0))
     inverse = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 0)
     values *= inverse.repeat(counts)
+    design = sparse_design(matrix, values, mean * inverse, division.density, dtype, weight.device)
+    return design, mean * unit, spread * unit, ranges
+
+
+def sparse_design(
+    pattern: scipy.sparse.csc_array,
+    values: np.ndarray,
+    shift: np.ndarray,
+    density: np.ndarray,
+    dtype: torch.dtype,
+    device: torch.device,
+) -> SparseDesign:
+    """The design with these `values` in the entries of a `pattern`, less a `shift` in every row, after a constant."""
 
     def placed(array: np.ndarray, kind: torch.dtype) -> Tensor:
-        return torch.from_numpy(array).to(kind).to(weight.device)
+        return torch.from_numpy(array).to(kind).to(device)
 
-    n = matrix.shape[0]
-    design = SparseDesign(
-        placed(np.r_[0, matrix.indptr], torch.int64),
-        placed(matrix.indices, torch.int32 if n < 1 << 31 else torch.int64),
+    n = pattern.shape[0]
+    return SparseDesign(
+        placed(np.r_[0, pattern.indptr], torch.int64),
+        placed(pattern.indices, torch.int32 if n < 1 << 31 else torch.int64),
         placed(values, dtype),
-        placed(np.r_[-1, mean * inverse], weight.dtype),
+        placed(np.r_[-1, shift], accurate_dtype(device)),
         n,
-        np.r_[0, division.density],
+        np.r_[0, density],
     )
-    return design, mean * unit, spread * unit, ranges
 
 
 def _ranges(matrix: scipy.sparse.csc_array, bounds: list[int], weight: Tensor, sums: RowSums) -> np.ndarray:

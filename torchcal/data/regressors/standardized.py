@@ -2,16 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import scipy.sparse
 import torch
 from torch import Tensor
 
 from torchcal.data.frames.names import Origin
 from torchcal.data.regressors.encoding import MISSING_REMEDY
 from torchcal.data.regressors.intake import take_in
-from torchcal.data.regressors.nonzeros import Division, divide, first_non_finite, standardize_nonzeros
-from torchcal.data.regressors.sources import Source, require_matrix
+from torchcal.data.regressors.nonzeros import Division, divide, first_non_finite, sparse_design, standardize_nonzeros
+from torchcal.data.regressors.sources import Source, array_source, require_matrix
 from torchcal.design.base import Design, StoredDesign, StreamedDesign
 from torchcal.design.blocks import block_entries, large_zeros, row_blocks
 from torchcal.design.joined import JoinedDesign
@@ -22,7 +24,7 @@ from torchcal.runtime.sums import RowSums, accurate_dtype, on_host
 
 # Beside its design a fit holds two blocks, and so many numbers for each row and stratum. That was counted on the tests'
 # simulated device, where the true peak was within this factor.
-_PER_STRATUM, _MARGIN = 18, 1.25
+_PER_STRATUM, _MARGIN = 16, 1.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,6 +143,30 @@ def _standardize_dense(
         torch.addcmul((-offset * multiplier).to(dtype), matrix[1:], multiplier.to(dtype), out=matrix[1:])
         design = StoredDesign(matrix)
     return Regressors(design, Scaling.of(source.names, center, scale, source.origins), np.ones(p)), ranges
+
+
+def standardize_like(array: Any, scaling: Scaling, device: torch.device, argument: str) -> Design:
+    """The design of other values of the same regressors, from the result of `as_array`. Dense ones are not copied."""
+    if array.shape[1:] != scaling.scale.shape:
+        raise DataError(
+            f"{argument} has shape {tuple(array.shape)}, and the sample has {len(scaling.scale):,} regressors. "
+            "Give the same columns, in the same order."
+        )
+    # A constant regressor keeps its units, so that another value in it shows.
+    inverse, dtype = 1 / np.where(scaling.scale > 0, scaling.scale, 1), accurate_dtype(device)
+    if scipy.sparse.issparse(array):
+        matrix = scipy.sparse.csc_array(array)
+        counts = np.diff(matrix.indptr)
+        values, density = matrix.data * inverse.repeat(counts), counts / max(array.shape[0], 1)
+        return sparse_design(matrix, values, scaling.center * inverse, density, dtype, device)
+    source, order = array_source(array, device), np.arange(len(array))
+    center, multiplier = (torch.from_numpy(v).to(dtype).to(device) for v in (scaling.center, inverse))
+
+    def read(rows: slice | np.ndarray) -> Tensor:
+        values = (source.fetch(order[rows]).to(dtype) - center) * multiplier
+        return torch.nn.functional.pad(values, (1, 0), value=1.0).T
+
+    return StreamedDesign(read, len(order), 1 + len(inverse), device, dtype)
 
 
 def peak_memory(n: int, p: int, strata: int, dtype: torch.dtype, device: torch.device) -> int:

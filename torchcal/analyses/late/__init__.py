@@ -1,0 +1,1 @@
+"""Effects among compliers, with a binary instrument."""

@@ -1,0 +1,1 @@
+"""The best linear approximation of an effect in a few modifiers."""

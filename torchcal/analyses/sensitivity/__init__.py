@@ -1,0 +1,1 @@
+"""Bounds under unmeasured confounding."""

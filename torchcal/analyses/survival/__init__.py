@@ -1,0 +1,1 @@
+"""Risks and restricted means, from censored times to an event."""

@@ -1,0 +1,113 @@
+"""Linear functionals of a regression, which are the estimands of `torchcal.inference`."""
+
+import copy
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcal.errors import DataError
+from torchcal.inference.sample import Sample, as_numbers
+
+
+class Functional:
+    """The estimand `θ = E[mass · m(at)]`, where `m(x) = E[y | x, source]` is a regression within the source rows.
+
+    The mean outcome under treatment is `Functional(source=treated)`. Functionals with the same source can be added,
+    subtracted, and multiplied or divided by a number. So the slope of m in a column is
+    `Functional(at=x_with_one_added_to_that_column) - Functional()`.
+
+    Args:
+        source: Booleans `(n,)` that mark the rows whose response is used. By default, all the rows.
+        mass: How much each row counts: a number, or `(n,)`. With `(n, m)` there are m functionals, whose models select
+            the same regressors by a group Lasso. The mean is over all n rows, and is not divided by the mean mass.
+        at: The values `(n, p)` of the regressors at which m is evaluated, in the units of the sample's `x`, dense or
+            sparse. By default, `x` itself.
+
+    Raises:
+        DataError: If `source` is not a vector of booleans, or functionals with different sources are combined.
+    """
+
+    __array_ufunc__ = None  # So that a numpy number on the left leaves the product to this class.
+
+    def __init__(self, source: Any = None, mass: Any = 1, at: Any = None) -> None:
+        self._source = None if source is None else as_numbers(source, "source")
+        if self._source is not None and (self._source.dtype != torch.bool or self._source.ndim != 1):
+            raise DataError(
+                f"source has shape {tuple(self._source.shape)} and dtype {self._source.dtype}. Give a vector of "
+                "booleans, such as treatment == 1."
+            )
+        # A sum of terms: each is a mass, and its points, or None for the sample's own rows.
+        self._terms: list[tuple[Tensor, Any]] = [(as_numbers(mass, "mass"), at)]
+
+    def _with_terms(self, terms: list[tuple[Tensor, Any]]) -> "Functional":
+        result = copy.copy(self)
+        result._terms = terms
+        return result
+
+    def __add__(self, other: "Functional") -> "Functional":
+        if not isinstance(other, Functional):
+            return NotImplemented
+        first, second = self._source, other._source
+        if first is not second and (first is None or second is None or not torch.equal(first.cpu(), second.cpu())):
+            raise DataError(
+                "These functionals have different sources, so they are of different regressions. Estimate each, and "
+                "add or subtract the estimates."
+            )
+        return self._with_terms(self._terms + other._terms)
+
+    def __sub__(self, other: "Functional") -> "Functional":
+        return self + -other
+
+    def __neg__(self) -> "Functional":
+        return self * -1
+
+    def __mul__(self, factor: float) -> "Functional":
+        if not isinstance(factor, Real) and not (isinstance(factor, Tensor) and factor.ndim == 0):
+            return NotImplemented
+        return self._with_terms([(mass * float(factor), at) for mass, at in self._terms])
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> "Functional":
+        return self * (1 / divisor)
+
+    def _on(self, sample: Sample) -> "Functional":
+        """The functional in the form that models are fitted to, checked against a sample and on its device.
+
+        The source is then given, and every mass is `(n, m)`. The first term is the only one at the sample's own rows,
+        and the points of the others are designs.
+        """
+        weight = sample._sampling.weight
+        source = torch.ones_like(weight) if self._source is None else sample._columns(self._source, "source")[:, 0]
+        masses = [sample._columns(mass if mass.ndim else mass.expand(len(weight)), "mass") for mass, _ in self._terms]
+        if len(widths := {mass.shape[1] for mass in masses} - {1}) > 1:
+            raise DataError(f"The masses have {sorted(widths)} columns. Add functionals with equal numbers of columns.")
+        own, elsewhere = weight.new_zeros(len(weight), max(widths, default=1)), []
+        for mass, (_, at) in zip(masses, self._terms, strict=True):
+            if at is None:
+                own += mass
+                continue
+            if (points := sample._points(at, "at")).n_rows != len(weight):
+                raise DataError(
+                    f"at has {points.n_rows:,} rows, and the sample {len(weight):,}. Give it the shape of x."
+                )
+            elsewhere.append((mass.expand_as(own), points))
+        return Functional(source > 0)._with_terms([(own, None), *elsewhere])
+
+    def _column_sums(self, sample: Sample) -> np.ndarray:
+        """`Σ s · mass · (1, at)` in standardized units, `(m, 1 + p)`. These are the sums that the weights aim at."""
+        weight, design = sample._sampling.weight, sample._regressors.design
+        sums = [(points or design).moments(mass.T * weight) for mass, points in self._terms]
+        return sample._sampling.sums.total(torch.stack(sums).sum(0))
+
+    def _sizes(self) -> Tensor:
+        """Each row's absolute mass `(n, m)`, over all the terms."""
+        return torch.stack([mass.abs() for mass, _ in self._terms]).sum(0)
+
+    def _groups(self) -> Tensor:
+        """Groups of rows to spread evenly over folds: the source is 0, and other rows go by their largest mass."""
+        assert self._source is not None
+        return (1 + torch.nn.functional.pad(self._sizes(), (1, 0)).argmax(1)).where(~self._source, 0)

@@ -1,0 +1,141 @@
+"""The rows and regressors that a user's own estimator is fitted on."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchcal.data.frames.inputs import to_numpy
+from torchcal.data.regressors.encoding import MISSING_REMEDY
+from torchcal.data.regressors.folds import FoldsError
+from torchcal.data.regressors.sources import array_source, as_array
+from torchcal.data.regressors.standardized import standardize, standardize_like
+from torchcal.design.base import Design
+from torchcal.errors import DataError, require_choice, require_seed
+from torchcal.estimates.estimates import Estimates, mean_estimates
+from torchcal.estimates.sampling import Sampling
+from torchcal.inference.folds import FoldDealer, read_fold_labels
+from torchcal.inference.solving import Wording, read_penalty
+from torchcal.inference.stage import Stage
+from torchcal.nn.losses import as_columns
+from torchcal.optim import CrossValidation
+from torchcal.runtime.calls import computation
+from torchcal.runtime.sums import RowSums, on_device
+
+
+def as_numbers(values: Any, argument: str) -> Tensor:
+    """A number, or a dense tensor with one or two dimensions, from anything array-like."""
+    if not isinstance(values, Tensor):
+        try:
+            array = to_numpy(values)
+            values = torch.from_numpy(array.astype(bool if array.dtype == bool else np.float64))
+        except (TypeError, ValueError) as error:
+            raise DataError(f"{argument} must hold numbers: {error}.") from error
+    if values.ndim > 2 or 0 in values.shape[1:]:
+        raise DataError(f"{argument} has shape {tuple(values.shape)}. Give a vector (n,), or a matrix (n, columns).")
+    return values.detach().to_dense()
+
+
+class Sample:
+    """Rows of regressors, standardized once for all the models that are fitted on them.
+
+    Models run on the device of `x`. Every other argument, here and in `calibrate` and `regress`, is matched to the
+    rows of `x` by position. No row is dropped.
+
+    Args:
+        x: The regressors `(n, p)`, without a constant: a dense or sparse tensor, an array, or a scipy matrix.
+        sample_weights: A weight for each row, 0 or more. Their scale has no effect.
+        clusters: A label for each row. A cluster's rows may be correlated.
+        process_group: A `torch.distributed` group whose ranks each pass their own rows, and make the same calls.
+        seed: It fixes the folds of cross-validation.
+        dtype: `torch.float32` halves the memory of the standardized copy of `x`. The default is float64.
+
+    Raises:
+        DataError: If `x` is not a finite matrix, or another argument doesn't match its rows.
+    """
+
+    @computation
+    def __init__(
+        self,
+        x: Any,
+        *,
+        sample_weights: Any = None,
+        clusters: Any = None,
+        process_group: "torch.distributed.ProcessGroup | None" = None,
+        seed: int = 0,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        with (sums := RowSums(process_group)).together():
+            require_choice("dtype", dtype, (None, torch.float64, torch.float32))
+            if sums.shared and clusters is not None:
+                raise DataError("process_group doesn't cover clusters, which may span ranks. Fit in one process.")
+            array, device = as_array(x, "x"), x.device if isinstance(x, Tensor) else torch.device("cpu")
+            if array.ndim != 2 or not (n := array.shape[0]):
+                raise DataError(f"x has shape {tuple(array.shape)}. Give a matrix (n, p), with at least one row.")
+            weight = None if sample_weights is None else as_numbers(sample_weights, "sample_weights")
+            source, sampling = array_source(array, device), Sampling.checked(n, device, weight, clusters, sums)
+            weight = sampling.weight
+            dtype = torch.float32 if dtype == torch.float32 else weight.dtype
+            try:
+                self._regressors = standardize(source, np.arange(n), [0, n], weight, dtype, sums)[0]
+            except DataError as error:
+                raise DataError(str(error).replace(MISSING_REMEDY, "Fill them in, or drop those rows.")) from None
+            self._sampling, self._seed = sampling.recognizing(source.fetch), require_seed(seed)
+
+    @computation
+    def mean(self, values: Any) -> Estimates:
+        """The plain mean of `values` `(n,)`, or of each column of `(n, q)`, with the sample weights and clusters."""
+        with self._sampling.sums.together():
+            columns = self._columns(as_numbers(values, "values"), "values")
+        return self._mean("mean", columns, columns)
+
+    def _mean(self, name: str, scores: Tensor, seen: Tensor, spread: Tensor | None = None) -> Estimates:
+        """As `mean_estimates`. `seen` has variables of the data, by which these rows can be recognized."""
+        sampling = self._sampling.recognizing(lambda rows: seen[torch.from_numpy(rows).to(seen.device)])
+        return mean_estimates(numbered(name, scores.shape[1]), scores, sampling, spread=spread)
+
+    def _columns(self, values: Tensor, argument: str, used: Tensor | None = None) -> Tensor:
+        """An argument as a finite matrix `(n, columns)` on the sample's device, with 0 outside the rows `used`."""
+        weight = self._sampling.weight
+        if values.shape[:1] != weight.shape:
+            raise DataError(
+                f"{argument} has shape {tuple(values.shape)}, and the sample has {len(weight):,} rows. Give {argument} "
+                "one row for each row of x."
+            )
+        values = as_columns(on_device(values, weight.device).to(weight.dtype))
+        values = values if used is None else values.where(used.unsqueeze(1), 0)
+        if count := int((~values.isfinite()).any(1).sum()):
+            raise DataError(f"{argument} is NaN or infinite in {count:,} of the rows that are used. Mend those rows.")
+        return values
+
+    def _points(self, x: Any, argument: str) -> Design:
+        """Other values of the regressors, on the scale of the sample's."""
+        return standardize_like(as_array(x, argument), self._regressors.scaling, self._sampling.weight.device, argument)
+
+    def _stage(self, penalty: Any, groups: Tensor) -> Stage:
+        """For one model. Any folds are dealt within the `groups` `(n,)`, of which group 0 is the source."""
+        sampling, rule, folds = self._sampling, read_penalty(penalty), None
+        if isinstance(rule, CrossValidation):
+            rows = torch.arange(len(groups), device=groups.device)
+            dealer = FoldDealer(sampling, groups, {0: True}, "source", self._seed, self._regressors.design, rows, {})
+            try:
+                folds = dealer.folds(self._fold_labels(rule.folds) if hasattr(rule.folds, "__len__") else rule.folds)
+            except FoldsError as error:
+                raise DataError(f"The source {error.shortfall}. Use fewer folds, or a number as the penalty.") from None
+        wording = Wording("keep the mass within the range of the regressors that the source rows cover")
+        return Stage(self._regressors, sampling.weight, sampling.clusters, sampling.sums, rule, folds, wording)
+
+    def _fold_labels(self, given: Any) -> Tensor:
+        labels, weight, clusters = to_numpy(given), self._sampling.weight, self._sampling.clusters
+        if labels.shape != weight.shape:
+            raise DataError(f"folds has shape {labels.shape}. Give one label for each of the {len(weight):,} rows.")
+        by_cluster = None if clusters is None else pd.Series(to_numpy(clusters))
+        codes = read_fold_labels(pd.Series(labels, name="folds"), by_cluster, self._sampling.sums)[0]
+        return torch.from_numpy(codes).to(weight.device)
+
+
+def numbered(name: str, count: int) -> list[str]:
+    """The name of one term, or those of several: `name[0]`, `name[1]` and so on."""
+    return [name] if count == 1 else [f"{name}[{j}]" for j in range(count)]
