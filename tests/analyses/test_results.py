@@ -182,6 +182,7 @@ def test_scores_from_any_model():
         torch.cat([fit.models[f"outcome[{k}]"].mean(x) for k in range(3)], 1),
     )
     assert_same(tc.Estimates.from_scores(tc.aipw_scores(y, t, chances, means)), fit.means(), 1e-8)
+    torch.testing.assert_close(tc.aipw_scores(y, t, 0.9995 * chances, means), tc.aipw_scores(y, t, chances, means))
     assert_same(
         tc.Estimates.from_scores(tc.aipw_scores(y, t, chances, means, among=1), denominator=t == 1), fit.means(1), 1e-8
     )

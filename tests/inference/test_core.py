@@ -276,7 +276,8 @@ def test_doubtful_weights_and_tuning_are_warned_of():
 
 @quiet
 def test_a_mass_on_a_few_rows_is_not_blamed_for_its_chance_differences():
-    assert calibrate(SAMPLE, Functional(TREATED, torch.arange(N) % 30 == 0), penalty=1).balance().max_after > 0.35
+    # A difference above 0.25 would be warned of, if only the source's rows were taken to vary by chance.
+    assert calibrate(SAMPLE, Functional(TREATED, torch.arange(N) % 30 == 0), penalty=1).balance().max_after > 0.25
 
 
 def functions_called_by(call):
@@ -310,6 +311,5 @@ def test_every_analysis_runs_the_functions_that_the_public_names_run():
         assert functions_called_by(call) >= {"solve_calibration", *steps}
     assert "solve_calibration" in functions_called_by(lambda: tc.fit_propensity(DATA, treatment="t", **options))
     fit = tc.fit_effects(DATA, **roles)
-    assert (
-        functions_called_by(lambda: fit.sensitivity(1.5)) >= steps <= functions_called_by(lambda: fit.projection("x0"))
-    )
+    assert functions_called_by(lambda: fit.sensitivity(1.5)) >= steps
+    assert functions_called_by(lambda: fit.projection("x0")) >= steps

@@ -51,15 +51,13 @@ def augment(regressions: ArmRegressions, response: Tensor, ratio: Tensor, drawn:
     strata = regressions.fitter.strata
     plug_in, fitted, correction, adjustment = regressions.score_terms(response, ratio)
     # A likelihood model also gives ratios for the arms that no regression stands for.
-    weights = (
-        ratio * ratio.new_tensor([k in strata.population.strata for k in range(len(strata.labels))]) * ~strata.member
-    )
+    in_population = ratio.new_tensor([k in strata.population.strata for k in range(len(strata.labels))])
+    weights = ratio * in_population * ~strata.member
     prediction, own = as_columns(response).where(strata.member, plug_in), over_versions(fitted, weights)
     if adjustment is None:
         return Augmented(prediction, correction, None, own)
-    return Augmented(
-        prediction, correction, adjustment.correction, own, drawn, over_versions(adjustment.residual, weights)
-    )
+    left_out = over_versions(adjustment.residual, weights)
+    return Augmented(prediction, correction, adjustment.correction, own, drawn, left_out)
 
 
 def over_versions(values: Tensor, weights: Tensor) -> Tensor:

@@ -69,9 +69,8 @@ def examine(study: Study, weighting: Weighting, probe: Probe | None, regressions
             return check_weights(study, weighting)
         spent = min(_spent(study, regressions), _SATURATED)
         findings = EstimateCheck(study, weighting, probe, spent).findings() if probe.checked else []
-    own = [
-        f for f, estimand in zip(findings, probe.checked, strict=True) if estimand.population == study.strata.population
-    ]
+    population = study.strata.population
+    own = [f for f, estimand in zip(findings, probe.checked, strict=True) if estimand.population == population]
     nothing = Finding(Misfit("", [], np.zeros(0), np.zeros(0)), np.nan)
     first, overall = (max(group, key=lambda f: f.size, default=nothing) for group in (own, findings))
     return overall if first.size < LARGE_SHIFT <= overall.size else first
@@ -104,9 +103,8 @@ def bias_concerns(study: Study, finding: Finding) -> list[Concern]:
         return [_wild_concern(study.strata, study.whole.rows, opening, wild)]
     if abs(finding.dense) >= abs(shift) / 2:
         text = f"{opening} It is spread over many columns, and none stands out."
-        return [
-            Concern(BiasWarning, text, _dense_remedy(study.settings.search) + _LOST_BY_MAP * (study.unused is not None))
-        ]
+        remedy = _dense_remedy(study.settings.search) + _LOST_BY_MAP * (study.unused is not None)
+        return [Concern(BiasWarning, text, remedy)]
     leading = table.index[table["shift"] * shift > 0]
     return [Concern(BiasWarning, f"{opening} The models lack terms such as {_listed(leading)}.", _remedy(study))]
 

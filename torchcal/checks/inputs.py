@@ -65,13 +65,9 @@ def _input_concerns(prepared: Prepared, rows: Rows, options: Mapping[str, Any]) 
 
 def _fold_concerns(study: Study, stages: Sequence[str]) -> list[Concern]:
     """The caller's own folds may keep the levels of a covariate whole."""
-    rules = {stage: study.settings.penalties[stage] for stage in ([] if study.sums.shared else stages)}
-    given = [
-        stage for stage, rule in rules.items() if isinstance(rule, CrossValidation) and isinstance(rule.folds, Tensor)
-    ]
-    if not any(
-        dealer.hide_levels(folds) for dealer, folds in filter(None, (stage_folds(study, stage) for stage in given))
-    ):
+    rules = {stage: rule for stage in stages if isinstance(rule := study.settings.penalties[stage], CrossValidation)}
+    given = (stage_folds(study, stage) for stage, rule in rules.items() if isinstance(rule.folds, Tensor))
+    if study.sums.shared or not any(dealer.hide_levels(folds) for dealer, folds in filter(None, given)):
         return []
     text = (
         "The given folds keep the levels of some covariate whole, so cross-validation never sees a held-out level, "

@@ -254,10 +254,8 @@ class _LevelShifts:
         # An arm with no regression of its own borrows the first one's.
         within = prediction - means[:, codes]
         own = torch.where(member[strata.weighted].any(0), (within * member).sum(0), within[strata.weighted[0]])
-        seen, table = (
-            weight * strata.observed[rows],
-            torch.cat([member[1:].to(own), (probe.response[rows] - own)[None]]),
-        )
+        seen = weight * strata.observed[rows]
+        table = torch.cat([member[1:].to(own), (probe.response[rows] - own)[None]])
         (effects,), slopes = absorb([levels], table, seen, sums)
         noise = table[-1] - slopes @ table[:-1] - effects[codes]
         means = means[: len(strata.arms)]

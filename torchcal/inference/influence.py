@@ -38,9 +38,10 @@ def aipw_scores(
         raise DataError(f"treatment and among must be arms numbered from 0 to {propensity.shape[1] - 1}.")
     if validate and not _are_probabilities(propensity):
         raise DataError("propensity must hold probabilities strictly between 0 and 1, which sum to 1 in each row.")
-    inside, share = (1, 1) if among is None else (member[:, among, None], propensity[:, among, None])
-    weight = member * share / (propensity * member).sum(1, keepdim=True)
-    return inside * predictions + weight * (outcome.unsqueeze(1) - predictions)
+    # The weight is a ratio of probabilities, so it is right even if rounding keeps their sum from being exactly 1.
+    arms = slice(None) if among is None else slice(among, among + 1)
+    weight = member * propensity[:, arms].sum(1, keepdim=True) / (propensity * member).sum(1, keepdim=True)
+    return member[:, arms].any(1, keepdim=True) * predictions + weight * (outcome.unsqueeze(1) - predictions)
 
 
 def _are_probabilities(values: Tensor) -> bool:

@@ -16,11 +16,8 @@ def migrate(content: dict[str, Any]) -> dict[str, Any]:
         study, weighting = records.fields(fit["study"]), records.fields(fit["weighting"])
         if "tilt" in weighting:  # The study had the tilted sampling, and the tilt had the caller's.
             tilt = records.fields(weighting["tilt"])
-            tilt["mass"], tilt["tilted"], study["sampling"] = (
-                tilt.pop("weight"),
-                study["sampling"],
-                tilt.pop("sampling"),
-            )
+            tilt["mass"], tilt["tilted"] = tilt.pop("weight"), study["sampling"]
+            study["sampling"] = tilt.pop("sampling")
         if "follow_up" in fit:  # The study's outcome was the one that any learners had seen.
             fit["learned_from"] = study["outcome"]
     return content | {"version": 4, "records": records}

@@ -104,10 +104,8 @@ def _joined(sampling: Sampling, part: Part, addition: Addition) -> Part:
     part, own = replace(part, maps=[*part.maps, addition.map]), part.regressors
     if not addition.source.names:
         return part
-    weight = sampling.weight[part.rows]
-    added = standardize(addition.source, np.arange(len(weight)), part.bounds, weight, own.design.dtype, sampling.sums)[
-        0
-    ]
+    weight, rows = sampling.weight[part.rows], np.arange(len(part.rows))
+    added, _ = standardize(addition.source, rows, part.bounds, weight, own.design.dtype, sampling.sums)
     free = {
         stage: part.free.get(stage, []) + [len(own.loadings) + j for j in addition.free.get(stage, [])]
         for stage in part.free | addition.free

@@ -46,11 +46,9 @@ class NewRows:
         total = study.sampling.weight.new_zeros(n, len(arms))
         for fold, source in self._regressors(n) if n else []:
             total += each(source, n, fold) / len(study.parts)
-        return (
-            total
-            if as_tensor
-            else pd.DataFrame(total.cpu().numpy(), self._index, pd.Index(arms, name=study.strata.name))
-        )
+        if as_tensor:
+            return total
+        return pd.DataFrame(total.cpu().numpy(), self._index, pd.Index(arms, name=study.strata.name))
 
     def _regressors(self, n: int) -> Iterator[tuple[int | None, Source]]:
         """Each part's fold, and its regressors."""

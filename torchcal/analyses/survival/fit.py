@@ -270,14 +270,12 @@ def fit_survival(
     study, learned_from = prepared.study, None
     if prepared.learns:  # The learners need a response before the Cox models can have their regressors.
         fitter = ArmFitter(study.strata, study.sampling, study.parts, study.settings)
-        learned_from = (
-            impute(fitter, follow_up, fit_hazards(fitter, follow_up), follow_up.horizons).risks[:, -1].clamp(0, 1)
-        )
+        first = impute(fitter, follow_up, fit_hazards(fitter, follow_up), follow_up.horizons)
+        learned_from = first.risks[:, -1].clamp(0, 1)
     responses = partial(outcome_responses, study.strata, study.whole, learned_from, study.family)
     study, weighting = weigh(prepared, options, responses)
     hazards = fit_hazards(fitter := weighting.fitter(study), follow_up)
     imputed = impute(fitter, follow_up, hazards, follow_up.horizons)
-    study = replace(
-        study, concerns=study.concerns + censoring_concerns(study.strata, study.sampling, follow_up, imputed)
-    )
+    censoring = censoring_concerns(study.strata, study.sampling, follow_up, imputed)
+    study = replace(study, concerns=study.concerns + censoring)
     return SurvivalFit._build(study, weighting, follow_up, hazards, imputed, learned_from)._examined()
