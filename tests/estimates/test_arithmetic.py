@@ -127,6 +127,12 @@ def test_estimates_from_different_rows_are_refused(data, options, cause):
                 combine(*pair)
 
 
+def test_a_column_that_both_samples_are_sorted_by_does_not_make_them_the_same():
+    first, second = (simulate(N, seed=seed).sort_values("x0") for seed in (0, 1))
+    with pytest.raises(tc.DataError, match="different rows"):
+        Sample(covariates(first)).mean(first["y"]) - Sample(covariates(second)).mean(second["y"])
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [

@@ -4,6 +4,7 @@ import sys
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 import torch
@@ -198,6 +199,7 @@ ERRORS = {
     "source marks no row": lambda: calibrate(SAMPLE, Functional(ARM == 2)),
     "source is too small for 5 folds": lambda: calibrate(SAMPLE, Functional(torch.arange(N) < 3)),
     "the functional is 0": lambda: calibrate(SAMPLE, Functional() - Functional()),
+    "its terms cancel": lambda: calibrate(SAMPLE, Functional(at=X) - Functional(), link="identity"),
     "link='log' is not an option": lambda: calibrate(SAMPLE, Functional(), link="log"),
     "penalty has -1": lambda: calibrate(SAMPLE, Functional(TREATED), penalty=-1),
     "folds has shape": lambda: calibrate(SAMPLE, Functional(TREATED), penalty=tc.CrossValidation([0, 1])),
@@ -216,6 +218,74 @@ ERRORS = {
 def test_bad_input_gets_an_error_that_names_the_cause(message):
     with pytest.raises(tc.DataError, match=message):
         ERRORS[message]()
+
+
+FRAME = DATA[[f"x{j}" for j in range(8)]].add_prefix("my_")
+SHUFFLED = DATA.sample(frac=1, random_state=0)
+
+
+def test_data_frames_give_the_results_of_tensors_under_their_own_names():
+    sample, functional = Sample(FRAME), Functional(DATA["t"] == 1, at=FRAME + 0.1)
+    assert_same(estimate(sample, functional, DATA["y"]), estimate(SAMPLE, Functional(TREATED, at=X + 0.1)), 1e-9)
+    weights = calibrate(sample, functional, penalty=0.1)
+    assert set(weights.balance().tidy().index.get_level_values(-1)) == set(FRAME.columns)
+    with pytest.raises(tc.DataError, match="at has the column 'my_x7' where the sample has 'my_x0'"):
+        calibrate(sample, Functional(at=FRAME.iloc[:, ::-1]))
+    with pytest.raises(tc.DataError, match="x has the column 'my_x7' where the sample has 'my_x0'"):
+        regress(weights, Y, penalty=0.1).predict(FRAME.iloc[:, ::-1])
+
+
+@pytest.mark.parametrize("dtype", ["category", str])
+def test_a_column_of_categories_is_not_taken_for_a_number(dtype):
+    frame = FRAME.assign(site=np.arange(N) % 3).astype({"site": dtype})
+    with pytest.raises(tc.DataError, match=r"Column 'site' of x .* pandas.get_dummies"):
+        Sample(frame)
+    assert len(calibrate(Sample(pd.get_dummies(frame)), Functional(TREATED)).model.weight[0]) == 11
+
+
+MISALIGNED = {
+    "sample_weights": lambda sample: Sample(FRAME, sample_weights=SHUFFLED["y"].abs()),
+    "clusters": lambda sample: Sample(FRAME, clusters=SHUFFLED["y"].round(1)),
+    "values": lambda sample: sample.mean(SHUFFLED["y"]),
+    "source": lambda sample: calibrate(sample, Functional(SHUFFLED["t"] == 1)),
+    "mass": lambda sample: calibrate(sample, Functional() + 2 * Functional(mass=SHUFFLED["t"])),
+    "at": lambda sample: calibrate(sample, Functional(at=FRAME.iloc[::-1])),
+    "folds": lambda sample: calibrate(sample, Functional(TREATED), penalty=tc.CrossValidation(SHUFFLED["t"])),
+    "response": lambda sample: regress(calibrate(sample, Functional(TREATED), penalty=0.1), SHUFFLED["y"]),
+}
+
+
+@pytest.mark.parametrize("argument", MISALIGNED)
+def test_a_pandas_index_in_another_order_is_refused(argument):
+    with pytest.raises(tc.DataError, match=f"The index of {argument} differs from that of x"):
+        MISALIGNED[argument](Sample(FRAME))
+
+
+@pytest.mark.parametrize("form", [torch.clone, lambda x: x.numpy().copy()], ids=["tensor", "array"])
+def test_arguments_that_are_changed_in_place_never_change_a_result(form):
+    source, mass, at = form(TREATED), form(X[:, 1].sigmoid()), form(X + 0.1)
+    functional = Functional(source, mass, at) + Functional(source)
+    expected = estimate(SAMPLE, functional, penalty=0.1)
+    source[:50], mass[:50] = True, 0
+    regression = regress(calibrate(SAMPLE, functional, penalty=0.1), Y, penalty=0.1)
+    assert_same(debias(regression), expected, 1e-12)
+    at[7, 0] += 1
+    for call in (lambda: debias(regression), lambda: calibrate(SAMPLE, functional)):
+        with pytest.raises(tc.DataError, match="at was changed in place"):
+            call()
+
+
+def test_a_row_with_no_sample_weight_may_lack_its_response():
+    weighted = torch.arange(N) >= 50
+    found = estimate(Sample(X, sample_weights=weighted), Functional(TREATED), Y.where(weighted, np.nan), penalty=0.05)
+    assert_same(found, estimate(Sample(X[50:]), Functional(TREATED[50:]), Y[50:], penalty=0.05), 1e-6)
+
+
+def test_the_logit_link_is_blamed_if_the_mass_leaves_out_the_source():
+    smaller = TREATED if TREATED.sum() < N / 2 else ~TREATED
+    with pytest.raises(tc.OverlapError, match="use link='exp'"):
+        calibrate(SAMPLE, Functional(smaller, ~smaller), link="logit", penalty=0)
+    assert calibrate(SAMPLE, Functional(smaller, ~smaller), link="exp", penalty=0).balance().max_after < 1e-6
 
 
 @pytest.mark.parametrize(

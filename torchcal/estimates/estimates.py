@@ -57,8 +57,9 @@ class Estimates(Summarized):
     """Asymptotically normal estimates.
 
     `a["1 - 0"]`, `a[0]`, `a[:2]` and `a[[0, 2]]` take terms by name or by position. `a + b`, `a - b`, `a * b` and
-    `a / b` work term by term, by the delta method, and a side with one term serves for all. Either side may also be a
-    number, or a vector of known numbers. Two `Estimates` must come from the same rows, sample weights and clusters.
+    `a / b` work term by term, by the delta method, and a single term is broadcast. Either side may also be a number,
+    or a vector of known numbers. Two `Estimates` must come from the same rows, sample weights and clusters. For any
+    other function, such as a logarithm, use `transform`.
 
     Attributes:
         terms: The estimates' names.
@@ -118,7 +119,10 @@ class Estimates(Summarized):
 
     @property
     def scores(self) -> Tensor:
-        """Each row's score `(n, terms)`: the estimate plus the row's influence value. Their mean is the estimate."""
+        """Each row's score `(n, terms)`: the estimate plus the row's influence value.
+
+        Their mean under the sample weights is the estimate.
+        """
         return self.estimate + self.influence
 
     def __getitem__(self, key: Any) -> "Estimates":

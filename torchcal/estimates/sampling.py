@@ -14,8 +14,9 @@ from torchcal.errors import DataError
 from torchcal.runtime.draws import some_rows
 from torchcal.runtime.sums import RowSums, accurate_dtype, on_device
 
-# A fingerprint is read from so many rows, since 3 ** 39 fits in 64 bits, and needs so many changes among them.
-_FINGERPRINT_ROWS, _FEWEST_CHANGES = 40, 10
+# A fingerprint is read from so many rows, since 3 ** 39 fits in 64 bits, and needs so many rises and falls each.
+# A column that the rows are sorted by has none of one kind, and would look alike in any sample.
+_FINGERPRINT_ROWS, _FEWEST_CHANGES = 40, 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,20 +54,21 @@ class Sampling:
         """From a user's own vectors, for n rows."""
         weight = torch.ones(n, device=device) if weight is None else on_device(torch.as_tensor(weight).detach(), device)
         if weight.shape != (n,) or not bool((weight >= 0).all() & weight.isfinite().all() & weight.any()):
-            raise DataError("sample_weights needs a finite number for each row, none negative and not all zero.")
+            raise DataError(f"sample_weights needs shape ({n},) and finite numbers, none negative and not all zero.")
         if clusters is not None:
             labels = to_numpy(clusters)
             if labels.shape != (n,) or ((codes := pd.factorize(labels)[0]) < 0).any():
-                raise DataError("clusters needs a label for each row, none missing.")
+                raise DataError(f"clusters needs shape ({n},), with a label for each row and none missing.")
             clusters = torch.from_numpy(codes).to(device)
         return cls.of(weight.to(accurate_dtype(device)), clusters, sums)
 
     def recognizing(self, fetch: Callable[[np.ndarray], Tensor]) -> "Sampling":
         """This sampling with the fingerprints of its covariates, or later of outcomes too. `fetch` gives their rows."""
         values = fetch(some_rows(len(self.weight), _FINGERPRINT_ROWS)).flatten(1).to(self.weight)
-        steps = (values[1:] > values[:-1]) + 2 * (values[1:] < values[:-1])
+        rises, falls = values[1:] > values[:-1], values[1:] < values[:-1]
+        steps = rises + 2 * falls
         found = (steps * 3 ** torch.arange(len(steps), device=steps.device).unsqueeze(1)).sum(0)
-        found = found.where((steps > 0).sum(0) >= _FEWEST_CHANGES, 0)
+        found = found.where(rises.sum(0).minimum(falls.sum(0)) >= _FEWEST_CHANGES, 0)
         if self.fingerprints is not None:
             # Two estimates on the same rows often have different outcomes, so outcomes alone must not tell rows apart.
             found = torch.cat([self.fingerprints, found * self.fingerprints.any()])

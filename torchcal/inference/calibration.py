@@ -49,7 +49,7 @@ class Weights:
     """The result of `calibrate`.
 
     Attributes:
-        values: Each row's weight, without its sample weight: `(n,)`, or `(n, m)` for m functionals. It is 0 outside
+        values: Each row's weight, without its sample weight: `(n,)`, or `(n, k)` for k functionals. It is 0 outside
             the source. The sample's mean of `values * y` is the weighting estimate of the functional.
     """
 
@@ -58,7 +58,7 @@ class Weights:
     _model: Model
     _balance: BalanceTable
     # Each weight is a `_fixed` part `(n, 1)`, which is 1 under the logit link and otherwise 0, plus a `_fitted` part
-    # `(n, m)` whose derivative in η is `_curvature`. `_remainder` is the functional that the fitted part represents.
+    # `(n, k)` whose derivative in η is `_curvature`. `_remainder` is the functional that the fitted part represents.
     _remainder: Functional
     _fixed: Tensor
     _fitted: Tensor
@@ -66,7 +66,7 @@ class Weights:
 
     @property
     def model(self) -> LinearModel:
-        """A torch module that gives the linear predictor η `(rows, m)` for regressors in the units of `x`."""
+        """A torch module that gives the linear predictor η `(rows, k)` for regressors in the units of `x`."""
         return self._model.as_module(self.values)
 
     def balance(self) -> Balance:
@@ -91,7 +91,8 @@ def calibrate(
         functional: The estimand.
         link: `"exp"`, for the weights exp η, as in entropy balancing; `"logit"`, for 1 + exp η, the inverse of a
             logistic propensity score; or `"identity"`, for η itself, which may be negative, as a slope needs.
-        penalty: How to cross-validate the penalty; or a number, the papers' λ for regressors of variance 1.
+        penalty: How to cross-validate the penalty; or a number λ, which multiplies the L1 norm of the coefficients of
+            the standardized regressors. The loss grows with the mass, so a mass twice as large needs twice the λ.
 
     Returns:
         The weights, with their model and the balance that they reach. An `OverlapWarning` says if the balance is poor,
@@ -109,8 +110,13 @@ def calibrate(
         functional = functional._on(sample)
         assert functional._source is not None
         source, wanted = functional._source.unsqueeze(1), functional._column_sums(sample)
-        _require_reachable(sample, source, wanted, link)
+        sizes = functional._sizes() * sample._sampling.weight.unsqueeze(1)
+        total, squares = sample._sampling.sums.totals(sizes.sum(0), sizes.square().sum(0))
+        _require_reachable(sample, source, wanted, total, link)
         stage = replace(sample._stage(penalty, functional._groups()), may_saturate=True)
+        if link == "logit" and sample._sampling.sums.total((source & (functional._sizes() < 1)).sum()):
+            remedy = "use link='exp', since 'logit' gives weights above 1 to source rows whose mass is below 1"
+            stage = replace(stage, wording=replace(stage.wording, narrowing=remedy))
 
     (mass, _), *elsewhere = functional._terms
     fixed = source.to(mass) if link == "logit" else torch.zeros_like(mass[:, :1])
@@ -123,23 +129,22 @@ def calibrate(
 
     values = fixed + fitted
     table = _balance(sample, source, values, wanted, names)
-    sizes = functional._sizes() * sample._sampling.weight.unsqueeze(1)
-    total, squares = sample._sampling.sums.totals(sizes.sum(0), sizes.square().sum(0))
-    for concern in _overlap_concerns(table, total**2 / squares):
+    for concern in _overlap_concerns(table, total**2 / squares, stage.wording.narrowing):
         concern.warn()
     return Weights(values if several else values[:, 0], sample, model, table, remainder, fixed, fitted, curvature)
 
 
-def _require_reachable(sample: Sample, source: Tensor, wanted: np.ndarray, link: str) -> None:
-    """Raise if no penalty could make weights of this link reach the column sums `wanted`."""
+def _require_reachable(sample: Sample, source: Tensor, wanted: np.ndarray, size: np.ndarray, link: str) -> None:
+    """Raise if no penalty could make weights of this link reach the column sums `wanted`. `size` sums |mass|."""
     sampling, scaling = sample._sampling, sample._regressors.scaling
     share, total = float(sampling.mean(source.to(sampling.weight))), wanted[:, 0] / sampling.n
     if not share:
         raise DataError("source marks no row that has a positive sample weight. Check the condition that made it.")
     if not np.isfinite(wanted).all():
         raise DataError("at holds NaN or infinity. Give it finite values, also in the rows that have no mass.")
-    noise = _ROUNDING * np.abs(wanted).max(1)
-    if not noise.all():
+    largest = np.abs(wanted).max(1)
+    noise = _ROUNDING * largest
+    if (largest <= 100 * torch.finfo(sample._regressors.design.dtype).eps * size).any():
         raise DataError("The mass is 0 in every row, or its terms cancel, so the functional is 0. Check mass and at.")
     for j in np.flatnonzero((scaling.scale == 0) & (np.abs(wanted[:, 1:]) > noise[:, None]).any(0)):
         raise OverlapError(
@@ -173,9 +178,9 @@ def _balance(sample: Sample, source: Tensor, values: Tensor, wanted: np.ndarray,
     return BalanceTable(names, sample._regressors.scaling.names, differences[:, :, 1:], statistics)
 
 
-def _overlap_concerns(table: BalanceTable, populations: np.ndarray) -> list[Concern]:
+def _overlap_concerns(table: BalanceTable, populations: np.ndarray, remedy: str) -> list[Concern]:
     """Poor balance and extreme weights. `populations` has the effective number of rows of each mass."""
-    found, remedy = [], "keep the mass where the source has rows."
+    found = []
     for row, name in enumerate(table.arms):
         n, _, effective, _, share = table.weights[row]
         for j in table.poorly_balanced(row, populations[row])[0][:1]:
@@ -183,11 +188,11 @@ def _overlap_concerns(table: BalanceTable, populations: np.ndarray) -> list[Conc
                 f"Poor overlap: after weighting, the {name} is still {table.sizes[row, 1, j]:.2f} standard deviations "
                 f"off on {table.terms[j]!r}, so the estimate extrapolates."
             )
-            found.append(Concern(OverlapWarning, text, f"Try a smaller penalty, or {remedy}"))
+            found.append(Concern(OverlapWarning, text, f"Try a smaller penalty, or {remedy}."))
         if table.has_extreme_weights(row, n):
             text = (
                 f"Extreme weights: the {n:,.0f} rows of the {name} count as {effective:,.0f}, and one has {share:.0%} "
                 "of the weight, so intervals may be too narrow."
             )
-            found.append(Concern(OverlapWarning, text, f"Try a larger penalty, check any sample weights, or {remedy}"))
+            found.append(Concern(OverlapWarning, text, f"Try a larger penalty, check any sample weights, or {remedy}."))
     return found

@@ -58,11 +58,16 @@ def debias(regression: Regression, *, variance: str = "adjusted") -> Estimates:
 
     Returns:
         One estimate for each functional or response. Estimates on the same rows can be combined by arithmetic.
+
+    Raises:
+        DataError: If the functional's `at` has been changed in place since it was given.
     """
     if not isinstance(regression, Regression):
         raise DataError("debias takes the result of regress, as in debias(regress(weights, y)).")
     require_choice("variance", variance, ("adjusted", "plugin"))
     weights, response, adjusted = regression._weights, regression._response, variance == "adjusted"
+    with weights._sample._sampling.sums.together():
+        weights._remainder._require_unchanged()
     terms = score_terms(regression._fit, weights._remainder, weights._fitted, response, adjusted=adjusted)
     uncorrected = terms.plug_in + weights._fixed * response
     spread = None if terms.adjustment is None else uncorrected + terms.adjustment.correction

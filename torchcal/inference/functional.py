@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from torchcal.errors import DataError
-from torchcal.inference.sample import Sample, as_numbers
+from torchcal.inference.arguments import Points, as_numbers
+from torchcal.inference.sample import Sample
 
 
 class Functional:
@@ -21,10 +22,10 @@ class Functional:
 
     Args:
         source: Booleans `(n,)` that mark the rows whose response is used. By default, all the rows.
-        mass: How much each row counts: a number, or `(n,)`. With `(n, m)` there are m functionals, whose models select
+        mass: How much each row counts: a number, or `(n,)`. With `(n, k)` there are k functionals, whose models select
             the same regressors by a group Lasso. The mean is over all n rows, and is not divided by the mean mass.
         at: The values `(n, p)` of the regressors at which m is evaluated, in the units of the sample's `x`, dense or
-            sparse. By default, `x` itself.
+            sparse. By default, `x` itself. A dense matrix is not copied, so don't change it until `debias` returns.
 
     Raises:
         DataError: If `source` is not a vector of booleans, or functionals with different sources are combined.
@@ -35,12 +36,12 @@ class Functional:
     def __init__(self, source: Any = None, mass: Any = 1, at: Any = None) -> None:
         self._source = None if source is None else as_numbers(source, "source")
         if self._source is not None and (self._source.dtype != torch.bool or self._source.ndim != 1):
-            raise DataError(
-                f"source has shape {tuple(self._source.shape)} and dtype {self._source.dtype}. Give a vector of "
-                "booleans, such as treatment == 1."
-            )
+            raise DataError("source must be a vector of booleans (n,) with none missing, such as treatment == 1.")
+        points = None if at is None else Points(at)
         # A sum of terms: each is a mass, and its points, or None for the sample's own rows.
-        self._terms: list[tuple[Tensor, Any]] = [(as_numbers(mass, "mass"), at)]
+        self._terms: list[tuple[Tensor, Any]] = [(as_numbers(mass, "mass"), points)]
+        # The arguments of all the terms as they were given, for the checks that they match the sample and stay so.
+        self._given, self._points = [("source", source), ("mass", mass), ("at", at)], [] if points is None else [points]
 
     def _with_terms(self, terms: list[tuple[Tensor, Any]]) -> "Functional":
         result = copy.copy(self)
@@ -56,7 +57,9 @@ class Functional:
                 "These functionals have different sources, so they are of different regressions. Estimate each, and "
                 "add or subtract the estimates."
             )
-        return self._with_terms(self._terms + other._terms)
+        result = self._with_terms(self._terms + other._terms)
+        result._given, result._points = self._given + other._given, self._points + other._points
+        return result
 
     def __sub__(self, other: "Functional") -> "Functional":
         return self + -other
@@ -77,9 +80,10 @@ class Functional:
     def _on(self, sample: Sample) -> "Functional":
         """The functional in the form that models are fitted to, checked against a sample and on its device.
 
-        The source is then given, and every mass is `(n, m)`. The first term is the only one at the sample's own rows,
+        The source is then given, and every mass is `(n, k)`. The first term is the only one at the sample's own rows,
         and the points of the others are designs.
         """
+        self._require_unchanged()
         weight = sample._sampling.weight
         source = torch.ones_like(weight) if self._source is None else sample._columns(self._source, "source")[:, 0]
         masses = [sample._columns(mass if mass.ndim else mass.expand(len(weight)), "mass") for mass, _ in self._terms]
@@ -90,21 +94,30 @@ class Functional:
             if at is None:
                 own += mass
                 continue
-            if (points := sample._points(at, "at")).n_rows != len(weight):
+            if (points := sample._design_of(at)).n_rows != len(weight):
                 raise DataError(
                     f"at has {points.n_rows:,} rows, and the sample {len(weight):,}. Give it the shape of x."
                 )
             elsewhere.append((mass.expand_as(own), points))
-        return Functional(source > 0)._with_terms([(own, None), *elsewhere])
+        for argument, given in self._given:
+            sample._require_same_index(given, argument)
+        result = self._with_terms([(own, None), *elsewhere])
+        result._source = source > 0
+        return result
+
+    def _require_unchanged(self) -> None:
+        """Raise if the caller has written to any `at` since it was given."""
+        for points in self._points:
+            points.require_unchanged()
 
     def _column_sums(self, sample: Sample) -> np.ndarray:
-        """`Σ s · mass · (1, at)` in standardized units, `(m, 1 + p)`. These are the sums that the weights aim at."""
+        """`Σ s · mass · (1, at)` in standardized units, `(k, 1 + p)`. These are the sums that the weights aim at."""
         weight, design = sample._sampling.weight, sample._regressors.design
         sums = [(points or design).moments(mass.T * weight) for mass, points in self._terms]
         return sample._sampling.sums.total(torch.stack(sums).sum(0))
 
     def _sizes(self) -> Tensor:
-        """Each row's absolute mass `(n, m)`, over all the terms."""
+        """Each row's absolute mass `(n, k)`, over all the terms."""
         return torch.stack([mass.abs() for mass, _ in self._terms]).sum(0)
 
     def _groups(self) -> Tensor:

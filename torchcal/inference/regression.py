@@ -9,9 +9,10 @@ from torch import Tensor
 
 from torchcal.design.base import Design
 from torchcal.errors import ConvergenceError, DataError
+from torchcal.inference.arguments import RegressorValues, as_numbers
 from torchcal.inference.calibration import DEFAULT_PENALTY, Weights
 from torchcal.inference.models import Identity, Model
-from torchcal.inference.sample import as_numbers, numbered
+from torchcal.inference.sample import numbered
 from torchcal.inference.stage import Stage
 from torchcal.inference.tuning import tuning_concerns
 from torchcal.nn import LinearModel
@@ -105,7 +106,7 @@ class Regression:
 
     @property
     def model(self) -> LinearModel:
-        """A `torchcal.nn.OutcomeModel`, which takes regressors in the units of `x`."""
+        """A `torchcal.nn.OutcomeModel` for regressors in the units of `x`. Calling it gives the linear predictor."""
         return self._fit.model.as_module(self._response)
 
     @computation
@@ -114,7 +115,7 @@ class Regression:
 
         The result is `(rows,)`, or `(rows, outputs)` if the response or the weights were a matrix.
         """
-        means = self._fit.predict(None if x is None else self._weights._sample._points(x, "x"))
+        means = self._fit.predict(None if x is None else self._weights._sample._design_of(RegressorValues(x, "x")))
         if not bool(means.isfinite().all()):
             raise DataError("x holds NaN or infinity in a column that the model uses. Fill in or drop those rows.")
         return means if self._several else means[:, 0]
@@ -131,10 +132,11 @@ def regress(
 
     Args:
         weights: The result of `calibrate`.
-        response: `(n,)`; or `(n, r)`, for r outputs that select the same regressors by a group Lasso. With m
+        response: `(n,)`; or `(n, r)`, for r outputs that select the same regressors by a group Lasso. With k
             functionals, give one response for all, or one for each. Rows outside the source may hold NaN.
         family: `"gaussian"`, `"binomial"` or `"poisson"`, each with its canonical link.
-        penalty: How to cross-validate the penalty; or a number, the papers' λ for regressors of variance 1.
+        penalty: How to cross-validate the penalty; or a number λ, which multiplies the L1 norm of the coefficients of
+            the standardized regressors.
 
     Returns:
         The fitted regression. A `TuningWarning` says if this cross-validation, or that of the weights, ended too soon.
@@ -149,6 +151,7 @@ def regress(
     with sample._sampling.sums.together():
         chosen, given = find_family(family), as_numbers(response, "response")
         values = sample._columns(given, "response", functional._source)
+        sample._require_same_index(response, "response")
         if count > 1 and values.shape[1] not in (1, count):
             raise DataError(f"response has {values.shape[1]} columns for {count} functionals. Give 1, or {count}.")
         if bool(((values < chosen.low) | (values > chosen.high)).any()):

@@ -7,15 +7,16 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchcal.data.frames.inputs import to_numpy
+from torchcal.data.frames.inputs import Inputs, to_numpy
 from torchcal.data.regressors.encoding import MISSING_REMEDY
 from torchcal.data.regressors.folds import FoldsError
-from torchcal.data.regressors.sources import array_source, as_array
+from torchcal.data.regressors.sources import array_source
 from torchcal.data.regressors.standardized import standardize, standardize_like
 from torchcal.design.base import Design
 from torchcal.errors import DataError, require_choice, require_seed
 from torchcal.estimates.estimates import Estimates, mean_estimates
 from torchcal.estimates.sampling import Sampling
+from torchcal.inference.arguments import RegressorValues, as_numbers
 from torchcal.inference.folds import FoldDealer, read_fold_labels
 from torchcal.inference.solving import Wording, read_penalty
 from torchcal.inference.stage import Stage
@@ -25,27 +26,15 @@ from torchcal.runtime.calls import computation
 from torchcal.runtime.sums import RowSums, on_device
 
 
-def as_numbers(values: Any, argument: str) -> Tensor:
-    """A number, or a dense tensor with one or two dimensions, from anything array-like."""
-    if not isinstance(values, Tensor):
-        try:
-            array = to_numpy(values)
-            values = torch.from_numpy(array.astype(bool if array.dtype == bool else np.float64))
-        except (TypeError, ValueError) as error:
-            raise DataError(f"{argument} must hold numbers: {error}.") from error
-    if values.ndim > 2 or 0 in values.shape[1:]:
-        raise DataError(f"{argument} has shape {tuple(values.shape)}. Give a vector (n,), or a matrix (n, columns).")
-    return values.detach().to_dense()
-
-
 class Sample:
     """Rows of regressors, standardized once for all the models that are fitted on them.
 
     Models run on the device of `x`. Every other argument, here and in `calibrate` and `regress`, is matched to the
-    rows of `x` by position. No row is dropped.
+    rows of `x` by position, so all pandas objects among them must have the same index. No row is dropped.
 
     Args:
-        x: The regressors `(n, p)`, without a constant: a dense or sparse tensor, an array, or a scipy matrix.
+        x: The regressors `(n, p)`, without a constant: a dense or sparse tensor, an array, a scipy matrix, or a data
+            frame of numbers.
         sample_weights: A weight for each row, 0 or more. Their scale has no effect.
         clusters: A label for each row. A cluster's rows may be correlated.
         process_group: A `torch.distributed` group whose ranks each pass their own rows, and make the same calls.
@@ -71,12 +60,15 @@ class Sample:
             require_choice("dtype", dtype, (None, torch.float64, torch.float32))
             if sums.shared and clusters is not None:
                 raise DataError("process_group doesn't cover clusters, which may span ranks. Fit in one process.")
-            array, device = as_array(x, "x"), x.device if isinstance(x, Tensor) else torch.device("cpu")
+            values, device = RegressorValues(x, "x"), x.device if isinstance(x, Tensor) else torch.device("cpu")
+            array, self._names, self._inputs = values.array, values.names, Inputs(None)
             if array.ndim != 2 or not (n := array.shape[0]):
                 raise DataError(f"x has shape {tuple(array.shape)}. Give a matrix (n, p), with at least one row.")
             weight = None if sample_weights is None else as_numbers(sample_weights, "sample_weights")
-            source, sampling = array_source(array, device), Sampling.checked(n, device, weight, clusters, sums)
-            weight = sampling.weight
+            sampling = Sampling.checked(n, device, weight, clusters, sums)
+            for argument, given in {"x": x, "sample_weights": sample_weights, "clusters": clusters}.items():
+                self._inputs.register(argument, n, given)
+            source, weight = array_source(array, device, self._names), sampling.weight
             dtype = torch.float32 if dtype == torch.float32 else weight.dtype
             try:
                 self._regressors = standardize(source, np.arange(n), [0, n], weight, dtype, sums)[0]
@@ -89,6 +81,7 @@ class Sample:
         """The plain mean of `values` `(n,)`, or of each column of `(n, q)`, with the sample weights and clusters."""
         with self._sampling.sums.together():
             columns = self._columns(as_numbers(values, "values"), "values")
+            self._require_same_index(values, "values")
         return self._mean("mean", columns, columns)
 
     def _mean(self, name: str, scores: Tensor, seen: Tensor, spread: Tensor | None = None) -> Estimates:
@@ -106,13 +99,26 @@ class Sample:
             )
         values = as_columns(on_device(values, weight.device).to(weight.dtype))
         values = values if used is None else values.where(used.unsqueeze(1), 0)
+        values = values.where(values.isfinite() | (weight.unsqueeze(1) > 0), 0)
         if count := int((~values.isfinite()).any(1).sum()):
             raise DataError(f"{argument} is NaN or infinite in {count:,} of the rows that are used. Mend those rows.")
         return values
 
-    def _points(self, x: Any, argument: str) -> Design:
+    def _require_same_index(self, given: Any, argument: str) -> None:
+        """Raise if an argument is a pandas object with another index than the earlier ones for this sample."""
+        self._inputs.register(argument, len(self._sampling.weight), given)
+
+    def _design_of(self, values: RegressorValues) -> Design:
         """Other values of the regressors, on the scale of the sample's."""
-        return standardize_like(as_array(x, argument), self._regressors.scaling, self._sampling.weight.device, argument)
+        argument, device = values.argument, self._sampling.weight.device
+        design = standardize_like(values.array, self._regressors.scaling, device, argument)
+        for given, expected in zip(values.names or [], self._names or [], strict=False):
+            if given != expected:
+                raise DataError(
+                    f"{argument} has the column {given!r} where the sample has {expected!r}. Select the sample's "
+                    "columns in the sample's order, or pass .to_numpy() if only their names differ."
+                )
+        return design
 
     def _stage(self, penalty: Any, groups: Tensor) -> Stage:
         """For one model. Any folds are dealt within the `groups` `(n,)`, of which group 0 is the source."""
@@ -131,6 +137,7 @@ class Sample:
         labels, weight, clusters = to_numpy(given), self._sampling.weight, self._sampling.clusters
         if labels.shape != weight.shape:
             raise DataError(f"folds has shape {labels.shape}. Give one label for each of the {len(weight):,} rows.")
+        self._require_same_index(given, "folds")
         by_cluster = None if clusters is None else pd.Series(to_numpy(clusters))
         codes = read_fold_labels(pd.Series(labels, name="folds"), by_cluster, self._sampling.sums)[0]
         return torch.from_numpy(codes).to(weight.device)

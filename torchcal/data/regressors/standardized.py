@@ -150,7 +150,7 @@ def standardize_like(array: Any, scaling: Scaling, device: torch.device, argumen
     if array.shape[1:] != scaling.scale.shape:
         raise DataError(
             f"{argument} has shape {tuple(array.shape)}, and the sample has {len(scaling.scale):,} regressors. "
-            "Give the same columns, in the same order."
+            "Give a matrix with the same columns, in the same order. A vector is read as one column."
         )
     # A constant regressor keeps its units, so that another value in it shows.
     inverse, dtype = 1 / np.where(scaling.scale > 0, scaling.scale, 1), accurate_dtype(device)

@@ -1,0 +1,73 @@
+"""Reads the vectors and matrices that users pass to `torchcal.inference`."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from torchcal.data.frames.inputs import as_frame, to_numpy
+from torchcal.data.regressors.sources import array_source, as_array
+from torchcal.errors import DataError
+from torchcal.runtime.draws import some_rows
+
+# So many rows of a matrix that is not copied are kept, to notice if the caller changes it.
+_WATCHED_ROWS = 1000
+
+
+def as_numbers(values: Any, argument: str) -> Tensor:
+    """A copy of a number, a vector or a matrix of any array-like type, as a dense tensor."""
+    if not isinstance(values, Tensor):
+        try:
+            array = to_numpy(values)
+            values = torch.from_numpy(array.astype(bool if array.dtype == bool else np.float64))
+        except (TypeError, ValueError) as error:
+            raise DataError(f"{argument} must hold numbers: {error}.") from error
+    if values.ndim > 2 or 0 in values.shape[1:]:
+        raise DataError(f"{argument} has shape {tuple(values.shape)}. Give a vector (n,), or a matrix (n, columns).")
+    return values.detach().to_dense().clone()
+
+
+class RegressorValues:
+    """A user's matrix of regressors. Only a sparse one is copied.
+
+    Attributes:
+        array: The values, as `as_array` gives them.
+        names: The names of the columns, if the matrix is a data frame.
+    """
+
+    def __init__(self, given: Any, argument: str) -> None:
+        frame, self.argument = as_frame(given), argument
+        for name, dtype in [] if frame is None else frame.dtypes.items():
+            if not pd.api.types.is_numeric_dtype(dtype):
+                raise DataError(
+                    f"Column {name!r} of {argument} has dtype {dtype}, and regressors must be numbers. Turn categories "
+                    "into dummies with pandas.get_dummies, and convert other columns with astype(float)."
+                )
+        array = as_array(given if frame is None else frame, argument)
+        self.array = array.copy() if scipy.sparse.issparse(array) else array
+        self.names = None if frame is None else [str(name) for name in frame.columns]
+
+
+class Points(RegressorValues):
+    """A functional's `at`. It is read again by `calibrate` and by `debias`, so it must stay as it was given."""
+
+    def __init__(self, given: Any) -> None:
+        super().__init__(given, "at")
+        self._watched = self._some_values()
+
+    def _some_values(self) -> Tensor:
+        if scipy.sparse.issparse(self.array):
+            return torch.zeros(0)
+        rows = some_rows(len(self.array), _WATCHED_ROWS)
+        return array_source(self.array, torch.device("cpu")).fetch(rows).nan_to_num()
+
+    def require_unchanged(self) -> None:
+        """Raise if the caller has written to the matrix since."""
+        if not torch.equal(self._watched, self._some_values()):
+            raise DataError(
+                "at was changed in place after its Functional was made, and a Functional keeps no copy of it. Give "
+                "each Functional an array of its own, from clone() or copy()."
+            )
