@@ -96,6 +96,7 @@ def test_an_example_of_the_core_is_short_uses_public_names_and_finds_the_truth(e
     text = (ROOT / "examples" / example).read_text()
     assert len(text.splitlines()) < 60 and not re.search(r"\._|torchcal\.(?!inference\b(?!\.))", text.split('"""')[2])
     names = runpy.run_path(str(ROOT / "examples" / example), run_name="__main__")
+    torch.manual_seed(0)  # The data that the example prints its result for.
     found = names["estimate"](*names["simulate"]())
     assert ((found.estimate - names["TRUTH"]).abs() < 3 * found.std_error).all() and (found.std_error < 0.15).all()
 

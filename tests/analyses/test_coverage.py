@@ -69,7 +69,8 @@ def survival(rng):
     """The treatment has no effect."""
     data = rows(rng)
     event, leave = rng.exponential(size=N) / np.exp(0.4 * data["x0"]), rng.exponential(3, N) * expit(1 + data["x2"])
-    roles = {"time": event.clip(upper=leave), "status": event <= leave, "treatment": "t", "horizons": [0.7]}
+    data = data.assign(time=event.clip(upper=leave), status=event <= leave)
+    roles = {"time": "time", "status": "status", "treatment": "t", "horizons": [0.7]}
     return tc.fit_survival(data, **roles, covariates=ROLES["covariates"], search=False).ate(), 0
 
 
@@ -83,10 +84,5 @@ def test_intervals_cover_and_standard_errors_match_the_spread(design):
         [(float(found.estimate) - truth, float(found.std_error)) for found, truth in runs]
     ).T
     # Both limits are about three Monte Carlo standard errors wide. A variance that is off by a third falls outside.
-    print(
-        design.__name__,
-        np.mean(np.abs(errors) < 1.96 * standard_errors),
-        np.sqrt(np.mean(standard_errors**2)) / errors.std(),
-    )
     assert 0.91 <= np.mean(np.abs(errors) < 1.96 * standard_errors) <= 0.985
     assert 0.88 < np.sqrt(np.mean(standard_errors**2)) / errors.std() < 1.13
