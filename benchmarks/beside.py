@@ -30,7 +30,7 @@ def analysis(name):
         return lambda: tc.fit_did(frame, **ROLES, covariates=names, progress=False).att("event").tidy()
     if name == "late":
         data, roles = tc.datasets.late(n=800, p=400).data, ("outcome", "treatment", "instrument")
-        return lambda: tc.fit_late(data, **{role: role for role in roles}, progress=False).late().tidy()
+        return lambda: tc.fit_late(data, **{role: role for role in roles}, progress=False).means().tidy()
     if name == "bounds":
         return functools.partial(workloads.small().fit().sensitivity, 1.5)
     if name == "projection":
