@@ -23,7 +23,9 @@ from torchcal.storage.layout import RECORDS
 ROLES = {"outcome": "y", "treatment": "t"}
 
 
-@pytest.mark.parametrize("kind", [*KINDS[1][:6], *KINDS[3][6:]])
+@pytest.mark.parametrize(
+    "kind", [*KINDS[1][:6], "did", *(pytest.param(k, marks=pytest.mark.slow) for k in KINDS[3][6:] if k != "did")]
+)
 def test_round_trips(kind, tmp_path):
     fit = make(kind)
     fit.save(tmp_path / "fit.pt")

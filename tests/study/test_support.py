@@ -133,7 +133,14 @@ def refusal(first, second):
     return next((pair for pair in REFUSALS if has.issuperset(pair)), None)
 
 
-@pytest.mark.parametrize(("first", "second"), PAIRS)
+def marked(first, second):
+    """The many pairs of two keywords of `fit_effects` that work are slow tests. Refusals and other calls are not."""
+    keywords = CHOICES[first].keywords | CHOICES[second].keywords
+    quick = refusal(first, second) or keywords.keys() & {"function", "then"}
+    return pytest.param(first, second, marks=[] if quick else [pytest.mark.slow])
+
+
+@pytest.mark.parametrize(("first", "second"), [marked(*pair) for pair in PAIRS])
 def test_a_pair_works_or_is_refused_at_once(first, second, group, monkeypatch):
     keywords = CHOICES[first].keywords | CHOICES[second].keywords
     if (pair := refusal(first, second)) is None:
