@@ -3,7 +3,7 @@
 import functools
 import os
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import pandas as pd
 import torch
@@ -11,9 +11,12 @@ import torch
 from torchcal.diagnostics.summary import Summarized, Summary
 from torchcal.errors import Concern
 from torchcal.nn import Learned
-from torchcal.runtime.calls import Arguments, Returned, computation
+from torchcal.runtime.calls import computation
+from torchcal.runtime.precision import Arguments
 from torchcal.storage import files
 from torchcal.storage.layout import RECORDS
+
+Returned = TypeVar("Returned")
 
 
 class Result(Summarized):

@@ -54,7 +54,7 @@ def weigh(
     if isinstance(given := options.get("propensity"), Fit):
         earlier = given._weighting
         return study, replace(earlier, ratio=earlier.ratio.to(study.sampling.weight), given=True)
-    fitter = ArmFitter(study.strata, study.sampling, study.parts, study.settings)
+    fitter = ArmFitter.of(study)
     if study.strata.population.kind == "overlap":
         tilt = fit_tilt(fitter, chances)
         study, fitter = replace(study, remarks=[*study.remarks, tilt.remark]), replace(fitter, sampling=tilt.tilted)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
 
 from torch import Tensor
 
@@ -16,6 +17,7 @@ from torchcal.study.folding import fold_dealer
 from torchcal.study.part import Part
 from torchcal.study.settings import Settings
 from torchcal.study.strata import Strata
+from torchcal.study.study import Study
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +28,11 @@ class ArmFitter:
     sampling: Sampling
     parts: list[Part]
     settings: Settings
+
+    @classmethod
+    def of(cls, study: Study) -> Self:
+        """The fitter of a study, under the study's own sample weights."""
+        return cls(study.strata, study.sampling, study.parts, study.settings)
 
     def stage(
         self,

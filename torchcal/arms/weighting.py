@@ -66,7 +66,7 @@ class Weighting:
 
     def fitter(self, study: Study) -> ArmFitter:
         """For the models that follow these weights."""
-        return ArmFitter(study.strata, self.fitted_on(study.sampling), study.parts, study.settings)
+        return replace(ArmFitter.of(study), sampling=self.fitted_on(study.sampling))
 
     @property
     def earlier(self) -> bool:

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 
 from torchcal.errors import DataError
-from torchcal.estimates.estimates import Estimates, joined
+from torchcal.estimates.arithmetic import joined
+from torchcal.estimates.estimates import Estimates
 from torchcal.estimates.sampling import Sampling
 from torchcal.runtime.precision import precise
 from torchcal.runtime.sums import RowSums

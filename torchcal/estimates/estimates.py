@@ -19,9 +19,9 @@ from torchcal.data.frames.roles import find_arm
 from torchcal.diagnostics import plots
 from torchcal.diagnostics.summary import Summarized, Summary
 from torchcal.errors import DataError
+from torchcal.estimates.arithmetic import operator_methods
 from torchcal.estimates.sampling import Sampling
 from torchcal.estimates.testing import adjusted_p_values
-from torchcal.runtime.precision import precise
 from torchcal.runtime.sums import RowSums, on_host
 
 if TYPE_CHECKING:
@@ -45,11 +45,6 @@ def critical_value(level: float, sides: int = 2) -> float:
     if not 0 < level < 1:
         raise DataError(f"level={level!r} must lie between 0 and 1, as 0.95 does.")
     return float(special.ndtri(1 - (1 - level) / sides))
-
-
-def _operators(operation: Callable[..., Tensor], sign: str) -> tuple[Callable[..., "Estimates"], ...]:
-    """The methods of an arithmetic operator, for `Estimates` on its left and on its right."""
-    return lambda a, b: _arithmetic(operation, sign, a, b), lambda b, a: _arithmetic(operation, sign, a, b)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -133,10 +128,10 @@ class Estimates(Summarized):
         positions = [find_arm(k, terms, "term", "a term") if isinstance(k, str) else everything[k] for k in keys]
         return select(self, positions, [terms[j] for j in positions])
 
-    __add__, __radd__ = _operators(operator.add, "+")
-    __sub__, __rsub__ = _operators(operator.sub, "-")
-    __mul__, __rmul__ = _operators(operator.mul, "*")
-    __truediv__, __rtruediv__ = _operators(operator.truediv, "/")
+    __add__, __radd__ = operator_methods(operator.add, "+")
+    __sub__, __rsub__ = operator_methods(operator.sub, "-")
+    __mul__, __rmul__ = operator_methods(operator.mul, "*")
+    __truediv__, __rtruediv__ = operator_methods(operator.truediv, "/")
 
     def __neg__(self) -> "Estimates":
         return -1 * self
@@ -194,7 +189,7 @@ class Estimates(Summarized):
     def _mapped(self, terms: Sequence[str], estimate: Tensor, jacobian: Tensor, log_scale: bool = False) -> "Estimates":
         if len(terms) != len(estimate):
             raise DataError(f"terms has {len(terms)} names for {len(estimate)} results. Give one for each.")
-        original, derivative = self._origin()
+        original, derivative = self._original_covariance_and_jacobian()
         return replace(
             self,
             terms=tuple(terms),
@@ -206,7 +201,7 @@ class Estimates(Summarized):
             _derivation=(original, jacobian @ derivative),
         )
 
-    def _origin(self) -> tuple[Tensor, Tensor]:
+    def _original_covariance_and_jacobian(self) -> tuple[Tensor, Tensor]:
         return self._derivation or (self._covariance, torch.ones_like(self.estimate).diag())
 
     def transform(self, fn: Callable[[Tensor], Tensor], terms: Sequence[str] | None = None) -> "Estimates":
@@ -350,7 +345,7 @@ def whitening(covariance: np.ndarray, dtype: torch.dtype) -> np.ndarray:
 
 def select(estimates: Estimates, positions: list[int], terms: Sequence[str]) -> Estimates:
     """Some of the terms, under new names."""
-    original, derivative = estimates._origin()
+    original, derivative = estimates._original_covariance_and_jacobian()
     return replace(
         estimates,
         terms=tuple(terms),
@@ -359,66 +354,6 @@ def select(estimates: Estimates, positions: list[int], terms: Sequence[str]) -> 
         _covariance=estimates._covariance[positions][:, positions],
         _derivation=(original, derivative[positions]),
     )
-
-
-def joined(parts: Sequence[Estimates], terms: Sequence[str]) -> Estimates:
-    """All the terms of some estimates, with their joint covariance. They must come from the same rows."""
-    first, sampling = parts[0], parts[0]._sampling
-    for part in parts[1:]:
-        if cause := sampling.difference_from(part._sampling):
-            raise DataError(
-                f"These estimates come from different rows, so their covariance is unknown: {cause}. Estimate both on "
-                "the same rows, in the same order, with the same sample weights and clusters."
-            )
-    origins = [part._origin() for part in parts]
-    influence, derivation = torch.cat([part.influence for part in parts], dim=1), None
-    if all(original is origins[0][0] for original, _ in origins):
-        # The influence values need not show all of a covariance: a small cohort's floor, or another rank's rows.
-        original, jacobian = derivation = origins[0][0], torch.cat([derivative for _, derivative in origins])
-        covariance = jacobian @ original @ jacobian.T
-    else:
-        within = torch.block_diag(*(torch.ones_like(part._covariance) for part in parts)) > 0
-        covariance = torch.block_diag(*(part._covariance for part in parts)).where(
-            within, sampling.covariance(influence)
-        )
-    outcome = first._outcome if all(part._outcome == first._outcome for part in parts) else "outcome"
-    meaning = {key: text for key, text in first._meaning.items() if all(p._meaning.get(key) == text for p in parts)}
-    estimate, effects = torch.cat([part.estimate for part in parts]), all(part._effects for part in parts)
-    return Estimates(
-        tuple(terms), estimate, influence, covariance, sampling, outcome, False, effects, meaning, derivation
-    )
-
-
-@precise
-def _arithmetic(operation: Callable[..., Tensor], sign: str, left: Any, right: Any) -> Estimates:
-    """Apply an operator term by term. At least one side is `Estimates`, and the other may be known numbers."""
-    parts = [side for side in (left, right) if isinstance(side, Estimates)]
-    both = joined(parts, [term for part in parts for term in part.terms])
-    (first, first_names), (second, second_names) = (_operand(side, both.estimate) for side in (left, right))
-    if len({len(first), len(second)} - {1}) > 1:
-        raise DataError(f"The two sides have {len(first)} and {len(second)} terms. Give as many, or one, on each.")
-    if not bool(operation(first, second).isfinite().all()):
-        raise DataError(f"{first.tolist()} {sign} {second.tolist()} is not finite. Check for NaN, or a divisor of 0.")
-
-    def apply(values: Tensor) -> Tensor:
-        # Known numbers are cloned, since autograd refuses a tensor that was made in inference mode.
-        a = values[: len(first)] if isinstance(left, Estimates) else first.clone()
-        return operation(a, values[-len(second) :] if isinstance(right, Estimates) else second.clone())
-
-    names = [f"{a} {sign} {b}" for a, b in zip(*np.broadcast_arrays(first_names, second_names), strict=True)]
-    return replace(both.transform(apply, names), _effects=sign == "-" and len(parts) == 2)
-
-
-def _operand(side: Any, like: Tensor) -> tuple[Tensor, list[str]]:
-    """The values of one side of an operator, and their names."""
-    if isinstance(side, Estimates):
-        return side.estimate, [f"({term})" if " " in term else term for term in side.terms]
-    values = np.atleast_1d(to_numpy(side))
-    if values.dtype.kind not in "biuf" or values.ndim > 1:
-        raise DataError(
-            f"Arithmetic on Estimates needs Estimates, a number or a vector, and got {type(side).__name__}."
-        )
-    return like.new_tensor(values), [f"{value:.4g}" for value in values]
 
 
 def differences(

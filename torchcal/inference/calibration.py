@@ -110,11 +110,12 @@ def calibrate(
         functional = functional._on(sample)
         assert functional._source is not None
         source, wanted = functional._source.unsqueeze(1), functional._column_sums(sample)
-        sizes = functional._sizes() * sample._sampling.weight.unsqueeze(1)
-        total, squares = sample._sampling.sums.totals(sizes.sum(0), sizes.square().sum(0))
+        sizes = functional._sizes()
+        weighted = sizes * sample._sampling.weight.unsqueeze(1)
+        total, squares = sample._sampling.sums.totals(weighted.sum(0), weighted.square().sum(0))
         _require_reachable(sample, source, wanted, total, link)
         stage = replace(sample._stage(penalty, functional._groups()), may_saturate=True)
-        if link == "logit" and sample._sampling.sums.total((source & (functional._sizes() < 1)).sum()):
+        if link == "logit" and sample._sampling.sums.total((source & (sizes < 1)).sum()):
             remedy = "use link='exp', since 'logit' gives weights above 1 to source rows whose mass is below 1"
             stage = replace(stage, wording=replace(stage.wording, narrowing=remedy))
 

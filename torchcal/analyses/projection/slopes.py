@@ -12,6 +12,7 @@ Both are linear in V, so a fitted curve doesn't depend on the basis that spans i
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -69,7 +70,8 @@ def project(
     population, mass = strata.population, strata.population_weight(fitter.sampling)
     solve = np.linalg.inv(study.sums.total((basis.T * mass) @ basis) / study.sums.total(mass.sum()))
     inverse = torch.from_numpy(solve).to(basis)
-    arms = [_Arm(fitter, study.family, weighting, point, regressions, basis, t) for t in strata.weighted]
+    fitters = partial(_fitters, fitter, study.family, weighting, point, regressions, basis)
+    arms = [_Arm(weighting, point, t, *fitters(t)) for t in strata.weighted]
     products, weights = zip(*(_times(strata, point, arms, modifier) for modifier in modifiers.T), strict=True)
     scores = [point, *products]
 
@@ -105,20 +107,12 @@ class _Arm:
     """
 
     def __init__(
-        self,
-        fitter: ArmFitter,
-        family: Family,
-        weighting: Weighting,
-        point: Augmented,
-        regressions: list[Model],
-        basis: Tensor,
-        arm: int,
+        self, weighting: Weighting, point: Augmented, arm: int, by_outcome: ArmFitter, by_propensity: ArmFitter
     ) -> None:
-        strata, self.weighting = fitter.strata, weighting
+        strata, self.weighting, self.by_propensity = by_outcome.strata, weighting, by_propensity
         self.stands_for, own = {arm: strata.others(arm)}, strata.member[:, arm, None]
         cells = own * own.new_tensor([k in strata.others(arm) for k in range(len(strata.labels))])
         self.direct, self.residual = weighting.ratio * cells, point.residuals(weighting.ratio) * cells
-        by_outcome, self.by_propensity = _fitters(fitter, family, weighting, point, regressions, basis, arm)
         self.refit = self._regress(by_outcome, self.residual)
         self.counterfactual, self.own = self.refit.predictions()
         self.left = self.residual - self.own

@@ -27,8 +27,9 @@ from torchcal.data.frames.inputs import to_numpy
 from torchcal.data.frames.times import EVENT, read_horizons
 from torchcal.diagnostics import plots
 from torchcal.errors import Concern, DataError
+from torchcal.estimates.arithmetic import joined
 from torchcal.estimates.bands import risk_band
-from torchcal.estimates.estimates import MIXED, Estimates, described, joined
+from torchcal.estimates.estimates import MIXED, Estimates, described
 from torchcal.inference.models import Model
 from torchcal.runtime.progress import progress_bar
 from torchcal.study.follow_up import FollowUp, time_text
@@ -269,7 +270,7 @@ def fit_survival(
     prepared = prepared.warning_of(follow_up_concerns(prepared.study, follow_up))
     study, learned_from = prepared.study, None
     if prepared.learns:  # The learners need a response before the Cox models can have their regressors.
-        fitter = ArmFitter(study.strata, study.sampling, study.parts, study.settings)
+        fitter = ArmFitter.of(study)
         first = impute(fitter, follow_up, fit_hazards(fitter, follow_up), follow_up.horizons)
         learned_from = first.risks[:, -1].clamp(0, 1)
     responses = partial(outcome_responses, study.strata, study.whole, learned_from, study.family)
