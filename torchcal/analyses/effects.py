@@ -14,7 +14,7 @@ from torchcal.analyses.population import TargetFit
 from torchcal.analyses.projection.result import Projection
 from torchcal.analyses.result import entry_point
 from torchcal.analyses.sensitivity.result import EffectsSensitivity, MeanSensitivity
-from torchcal.analyses.steps import judge, weigh
+from torchcal.analyses.steps import check_before_fitting, weigh
 from torchcal.arms.means import ESTIMATORS, arm_means, of_sample, outcome_noise, regress_among, require_estimator
 from torchcal.arms.regression import predict_arms, regress_arms
 from torchcal.arms.scores import Augmented, augment
@@ -263,7 +263,9 @@ def fit_effects(
 def read_effects(reader: Reader, subgroup: Subgroup | None = None) -> Prepared:
     """Read and judge the outcome and the treatment, of all the rows or of one subgroup."""
     rows = reader.read_rows(partial(arms_with_outcomes, reader), subgroup)
-    return judge(reader, *reader.prepare(rows, subgroup.coding if subgroup else reader.code_outcome(rows)))
+    return check_before_fitting(
+        reader, *reader.prepare(rows, subgroup.coding if subgroup else reader.code_outcome(rows))
+    )
 
 
 def arms_with_outcomes(reader: Reader, columns: Mapping[str, pd.Series]) -> Arms:
@@ -294,7 +296,7 @@ def fit_mean(data: Any = None, *, outcome: Any, target: Any = None, **options: U
                 "Too few outcomes are missing to tune a model of which are, so the weights are equal."
             )
             reader.settings = replace(reader.settings, penalties=penalties | {"propensity": EXCLUDING_PENALTY})
-        prepared = judge(reader, *reader.prepare(rows, coding))
+        prepared = check_before_fitting(reader, *reader.prepare(rows, coding))
     return MeanFit._from(prepared, options)
 
 

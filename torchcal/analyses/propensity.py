@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchcal.analyses.population import TargetFit
 from torchcal.analyses.result import entry_point
-from torchcal.analyses.steps import judge, weigh
+from torchcal.analyses.steps import check_before_fitting, weigh
 from torchcal.arms.weighting import Weighting
 from torchcal.data.regressors.prediction import linear_predictors
 from torchcal.data.regressors.sources import Source
@@ -82,6 +82,6 @@ def fit_propensity(
     """
     with reading(Option.FIT_PROPENSITY, data, options, {"treatment": treatment}, Aim(among, target)) as reader:
         reader.settings = replace(reader.settings, smooth=False)  # The smooth score predicts an outcome.
-        prepared = judge(reader, *reader.prepare(reader.read_rows(reader.treatment_arms), None))
+        prepared = check_before_fitting(reader, *reader.prepare(reader.read_rows(reader.treatment_arms), None))
     study, weighting = weigh(prepared, options)
     return PropensityFit._of(study, weighting, [])._examined()

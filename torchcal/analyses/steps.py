@@ -23,8 +23,8 @@ from torchcal.study.study import Study
 from torchcal.study.support import Call, Option, offer, offering, require_support
 
 
-def judge(reader: Reader, prepared: Prepared, rows: Rows, more_stages: Sequence[str] = ()) -> Prepared:
-    """Judge the data that `Reader.prepare` gave, before any long work. `more_stages` are the analysis's own."""
+def check_before_fitting(reader: Reader, prepared: Prepared, rows: Rows, more_stages: Sequence[str] = ()) -> Prepared:
+    """Check the data before any long work. `more_stages` names the analysis's models beyond propensity and outcome."""
     study, given = prepared.study, reader.options.get("propensity")
     known = prepared.probabilities is not None or given is not None
     stages = [] if known and study.strata.labels == study.strata.arms else ["propensity"]
@@ -35,7 +35,7 @@ def judge(reader: Reader, prepared: Prepared, rows: Rows, more_stages: Sequence[
         _require_same_rows(study, given._study, None if treatment is None else str(treatment.name), prepared.call)
     with explaining_folds(study.strata, "give CrossValidation fewer folds", "give penalty= a number"):
         for stage in stages:
-            stage_folds(study, stage)  # It refuses a stratum that is too small for the folds.
+            stage_folds(study, stage)  # Raises if a stratum is too small for the folds.
     return replace(prepared, study=study)
 
 

@@ -10,10 +10,10 @@ from torchcal.data.regressors.standardized import Regressors
 from torchcal.estimates.sampling import Sampling
 from torchcal.inference import Functional
 from torchcal.inference.models import Identity
-from torchcal.inference.solving import Wording
+from torchcal.inference.solving import FailureMessages
 from torchcal.inference.stage import Stage
 from torchcal.optim import CrossValidation
-from torchcal.study.folding import fold_dealer
+from torchcal.study.folding import fold_splitter
 from torchcal.study.part import Part
 from torchcal.study.settings import Settings
 from torchcal.study.strata import Strata
@@ -43,10 +43,16 @@ class ArmFitter:
         more: Regressors | None = None,
         spared: Sequence[int] = (),
     ) -> Stage:
-        """For the models of one kind on one part, with any `more` regressors. `arms` is as in `fold_dealer`."""
+        """The `Stage` that fits the models called `name`, such as "outcome", on one part's rows.
+
+        Args:
+            arms: The arms that must span several folds. By default, all the arms that these models read.
+            more: Regressors to add to the part's own.
+            spared: Regressors to leave unpenalized if the fit allows.
+        """
         settings, sampling, rule, folds = self.settings, self.sampling, self.settings.penalties[name], None
         if isinstance(rule, CrossValidation):
-            folds = fold_dealer(self.strata, sampling, part, name, settings.seed, arms).folds(rule.folds)
+            folds = fold_splitter(self.strata, sampling, part, name, settings.seed, arms).folds(rule.folds)
         return Stage(
             part.regressors_for(name).join(more),
             sampling.weight[part.rows],
@@ -54,7 +60,7 @@ class ArmFitter:
             sampling.sums,
             rule,
             folds,
-            Wording(self.strata.narrowing, penalty_key=name, keywords=("tolerance", "unpenalized")),
+            FailureMessages(self.strata.overlap_remedy, penalty_key=name, keywords=("tolerance", "unpenalized")),
             free=part.free.get(name, []),
             spared=spared,
             leverage=part.leverage.get(name),

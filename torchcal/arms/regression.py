@@ -23,7 +23,7 @@ from torchcal.study.strata import Strata
 
 
 class ArmFit(NamedTuple):
-    """One arm's regression on one part. It has an output for each of the `others`, or one for all those strata."""
+    """One arm's regression on one part, with an output for each stratum in `others` or one output for all."""
 
     part: Part
     arm: int

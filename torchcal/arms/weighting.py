@@ -57,7 +57,7 @@ class Weighting:
         return self.ratio[:, population.strata].sum(1)
 
     def reported_weights(self, population: Population) -> Tensor:
-        """The `weights` as users get them: for the overlap population, times each row's mass in it."""
+        """The `weights` as users get them, which for the overlap population include each row's overlap weight h."""
         return self.weights(population) if self.tilt is None else self.weights(population) * self.tilt.mass
 
     def fitted_on(self, sampling: Sampling) -> Sampling:
@@ -65,7 +65,7 @@ class Weighting:
         return sampling if self.tilt is None else self.tilt.tilted
 
     def fitter(self, study: Study) -> ArmFitter:
-        """For the models that follow these weights."""
+        """The fitter of the regressions that use these weights."""
         return replace(ArmFitter.of(study), sampling=self.fitted_on(study.sampling))
 
     @property
@@ -140,15 +140,15 @@ def _fit_odds(
             identity, outputs, MultinomialLoss(2), against.long(), used if weight is None else used * weight
         )
     label, target = strata.labels[arm], " with the target" if strata.population.kind == "target" else ""
-    wording = replace(
-        stage.wording,
+    messages = replace(
+        stage.messages,
         no_weights=f"No weights balance arm {label!r} of {strata.name!r}{target}{part.suffix}",
         offers={
             Option.AMONG.value: f"If the other arms cover this one's range, among={label!r} gives the effect in it."
         },
     )
     functional = Functional(source, against)
-    return solve_calibration(replace(stage, wording=wording), identity, outputs, functional, base_weight=weight)
+    return solve_calibration(replace(stage, messages=messages), identity, outputs, functional, base_weight=weight)
 
 
 def known_weights(fitter: ArmFitter, chances: Tensor) -> Weighting:

@@ -56,7 +56,9 @@ def _concern(
         f"{value:,.6g}, in a row{where} where it is {distance:.1f} standard deviations from its mean. The outcomes lie "
         f"between {low:,.6g} and {high:,.6g}, and predictions beyond them move that arm's mean by "
         f"{float(shift[column] / share):,.6g}.",
-        either(f"use the logarithm of {term!r} if it is skewed", *_other_families(family, low, high), strata.narrowing),
+        either(
+            f"use the logarithm of {term!r} if it is skewed", *_other_families(family, low, high), strata.overlap_remedy
+        ),
     )
 
 

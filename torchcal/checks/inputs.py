@@ -67,7 +67,7 @@ def _fold_concerns(study: Study, stages: Sequence[str]) -> list[Concern]:
     """The caller's own folds may keep the levels of a covariate whole."""
     rules = {stage: rule for stage in stages if isinstance(rule := study.settings.penalties[stage], CrossValidation)}
     given = (stage_folds(study, stage) for stage, rule in rules.items() if isinstance(rule.folds, Tensor))
-    if study.sums.shared or not any(dealer.hide_levels(folds) for dealer, folds in filter(None, given)):
+    if study.sums.shared or not any(splitter.hides_levels(folds) for splitter, folds in filter(None, given)):
         return []
     text = (
         "The given folds keep the levels of some covariate whole, so cross-validation never sees a held-out level, "

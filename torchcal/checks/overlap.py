@@ -32,7 +32,7 @@ def certainty_concerns(strata: Strata, weighting: Weighting) -> list[Concern]:
         "estimate extrapolates to them."
     )
     remedy = either(
-        f"use method='calibrated' or a larger penalty{' in the earlier fit' * weighting.earlier}", strata.narrowing
+        f"use method='calibrated' or a larger penalty{' in the earlier fit' * weighting.earlier}", strata.overlap_remedy
     )
     return [Concern(OverlapWarning, text, remedy)] if weighting.n_certain else []
 
@@ -54,7 +54,7 @@ def chance_concerns(study: Study, weighting: Weighting) -> list[Concern]:
         f"Poor overlap: about {shares[arm]:.0%} of {rows} have next to no chance of arm {strata.labels[arm]!r}, so the "
         "estimate extrapolates to them, and its interval may be too narrow."
     )
-    return [Concern(OverlapWarning, text, sentence(strata.narrowing))]
+    return [Concern(OverlapWarning, text, sentence(strata.overlap_remedy))]
 
 
 def offering_overlap(strata: Strata, call: Call, concerns: list[Concern]) -> list[Concern]:

@@ -34,7 +34,7 @@ def balance_concerns(
     found, parts = [], np.where(np.arange(len(table.terms)) < shared, 1, len(study.parts))
     for row, label in enumerate(table.arms):
         (n, size, effective, _, share), sizes = table.weights[row], table.sizes[row, 1]
-        narrower = offer(call, Option.AMONG, f"fit with among={label!r}"), strata.narrowing
+        narrower = offer(call, Option.AMONG, f"fit with among={label!r}"), strata.overlap_remedy
         large, chance = table.poorly_balanced(row, standing, tries, parts)
         beyond = (j for j in large if sizes[j] > chance[j] * _clustering(strata, sampling, study.whole, label, j))
         if (j := next(beyond, None)) is not None:

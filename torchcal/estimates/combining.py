@@ -23,7 +23,7 @@ def stack(estimates: Mapping[str, Estimates] | Sequence[Estimates]) -> Estimates
             `"<key>: <term>"`. Or a list, whose terms keep their names, after their entry's position if any repeat.
 
     Raises:
-        DataError: If they differ in their rows, sample weights or clusters, or if only some are on the log scale.
+        DataError: If the estimates differ in rows, sample weights or clusters, or only some are on the log scale.
     """
     parts = list(estimates.values() if isinstance(estimates, Mapping) else estimates)
     if not parts or not all(isinstance(part, Estimates) for part in parts):

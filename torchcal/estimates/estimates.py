@@ -116,7 +116,7 @@ class Estimates(Summarized):
     def scores(self) -> Tensor:
         """Each row's score `(n, terms)`: the estimate plus the row's influence value.
 
-        Their mean under the sample weights is the estimate.
+        The mean of the scores under the sample weights is the estimate.
         """
         return self.estimate + self.influence
 

@@ -51,7 +51,7 @@ class Sampling:
 
     @classmethod
     def checked(cls, n: int, device: torch.device, weight: Any, clusters: Any, sums: RowSums) -> "Sampling":
-        """From a user's own vectors, for n rows."""
+        """The sampling of n rows, after checking a user's sample weights and cluster labels."""
         weight = torch.ones(n, device=device) if weight is None else on_device(torch.as_tensor(weight).detach(), device)
         if weight.shape != (n,) or not bool((weight >= 0).all() & weight.isfinite().all() & weight.any()):
             raise DataError(f"sample_weights needs shape ({n},) and finite numbers, none negative and not all zero.")
@@ -62,8 +62,8 @@ class Sampling:
             clusters = torch.from_numpy(codes).to(device)
         return cls.of(weight.to(accurate_dtype(device)), clusters, sums)
 
-    def recognizing(self, fetch: Callable[[np.ndarray], Tensor]) -> "Sampling":
-        """This sampling with the fingerprints of its covariates, or later of outcomes too. `fetch` gives their rows."""
+    def with_fingerprints(self, fetch: Callable[[np.ndarray], Tensor]) -> "Sampling":
+        """A copy with the fingerprints of the variables that `fetch` reads: the covariates first, then any outcomes."""
         values = fetch(some_rows(len(self.weight), _FINGERPRINT_ROWS)).flatten(1).to(self.weight)
         rises, falls = values[1:] > values[:-1], values[1:] < values[:-1]
         steps = rises + 2 * falls
@@ -86,7 +86,7 @@ class Sampling:
             return "their sample weights differ"
         if not np.array_equal(self._partition(), other._partition()):
             return "their clusters differ"
-        mine, theirs = self._marks(), other._marks()
+        mine, theirs = self._fingerprint_set(), other._fingerprint_set()
         if mine and theirs and not mine & theirs:
             return "no covariate or outcome is the same in both, so they seem to have other rows, or another order"
         return ""
@@ -95,7 +95,7 @@ class Sampling:
         """Each row's cluster, numbered in the order in which they first appear."""
         return np.arange(len(self.weight)) if self.clusters is None else pd.factorize(to_numpy(self.clusters))[0]
 
-    def _marks(self) -> set[int]:
+    def _fingerprint_set(self) -> set[int]:
         return set() if self.fingerprints is None else set(self.fingerprints.tolist()) - {0}
 
     def mean(self, values: Tensor) -> Tensor:

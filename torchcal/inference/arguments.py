@@ -51,8 +51,8 @@ class RegressorValues:
         self.names = None if frame is None else [str(name) for name in frame.columns]
 
 
-class Points(RegressorValues):
-    """A functional's `at`. It is read again by `calibrate` and by `debias`, so it must stay as it was given."""
+class EvaluationPoints(RegressorValues):
+    """A functional's `at`, which `calibrate` and `debias` both read, and which must not change in the meantime."""
 
     def __init__(self, given: Any) -> None:
         super().__init__(given, "at")
@@ -65,7 +65,7 @@ class Points(RegressorValues):
         return array_source(self.array, torch.device("cpu")).fetch(rows).nan_to_num()
 
     def require_unchanged(self) -> None:
-        """Raise if the caller has written to the matrix since."""
+        """Raise if the caller has written to the matrix since this object was made."""
         if not torch.equal(self._watched, self._some_values()):
             raise DataError(
                 "at was changed in place after its Functional was made, and a Functional keeps no copy of it. Give "

@@ -18,7 +18,7 @@ from torchcal.optim import CrossValidation
 from torchcal.optim.riesz import RieszObjective
 from torchcal.runtime.calls import computation
 
-# Sums below this share of the largest are taken as 0. They come from terms that cancel but for rounding.
+# Sums below this share of the largest are taken as 0, since such sums are the rounding error of terms that cancel.
 _ROUNDING = 1e-6
 DEFAULT_PENALTY = CrossValidation()
 
@@ -49,8 +49,8 @@ class Weights:
     """The result of `calibrate`.
 
     Attributes:
-        values: Each row's weight, without its sample weight: `(n,)`, or `(n, k)` for k functionals. It is 0 outside
-            the source. The sample's mean of `values * y` is the weighting estimate of the functional.
+        values: Each row's weight, without its sample weight: `(n,)`, or `(n, k)` for k functionals. Rows outside the
+            source have weight 0. The sample's mean of `values * y` is the weighting estimate of the functional.
     """
 
     values: Tensor
@@ -117,7 +117,7 @@ def calibrate(
         stage = replace(sample._stage(penalty, functional._groups()), may_saturate=True)
         if link == "logit" and sample._sampling.sums.total((source & (sizes < 1)).sum()):
             remedy = "use link='exp', since 'logit' gives weights above 1 to source rows whose mass is below 1"
-            stage = replace(stage, wording=replace(stage.wording, narrowing=remedy))
+            stage = replace(stage, messages=replace(stage.messages, overlap_remedy=remedy))
 
     (mass, _), *elsewhere = functional._terms
     fixed = source.to(mass) if link == "logit" else torch.zeros_like(mass[:, :1])
@@ -130,7 +130,7 @@ def calibrate(
 
     values = fixed + fitted
     table = _balance(sample, source, values, wanted, names)
-    for concern in _overlap_concerns(table, total**2 / squares, stage.wording.narrowing):
+    for concern in _overlap_concerns(table, total**2 / squares, stage.messages.overlap_remedy):
         concern.warn()
     return Weights(values if several else values[:, 0], sample, model, table, remainder, fixed, fitted, curvature)
 
@@ -140,17 +140,17 @@ def _require_reachable(sample: Sample, source: Tensor, wanted: np.ndarray, size:
     sampling, scaling = sample._sampling, sample._regressors.scaling
     share, total = float(sampling.mean(source.to(sampling.weight))), wanted[:, 0] / sampling.n
     if not share:
-        raise DataError("source marks no row that has a positive sample weight. Check the condition that made it.")
+        raise DataError("source marks no row that has a positive sample weight. Check the condition for source.")
     if not np.isfinite(wanted).all():
-        raise DataError("at holds NaN or infinity. Give it finite values, also in the rows that have no mass.")
+        raise DataError("at holds NaN or infinity. Every value must be finite, even in rows that have no mass.")
     largest = np.abs(wanted).max(1)
     noise = _ROUNDING * largest
     if (largest <= 100 * torch.finfo(sample._regressors.design.dtype).eps * size).any():
         raise DataError("The mass is 0 in every row, or its terms cancel, so the functional is 0. Check mass and at.")
     for j in np.flatnonzero((scaling.scale == 0) & (np.abs(wanted[:, 1:]) > noise[:, None]).any(0)):
         raise OverlapError(
-            f"Column {scaling.names[j]!r} is constant in x, and at gives it another value, so no weights can reach at. "
-            "Leave that column as it is in x."
+            f"Column {scaling.names[j]!r} is constant in x, and at gives it another value, which no weights can "
+            "balance. In at, leave that column as it is in x."
         )
     if link != "identity" and (total <= noise / sampling.n).any():
         raise DataError(

@@ -38,14 +38,14 @@ def read_fold_labels(column: pd.Series, clusters: pd.Series | None, sums: RowSum
 
 
 @dataclass(frozen=True, eq=False)
-class FoldDealer:
-    """Deals some rows of a sample to folds, evenly within each group of rows, such as an arm.
+class FoldSplitter:
+    """Splits some rows of a sample into folds, stratified by groups of rows such as the treatment arms.
 
     Attributes:
         groups: Each row's group `(n,)`, in the order of the `sampling`.
         required: The label of each group that must span several folds. `name` is that of their column.
         rows: The position of each of the `design`'s rows among the n.
-        dealt: A cache of the folds that have been dealt for these rows and groups.
+        cache: The folds that have already been drawn for these rows and groups.
     """
 
     sampling: Sampling
@@ -55,7 +55,7 @@ class FoldDealer:
     seed: int
     design: Design
     rows: Tensor
-    dealt: dict[Hashable, Tensor]
+    cache: dict[Hashable, Tensor]
 
     def folds(self, given: int | Tensor) -> Tensor:
         """The fold of each of the design's rows, from a number of folds or from a fold for each of the n rows.
@@ -65,12 +65,12 @@ class FoldDealer:
         folds of rows would instead reward a model for learning the assignment by heart, so the clusters stay whole.
         """
         clusters = self.sampling.clusters
-        folds = self._deal(given, clusters)
-        if clusters is None or isinstance(given, Tensor) or not self.hide_levels(folds):
+        folds = self._split(given, clusters)
+        if clusters is None or isinstance(given, Tensor) or not self.hides_levels(folds):
             return folds
-        return self._deal(given, None)
+        return self._split(given, None)
 
-    def hide_levels(self, folds: Tensor) -> bool:
+    def hides_levels(self, folds: Tensor) -> bool:
         """Whether these folds hide effects of the regressors from cross-validation, which folds of rows would show."""
         design, weight, clusters = self.design, self.sampling.weight[self.rows], self.sampling.clusters
         if clusters is not None:
@@ -84,14 +84,14 @@ class FoldDealer:
         shuffled = folds[torch.from_numpy(np.random.default_rng(0).permutation(len(folds))).to(folds.device)]
         return unseen - unseen_share(design, shuffled, weight) >= _MOST_UNSEEN
 
-    def _deal(self, given: int | Tensor, clusters: Tensor | None) -> Tensor:
-        if (key := (given, clusters is None, self.seed, *self.required)) not in self.dealt:
+    def _split(self, given: int | Tensor, clusters: Tensor | None) -> Tensor:
+        if (key := (given, clusters is None, self.seed, *self.required)) not in self.cache:
             rows, back = self.rows.sort()
             own = given[rows] if isinstance(given, Tensor) else int(given)
             units = None if clusters is None else clusters[rows]
             folds = make_folds(own, self.groups[rows], units, self.required, self.name, self.seed, self.sampling.sums)
-            self.dealt[key] = torch.empty_like(folds).index_copy_(0, back, folds)
-        return self.dealt[key]
+            self.cache[key] = torch.empty_like(folds).index_copy_(0, back, folds)
+        return self.cache[key]
 
 
 def _assigned_by_cluster(groups: Tensor, clusters: Tensor) -> bool:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchcal.errors import DataError
-from torchcal.inference.arguments import Points, as_numbers
+from torchcal.inference.arguments import EvaluationPoints, as_numbers
 from torchcal.inference.sample import Sample
 
 
@@ -37,7 +37,7 @@ class Functional:
         self._source = None if source is None else as_numbers(source, "source")
         if self._source is not None and (self._source.dtype != torch.bool or self._source.ndim != 1):
             raise DataError("source must be a vector of booleans (n,) with none missing, such as treatment == 1.")
-        points = None if at is None else Points(at)
+        points = None if at is None else EvaluationPoints(at)
         # A sum of terms: each is a mass, and its points, or None for the sample's own rows.
         self._terms: list[tuple[Tensor, Any]] = [(as_numbers(mass, "mass"), points)]
         # The arguments of all the terms as they were given, for the checks that they match the sample and stay so.
@@ -54,8 +54,8 @@ class Functional:
         first, second = self._source, other._source
         if first is not second and (first is None or second is None or not torch.equal(first.cpu(), second.cpu())):
             raise DataError(
-                "These functionals have different sources, so they are of different regressions. Estimate each, and "
-                "add or subtract the estimates."
+                "These functionals have different sources, so they are of different regressions. Estimate each "
+                "functional, and add or subtract the estimates."
             )
         result = self._with_terms(self._terms + other._terms)
         result._given, result._points = self._given + other._given, self._points + other._points
@@ -96,7 +96,7 @@ class Functional:
                 continue
             if (points := sample._design_of(at)).n_rows != len(weight):
                 raise DataError(
-                    f"at has {points.n_rows:,} rows, and the sample {len(weight):,}. Give it the shape of x."
+                    f"at has {points.n_rows:,} rows, and the sample {len(weight):,}. Give at the same shape as x."
                 )
             elsewhere.append((mass.expand_as(own), points))
         for argument, given in self._given:
@@ -111,7 +111,7 @@ class Functional:
             points.require_unchanged()
 
     def _column_sums(self, sample: Sample) -> np.ndarray:
-        """`Σ s · mass · (1, at)` in standardized units, `(k, 1 + p)`. These are the sums that the weights aim at."""
+        """The sums `(k, 1 + p)` that the weights must match: `Σ sample weight · mass · (1, at)`, standardized."""
         weight, design = sample._sampling.weight, sample._regressors.design
         sums = [(points or design).moments(mass.T * weight) for mass, points in self._terms]
         return sample._sampling.sums.total(torch.stack(sums).sum(0))

@@ -39,8 +39,8 @@ class Model:
         outputs: A name for each output.
         coef: `(outputs, 1 + p)`, for standardized regressors.
         path: The solutions on the way to the penalty. It has fold losses if the penalty was cross-validated.
-        shrunk: Whether it had no fit until the learners' free regressors were penalized too.
-        loadings: The factor on each regressor's penalty that it was solved with, or None if that is not known.
+        shrunk: Whether the fit failed until regressors that were meant to be unpenalized got a penalty too.
+        loadings: Each regressor's penalty factor in the final solve, or None if the factors were not recorded.
     """
 
     identity: Identity

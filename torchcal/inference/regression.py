@@ -81,7 +81,7 @@ def solve_regression(
 ) -> WeightedFit:
     """Fit a weighted regression on a range of a stage's rows.
 
-    `response` and `weight` cover those rows. Each has a column for every output, or one for them all.
+    `response` and `weight` cover only that range, and have a column for each output or one column for all outputs.
     """
     response, n = response.expand(-1, len(outputs)), len(stage.sample_weight)
     value, means = summarize_response(response, weight, stage.sums)
@@ -127,7 +127,7 @@ def regress(
 ) -> Regression:
     """Regress a response on the sample's regressors within the source rows, with a Lasso penalty.
 
-    Each row is weighted by the derivative Ψ″(η) of its calibrated weight. That choice makes the debiased estimate
+    Each row is weighted by the derivative Ψ″(η) of its calibrated weight. This weighting makes the debiased estimate
     insensitive to the error in the weights' coefficients, even if the regression is misspecified (Tan 2018).
 
     Args:

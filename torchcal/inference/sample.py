@@ -17,8 +17,8 @@ from torchcal.errors import DataError, require_choice, require_seed
 from torchcal.estimates.estimates import Estimates, mean_estimates
 from torchcal.estimates.sampling import Sampling
 from torchcal.inference.arguments import RegressorValues, as_numbers
-from torchcal.inference.folds import FoldDealer, read_fold_labels
-from torchcal.inference.solving import Wording, read_penalty
+from torchcal.inference.folds import FoldSplitter, read_fold_labels
+from torchcal.inference.solving import FailureMessages, read_penalty
 from torchcal.inference.stage import Stage
 from torchcal.nn.losses import as_columns
 from torchcal.optim import CrossValidation
@@ -35,10 +35,10 @@ class Sample:
     Args:
         x: The regressors `(n, p)`, without a constant: a dense or sparse tensor, an array, a scipy matrix, or a data
             frame of numbers.
-        sample_weights: A weight for each row, 0 or more. Their scale has no effect.
+        sample_weights: A weight for each row, 0 or more. Multiplying all the weights by a constant has no effect.
         clusters: A label for each row. A cluster's rows may be correlated.
-        process_group: A `torch.distributed` group whose ranks each pass their own rows, and make the same calls.
-        seed: It fixes the folds of cross-validation.
+        process_group: A `torch.distributed` group whose processes each pass their own rows, and make the same calls.
+        seed: The random seed of the cross-validation folds.
         dtype: `torch.float32` halves the memory of the standardized copy of `x`. The default is float64.
 
     Raises:
@@ -73,8 +73,10 @@ class Sample:
             try:
                 self._regressors = standardize(source, np.arange(n), [0, n], weight, dtype, sums)[0]
             except DataError as error:
-                raise DataError(str(error).replace(MISSING_REMEDY, "Fill them in, or drop those rows.")) from None
-            self._sampling, self._seed = sampling.recognizing(source.fetch), require_seed(seed)
+                raise DataError(
+                    str(error).replace(MISSING_REMEDY, "Fill in those values, or drop those rows.")
+                ) from None
+            self._sampling, self._seed = sampling.with_fingerprints(source.fetch), require_seed(seed)
 
     @computation
     def mean(self, values: Any) -> Estimates:
@@ -85,8 +87,8 @@ class Sample:
         return self._mean("mean", columns, columns)
 
     def _mean(self, name: str, scores: Tensor, seen: Tensor, spread: Tensor | None = None) -> Estimates:
-        """As `mean_estimates`. `seen` has variables of the data, by which these rows can be recognized."""
-        sampling = self._sampling.recognizing(lambda rows: seen[torch.from_numpy(rows).to(seen.device)])
+        """The means of `scores` as estimates. `seen` has observed variables, whose fingerprints identify the rows."""
+        sampling = self._sampling.with_fingerprints(lambda rows: seen[torch.from_numpy(rows).to(seen.device)])
         return mean_estimates(numbered(name, scores.shape[1]), scores, sampling, spread=spread)
 
     def _columns(self, values: Tensor, argument: str, used: Tensor | None = None) -> Tensor:
@@ -101,7 +103,9 @@ class Sample:
         values = values if used is None else values.where(used.unsqueeze(1), 0)
         values = values.where(values.isfinite() | (weight.unsqueeze(1) > 0), 0)
         if count := int((~values.isfinite()).any(1).sum()):
-            raise DataError(f"{argument} is NaN or infinite in {count:,} of the rows that are used. Mend those rows.")
+            raise DataError(
+                f"{argument} is NaN or infinite in {count:,} of the rows that are used. Correct those rows."
+            )
         return values
 
     def _require_same_index(self, given: Any, argument: str) -> None:
@@ -121,17 +125,19 @@ class Sample:
         return design
 
     def _stage(self, penalty: Any, groups: Tensor) -> Stage:
-        """For one model. Any folds are dealt within the `groups` `(n,)`, of which group 0 is the source."""
+        """The `Stage` that fits one model. Folds are stratified by `groups` `(n,)`, of which group 0 is the source."""
         sampling, rule, folds = self._sampling, read_penalty(penalty), None
         if isinstance(rule, CrossValidation):
             rows = torch.arange(len(groups), device=groups.device)
-            dealer = FoldDealer(sampling, groups, {0: True}, "source", self._seed, self._regressors.design, rows, {})
+            splitter = FoldSplitter(
+                sampling, groups, {0: True}, "source", self._seed, self._regressors.design, rows, {}
+            )
             try:
-                folds = dealer.folds(self._fold_labels(rule.folds) if hasattr(rule.folds, "__len__") else rule.folds)
+                folds = splitter.folds(self._fold_labels(rule.folds) if hasattr(rule.folds, "__len__") else rule.folds)
             except FoldsError as error:
                 raise DataError(f"The source {error.shortfall}. Use fewer folds, or a number as the penalty.") from None
-        wording = Wording("keep the mass within the range of the regressors that the source rows cover")
-        return Stage(self._regressors, sampling.weight, sampling.clusters, sampling.sums, rule, folds, wording)
+        messages = FailureMessages("keep the mass within the range of the regressors that the source rows cover")
+        return Stage(self._regressors, sampling.weight, sampling.clusters, sampling.sums, rule, folds, messages)
 
     def _fold_labels(self, given: Any) -> Tensor:
         labels, weight, clusters = to_numpy(given), self._sampling.weight, self._sampling.clusters

@@ -26,18 +26,18 @@ Solution = tuple[Tensor, float, float, Path | None]
 
 
 @dataclass(frozen=True)
-class Wording:
-    """What errors say of a model that has no fit. They suggest only arguments that the user's call has.
+class FailureMessages:
+    """The text of the errors for a model that can't be fitted, suggesting only arguments that the user's call has.
 
     Attributes:
-        narrowing: Which rows to keep if the loss has no minimum, as a clause.
+        overlap_remedy: What to do if poor overlap leaves the loss with no minimum, as a clause.
         no_weights: How the sentence starts if a calibration loss has no minimum.
         penalty_key: The model's key in the `penalty` argument, or None if that argument is the model's own penalty.
-        keywords: Those of `tolerance` and `unpenalized` that the call takes.
+        keywords: Which of the keywords `tolerance` and `unpenalized` the user's call takes.
         offers: More remedies for a calibration loss with no minimum, by option, as `errors.offered` takes them.
     """
 
-    narrowing: str
+    overlap_remedy: str
     no_weights: str = "The calibration loss has no minimum, so no weights on the source rows balance the regressors"
     penalty_key: str | None = None
     keywords: tuple[str, ...] = ()
@@ -50,7 +50,7 @@ class Subject(NamedTuple):
     name: str
     scaling: Scaling
     may_saturate: bool
-    wording: Wording
+    messages: FailureMessages
 
 
 def read_penalty(value: Any) -> float | CrossValidation:
@@ -165,7 +165,7 @@ class Solve:
         """Raise if a solve that failed at `coef` merely stalled, since that says nothing about the data."""
         if status == "unbounded" or self._has_run_off(coef):
             return
-        can_loosen = "tolerance" in self.subject.wording.keywords and self.tolerance < LOOSEST_TOLERANCE
+        can_loosen = "tolerance" in self.subject.messages.keywords and self.tolerance < LOOSEST_TOLERANCE
         remedy = either(
             "use dtype=torch.float64" if self.whole.precision.dtype == torch.float32 else "",
             "use a larger tolerance" if can_loosen else "",
@@ -197,7 +197,7 @@ class Solve:
     @property
     def _no_minimum(self) -> str:
         subject = self.subject
-        return subject.wording.no_weights if self._calibrating else f"The model {subject.name} found no minimum"
+        return subject.messages.no_weights if self._calibrating else f"The model {subject.name} found no minimum"
 
     @property
     def _error(self) -> type[TorchcalError]:
@@ -215,20 +215,22 @@ class Solve:
         if not solver.null.converged:
             return self._failure_of_free_terms(solver.coef)
         works = 1.01 * min([value for value in solved if value > lam], default=solver.lambda_max)
-        wording = self.subject.wording
-        argument = f"{works:.3g}" if wording.penalty_key is None else f"{{{wording.penalty_key!r}: {works:.3g}}}"
+        messages = self.subject.messages
+        argument = f"{works:.3g}" if messages.penalty_key is None else f"{{{messages.penalty_key!r}: {works:.3g}}}"
         error = self._error(
             f"{self._no_minimum} at penalty {lam:g}, chiefly because of {self._culprits(coef)}. "
-            f"Leave the penalty to cross-validation{f', or {wording.narrowing}' if self._calibrating else ''}. "
+            f"Leave the penalty to cross-validation{f', or {messages.overlap_remedy}' if self._calibrating else ''}. "
             f"penalty={argument} works for this model, though another may need more."
         )
-        for option, remedy in wording.offers.items():
+        for option, remedy in messages.offers.items():
             offered(error, option, remedy)
         return error
 
     def _failure_of_free_terms(self, coef: Tensor) -> Exception:
-        wording = self.subject.wording
-        remedy = either("take them out of unpenalized=" if "unpenalized" in wording.keywords else "", wording.narrowing)
+        messages = self.subject.messages
+        remedy = either(
+            "take them out of unpenalized=" if "unpenalized" in messages.keywords else "", messages.overlap_remedy
+        )
         return self._error(
             f"{self._no_minimum} on the regressors that carry no penalty, chiefly {self._culprits(coef)}. {remedy}"
         )

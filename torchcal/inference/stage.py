@@ -10,7 +10,7 @@ from torch import Tensor
 from torchcal.data.regressors.standardized import Regressors
 from torchcal.errors import ConvergenceError, OverlapError
 from torchcal.inference.models import Identity, Model
-from torchcal.inference.solving import DEFAULT_TOLERANCE, Solution, Solve, Subject, Wording, only
+from torchcal.inference.solving import DEFAULT_TOLERANCE, FailureMessages, Solution, Solve, Subject, only
 from torchcal.nn import CheckLoss, SmoothLoss
 from torchcal.nn.families import GAUSSIAN, Family
 from torchcal.optim import CrossValidation, GroupLasso, Lasso, Objective, QuantileProblem
@@ -23,8 +23,8 @@ class Stage:
 
     Attributes:
         rule: A penalty λ, or how to cross-validate one. `folds` then has each row's fold.
-        free: Regressors to leave unpenalized. A model that then has no fit penalizes them, and is marked `shrunk`.
-        spared: More regressors to leave unpenalized. A model that then has no fit penalizes these without a mark.
+        free: Regressors to leave unpenalized. If the fit then fails, these are penalized, and `Model.shrunk` is set.
+        spared: More regressors to leave unpenalized. If the fit then fails, these are penalized without a warning.
         leverage: Each row's leverage on regressors that were made from the response, if there are any.
         leverage_by_cluster: Whether that leverage is the whole cluster's, and not the row's alone.
         refit: Whether to refit the selected regressors without a penalty.
@@ -38,7 +38,7 @@ class Stage:
     sums: RowSums
     rule: float | CrossValidation
     folds: Tensor | None
-    wording: Wording
+    messages: FailureMessages
     free: Sequence[int] = ()
     spared: Sequence[int] = ()
     leverage: Tensor | None = None
@@ -85,7 +85,7 @@ class Stage:
             folds=self.folds if isinstance(self.rule, CrossValidation) else None,
             process_group=self.sums.group,
         )
-        subject = Subject(identity.name, self.regressors.scaling, self.may_saturate, self.wording)
+        subject = Subject(identity.name, self.regressors.scaling, self.may_saturate, self.messages)
 
         def solved(free: Sequence[int]) -> Model:
             loadings = self._loadings_without(free)

@@ -18,14 +18,14 @@ _HIGHEST_LEVERAGE = 0.9
 
 
 class Adjustment(NamedTuple):
-    """Each row's real weight, and its residual as if it were left out."""
+    """Each row's effective weight in the estimate (u in `HatMatrix`), and its leave-one-out residual."""
 
     weight: Tensor
     residual: Tensor
 
     @property
     def correction(self) -> Tensor:
-        """Their product, which replaces the weighted residual in the variance."""
+        """The weight times the residual, which replaces the weighted residual in the adjusted variance."""
         return self.weight * self.residual
 
 

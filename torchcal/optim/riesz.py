@@ -25,7 +25,7 @@ class RieszObjective(Objective):
         target: The mass `(n, outputs)` at the rows of `x` themselves.
         source: Booleans `(n,)` that mark the rows which get weights.
         elsewhere: More masses, each with the design of the points that it lies at. Only their column sums are kept.
-        **options: As in `Objective`.
+        **options: The keyword arguments of `Objective`.
     """
 
     def __init__(
@@ -45,7 +45,7 @@ class RieszObjective(Objective):
             self.precision = self.precision._replace(gradient_size=size)
 
     def evaluate(self, coef: np.ndarray, columns: np.ndarray, *, everywhere: bool) -> Evaluation:
-        """As in `Objective`. For a quadratic loss it also sets the `floor` that holds at these coefficients.
+        """Evaluate the objective at `coef`. For a quadratic loss, also set the `floor` that holds at `coef`.
 
         If the predictor all but vanishes in the source rows, the objective is linear in the length of `coef`. A value
         below 0 then shows that it falls without end.

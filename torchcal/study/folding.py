@@ -5,7 +5,7 @@ from torch import Tensor
 from torchcal.data.regressors.folds import make_folds
 from torchcal.errors import DataError
 from torchcal.estimates.sampling import Sampling
-from torchcal.inference.folds import FoldDealer
+from torchcal.inference.folds import FoldSplitter
 from torchcal.optim import CrossValidation
 from torchcal.study.part import Part
 from torchcal.study.strata import Strata
@@ -14,21 +14,21 @@ from torchcal.study.study import Study
 _FEWEST_TO_LEARN = 10
 
 
-def fold_dealer(
+def fold_splitter(
     strata: Strata, sampling: Sampling, part: Part, stage: str, seed: int, arms: list[int] | None = None
-) -> FoldDealer:
-    """For a stage's models on a part. The `arms` must span several folds: by default, all that those models read."""
+) -> FoldSplitter:
+    """The fold splitter of a stage's models. Each of the `arms`, by default all in use, must span several folds."""
     arms = arms or (strata.compared if stage == "propensity" else strata.weighted)
     required, design = {t: strata.labels[t] for t in arms}, part.regressors_for(stage).design
-    return FoldDealer(sampling, strata.stratum, required, strata.name, seed, design, part.rows, part.dealt)
+    return FoldSplitter(sampling, strata.stratum, required, strata.name, seed, design, part.rows, part.dealt)
 
 
-def stage_folds(study: Study, stage: str) -> tuple[FoldDealer, Tensor] | None:
-    """If a stage is cross-validated, its folds on all the rows, after their dealer. A small stratum is refused."""
+def stage_folds(study: Study, stage: str) -> tuple[FoldSplitter, Tensor] | None:
+    """A stage's fold splitter and folds, or None without cross-validation. Raises if a stratum is too small."""
     if not isinstance(rule := study.settings.penalties[stage], CrossValidation):
         return None
-    dealer = fold_dealer(study.strata, study.sampling, study.whole, stage, study.settings.seed)
-    return dealer, dealer.folds(rule.folds)
+    splitter = fold_splitter(study.strata, study.sampling, study.whole, stage, study.settings.seed)
+    return splitter, splitter.folds(rule.folds)
 
 
 def learning_folds(strata: Strata, sampling: Sampling, count: int, seed: int) -> Tensor:

@@ -63,8 +63,8 @@ class Prepared:
         """Whether any learner will make regressors from the responses."""
         return bool(self.network or self.study.settings.search or self.study.settings.smooth)
 
-    def warning_of(self, concerns: list[Concern]) -> "Prepared":
-        """The same, with more concerns about the data."""
+    def with_concerns(self, concerns: list[Concern]) -> "Prepared":
+        """A copy whose study has these warnings about the data too."""
         return replace(self, study=replace(self.study, concerns=list(dict.fromkeys(self.study.concerns + concerns))))
 
 
@@ -114,11 +114,11 @@ def describe_call(function: Option | None, options: Mapping[str, Any]) -> dict[O
 
 
 class Reader:
-    """Reads a call in two steps, `read_rows` and `prepare`. Between them a fit function reads its own columns.
+    """Reads a call in two steps, `read_rows` and `prepare`, between which a fit function reads its own columns.
 
     Attributes:
         known: Whether the call gives known probabilities.
-        remarks: For the summary. A fit function may add to them, and may change the `settings`, before `prepare`.
+        remarks: Notes for the summary. Before `prepare`, a fit function may add notes and change the `settings`.
     """
 
     def __init__(
@@ -196,9 +196,9 @@ class Reader:
         counts, settings = arms.counts(self.sums, lone=self.aim.allow_small_among), self._with_fold_labels(rows)
         builder = PartBuilder(options, settings, rows, sampling, None if info is None else info.family)
         whole = builder.whole(counts)
-        sampling = sampling.recognizing(builder.sources["covariates"].fetch)
+        sampling = sampling.with_fingerprints(builder.sources["covariates"].fetch)
         if outcome is not None:
-            sampling = sampling.recognizing(lambda some: outcome[self.tensor(some), None])
+            sampling = sampling.with_fingerprints(lambda some: outcome[self.tensor(some), None])
         placed: dict[str, Any] = {"stratum": builder.stratum, "assigned": self.tensor(arms.assigned)}
         study = Study(
             settings=settings,

@@ -135,7 +135,7 @@ class Strata:
         return {"treatment": repr(self.name), "event": event, "population": whom, "inference": "for the population"}
 
     @property
-    def narrowing(self) -> str:
+    def overlap_remedy(self) -> str:
         """The remedy for poor overlap that any call can follow."""
         if self.population.kind == "target":
             return "keep only the target's rows that the study could have included"

@@ -34,7 +34,8 @@ def fit_cells(
 ) -> CellFit:
     """Regress `changes` `(n, cells)` as the outputs of one linear model, whose Lasso selects for all of them at once.
 
-    They then share a path, and the Gram matrix and leverages of the adjusted variance. `drawn` is as in `Augmented`.
+    A cell is one cohort in one period. The cells share the Lasso path, and the Gram matrix and leverages of the
+    adjusted variance. `drawn` has each row's in-sample shift, as `Augmented` defines it.
     """
     strata, settings = fitter.strata, fitter.settings
     (control,), (cohort,) = strata.weighted, strata.population.strata

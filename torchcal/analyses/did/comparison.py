@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchcal.analyses.balancing import measure_balance
 from torchcal.analyses.did.cells import CellFit, fit_cells
-from torchcal.analyses.steps import judge, weigh
+from torchcal.analyses.steps import check_before_fitting, weigh
 from torchcal.arms.weighting import Weighting
 from torchcal.checks.bias import attempt, examine, saturation_concerns
 from torchcal.checks.misfit import Finding
@@ -78,7 +78,7 @@ def compare(
         columns, aim = {**roles, "treatment": treatment}, Aim(among=subgroup.arms[1], allow_small_among=True)
         with reading(Option.FIT_DID, panel.inputs.frame, options, columns, aim) as reader:
             prepared, rows = reader.prepare(reader.read_rows(reader.treatment_arms, subgroup), None)
-            prepared = judge(reader, _with_equal_weights_if_small(prepared), rows)
+            prepared = check_before_fitting(reader, _with_equal_weights_if_small(prepared), rows)
         units, strata, whole = panel.members(cells[0]), prepared.study.strata, prepared.study.whole
         for some in [[cell] for cell in cells] if prepared.learns else [cells]:
             changes = on_device(torch.from_numpy(panel.differences(some, units)), strata.stratum.device)

@@ -13,7 +13,7 @@ from torchcal.analyses.late.checks import level_order_concerns, origin_concerns,
 from torchcal.analyses.late.scores import complier_scores, depends_on_origin
 from torchcal.analyses.late.uptake import Uptake, instrument_responses, read_uptake
 from torchcal.analyses.result import entry_point
-from torchcal.analyses.steps import judge, weigh
+from torchcal.analyses.steps import check_before_fitting, weigh
 from torchcal.arms.means import ESTIMATORS, arm_means
 from torchcal.arms.scores import Augmented
 from torchcal.arms.weighting import Weighting
@@ -190,8 +190,8 @@ def fit_late(
             lambda used: read_arms(used["instrument"], "instrument", reader.aim, reader.sums, binary=True)
         )
         coding, uptake = reader.code_outcome(rows), read_uptake(reader, rows.columns)
-        prepared = judge(reader, *reader.prepare(rows, coding), more_stages=["treatment"])
-    prepared = prepared.warning_of(level_order_concerns(rows.columns["treatment"], uptake.labels))
+        prepared = check_before_fitting(reader, *reader.prepare(rows, coding), more_stages=["treatment"])
+    prepared = prepared.with_concerns(level_order_concerns(rows.columns["treatment"], uptake.labels))
     study, weighting = weigh(prepared, options, partial(instrument_responses, prepared.study, uptake))
     fit = LateFit._build(study, weighting, uptake, None if uptake_knots is None else int(uptake_knots))
     require_compliers(study.strata.name, uptake, fit.first_stage(), fit._rates)

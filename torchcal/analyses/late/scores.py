@@ -25,7 +25,7 @@ def complier_scores(
     """The scores of D, and then of `1(D = d) Y` for each d that is seen (Sun and Tan 2020, 13, 16, 17 and 26).
 
     With p the probability of treatment d, the second is the functional with the mass p, of the regression m of Y
-    among the rows with that treatment. Its residual `D Y − p m` splits into `D (Y − m)` and `m (D − p)`, and the
+    among the rows with that treatment. The residual `D Y − p m` splits into `D (Y − m)` and `m (D − p)`, and the
     adjusted variance corrects each by its own regression.
     """
     assert study.outcome is not None

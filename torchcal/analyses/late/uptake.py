@@ -37,7 +37,7 @@ class Uptake:
 
 
 def read_uptake(reader: Reader, columns: Mapping[str, pd.Series]) -> Uptake:
-    """From the columns of the rows in use."""
+    """Read the binary treatment, and find the treatment levels under which the outcome is observed."""
     treatment, sums = columns["treatment"], reader.sums
     if len({value for shard in sums.gather(list(treatment.dropna().unique()[:2])) for value in shard}) == 1:
         raise DataError(

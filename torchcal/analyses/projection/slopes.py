@@ -103,7 +103,7 @@ class _Arm:
 
     Attributes:
         direct: The rows' weights in standing for each other stratum.
-        refit: The regression of the outcome's `residual`. It predicts `counterfactual` and `own`, and leaves `left`.
+        refit: The regression of the outcome's `residual`, which predicts `counterfactual` and `own`, and leaves `left`.
     """
 
     def __init__(
@@ -169,7 +169,7 @@ def _fitters(
     basis: Tensor,
     arm: int,
 ) -> Iterator[ArmFitter]:
-    """For one arm's unpenalized regressions: on the outcome's terms, and then on the propensity's."""
+    """The fitters of one arm's two unpenalized regressions: on the outcome model's terms, and the propensity's."""
     strata, sampling, member = fitter.strata, fitter.sampling, fitter.strata.member
     slope = family.variance(point.fitted.where(member[:, arm], point.prediction[:, arm]))
     weight = sampling.weight * weighting.weights(strata.population) * member[:, arm]

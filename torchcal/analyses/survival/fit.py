@@ -12,7 +12,7 @@ from torch import Tensor
 from torchcal.analyses.balancing import measure_balance
 from torchcal.analyses.fit import Fit
 from torchcal.analyses.result import entry_point
-from torchcal.analyses.steps import judge, weigh
+from torchcal.analyses.steps import check_before_fitting, weigh
 from torchcal.analyses.survival.checks import censoring_concerns, follow_up_concerns
 from torchcal.analyses.survival.endpoints import Endpoint, fit_endpoint
 from torchcal.analyses.survival.hazards import fit_hazards, strong_regressors
@@ -266,8 +266,8 @@ def fit_survival(
         follow_up = FollowUp.read(rows, horizons, options.get("event"))
         coding = follow_up.coding(rows.columns["status"], reader.inputs.frame, reader.settings.family)
         reader.remarks.append(follow_up.remark(coding.info.name))
-        prepared = judge(reader, *reader.prepare(rows, coding))
-    prepared = prepared.warning_of(follow_up_concerns(prepared.study, follow_up))
+        prepared = check_before_fitting(reader, *reader.prepare(rows, coding))
+    prepared = prepared.with_concerns(follow_up_concerns(prepared.study, follow_up))
     study, learned_from = prepared.study, None
     if prepared.learns:  # The learners need a response before the Cox models can have their regressors.
         fitter = ArmFitter.of(study)
