@@ -45,6 +45,7 @@ nav:
       - Papers: methods/papers.md
   - Reference:
       - API: api.md
+      - Warnings: warnings.md
       - Glossary: glossary.md
       - Thresholds: thresholds.md
       - Limits: limits.md

@@ -2,7 +2,6 @@
 
 import difflib
 import inspect
-import re
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -38,7 +37,13 @@ class ConvergenceError(TorchcalError):
 
 
 class TorchcalWarning(UserWarning):
-    """Base class of every warning that torchcal issues."""
+    """Base class of every warning that torchcal issues.
+
+    Attributes:
+        code: A short name for the cause, which is the same as the `code` of the fit's `Diagnostic`.
+    """
+
+    code: str = "unclassified"
 
 
 class OverlapWarning(TorchcalWarning):
@@ -58,35 +63,48 @@ class WeakInstrumentWarning(TorchcalWarning):
 
 
 @dataclass(frozen=True)
-class Concern:
-    """A warning that is kept with a fit: a reason to doubt a result, and what to do about it.
+class Diagnostic:
+    """One warning of a fit, as a record that a program can act on. A fit's `diagnostics` attribute lists them.
 
     Attributes:
-        kind: The class of warning that the user receives.
-        finding: The sentences that say what was found.
-        remedy: The sentences that say what to do. May be empty.
-        caused_by_sample_weights: Whether the sample weights are the cause, in which case choosing another target
-            population will not help.
+        code: A short name for the cause, such as `"poor_balance"`. A code keeps its meaning in later releases. The
+            manual's page "Warnings" lists every code, with its cause and its remedy.
+        category: The class of the warning, such as `OverlapWarning`.
+        message: The text of the warning, whose wording a later release may change.
     """
 
-    kind: type[TorchcalWarning]
+    code: str
+    category: type[TorchcalWarning]
+    message: str
+
+
+@dataclass(frozen=True)
+class Concern:
+    """A warning as the checks build it. The finding and the remedy are apart, so that a caller can add to either.
+
+    Attributes:
+        category: The class of warning that the user receives.
+        code: The stable name of the cause. Write it as a literal, and list it in `docs/warnings.md`.
+        finding: The sentences that say what was found.
+        remedy: The sentences that say what to do. May be empty.
+    """
+
+    category: type[TorchcalWarning]
+    code: str
     finding: str
     remedy: str = ""
-    caused_by_sample_weights: bool = False
 
     def __str__(self) -> str:
         return f"{self.finding} {self.remedy}".rstrip()
-
-    def topic(self) -> tuple[str, str]:
-        """Return a key that one check's concerns share: the warning class, and the text without names or numbers."""
-        return self.kind.__name__, re.sub(r"'[^']*'|\d[\d.,]*", "", self.remedy or self.finding)
 
     def warn(self) -> None:
         """Issue the warning, attributed to the user's line that called torchcal, however deep the call stack is."""
         frame, level = inspect.currentframe(), 1
         while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
             frame, level = frame.f_back, level + 1
-        warnings.warn(self.kind(str(self)), stacklevel=level)
+        warning = self.category(str(self))
+        warning.code = self.code
+        warnings.warn(warning, stacklevel=level)
 
 
 def require_choice(name: str, value: object, choices: Sequence[object]) -> None:

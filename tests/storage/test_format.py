@@ -116,10 +116,10 @@ def test_tables_arrays_and_warnings_are_kept():
     pd.testing.assert_series_equal(round_trip(table["shift"]), table["shift"])
     for array in (np.array([["a", "bc"]]), np.array([1, "a", None], object), np.array([True])):
         assert round_trip(array).tolist() == array.tolist() and round_trip(array).dtype == array.dtype
-    concern = Concern(tc.BiasWarning, "It is off.", "Mend it.", caused_by_sample_weights=True)
+    concern = Concern(tc.BiasWarning, "missing_terms", "It is off.", "Mend it.")
     assert round_trip([concern]) == [concern]
-    unknown = {"type": "warning", "parts": ["LaterWarning", "take care"]}
-    assert Decoder([], torch.device("cpu"), None).decode(unknown) == Concern(tc.TorchcalWarning, "take care")
+    unknown = {"type": "warning", "parts": ["LaterWarning", "later", "take care"]}
+    assert Decoder([], torch.device("cpu"), None).decode(unknown) == Concern(tc.TorchcalWarning, "later", "take care")
 
 
 def test_the_penalty_factors_of_learned_terms_are_inferred_for_version_1_files():

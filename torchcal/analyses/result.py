@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 
 from torchcal.diagnostics.summary import Summarized, Summary
-from torchcal.errors import Concern
+from torchcal.errors import Concern, Diagnostic
 from torchcal.nn import Learned
 from torchcal.runtime.calls import public_computation
 from torchcal.runtime.precision import Arguments
@@ -35,6 +35,11 @@ class Result(Summarized):
     def warnings(self) -> tuple[str, ...]:
         """The text of each warning that was issued when this result was made."""
         return tuple(map(str, self._concerns()))
+
+    @property
+    def diagnostics(self) -> tuple[Diagnostic, ...]:
+        """A record of each warning in `warnings`, with a stable `code`, the warning's `category` and its `message`."""
+        return tuple(Diagnostic(concern.code, concern.category, str(concern)) for concern in self._concerns())
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result to a file that `torchcal.load` can read.

@@ -119,7 +119,7 @@ def bias_concerns(study: Study, finding: BiasFinding) -> list[Concern]:
             f"standard deviations off the population's on terms such as {_format_terms(imbalanced.index)}. If those "
             "terms affect the outcome, an estimate that uses these weights is confounded."
         )
-        return [Concern(BiasWarning, text, _missing_terms_remedy(study))]
+        return [Concern(BiasWarning, "imbalanced_terms", text, _missing_terms_remedy(study))]
     outliers, outlier_shift = max(finding.outliers, key=lambda pair: abs(pair[1]), default=(None, 0.0))
     shift = max(finding.misfit.total_shift, outlier_shift, key=abs)
     opening = (
@@ -134,13 +134,13 @@ def bias_concerns(study: Study, finding: BiasFinding) -> list[Concern]:
         remedy = _dense_bias_remedy(study.settings.search)
         if study.unused_map_inputs is not None:
             remedy += _FEATURE_MAP_REMEDY
-        return [Concern(BiasWarning, text, remedy)]
+        return [Concern(BiasWarning, "dense_confounding", text, remedy)]
     leading_terms = table.index[table["shift"] * shift > 0]
     text = (
         f"{opening} The models lack terms such as {_format_terms(leading_terms)}, which predict the residuals and are "
         "still imbalanced after weighting."
     )
-    return [Concern(BiasWarning, text, _missing_terms_remedy(study))]
+    return [Concern(BiasWarning, "missing_terms", text, _missing_terms_remedy(study))]
 
 
 def saturation_concerns(
@@ -160,7 +160,14 @@ def saturation_concerns(
         "differ in their predicted outcomes. The penalty's shrinkage can then bias the estimate, and the residuals are "
         "too small to correct that bias or to measure it."
     )
-    return [Concern(BiasWarning, text, "Use fewer regressors, such as leading principal components, or more rows.")]
+    return [
+        Concern(
+            BiasWarning,
+            "saturated_outcome_model",
+            text,
+            "Use fewer regressors, such as leading principal components, or more rows.",
+        )
+    ]
 
 
 def _predictions_differ(
@@ -180,7 +187,12 @@ def _predictions_differ(
 def failed_check_concern(error: Exception) -> Concern:
     """Return the warning that the bias check itself failed. The fit is valid without the check."""
     text = f"The check for missing terms could not run ({type(error).__name__}: {error}), so nothing was checked."
-    return Concern(TorchcalWarning, f"{text} The estimates are not affected.", "search=False turns the check off.")
+    return Concern(
+        TorchcalWarning,
+        "bias_check_failed",
+        f"{text} The estimates are not affected.",
+        "search=False turns the check off.",
+    )
 
 
 def _decimal_places(value: float) -> int:
@@ -229,6 +241,7 @@ def _outlier_concern(strata: Strata, order: torch.Tensor, opening: str, outliers
     values = " or ".join(f"{value:.12g}" for value in outliers.values)
     return Concern(
         BiasWarning,
+        "covariate_outliers",
         f"{opening} Column {outliers.name!r} is {values} in {pluralize(outliers.count, 'row')}{where}, and "
         f"otherwise between {outliers.other_range[0]:.6g} and {outliers.other_range[1]:.6g}. Such outliers "
         "dominate the column's balance and its coefficient, so the other rows are poorly adjusted for it.",

@@ -52,7 +52,7 @@ def one_and_two_concerns(column: pd.Series, sums: RowSums) -> list[Concern]:
         "If they are codes, say which is the event with event=. If it is a quantity, confirm that with "
         "family='gaussian'."
     )
-    return [Concern(TorchcalWarning, text, remedy)]
+    return [Concern(TorchcalWarning, "outcome_coded_one_and_two", text, remedy)]
 
 
 def unknown_code_concerns(study: Study) -> list[Concern]:
@@ -83,7 +83,7 @@ def code_concerns(name: str, outcome: Tensor, n: int, sums: RowSums) -> list[Con
                 "If that is a code for 'unknown', set it to NaN. If it is real, confirm that with family='gaussian', "
                 "which turns this warning off."
             )
-            return [Concern(TorchcalWarning, text, remedy)]
+            return [Concern(TorchcalWarning, "unknown_code_in_outcome", text, remedy)]
     return []
 
 

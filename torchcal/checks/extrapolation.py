@@ -84,6 +84,7 @@ def _extrapolation_concern(
     where = " of the target" if strata.population.kind == "target" else ""
     return Concern(
         BiasWarning,
+        "extrapolated_predictions",
         f"Probable bias: {term!r} takes the predictions for arm {strata.labels[strata.weighted_arms[column]]!r} as "
         f"far as {value:,.6g}, in a row{where} where {term!r} is {distance:.1f} standard deviations from its mean. "
         f"The observed outcomes lie between {low:,.6g} and {high:,.6g}, and predictions outside that range shift the "

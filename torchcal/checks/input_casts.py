@@ -43,7 +43,7 @@ def cast_concerns(prepared: PreparedStudy) -> list[Concern]:
                 "If so, pass it as a function, whose inputs are not cast: lambda x: module(x). Otherwise cast the "
                 "inputs yourself."
             )
-            return [Concern(TorchcalWarning, text, remedy)]
+            return [Concern(TorchcalWarning, "feature_inputs_cast", text, remedy)]
     return []
 
 

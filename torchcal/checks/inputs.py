@@ -100,7 +100,7 @@ def _fold_concerns(study: Study, model_types: Sequence[str]) -> list[Concern]:
         "then never in the training rows, so cross-validation shrinks the effects of those levels to 0. If that "
         "covariate is a confounder, the estimate is biased."
     )
-    return [Concern(TorchcalWarning, text, "Give CrossValidation a number as folds=.")]
+    return [Concern(TorchcalWarning, "folds_hide_levels", text, "Give CrossValidation a number as folds=.")]
 
 
 def labelled_number_concerns(encoding: Encoding, call: CallOptions | None = None) -> list[Concern]:
@@ -113,7 +113,7 @@ def labelled_number_concerns(encoding: Encoding, call: CallOptions | None = None
     ]
     action = remedy_if_supported(call or {}, Option.FORMULA, "use C() in a formula") or "pass them as columns"
     remedy = f"Each level got its own dummy, which adjusts poorly for a quantity. If you want dummies, {action}."
-    return [Concern(TorchcalWarning, text, remedy) for text in texts if text]
+    return [Concern(TorchcalWarning, "numbers_as_dummies", text, remedy) for text in texts if text]
 
 
 def outcome_encoding_concerns(
@@ -140,7 +140,7 @@ def _filled_outcome_concerns(encoded_outcome: EncodedOutcome) -> list[Concern]:
         "missing outcomes were counted as observed."
     )
     remedy = f"Keep them missing, as with .where(data[{name!r}].notna()), or rename the outcome if this is intended."
-    return [Concern(TorchcalWarning, text, remedy)]
+    return [Concern(TorchcalWarning, "missing_outcomes_filled", text, remedy)]
 
 
 def _event_label_concerns(encoded_outcome: EncodedOutcome, sums: RowSums) -> list[Concern]:
@@ -153,7 +153,7 @@ def _event_label_concerns(encoded_outcome: EncodedOutcome, sums: RowSums) -> lis
         f"The outcome is 1 where {info.name} is {labels[1]!r}, because that is the later of its two levels. If the "
         f"event that you mean is {labels[0]!r}, every effect is reversed."
     )
-    return [Concern(TorchcalWarning, text, "Say which with event=.")]
+    return [Concern(TorchcalWarning, "ambiguous_event", text, "Say which with event=.")]
 
 
 def _cluster_concerns(strata: Strata, sampling: Sampling, allow_small_among: bool) -> list[Concern]:
@@ -179,13 +179,13 @@ def _cluster_concerns(strata: Strata, sampling: Sampling, allow_small_among: boo
             f"With only {n_clusters} clusters, intervals may be too narrow. Standard errors are estimated from the "
             "variation between clusters, so treat the intervals and p-values as approximate."
         )
-        return [Concern(TorchcalWarning, text)]
+        return [Concern(TorchcalWarning, "few_clusters", text)]
     if count < MIN_CLUSTERS_PER_ARM:
         text = as_sentence(
             f"{arm_name} has only {count} clusters, so intervals may be too narrow. Part of the estimate's "
             "variance is computed from those clusters alone, so treat the intervals and p-values as approximate"
         )
-        return [Concern(TorchcalWarning, text)]
+        return [Concern(TorchcalWarning, "few_clusters", text)]
     n_effective, arm = min((float(size.sum() ** 2 / size.square().sum()), t) for t, size in sizes.items())
     if n_effective < _MIN_EFFECTIVE_CLUSTERS:
         text = (
@@ -193,7 +193,14 @@ def _cluster_concerns(strata: Strata, sampling: Sampling, allow_small_among: boo
             f"effective number is {n_effective:.0f}, and one has {sizes[arm].max() / sizes[arm].sum():.0%} of the "
             "weight, so intervals may be too narrow."
         )
-        return [Concern(TorchcalWarning, text, "Check the largest cluster, whose label may be a code for 'unknown'.")]
+        return [
+            Concern(
+                TorchcalWarning,
+                "unequal_clusters",
+                text,
+                "Check the largest cluster, whose label may be a code for 'unknown'.",
+            )
+        ]
     return []
 
 
@@ -220,7 +227,7 @@ def _known_propensity_concerns(strata: Strata, sampling: Sampling, probabilities
         f"Check that the probabilities are for the arms {strata.arms} in that order. A single number or column is read "
         "as the probability of the last arm."
     )
-    return [Concern(TorchcalWarning, text, remedy)]
+    return [Concern(TorchcalWarning, "propensity_mismatch", text, remedy)]
 
 
 def _known_propensity_remarks(strata: Strata, sums: RowSums, probabilities: Tensor) -> list[str]:
@@ -254,4 +261,4 @@ def _reversed_propensity_concerns(strata: Strata, sampling: Sampling, probabilit
         log_likelihood_ratio < 0
         and score < -_MAX_PROPENSITY_MISMATCH_Z * sampling.covariance(scores - means)[1, 1].sqrt()
     )
-    return [Concern(TorchcalWarning, text, remedy)] if is_reversed else []
+    return [Concern(TorchcalWarning, "propensity_reversed", text, remedy)] if is_reversed else []

@@ -106,5 +106,7 @@ def resolve_treated_arm(strata: Strata, treated: Any, keyword: str = "treated") 
         f"This is the effect in arm {strata.arms[-1]!r} of {strata.name!r}, which was taken as the treated arm because "
         f"{reason}."
     )
-    Concern(TorchcalWarning, text, f"Name the treated arm with {keyword}=, from {strata.arms}.").warn()
+    Concern(
+        TorchcalWarning, "ambiguous_treated_arm", text, f"Name the treated arm with {keyword}=, from {strata.arms}."
+    ).warn()
     return strata.arms[-1]

@@ -63,7 +63,7 @@ def leak_concerns(strata: Strata, full_sample: DataSplit, response: torch.Tensor
         f"The covariate {name!r} gives the outcome almost exactly: when the rows are sorted by {name!r}, the outcomes "
         "are in order too."
     )
-    return [Concern(TorchcalWarning, text, LEAK_REMEDY)]
+    return [Concern(TorchcalWarning, "outcome_leak", text, LEAK_REMEDY)]
 
 
 def _rank_decreases(column: np.ndarray, outcome: np.ndarray, tie_breakers: np.ndarray) -> tuple[float, float]:

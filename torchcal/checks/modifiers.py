@@ -60,7 +60,11 @@ def modifier_concerns(
         text = (
             f"The slope of {name!r} rests on about {size:.0f} rows of arm {label!r}, so its interval may be too narrow."
         )
-        concerns.append(Concern(OverlapWarning, text, "Merge rare levels, or transform a modifier with long tails."))
+        concerns.append(
+            Concern(
+                OverlapWarning, "sparse_modifier", text, "Merge rare levels, or transform a modifier with long tails."
+            )
+        )
     return concerns
 
 
@@ -71,5 +75,10 @@ def _no_intercept_concerns(modifiers: Modifiers) -> list[Concern]:
         "The formula leaves out the intercept, but a projection always has one. So a level's coefficient is its "
         "difference from the reference level, and not its own effect."
     )
-    concern = Concern(TorchcalWarning, text, "Leave the intercept in, and use predict() for each level's own effect.")
+    concern = Concern(
+        TorchcalWarning,
+        "intercept_added",
+        text,
+        "Leave the intercept in, and use predict() for each level's own effect.",
+    )
     return [] if formula is None or formula.has_intercept else [concern]

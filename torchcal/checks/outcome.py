@@ -21,7 +21,7 @@ def outcome_concerns(study: Study, sampling: Sampling, models: list[Model], fitt
             f"The outcome has one value only in the rows that were used to fit {', '.join(constant_models)}. The "
             "standard errors therefore leave out that arm's uncertainty, and intervals are too narrow."
         )
-        return [Concern(TorchcalWarning, text, "Use an exact method for an outcome this rare.")]
+        return [Concern(TorchcalWarning, "constant_outcome", text, "Use an exact method for an outcome this rare.")]
     assert study.outcome is not None
     return exact_fit_concerns(study, sampling, models, study.outcome, fitted)
 
@@ -40,5 +40,5 @@ def exact_fit_concerns(
         return []
     strongest = models[0].scaling.names[int(np.abs(models[0].coef[:, 1:]).max(0).argmax())]
     text = f"The regressors, chiefly {strongest!r}, predict the outcome almost exactly."
-    already_warned = any(concern.remedy == LEAK_REMEDY for concern in study.concerns)
-    return [] if already_warned else [Concern(TorchcalWarning, text, LEAK_REMEDY)]
+    already_warned = any(concern.code == "outcome_leak" for concern in study.concerns)
+    return [] if already_warned else [Concern(TorchcalWarning, "outcome_leak", text, LEAK_REMEDY)]

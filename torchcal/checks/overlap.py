@@ -43,7 +43,7 @@ def zero_propensity_concerns(strata: Strata, propensity_weights: PropensityWeigh
     )
     where = " in the earlier fit" if propensity_weights.from_earlier_fit else ""
     remedy = join_remedies(f"use method='calibrated' or a larger penalty{where}", strata.overlap_remedy)
-    return [Concern(OverlapWarning, text, remedy)]
+    return [Concern(OverlapWarning, "low_propensity", text, remedy)]
 
 
 def low_propensity_concerns(study: Study, propensity_weights: PropensityWeights) -> list[Concern]:
@@ -65,11 +65,14 @@ def low_propensity_concerns(study: Study, propensity_weights: PropensityWeights)
         f"{strata.labels[arm]!r}. That arm has almost no rows like them, so the estimate extrapolates to them, and its "
         "interval may be too narrow."
     )
-    return [Concern(OverlapWarning, text, as_sentence(strata.overlap_remedy))]
+    return [Concern(OverlapWarning, "low_propensity", text, as_sentence(strata.overlap_remedy))]
 
 
 def add_overlap_remedy(strata: Strata, call: CallOptions, concerns: list[Concern]) -> list[Concern]:
-    """Return the concerns, with `target='overlap'` added to the remedy of those about overlap if the call allows it."""
+    """Return the concerns, with `target='overlap'` added to the remedy of those about overlap if the call allows it.
+
+    Another population does not help if the sample weights are the cause.
+    """
     population = strata.population
     if population.kind == "overlap":
         return concerns
@@ -84,7 +87,7 @@ def add_overlap_remedy(strata: Strata, call: CallOptions, concerns: list[Concern
     text = remedy_if_supported({**call, Option.AMONG: False, Option.TARGET: False}, Option.TARGET, text)
     return [
         replace(concern, remedy=f"{concern.remedy} {text}".strip())
-        if concern.kind is OverlapWarning and not concern.caused_by_sample_weights
+        if concern.category is OverlapWarning and concern.code != "extreme_sample_weights"
         else concern
         for concern in concerns
     ]

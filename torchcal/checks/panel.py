@@ -57,18 +57,24 @@ def small_cohorts(panel: Panel) -> dict[int, str]:
 
 def panel_concerns(panel: Panel, unweighted_cohorts: Sequence[str], effects: Estimates) -> list[Concern]:
     """Warn of problems in a panel's data and cell `effects`. The `unweighted_cohorts` had no propensity model."""
-    messages = []
+    concerns = []
     if panel.dropped_units_text:
-        messages.append((panel.dropped_units_text, "The estimates are for the other units."))
+        concerns.append(
+            Concern(
+                TorchcalWarning, "units_dropped", panel.dropped_units_text, "The estimates are for the other units."
+            )
+        )
     if not panel.evenly_spaced:
         text = "The periods are unevenly spaced, but event time counts each period as one step, whatever its length."
-        messages.append((text, "Look for a missing period, or give the periods as dates."))
+        concerns.append(
+            Concern(TorchcalWarning, "uneven_periods", text, "Look for a missing period, or give the periods as dates.")
+        )
     if panel.n_anticipating:
         text = (
             f"{panel.n_anticipating:,} of the units that count as never treated start treatment so soon after the last "
             "period that they already anticipate it. Using them as controls biases the effects in the last periods."
         )
-        messages.append((text, "Drop those units, or those periods."))
+        concerns.append(Concern(TorchcalWarning, "anticipating_controls", text, "Drop those units, or those periods."))
     sizes = small_cohorts(panel)
     noun = "clusters" if panel.clustered else "units"
     never_treated_size = sizes.pop(NEVER, None)
@@ -77,22 +83,31 @@ def panel_concerns(panel: Panel, unweighted_cohorts: Sequence[str], effects: Est
             f"Few units ({never_treated_size}) are controls throughout, so intervals may be too narrow. Treat the "
             "intervals and p-values as approximate."
         )
-        messages.append((text, ""))
+        concerns.append(Concern(TorchcalWarning, "few_controls", text))
     if listing := ", ".join(f"cohort {panel.period_names[start]} (size {size})" for start, size in sizes.items()):
         text, remedy = _SMALL_COHORT_MESSAGES[panel.settings.variance]
-        messages.append((text.format(f"fewer than {MIN_CLUSTERS_PER_ARM} {noun}: {listing}"), remedy))
+        concerns.append(
+            Concern(
+                TorchcalWarning,
+                "small_cohorts",
+                text.format(f"fewer than {MIN_CLUSTERS_PER_ARM} {noun}: {listing}"),
+                remedy,
+            )
+        )
     if unweighted_cohorts:
         cohorts = _format_cohorts(unweighted_cohorts, len(unweighted_cohorts))
         text = f"Too small to cross-validate a propensity model: {cohorts}."
         remedy = "The controls keep equal weights there, so only the outcome model adjusts for the covariates."
-        messages.append((text, remedy))
+        concerns.append(Concern(TorchcalWarning, "unweighted_cohorts", text, remedy))
     if constant_cells := [repr(effects.terms[j]) for j in np.flatnonzero(~has_std_error(effects))]:
         text = (
             f"In the cohort-period cells {abbreviated_list(constant_cells)}, the change in the outcome doesn't vary "
             "between units, so those effects have no standard error."
         )
-        messages.append((text, "pre_trends() leaves out any period that has none."))
-    return [Concern(TorchcalWarning, *message) for message in messages]
+        concerns.append(
+            Concern(TorchcalWarning, "constant_changes", text, "pre_trends() leaves out any period that has none.")
+        )
+    return concerns
 
 
 def has_std_error(estimates: Estimates) -> np.ndarray:

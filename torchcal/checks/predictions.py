@@ -60,7 +60,7 @@ def in_sample_concerns(study: Study, predictions: Mapping[str, np.ndarray]) -> l
                 f"{prediction_argument_name(model_type)} is suspiciously good, as if each row's own value had been "
                 "used to predict it. The estimate would then be biased, and its interval wrong."
             )
-            concerns.append(Concern(TorchcalWarning, text, OUT_OF_FOLD_REMEDY))
+            concerns.append(Concern(TorchcalWarning, "in_sample_predictions", text, OUT_OF_FOLD_REMEDY))
     return concerns
 
 

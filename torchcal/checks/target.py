@@ -56,7 +56,12 @@ def target_concerns(target: Target, arms: Arms) -> tuple[list[Concern], list[str
             f"target's rows, {abbreviated_list(large)}."
         )
         concerns.append(
-            Concern(OverlapWarning, text, "Keep only the target's rows that the study could have included.")
+            Concern(
+                OverlapWarning,
+                "target_outside_study",
+                text,
+                "Keep only the target's rows that the study could have included.",
+            )
         )
     if small:
         remarks.append(

@@ -56,7 +56,7 @@ def balance_concerns(
                 "difference, so the estimate extrapolates."
             )
             remedy = join_remedies(_penalty_remedy(propensity_weights, "smaller"), *population_remedies)
-            concerns.append(Concern(OverlapWarning, text, remedy))
+            concerns.append(Concern(OverlapWarning, "poor_balance", text, remedy))
         if table.has_extreme_weights(row, table.weights[:, 0].min() if has_overlap_weights else n):
             remedy = join_remedies(_penalty_remedy(propensity_weights, "larger"), *population_remedies)
             concerns.append(_extreme_weights_concern(label, n, effective_before, effective_after, share, remedy))
@@ -99,9 +99,7 @@ def unobserved_weight_concerns(strata: Strata, sampling: Sampling) -> list[Conce
         f"Extreme weights: one row {which_row} has {share:.0%} of the population's weight, so the estimate rests on "
         "the prediction for it, and intervals may be too narrow."
     )
-    return (
-        [Concern(OverlapWarning, text, remedy, caused_by_sample_weights=True)] if is_dominant_weight(share, n) else []
-    )
+    return [Concern(OverlapWarning, "extreme_sample_weights", text, remedy)] if is_dominant_weight(share, n) else []
 
 
 def _extreme_weights_concern(
@@ -118,6 +116,6 @@ def _extreme_weights_concern(
         "narrow."
     )
     if effective_before / n >= effective_after / effective_before:
-        return Concern(OverlapWarning, text, remedy)
+        return Concern(OverlapWarning, "extreme_weights", text, remedy)
     text += f" The sample weights alone reduce the effective size to {effective_before:,.0f}."
-    return Concern(OverlapWarning, text, _TRIM_REMEDY, caused_by_sample_weights=True)
+    return Concern(OverlapWarning, "extreme_sample_weights", text, _TRIM_REMEDY)

@@ -182,7 +182,9 @@ def _warn_if_far_apart(terms: tuple[str, ...], between: np.ndarray, within: np.n
             "errors across the imputations. Either they are of different things, or nearly all the information is "
             "missing."
         )
-        Concern(TorchcalWarning, text, "Pool only the same call on each imputation of one data set.").warn()
+        Concern(
+            TorchcalWarning, "imputations_disagree", text, "Pool only the same call on each imputation of one data set."
+        ).warn()
 
 
 def _require_same_estimand(imputations: list[Estimates]) -> None:

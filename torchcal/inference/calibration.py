@@ -226,7 +226,7 @@ def _overlap_concerns(table: BalanceTable, population_sizes: np.ndarray, remedy:
                 f"{table.absolute_differences[row, 1, j]:.2f} standard deviations off from the mean that the "
                 "functional asks for. The weights do not remove this difference, so the estimate extrapolates."
             )
-            concerns.append(Concern(OverlapWarning, text, f"Try a smaller penalty, or {remedy}."))
+            concerns.append(Concern(OverlapWarning, "poor_balance", text, f"Try a smaller penalty, or {remedy}."))
         if table.has_extreme_weights(row, n):
             text = (
                 f"Extreme weights: the {n:,.0f} rows of the {name} have an effective sample size of "
@@ -234,6 +234,11 @@ def _overlap_concerns(table: BalanceTable, population_sizes: np.ndarray, remedy:
                 "so intervals may be too narrow."
             )
             concerns.append(
-                Concern(OverlapWarning, text, f"Try a larger penalty, check any sample weights, or {remedy}.")
+                Concern(
+                    OverlapWarning,
+                    "extreme_weights",
+                    text,
+                    f"Try a larger penalty, check any sample weights, or {remedy}.",
+                )
             )
     return concerns

@@ -1,5 +1,7 @@
 """Checks whether cross-validation ended too soon, and whether a model needed more penalization than intended."""
 
+from dataclasses import replace
+
 import torch
 
 from torchcal.design.base import Design
@@ -14,20 +16,26 @@ _MAX_BIAS_AT_GRID_END = 0.5
 # no solution. The cause is usually a rare level, and the actual bias is then far below the computed bound.
 _MAX_BIAS_AT_EARLY_STOP = 1.5
 
-# The text and the remedy of the warning, for each reason that a path of penalties can stop.
-_EARLY_STOP_MESSAGES = {
-    "grid": (
+# The warning for each reason that a path of penalties can stop. The names of the models go in the braces.
+_EARLY_STOP_CONCERNS = {
+    "grid": Concern(
+        TuningWarning,
+        "penalty_at_grid_end",
         "The best penalty is the grid's smallest for {}, and the held-out loss is still falling. A smaller penalty "
         "could change the estimate, which may be biased by too much shrinkage.",
         "Give CrossValidation a smaller min_ratio.",
     ),
-    "unbounded": (
+    "unbounded": Concern(
+        TuningWarning,
+        "penalty_path_unbounded",
         "For {}, cross-validation ended early: in some fold, the model had no solution at the next smaller penalty. "
         "The chosen penalty may be too large, which can bias the estimate. The usual causes are rare levels of a "
         "covariate and poor overlap.",
         "Look at balance(), and merge or drop rare levels.",
     ),
-    "max_steps": (
+    "max_steps": Concern(
+        TuningWarning,
+        "penalty_path_not_converged",
         "For {}, cross-validation ended early: the solver did not converge at the next penalty. The chosen penalty "
         "may be too large, which can bias the estimate.",
         "Look at balance() for rare levels, and drop nearly collinear regressors.",
@@ -48,12 +56,13 @@ def tuning_concerns(models: list[Model], n: int, designs: list[Design]) -> list[
         if model.path and _smaller_penalty_could_matter(model, models, n_rows)
     ]
     concerns: list[Concern] = []
-    for reason, (text, remedy) in _EARLY_STOP_MESSAGES.items():
+    for reason, template in _EARLY_STOP_CONCERNS.items():
         names = [name for name, stopped in early_stops if stopped == reason]
         # A fold of a learned feature map has many terms for its rows, so an early end is routine there.
         if names and (reason == "grid" or len(designs) == 1):
             precision_remedy = " Use dtype=torch.float64." if reason == "max_steps" and can_raise_precision else ""
-            concerns.append(Concern(TuningWarning, text.format(", ".join(names)), remedy + precision_remedy))
+            finding = template.finding.format(", ".join(names))
+            concerns.append(replace(template, finding=finding, remedy=template.remedy + precision_remedy))
     if penalized := [model.name for model in models if model.used_fallback_penalty]:
         text = (
             "Some regressors are predictions, which you passed or which a feature map or the term search made. "
@@ -65,7 +74,7 @@ def tuning_concerns(models: list[Model], n: int, designs: list[Design]) -> list[
             "Look at balance(). With a learned feature map, use fewer folds in Learned, so that each fold's models get "
             "more rows, or use no feature map."
         )
-        concerns.append(Concern(OverlapWarning, text, remedy))
+        concerns.append(Concern(OverlapWarning, "predictions_penalized", text, remedy))
     return concerns
 
 

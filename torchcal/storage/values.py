@@ -35,7 +35,7 @@ def decompose(value: Any) -> tuple[str, list[Any]]:
     if isinstance(value, dict):
         return "dict", list(value.items())
     if isinstance(value, Concern):
-        return "warning", [value.kind.__name__, value.finding, value.remedy, value.caused_by_sample_weights]
+        return "warning", [value.category.__name__, value.code, value.finding, value.remedy]
     if isinstance(value, Family):
         return "family", [value.name]
     if isinstance(value, RowSums):

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from operator import attrgetter
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
@@ -331,7 +332,7 @@ def _assemble_fit(panel: Panel, options: Options, comparisons: list[Comparison])
     )
     concerns += panel_outcome_concerns(panel, options)
     for prefix, concern in merge_by_topic(
-        [(comparison.cohort, comparison.concerns) for comparison in comparisons], Concern.topic
+        [(comparison.cohort, comparison.concerns) for comparison in comparisons], attrgetter("code")
     ):
         concerns.append(replace(concern, finding=prefix + concern.finding))
     outcome = panel.encoded_outcome.info.name

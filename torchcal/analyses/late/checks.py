@@ -47,7 +47,7 @@ def weak_instrument_concerns(instrument: str, uptake: Uptake, first_stage: Estim
     )
     term = "" if len(uptake.observed_levels) == 2 else f"term={uptake.labels[uptake.observed_levels[0]]!r}"
     if f_statistic < _MIN_FIRST_STAGE_F:
-        return [Concern(WeakInstrumentWarning, text, f"Report robust_confint({term}) instead.")]
+        return [Concern(WeakInstrumentWarning, "weak_instrument", text, f"Report robust_confint({term}) instead.")]
     return []
 
 
@@ -67,7 +67,7 @@ def uncentred_outcome_concerns(sampling: Sampling, outcome: torch.Tensor, uptake
     )
     remedy = "Subtract the mean from the outcome, or leave its penalty to cross-validation."
     return (
-        [Concern(TorchcalWarning, text, remedy)]
+        [Concern(TorchcalWarning, "uncentred_outcome", text, remedy)]
         if first_moment**2 > _MAX_SQUARED_MEAN_SHARE * observed_share * second_moment
         else []
     )
@@ -84,4 +84,4 @@ def level_order_concerns(column: pd.Series, labels: list[Any]) -> list[Concern]:
         f"To choose the treated level, pass the treatment as a comparison, such as treatment=data[{column.name!r}] == "
         f"{labels[0]!r}, or use an ordered categorical that has the treated level last."
     )
-    return [] if reason is None else [Concern(TorchcalWarning, text, remedy)]
+    return [] if reason is None else [Concern(TorchcalWarning, "ambiguous_treated_arm", text, remedy)]

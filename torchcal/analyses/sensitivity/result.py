@@ -352,7 +352,7 @@ def _crossed_bounds_concerns(table: pd.DataFrame) -> list[Concern]:
         "moves the bounds more than the confounding does."
     )
     remedy = "Use the confidence interval instead of the bounds, or set the penalties to fixed numbers."
-    return [Concern(TorchcalWarning, text, remedy)] if len(crossed) else []
+    return [Concern(TorchcalWarning, "bounds_crossed", text, remedy)] if len(crossed) else []
 
 
 def _first_root(distance: Callable[[float], float], tried_log_ratios: list[float]) -> float:

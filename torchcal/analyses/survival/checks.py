@@ -46,7 +46,7 @@ def follow_up_concerns(study: Study, follow_up: FollowUp) -> list[Concern]:
             if sorted(follow_up.causes) == [1, 2]
             else "If one of its codes means censored, recode it to 0."
         )
-        concerns.append(Concern(TorchcalWarning, text, remedy))
+        concerns.append(Concern(TorchcalWarning, "no_censoring_code", text, remedy))
     stratum = to_numpy(strata.stratum)
     for arm, label in enumerate(strata.arms):
         counts = [int(follow_up.ended_by(EVENT, horizon)[stratum == arm].sum()) for horizon in follow_up.horizons]
@@ -57,7 +57,7 @@ def follow_up_concerns(study: Study, follow_up: FollowUp) -> list[Concern]:
                 f"{format_time(follow_up.last_horizon)}. All of the arm's rows were assumed to have had an event by "
                 "then, and the interval does not include the uncertainty of that assumption."
             )
-            concerns.append(Concern(TorchcalWarning, text, "Use an earlier horizon."))
+            concerns.append(Concern(TorchcalWarning, "horizon_beyond_follow_up", text, "Use an earlier horizon."))
     return concerns
 
 
@@ -74,7 +74,7 @@ def _few_events_concerns(arm_text: str, counts: np.ndarray, horizons: np.ndarray
         findings.append(
             f"{arm_text} has only {events} by time {format_time(horizons[j])}, so its interval may be too narrow."
         )
-    return [Concern(TorchcalWarning, text, "Use a later horizon.") for text in findings]
+    return [Concern(TorchcalWarning, "few_events", text, "Use a later horizon.") for text in findings]
 
 
 def censoring_concerns(
@@ -104,5 +104,5 @@ def censoring_concerns(
             "therefore extrapolates, and its interval may be too narrow."
         )
         if probability < _MIN_UNCENSORED_PROBABILITY or share > _MAX_POORLY_FOLLOWED_SHARE:
-            concerns.append(Concern(OverlapWarning, text, "Use an earlier horizon."))
+            concerns.append(Concern(OverlapWarning, "heavy_censoring", text, "Use an earlier horizon."))
     return concerns
