@@ -44,6 +44,7 @@ from torchcal.analyses.sensitivity.result import EffectsSensitivity, MeanSensiti
 from torchcal.analyses.subgroups import SubgroupFit, fit_subgroups
 from torchcal.analyses.survival.fit import SurvivalFit, fit_survival
 from torchcal.diagnostics.balance import Balance
+from torchcal.diagnostics.latex import escape_latex
 from torchcal.errors import (
     BiasWarning,
     ConvergenceError,
@@ -101,6 +102,7 @@ __all__ = [
     "__version__",
     "aipw_scores",
     "datasets",
+    "escape_latex",
     "fit_did",
     "fit_effects",
     "fit_late",

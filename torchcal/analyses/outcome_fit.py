@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchcal.analyses.population import TargetFit
 from torchcal.analyses.result import entry_point
-from torchcal.analyses.steps import learn_features_and_fit_weights
+from torchcal.analyses.steps import blaming_leaks, learn_features_and_fit_weights
 from torchcal.arms.means import (
     ESTIMATORS,
     arm_means,
@@ -43,7 +43,8 @@ class OutcomeFit(TargetFit):
     @classmethod
     def _from_prepared(cls, prepared: PreparedStudy, options: Options) -> Self:
         """Fit the weights and outcome models of a prepared study, and check the finished fit."""
-        return cls._from_weights(*learn_features_and_fit_weights(prepared, options))._with_checks()
+        with blaming_leaks(prepared.study):
+            return cls._from_weights(*learn_features_and_fit_weights(prepared, options))._with_checks()
 
     @classmethod
     def _from_weights(cls, study: Study, propensity_weights: PropensityWeights) -> Self:

@@ -51,6 +51,7 @@ class Result(Summarized):
 
         Raises:
             FileNotFoundError: If the file's folder does not exist.
+            OSError: If the file can't be written, as on a full disk.
         """
         files.save(self, path)
 

@@ -1,6 +1,7 @@
 """The first steps of every fit function: check the data, then run the learners and fit the propensity weights."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,7 +14,7 @@ from torchcal.arms.fitter import ArmFitter
 from torchcal.arms.overlap import fit_overlap_tilting
 from torchcal.arms.weighting import PropensityWeights, fit_weights, known_weights
 from torchcal.checks.inputs import check_data
-from torchcal.errors import DataError, join_remedies
+from torchcal.errors import ConvergenceError, DataError, OverlapError, join_remedies
 from torchcal.study.folds import cross_validation_folds
 from torchcal.study.learning import Responses, outcome_responses, run_learners
 from torchcal.study.prepare import PreparedStudy, StudyBuilder
@@ -36,7 +37,12 @@ def check_before_fitting(
     model_types = [] if has_propensity_scores and study.strata.labels == study.strata.arms else ["propensity"]
     model_types += [*extra_model_types] if study.outcome is None else [*extra_model_types, "outcome"]
     study = check_data(
-        prepared, rows, builder.options, model_types, allow_small_among=builder.population_arguments.allow_small_among
+        prepared,
+        rows,
+        builder.inputs.frame,
+        builder.options,
+        model_types,
+        allow_small_among=builder.population_arguments.allow_small_among,
     )
     if isinstance(propensity, Fit):
         treatment = rows.columns.get("treatment")
@@ -45,6 +51,18 @@ def check_before_fitting(
         for model_type in model_types:
             cross_validation_folds(study, model_type)  # Raises if a stratum is too small for the folds.
     return replace(prepared, study=study)
+
+
+@contextmanager
+def blaming_leaks(study: Study) -> Iterator[None]:
+    """Name the likely cause in a model's failure, if the checks have found a covariate that gives the outcome."""
+    try:
+        yield
+    except (ConvergenceError, OverlapError) as error:
+        leaks = [str(concern) for concern in study.concerns if concern.code == "outcome_leak"]
+        if not leaks:
+            raise
+        raise type(error)(f"{leaks[0]} That is the likely cause of this failure: {error}") from error
 
 
 def learn_features_and_fit_weights(

@@ -38,10 +38,6 @@ _SATURATED_DF_SHARE = 0.6
 # mean in the population by more than this many standard errors, because the penalty's shrinkage then affects the
 # estimate. Chosen on the designs used to tune the ridge prediction.
 _MAX_PREDICTION_DIFFERENCE_Z = 3.0
-_FEATURE_MAP_REMEDY = (
-    " The feature map may have lost information that is in its inputs, and a search sees only the map's output. First "
-    "add those inputs, or summaries of them, to the covariates, or use another feature map."
-)
 
 
 def run_bias_check(
@@ -132,8 +128,7 @@ def bias_concerns(study: Study, finding: BiasFinding) -> list[Concern]:
     if abs(finding.dense_shift) >= abs(shift) * _MIN_SHARE_OF_BIAS:
         text = f"{opening} The remaining confounding is spread over many columns, and no single column explains it."
         remedy = _dense_bias_remedy(study.settings.search)
-        if study.unused_map_inputs is not None:
-            remedy += _FEATURE_MAP_REMEDY
+        remedy += _feature_map_remedy(study)
         return [Concern(BiasWarning, "dense_confounding", text, remedy)]
     leading_terms = table.index[table["shift"] * shift > 0]
     text = (
@@ -216,9 +211,20 @@ def _missing_terms_remedy(study: Study) -> str:
         advice = "The learned feature map missed them. Add them as covariates, or fit with search=True too."
     else:
         advice = "Fit with search=True, which finds and adds such terms, or add them as covariates."
-    if study.unused_map_inputs is not None:
-        advice += _FEATURE_MAP_REMEDY
-    return f"{advice} The fit's misfit() lists all the terms that were found."
+    return f"{advice}{_feature_map_remedy(study)} The fit's misfit() lists all the terms that were found."
+
+
+def _feature_map_remedy(study: Study) -> str:
+    """Further advice, with a leading space, if the check has read a feature map's inputs that are not regressors."""
+    if study.unused_map_inputs is None:
+        return ""
+    action = "add those inputs, or summaries of them, to the covariates"
+    if not study.preprocessor.has_feature_inputs:
+        action = "pass the covariates as feature_inputs= too, so that the map's output no longer replaces them"
+    return (
+        " The feature map may have lost information that is in its inputs, and a search sees only the map's output. "
+        f"First {action}, or use another feature map."
+    )
 
 
 def _dense_bias_remedy(search: Search | None) -> str:

@@ -1,6 +1,5 @@
 """Finds survey codes among an outcome's values, such as 9 for "unknown", which would be analysed as quantities."""
 
-import re
 from itertools import product
 
 import numpy as np
@@ -8,7 +7,7 @@ import pandas as pd
 from torch import Tensor
 
 from torchcal.checks.outliers import extreme_values
-from torchcal.data.frames.columns import as_numbers
+from torchcal.data.frames.columns import COMMON_CODE_PATTERN, as_numbers
 from torchcal.errors import Concern, TorchcalWarning, pluralize
 from torchcal.runtime.sums import RowSums
 from torchcal.study.study import Study
@@ -26,9 +25,6 @@ _MIN_CODE_DISTANCE = 3
 # Decides a warning: in a yes/no outcome, −1 may mean a decrease, so it counts as a code only if the codes are in less
 # than this share of the rows.
 _MAX_SHARE_WITH_MINUS_ONE = 0.1
-# Decides a warning: the numbers that surveys commonly use as codes, such as −1, 8, 77, 98 and 999.9. On a scale that is
-# wider than yes/no, only these numbers count as codes.
-_COMMON_CODE_PATTERN = re.compile(r"-[1-9]|[7-9]|-?(9+[5-9](\.9+)?|([1-8])\3+)")
 # Decides a warning: on a scale that is wider than yes/no, codes must be in at least this many rows, since a code is
 # repeated and an extreme value usually is not.
 _MIN_CODED_ROWS = 5
@@ -66,7 +62,22 @@ def unknown_code_concerns(study: Study) -> list[Concern]:
 
 def code_concerns(name: str, outcome: Tensor, n: int, sums: RowSums) -> list[Concern]:
     """Warn of codes for "unknown", such as 9 in a 0/1 outcome. The outcome is observed in `n` rows, and else NaN."""
-    (extremes,), (counts,) = extreme_values(outcome[None], sums, _MAX_CODES_PER_END + 1)
+    if not (codes := describe_codes(outcome, n, sums)):
+        return []
+    text = (
+        f"The outcome {name!r} {codes}. All the values were analysed as quantities, so a code among them would distort "
+        "the estimates."
+    )
+    remedy = (
+        "If that is a code for 'unknown', set it to NaN. If it is real, confirm that with family='gaussian', which "
+        "turns this warning off."
+    )
+    return [Concern(TorchcalWarning, "unknown_code_in_outcome", text, remedy)]
+
+
+def describe_codes(values: Tensor, n: int, sums: RowSums) -> str:
+    """Describe any codes among `n` values, as in "is 9 in 5 rows, and otherwise from 0 to 1", or return ""."""
+    (extremes,), (counts,) = extreme_values(values[None], sums, _MAX_CODES_PER_END + 1)
     # Try treating the `n_low` smallest and `n_high` largest distinct values as codes, the most codes first.
     for n_low, n_high in sorted(product(range(extremes.shape[1]), repeat=2), key=sum, reverse=True)[:-1]:
         n_coded = int(counts[0, n_low] + counts[1, n_high])
@@ -74,17 +85,8 @@ def code_concerns(name: str, outcome: Tensor, n: int, sums: RowSums) -> list[Con
         below, above = extremes[0, :n_low], extremes[1, :n_high]
         if low < high and n_coded < _MAX_CODE_SHARE * n and _look_like_codes(below, above, low, high, n_coded, n):
             codes = " or ".join(f"{value:.7g}" for value in sorted([*below, *above]))
-            text = (
-                f"The outcome {name!r} is {codes} in {pluralize(n_coded, 'row')}, and otherwise from {low:.6g} to "
-                f"{high:.6g}. All the values were analysed as quantities, so a code among them would distort the "
-                "estimates."
-            )
-            remedy = (
-                "If that is a code for 'unknown', set it to NaN. If it is real, confirm that with family='gaussian', "
-                "which turns this warning off."
-            )
-            return [Concern(TorchcalWarning, "unknown_code_in_outcome", text, remedy)]
-    return []
+            return f"is {codes} in {pluralize(n_coded, 'row')}, and otherwise from {low:.6g} to {high:.6g}"
+    return ""
 
 
 def _look_like_codes(below: np.ndarray, above: np.ndarray, low: float, high: float, n_coded: int, n: int) -> bool:
@@ -97,5 +99,5 @@ def _look_like_codes(below: np.ndarray, above: np.ndarray, low: float, high: flo
     return (
         bool(separated)
         and n_coded >= _MIN_CODED_ROWS
-        and all(_COMMON_CODE_PATTERN.fullmatch(f"{value:.7g}") for value in [*below, *above])
+        and all(COMMON_CODE_PATTERN.fullmatch(f"{value:.7g}") for value in [*below, *above])
     )

@@ -1,17 +1,19 @@
-"""Checks the data before any model is fitted: columns that may be misread, clusters, and known propensity scores."""
+"""Checks the data before any model is fitted: columns that may be misread, folds and clusters."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-import torch
+import pandas as pd
 from torch import Tensor
 
 from torchcal.checks.codes import one_and_two_concerns, unknown_code_concerns
-from torchcal.checks.input_casts import cast_concerns
+from torchcal.checks.differences import difference_concerns
+from torchcal.checks.feature_maps import feature_map_concerns
+from torchcal.checks.known_propensity import known_propensity_concerns, known_propensity_remarks
 from torchcal.checks.labels import suggests_no_event
 from torchcal.checks.leaks import leak_concerns
-from torchcal.checks.predictions import in_sample_concerns
+from torchcal.checks.predictions import prediction_concerns
 from torchcal.checks.target import target_concerns
 from torchcal.data.formula.syntax import declared_categorical
 from torchcal.data.frames.columns import is_ordered, labelled_number_message
@@ -38,14 +40,12 @@ MIN_CLUSTERS_PER_ARM = 15
 # Decides a warning: a fit warns if an arm's clusters are so unequal in weight that their effective number (Kish's
 # formula) is below this. So few clusters leave the arm's variance with almost no degrees of freedom.
 _MIN_EFFECTIVE_CLUSTERS = 8
-# Decides a warning: known propensity scores get a warning if they disagree with the observed arms by more than this
-# many standard errors. Correct probabilities never come near this value.
-_MAX_PROPENSITY_MISMATCH_Z = 5
 
 
 def check_data(
     prepared: PreparedStudy,
     rows: Rows,
+    data: pd.DataFrame | None,
     options: Mapping[str, Any],
     model_types: Sequence[str],
     *,
@@ -56,6 +56,7 @@ def check_data(
     Args:
         prepared: The study, with the details of the call that it was built from.
         rows: The call's rows as they were read.
+        data: The call's data frame, if it has one.
         options: The call's keywords.
         model_types: The types of model that will be fitted, such as "propensity" and "outcome".
         allow_small_among: Whether the arm that `among` names may have very few rows or clusters.
@@ -65,11 +66,12 @@ def check_data(
     concerns += _misread_column_concerns(prepared, rows, options) + _fold_concerns(study, model_types)
     concerns += _cluster_concerns(strata, sampling, allow_small_among) + unknown_code_concerns(study)
     if study.outcome is not None:
-        concerns += leak_concerns(strata, study.full_sample, study.outcome, study.sums)
-    concerns += cast_concerns(prepared) + in_sample_concerns(study, prepared.predictions)
+        leaks = leak_concerns(strata, study.full_sample, study.outcome, study.sums)
+        concerns += leaks or difference_concerns(study, rows, data, study.outcome, "the outcome")
+    concerns += feature_map_concerns(prepared) + prediction_concerns(study, prepared.predictions)
     if prepared.probabilities is not None:
-        concerns += _known_propensity_concerns(strata, sampling, prepared.probabilities)
-        remarks += _known_propensity_remarks(strata, sampling.sums, prepared.probabilities)
+        concerns += known_propensity_concerns(study, prepared.probabilities)
+        remarks += known_propensity_remarks(strata, sampling.sums, prepared.probabilities)
     return replace(study, concerns=list(dict.fromkeys(concerns)), remarks=study.remarks + remarks)
 
 
@@ -208,57 +210,3 @@ def _cluster_weights(strata: Strata, sampling: Sampling, clusters: Tensor, arm: 
     """The total sample weight of each cluster that has rows in an arm."""
     in_arm = strata.stratum == arm
     return cluster_totals(sampling.weight[in_arm], clusters[in_arm])[0]
-
-
-def _known_propensity_concerns(strata: Strata, sampling: Sampling, probabilities: Tensor) -> list[Concern]:
-    """Warn if the means of known propensity scores disagree with the arms' shares of the rows."""
-    sampling = Sampling.from_weights(sampling.weight * (strata.assigned_arm >= 0), sampling.clusters, sampling.sums)
-    member = torch.stack([strata.assigned_arm == t for t in range(len(strata.arms))], dim=1).to(probabilities)
-    expected, observed = sampling.mean(probabilities), sampling.mean(member)
-    z = (observed - expected) / sampling.covariance(member - probabilities - observed + expected).diagonal().sqrt()
-    if not z.abs().max() > _MAX_PROPENSITY_MISMATCH_Z:
-        return _reversed_propensity_concerns(strata, sampling, probabilities)
-    arm = len(z) - 1 if len(z) == 2 else int(z.abs().argmax())
-    text = (
-        f"propensity gives arm {strata.labels[arm]!r} a probability of {expected[arm]:.2f} on average, but that arm "
-        f"has {observed[arm]:.0%} of the rows. If the probabilities are wrong, so are the weights."
-    )
-    remedy = (
-        f"Check that the probabilities are for the arms {strata.arms} in that order. A single number or column is read "
-        "as the probability of the last arm."
-    )
-    return [Concern(TorchcalWarning, "propensity_mismatch", text, remedy)]
-
-
-def _known_propensity_remarks(strata: Strata, sums: RowSums, probabilities: Tensor) -> list[str]:
-    """A remark for the summary if known propensity scores vary between rows, since they may be a model's estimates."""
-    last_arm = probabilities[strata.assigned_arm >= 0, -1]
-    text = (
-        "propensity was taken as known, and so not calibrated to balance the covariates. If it is a model's estimate, "
-        "pass it as predictions={'propensity': ...} instead."
-    )
-    return [text] if any(sums.gather(bool((last_arm != last_arm[:1]).any()))) else []
-
-
-def _reversed_propensity_concerns(strata: Strata, sampling: Sampling, probabilities: Tensor) -> list[Concern]:
-    """Warn if known propensity scores seem to be for the other of two arms, a swap that averages can hide."""
-    if probabilities.shape[1] != 2:
-        return []
-    last_arm = probabilities[:, 1]
-    logit = torch.logit(last_arm)
-    in_last_arm = (strata.assigned_arm == 1).to(last_arm.dtype)
-    # The first column is the log likelihood of the probabilities as given, minus that of 1 minus them. The second is a
-    # score whose mean is 0 if the probabilities are right.
-    scores = torch.stack([(2 * in_last_arm - 1) * logit, (in_last_arm - last_arm) * logit], dim=1)
-    means = sampling.mean(scores)
-    log_likelihood_ratio, score = means
-    text = (
-        f"The rows to which propensity gives a high probability of arm {strata.labels[1]!r} are mostly in arm "
-        f"{strata.labels[0]!r}, so the probabilities seem to be for the wrong arm."
-    )
-    remedy = f"A single column is read as the probability of the last of the arms {strata.arms}, so pass 1 minus it."
-    is_reversed = (
-        log_likelihood_ratio < 0
-        and score < -_MAX_PROPENSITY_MISMATCH_Z * sampling.covariance(scores - means)[1, 1].sqrt()
-    )
-    return [Concern(TorchcalWarning, "propensity_reversed", text, remedy)] if is_reversed else []

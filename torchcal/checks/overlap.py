@@ -30,6 +30,8 @@ _MAX_LOG_ODDS = 30.0
 _MAX_NEWTON_STEPS = 8
 # Implementation detail: the refit stops when no coefficient changes by this much.
 _NEWTON_TOLERANCE = 0.02
+# The warnings of the class `OverlapWarning` that choosing another population would not remove.
+_CODES_UNRELATED_TO_POPULATION = "extreme_sample_weights", "imbalance_in_trial"
 
 
 def zero_propensity_concerns(strata: Strata, propensity_weights: PropensityWeights) -> list[Concern]:
@@ -69,10 +71,7 @@ def low_propensity_concerns(study: Study, propensity_weights: PropensityWeights)
 
 
 def add_overlap_remedy(strata: Strata, call: CallOptions, concerns: list[Concern]) -> list[Concern]:
-    """Return the concerns, with `target='overlap'` added to the remedy of those about overlap if the call allows it.
-
-    Another population does not help if the sample weights are the cause.
-    """
+    """Return the concerns, with `target='overlap'` added to the remedy of those about overlap if the call allows it."""
     population = strata.population
     if population.kind == "overlap":
         return concerns
@@ -87,7 +86,7 @@ def add_overlap_remedy(strata: Strata, call: CallOptions, concerns: list[Concern
     text = remedy_if_supported({**call, Option.AMONG: False, Option.TARGET: False}, Option.TARGET, text)
     return [
         replace(concern, remedy=f"{concern.remedy} {text}".strip())
-        if concern.category is OverlapWarning and concern.code != "extreme_sample_weights"
+        if concern.category is OverlapWarning and concern.code not in _CODES_UNRELATED_TO_POPULATION
         else concern
         for concern in concerns
     ]

@@ -2,20 +2,25 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from enum import Enum, auto
 from typing import Any, TypeVar
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchcal.checks.codes import code_concerns
 from torchcal.checks.inputs import MIN_CLUSTERS_PER_ARM, outcome_encoding_concerns
 from torchcal.checks.misfit import BiasFinding, MisfitTable
 from torchcal.data.frames.inputs import to_numpy
 from torchcal.data.frames.periods import NEVER
-from torchcal.errors import Concern, TorchcalWarning, abbreviated_list
-from torchcal.estimates.estimates import Estimates
+from torchcal.diagnostics.balance import BalanceTable
+from torchcal.errors import Concern, TorchcalWarning, abbreviated_list, pluralize
+from torchcal.estimates.cohorts import CellEffects
+from torchcal.inference.models import Model
 from torchcal.runtime.sums import RowSums
 from torchcal.study.panel import Panel
+from torchcal.study.prepare import PreparedStudy
 
 Item = TypeVar("Item")
 # Decides a warning: a standard error of at most this share of the largest one is taken as 0, since it is only rounding
@@ -55,8 +60,8 @@ def small_cohorts(panel: Panel) -> dict[int, str]:
     return sizes
 
 
-def panel_concerns(panel: Panel, unweighted_cohorts: Sequence[str], effects: Estimates) -> list[Concern]:
-    """Warn of problems in a panel's data and cell `effects`. The `unweighted_cohorts` had no propensity model."""
+def panel_concerns(panel: Panel, cells: CellEffects) -> list[Concern]:
+    """Warn of problems in a panel's data, and in the effects of its cells."""
     concerns = []
     if panel.dropped_units_text:
         concerns.append(
@@ -75,6 +80,8 @@ def panel_concerns(panel: Panel, unweighted_cohorts: Sequence[str], effects: Est
             "period that they already anticipate it. Using them as controls biases the effects in the last periods."
         )
         concerns.append(Concern(TorchcalWarning, "anticipating_controls", text, "Drop those units, or those periods."))
+    if panel.starts_inside_period.any() and not panel.comparison_options.anticipation:
+        concerns.append(_partly_treated_concern(panel))
     sizes = small_cohorts(panel)
     noun = "clusters" if panel.clustered else "units"
     never_treated_size = sizes.pop(NEVER, None)
@@ -94,12 +101,7 @@ def panel_concerns(panel: Panel, unweighted_cohorts: Sequence[str], effects: Est
                 remedy,
             )
         )
-    if unweighted_cohorts:
-        cohorts = _format_cohorts(unweighted_cohorts, len(unweighted_cohorts))
-        text = f"Too small to cross-validate a propensity model: {cohorts}."
-        remedy = "The controls keep equal weights there, so only the outcome model adjusts for the covariates."
-        concerns.append(Concern(TorchcalWarning, "unweighted_cohorts", text, remedy))
-    if constant_cells := [repr(effects.terms[j]) for j in np.flatnonzero(~has_std_error(effects))]:
+    if constant_cells := [repr(cells.terms[j]) for j in np.flatnonzero(~has_std_error(cells.rough_std_errors()))]:
         text = (
             f"In the cohort-period cells {abbreviated_list(constant_cells)}, the change in the outcome doesn't vary "
             "between units, so those effects have no standard error."
@@ -110,9 +112,69 @@ def panel_concerns(panel: Panel, unweighted_cohorts: Sequence[str], effects: Est
     return concerns
 
 
-def has_std_error(estimates: Estimates) -> np.ndarray:
-    """Whether each estimate has a standard error that is more than rounding error, relative to the largest."""
-    std_errors = estimates.std_error
+def _partly_treated_concern(panel: Panel) -> Concern:
+    """The warning that some units start inside a period, which was taken to be untreated."""
+    n_controls = (panel.starts_inside_period & (panel.start == NEVER)).sum()
+    text = (
+        f"For {pluralize(int(panel.starts_inside_period.sum()), 'unit')}, the start in {panel.treatment_name!r} falls "
+        "inside a period, if each period is labelled by its beginning. That period was taken as untreated, although it "
+        "may be partly treated, which makes the effects too small."
+    )
+    if n_controls:
+        text += f" {n_controls:,} of those units count as never treated, and so are controls."
+    remedy = (
+        "Set each start to the label of the period that it falls in, so that the period counts as treated. If the "
+        "outcomes were measured before those starts, set each start to the next period's label."
+    )
+    return Concern(TorchcalWarning, "start_inside_period", text, remedy)
+
+
+class EqualWeights(Enum):
+    """The reasons that a cohort's controls can have equal weights, although there are covariates."""
+
+    COHORT_TOO_SMALL = auto()
+    NO_COVARIATE_CHOSEN = auto()
+    NO_COVARIATE_CHOSEN_DESPITE_IMBALANCE = auto()
+
+
+def why_equal_weights(
+    prepared: PreparedStudy, propensity_models: list[Model], balance: BalanceTable, n_tables: int
+) -> EqualWeights | None:
+    """Return why the controls of one of `n_tables` comparisons have equal weights, or None if they were weighted.
+
+    Folds of whole clusters favour a model with no covariate if the cohort has few clusters, however many units it has.
+    """
+    if prepared.probabilities is not None:
+        return EqualWeights.COHORT_TOO_SMALL
+    if any(model.coef[:, 1:].any() for model in propensity_models):
+        return None
+    strata = prepared.study.strata
+    cohort_size = strata.counts[strata.population.strata[0]]
+    if prepared.study.sampling.clusters is not None and balance.poorly_balanced_terms(0, cohort_size, n_tables)[0]:
+        return EqualWeights.NO_COVARIATE_CHOSEN_DESPITE_IMBALANCE
+    return EqualWeights.NO_COVARIATE_CHOSEN
+
+
+def report_equal_weights(reasons: Sequence[tuple[str, EqualWeights]]) -> tuple[list[Concern], list[str]]:
+    """Name every cohort whose controls have equal weights: in a warning if that is doubtful, and else in a remark."""
+    if not reasons:
+        return [], []
+    too_small = list(dict.fromkeys(cohort for cohort, reason in reasons if reason is EqualWeights.COHORT_TOO_SMALL))
+    others = list(dict.fromkeys(cohort for cohort, _ in reasons if cohort not in too_small))
+    causes = {
+        "Too small to cross-validate a propensity model": too_small,
+        "No covariate entered the propensity model": others,
+    }
+    text = " ".join(f"{cause}: {_format_cohorts(names, len(names))}." for cause, names in causes.items() if names)
+    text += " The controls keep equal weights there, so only the outcome model adjusts for the covariates."
+    if all(reason is EqualWeights.NO_COVARIATE_CHOSEN for _, reason in reasons):
+        return [], [text]
+    remedy = "With a few covariates, penalty={'propensity': 0} balances them exactly."
+    return [Concern(TorchcalWarning, "unweighted_cohorts", text, remedy)], []
+
+
+def has_std_error(std_errors: Tensor) -> np.ndarray:
+    """Whether each standard error is more than rounding error, relative to the largest."""
     return to_numpy(std_errors > _MIN_RELATIVE_STD_ERROR * std_errors.max())
 
 

@@ -1,13 +1,18 @@
-"""Finds user-supplied predictions that were made in sample, by a model that was trained on the same rows.
+"""Finds user-supplied predictions that were made in sample, or from each row's own treatment.
 
 Split a prediction into the part that the covariates explain, and a remainder. In an out-of-sample prediction, the
 remainder is largely the model's own noise, so the response has a smaller slope on it than on the explained part. In an
 in-sample prediction, the remainder is a shrunken copy of the row's own noise, so the response has a larger slope on it.
 The ratio of the two slopes doesn't depend on the prediction's scale.
+
+A prediction that was made from the treatment differs between the arms even at equal covariates. So may a valid one, if
+its model had other inputs that are confounders. That difference comes with a remainder that predicts the response, and
+is moderate beside that part of the remainder, unless the arms barely overlap.
 """
 
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from itertools import combinations
 
 import numpy as np
 import torch
@@ -45,23 +50,59 @@ _MIN_SLOPE_DIFFERENCE_Z = 4.0
 # Decides a warning: a prediction that leaves less than this share of the response's variance unexplained gets the
 # warning whatever its slopes are.
 _MIN_UNEXPLAINED_SHARE = 0.005
+# Decides a warning: an outcome's prediction looks as if it was made from the treatment if, at equal covariates, two
+# arms differ in it by more than this many standard deviations of the part of its remainder that predicts the outcome. A
+# real confounder with such a difference would leave little overlap.
+_MAX_ARM_DIFFERENCE = 1.5
+# Decides a warning: that difference between the arms must also exceed this many of its standard errors.
+_MIN_ARM_DIFFERENCE_Z = 5.0
+# Decides a warning: at least this share of the remainder's variance is taken to predict the outcome.
+_MIN_PREDICTIVE_SHARE = 0.1
+# Decides a warning: the difference between the arms must also be at least this share of the prediction's standard
+# deviation, so that rounding errors don't count.
+_MIN_RELATIVE_ARM_DIFFERENCE = 0.01
 
 
-def in_sample_concerns(study: Study, predictions: Mapping[str, np.ndarray]) -> list[Concern]:
-    """Warn of each entry of the user's `predictions` that seems to have been made in sample."""
+def prediction_concerns(study: Study, predictions: Mapping[str, np.ndarray]) -> list[Concern]:
+    """Warn of each entry of the user's `predictions` that seems to have been made in sample, or from the treatment."""
     concerns = []
     for model_type, matrix in predictions.items():
         predicted = study.sampling.weight.new_tensor(matrix)
-        if any(
-            _looks_in_sample(study, *pair)
-            for pair in _responses_and_predictions(study.strata, study.outcome, model_type, predicted)
-        ):
+        name = prediction_argument_name(model_type)
+        pairs = _responses_and_predictions(study.strata, study.outcome, model_type, predicted)
+        splits = [_split_prediction(study, *pair) for pair in pairs]
+        if any(split.looks_in_sample() for split in splits):
             text = (
-                f"{prediction_argument_name(model_type)} is suspiciously good, as if each row's own value had been "
-                "used to predict it. The estimate would then be biased, and its interval wrong."
+                f"{name} is suspiciously good, as if each row's own value had been used to predict it. The estimate "
+                "would then be biased, and its interval wrong."
             )
             concerns.append(Concern(TorchcalWarning, "in_sample_predictions", text, OUT_OF_FOLD_REMEDY))
+        elif model_type == "outcome" and _saw_treatment(study, predicted, splits):
+            text = (
+                f"{name} differs between rows that have the same covariates and another {study.strata.name!r}, as if "
+                f"each row's own {study.strata.name!r} had been used to predict it. Adjusting for such a prediction "
+                "removes some or all of the effect."
+            )
+            remedy = (
+                "Leave the treatment, and anything that it affects, out of the model's inputs. Or predict every row "
+                "under each arm in turn, and give a column for each arm."
+            )
+            concerns.append(Concern(TorchcalWarning, "predictions_saw_treatment", text, remedy))
     return concerns
+
+
+def _saw_treatment(study: Study, predicted: Tensor, splits: list["_SplitPrediction"]) -> bool:
+    """Whether any column of the outcome's predictions `(n, columns)` seems to depend on each row's own arm.
+
+    `splits` has the split of the prediction for each row's own arm, which serves if there is only one column.
+    """
+    strata = study.strata
+    if study.outcome is None or len(strata.representing_arms(strata.population)) < 2:
+        return False
+    if predicted.shape[1] > 1:
+        groups = strata.stratum.where(strata.observed, -1)
+        splits = [_split_prediction(study, study.outcome, column, groups) for column in predicted.T]
+    return any(split.depends_on_arm() for split in splits)
 
 
 def _responses_and_predictions(
@@ -76,24 +117,74 @@ def _responses_and_predictions(
         yield outcome, mu_observed, strata.stratum.where(strata.observed, -1)
 
 
-def _looks_in_sample(study: Study, response: Tensor, predicted: Tensor, groups: Tensor) -> bool:
-    """Whether a prediction of a response looks in-sample, by the test that the module's docstring describes."""
+@dataclass(frozen=True, eq=False)
+class _SplitPrediction:
+    """A prediction that has been split into the part that the covariates and the groups explain, and a remainder.
+
+    Attributes:
+        spread: The prediction's standard deviation.
+        remainder_spread: The remainder's standard deviation.
+        group_difference: The largest root mean square difference between two groups' explained parts, at the same
+            covariates.
+        n_effective: About how many independent rows of the smallest group were searched.
+        slopes: The response's slopes on the explained part and on the remainder.
+        covariance: The covariance of those slopes.
+        unexplained: The share of the response's variance within the groups that the two parts leave unexplained.
+    """
+
+    spread: float
+    remainder_spread: float
+    group_difference: float
+    n_effective: float
+    slopes: np.ndarray
+    covariance: np.ndarray
+    unexplained: float
+
+    def looks_in_sample(self) -> bool:
+        """Whether the prediction looks in-sample, by the test that the module's docstring describes."""
+        slopes, covariance = self.slopes, self.covariance
+        difference = slopes[1] - slopes[0]
+        variance = covariance[0, 0] + covariance[1, 1] - 2 * covariance[0, 1]
+        return bool(
+            self.unexplained < _MIN_UNEXPLAINED_SHARE
+            or (slopes[1] > _MAX_SLOPE_RATIO * slopes[0] > 0 and difference**2 > _MIN_SLOPE_DIFFERENCE_Z**2 * variance)
+        )
+
+    def depends_on_arm(self) -> bool:
+        """Whether the prediction differs between the arms by more than a confounder would explain."""
+        # The model's own noise dilutes the response's slope on the remainder.
+        slope_ratio = (self.slopes[1] + 2 * np.sqrt(abs(self.covariance[1, 1]))) / max(self.slopes[0], 1e-300)
+        predictive_spread = self.remainder_spread * np.sqrt(np.clip(slope_ratio, _MIN_PREDICTIVE_SHARE, 1))
+        return self.group_difference > max(
+            _MAX_ARM_DIFFERENCE * predictive_spread,
+            _MIN_ARM_DIFFERENCE_Z * self.remainder_spread * np.sqrt(2 / self.n_effective),
+            _MIN_RELATIVE_ARM_DIFFERENCE * self.spread,
+        )
+
+
+def _split_prediction(study: Study, response: Tensor, predicted: Tensor, groups: Tensor) -> _SplitPrediction:
+    """Explain a prediction by a term search, and regress the response on the explained part and the remainder."""
     space = build_search_space(
         study, study.sampling, Groups.from_arms(groups[study.full_sample.rows], len(study.strata.labels))
     )
     prediction = space.response(predicted, groups >= 0, GAUSSIAN)
     searcher = TermSearcher(space, prediction.values[None], Search(), _SEARCH_LIMITS)
-    explained = searcher.fitted_means(
-        prediction, searcher.select_terms(prediction, range(len(searcher.indicator_columns)))
-    )
-    indicators = [(space.groups.codes == group).to(explained) for group in range(len(study.strata.labels))]
-    columns = torch.stack([explained, prediction.values - explained, *indicators])
-    slopes, covariance, unexplained = _regress_within_groups(replace(prediction, values=response[space.order]), columns)
-    difference = slopes[1] - slopes[0]
-    variance = covariance[0, 0] + covariance[1, 1] - 2 * covariance[0, 1]
-    return bool(
-        unexplained < _MIN_UNEXPLAINED_SHARE
-        or (slopes[1] > _MAX_SLOPE_RATIO * slopes[0] > 0 and difference**2 > _MIN_SLOPE_DIFFERENCE_Z**2 * variance)
+    model = searcher.select_terms(prediction, range(len(searcher.indicator_columns)))
+    explained = searcher.fitted_means(prediction, model)
+    remainder = prediction.values - explained
+    indicators = torch.stack([space.groups.codes == group for group in range(len(study.strata.labels))]).to(explained)
+    counts = study.sums.total(indicators.sum(1))
+    by_group = explained.new_tensor(model.coef[counts > 0]) @ searcher.table.evaluate(model.products).to(explained)
+    squared_differences = [prediction.average((first - second).square()) for first, second in combinations(by_group, 2)]
+    n_units = min(searcher.n_sampled, study.sampling.n_clusters or study.sampling.n)
+    return _SplitPrediction(
+        prediction.average((prediction.values - prediction.average(prediction.values)).square()) ** 0.5,
+        prediction.average(remainder.square()) ** 0.5,
+        max(squared_differences, default=0) ** 0.5,
+        n_units * counts[counts > 0].min() / counts.sum(),
+        *_regress_within_groups(
+            replace(prediction, values=response[space.order]), torch.stack([explained, remainder, *indicators])
+        ),
     )
 
 

@@ -14,6 +14,10 @@ from torchcal.study.strata import Strata
 from torchcal.study.study import Study
 from torchcal.study.support import CallOptions, Option, remedy_if_supported
 
+# Decides a warning: weights from known propensity scores are not fitted to balance the covariates, so they leave the
+# imbalance that chance gives, which the standard errors allow for. An imbalance is then reported only if it exceeds the
+# largest that chance would give in this many trials.
+_TRIALS_PER_FALSE_WARNING = 1000
 _TRIM_REMEDY = "Check sample_weights, or trim the largest."
 
 
@@ -33,6 +37,8 @@ def balance_concerns(
     among = strata.population.arm
     # If the population is one arm, its own means vary by chance too.
     population_size = math.inf if among is None else table.weights[table.arms.index(strata.labels[among]), 2]
+    if call.get(Option.PROPENSITY) and not call.get(Option.EARLIER_FIT):
+        n_tables *= _TRIALS_PER_FALSE_WARNING
     n_splits = np.where(np.arange(len(table.terms)) < n_shared_terms, 1, len(study.data_splits))
     concerns = []
     for row, label in enumerate(table.arms):

@@ -121,13 +121,18 @@ class Balance(Summarized):
 
     _table: BalanceTable
 
+    @property
+    def _arm_index(self) -> pd.Index:
+        """The arms' labels as an index of one level, even if they are tuples."""
+        return pd.Index(self._table.arms, name="arm", tupleize_cols=False)
+
     def tidy(self) -> pd.DataFrame:
         """Return the standardized difference of every regressor in every arm.
 
         Returns:
             A data frame indexed by `arm` and `term`, with the differences `before` and `after` weighting.
         """
-        index = pd.MultiIndex.from_product([self._table.arms, self._table.terms], names=["arm", "term"])
+        index = pd.MultiIndex.from_product([self._arm_index, self._table.terms], names=["arm", "term"])
         values = self._table.differences.transpose(0, 2, 1).reshape(-1, 2)
         return pd.DataFrame(values, index, ["before", "after"], copy=True).dropna(how="all")
 
@@ -147,7 +152,7 @@ class Balance(Summarized):
             "max_after": largest_differences[:, 1],
             "relative_variance": self._table.weights[:, 3],
         }
-        return pd.DataFrame(columns, index=pd.Index(self._table.arms, name="arm"), copy=True)
+        return pd.DataFrame(columns, index=self._arm_index, copy=True)
 
     @property
     def max_before(self) -> float:

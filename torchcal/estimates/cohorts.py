@@ -8,15 +8,25 @@ import torch
 from torch import Tensor
 
 from torchcal.estimates.estimates import Estimates
-from torchcal.estimates.sampling import cluster_totals
+from torchcal.estimates.sampling import Sampling, cluster_totals
+from torchcal.runtime.memory import require_memory
+
+# Implementation detail: the approximate bytes that the cells' own estimates need for each pair of cells.
+_BYTES_PER_PAIR_OF_CELLS = 40
 
 
 @dataclass(frozen=True, eq=False)
 class CellEffects:
     """The effect in each cell of a panel, where a cell is one cohort in one period.
 
+    A long panel has tens of thousands of cells, so a covariance is computed only for the averages that are asked for.
+
     Attributes:
-        effects: The cells' effects, with influence values for all the units.
+        terms: The cells' names.
+        estimate: The cells' effects, `(cells,)`.
+        influence: The effects' influence values, `(units, cells)`.
+        sampling: The units' sample weights and clusters.
+        outcome: The outcome's name.
         cohort: Each cell's cohort, as the period in which its treatment starts.
         time: Each cell's period.
         start: The period in which each unit's treatment starts.
@@ -24,7 +34,11 @@ class CellEffects:
             as the controls.
     """
 
-    effects: Estimates
+    terms: tuple[str, ...]
+    estimate: Tensor
+    influence: Tensor
+    sampling: Sampling
+    outcome: str
     cohort: np.ndarray
     time: np.ndarray
     start: Tensor
@@ -35,7 +49,7 @@ class CellEffects:
 
         `cell_sets` `(terms, cells)` is a mask of the cells in each mean.
         """
-        effects, sampling, cell_estimates = self.effects, self.effects._sampling, self.effects.estimate
+        sampling, cell_estimates = self.sampling, self.estimate
         cohorts = np.unique(self.cohort)
         unit_in_cohort = (self.start.unsqueeze(1) == self.start.new_tensor(cohorts)).to(cell_estimates)
         cell_in_cohort, inclusion = (
@@ -47,22 +61,42 @@ class CellEffects:
         weights = inclusion * cohort_share
         estimate = weights @ cell_estimates
         influence = (
-            effects.influence @ weights.T
+            self.influence @ weights.T
             + unit_in_cohort @ ((inclusion * (cell_estimates - estimate.unsqueeze(1))) @ cell_in_cohort).T
         )
         covariance = sampling.covariance(influence)
         for cohort in self.min_covariances:
             rows = self.start.new_tensor(np.flatnonzero(cell_sets[:, self.cohort == cohort].any(1)))
             covariance[rows.unsqueeze(1), rows] += self._variance_shortfall(cohort, weights[rows], influence[:, rows])
-        return replace(
-            effects,
-            terms=tuple(terms),
-            estimate=estimate,
-            influence=influence,
-            _covariance=covariance,
+        description = {"population": "the treated cohorts"}
+        return Estimates(
+            tuple(terms),
+            estimate,
+            influence,
+            covariance,
+            sampling,
+            self.outcome,
             _are_effects=True,
-            _derivation=None,
+            _estimand_description=description,
         )
+
+    def each_cell(self) -> Estimates:
+        """Return the effect in each cell, and raise `DataError` if their covariance would not fit in memory."""
+        n_cells = len(self.terms)
+        require_memory(
+            _BYTES_PER_PAIR_OF_CELLS * n_cells**2,
+            self.estimate.device,
+            f"The covariance of {n_cells:,} cells",
+            "Average them by event, cohort or time, or use fewer periods.",
+        )
+        return self.averages(np.eye(n_cells, dtype=bool), self.terms)
+
+    def rough_std_errors(self) -> Tensor:
+        """Return each cell's standard error, without the minimum variance of a small cohort."""
+        sampling = self.sampling
+        contributions = self.influence * (sampling.weight / sampling.n).unsqueeze(1)
+        by_cluster = contributions if sampling.clusters is None else cluster_totals(contributions, sampling.clusters)[0]
+        return torch.as_tensor(by_cluster.norm(dim=0))
 
     def _variance_shortfall(self, cohort: int, weights: Tensor, influence: Tensor) -> Tensor:
         """Return the covariance to add so that a cohort contributes at least its minimum variance to each average.
@@ -71,7 +105,7 @@ class CellEffects:
         """
         cohort_weights = weights[:, self.start.new_tensor(np.flatnonzero(self.cohort == cohort))]
         min_covariance = cohort_weights @ self.min_covariances[cohort] @ cohort_weights.T
-        current_variance = self.effects._sampling.covariance(influence * (self.start == cohort).unsqueeze(1)).diagonal()
+        current_variance = self.sampling.covariance(influence * (self.start == cohort).unsqueeze(1)).diagonal()
         scale = (1 - current_variance / min_covariance.diagonal()).nan_to_num(0).clamp(0, 1).sqrt()
         return min_covariance * scale * scale.unsqueeze(1)
 
@@ -80,8 +114,8 @@ class CellEffects:
 
         `residuals` maps each small cohort to the residuals, in the cohort's cells, of the units that `controls` marks.
         """
-        sampling = self.effects._sampling
-        influence = self.effects.influence.clone()
+        sampling = self.sampling
+        influence = self.influence.clone()
         min_covariances = {}
         weight = sampling.weight
         clusters = torch.arange(len(weight), device=weight.device) if sampling.clusters is None else sampling.clusters
@@ -102,7 +136,7 @@ class CellEffects:
             )
         return replace(
             self,
-            effects=replace(self.effects, influence=influence - sampling.mean(influence)),
+            influence=influence.sub_(sampling.mean(influence)),
             min_covariances=min_covariances,
         )
 

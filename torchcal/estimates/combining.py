@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchcal.errors import DataError
 from torchcal.estimates.arithmetic import concatenate_estimates
@@ -61,6 +62,21 @@ def combine_across_units(results: Sequence[Estimates], units: Sequence[np.ndarra
     """
     if len(results) == 1 and (np.diff(units[0]) > 0).all():
         return concatenate_estimates(results, terms)
+    sampling, influence = influence_on_union(results, units)
+    padded = [
+        replace(result, influence=columns, _sampling=sampling)
+        for result, columns in zip(results, influence.split([len(result.terms) for result in results], 1), strict=True)
+    ]
+    return concatenate_estimates(padded, terms)
+
+
+def influence_on_union(results: Sequence[Estimates], units: Sequence[np.ndarray]) -> tuple[Sampling, Tensor]:
+    """Return the sampling of the union of several results' units, and all their influence values on that union.
+
+    The arguments are those of `combine_across_units`. No covariance is computed, so the memory is linear in the terms.
+    """
+    if len(results) == 1 and (np.diff(units[0]) > 0).all():
+        return results[0]._sampling, results[0].influence
     samplings = [result._sampling for result in results]
     device = results[0].estimate.device
     union, first = np.unique(np.concatenate(units), return_index=True)
@@ -68,13 +84,9 @@ def combine_across_units(results: Sequence[Estimates], units: Sequence[np.ndarra
     weight = torch.cat([part.weight * part.weight_scale for part in samplings])[rows]
     clusters = [part.clusters for part in samplings if part.clusters is not None]
     sampling = Sampling.from_weights(weight, torch.cat(clusters)[rows] if clusters else None, RowSums())
-    columns = []
-    for result, part, result_units in zip(results, samplings, units, strict=True):
+    widths = [len(result.terms) for result in results]
+    influence = results[0].influence.new_zeros(len(union), sum(widths))
+    for result, part, result_units, columns in zip(results, samplings, units, influence.split(widths, 1), strict=True):
         share = part.n * part.weight_scale / (sampling.n * sampling.weight_scale)
-        columns.append(result.influence.new_zeros(len(union), len(result.terms)))
-        columns[-1][torch.from_numpy(union.searchsorted(result_units)).to(device)] = result.influence / share
-    padded = [
-        replace(result, influence=influence, _sampling=sampling)
-        for result, influence in zip(results, columns, strict=True)
-    ]
-    return concatenate_estimates(padded, terms)
+        columns[torch.from_numpy(union.searchsorted(result_units)).to(device)] = result.influence / share
+    return sampling, influence

@@ -14,22 +14,19 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from torchcal.data.frames.inputs import to_numpy
+from torchcal.data.frames.containers import as_tensors, to_numpy
 from torchcal.data.frames.roles import find_arm
 from torchcal.diagnostics import plots
 from torchcal.diagnostics.summary import Summarized, Summary
 from torchcal.errors import DataError
 from torchcal.estimates.arithmetic import operator_methods
 from torchcal.estimates.sampling import Sampling
-from torchcal.estimates.testing import adjusted_p_values
+from torchcal.estimates.testing import adjusted_p_values, joint_critical_value
 from torchcal.runtime.sums import RowSums, on_host
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# Changes estimates: the critical value of simultaneous confidence intervals is simulated from this many quasi-random
-# normal draws, with a fixed seed. More draws are more exact and take longer.
-_N_JOINT_DRAWS = 1 << 16
 # In an estimand description, the value of an aspect (such as the horizon) that differs from term to term.
 MIXED = "mixed"
 
@@ -117,7 +114,7 @@ class Estimates(Summarized):
             DataError: If the lengths of the arguments do not match, the sample weights or clusters are invalid, a score
                 is not finite, or the mean of `denominator` is 0.
         """
-        scores = torch.as_tensor(scores).detach()
+        scores = as_tensors(scores)[0].detach()
         scores = scores.reshape(len(scores), -1)
         sampling = Sampling.from_user_input(len(scores), scores.device, sample_weights, clusters, RowSums())
         names = [str(j) for j in range(scores.shape[1])] if terms is None else [str(term) for term in terms]
@@ -128,7 +125,7 @@ class Estimates(Summarized):
                 raise DataError(
                     f"denominator has {len(denominator)} rows and scores {len(scores)}. The numbers must match."
                 )
-            denominator = denominator.detach().reshape(len(scores), -1).to(sampling.weight.dtype)
+            denominator = as_tensors(scores, denominator)[1].detach().reshape(len(scores), -1).to(sampling.weight.dtype)
         result = mean_estimates(names, scores.to(sampling.weight.dtype), sampling, denominator)
         if not bool(result.influence.isfinite().all()):
             raise DataError("The scores hold NaN or infinity, or the denominator's mean is 0. Check the predictions.")
@@ -201,16 +198,7 @@ class Estimates(Summarized):
         std_errors = np.sqrt(covariance.diagonal().clip(min=0))
         critical = critical_value(level)
         if joint and len(value) > 1 and np.isfinite(covariance).all():
-            eigenvalues, eigenvectors = np.linalg.eigh(_correlation(covariance))
-            with torch.device("cpu"):
-                uniform = torch.quasirandom.SobolEngine(len(value), scramble=True, seed=0).draw(
-                    _N_JOINT_DRAWS, dtype=torch.float64
-                )
-            draws = (
-                special.ndtri(uniform.numpy().clip(1e-12, 1 - 1e-12))
-                @ (eigenvectors * np.sqrt(eigenvalues.clip(min=0))).T
-            )
-            critical = max(critical, float(np.quantile(np.abs(draws).max(1), level)))
+            critical = max(critical, joint_critical_value(_correlation(covariance), level))
         limits = value[:, None] + critical * std_errors[:, None] * [-1, 1]
         return torch.from_numpy(np.exp(limits) if self._log_scale else limits).to(self.estimate)
 

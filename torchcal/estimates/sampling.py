@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchcal.data.frames.inputs import to_numpy
+from torchcal.data.frames.containers import as_tensors, to_numpy
 from torchcal.errors import DataError
 from torchcal.runtime.draws import subsample_rows
 from torchcal.runtime.sums import RowSums, accurate_dtype, on_device
@@ -59,7 +59,7 @@ class Sampling:
     @classmethod
     def from_user_input(cls, n: int, device: torch.device, weight: Any, clusters: Any, sums: RowSums) -> "Sampling":
         """Return the sampling of `n` rows, after validating a user's sample weights and cluster labels."""
-        weight = torch.ones(n, device=device) if weight is None else on_device(torch.as_tensor(weight).detach(), device)
+        weight = torch.ones(n, device=device) if weight is None else on_device(as_tensors(weight)[0].detach(), device)
         if weight.shape != (n,) or not bool((weight >= 0).all() & weight.isfinite().all() & weight.any()):
             raise DataError(f"sample_weights needs shape ({n},) and finite numbers, none negative and not all zero.")
         if clusters is not None:

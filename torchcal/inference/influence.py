@@ -3,10 +3,9 @@
 import torch
 from torch import Tensor
 
+from torchcal.data.frames.containers import as_tensors
+from torchcal.data.frames.roles import PROBABILITY_SUM_TOLERANCE
 from torchcal.errors import DataError
-
-# Decides an error: each row's propensity scores must sum to 1 within this tolerance, which allows for rounding.
-_PROBABILITY_SUM_TOLERANCE = 1e-3
 
 
 def aipw_scores(
@@ -21,7 +20,8 @@ def aipw_scores(
     """Compute augmented inverse probability weighting (AIPW) scores from any model's predictions.
 
     The scores are differentiable in every argument but `treatment`. For valid intervals, predict each row by models
-    that were not trained on it. Pass the scores to `Estimates.from_scores` for estimates and standard errors.
+    that were not trained on it. Pass the scores to `Estimates.from_scores` for estimates and standard errors. Arrays
+    and data frames are converted to tensors.
 
     Args:
         outcome: The observed outcomes, `(n,)`.
@@ -39,6 +39,8 @@ def aipw_scores(
         DataError: If the shapes don't match, `treatment` or `among` is not an arm's number, or the propensity scores
             are not strictly between 0 and 1 with a sum of 1 in each row.
     """
+    outcome, treatment, propensity, predictions = as_tensors(outcome, treatment, propensity, predictions)
+    propensity = propensity.to(torch.promote_types(propensity.dtype, torch.float32))  # Half precision is too coarse.
     if propensity.ndim == 1:
         propensity = torch.stack([1 - propensity, propensity], dim=1)
     if propensity.shape != predictions.shape or not outcome.shape == treatment.shape == propensity.shape[:1]:
@@ -59,7 +61,7 @@ def aipw_scores(
 
 def _are_probabilities(values: Tensor) -> bool:
     """Whether all the values are strictly between 0 and 1, and each row sums to 1."""
-    return bool(((values > 0) & (values < 1)).all() & ((values.sum(1) - 1).abs() < _PROBABILITY_SUM_TOLERANCE).all())
+    return bool(((values > 0) & (values < 1)).all() & ((values.sum(1) - 1).abs() < PROBABILITY_SUM_TOLERANCE).all())
 
 
 def late_scores(
@@ -95,6 +97,9 @@ def late_scores(
         DataError: If the shapes don't match, `treatment` or `instrument` is not 0 or 1, or `propensity` is not strictly
             between 0 and 1.
     """
+    outcome, treatment, instrument, propensity, uptake, predictions = as_tensors(
+        outcome, treatment, instrument, propensity, uptake, predictions
+    )
     if predictions.shape[1:] != (2, 2) or (validate and not bool(((treatment == 0) | (treatment == 1)).all())):
         raise DataError("treatment must be 0 or 1, and predictions needs shape (n, 2, 2).")
 

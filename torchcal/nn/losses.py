@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torchcal.errors import DataError, require_choice
+from torchcal.nn.targets import arm_label_problem, can_read_values, label_range_problem
 
 # Implementation detail: solvers see exp(min(η, 60)). A row with so large a predictor makes the line search reject the
 # step anyway, and the cap keeps infinities out of the rows that have zero weight in a fold.
@@ -61,6 +62,10 @@ class Loss(torch.nn.Module):
         """
         raise NotImplementedError
 
+    def _target_problem(self, target: Tensor) -> str:
+        """Return a message if this loss can't take the targets `(n, 1)` or `(n, m)`, and otherwise an empty string."""
+        return ""
+
     def forward(self, predictor: Tensor, target: Tensor, weight: Tensor | None = None) -> Tensor:
         """Compute the weighted loss.
 
@@ -73,8 +78,9 @@ class Loss(torch.nn.Module):
             The loss, with shape `(...)`, or `(..., n)` if `reduction` is `"none"`.
 
         Raises:
-            DataError: If the predictor and the target have different numbers of rows, or if a loss of several arms gets
-                a predictor with the wrong number of columns.
+            DataError: If the predictor and the target have different numbers of rows, if a loss of several arms gets a
+                predictor with the wrong number of columns, or if a row with weight has a label that is out of range.
+                Labels are not checked under `torch.compile` or `torch.vmap`.
         """
         predictor, target = as_columns(predictor), as_columns(target)
         if predictor.shape[-2] != target.shape[-2]:
@@ -82,11 +88,21 @@ class Loss(torch.nn.Module):
                 f"The predictor has {predictor.shape[-2]} rows and the target {target.shape[-2]}. "
                 "Pass predictors of shape (n,) or (n, outputs), and one target for each row."
             )
+        if can_read_values(target) and (problem := target_problem(self, target, weight)):
+            raise DataError(problem)
         terms = self.terms(predictor, target)
         row_losses = (terms if weight is None else terms * as_columns(weight)).sum(-1)
         if self.reduction == "none":
             return row_losses
         return row_losses.mean(-1) if self.reduction == "mean" else row_losses.sum(-1)
+
+
+def target_problem(loss: Loss, target: Tensor, weight: Tensor | None) -> str:
+    """Return a message if a loss can't take the targets of the rows with weight, and otherwise an empty string."""
+    problem = loss._target_problem(target)
+    if problem and weight is not None and can_read_values(weight):
+        return loss._target_problem(target * (as_columns(weight) != 0).any(-1, keepdim=True))
+    return problem
 
 
 class SmoothLoss(Loss):
@@ -214,6 +230,9 @@ class BinomialLoss(SmoothLoss):
     def terms(self, predictor: Tensor, target: Tensor) -> Tensor:
         return F.softplus(predictor, threshold=40) - target * predictor
 
+    def _target_problem(self, target: Tensor) -> str:
+        return label_range_problem(target, 1, "this loss needs 0 for no and 1 for yes")
+
     def cumulant(self, predictor: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
         return F.softplus(predictor, threshold=40), predictor.sigmoid()
 
@@ -258,6 +277,9 @@ class PoissonLoss(_ExponentialLoss):
     def terms(self, predictor: Tensor, target: Tensor) -> Tensor:
         return predictor.exp() - target * predictor
 
+    def _target_problem(self, target: Tensor) -> str:
+        return label_range_problem(target, math.inf, "a count can't be negative")
+
 
 class CalibrationLoss(_ExponentialLoss):
     """The calibration loss `Σ_k R_t exp(η_k) − R_k η_k` of a propensity model (Xu and Tan 2022, equation 22).
@@ -268,30 +290,74 @@ class CalibrationLoss(_ExponentialLoss):
     The predictor has a column for each arm other than t, in order (the one-to-zero constraint). Under autograd it may
     instead hold the logits of all the arms, and a group Lasso on those logits gives the sum-to-zero constraint.
 
+    The loss has no lower bound: a model that can tell the other arms' rows from arm t's lowers it forever by raising
+    their predictors. A neural network can, so train one with `max_weight`, and read its weights from `weights`.
+
     Args:
         arm: The arm t to be weighted.
         n_arms: The number of arms.
         among: An arm k, to keep only that arm's term. The predictor then has one column.
+        max_weight: A bound on the weights. The loss then rises again as a predictor passes the bound, so it has a
+            minimum. Weights below the bound are unaffected, and capped ones leave some imbalance. Without `among`, each
+            other arm gets an equal share of the bound. The exact solvers don't take this option.
         reduction: `"mean"` or `"sum"` over the rows, or `"none"` to keep the loss of each row.
 
     Raises:
-        DataError: If `arm` and `among` are not different arms between 0 and `n_arms − 1`.
+        DataError: If `arm` and `among` are not different arms between 0 and `n_arms − 1`, or if `max_weight` is not
+            greater than the number of arms.
     """
 
-    def __init__(self, arm: int, n_arms: int = 2, *, among: int | None = None, reduction: str = "mean") -> None:
+    def __init__(
+        self,
+        arm: int,
+        n_arms: int = 2,
+        *,
+        among: int | None = None,
+        max_weight: float | None = None,
+        reduction: str = "mean",
+    ) -> None:
         super().__init__(reduction=reduction)
+        self.max_weight = _checked_max_weight(max_weight, n_arms)
+        self._own_weight = 1 if among is None else 0  # In the whole population, a row also represents itself.
         self.arm = arm
         self.n_arms = n_arms
         self.others = [k for k in range(n_arms) if k != arm and among in (None, k)]
         if not 0 <= arm < n_arms or not self.others:
             raise DataError(f"arm={arm} and among={among} must be different arms, counted from 0 to {n_arms - 1}.")
 
-    def terms(self, predictor: Tensor, target: Tensor) -> Tensor:
+    def _log_ratios(self, predictor: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Return each η, capped at the bound that `max_weight` sets, and its excess over that bound if there is one."""
         if predictor.shape[-1] == self.n_arms:
             predictor = predictor[..., self.others] - predictor[..., self.arm, None]
         _require_outputs(predictor, len(self.others))
+        if self.max_weight is None:
+            return predictor, None
+        capped = predictor.clamp(max=math.log((self.max_weight - self._own_weight) / len(self.others)))
+        return capped, predictor - capped
+
+    def terms(self, predictor: Tensor, target: Tensor) -> Tensor:
+        log_ratios, excess = self._log_ratios(predictor)
         in_arm, in_other_arm = self.split(target, predictor.dtype)
-        return in_arm * (in_arm * predictor).exp() - in_other_arm * predictor
+        ratios = in_arm * (in_arm * log_ratios).exp()
+        terms = ratios - in_other_arm * log_ratios
+        return terms if excess is None else terms + (ratios + in_other_arm) * excess
+
+    def weights(self, predictor: Tensor, target: Tensor) -> Tensor:
+        """Compute the inverse probability weights that the predictors imply, capped at any `max_weight`.
+
+        Args:
+            predictor: The linear predictors η, `(..., n, m)`, or `(n,)` for one output.
+            target: The arms, `(n,)`.
+
+        Returns:
+            The weights `(..., n)` with which the rows of `arm` represent everyone, or the arm `among`. The rows of the
+            other arms have weight 0.
+        """
+        weights = self._own_weight + self._log_ratios(as_columns(predictor))[0].exp().sum(-1)
+        return weights.where(as_columns(target)[..., 0] == self.arm, 0)
+
+    def _target_problem(self, target: Tensor) -> str:
+        return _one_label_problem(target, self.n_arms)
 
     def split(self, target: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         return (target == self.arm).to(dtype), _indicators(target, self.others, dtype)
@@ -303,15 +369,46 @@ class CalibrationLoss(_ExponentialLoss):
 class BalancingLoss(SmoothLoss):
     """The sum of the two arms' calibration losses, with `η = logit P(T = 1)` (Tan 2017, equation 38).
 
-    The minimum gives the covariate balancing propensity score of Imai and Ratkovic.
+    The minimum gives the covariate balancing propensity score of Imai and Ratkovic. Like `CalibrationLoss`, this loss
+    has no lower bound, so train a neural network with `max_weight`.
 
     Args:
+        max_weight: A bound on the inverse probability weights, as in `CalibrationLoss`.
         reduction: `"mean"` or `"sum"` over the rows, or `"none"` to keep the loss of each row.
+
+    Raises:
+        DataError: If `max_weight` is not greater than 2.
     """
 
-    def terms(self, predictor: Tensor, target: Tensor) -> Tensor:
+    def __init__(self, *, max_weight: float | None = None, reduction: str = "mean") -> None:
+        super().__init__(reduction=reduction)
+        self.max_weight = _checked_max_weight(max_weight, 2)
+
+    def _log_odds_against(self, predictor: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the log odds against each row's own arm, first as they are and then capped by any `max_weight`."""
         signed = predictor * (1 - 2 * target.to(predictor.dtype))
-        return signed.exp() + signed
+        bound = math.inf if self.max_weight is None else math.log(self.max_weight - 1)
+        return signed, signed.clamp(-bound, bound)
+
+    def terms(self, predictor: Tensor, target: Tensor) -> Tensor:
+        signed, capped = self._log_odds_against(predictor, target)
+        odds, excess = capped.exp(), signed - capped
+        return odds + capped + (odds + 1) * excess.relu() + (-excess).relu()
+
+    def weights(self, predictor: Tensor, target: Tensor) -> Tensor:
+        """Compute the inverse probability weights that the predictors imply, capped at any `max_weight`.
+
+        Args:
+            predictor: The linear predictors η, `(..., n, 1)` or `(n,)`.
+            target: The arms, `(n,)`.
+
+        Returns:
+            The inverse of each row's propensity score for its own arm, `(..., n)`.
+        """
+        return 1 + self._log_odds_against(as_columns(predictor), as_columns(target))[1].exp().squeeze(-1)
+
+    def _target_problem(self, target: Tensor) -> str:
+        return arm_label_problem(target, 2)
 
     def split(self, target: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         sign = 2 * target.to(dtype) - 1
@@ -351,6 +448,9 @@ class MultinomialLoss(SmoothLoss):
         _require_outputs(predictor, self.n_arms - 1)
         observed_logit = (self.split(target, predictor.dtype)[1] * predictor).sum(-1, keepdim=True)
         return F.pad(predictor, (1, 0)).logsumexp(-1, keepdim=True) - observed_logit
+
+    def _target_problem(self, target: Tensor) -> str:
+        return _one_label_problem(target, self.n_arms)
 
     def split(self, target: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         indicators = _indicators(target, list(range(1, self.n_arms)), dtype)
@@ -425,6 +525,20 @@ def _probabilities(log_ratios: Tensor) -> Tensor:
     """Return the probabilities of the non-reference arms, from their log ratios to the reference arm."""
     odds = _capped_exp(log_ratios)
     return odds.div_(odds.sum(-1, keepdim=True).add_(1))
+
+
+def _one_label_problem(target: Tensor, n_arms: int) -> str:
+    """Return a message unless each row has one label, which is the number of an arm."""
+    if target.shape[-1] > 1:
+        return f"The target has {target.shape[-1]} columns. Give each row's arm as a number, as with target.argmax(1)."
+    return arm_label_problem(target, n_arms)
+
+
+def _checked_max_weight(max_weight: float | None, n_arms: int) -> float | None:
+    """Return `max_weight`, and raise `DataError` if it leaves no room above the weights of equally likely arms."""
+    if max_weight is not None and not max_weight > n_arms:
+        raise DataError(f"max_weight={max_weight!r} must be greater than the number of arms, {n_arms}.")
+    return max_weight
 
 
 def _require_outputs(predictor: Tensor, outputs: int) -> None:

@@ -1,10 +1,11 @@
 """Adam with the group Lasso's proximal step."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import Parameter
 from torch.optim.optimizer import ParamsT
 
 from torchcal.errors import DataError
@@ -56,11 +57,24 @@ class ProximalAdam(torch.optim.Adam):
                 `lam`, `dim` and `factors`.
 
         Raises:
-            DataError: If the group's `lam` is negative or NaN.
+            DataError: If the group's `lam` is negative or NaN, or a tensor is only a part of a parameter.
         """
         self.defaults |= getattr(self, "_penalty_defaults", {})
         if not param_group.get("lam", self.defaults["lam"]) >= 0:
             raise DataError("lam must be a number, 0 or more.")
+        params = param_group["params"]
+        if isinstance(params, Iterator):
+            params = param_group["params"] = list(params)
+        tensors = [params] if isinstance(params, Tensor) else params
+        if any(
+            isinstance(tensor, Tensor) and isinstance(tensor._base, Parameter) and not tensor.is_leaf
+            for tensor in tensors
+        ):
+            raise DataError(
+                "A tensor to optimize is a part of a parameter, as the weight and the bias of a torchcal.nn model are "
+                "parts of its coef. Pass the whole parameter, and leave the intercept unpenalized with factors=, as in "
+                "ProximalAdam(model.parameters(), lam=0.1, factors=torch.arange(model.coef.shape[1]) > 0)."
+            )
         super().add_param_group(param_group)
 
     def state_dict(self) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,6 +12,13 @@ from torchcal.design.base import Design
 from torchcal.design.blocks import Block
 from torchcal.nn.losses import SmoothLoss
 from torchcal.optim.objective import Objective
+from torchcal.optim.ties import (
+    event_likelihood,
+    grouped_baseline,
+    is_coarse_grid,
+    risk_set_totals,
+    time_step_totals,
+)
 from torchcal.runtime.sums import cumulative_sums, safe_maximum
 
 # Implementation detail: the number of periods into which the event times are grouped to approximate the curvature. With
@@ -27,30 +34,35 @@ def relative_hazards(predictor: Tensor) -> Tensor:
     return predictor.clamp(-limit, limit).exp_()
 
 
-def time_step_totals(values: Tensor, steps: Tensor, count: int) -> Tensor:
-    """Sum `values` `(q, rows)` over the rows at each time step, which gives `(q, count)`.
+class _LikelihoodTerms(NamedTuple):
+    """The likelihood of a Cox model at some coefficients, for each of q problems.
 
-    `steps` `(rows,)` holds each row's time step, from 0 to `count − 1`.
+    Attributes:
+        value: The objective without its linear term, `(q,)`.
+        weighted_hazards: The relative hazards times the row weights, `(q, rows)`.
+        jumps: The baseline hazard at each time step, `(q, steps)`.
+        final_exposure: For grouped times, the part of its last step's baseline hazard that a row with an event is
+            expected to have been exposed to, `(q, events)`.
+        final_curvature: For grouped times, what takes the place of `final_exposure` in the second derivative.
     """
-    return values.new_zeros(len(values), count).scatter_add_(1, steps.expand_as(values), values)
 
-
-def risk_set_totals(values: Tensor, steps: Tensor, count: int) -> Tensor:
-    """Sum `values` `(q, rows)` over each time step's risk set, which is the rows at that step or a later one.
-
-    The result has shape `(q, count)`, and is raised to a tiny positive number where it would be zero.
-    """
-    totals = cumulative_sums(time_step_totals(values, steps, count).flip(1)).flip(1)
-    return totals.clamp_(min=torch.finfo(values.dtype).tiny)
+    value: Tensor
+    weighted_hazards: Tensor
+    jumps: Tensor
+    final_exposure: Tensor | None = None
+    final_curvature: Tensor | None = None
 
 
 class CoxObjective(Objective):
-    """Cox's negative log partial likelihood, with Breslow's method for ties.
+    """Cox's negative log partial likelihood, with Breslow's method for ties unless the times are on a coarse grid.
 
     The objective is `Σ_u d(u) log Σ_{i at risk at u} s_i exp η_i − Σ_i s_i event_i η_i`. The sample weights s sum to 1,
     and d(u) is the total weight of the rows with an event at time u. The gradient is that of a Poisson regression of
     the event indicator, with each row's cumulative baseline hazard as its exposure. The intercept has no effect. A
     fold's held-out loss is that of Verweij and van Houwelingen (1993).
+
+    On a coarse grid, the objective is the negative log likelihood of grouped times (see `ties`), at the baseline hazard
+    that is best for the coefficients.
 
     Args:
         loss: A `PoissonLoss`.
@@ -70,6 +82,12 @@ class CoxObjective(Objective):
         self._event_weights = time_step_totals(
             self._cumulant_weights[:, 0] * has_event, self._time_steps, self._n_time_steps
         )
+        self._is_grouped = is_coarse_grid(has_event, self._cumulant_weights[0, 0], self._time_steps, self._n_time_steps)
+        if self._is_grouped:
+            self._event_rows = has_event.nonzero()[:, 0]
+            self._event_steps = self._time_steps[self._event_rows]
+            # The risk sets then hold only the rows that survive each step.
+            self._time_steps = self._time_steps - has_event.long()
         self._period_ends = np.unique(
             np.linspace(0, len(event_times), _CURVATURE_PERIODS + 1)[1:].round().astype(int)
         ).tolist()
@@ -87,11 +105,25 @@ class CoxObjective(Objective):
         predictors = [self._predictor(block, coef)[:, 0] for block, _ in self._blocks(columns)]
         return relative_hazards(torch.cat(predictors, dim=1))
 
-    def _risk_set_terms(self, hazards: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return each problem's weighted hazards, their risk-set totals, and the cumulative baseline hazard."""
-        weighted = hazards * self._cumulant_weights[: len(hazards), 0]
+    def _likelihood_terms(self, hazards: Tensor, problems: slice) -> _LikelihoodTerms:
+        """Evaluate the likelihood at relative `hazards` `(q, rows)`, with the weights of q `problems` or of one."""
+        weight = self._cumulant_weights[problems, 0].expand_as(hazards)
+        weighted = hazards * weight
         totals = risk_set_totals(weighted, self._time_steps, self._n_time_steps)
-        return weighted, totals, cumulative_sums(self._event_weights[: len(hazards)] / totals)
+        if not self._is_grouped:
+            event_weights = self._event_weights[problems]
+            return _LikelihoodTerms((event_weights * totals.log()).sum(1), weighted, event_weights / totals)
+        event_hazards, event_weight = hazards[:, self._event_rows], weight[:, self._event_rows]
+        jumps = grouped_baseline(event_hazards, event_weight, self._event_steps, totals)
+        odds, slope, curvature = event_likelihood(event_hazards, jumps, self._event_steps)
+        # `Objective` subtracts the linear predictor of each row with an event, which is no part of this likelihood.
+        value = (jumps * totals).sum(1) + (event_weight * (event_hazards * (1 + 1 / odds)).log_()).sum(1)
+        return _LikelihoodTerms(value, weighted, jumps, (1 - slope) / event_hazards, curvature / event_hazards)
+
+    def _exposure(self, jumps: Tensor, final_exposure: Tensor | None) -> Tensor:
+        """Return the cumulative baseline hazard that each row has been exposed to, `(q, rows)`."""
+        exposure = self._by_row(cumulative_sums(jumps))
+        return exposure if final_exposure is None else exposure.index_add_(1, self._event_rows, final_exposure)
 
     def _by_row(self, values: Tensor) -> Tensor:
         """Look up each row's time step in `values` `(q, steps)`, which gives `(q, rows)`."""
@@ -105,17 +137,13 @@ class CoxObjective(Objective):
 
     def _sum_rows(self, coef: np.ndarray, columns: np.ndarray, *, everywhere: bool) -> tuple[np.ndarray, ...]:
         hazards = self._hazards(coef, columns)
-        weighted, totals, baseline = self._risk_set_terms(hazards)
-        full_sample_sum = (
-            risk_set_totals(hazards.mul_(self._cumulant_weights[0]), self._time_steps, self._n_time_steps).log_()
-            @ self._event_weights[0]
-        )
-        training_sum = (self._event_weights[: self.batch] * totals.log_()).sum(1)
-        expected_events = weighted.mul_(self._by_row(baseline))
+        terms = self._likelihood_terms(hazards, slice(self.batch))
+        full_sample_sum = terms.value if self.batch == 1 else self._likelihood_terms(hazards, slice(1)).value
+        expected_events = terms.weighted_hazards.mul_(self._exposure(terms.jumps, terms.final_exposure))
         gradient = (
             self._design.moments(expected_events, self._rows) if everywhere else self._moments(expected_events, columns)
         )
-        return tuple(self._sums.totals(training_sum, full_sample_sum, gradient.unsqueeze(1)))
+        return tuple(self._sums.totals(terms.value, full_sample_sum, gradient.unsqueeze(1)))
 
     def curvature(
         self, coef: np.ndarray, columns: np.ndarray, slots: np.ndarray | None, kind: str, *, shared: bool, rough: bool
@@ -124,9 +152,10 @@ class CoxObjective(Objective):
 
         With one period for each event time, the result is exact. With fewer periods, it is an upper bound.
         """
-        weighted, _, baseline = self._risk_set_terms(self._hazards(coef[:1] if shared else coef, columns))
-        exposure = self._by_row(baseline)
-        period_ends = baseline[:, self._period_ends, None].unbind(1)
+        hazards = self._hazards(coef[:1] if shared else coef, columns)
+        terms = self._likelihood_terms(hazards, slice(len(hazards)))
+        weighted, exposure = terms.weighted_hazards, self._exposure(terms.jumps, terms.final_curvature)
+        period_ends = cumulative_sums(terms.jumps)[:, self._period_ends, None].unbind(1)
         cumulative_moments = torch.stack(
             [self._moments(exposure.minimum(end).mul_(weighted), columns) for end in period_ends], dim=1
         )
@@ -141,6 +170,6 @@ class CoxObjective(Objective):
         return np.asarray(poisson - (between_periods.transpose(0, 2, 1) @ between_periods)[:, None, :, None])
 
     def _observed_curvature_weights(self, coef: np.ndarray, columns: np.ndarray) -> Iterator[tuple[Block, Tensor]]:
-        weighted, _, baseline = self._risk_set_terms(self._hazards(coef, columns))
-        expected_events = weighted.mul_(self._by_row(baseline))
+        terms = self._likelihood_terms(self._hazards(coef, columns), slice(len(coef)))
+        expected_events = terms.weighted_hazards.mul_(self._exposure(terms.jumps, terms.final_curvature))
         return ((block, expected_events[:, None, None, local_rows]) for block, local_rows in self._blocks(columns))

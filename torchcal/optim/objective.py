@@ -15,7 +15,7 @@ from torchcal.design.blocks import Block, large_zeros
 from torchcal.design.dense import dense_block
 from torchcal.design.wrapping import as_design
 from torchcal.errors import DataError
-from torchcal.nn.losses import GaussianLoss, SmoothLoss, as_columns
+from torchcal.nn.losses import GaussianLoss, SmoothLoss, as_columns, target_problem
 from torchcal.optim import cumulants
 from torchcal.optim.gram import GramMatrices
 from torchcal.optim.problem import Evaluation, EvaluationCost, Precision
@@ -113,6 +113,14 @@ class Objective:
                 )
         self._target = as_columns(target.detach())
         self._weight = None if weight is None else as_columns(weight.detach()).to(dtype)
+        if getattr(loss, "max_weight", None) is not None:
+            raise DataError("The exact solvers need a loss without max_weight. A penalty keeps their weights in check.")
+        if not isinstance(x, Design):  # A design comes with rows that have already been validated.
+            problems = self._sums.gather(
+                target_problem(loss, self._target, sample_weight if weight is None else weight)
+            )
+            if any(problems):
+                raise DataError(max(problems))
         self._expected_weight = self._weight if expected_weight is None else as_columns(expected_weight).to(dtype)
 
         cumulant_weight, linear_weight, constant = self._row_terms()

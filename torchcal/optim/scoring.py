@@ -86,6 +86,22 @@ class SolverResult:
         return self.status == "converged"
 
 
+class _NoLearningRateError(DataError, KeyError):
+    """The learning rate of `FisherScoring` was looked up. The error is a `KeyError` for code that probes for one."""
+
+
+class _ParameterGroup(dict[str, Any]):
+    """The settings of `FisherScoring`, which tell a scheduler that there is no learning rate."""
+
+    def __missing__(self, key: str) -> Any:
+        if key != "lr":
+            raise KeyError(key)
+        raise _NoLearningRateError(
+            "FisherScoring has no learning rate, since a line search sets the length of each step. Use no scheduler. "
+            "To change the penalty between steps, set optimizer.penalty."
+        )
+
+
 class FisherScoring(torch.optim.Optimizer):
     """Minimizes `objective + penalty` over a linear model's coefficients (Xu and Tan 2022, Algorithms 1 and 2).
 
@@ -144,7 +160,7 @@ class FisherScoring(torch.optim.Optimizer):
         params = [group_params] if isinstance(group_params, Tensor) else list(group_params)
         if self.param_groups or len(params) != 1 or not isinstance(params[0], Tensor):
             raise DataError("FisherScoring takes one parameter: pass the parameters of a torchcal.nn.LinearModel.")
-        self.param_groups.append(self.defaults | param_group | {"params": params})
+        self.param_groups.append(_ParameterGroup(self.defaults | param_group | {"params": params}))
 
     def _clear_cache(self) -> None:
         """Discard the cached workspace, so that the next step starts from the parameter alone."""
@@ -154,6 +170,7 @@ class FisherScoring(torch.optim.Optimizer):
     def __setstate__(self, state: dict[str, Any]) -> None:
         # load_state_dict also calls this method.
         super().__setstate__(state)
+        self.param_groups = [_ParameterGroup(group) for group in self.param_groups]
         self.penalty = restore_penalty(self.penalty)
         self._clear_cache()
 

@@ -7,8 +7,9 @@ traceback.
 import signal
 import threading
 import traceback
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, wait
+from contextlib import contextmanager, suppress
 
 
 def reraise_if_from_signal(error: BaseException) -> None:
@@ -33,19 +34,25 @@ def suppress_errors(*error_types: type[Exception]) -> Iterator[None]:
         reraise_if_from_signal(error)
 
 
-@contextmanager
-def defer_signals() -> Iterator[None]:
-    """Delay signal handlers until the block ends, for third-party code that an exception must not interrupt."""
-    numbers = signal.valid_signals() if threading.current_thread() is threading.main_thread() else []
-    installed = {int(number): signal.getsignal(number) for number in numbers}
-    handlers = {number: handler for number, handler in installed.items() if callable(handler)}
-    pending: list[int] = []
+def run_uninterrupted(task: Callable[[], object]) -> None:
+    """Run third-party code that an exception must not interrupt. A signal handler's exception is raised afterwards.
+
+    Python runs signal handlers in the main thread only, so the task gets a thread of its own. Swapping the handlers
+    for a while would lose any that a library has installed in C, as polars does for Ctrl-C.
+    """
+    future: Future[object] = Future()
+
+    def run() -> None:
+        if future.set_running_or_notify_cancel():
+            try:
+                future.set_result(task())
+            except BaseException as error:
+                future.set_exception(error)
+
     try:
-        for number in handlers:
-            signal.signal(number, lambda caught, _: pending.append(caught))
-        yield
+        threading.Thread(target=run).start()
+        future.result()
     finally:
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
-        for caught in pending:
-            handlers[caught](caught, None)
+        while not (future.cancel() or future.done()):
+            with suppress(BaseException):  # One exception is already on its way.
+                wait([future])

@@ -16,7 +16,7 @@ from torchcal.design.base import Design, StoredDesign
 from torchcal.runtime.draws import IsolatedRNG
 from torchcal.runtime.sums import on_device
 from torchcal.storage.layout import RECORDS
-from torchcal.storage.maps import decode_map, encode_map
+from torchcal.storage.maps import decode_map, encode_map, verified_map
 from torchcal.storage.records import UnknownContent
 from torchcal.storage.values import BUILDERS, decompose
 
@@ -89,7 +89,7 @@ class Decoder:
         if tree["type"] == "map":
             with IsolatedRNG(0):  # Initializing new layers must not change the user's random state.
                 module = decode_map(tree, self._features, lambda item: self.decode(item, on_host=True))
-            return module._apply(self._to_device).eval()
+            return verified_map(module._apply(self._to_device).eval(), tree, self.decode)
         if tree["type"] not in BUILDERS:
             raise UnknownContent(f"a value of the type {tree['type']!r}")
         return BUILDERS[tree["type"]](*self.decode(tree["parts"], on_host=on_host or tree["type"] == "array"))

@@ -16,7 +16,7 @@ import torch
 from torch.utils.serialization import config
 
 from torchcal.errors import DataError
-from torchcal.runtime.signals import defer_signals, reraise_if_from_signal
+from torchcal.runtime.signals import reraise_if_from_signal, run_uninterrupted
 from torchcal.storage import version1, version2, version3
 from torchcal.storage.codec import Decoder, Encoder
 from torchcal.storage.records import UnknownContent
@@ -50,13 +50,24 @@ def save(fit: Any, path: str | os.PathLike[str]) -> None:
             if destination.exists():
                 temporary.chmod(destination.stat().st_mode)
             # torch's writer aborts the process if an exception is raised while it opens or closes.
-            with _OPTIONS_LOCK, defer_signals(), config.patch({"save.compute_crc32": True}):  # type: ignore[attr-defined]
-                torch.save(content, stream)
+            run_uninterrupted(lambda: _write(content, stream))
             stream.flush()
             os.fsync(stream.fileno())
         temporary.replace(destination)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def _write(content: dict[str, Any], stream: IO[bytes]) -> None:
+    """Write an archive with checksums. Raise the `OSError` of a failed write, such as that of a full disk."""
+    try:
+        with _OPTIONS_LOCK, config.patch({"save.compute_crc32": True}):  # type: ignore[attr-defined]
+            torch.save(content, stream)
+    except RuntimeError as error:
+        # After a failed write, torch still tries to close the archive, and that second error hides the first.
+        if isinstance(error.__context__, OSError):
+            raise error.__context__ from None
+        raise
 
 
 def read(path: str | os.PathLike[str], device: torch.device, features: Any) -> Any:

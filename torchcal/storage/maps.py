@@ -12,27 +12,37 @@ from torchcal.learners.network import LearnedMap
 from torchcal.nn import MLP, Interactions, Learned, LinearSpline
 from torchcal.nn.calling import FunctionFeatureMap
 from torchcal.nn.copies import copy_module
+from torchcal.nn.examples import example_inputs, example_output, set_example
 from torchcal.nn.learned import PredictionNetwork, Standardize
 from torchcal.storage.layout import SELF_RESTORING_MODULES
 from torchcal.storage.records import UnknownContent
 
 # The built-in maps with named terms: each one's class, and the constructor arguments to save.
 _NAMED_MAPS = {"Interactions": (Interactions, ("min_count",)), "LinearSpline": (LinearSpline, ("knots", "columns"))}
+_NO_CODE_MESSAGE = (
+    "A saved file does not hold the code of a feature map. Use torchcal.load(path, features=module), with the features "
+    "that the fit was given."
+)
+_OTHER_MAP_MESSAGE = (
+    "The features that torchcal.load was given are not the saved feature map: on the same inputs, the two give "
+    "different outputs. Pass the features that the fit was given. A file keeps only a module's state_dict, so if the "
+    "module has other tensors, such as random ones, pass that very module, or use register_buffer and fit again."
+)
+# Decides an error: a loaded feature map is not the saved one if, on made-up rows, some output differs by more than this
+# share of the typical output's size plus its own. Another device or precision changes the outputs less.
+_MAX_RELATIVE_DIFFERENCE = 0.02
 
 
 class _AbsentMap(torch.nn.Module):
-    """A placeholder for a user's feature map that was loaded without its code, and so can't be called."""
+    """A placeholder for a user's feature map that was loaded without its own code, and so can't be called."""
 
-    def __init__(self, tree: dict[str, Any]) -> None:
+    def __init__(self, tree: dict[str, Any], message: str = _NO_CODE_MESSAGE) -> None:
         super().__init__()
-        self.tree = tree
+        self.tree, self.message = tree, message
 
     def forward(self, *_: Any, **__: Any) -> Tensor:
         """Raise an error that says how to supply the map's code."""
-        raise DataError(
-            "A saved file does not hold the code of a feature map. Use torchcal.load(path, features=module), with the "
-            "features that the fit was given."
-        )
+        raise DataError(self.message)
 
 
 def encode_map(module: torch.nn.Module, encode: Callable[[Any], Any]) -> dict[str, Any]:
@@ -40,7 +50,7 @@ def encode_map(module: torch.nn.Module, encode: Callable[[Any], Any]) -> dict[st
     if isinstance(module, _AbsentMap):
         return module.tree
     if isinstance(module, FunctionFeatureMap):
-        return {"type": "map", "class": "function", "state": {}}
+        return {"type": "map", "class": "function", "state": {}} | _example(module, encode)
     tree: dict[str, Any] = {
         "type": "map",
         "state": {key: value.cpu() for key, value in module.state_dict().items() if isinstance(value, Tensor)},
@@ -59,12 +69,44 @@ def encode_map(module: torch.nn.Module, encode: Callable[[Any], Any]) -> dict[st
     if isinstance(module, LearnedMap):
         body = next(iter(module.predictors.values())).body
         sizes = [layer.out_features for layer in body.children() if isinstance(layer, torch.nn.Linear)]  # type: ignore[union-attr]
-        return tree | {
+        tree |= {
             "class": "LearnedMap",
             "tasks": list(module.predictors),
             "hidden": sizes if type(body) is MLP else None,
         }
-    return tree | {"class": "other"}
+        return tree if tree["hidden"] else tree | _example(module, encode)
+    return tree | {"class": "other"} | _example(module, encode)
+
+
+def _example(module: torch.nn.Module, encode: Callable[[Any], Any]) -> dict[str, Any]:
+    """Return the tree's entry for a user's map's output on made-up inputs. Empty if that output can't be repeated."""
+    inputs = example_inputs(module)
+    output = None if inputs is None else example_output(module, inputs)
+    if output is not None and not _gives_other_output(module, inputs, output):
+        with suppress(DataError):  # A setting among the inputs may be of a type that can't be saved.
+            return {"example": encode([inputs, output])}
+    return {}
+
+
+def _gives_other_output(module: torch.nn.Module, inputs: Any, expected: Tensor) -> bool:
+    """Return whether a map's output for some inputs differs from the expected output by more than rounding."""
+    output = example_output(module, inputs, seed=1)
+    if output is None:  # The map may need another device than the inputs are on, which says nothing against it.
+        return False
+    typical_size = float(expected.nan_to_num(0, 0, 0).abs().mean(0).median())
+    tolerance = _MAX_RELATIVE_DIFFERENCE
+    return output.shape != expected.shape or not output.allclose(expected, tolerance, tolerance * typical_size, True)
+
+
+def verified_map(module: torch.nn.Module, tree: dict[str, Any], decode: Callable[[Any], Any]) -> torch.nn.Module:
+    """Return a decoded map, or a placeholder that refuses to be called if the map is not the one that was saved."""
+    if "example" not in tree or isinstance(module, _AbsentMap):
+        return module
+    inputs, output = decode(tree["example"])
+    set_example(module, inputs)
+    return (
+        _AbsentMap(tree, _OTHER_MAP_MESSAGE) if _gives_other_output(module, inputs, output.cpu().double()) else module
+    )
 
 
 def _extra_state(module: torch.nn.Module, encode: Callable[[Any], Any]) -> dict[str, Any]:

@@ -22,6 +22,9 @@ def migrate(content: dict[str, Any]) -> dict[str, Any]:
         if "follow_up" in fit:
             # In version 3 the study's outcome was the one that any learners were trained on.
             fit["learned_from"] = study["outcome"]
+    for cells in records.fields_of_kinds("cell effects"):
+        effects = records.fields(cells.pop("effects"))
+        cells |= {key: effects[key] for key in ("terms", "estimate", "influence", "sampling", "outcome")}
     for fields in [entry[part] for entry in records for part in ("fields", "notes")]:
         for warning in [*fields.get("found", []), *fields.get("concerns", [])]:
             category, finding, remedy, caused_by_sample_weights = warning["parts"]

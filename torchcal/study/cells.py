@@ -50,7 +50,8 @@ class ComparisonOptions:
         for cohort in cohorts:
             other_cohorts = [other for other in cohorts if other != cohort and self.controls == "not_yet"]
             for time in range(n_periods):
-                base = time - 1 if self.base == "varying" and time < cohort else cohort - 1 - self.anticipation
+                last_unaffected = cohort - 1 - self.anticipation
+                base = time - 1 if self.base == "varying" and time <= last_unaffected else last_unaffected
                 not_yet_treated = [other for other in other_cohorts if other > max(time, base) + self.anticipation]
                 if base >= 0 and base != time:
                     cells.append(Cell(cohort, time, base, (*not_yet_treated, NEVER)))

@@ -121,18 +121,17 @@ def inputs_for_bias_check(
         map_inputs: The inputs of that map.
         learned_inputs: The inputs of a learned map, which are the output of its backbone if it has one.
     """
-    inputs_are_regressors = feature_map_steps(feature_map) or isinstance(
-        feature_map, torch.nn.Flatten | torch.nn.Identity
-    )
-    inputs_are_regressors = inputs_are_regressors or (
-        preprocessor.keeps_learned_inputs and preprocessor.backbone is None
+    inputs_are_regressors = (
+        feature_map_steps(feature_map)
+        or isinstance(feature_map, torch.nn.Flatten | torch.nn.Identity)
+        or (preprocessor.keeps_learned_inputs and preprocessor.backbone is None)
+        or (preprocessor.keeps_covariates and not preprocessor.has_feature_inputs)
     )
     if preprocessor.backbone is not None and not preprocessor.keeps_learned_inputs:
         row_reader = learned_inputs.row_reader
-    elif map_inputs.is_matrix and (
-        inputs_are_regressors or has_embedding(feature_map) or not preprocessor.has_feature_inputs
-    ):
+    elif map_inputs.is_matrix and (inputs_are_regressors or has_embedding(feature_map)):
         return None
     else:
         row_reader = map_inputs.row_reader
-    return coarse_copy(row_reader) if row_reader is not None and 0 not in row_reader.shape else None
+    argument = "feature_inputs" if preprocessor.has_feature_inputs else "covariates"
+    return coarse_copy(row_reader, argument) if row_reader is not None and 0 not in row_reader.shape else None

@@ -8,15 +8,12 @@ import pandas as pd
 
 from torchcal.data.frames.columns import as_times
 from torchcal.data.frames.roles import Outcome
-from torchcal.data.frames.times import CENSORED, COMPETING, EVENT, read_event_types, read_horizons, read_times
+from torchcal.data.frames.status import CENSORED, COMPETING, EVENT, read_event_types
+from torchcal.data.frames.times import read_horizons, read_times
 from torchcal.errors import DataError, abbreviated_list
 from torchcal.nn.families import BINOMIAL, find_family
 from torchcal.study.encoded_outcome import EncodedOutcome, count_filled_in
 from torchcal.study.rows import Rows
-
-# Changes estimates: a follow-up time within this relative distance of a horizon is treated as equal to the horizon.
-# This allows for rounding: 0.7 stored in float32 is less than 0.7 in float64.
-_HORIZON_TOLERANCE = 1e-7
 
 
 def format_time(time: float) -> str:
@@ -47,10 +44,8 @@ class FollowUp:
         """Read the columns `"time"` and `"status"`, and check each arm's follow-up against the last horizon."""
         column = rows.columns["time"]
         name = f"{column.name}" if as_times(column) is None else f"{column.name} (days)"
-        time, horizons = read_times(column), read_horizons(horizons)
-        for horizon in horizons:
-            time = np.where(np.abs(time - horizon) < _HORIZON_TOLERANCE * horizon, horizon, time)
-        follow_up = cls(name, time, *read_event_types(rows.columns["status"], event), horizons)
+        horizons = read_horizons(horizons)
+        follow_up = cls(name, read_times(column, horizons), *read_event_types(rows.columns["status"], event), horizons)
         for arm, label in enumerate(rows.arms.arms):
             in_arm = rows.arms.stratum == arm
             longest = follow_up.time[in_arm].max()

@@ -60,7 +60,9 @@ class NewRows:
             total += predict_split(row_reader, n, fold) / len(study.data_splits)
         if as_tensor:
             return total
-        return pd.DataFrame(total.cpu().numpy(), self._index, pd.Index(arms, name=study.strata.name))
+        return pd.DataFrame(
+            total.cpu().numpy(), self._index, pd.Index(arms, name=study.strata.name, tupleize_cols=False)
+        )
 
     def _regressors_by_split(self, n: int) -> Iterator[tuple[int | None, RowReader]]:
         """Yield each data split's fold number, and that split's regressors on the `n` new rows."""

@@ -20,6 +20,7 @@ from torchcal.runtime.memory import require_memory
 from torchcal.runtime.sums import RowSums
 from torchcal.study.arguments import complete_rows, read_regressor_arguments
 from torchcal.study.cells import Cell, ComparisonOptions
+from torchcal.study.covariate_gaps import CovariateGaps
 from torchcal.study.encoded_outcome import Subgroup, encode_outcome
 from torchcal.study.settings import read_settings
 
@@ -33,6 +34,7 @@ class Panel:
         units: The labels of the units.
         rows: `(units, periods)`: the position in the data of each unit's row for each period.
         start: Each unit's first treated period, or `NEVER`.
+        starts_inside_period: Whether each unit's start seems to fall inside a period that counts as untreated.
         weight: Each unit's sample weight.
         clusters: Each unit's cluster. Without the argument `clusters`, every unit is its own cluster.
         cells: The cells to estimate.
@@ -61,6 +63,7 @@ class Panel:
         self.has_covariates = len(covariate_values) > 1 or covariate_values[0].shape[1] > 0
         if options.get("features") is not None and not self.has_covariates:
             raise DataError("There are features, and no covariates to make them from. Name some in covariates=.")
+        self._covariate_gaps = CovariateGaps(covariate_blocks.values(), self.rows, self.period_names, missing)
         self._keep_units(self._choose_units(complete_rows(covariate_blocks, raw_inputs, missing, len(inputs.index))))
         untreated = np.arange(1, self.rows.shape[1])[:, None] < self.start
         self._covariate_changes = (
@@ -80,8 +83,10 @@ class Panel:
         n_periods = len(self.period_names)
         if "treatment" in columns:
             start = layout.first_treated_periods(column)
+            self.starts_inside_period = np.zeros(len(start), dtype=bool)
         else:  # Every way of coding "never treated" becomes NEVER.
-            start_periods = layout.periods.first_treated_periods(column)
+            start_periods, is_inside = layout.periods.first_treated_periods(column)
+            self.starts_inside_period = is_inside[layout.rows.max(1)]
             start = layout.value_per_unit(
                 column,
                 np.where(start_periods > n_periods - 1 + self.comparison_options.anticipation, NEVER, start_periods),
@@ -118,10 +123,12 @@ class Panel:
             starts_too_early += " and its anticipation"
         keep = self._drop_units(keep, self.start <= anticipation, starts_too_early)
         previous_keep = np.zeros(0, dtype=bool)
+        remarks: list[str] = []
         while keep.any() and not np.array_equal(keep, previous_keep):
             previous_keep = keep
             start, n_periods = self._starts_and_period_count(keep)
-            self.cells = self.comparison_options.cells(np.unique(start[keep])[:-1].tolist(), n_periods)
+            all_cells = self.comparison_options.cells(np.unique(start[keep])[:-1].tolist(), n_periods)
+            self.cells, remarks = self._covariate_gaps.estimable_cells(all_cells, self.comparison_options.anticipation)
             most_missing_period = self.period_names[observed[keep, :n_periods].sum(0).argmin()]
             keep = self._drop_units(
                 keep,
@@ -129,9 +136,10 @@ class Panel:
                 f"a missing period or outcome (most often in {most_missing_period})",
             )
             if not complete.all():
-                keep = self._drop_units(
-                    keep, (self._covariates_needed(start) & ~complete[self.rows]).any(1), "a missing covariate"
-                )
+                is_lacking = self._covariates_needed(start) & ~complete[self.rows] & keep[:, None]
+                reason = f"a missing covariate{self._covariate_gaps.describe_commonest(is_lacking)}"
+                keep = self._drop_units(keep, is_lacking.any(1), reason)
+        self.remarks += remarks
         return keep
 
     def _starts_and_period_count(self, keep: np.ndarray) -> tuple[np.ndarray, int]:
@@ -174,6 +182,7 @@ class Panel:
         start, n_periods = self._starts_and_period_count(keep)
         self.units, self.rows, self.start = self.units[keep], self.rows[keep, :n_periods], start[keep]
         self.weight, self.clusters = self.weight[keep], self.clusters[keep]
+        self.starts_inside_period = self.starts_inside_period[keep]
         if last_start != NEVER:
             self.remarks.append(
                 f"No unit is never treated, so cohort {self.period_names[last_start]} is only a control, and the "

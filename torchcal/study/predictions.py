@@ -9,7 +9,7 @@ import torch
 
 from torchcal.data.frames.columns import as_numbers
 from torchcal.data.frames.containers import to_numpy
-from torchcal.data.frames.inputs import MODELLED_ROLES, Inputs, as_frame
+from torchcal.data.frames.inputs import MODELLED_ROLES, Inputs, as_frame, reject_model
 from torchcal.data.frames.roles import arm_probabilities, order_columns_by_labels
 from torchcal.data.regressors.raw_inputs import RawInput, raw_input_from_frame
 from torchcal.data.regressors.row_readers import RowReader, array_reader
@@ -48,6 +48,7 @@ def prediction_argument_name(kind: str) -> str:
 
 def _read_prediction(value: Any, argument: str, inputs: Inputs) -> RawInput:
     """Read one kind of prediction from column names, a frame or an array."""
+    reject_model(argument, value, f"Pass the model's predictions. {OUT_OF_FOLD_REMEDY}")
     is_name_list = (
         isinstance(value, list | tuple | pd.Index) and len(value) and all(isinstance(key, str) for key in value)
     )

@@ -49,6 +49,7 @@ class PreparedStudy:
             study's mean probabilities.
         network: A feature map to train and its inputs, if the call has one.
         map_inputs: The inputs of the call's first feature map.
+        map_outputs: The output of the frozen feature map, if the call has one, and otherwise the same as `map_inputs`.
         predictions: The user's predictions, as `check_predictions` returns them.
         call: The options that the call uses, for `require_support`.
         encoded_outcome: The outcome, if the study has one.
@@ -58,6 +59,7 @@ class PreparedStudy:
     probabilities: Tensor | None
     network: tuple[Learned, BatchLoader] | None
     map_inputs: BatchLoader
+    map_outputs: BatchLoader
     predictions: dict[str, np.ndarray]
     call: CallOptions
     encoded_outcome: EncodedOutcome | None
@@ -186,6 +188,7 @@ class StudyBuilder:
             probabilities,
             network,
             split_builder.map_inputs,
+            split_builder.learned_inputs,
             split_builder.predictions,
             self.call,
             encoded_outcome,

@@ -21,6 +21,7 @@ from torchcal.checks.bias_inputs import BiasCheckInput, CheckedEstimate
 from torchcal.checks.misfit import BiasFinding
 from torchcal.checks.outcome import exact_fit_concerns
 from torchcal.checks.overlap import low_propensity_concerns, zero_propensity_concerns
+from torchcal.checks.panel import EqualWeights, why_equal_weights
 from torchcal.checks.weights import balance_concerns
 from torchcal.data.frames.periods import NEVER
 from torchcal.data.regressors.folds import FoldsError
@@ -60,7 +61,7 @@ class Comparison:
         effects: Each cell's ATT, with influence values on `units`.
         residuals: `(never-treated units, cells)`: the residuals of the never-treated units.
         aggregation_weight: The cohort's total sample weight, times the number of these cells at or after its start.
-        has_equal_weights: Whether the cohort was too small to fit weights, so that the controls have equal weights.
+        equal_weights: Why the controls have equal weights despite the covariates, or None if they were weighted.
         bias_finding: The result of the bias check for the mean of the cells at or after the start, if the check ran.
     """
 
@@ -72,7 +73,7 @@ class Comparison:
     aggregation_weight: float
     balance: BalanceTable
     models: list[Model]
-    has_equal_weights: bool
+    equal_weights: EqualWeights | None
     remarks: list[str]
     concerns: list[Concern]
     bias_finding: BiasFinding | None
@@ -160,10 +161,13 @@ def _build_comparison(
     models = propensity_weights.models + [model for fit in fits for model in fit.models]
     balance = measure_balance(study, propensity_weights, strata.population)
     is_post_treatment = np.array([cell.time >= cell.cohort for cell in cells])
-    has_equal_weights = prepared.probabilities is not None
+    n_tables = _PANELS_PER_FALSE_WARNING * n_comparisons
+    equal_weights = (
+        why_equal_weights(prepared, propensity_weights.models, balance, n_tables) if panel.has_covariates else None
+    )
     concerns = [
         *study.concerns,
-        *balance_concerns(study, propensity_weights, balance, prepared.call, _PANELS_PER_FALSE_WARNING * n_comparisons),
+        *balance_concerns(study, propensity_weights, balance, prepared.call, n_tables),
         *tuning_concerns(models, study.sampling.n, study.designs),
         *zero_propensity_concerns(strata, propensity_weights),
         *low_propensity_concerns(study, propensity_weights),
@@ -196,7 +200,7 @@ def _build_comparison(
         aggregation_weight,
         balance,
         models,
-        has_equal_weights,
+        equal_weights,
         study.remarks,
         concerns,
         finding,

@@ -21,6 +21,7 @@ from torchcal.checks.panel import (
     merge_by_topic,
     panel_concerns,
     panel_outcome_concerns,
+    report_equal_weights,
     small_cohorts,
 )
 from torchcal.data.frames.periods import NEVER
@@ -29,7 +30,7 @@ from torchcal.diagnostics.balance import Balance, BalanceTable
 from torchcal.diagnostics.summary import chi_squared_text
 from torchcal.errors import Concern, DataError, abbreviated_list, require_choice
 from torchcal.estimates.cohorts import CellEffects
-from torchcal.estimates.combining import combine_across_units
+from torchcal.estimates.combining import influence_on_union
 from torchcal.estimates.estimates import Estimates, JointTest, describe_estimand, select_terms
 from torchcal.runtime.progress import progress_bar
 from torchcal.study.cells import ComparisonOptions
@@ -83,7 +84,7 @@ class DidFit(Result, record="did fit"):
             `"<cohort>: <time>"`, according to `by`.
 
         Raises:
-            DataError: If `by` is not one of these values.
+            DataError: If `by` is not one of these values, or if the cells' covariance would not fit in memory.
         """
         require_choice("by", by, (None, "event", "cohort", "time", "cell"))
         cells = self._cells
@@ -91,7 +92,7 @@ class DidFit(Result, record="did fit"):
         if by is None:
             return cells.averages((event_time >= 0)[None], ["ATT"])
         if by == "cell":
-            return cells.averages(np.eye(len(event_time), dtype=bool), cells.effects.terms)
+            return cells.each_cell()
         keys = {"event": event_time, "cohort": cells.cohort, "time": cells.time}[by]
         included = np.ones(len(event_time), dtype=bool) if by == "event" else event_time >= 0
         levels = np.unique(keys[included])
@@ -109,7 +110,7 @@ class DidFit(Result, record="did fit"):
         """
         event_study = self.att("event")
         is_pre_treatment = np.array(event_study.terms, dtype=int) < -self._comparison_options.anticipation
-        rows = np.flatnonzero(is_pre_treatment & has_std_error(event_study)).tolist()
+        rows = np.flatnonzero(is_pre_treatment & has_std_error(event_study.std_error)).tolist()
         if not rows:
             raise DataError(
                 "No change in the outcome is observed before any cohort's base period, so there is no trend to test. "
@@ -224,9 +225,9 @@ def fit_did(
             `treatment` or `first_treated`.
         controls: `"never"`, to use the never-treated units as controls; or `"not_yet"`, to add the cohorts that start
             later.
-        base: The period that a period before the start is compared with: `"varying"`, the period just before it; or
-            `"universal"`, the last period before the start and any anticipation. Periods from the start on are always
-            compared with the latter.
+        base: The period that an unaffected period is compared with: `"varying"`, the period just before it; or
+            `"universal"`, the last period before the start and any anticipation. The periods of anticipation, and those
+            from the start on, are always compared with the latter.
         anticipation: The number of periods before its start in which the treatment may already have an effect.
         **options: The keywords that the fit functions share (`torchcal.Options`), such as `covariates` and `penalty`.
             Unlike the other fit functions, `fit_did` uses no covariates unless `covariates` names them. The changes are
@@ -285,15 +286,15 @@ def _cell_effects(panel: Panel, comparisons: list[Comparison]) -> CellEffects:
     }
     order = [positions[cell] for cell in panel.cells]
     terms = [term for comparison in comparisons for term in comparison.effects.terms]
-    combined = combine_across_units(
-        [comparison.effects for comparison in comparisons], [comparison.units for comparison in comparisons], terms
-    )
-    effects = describe_estimand(
-        select_terms(combined, order, [terms[j] for j in order]), population="the treated cohorts"
-    )
+    results = [comparison.effects for comparison in comparisons]
+    sampling, influence = influence_on_union(results, [comparison.units for comparison in comparisons])
     cohort, time = np.array([cell[:2] for cell in panel.cells]).T
-    start = torch.from_numpy(panel.start).to(effects.estimate.device)
-    cells = CellEffects(effects, cohort, time, start)
+    start = torch.from_numpy(panel.start).to(influence.device)
+    estimate = torch.cat([result.estimate for result in results])[order]
+    outcome = panel.encoded_outcome.info.name
+    cells = CellEffects(
+        tuple(terms[j] for j in order), estimate, influence[:, order], sampling, outcome, cohort, time, start
+    )
     residuals = [column for comparison in comparisons for column in comparison.residuals.T]
     if panel.settings.variance == "plugin":
         return cells
@@ -325,11 +326,11 @@ def _assemble_fit(panel: Panel, options: Options, comparisons: list[Comparison])
     )
     cells = _cell_effects(panel, comparisons)
     remarks = _summary_remarks(panel, comparisons, len(balance.terms))
-    concerns = panel_concerns(
-        panel,
-        list(dict.fromkeys(comparison.cohort for comparison in comparisons if comparison.has_equal_weights)),
-        cells.effects,
+    weight_concerns, weight_remarks = report_equal_weights(
+        [(comparison.cohort, comparison.equal_weights) for comparison in comparisons if comparison.equal_weights]
     )
+    remarks += weight_remarks
+    concerns = panel_concerns(panel, cells) + weight_concerns
     concerns += panel_outcome_concerns(panel, options)
     for prefix, concern in merge_by_topic(
         [(comparison.cohort, comparison.concerns) for comparison in comparisons], attrgetter("code")

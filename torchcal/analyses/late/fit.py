@@ -19,7 +19,7 @@ from torchcal.analyses.late.checks import (
 from torchcal.analyses.late.scores import complier_scores, depends_on_outcome_mean
 from torchcal.analyses.late.uptake import Uptake, instrument_responses, read_uptake
 from torchcal.analyses.result import entry_point
-from torchcal.analyses.steps import check_before_fitting, learn_features_and_fit_weights
+from torchcal.analyses.steps import blaming_leaks, check_before_fitting, learn_features_and_fit_weights
 from torchcal.arms.means import ESTIMATORS, arm_means
 from torchcal.arms.scores import AIPWScores
 from torchcal.arms.weighting import PropensityWeights
@@ -304,9 +304,12 @@ def fit_late(
             builder, *builder.prepare(rows, encoded_outcome), extra_model_types=["treatment"]
         )
     prepared = prepared.with_concerns(level_order_concerns(rows.columns["treatment"], uptake.labels))
-    study, propensity_weights = learn_features_and_fit_weights(
-        prepared, options, partial(instrument_responses, prepared.study, uptake)
-    )
-    fit = LateFit._from_weights(study, propensity_weights, uptake, None if uptake_knots is None else int(uptake_knots))
+    with blaming_leaks(prepared.study):
+        study, propensity_weights = learn_features_and_fit_weights(
+            prepared, options, partial(instrument_responses, prepared.study, uptake)
+        )
+        fit = LateFit._from_weights(
+            study, propensity_weights, uptake, None if uptake_knots is None else int(uptake_knots)
+        )
     require_compliers(study.strata.name, uptake, fit.first_stage(), fit._treated_shares)
     return fit._with_checks()

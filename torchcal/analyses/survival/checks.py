@@ -1,15 +1,18 @@
 """Warnings about follow-up that is too short, too heavily censored or has too few events for the horizons."""
 
 import numpy as np
+import pandas as pd
 import torch
 
 from torchcal.analyses.survival.imputation import ImputedOutcomes
+from torchcal.checks.differences import difference_concerns
 from torchcal.checks.leaks import leak_concerns
 from torchcal.data.frames.inputs import to_numpy
-from torchcal.data.frames.times import CENSORED, EVENT, R_CODING_REMEDY
+from torchcal.data.frames.status import CENSORED, EVENT
 from torchcal.errors import Concern, OverlapWarning, TorchcalWarning, pluralize
 from torchcal.estimates.sampling import Sampling
 from torchcal.study.follow_up import FollowUp, format_time
+from torchcal.study.rows import Rows
 from torchcal.study.strata import Strata
 from torchcal.study.study import Study
 
@@ -24,9 +27,8 @@ _MAX_POORLY_FOLLOWED_SHARE = 0.05
 _MIN_EVENTS = 5
 
 
-def follow_up_concerns(study: Study, follow_up: FollowUp) -> list[Concern]:
+def follow_up_concerns(study: Study, follow_up: FollowUp, rows: Rows, data: pd.DataFrame | None) -> list[Concern]:
     """Return the concerns about the follow-up that can be found before any model is fitted."""
-    assert study.outcome_info is not None
     strata = study.strata
     derived_outcomes = [
         follow_up.time.clip(max=follow_up.last_horizon),
@@ -39,14 +41,8 @@ def follow_up_concerns(study: Study, follow_up: FollowUp) -> list[Concern]:
     concerns = [
         concern for outcome in outcomes for concern in leak_concerns(strata, study.full_sample, outcome, study.sums)
     ]
-    if len(follow_up.causes) > 1 and not (follow_up.event_type == CENSORED).any():
-        text = f"The status {study.outcome_info.name!r} is never 0, so no row was taken as censored."
-        remedy = (
-            R_CODING_REMEDY
-            if sorted(follow_up.causes) == [1, 2]
-            else "If one of its codes means censored, recode it to 0."
-        )
-        concerns.append(Concern(TorchcalWarning, "no_censoring_code", text, remedy))
+    time = torch.from_numpy(follow_up.time).to(study.sampling.weight)
+    concerns = concerns or difference_concerns(study, rows, data, time, f"the time {rows.columns['time'].name!r}")
     stratum = to_numpy(strata.stratum)
     for arm, label in enumerate(strata.arms):
         counts = [int(follow_up.ended_by(EVENT, horizon)[stratum == arm].sum()) for horizon in follow_up.horizons]

@@ -13,8 +13,9 @@ from torchcal.analyses.balancing import measure_balance
 from torchcal.analyses.docstrings import document_shared_keywords
 from torchcal.analyses.fit import Fit
 from torchcal.analyses.result import entry_point
-from torchcal.analyses.steps import check_before_fitting, learn_features_and_fit_weights
+from torchcal.analyses.steps import blaming_leaks, check_before_fitting, learn_features_and_fit_weights
 from torchcal.analyses.survival.checks import censoring_concerns, follow_up_concerns
+from torchcal.analyses.survival.coding import status_concerns, time_concerns
 from torchcal.analyses.survival.endpoints import Endpoint, fit_endpoint
 from torchcal.analyses.survival.hazards import fit_hazards, strong_regressors
 from torchcal.analyses.survival.imputation import ImputedOutcomes, impute
@@ -25,7 +26,8 @@ from torchcal.checks.bias_inputs import BiasCheckTask, effects_check_input
 from torchcal.checks.extrapolation import extrapolation_concerns
 from torchcal.checks.labels import resolve_treated_arm
 from torchcal.data.frames.inputs import to_numpy
-from torchcal.data.frames.times import EVENT, read_horizons
+from torchcal.data.frames.status import EVENT
+from torchcal.data.frames.times import read_horizons
 from torchcal.diagnostics import plots
 from torchcal.errors import Concern, DataError
 from torchcal.estimates.arithmetic import concatenate_estimates
@@ -36,7 +38,7 @@ from torchcal.runtime.progress import progress_bar
 from torchcal.study.follow_up import FollowUp, format_time
 from torchcal.study.learning import outcome_responses
 from torchcal.study.population import Estimand, PopulationArguments
-from torchcal.study.prepare import open_study_builder
+from torchcal.study.prepare import PreparedStudy, open_study_builder
 from torchcal.study.settings import Options
 from torchcal.study.study import Study
 from torchcal.study.support import CallOptions, Option, require_support
@@ -444,7 +446,18 @@ def fit_survival(
         )
         builder.remarks.append(follow_up.remark(encoded_outcome.info.name))
         prepared = check_before_fitting(builder, *builder.prepare(rows, encoded_outcome))
-    prepared = prepared.with_concerns(follow_up_concerns(prepared.study, follow_up))
+    data_frame = builder.inputs.frame
+    prepared = prepared.with_concerns(
+        status_concerns(follow_up, rows.columns["status"], data_frame, options.get("event"))
+        + time_concerns(follow_up, rows, data_frame)
+        + follow_up_concerns(prepared.study, follow_up, rows, data_frame)
+    )
+    with blaming_leaks(prepared.study):
+        return _fit_prepared(prepared, follow_up, options)._with_checks()
+
+
+def _fit_prepared(prepared: PreparedStudy, follow_up: FollowUp, options: Options) -> SurvivalFit:
+    """Fit the weights and the Cox models, impute the censored outcomes, and regress the imputed outcomes."""
     study = prepared.study
     learner_response = None
     if prepared.has_learners:
@@ -459,6 +472,4 @@ def fit_survival(
     imputed = impute(fitter, follow_up, cox_models, follow_up.horizons)
     censoring = censoring_concerns(study.strata, study.sampling, follow_up, imputed)
     study = replace(study, concerns=study.concerns + censoring)
-    return SurvivalFit._from_weights(
-        study, propensity_weights, follow_up, cox_models, imputed, learner_response
-    )._with_checks()
+    return SurvivalFit._from_weights(study, propensity_weights, follow_up, cox_models, imputed, learner_response)

@@ -10,7 +10,7 @@ import torch
 
 from torchcal.analyses.survival.imputation import EVENT_TYPE_NAMES, Timeline
 from torchcal.arms.fitter import ArmFitter, make_model_id
-from torchcal.data.frames.times import CENSORED, COMPETING, EVENT
+from torchcal.data.frames.status import CENSORED, COMPETING, EVENT
 from torchcal.inference.model_fitter import ModelFitter
 from torchcal.inference.models import Model, ModelId
 from torchcal.nn.families import POISSON

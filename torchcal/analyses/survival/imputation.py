@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from torchcal.arms.fitter import ArmFitter
-from torchcal.data.frames.times import CENSORED, COMPETING, EVENT
+from torchcal.data.frames.status import CENSORED, COMPETING, EVENT
 from torchcal.inference.models import Model
-from torchcal.optim.cox import relative_hazards, risk_set_totals, time_step_totals
+from torchcal.optim.cox import relative_hazards
+from torchcal.optim.ties import grouped_baseline, is_coarse_grid, risk_set_totals, time_step_totals
 from torchcal.runtime.sums import cumulative_sums, on_device
 from torchcal.study.follow_up import FollowUp
 
@@ -122,7 +123,28 @@ def _baseline_cumulative_hazards(
     total = event_totals.sum(0).clamp(min=torch.finfo(weight.dtype).tiny)
     jumps = -(-(total / risk_set_size).clamp(max=1 - torch.finfo(weight.dtype).eps)).log1p()
     shares = event_totals / total * (risk_set_size / risk_set_totals(hazards * weight, step, n_steps))
-    return torch.nn.functional.pad(cumulative_sums(jumps * shares), (1, 0))
+    jumps = jumps * shares
+    for event_types in [EVENT, COMPETING], [CENSORED]:  # The types that can share a step.
+        if any(is_coarse_grid(event_indicators[j], weight, step, n_steps) for j in event_types):
+            jumps[event_types] = _grouped_jumps(
+                step, event_indicators[event_types].any(0), weight, hazards[event_types], shares[event_types]
+            )
+    return torch.nn.functional.pad(cumulative_sums(jumps), (1, 0))
+
+
+def _grouped_jumps(step: Tensor, has_event: Tensor, weight: Tensor, hazards: Tensor, shares: Tensor) -> Tensor:
+    """Return the jumps `(types, steps)` of the baseline hazards on a coarse grid, for event types that share steps.
+
+    Each step's jumps are in proportion to the `shares` `(types, steps)`. Their size maximizes the likelihood that the
+    rows with an event of any of these types had one, and that the other rows at risk had none.
+    """
+    n_steps = shares.shape[1]
+    # Step 0 is put in front, for the rows that survive no step.
+    survivor_totals = risk_set_totals(hazards * weight, step + ~has_event, n_steps + 1)[:, 1:]
+    rows = has_event.nonzero()[:, 0]
+    combined_hazards = (shares[:, step[rows]] * hazards[:, rows]).sum(0, keepdim=True)
+    combined_totals = (shares * survivor_totals).sum(0, keepdim=True).clamp_(min=torch.finfo(weight.dtype).tiny)
+    return shares * grouped_baseline(combined_hazards, weight[None, rows], step[rows], combined_totals)
 
 
 def _impute_arm(timeline: Timeline, sample_weight: Tensor, hazards: Tensor, horizons: np.ndarray) -> ImputedOutcomes:

@@ -31,6 +31,9 @@ _SAS_ZERO = 16.0**-65
 # Decides a warning: a categorical column that mixes numbers with a few labels is reported as a number with labelled
 # values only if it has more numeric levels than this. A shorter scale loses little when it is encoded as dummies.
 _MAX_SHORT_SCALE_LEVELS = 5
+# Decides a warning: the numbers that surveys commonly use as codes, such as −1, 8, 77, 98 and 999.9. On a scale that is
+# wider than yes/no, only these numbers count as codes.
+COMMON_CODE_PATTERN = re.compile(r"-[1-9]|[7-9]|-?(9+[5-9](\.9+)?|([1-8])\3+)")
 
 
 def is_blank(value: Any) -> bool:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchcal.data.frames.columns import is_blank
 from torchcal.errors import DataError
+from torchcal.runtime.sums import on_device
 
 
 def to_numpy(values: Any) -> np.ndarray:
@@ -110,3 +111,17 @@ def _exact_integers(values: list[int | None], name: Any) -> pd.Series:
     """
     fits_int64 = all(value is None or abs(value) < 2**63 for value in values)
     return pd.Series(values, dtype="Int64" if fits_int64 else object, name=name)
+
+
+def as_tensors(*arrays: Any) -> list[Tensor]:
+    """Convert arrays, lists and columns of numbers to tensors, on the device of the first that is a tensor already."""
+    device = next((values.device for values in arrays if isinstance(values, Tensor)), torch.device("cpu"))
+    return [values if isinstance(values, Tensor) else _numbers_as_tensor(values, device) for values in arrays]
+
+
+def _numbers_as_tensor(values: Any, device: torch.device) -> Tensor:
+    """Copy an array, a list or a column of numbers to a device."""
+    array = to_numpy(values)
+    if array.dtype.kind not in "biuf":
+        raise DataError(f"Got a {type(values).__name__} of dtype {array.dtype}. Give numbers, with none missing.")
+    return on_device(torch.from_numpy(array.copy()), device)

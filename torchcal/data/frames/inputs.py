@@ -61,6 +61,12 @@ def find_columns(frame: pd.DataFrame, name: Hashable) -> list[Hashable]:
     return [key for key in frame.columns if key[: len(levels)] == levels]
 
 
+def reject_model(argument: str, value: Any, remedy: str) -> None:
+    """Raise if an argument that takes values was given a model, such as a scikit-learn estimator or a torch module."""
+    if callable(value) or any(callable(getattr(value, method, None)) for method in ("fit", "predict")):
+        raise DataError(f"{argument} takes a value for each row, and not a model ({type(value).__name__}). {remedy}")
+
+
 class Inputs:
     """Reads and tracks the arguments of one call that have a value for each row. Rows are matched by position.
 
@@ -138,6 +144,8 @@ class Inputs:
         """Read a column name or a vector as a Series, which is indexed by position and named for use in messages."""
         if value is None:
             raise DataError(f"{argument} is missing. Give a column's name or a vector.")
+        reject_model(argument, value, "Give a column's name or a vector.")
+        self._reject_list_of_columns(argument, value)
         series = (
             self._read_by_name(argument, value) if self.is_column_name(value) else self._read_by_value(argument, value)
         )
@@ -146,6 +154,19 @@ class Inputs:
         return (
             pd.Series(restore_sas_zeros(series.to_numpy()), name=series.name) if series.dtype == np.float64 else series
         )
+
+    def _reject_list_of_columns(self, argument: str, value: Any) -> None:
+        """Raise if an argument that takes one column was given a list of columns' names."""
+        frame = self.frame
+        if frame is None or not isinstance(value, list | tuple | pd.Index) or len(value) in (0, len(frame)):
+            return
+        if not self.is_column_name(value) and all(isinstance(name, str) and name in frame.columns for name in value):
+            remedy = f"Give one name, as in {argument}={value[0]!r}."
+            if len(value) > 1 and argument == "outcome":
+                remedy += " For several outcomes, fit each one, and join their estimates with torchcal.stack."
+            elif len(value) > 1:
+                remedy += f" For their combinations, pass data.groupby({list(value)}).ngroup()."
+            raise DataError(f"{argument} takes one column, and got the list {list(value)}. {remedy}")
 
     def _read_by_name(self, argument: str, name: Any) -> pd.Series:
         """Read the column of `data` that an argument names, and record the column's role."""

@@ -53,20 +53,22 @@ class Periods:
         """Whether the steps between consecutive periods are about equal."""
         return bool(self._steps.max() <= _MAX_EVEN_STEP_RATIO * self._steps.min())
 
-    def first_treated_periods(self, column: pd.Series) -> np.ndarray:
+    def first_treated_periods(self, column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
         """Return each row's first treated period as a period number, or `NEVER` if its unit is never treated.
 
-        A start between two periods gets a fractional number, such as 2.5.
+        A start between two periods gets a fractional number, such as 2.5. The second result says whether each row's
+        start seems to fall inside the earlier of those periods.
         """
         codes, labels = read_levels(column, RowSums())
         zero_in_range = _time_kind(self._index) == "number" and self._numeric_times[0] <= 0 <= self._numeric_times[-1]
         never_values = [math.inf] if zero_in_range else [0, math.inf]
         positions = np.full(len(labels) + 1, float(NEVER))
         treated_labels = [j for j, label in enumerate(labels) if not (is_number(label) and label in never_values)]
+        is_inside = np.zeros(len(positions), dtype=bool)
         if treated_labels:
-            positions[treated_labels] = self._period_positions(
-                self._as_comparable_index([labels[j] for j in treated_labels], column.name)
-            )
+            starts = self._as_comparable_index([labels[j] for j in treated_labels], column.name)
+            positions[treated_labels] = self._period_positions(starts)
+            is_inside[treated_labels] = self._fall_inside_periods(starts, positions[treated_labels])
         # 0 is ambiguous unless another value marks the never treated. A start soon after the last period is an ordinary
         # date, and not such a marker.
         if zero_in_range and 0 in labels and positions[codes].max() < 2 * len(self.names):
@@ -74,7 +76,28 @@ class Periods:
                 f"In {column.name!r}, 0 may mean the period 0 or never treated. Set it to NaN for the never treated. "
                 "If no unit is never treated, add 1 to this column and to the time."
             )
-        return np.asarray(positions[codes])
+        return positions[codes], is_inside[codes]
+
+    def _fall_inside_periods(self, starts: pd.Index, positions: np.ndarray) -> np.ndarray:
+        """Return whether each start lies after a period's label, and within the time that the label seems to cover.
+
+        A label that is the end of a month covers the time before it. Whole numbers, pandas periods and categories cover
+        only themselves, so a start in 2001 lies between waves of 2000 and 2002, and inside neither.
+        """
+        index, period_times, start_times = self._index, self._numeric_times, _as_numeric_times(starts)
+        earlier = positions.astype(np.int64).clip(0, len(period_times) - 1)
+        offset = start_times - period_times[earlier]
+        is_inside = (positions % 1 > 0) & (offset < _MAX_EVEN_STEP_RATIO * self._steps.min())
+        if isinstance(index, pd.DatetimeIndex):
+            # Months differ in length, so the next month's label can come less than the longest step after the last.
+            is_next_label = (offset >= self._steps.min()) & (
+                (starts.day == index[earlier].day) | (offset >= self._steps.max())
+            )
+            return np.asarray(is_inside & ~is_next_label & ~index.is_month_end.all())
+        is_inside &= offset < self._steps.min()
+        if isinstance(index, pd.TimedeltaIndex):
+            return np.asarray(is_inside)
+        return np.asarray(is_inside & ((start_times % 1 > 0) | (period_times % 1 > 0).any()))
 
     def _as_comparable_index(self, labels: list[Any], name: Any) -> pd.Index:
         """Return first treated periods as an index that can be compared with the periods, or raise if they can't be."""

@@ -16,12 +16,15 @@ from torchcal.data.frames.columns import (
     require_complete,
     require_distinct_spellings,
 )
-from torchcal.data.frames.inputs import Inputs, as_frame, to_numpy
+from torchcal.data.frames.inputs import Inputs, as_frame, reject_model, to_numpy
 from torchcal.data.frames.names import strip_point_zero
 from torchcal.errors import DataError, describe_row, did_you_mean, join_remedies
 from torchcal.nn.families import BINOMIAL, GAUSSIAN, Family, find_family
 from torchcal.runtime.sums import RowSums
 
+# Decides an error: each row's propensity scores must sum to 1 within this tolerance, which allows for a softmax that
+# was rounded to bfloat16.
+PROBABILITY_SUM_TOLERANCE = 5e-3
 # Decides an error: a treatment or an instrument with more distinct values than this is rejected as continuous. A higher
 # value would allow more arms, and catch fewer continuous columns.
 _MAX_ARMS = 50
@@ -247,6 +250,11 @@ def read_sample_weights(column: pd.Series) -> np.ndarray:
 
 def read_probabilities(propensity: Any, inputs: Inputs) -> pd.DataFrame:
     """Read the `propensity` argument (known propensity scores) as a frame of one column, or of one for each arm."""
+    reject_model(
+        "propensity",
+        propensity,
+        "For a model's estimates, pass its out-of-fold probabilities as predictions={'propensity': ...}.",
+    )
     if isinstance(propensity, float | np.floating) or getattr(propensity, "ndim", None) == 0:
         return pd.DataFrame({"propensity": np.full(len(inputs.index), float(propensity))})
     frame = as_frame(propensity)
@@ -286,6 +294,7 @@ def arm_probabilities(frame: pd.DataFrame, labels: list[Any], argument: str = "p
         )
     if matrix.shape[1] < len(labels):
         matrix = np.column_stack([1 - matrix, matrix])
-    if not np.allclose(matrix.sum(1), 1, atol=1e-4):
+    totals = matrix.sum(1, keepdims=True)
+    if not np.allclose(totals, 1, atol=PROBABILITY_SUM_TOLERANCE):
         raise DataError(f"The rows of {argument} don't sum to 1. Give the probability of every arm in each row.")
-    return matrix
+    return matrix if np.allclose(totals, 1, atol=1e-4) else matrix / totals

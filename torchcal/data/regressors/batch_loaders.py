@@ -1,6 +1,6 @@
 """Loads the inputs of a feature map, one batch of rows at a time."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -30,12 +30,14 @@ class BatchLoader:
         positions: Each row's position in the user's data, for messages.
         row_reader: A reader of the same rows, if they form one numeric array.
         requested_batch_size: The number of rows in a batch, if the user has chosen it.
+        column: The name of the column of the data that the inputs are from, if there is just one, for messages.
     """
 
     read: Callable[[Sequence[np.ndarray]], Iterable[Any]]
     positions: np.ndarray
     row_reader: RowReader | None = None
     requested_batch_size: int | None = None
+    column: Hashable = None
 
     @classmethod
     def from_reader(cls, row_reader: RowReader, positions: np.ndarray) -> "BatchLoader":

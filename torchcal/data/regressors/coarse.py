@@ -24,21 +24,22 @@ _AVERAGED_BLOCKS = 32
 _ENTRIES_PER_BATCH = 1 << 18
 
 
-def coarse_copy(row_reader: RowReader) -> RowReader:
+def coarse_copy(row_reader: RowReader, argument: str) -> RowReader:
     """Return the inputs as a matrix: unchanged if it is narrow, or else as means over blocks of entries.
 
-    A block is a region such as a corner of an image. Columns without names of their own are named by their indices.
+    A block is a region such as a corner of an image. Columns without names of their own are named by the `argument`
+    that gave them and by their indices.
     """
     shape = row_reader.shape
     if len(shape) == 1 and shape[0] <= (_AVERAGED_BLOCKS if row_reader.streamed else _MAX_UNAVERAGED_COLUMNS):
-        names = row_reader.names if row_reader.source_columns else [f"feature_inputs[{j}]" for j in range(shape[0])]
+        names = row_reader.names if row_reader.source_columns else [f"{argument}[{j}]" for j in range(shape[0])]
         return RowReader(
             row_reader.fetch, shape, names, partition=row_reader.partition, source_columns=row_reader.source_columns
         )
     blocks_per_axis = max(1, int(_AVERAGED_BLOCKS ** (1 / max(1, sum(size > 1 for size in shape))) + 1e-9))
     blocks = [np.array_split(np.arange(size), min(size, blocks_per_axis)) for size in shape]
     labels = [[f"{indices[0]}:{indices[-1] + 1}" for indices in axis] for axis in blocks]
-    names = [f"feature_inputs[{', '.join(index_ranges)}]" for index_ranges in itertools.product(*labels)]
+    names = [f"{argument}[{', '.join(index_ranges)}]" for index_ranges in itertools.product(*labels)]
 
     def block_means(rows: np.ndarray) -> Tensor:
         x = row_reader.fetch(rows).float()

@@ -118,7 +118,11 @@ def _holds_texts_or_objects(column: pd.Series) -> bool:
     kind = pd.api.types.infer_dtype(column.astype(object), skipna=True)
     if kind == "string":
         return has_too_many_levels(len(column), column.nunique())
-    return kind == "mixed" and not any(map(pd.api.types.is_scalar, column.dropna()))
+    if not kind.startswith("mixed"):
+        return False
+    values = column.dropna()
+    texts = {value for value in values if isinstance(value, str)}  # A spreadsheet may have made a few texts numbers.
+    return has_too_many_levels(len(column), len(texts)) or not any(map(pd.api.types.is_scalar, values))
 
 
 def _is_numeric_array(items: Sequence[Any]) -> bool:

@@ -1,14 +1,16 @@
 """Applies feature maps that torchcal does not train: built-in maps, pretrained modules and plain functions."""
 
-from collections.abc import Callable
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
+from torchcal.data.frames.columns import is_number
 from torchcal.data.regressors.batch_loaders import BatchLoader, first_non_finite
 from torchcal.data.regressors.row_readers import RowReader, array_reader
 from torchcal.data.regressors.sparse_maps import fit_from_nonzeros, partition_output
@@ -16,6 +18,7 @@ from torchcal.errors import DataError
 from torchcal.nn.batches import batch_to_device
 from torchcal.nn.calling import FunctionFeatureMap, cast_module_input, forbid_training_mode, module_output
 from torchcal.nn.copies import copy_module
+from torchcal.nn.examples import remember_example
 from torchcal.nn.features import FeatureMap, feature_map_steps
 from torchcal.runtime.memory import require_memory
 from torchcal.runtime.progress import progress_bar
@@ -92,8 +95,10 @@ def apply_feature_map(
     for rows, batch in zip(
         progress_bar(row_batches, "Features", progress), batch_loader.batches(row_batches), strict=True
     ):
+        remember_example(module, batch)
         # A model inside a function can't be switched to eval mode from here, so its mode is only checked.
-        with forbid_training_mode() if isinstance(module, FunctionFeatureMap) and not rows[0] else nullcontext():
+        mode_check = forbid_training_mode() if isinstance(module, FunctionFeatureMap) and not rows[0] else nullcontext()
+        with mode_check, _blaming_stray_numbers(batch, rows, batch_loader):
             block = batch_to_device(module_output(module, cast_module_input(module, batch)), device)
         if not rows[0]:
             description = f"The output of features, with {block.shape[1]:,} columns,"
@@ -113,6 +118,28 @@ def apply_feature_map(
             )
         output[rows[0] : rows[0] + len(block)] = block
     return array_reader(output, device, [f"h{j}" for j in range(output.shape[1])])
+
+
+@contextmanager
+def _blaming_stray_numbers(batch: Any, rows: np.ndarray, batch_loader: BatchLoader) -> Iterator[None]:
+    """If a feature map fails on a batch of texts among which one value is not text, name that value as the cause."""
+    try:
+        yield
+    except DataError as error:
+        columns = batch.items() if isinstance(batch, Mapping | pd.DataFrame) else [(batch_loader.column, batch)]
+        for name, column in columns:
+            values = list(column) if isinstance(column, list | pd.Series) else []
+            is_text = [isinstance(value, str) for value in values]
+            if any(is_text) and not all(is_text):
+                stray = is_text.index(False)
+                kind = "the number" if is_number(values[stray]) else "the value"
+                subject = "feature_inputs" if name is None else f"Column {name!r}"
+                raise DataError(
+                    f"{subject} holds texts, but {batch_loader.describe_row(rows[stray])} has {kind} "
+                    f"{values[stray]!r:.60}, and features failed on that row's batch ({error.__cause__ or error}). "
+                    "Convert the values to text, as with .astype(str)."
+                ) from error
+        raise
 
 
 def _output_dtype(block: Tensor) -> torch.dtype:

@@ -93,6 +93,7 @@ class RawInput:
             rows,
             row_reader and row_reader.take(rows),
             loader.batch_size if loader else None,
+            self.columns[0] if self.columns and len(self.columns) == 1 else None,
         )
 
 

@@ -1,0 +1,124 @@
+"""Finds two columns that an outcome or a follow-up time was computed from, such as the dates of entry and exit."""
+
+from itertools import product
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
+
+from torchcal.data.frames.columns import as_numbers, as_times
+from torchcal.data.frames.inputs import to_numpy
+from torchcal.errors import Concern, TorchcalWarning
+from torchcal.runtime.draws import subsample_rows
+from torchcal.study.rows import Rows
+from torchcal.study.study import Study
+
+# Decides a warning: the columns that an outcome was computed from are sought in a sample of at most this many rows. The
+# relation is almost exact, so a few rows show it.
+_MAX_SAMPLED_ROWS = 128
+# Decides a warning: at least this many of the sampled rows must differ from the outcome's commonest value. With fewer,
+# some pair of columns can fit the outcome by chance.
+_MIN_ROWS_OFF_MODE = 20
+# Decides a warning: pairs are formed from at most this many regressors, the first that are not dummies.
+_MAX_COLUMNS = 256
+# Decides a warning: a pair of regressors is reported if it leaves less than this share of the outcome's variance
+# unexplained. Rounding a time to whole months, over a few years, leaves less.
+_MAX_UNEXPLAINED_SHARE = 0.005
+# Decides a warning: a pair of regressors must also leave at most this share of what the best single regressor leaves.
+_MAX_SHARE_OF_SINGLE = 0.1
+# Decides a warning: the difference of two columns must put the rows in the order of the outcome, with a rank
+# correlation (Goodman and Kruskal's gamma) of at least this much. Gamma ignores ties, so the outcome may have been
+# rounded, capped or converted to another unit.
+_MIN_GAMMA = 0.98
+# Implementation detail: two regressors are skipped as collinear if 1 minus their squared correlation is below this.
+_COLLINEARITY_TOLERANCE = 1e-9
+
+
+def difference_concerns(
+    study: Study, rows: Rows, data: pd.DataFrame | None, response: Tensor, description: str
+) -> list[Concern]:
+    """Warn if `response` was computed from two regressors, or from a date among the covariates and any other date.
+
+    `description` names the response in the message, as in "the time 'days'".
+    """
+    observed = np.flatnonzero(to_numpy(study.strata.observed[study.full_sample.rows]))
+    design_rows = study.full_sample.regressors.design.device_index(
+        observed[subsample_rows(len(observed), _MAX_SAMPLED_ROWS)]
+    )
+    study_rows = study.full_sample.rows[design_rows]
+    values = to_numpy(response[study_rows])
+    concerns = []
+    if len(values) - np.unique(values, return_counts=True)[1].max(initial=0) >= _MIN_ROWS_OFF_MODE:
+        data_rows = study.used_rows[to_numpy(study_rows)]
+        concerns = _date_concerns(rows, data, data_rows, values, description)
+        concerns = concerns or _pair_concerns(study, design_rows, values, description)
+    return next(filter(None, study.sums.gather(concerns)), [])
+
+
+def _date_concerns(
+    rows: Rows, data: pd.DataFrame | None, data_rows: np.ndarray, response: np.ndarray, description: str
+) -> list[Concern]:
+    """Warn if the time from some date to a date among the covariates is in the same order as the response."""
+    ends = _date_columns(rows.covariate_blocks["covariates"].frame, data_rows)
+    starts = ends and ends | _date_columns(data, data_rows)
+    for (end_name, end), (start_name, start) in product(ends.items(), starts.items()):
+        if _rank_correlation(end - start, response) >= _MIN_GAMMA and len(np.unique(end)) > 1:
+            text = (
+                f"The dates {start_name!r} and {end_name!r} give {description} almost exactly, so it seems to have "
+                f"been computed from them. Adjusting for {end_name!r} then removes some or all of the effect."
+            )
+            return [Concern(TorchcalWarning, "outcome_leak", text, f"Leave {end_name!r} out of the covariates.")]
+    return []
+
+
+def _date_columns(frame: pd.DataFrame | None, data_rows: np.ndarray) -> dict[object, np.ndarray]:
+    """The columns of dates in a frame, as numbers of days on the given rows."""
+    if frame is None:
+        return {}
+    candidates = (frame[key].iloc[data_rows] for key, dtype in frame.dtypes.items() if dtype.kind in "MO")
+    # An unused column may hold lists or arrays, which can't be read as dates.
+    scalar_columns = (column for column in candidates if all(map(pd.api.types.is_scalar, column)))
+    dates = (times for times in map(as_times, scalar_columns) if times is not None and times.dtype.kind == "M")
+    return {column.name: np.asarray(as_numbers(column)) for column in dates}
+
+
+def _pair_concerns(study: Study, design_rows: Tensor, response: np.ndarray, description: str) -> list[Concern]:
+    """Warn if a linear regression on two regressors fits the response almost exactly, and neither does so alone."""
+    regressors = study.full_sample.regressors
+    sources = regressors.scaling.source_columns
+    columns = np.flatnonzero([source.level is None for source in sources])[:_MAX_COLUMNS]
+    if len(columns) < 2:
+        return []
+    x = np.vstack([to_numpy(regressors.design.read(design_rows, columns + 1)), response]).astype(np.float64)
+    x -= x.mean(1, keepdims=True)
+    x /= np.linalg.norm(x, axis=1, keepdims=True).clip(min=1e-30)
+    correlations = x[:-1] @ x.T
+    between, with_response = correlations[:, :-1], correlations[:, -1]
+    # Entry (j, k) is for column k in a regression that also has column j.
+    partial_covariance = with_response - between * with_response[:, None]
+    slopes = partial_covariance / (1 - between**2).clip(min=_COLLINEARITY_TOLERANCE)
+    unexplained = 1 - with_response[:, None] ** 2 - slopes * partial_covariance
+    j, k = sorted(np.unravel_index(unexplained.argmin(), unexplained.shape))
+    limit = min(_MAX_UNEXPLAINED_SHARE, _MAX_SHARE_OF_SINGLE * (1 - np.square(with_response).max()))
+    # The ranks guard against a fit that comes from a few extreme rows.
+    if (
+        unexplained[j, k] >= limit
+        or _rank_correlation(slopes[k, j] * x[j] + slopes[j, k] * x[k], response) < _MIN_GAMMA
+    ):
+        return []
+    first, second = (regressors.scaling.names[columns[position]] for position in (j, k))
+    text = (
+        f"The covariates {first!r} and {second!r} together give {description} almost exactly, so it seems to have "
+        "been computed from them. Adjusting for both then removes some or all of the effect."
+    )
+    remedy = "Leave out of the covariates whichever was measured after the treatment."
+    return [Concern(TorchcalWarning, "outcome_leak", text, remedy)]
+
+
+def _rank_correlation(first: np.ndarray, second: np.ndarray) -> float:
+    """Goodman and Kruskal's gamma, which ignores the pairs of rows that are tied. It is 0 if few rows have values."""
+    present = ~np.isnan(first)
+    first, second = first[present], second[present]
+    agreement = np.sign(first - first[:, None]) * np.sign(second - second[:, None])
+    n_compared = np.abs(agreement).sum()
+    return float(agreement.sum() / n_compared) if n_compared >= _MIN_ROWS_OFF_MODE**2 else 0.0

@@ -1,0 +1,88 @@
+"""Reads the status column of survival data, which says how each row's follow-up ended."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchcal.data.frames.columns import COMMON_CODE_PATTERN, is_number, require_complete
+from torchcal.data.frames.roles import find_arm, read_levels
+from torchcal.errors import DataError, abbreviated_list
+from torchcal.runtime.sums import RowSums
+
+# The event types, which say how a row's follow-up ends: by the event, by a competing event, or by censoring.
+EVENT, COMPETING, CENSORED = range(3)
+R_CODING_REMEDY = "If that is R's coding, with 1 for censored, subtract 1 from the column."
+# The names of columns in which 1 means that there was no event, such as CNSR in the ADaM files of clinical trials.
+_NO_EVENT_NAME_PATTERN = re.compile(r"cnsr|(?<!li)cens(?!us|e)|alive|living|surviv(ed|or)|free$", re.IGNORECASE)
+_NEGATED_NAME_PATTERN = re.compile(r"(^|[\W_]|is)(not?|non|un)[\W_]?(cnsr|cens|alive)", re.IGNORECASE)
+_UNKNOWN_LABEL_PATTERN = re.compile(r"^(unknown|missing|alive|ltfu|\?)$|lost|censor|withdr", re.IGNORECASE)
+# Decides a warning: a positive status such as 9 or 99 looks like a code for "unknown" if it is at least this far above
+# the other codes, since causes are numbered in sequence.
+_MIN_CODE_DISTANCE = 3
+
+
+def names_no_event(name: Any) -> bool:
+    """Return whether a column's name suggests that 1 means censored, and 0 the event."""
+    return bool(_NO_EVENT_NAME_PATTERN.search(str(name))) and not _NEGATED_NAME_PATTERN.search(str(name))
+
+
+def reversed_status_remedy(name: Any) -> str:
+    """Return the advice for a status column whose name suggests that 0 means the event."""
+    return f"If 0 means the event and the other rows are censored, pass status=data[{name!r}] == 0."
+
+
+def unknown_causes(causes: list[Any]) -> list[Any]:
+    """Return the causes whose codes, such as −99, 9 or "lost", look as if they stand for an unknown outcome."""
+    numbers = [cause for cause in causes if is_number(cause)]
+    suspects = [code for code in numbers if COMMON_CODE_PATTERN.fullmatch(f"{float(code):.7g}")]
+    largest_other = max((code for code in numbers if code not in suspects), default=0)
+    codes = [code for code in suspects if code < 0 or code >= largest_other + _MIN_CODE_DISTANCE]
+    return codes + [cause for cause in causes if isinstance(cause, str) and _UNKNOWN_LABEL_PATTERN.search(cause)]
+
+
+def unknown_cause_remedy(codes: list[Any]) -> str:
+    """Return the advice for status codes that may stand for an unknown outcome."""
+    return f"If {' or '.join(map(repr, codes))} means lost to follow-up or unknown, recode it to 0, for censored."
+
+
+def _several_causes_error(name: Any, causes: list[Any], *, has_zero: bool) -> DataError:
+    """Return the error for a status with several causes and no `event`, with the remedy that its codes suggest."""
+    text = f"The status {name!r} has several causes: {abbreviated_list([*map(repr, causes)])}."
+    remedy = "Name the one of interest with event=, and the others are treated as competing events."
+    if has_zero and names_no_event(name):
+        remedy = f"{reversed_status_remedy(name)} Otherwise, {remedy[0].lower()}{remedy[1:]}"
+    elif unknown := unknown_causes(causes):
+        remedy = f"{unknown_cause_remedy(unknown)} Otherwise, {remedy[0].lower()}{remedy[1:]}"
+    elif causes == [1, 2] and not has_zero:
+        remedy += f" {R_CODING_REMEDY}"
+    return DataError(f"{text} {remedy}")
+
+
+def read_event_types(column: pd.Series, event: Any) -> tuple[np.ndarray, list[Any]]:
+    """Return each row's event type, and the status codes of the causes, with the event of interest first."""
+    require_complete(column, "Give 0 to a row that had no event when it was last seen, or drop those rows.")
+    codes, labels = read_levels(column, RowSums())
+    name = column.name
+    causes = [label for label in labels if not (is_number(label) and label == 0)]
+    if len(causes) == len(labels) and not all(map(is_number, labels)):
+        raise DataError(
+            f"The status {name!r} has labels such as {labels[0]!r}, and no 0. Recode it to numbers, with 0 for "
+            "censored, or to False for censored and True for the event."
+        )
+    if not causes:
+        raise DataError(f"The status {name!r} is 0 in every row, so all are censored. Check the column.")
+    if event is None and len(causes) > 1:
+        raise _several_causes_error(name, causes, has_zero=len(causes) < len(labels))
+    event_position = 0 if event is None else find_arm(event, causes, "event", f"a cause in {name!r}")
+    causes.insert(0, causes.pop(event_position))
+    event_types = []
+    for label in labels:
+        if label == causes[0]:
+            event_types.append(EVENT)
+        elif label in causes:
+            event_types.append(COMPETING)
+        else:
+            event_types.append(CENSORED)
+    return np.array(event_types)[codes], causes
