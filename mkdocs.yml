@@ -54,6 +54,7 @@ nav:
       - Architecture: architecture.md
   - "Reference: evidence":
       - Accuracy: accuracy.md
+      - Warnings: evidence/warnings.md
       - Simulation tables: studies.md
       - Nonlinear confounding: evidence/search.md
       - Text, images and networks: evidence/neural.md

@@ -120,3 +120,13 @@ def every_loop_on_threads(count, monkeypatch):
     torch.set_num_threads(count)
     yield
     torch.set_num_threads(before)
+
+
+def codes(fit):
+    """The codes of a fit's warnings."""
+    return {diagnostic.code for diagnostic in fit.diagnostics}
+
+
+def message(fit, code):
+    """The text of a fit's first warning with a code."""
+    return next(diagnostic.message for diagnostic in fit.diagnostics if diagnostic.code == code)

@@ -228,3 +228,37 @@ def test_scores_with_clusters_and_a_transform_that_returns_a_list():
 def test_the_summary_of_many_models_gives_their_medians():
     fit = tc.fit_effects(simulate(n=1_000, arms=5), **ROLES, penalty=0.05)
     assert "medians" in repr(fit) and fit.balance().max_before == fit.balance().summary()["max_before"].max()
+
+
+def test_escape_latex_keeps_users_text_as_text_in_a_table():
+    data = simulate(200).rename(columns={"y": "cost_$"})
+    data["t"] = np.where(data["t"], "low_dose 5%", "a&b: [C(x)]")
+    fit = tc.fit_effects(data, outcome="cost_$", treatment="t", penalty=0.1, search=False)
+    table = maketables.ETable([tc.escape_latex(fit), tc.escape_latex(fit.means())]).make(type="tex")
+    row = next(line for line in table.splitlines() if " - " in line)
+    assert row.startswith(r"low\_dose 5\% - a\&b\symbol{58} \symbol{91}C{}(x)\symbol{93} & ")
+    assert f"{fit.ate().estimate[0]:.3f}" in row and r"cost\_\$" in table and "5%" not in table
+    assert tc.escape_latex("a\\b^~") == r"a\textbackslash{}b\textasciicircum{}\textasciitilde{}"
+    with pytest.raises(tc.DataError, match="to_latex"):
+        tc.escape_latex(fit.ate().tidy())
+
+
+def test_arms_may_be_labelled_by_tuples():
+    data = simulate(200)
+    arms = [(0, "x"), (1, "x")]
+    fit = tc.fit_effects(data.assign(t=[arms[t] for t in data["t"]]), **ROLES, penalty=0.1, search=False)
+    assert list(fit.balance().summary().index) == list(fit.predict(data).columns) == arms and "(1, 'x')" in str(fit)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"outcome": ["y", "x0"]}, "outcome takes one column.*torchcal.stack"),
+        ({"treatment": ["t", "x0"]}, r"treatment takes one column.*ngroup\(\)"),
+        ({"predictions": {"propensity": torch.nn.Linear(5, 1)}}, r"not a model \(Linear\).*cross_val_predict"),
+        ({"propensity": torch.nn.Sequential()}, r"not a model \(Sequential\).*predictions="),
+    ],
+)
+def test_a_list_of_columns_or_a_model_in_place_of_a_column_is_named(options, words):
+    with pytest.raises(tc.DataError, match=words):
+        tc.fit_effects(simulate(200), **ROLES | options)

@@ -119,13 +119,27 @@ def plain_hazards(x, event_indicators, at_risk):
     return np.exp(x @ optimize.minimize(loss, np.zeros(x.shape[1]), jac="3-point", tol=1e-9).x)
 
 
-def plain_imputation(rows, horizon, mean):
-    """Impute the outcomes by the manual's backward recursion, one time point after another."""
+def plain_grouped_jump(hazards, has_event):
+    """Return the jump of the baseline hazard that maximizes the likelihood of one time's events among those at risk."""
+
+    def score(jump):
+        return (hazards / np.expm1(jump * hazards))[has_event].sum() - hazards[~has_event].sum()
+
+    return optimize.brentq(score, 1e-9, 50 / hazards.max(), xtol=1e-14)
+
+
+def plain_imputation(rows, horizon, mean, grouped_hazards=None):
+    """Impute the outcomes by the manual's backward recursion, one time point after another.
+
+    `grouped_hazards` has the relative hazards of the three event types, if the times are on a coarse grid.
+    """
     time, cause, x = rows["time"].to_numpy(), rows["cause"].to_numpy(), covariates(rows)
     event_indicators = np.array([(cause == 1) & (time <= 1), (cause == 2) & (time <= 1), (cause == 0) & (time < 1)])
     later, tied = time > time[:, None], time == time[:, None]
-    hazards = np.array(
-        [plain_hazards(x, event_indicators[j], later | tied & ((cause == 0) | (j < 2))) for j in range(3)]
+    hazards = (
+        np.array([plain_hazards(x, event_indicators[j], later | tied & ((cause == 0) | (j < 2))) for j in range(3)])
+        if grouped_hazards is None
+        else grouped_hazards
     )
     weight, steps = np.ones(len(rows)), []
     for u in np.unique(time[time <= horizon]):
@@ -137,6 +151,9 @@ def plain_imputation(rows, horizon, mean):
                     hazards[event_types] * (jumps / hazards[event_types][:, at_risk].mean(1))[:, None],
                     weight,
                 )
+                if grouped_hazards is not None:
+                    has_event = event_indicators[event_types].any(0) & (time == u)
+                    increments *= plain_grouped_jump(increments.sum(0)[at_risk], has_event[at_risk])
                 if event_types == [2]:
                     weight = np.where(at_risk, weight * np.exp(increments[0]) * (time > u), weight)
                 steps.append((u, increments if event_types != [2] else None, before - weight))
@@ -150,12 +167,26 @@ def plain_imputation(rows, horizon, mean):
     return imputed
 
 
-@pytest.mark.parametrize(("data", "within"), [(TIED, 1e-5), (simulate_times(600), 0.02)], ids=["ties", "blocks"])
-def test_the_imputed_outcomes_are_those_of_the_formulas(data, within):
+@pytest.mark.parametrize(
+    ("data", "within", "is_coarse"),
+    [
+        (DATA.assign(time=np.floor(DATA["time"] * 100) / 100), 1e-5, False),
+        (DATA.assign(time=np.floor(DATA["time"] * 6) / 6), 1e-5, True),
+        (simulate_times(600), 0.02, False),
+    ],
+    ids=["ties", "grid", "blocks"],
+)
+def test_the_imputed_outcomes_are_those_of_the_formulas(data, within, is_coarse):
     result = fit(data, **COMPETING, penalty=0)
     imputed = impute(result._fitter, result._follow_up, result._regressions, np.array(result.horizons))
-    for _, rows in data.groupby("t"):
-        expected = [plain_imputation(rows, *arguments) for arguments in ((0.5, False), (1, False), (1, True))]
+    for arm, rows in data.groupby("t"):
+        hazards = None
+        if is_coarse:  # tests/optim/test_cox.py checks the coefficients.
+            coef = result.coefficients().query("term != '(intercept)'").groupby("model")["coefficient"].agg(list)
+            hazards = np.exp(
+                [covariates(rows) @ coef[f"{name}[{arm}]"] for name in ("event", "competing", "censoring")]
+            )
+        expected = [plain_imputation(rows, *arguments, hazards) for arguments in ((0.5, False), (1, False), (1, True))]
         actual = torch.column_stack([imputed.risks, imputed.event_free_share])[rows.index.to_numpy().copy()].numpy()
         np.testing.assert_allclose(actual, np.transpose(expected), atol=within)
         assert actual.min() < 0 and actual.max() > 1
@@ -337,3 +368,15 @@ def test_a_strong_regressor_that_separates_a_horizons_events_is_penalized_after_
     result = fit(data, penalty=STRONG_PENALTY, horizons=[0.4, 1])
     assert "linear one" not in repr(result) and "predictions were penalized" not in " ".join(result.warnings)
     assert abs(slopes(result, "outcome[0, by 0.4]")[0]) < 0.1 and slopes(result, "outcome[0, by 1]")[0] > 1
+
+
+@pytest.mark.parametrize("censoring_slope", [1.5, None], ids=["both right", "wrong censoring model"])
+def test_times_on_a_coarse_grid_give_the_true_risk(censoring_slope):
+    # Breslow's method is off by 0.02 or more here.
+    rng, n = np.random.default_rng(0), 40_000
+    x, arm = rng.normal(size=n), np.arange(n) % 8 > 0
+    event = np.ceil(rng.exponential(2 * np.exp(-1.5 * x)))
+    censoring = np.ceil(rng.exponential(2 * np.exp(-censoring_slope * x if censoring_slope else 1 - 2.0 * (x > 0))))
+    data = pd.DataFrame({"x0": x, "t": arm, "time": np.minimum(event, censoring), "status": event <= censoring})
+    risk = fit(data, covariates=["x0"], horizons=2, penalty=0).risk()[1]
+    assert abs(float(risk.estimate) - (event <= 2).mean()) < 2 * float(risk.std_error) < 0.01

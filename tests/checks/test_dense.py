@@ -86,3 +86,16 @@ def test_imbalance_gets_a_warning_if_the_treatment_varies_within_clusters():
 def test_imbalance_gets_a_warning_if_the_column_varies_within_clusters():
     with pytest.warns(tc.OverlapWarning, match="mean of 'x3' in arm .* standard deviations off"):
         tc.fit_effects(**cluster_trial(1, shift=0.8), penalty=1.0)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_confounding_outside_the_leading_principal_components_is_measured(seed):
+    # The columns' variances fall steeply along their principal components, as those of a language model do.
+    rng, n, p = np.random.default_rng(seed), 1_500, 150
+    components = rng.normal(size=(n, p))
+    x = components / np.arange(1, p + 1) ** 0.7 @ np.linalg.qr(rng.normal(size=(p, p)))[0]
+    confounder = components[:, 10:60].sum(1) / 50**0.5
+    t = 0.7 * confounder > rng.logistic(size=n)
+    fit = tc.fit_effects(covariates=x, treatment=t, outcome=t + confounder + rng.normal(size=n), penalty=0.04)
+    error = float((fit.ate().estimate - 1) / fit.ate().std_error)
+    assert error > 4 and -fit.misfit()["shift"].sum() == pytest.approx(error, rel=0.4)

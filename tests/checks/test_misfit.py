@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import torch
 from scipy.special import expit
-from support import simulate, simulate_instrument
+from support import message, needs_shared, shared_data, simulate, simulate_instrument
 
 import torchcal as tc
 
@@ -135,3 +135,11 @@ def test_a_bias_check_that_fails_warns_and_leaves_the_estimate_unchanged(step, m
     monkeypatch.setattr(f"torchcal.checks.{step}", broken)
     with pytest.warns(tc.TorchcalWarning, match="could not run.*no room"):
         assert torch.equal(tc.fit_effects(simulate(), **ROLES).ate().estimate, expected)
+
+
+@pytest.mark.slow
+@needs_shared
+@pytest.mark.parametrize("seed", [0, 1, 2, 8, 9])
+def test_the_bias_of_the_default_late_of_401k_plans_is_reported_whatever_the_seed(seed):
+    fit = tc.fit_late(shared_data("401k.csv"), outcome="net_tfa", treatment="p401", instrument="e401", seed=seed)
+    assert "the LATE is too low" in message(fit, "missing_terms")

@@ -42,6 +42,9 @@ WEIGHTS, GROUPS = {"function": tc.fit_propensity, "outcome": ...}, {"function": 
 LONG = simulate_panel(120).eval("on = 0 < first <= time")
 DID = PANEL | {"function": tc.fit_did, "data": LONG, "treatment": ...}
 SURVIVAL = TIMES | {"function": tc.fit_survival, "data": simulate_times(N), "outcome": ...}
+CNSR = simulate_times(N).assign(CNSR=lambda data: (1 - data["status"]) * (1 + ROW % 2))
+# Arms that were assigned to 20 groups, whose covariate x1 differs between the arms by chance.
+BY_GROUP = {"t": ROW // 20 % 2, "x1": NOISE[0][ROW // 20] + 0.6 * (ROW // 20 % 2)}
 
 
 def run(function=tc.fit_effects, then=None, columns=None, earlier=None, patch=None, **keywords):
@@ -281,6 +284,21 @@ CASES = [
     case("analyses/did/fit", "first_treated=, each unit's start, or treatment=", DID | {"treatment": "on"},
          {"treatment": ...}, {"first_treated": ...}),
     case("analyses/did/fit", "without search=False", DID | {"then": lambda fit: fit.misfit()}, {"search": None}),
+    case("checks/known_propensity", "leave out propensity=, so that", {"propensity": 0.1}, {"propensity": ...}),
+    case("checks/known_propensity", "pass the groups as clusters=. If they were not assigned at random with those "
+         "probabilities, leave out propensity=", {"columns": BY_GROUP, "propensity": 0.5},
+         {"clusters": ROW // 20}, {"propensity": ...}, {"covariates": ["x0"]}),
+    case("checks/bias", "pass the covariates as feature_inputs= too",
+         {"features": lambda x: x[["x1"]], "search": None}, {"feature_inputs": ["x0", "x1"], "penalty": 0.01}),
+    case("data/frames/roles", "as predictions={'propensity': ...}", {"propensity": torch.nn.Linear(2, 1)},
+         {"propensity": ..., "predictions": {"propensity": 1 / (1 + np.exp(-0.3 * X0))}}),
+    case("data/frames/status", "pass status=data['CNSR'] == 0. Otherwise, name the one of interest with event=",
+         SURVIVAL | {"data": CNSR, "status": "CNSR"}, {"status": CNSR["CNSR"] == 0}),
+    case("analyses/survival/coding", "confirm that with event=1",
+         SURVIVAL | {"data": CNSR.eval("CNSR = status"), "status": "CNSR"}, {"event": 1}),
+    case("checks/panel", "penalty={'propensity': 0} balances",
+         DID | {"data": LONG[(LONG["first"] != 3) | (LONG["unit"] < 12)], "penalty": ...},
+         {"penalty": {"propensity": 0}, "covariates": ["x1"]}),
     case("checks/panel", "variance='adjusted' allows", DID | {"data": LONG.head(160), "variance": "plugin"},
          {"variance": "adjusted"}),
     case("data/frames/panel_layout", "as first_treated=", DID | {"first_treated": ..., "treatment": "first"},
@@ -326,7 +344,9 @@ def test_a_remedy_works(case):
 # Keywords that a file's messages name, but not as a remedy: the message describes the call or the problem.
 NO_REMEDY = {
     "analyses/outcome_fit": {"sample", "among"},
-    "checks/inputs": {"predictions"},  # A remark, in test_predictions.py.
+    "checks/known_propensity": {"predictions"},  # A remark, in test_predictions.py.
+    "diagnostics/latex": {"escape"},  # A keyword of pandas.
+    "optim/adam": {"factors", "lam"},  # Followed in nn/test_training.py.
     "nn/learned": {"backbone"},  # Raised before any fit.
     "data/formula/syntax": {"covariates"},
     "data/regressors/row_readers": {"features"},
@@ -340,6 +360,7 @@ NO_REMEDY = {
     "learners/search/settings": {"smooth", "strictness"},
     "nn/features": {"features", "columns", "min_count"},
     "nn/losses": {"among"},
+    "nn/targets": {"return_inverse"},  # A keyword of torch.
     "optim/path": {"min_ratio"},
     "study/support": {"clusters", "features", "feature_inputs", "predictions"},
 }

@@ -46,7 +46,8 @@ def test_a_frozen_feature_map_runs_in_batches_in_eval_mode_without_gradients():
         lambda layer, inputs, _: calls.append((len(inputs[0]), layer.training, torch.is_grad_enabled()))
     )
     fit = tc.fit_effects(data, **ROLES, features=module, search=False)
-    assert calls == [(512, False, False), (512, False, False), (176, False, False)]
+    # The last call checks that a row's features don't depend on its batch.
+    assert calls == [(rows, False, False) for rows in (512, 512, 176, 512)]
     precomputed = module.eval()(torch.tensor(covariates(data)).float())
     assert_same(fit.ate(), tc.fit_effects(outcome=data["y"], treatment=data["t"], covariates=precomputed).ate())
 

@@ -196,7 +196,9 @@ def test_dropped_rows_stay_aligned_and_each_row_is_mapped_once(form):
         features=lambda x: received.extend(x) or ENCODE(x),
         feature_inputs="note",
     )
-    assert sorted(received) == sorted(NOTES["note"][incomplete_columns["w"] & incomplete_columns["x0"].notna()])
+    used = NOTES["note"][incomplete_columns["w"] & incomplete_columns["x0"].notna()]
+    # Each of the two groups maps one more batch, to check that a row's features don't depend on its batch.
+    assert set(received) == set(used) and len(received) == len(used) + 2 * 64
 
 
 def test_a_missing_text_is_dropped_on_request_and_an_empty_one_is_a_text():
@@ -225,10 +227,11 @@ def test_a_backbone_runs_once_per_row_and_its_output_is_the_learned_modules_inpu
     received, options = [], {"search": search, "penalty": TUNED}
     learned = tc.nn.Learned(backbone=lambda texts: received.extend(texts) or ENCODE(texts), **BRIEF)
     found, expected = fit(learned, "note", NOTES, **options), fit(tc.nn.Learned(**BRIEF), EMBEDDED, **options)
-    assert received == TEXTS
+    assert received[:-64] == TEXTS  # The last batch checks that a row's features don't depend on its batch.
+    received.clear()
     assert_same(found.ate(), expected.ate())
     pd.testing.assert_frame_equal(found.predict(NOTES[:4]), expected.predict(DATA[:4], feature_inputs=EMBEDDED[:4]))
-    assert received == TEXTS + TEXTS[:4]
+    assert received == TEXTS[:4]
 
 
 def test_a_learned_module_streams_any_inputs(tmp_path, monkeypatch):

@@ -126,9 +126,7 @@ class Fit(Result, EarlierFit):
     @property
     def _call_options(self) -> CallOptions:
         """The options that the fit was called with, for looking up unsupported combinations."""
-        weights = self._propensity_weights
-        supplied = {Option.PROPENSITY: weights.user_supplied, Option.EARLIER_FIT: weights.from_earlier_fit}
-        return self._study.options | supplied
+        return self._study.options | {Option.EARLIER_FIT: self._propensity_weights.from_earlier_fit}
 
     @property
     def _models(self) -> list[Model]:

@@ -88,6 +88,11 @@ class PropensityWeights:
         return replace(ArmFitter.of(study), sampling=self.model_sampling(study.sampling))
 
     @property
+    def is_known(self) -> bool:
+        """Whether the weights come from given probabilities alone, and so were not fitted to balance anything."""
+        return self.user_supplied and not self.models
+
+    @property
     def from_earlier_fit(self) -> bool:
         """Whether the models come from an earlier fit, so that the options of the current fit don't affect them."""
         return self.user_supplied and self.known_probabilities is None and bool(self.models)

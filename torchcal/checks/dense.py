@@ -24,9 +24,17 @@ from torchcal.runtime.sums import on_host
 # Decides a warning: the penalty of the ridge regression of the residuals, as a share of a column's sum of squares.
 # Chosen on the designs used to tune the ridge prediction.
 _RIDGE_PENALTY = 0.01
-# Decides a warning: the number of conjugate-gradient steps that solve that ridge regression. Later steps add mostly
-# noise. Chosen on the designs used to tune the ridge prediction.
-_CONJUGATE_GRADIENT_STEPS = 3
+# Decides a warning: the numbers of conjugate-gradient steps of that ridge regression after which its shift is measured.
+# The first steps follow the columns' leading principal components, and later steps add noise as well as signal, so the
+# largest shift that is beyond its noise counts. Chosen on the designs used to tune the ridge prediction, and on the
+# embeddings of four language models.
+_CONJUGATE_GRADIENT_STEPS = 3, 6, 12, 24
+# Decides a warning: the ridge regression takes further steps only while its equations' squared error is above this
+# share of its first value. Unless the columns are strongly correlated, three steps leave less.
+_MIN_UNSOLVED_SHARE = 0.1
+# Decides a warning: the ridge regression takes further steps only if its shift so far exceeds this many of its own
+# standard errors, which saves the time in most sound fits.
+_MIN_PROMISING_Z = 1.5
 # Decides a warning: a shift in an estimate counts only if it exceeds this many of its own standard errors. The
 # shrinkage of a sparse fit alone gives about one. Chosen on the designs used to tune the ridge prediction.
 _MIN_SHIFT_Z = 3.5
@@ -92,10 +100,10 @@ class _GroupCentring:
         uncentred, totals = (torch.from_numpy(self.sums.total(partial)) for partial in (uncentred, totals))
         return uncentred - totals / self.group_weights @ totals.T
 
-    def significant_sums(self, values: Tensor) -> np.ndarray:
-        """The sums of the residuals weighted by each of `values` `(q, n)`, with 0 for a sum that may be noise."""
+    def sums_and_z(self, values: Tensor) -> tuple[np.ndarray, np.ndarray]:
+        """The sums of the residuals weighted by each of `values` `(q, n)`, and their absolute z statistics."""
         totals, variances = self.residual.weighted_sums_and_variances(self(values))
-        return np.where(totals**2 > _MIN_SHIFT_Z**2 * variances, totals, 0)
+        return totals, np.abs(totals) / np.sqrt(variances.clip(min=np.finfo(variances.dtype).tiny))
 
 
 def _shift_from_regressors(
@@ -116,9 +124,17 @@ def _shift_from_regressors(
         return penalty * slopes + used * sums.total(design.moments(centring(predictions[-1])))
 
     values = torch.zeros_like(imbalance_weights)
-    for step in islice(conjugate_gradients(multiply, used * sums.total(right_sides)), _CONJUGATE_GRADIENT_STEPS):
-        values.addcmul_(torch.from_numpy(step.length).to(imbalance_weights).unsqueeze(1), predictions.pop())
-    return DenseShift(f"{used.sum():,} regressors together", centring.significant_sums(values) / (1 - df_share), values)
+    shifts, unsolved_share = np.zeros(len(values)), np.ones(len(values))
+    steps = conjugate_gradients(multiply, used * sums.total(right_sides))
+    for n_steps in np.diff(_CONJUGATE_GRADIENT_STEPS, prepend=0).tolist():
+        for step in islice(steps, n_steps):
+            values.addcmul_(torch.from_numpy(step.length).to(imbalance_weights).unsqueeze(1), predictions.pop())
+            unsolved_share *= step.residual_ratio
+        totals, z = centring.sums_and_z(values)
+        shifts = np.where((z > _MIN_SHIFT_Z) & (np.abs(totals) > np.abs(shifts)), totals, shifts)
+        if not ((unsolved_share > _MIN_UNSOLVED_SHARE) & (z > _MIN_PROMISING_Z)).any():
+            break
+    return DenseShift(f"{used.sum():,} regressors together", shifts / (1 - df_share), values)
 
 
 def _shift_from_squares(
@@ -155,7 +171,8 @@ def _shift_from_squares(
     fitted = torch.cat(
         [slopes @ block[:-1] for _, block in _sampled_square_blocks(bins, columns, sampled_residual)], dim=1
     )
-    shifts = centring.significant_sums(fitted)
+    totals, z = centring.sums_and_z(fitted)
+    shifts = np.where(z > _MIN_SHIFT_Z, totals, 0)
     if shifts.any():
         slopes = slopes.to(imbalance_weights)
         values = torch.cat(

@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
+from torchcal.checks.leaks import sample_observed_rows
 from torchcal.data.frames.columns import as_numbers, as_times
 from torchcal.data.frames.inputs import to_numpy
 from torchcal.errors import Concern, TorchcalWarning
-from torchcal.runtime.draws import subsample_rows
+from torchcal.runtime.sums import on_host
 from torchcal.study.rows import Rows
 from torchcal.study.study import Study
 
@@ -41,17 +42,17 @@ def difference_concerns(
 
     `description` names the response in the message, as in "the time 'days'".
     """
-    observed = np.flatnonzero(to_numpy(study.strata.observed[study.full_sample.rows]))
-    design_rows = study.full_sample.regressors.design.device_index(
-        observed[subsample_rows(len(observed), _MAX_SAMPLED_ROWS)]
-    )
+    regressors = study.full_sample.regressors
+    design_rows = sample_observed_rows(study.strata, study.full_sample, _MAX_SAMPLED_ROWS)
     study_rows = study.full_sample.rows[design_rows]
-    values = to_numpy(response[study_rows])
+    columns = np.flatnonzero([source.level is None for source in regressors.scaling.source_columns])[:_MAX_COLUMNS]
+    positions, values, x = map(
+        to_numpy, on_host(study_rows, response[study_rows], regressors.design.read(design_rows, columns + 1))
+    )
     concerns = []
     if len(values) - np.unique(values, return_counts=True)[1].max(initial=0) >= _MIN_ROWS_OFF_MODE:
-        data_rows = study.used_rows[to_numpy(study_rows)]
-        concerns = _date_concerns(rows, data, data_rows, values, description)
-        concerns = concerns or _pair_concerns(study, design_rows, values, description)
+        concerns = _date_concerns(rows, data, study.used_rows[positions], values, description)
+        concerns = concerns or _pair_concerns(x, [regressors.scaling.names[j] for j in columns], values, description)
     return next(filter(None, study.sums.gather(concerns)), [])
 
 
@@ -82,14 +83,11 @@ def _date_columns(frame: pd.DataFrame | None, data_rows: np.ndarray) -> dict[obj
     return {column.name: np.asarray(as_numbers(column)) for column in dates}
 
 
-def _pair_concerns(study: Study, design_rows: Tensor, response: np.ndarray, description: str) -> list[Concern]:
-    """Warn if a linear regression on two regressors fits the response almost exactly, and neither does so alone."""
-    regressors = study.full_sample.regressors
-    sources = regressors.scaling.source_columns
-    columns = np.flatnonzero([source.level is None for source in sources])[:_MAX_COLUMNS]
-    if len(columns) < 2:
+def _pair_concerns(x: np.ndarray, names: list[str], response: np.ndarray, description: str) -> list[Concern]:
+    """Warn if a regression on two of the columns `x` `(columns, rows)` fits almost exactly, and none does so alone."""
+    if len(names) < 2:
         return []
-    x = np.vstack([to_numpy(regressors.design.read(design_rows, columns + 1)), response]).astype(np.float64)
+    x = np.vstack([x, response]).astype(np.float64)
     x -= x.mean(1, keepdims=True)
     x /= np.linalg.norm(x, axis=1, keepdims=True).clip(min=1e-30)
     correlations = x[:-1] @ x.T
@@ -106,10 +104,10 @@ def _pair_concerns(study: Study, design_rows: Tensor, response: np.ndarray, desc
         or _rank_correlation(slopes[k, j] * x[j] + slopes[j, k] * x[k], response) < _MIN_GAMMA
     ):
         return []
-    first, second = (regressors.scaling.names[columns[position]] for position in (j, k))
+    stronger = j if abs(slopes[k, j]) > abs(slopes[j, k]) else k
     text = (
-        f"The covariates {first!r} and {second!r} together give {description} almost exactly, so it seems to have "
-        "been computed from them. Adjusting for both then removes some or all of the effect."
+        f"The regressors, chiefly {names[stronger]!r}, predict {description} almost exactly. If {names[j]!r} and "
+        f"{names[k]!r} are what it was computed from, adjusting for both removes some or all of the effect."
     )
     remedy = "Leave out of the covariates whichever was measured after the treatment."
     return [Concern(TorchcalWarning, "outcome_leak", text, remedy)]

@@ -33,16 +33,21 @@ LEAK_REMEDY = (
 )
 
 
+def sample_observed_rows(strata: Strata, full_sample: DataSplit, max_rows: int) -> torch.Tensor:
+    """Return the positions in the design of a random sample of the rows whose outcomes are used."""
+    bounds = full_sample.stratum_bounds
+    observed = np.concatenate(
+        [np.arange(bounds[t], bounds[t + 1]) for t in strata.representing_arms(strata.population)]
+    )
+    return full_sample.regressors.design.device_index(observed[subsample_rows(len(observed), max_rows)])
+
+
 def leak_concerns(strata: Strata, full_sample: DataSplit, response: torch.Tensor, sums: RowSums) -> list[Concern]:
     """Warn if the outcome is almost exactly a monotone function of one regressor, and name that regressor."""
     regressors, design = full_sample.regressors, full_sample.regressors.design
     if design.width == 1:
         return []
-    bounds = full_sample.stratum_bounds
-    observed = np.concatenate(
-        [np.arange(bounds[t], bounds[t + 1]) for t in strata.representing_arms(strata.population)]
-    )
-    rows = design.device_index(observed[subsample_rows(len(observed), _MAX_SAMPLED_ROWS)])
+    rows = sample_observed_rows(strata, full_sample, _MAX_SAMPLED_ROWS)
     _, outcome, counts = np.unique(to_numpy(response[full_sample.rows[rows]]), return_inverse=True, return_counts=True)
     ranks = torch.zeros(1, design.n_rows, dtype=design.dtype, device=design.device)
     ranks[0, rows] = ranks.new_tensor(_centred_ranks(outcome))

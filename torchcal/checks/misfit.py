@@ -5,7 +5,7 @@ minus the weighted mean of g in the arm. The search is a brief run of the term s
 interactions from the regressors.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -18,7 +18,7 @@ from torchcal.arms.weighting import PropensityWeights
 from torchcal.checks.bias_inputs import BiasCheckInput, CheckedEstimate, SlopeWeights
 from torchcal.checks.dense import dense_shifts
 from torchcal.checks.outliers import Outliers, find_outliers
-from torchcal.estimates.sampling import Sampling
+from torchcal.estimates.sampling import Sampling, cluster_totals
 from torchcal.learners.response import Response
 from torchcal.learners.search.levels import ManyLevelCovariate, fit_fixed_effects
 from torchcal.learners.search.searcher import Groups, TermSearcher
@@ -56,8 +56,8 @@ LARGE_SHIFT = 1.0
 # that the first search's terms lowered its criterion by more than this many residual variances. Chosen on the designs
 # used to tune the term search.
 _MIN_PROGRESS_FOR_LONG_SEARCH = 100.0
-# Decides a warning: the short search is inconclusive if it finds a shift of more than this many standard errors, but
-# not enough for a warning. Chosen on the designs used to tune the term search.
+# Decides a warning: the short search is inconclusive if its terms' shifts, whatever their signs, add up to more than
+# this many standard errors, but give no warning. Chosen on the designs used to tune the term search.
 _MIN_SHIFT_FOR_LONG_SEARCH = 0.4
 # Implementation detail: how many estimates are checked at once for bias spread over many columns. That check holds
 # several numbers for each row and estimate, and a fit with many arms has many estimates.
@@ -71,10 +71,18 @@ _MIN_LEVERAGE_COMPLEMENT = 0.1
 # Decides a warning: terms are selected because they look strong, which exaggerates their shift. The shift is therefore
 # reduced by this many of its own standard errors before it is compared with the threshold for a warning.
 _SELECTION_MARGIN = 2.0
+# Decides a warning: the corresponding margin after the longer search, which runs only once strong terms have been
+# found, and chooses many of its terms without looking at the response.
+_LONG_SEARCH_MARGIN = 1.0
 # Decides a warning: correct weights leave some imbalance by chance, which the standard errors already allow for. Among
 # a projection's many slopes, that imbalance would often look like a large shift. So a slope's shift must also exceed
 # what chance would give, in any of the slopes, with this probability.
 _SLOPE_FALSE_ALARM_RATE = 0.02
+# Decides a warning: the corresponding probability for an effect under known propensity scores, whose weights are
+# correct unless the user is mistaken.
+_TRIAL_FALSE_ALARM_RATE = 0.005
+# Implementation detail: eigenvalues of the terms' correlation matrix below this share of the largest count as 0.
+_RANK_TOLERANCE = 1e-7
 
 # A row of the table of `misfit()`: a term's name, its imbalance and its shift.
 _TableRow = tuple[str, float, float]
@@ -149,6 +157,7 @@ class _Imbalance:
     ) -> None:
         rows, strata = study.full_sample.rows, study.strata
         self.sums = study.sums
+        self.clusters = None if study.sampling.clusters is None else study.sampling.clusters[rows]
         self.weight = propensity_weights.model_sampling(study.sampling).weight[rows]
         member = strata.membership[rows]
         population_weight = self.weight * strata.in_strata(population.strata)[rows]
@@ -177,8 +186,12 @@ class _Imbalance:
 
     def chance_shift_std(self, values: Tensor, coef: np.ndarray) -> float:
         """The standard deviation of the shift from chance imbalance in `coef` `(arms, q)` times `values` `(q, n)`."""
-        centred = values - (values @ self.weight / self.weight.sum()).unsqueeze(1)
-        return float((self.imbalance_weights * (values.new_tensor(coef) @ centred)).sum(0).norm())
+        centred = values - self.sums.all_reduce(values @ self.weight).unsqueeze(1) / self.sums.all_reduce(
+            self.weight.sum()
+        )
+        by_row = (self.imbalance_weights * (values.new_tensor(coef) @ centred)).sum(0)
+        by_unit = by_row if self.clusters is None else cluster_totals(by_row, self.clusters)[0]
+        return float(self.sums.total(by_unit.square().sum())) ** 0.5
 
 
 def _largest_by_magnitude(differences: np.ndarray) -> np.ndarray:
@@ -227,14 +240,29 @@ class BiasCheck:
 
     def findings(self) -> list[BiasFinding]:
         """Return a finding for each estimate, from a longer search if the short one is inconclusive."""
-        findings, progress = self._search_residuals()
+        findings, progress = self._search_residuals(_SELECTION_MARGIN)
+        gross_shifts = [np.abs(finding.misfit.shift).sum() for finding in findings]
         if (
             progress > _MIN_PROGRESS_FOR_LONG_SEARCH
-            and _MIN_SHIFT_FOR_LONG_SEARCH < max(abs(f.misfit.total_shift) - f.margin for f in findings) < LARGE_SHIFT
+            and max(gross_shifts) > _MIN_SHIFT_FOR_LONG_SEARCH
+            and max(abs(finding.misfit.total_shift) - finding.margin for finding in findings) < LARGE_SHIFT
         ):
             self.searcher.sample_and_bin(_LONG_SEARCH_LIMITS)
-            return self._search_residuals()[0]
+            estimate = self.check_input.estimates[int(np.argmax(gross_shifts))]
+            return self._search_residuals(_LONG_SEARCH_MARGIN, self._imbalanced_terms(estimate))[0]
         return findings
+
+    def _imbalanced_terms(self, estimate: CheckedEstimate) -> list[Product]:
+        """The terms on which an estimate's weighted arms still differ, found without looking at the response.
+
+        A search of noisy residuals spends its terms on what predicts best, which need not be what is imbalanced, so its
+        shift varies with the sampled rows. Keeping these terms too is the double selection of Belloni, Chernozhukov and
+        Hansen (2014).
+        """
+        imbalance = self._measure_imbalance(estimate)[0]
+        by_row = imbalance.weight.new_tensor(estimate.contrast) @ imbalance.imbalance_weights / imbalance.weight
+        response = replace(self.residual, values=by_row.nan_to_num_(0) * self.sampling.n)
+        return self.searcher.select_terms(response).products[1:]
 
     def _measure_imbalance(self, estimate: CheckedEstimate) -> tuple[_Imbalance, list["_LevelShifts"]]:
         """The imbalance for an estimate's population, and the shifts from covariates with many levels. Cached."""
@@ -248,11 +276,14 @@ class BiasCheck:
             self._imbalance_cache[key] = imbalance, shifts
         return self._imbalance_cache[key]
 
-    def _search_residuals(self) -> tuple[list[BiasFinding], float]:
-        """Search the residuals once, and return each estimate's finding and the decrease in the search's criterion."""
+    def _search_residuals(self, margin_z: float, forced: Sequence[Product] = ()) -> tuple[list[BiasFinding], float]:
+        """Search the residuals once, keeping the `forced` terms. Each finding's margin is `margin_z` standard errors.
+
+        Returns each estimate's finding, and the decrease in the search's criterion.
+        """
         searcher = self.searcher
         findings = []
-        model = searcher.select_terms(self.residual, range(len(searcher.indicator_columns)))
+        model = searcher.select_terms(self.residual, range(len(searcher.indicator_columns)), forced)
         products, slopes = model.products[1:], model.coef[: len(self.study.strata.arms), 1:]
         units = searcher.units
         values = searcher.table.evaluate(products)
@@ -261,9 +292,10 @@ class BiasCheck:
         fitted = _term_contributions(values, model.coef, searcher.search_space.groups.codes).sum(0)
         remainder = replace(self.residual, values=self.residual.values - fitted)
         sample = searcher.sampled_response(remainder)
-        noise_shares = _relative_std_errors(
-            sample, _term_contributions(evaluate_products(products, searcher.bins.x), model.coef, searcher.group_codes)
+        contributions = _term_contributions(
+            evaluate_products(products, searcher.bins.x), model.coef, searcher.group_codes
         )
+        covariance = _relative_covariance(sample, contributions, searcher.group_codes, len(model.coef))
         estimates = self.check_input.estimates
         batches = (
             estimates[first : first + _ESTIMATES_PER_BATCH] for first in range(0, len(estimates), _ESTIMATES_PER_BATCH)
@@ -283,14 +315,13 @@ class BiasCheck:
                 for column in outliers
             ]
             dense_shift = sum(row[2] for row in dense_rows)
-            margin = _SELECTION_MARGIN * float(np.linalg.norm(shifts * noise_shares))
-            if estimate.slope is not None:
+            margin = margin_z * float(max(shifts @ covariance @ shifts, 0)) ** 0.5
+            if estimate.slope is not None or self.propensity_weights.is_known:
                 chance_std = (
                     imbalance.chance_shift_std(values, estimate.contrast[:, None] * slopes) / estimate.std_error
                 )
-                margin = max(
-                    margin, -special.ndtri(_SLOPE_FALSE_ALARM_RATE / 2 / len(estimates)) * chance_std - LARGE_SHIFT
-                )
+                rate = _TRIAL_FALSE_ALARM_RATE if estimate.slope is None else _SLOPE_FALSE_ALARM_RATE
+                margin = max(margin, -special.ndtri(rate / 2 / len(estimates)) * chance_std - LARGE_SHIFT)
             findings.append(
                 BiasFinding(_misfit_table(estimate.name, rows), estimate.std_error, outlier_shifts, dense_shift, margin)
             )
@@ -322,14 +353,20 @@ def _term_contributions(values: Tensor, coef: np.ndarray, groups: Tensor) -> Ten
     return torch.from_numpy(coef[:, 1:].T).to(values)[:, groups].mul_(values)
 
 
-def _relative_std_errors(residual: Response, contributions: Tensor) -> np.ndarray:
-    """The standard error of each term's contribution `(q, n)` to a model, relative to its size and at most 1."""
-    totals = residual.sums.total(torch.cat([contributions, torch.ones_like(residual.weight[None])]) @ residual.weight)
-    centred = contributions - torch.from_numpy(totals[:-1, None] / totals[-1]).to(contributions)
-    squares = residual.sums.total(centred.square() @ residual.weight)
-    return np.minimum(
-        np.sqrt(residual.weighted_sums_and_variances(centred * residual.weight)[1]) / squares.clip(min=1e-300), 1
-    )
+def _relative_covariance(residual: Response, contributions: Tensor, groups: Tensor, n_groups: int) -> np.ndarray:
+    """The robust covariance `(q, q)` of the terms' contributions `(q, n)` to a model, relative to their sizes.
+
+    Similar terms can have large shifts that cancel, so the noise of the total shift depends on their covariances.
+    """
+    indicators = groups == torch.arange(n_groups, device=groups.device).unsqueeze(1)
+    x = torch.cat([contributions, indicators.to(contributions)]).to(residual.weight)
+    scores = x * residual.weight * residual.values
+    if residual.clusters is not None:
+        scores = torch.zeros_like(scores).index_add_(1, residual.clusters, scores)
+    gram, score_products = residual.sums.totals((x * residual.weight) @ x.T, scores @ scores.T)
+    scale = np.sqrt(gram.diagonal().clip(min=1e-300))
+    inverse = np.linalg.pinv(gram / scale / scale[:, None], _RANK_TOLERANCE, hermitian=True) / scale / scale[:, None]
+    return np.asarray(inverse[:-n_groups] @ score_products @ inverse[:, :-n_groups])
 
 
 def _misfit_table(name: str, rows: list[_TableRow]) -> MisfitTable:

@@ -37,7 +37,7 @@ def balance_concerns(
     among = strata.population.arm
     # If the population is one arm, its own means vary by chance too.
     population_size = math.inf if among is None else table.weights[table.arms.index(strata.labels[among]), 2]
-    if call.get(Option.PROPENSITY) and not call.get(Option.EARLIER_FIT):
+    if propensity_weights.is_known:
         n_tables *= _TRIALS_PER_FALSE_WARNING
     n_splits = np.where(np.arange(len(table.terms)) < n_shared_terms, 1, len(study.data_splits))
     concerns = []

@@ -1,7 +1,9 @@
 """Checks whether cross-validation ended too soon, and whether a model needed more penalization than intended."""
 
+import math
 from dataclasses import replace
 
+import numpy as np
 import torch
 
 from torchcal.design.base import Design
@@ -15,6 +17,9 @@ _MAX_BIAS_AT_GRID_END = 0.5
 # Decides a warning: the corresponding number of standard errors if cross-validation ended because the next penalty had
 # no solution. The cause is usually a rare level, and the actual bias is then far below the computed bound.
 _MAX_BIAS_AT_EARLY_STOP = 1.5
+# Decides a warning: a propensity model whose cross-validation ended early gets no warning if random assignment would
+# give the arms' imbalance before weighting with at least this probability. The weights then have nothing to remove.
+_CHANCE_IMBALANCE_PROBABILITY = 0.005
 
 # The warning for each reason that a path of penalties can stop. The names of the models go in the braces.
 _EARLY_STOP_CONCERNS = {
@@ -87,6 +92,8 @@ def _smaller_penalty_could_matter(model: Model, models: list[Model], n_rows: flo
     """
     assert model.path is not None
     stopped_early = model.path.stopped != "grid"
+    if stopped_early and _arms_differ_by_chance(model, n_rows):
+        return False
     if model.path.fold_losses is not None and model.path.selected is None:
         return stopped_early
     mse = _shrinkage_mse(model)
@@ -96,6 +103,19 @@ def _smaller_penalty_could_matter(model: Model, models: list[Model], n_rows: flo
         mse * min(mse, partner_mse) * n_rows
         > (_MAX_BIAS_AT_EARLY_STOP if stopped_early else _MAX_BIAS_AT_GRID_END) ** 2
     )
+
+
+def _arms_differ_by_chance(model: Model, n_rows: float) -> bool:
+    """Whether a model is a propensity model whose arms differ no more than those of a randomized trial would.
+
+    The path's first penalty is the largest gradient under equal weights. By chance, a gradient has a variance of at
+    most the odds against the arm, divided by the number of rows.
+    """
+    if model.family is not None or model.path is None:
+        return False
+    largest_gradient = max([model.penalty, *model.path.lambdas.tolist()])
+    squared_z = largest_gradient**2 * n_rows / np.exp(model.coef[:, 0]).sum()
+    return bool(squared_z < 2 * math.log(model.coef.shape[1] / _CHANCE_IMBALANCE_PROBABILITY))
 
 
 def _shrinkage_mse(model: Model) -> float:

@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchcal.data.regressors.made_up_inputs import example_inputs, example_output, set_example
 from torchcal.errors import DataError
 from torchcal.learners.network import LearnedMap
 from torchcal.nn import MLP, Interactions, Learned, LinearSpline
 from torchcal.nn.calling import FunctionFeatureMap
 from torchcal.nn.copies import copy_module
-from torchcal.nn.examples import example_inputs, example_output, set_example
 from torchcal.nn.learned import PredictionNetwork, Standardize
 from torchcal.storage.layout import SELF_RESTORING_MODULES
 from torchcal.storage.records import UnknownContent
@@ -24,13 +24,13 @@ _NO_CODE_MESSAGE = (
     "that the fit was given."
 )
 _OTHER_MAP_MESSAGE = (
-    "The features that torchcal.load was given are not the saved feature map: on the same inputs, the two give "
-    "different outputs. Pass the features that the fit was given. A file keeps only a module's state_dict, so if the "
-    "module has other tensors, such as random ones, pass that very module, or use register_buffer and fit again."
+    "The feature map that torchcal.load was given has other outputs than the saved one, so its code or its weights are "
+    "not those that the fit used. Pass the features that the fit was given. A file keeps only a module's state_dict, "
+    "so if the module has other tensors, such as random ones, pass that very module, or use register_buffer and refit."
 )
 # Decides an error: a loaded feature map is not the saved one if, on made-up rows, some output differs by more than this
 # share of the typical output's size plus its own. Another device or precision changes the outputs less.
-_MAX_RELATIVE_DIFFERENCE = 0.02
+_MAX_RELATIVE_DIFFERENCE = 0.03
 
 
 class _AbsentMap(torch.nn.Module):
@@ -93,9 +93,11 @@ def _gives_other_output(module: torch.nn.Module, inputs: Any, expected: Tensor) 
     output = example_output(module, inputs, seed=1)
     if output is None:  # The map may need another device than the inputs are on, which says nothing against it.
         return False
-    typical_size = float(expected.nan_to_num(0, 0, 0).abs().mean(0).median())
-    tolerance = _MAX_RELATIVE_DIFFERENCE
-    return output.shape != expected.shape or not output.allclose(expected, tolerance, tolerance * typical_size, True)
+    if output.shape != expected.shape:
+        return True
+    output, expected = output.nan_to_num(0, 0, 0), expected.nan_to_num(0, 0, 0)
+    sizes = expected.norm(dim=0)
+    return bool(((output - expected).norm(dim=0) > _MAX_RELATIVE_DIFFERENCE * (sizes + sizes.median())).any())
 
 
 def verified_map(module: torch.nn.Module, tree: dict[str, Any], decode: Callable[[Any], Any]) -> torch.nn.Module:

@@ -3,6 +3,7 @@
 from typing import Any
 
 from torchcal.storage.records import StoredRecords
+from torchcal.storage.warning_codes import code_of_old_warning
 
 _STRATA = "name", "arms", "labels", "stratum", "assigned", "counts", "weighted", "population", "ordered"
 
@@ -28,6 +29,5 @@ def migrate(content: dict[str, Any]) -> dict[str, Any]:
     for fields in [entry[part] for entry in records for part in ("fields", "notes")]:
         for warning in [*fields.get("found", []), *fields.get("concerns", [])]:
             category, finding, remedy, caused_by_sample_weights = warning["parts"]
-            code = "extreme_sample_weights" if caused_by_sample_weights else "unclassified"
-            warning["parts"] = [category, code, finding, remedy]
+            warning["parts"] = [category, code_of_old_warning(finding, caused_by_sample_weights), finding, remedy]
     return content | {"version": 4, "records": records}

@@ -120,7 +120,7 @@ def _interval_concerns(follow_up: FollowUp, rows: Rows, data: pd.DataFrame | Non
     if (start_name := _find_start_column(follow_up, rows, data)) is not None:
         evidence = f"the column {start_name!r} seems to hold the start times"
     elif rows.clusters is not None and _events_come_last(follow_up, rows.clusters):
-        evidence = "within each cluster, only the row with the longest time ever has an event"
+        evidence = "within each cluster, only the last row ever has an event"
     else:
         return []
     text = (
@@ -135,16 +135,21 @@ def _interval_concerns(follow_up: FollowUp, rows: Rows, data: pd.DataFrame | Non
 
 
 def _events_come_last(follow_up: FollowUp, clusters: np.ndarray) -> bool:
-    """Whether many clusters have several rows and an event, and no row of a cluster ends at or after its event."""
+    """Whether many clusters have several rows and one event, which is always in the last row, by time or by position.
+
+    Position counts only if the data are not sorted by status.
+    """
     has_event = follow_up.event_type != CENSORED
-    last_censored = np.full(clusters.max() + 1, -np.inf)
-    np.maximum.at(last_censored, clusters[~has_event], follow_up.time[~has_event])
-    previous = last_censored[clusters[has_event]]
-    return bool(
-        np.isfinite(previous).sum() >= 2 * _MIN_ROWS
-        and (previous < follow_up.time[has_event]).all()
-        and np.bincount(clusters[has_event]).max() == 1
-    )
+    events_per_cluster = np.bincount(clusters, has_event)
+    if events_per_cluster.max() > 1 or (events_per_cluster @ (np.bincount(clusters) > 1)) < 2 * _MIN_ROWS:
+        return False
+    is_sorted_by_status = (np.diff(has_event.astype(int)) >= 0).all()
+    for order in [follow_up.time] if is_sorted_by_status else [follow_up.time, np.arange(len(clusters))]:
+        last_censored = np.full(len(events_per_cluster), -np.inf)
+        np.maximum.at(last_censored, clusters[~has_event], order[~has_event])
+        if (last_censored[clusters[has_event]] < order[has_event]).all():
+            return True
+    return False
 
 
 def _find_start_column(follow_up: FollowUp, rows: Rows, data: pd.DataFrame | None) -> Any:

@@ -23,6 +23,9 @@ _MAX_RELATIVE_ROUNDING = 2.0**-23
 # Changes estimates: a numeric first treated period that differs from the nearest period by a rounding error is taken to
 # equal that period only if the difference is at most this share of the shortest step between periods.
 _MAX_ROUNDING_SHARE_OF_STEP = 0.01
+# Decides a warning: a panel's periods are taken to be calendar years if they are whole numbers in this range. A start
+# in a year between two of them is then inside neither period.
+_CALENDAR_YEARS = 1500, 2200
 
 
 class Periods:
@@ -81,8 +84,8 @@ class Periods:
     def _fall_inside_periods(self, starts: pd.Index, positions: np.ndarray) -> np.ndarray:
         """Return whether each start lies after a period's label, and within the time that the label seems to cover.
 
-        A label that is the end of a month covers the time before it. Whole numbers, pandas periods and categories cover
-        only themselves, so a start in 2001 lies between waves of 2000 and 2002, and inside neither.
+        A label that is the end of a month covers the time before it. Calendar years, every other whole number, pandas
+        periods and categories cover only themselves, so a start in 2001 lies between waves of 2000 and 2002.
         """
         index, period_times, start_times = self._index, self._numeric_times, _as_numeric_times(starts)
         earlier = positions.astype(np.int64).clip(0, len(period_times) - 1)
@@ -94,10 +97,12 @@ class Periods:
                 (starts.day == index[earlier].day) | (offset >= self._steps.max())
             )
             return np.asarray(is_inside & ~is_next_label & ~index.is_month_end.all())
-        is_inside &= offset < self._steps.min()
-        if isinstance(index, pd.TimedeltaIndex):
-            return np.asarray(is_inside)
-        return np.asarray(is_inside & ((start_times % 1 > 0) | (period_times % 1 > 0).any()))
+        are_waves = _time_kind(index) == "number" and (
+            np.isin(period_times, range(*_CALENDAR_YEARS)).all() or self._steps.min() == 2
+        )
+        if are_waves or isinstance(index, pd.PeriodIndex | pd.CategoricalIndex):
+            is_inside &= start_times % 1 > 0
+        return np.asarray(is_inside & (offset < self._steps.min()))
 
     def _as_comparable_index(self, labels: list[Any], name: Any) -> pd.Index:
         """Return first treated periods as an index that can be compared with the periods, or raise if they can't be."""

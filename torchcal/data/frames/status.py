@@ -35,10 +35,13 @@ def reversed_status_remedy(name: Any) -> str:
 
 def unknown_causes(causes: list[Any]) -> list[Any]:
     """Return the causes whose codes, such as −99, 9 or "lost", look as if they stand for an unknown outcome."""
-    numbers = [cause for cause in causes if is_number(cause)]
-    suspects = [code for code in numbers if COMMON_CODE_PATTERN.fullmatch(f"{float(code):.7g}")]
-    largest_other = max((code for code in numbers if code not in suspects), default=0)
-    codes = [code for code in suspects if code < 0 or code >= largest_other + _MIN_CODE_DISTANCE]
+    codes, last_real_cause = [], 0
+    for cause in sorted(filter(is_number, causes)):
+        is_apart = cause < 0 or cause >= last_real_cause + _MIN_CODE_DISTANCE
+        if is_apart and COMMON_CODE_PATTERN.fullmatch(f"{float(cause):.7g}"):
+            codes.append(cause)
+        else:
+            last_real_cause = cause
     return codes + [cause for cause in causes if isinstance(cause, str) and _UNKNOWN_LABEL_PATTERN.search(cause)]
 
 

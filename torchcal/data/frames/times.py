@@ -69,8 +69,8 @@ def _merge_rounding_errors(times: np.ndarray, horizons: np.ndarray) -> np.ndarra
 def read_horizons(horizons: Any, argument: str = "horizons") -> np.ndarray:
     """Return one or several horizons as an increasing array, in the same unit as `read_times`."""
     horizon_list = list(horizons) if isinstance(horizons, list | tuple) else np.atleast_1d(to_numpy(horizons))
-    if isinstance(horizon_list, np.ndarray) and horizon_list.ndim > 1:
-        raise DataError(f"{argument} has the shape {horizon_list.shape}. Give a flat list, as from .ravel().")
+    if any(np.ndim(horizon) for horizon in horizon_list):
+        raise DataError(f"{argument} has more than one dimension. Give a flat list, as from np.ravel({argument}).")
     values = _as_follow_up_times(pd.Series(horizon_list, name=argument))
     if values is None or not len(values) or not (np.diff(values, prepend=0) > 0).all():
         raise DataError(f"{argument} must be positive and increasing numbers or durations, such as [30, 180].")

@@ -12,13 +12,13 @@ from torch import Tensor
 
 from torchcal.data.frames.columns import is_number
 from torchcal.data.regressors.batch_loaders import BatchLoader, first_non_finite
+from torchcal.data.regressors.made_up_inputs import remember_example
 from torchcal.data.regressors.row_readers import RowReader, array_reader
 from torchcal.data.regressors.sparse_maps import fit_from_nonzeros, partition_output
 from torchcal.errors import DataError
 from torchcal.nn.batches import batch_to_device
 from torchcal.nn.calling import FunctionFeatureMap, cast_module_input, forbid_training_mode, module_output
 from torchcal.nn.copies import copy_module
-from torchcal.nn.examples import remember_example
 from torchcal.nn.features import FeatureMap, feature_map_steps
 from torchcal.runtime.memory import require_memory
 from torchcal.runtime.progress import progress_bar

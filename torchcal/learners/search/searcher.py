@@ -172,8 +172,13 @@ class TermSearcher:
         """The converter from the search's standardized terms to the user's units and names."""
         return OriginalUnits(self.bins, self.table, self.search_space.regressors.scaling)
 
-    def select_terms(self, response: Response, usable_indicators: Sequence[int] = ()) -> SelectedModel:
-        """Select the terms of a response. `usable_indicators` lists the group indicators that the model may use."""
+    def select_terms(
+        self, response: Response, usable_indicators: Sequence[int] = (), forced: Sequence[Product] = ()
+    ) -> SelectedModel:
+        """Select the terms of a response.
+
+        `usable_indicators` lists the group indicators that the model may use, and `forced` has terms that it must keep.
+        """
         groups = self.search_space.groups
         sample = self.sampled_response(response)
         members = self.group_codes == torch.arange(
@@ -186,6 +191,7 @@ class TermSearcher:
         base: list[Product] = [
             (),
             *((self.bins.linear_factor(self.n_columns + j),) for j in _independent_indicators(present, varying)),
+            *forced,
         ]
         stepwise = StepwiseSearch(self._candidate_columns(varying), base, sample, self.search, self.budget)
         stepwise.run()
