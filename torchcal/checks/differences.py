@@ -4,6 +4,7 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor
 
 from torchcal.checks.leaks import sample_observed_rows
@@ -90,7 +91,8 @@ def _pair_concerns(x: np.ndarray, names: list[str], response: np.ndarray, descri
     x = np.vstack([x, response]).astype(np.float64)
     x -= x.mean(1, keepdims=True)
     x /= np.linalg.norm(x, axis=1, keepdims=True).clip(min=1e-30)
-    correlations = x[:-1] @ x.T
+    # numpy's own threads would keep spinning after the product, and slow down the fit that follows.
+    correlations = (torch.from_numpy(x[:-1]) @ torch.from_numpy(x).T).numpy()
     between, with_response = correlations[:, :-1], correlations[:, -1]
     # Entry (j, k) is for column k in a regression that also has column j.
     partial_covariance = with_response - between * with_response[:, None]
