@@ -31,8 +31,9 @@ def survival(columns, **options):
         ({"entered": ENTERED, "left": LEFT}, {"covariates": ["left"]}),
         ({"entered": ENTERED.date, "left": LEFT.date, "time": np.ceil(DAYS / 30).clip(max=12)}, {}),
         ({"entered": 60 + X[:, 1], "left": 60 + X[:, 1] + DAYS / 365}, {}),
+        ({"entered": (60 + 5 * X[:, 1]) // 1, "left": (60 + 5 * X[:, 1] + DAYS / 365) // 1}, {}),
     ],
-    ids=["both dates", "the later date", "capped months", "ages"],
+    ids=["both dates", "the later date", "capped months", "ages", "ages in whole years"],
 )
 def test_the_columns_that_a_time_was_computed_from_are_named(columns, options):
     text = message(survival(columns, **options), "outcome_leak")
@@ -42,6 +43,11 @@ def test_the_columns_that_a_time_was_computed_from_are_named(columns, options):
 def test_the_date_of_entry_alone_is_a_valid_covariate():
     dates = {"entered": ENTERED, "left": LEFT, "notes": [[]] * N}
     assert "outcome_leak" not in codes(survival(dates, covariates=["entered", "age"]))
+
+
+def test_a_date_that_is_named_for_the_end_of_follow_up_is_reported_without_the_date_of_entry():
+    assert "Leave 'last_seen' out" in message(survival({"last_seen": LEFT}), "outcome_leak")
+    assert "outcome_leak" not in codes(survival({"last_vaccinated": ENTERED}))
 
 
 def test_the_dates_that_an_outcome_was_computed_from_are_named():
@@ -123,3 +129,15 @@ def test_predictions_that_were_made_from_the_rows_own_treatment_are_named(column
     assert not fit(X).warnings and std_errors_from(fit(X).ate(), 1) < 3
     # A model may know confounders that are not among the covariates.
     assert "predictions_saw_treatment" not in codes(fit(X, covariates=X[:, 1:]))
+
+
+def test_a_model_with_inputs_beyond_the_covariates_is_told_from_one_that_saw_the_treatment():
+    hidden = NOISE[2] > 0
+    arm = np.random.default_rng(1).random(N) < 0.15 + 0.7 * hidden
+
+    def found(inputs, outcome):
+        predictions = {"outcome": cross_val_predict(Ridge(), np.c_[X, inputs], outcome)}
+        return codes(tc.fit_effects(covariates=X, treatment=arm, outcome=outcome, predictions=predictions, **QUICK))
+
+    assert "predictions_saw_treatment" not in found(hidden, arm + 2 * hidden + X[:, 0] + NOISE[1])
+    assert "predictions_saw_treatment" in found(np.c_[arm, NOISE[0]], arm + NOISE[0] + X[:, 0] + NOISE[1])

@@ -46,6 +46,8 @@ def test_starts_that_are_inside_no_untreated_period_get_no_warning():
     month_ends = monthly(2).assign(time=lambda data: data["time"] + pd.offsets.MonthEnd())
     next_month = monthly(0).assign(first=lambda data: data["first"].fillna(MONTHS[4]))  # April is shorter than March.
     waves = DATA.assign(time=2000 + 5 * TIME, first=1998 + 5 * START)
+    business_days = monthly(2).assign(time=lambda data: data["time"] + pd.offsets.BMonthEnd())
+    assert "start_inside_period" not in codes(fit(business_days))
     for data in monthly(0), month_ends, next_month, waves:
         assert not fit(data).warnings
         assert_same(fit(data).att(), fit().att())

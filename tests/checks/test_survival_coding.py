@@ -54,7 +54,9 @@ def test_a_status_that_is_named_for_censoring_gets_a_warning(name):
     assert_same(mended.risk(), fit().risk())
 
 
-@pytest.mark.parametrize("name", ["uncensored", "not_censored", "license_lost", "census_exit"])
+@pytest.mark.parametrize(
+    "name", ["uncensored", "not_censored", "license_lost", "census_exit", "smoke_free", "inactive"]
+)
 def test_other_names_get_no_warning(name):
     assert not fit(DATA.rename(columns={"status": name}), status=name).warnings
 
@@ -102,6 +104,16 @@ INTERVALS = INTERVALS.reset_index(names="person")
 )
 def test_rows_that_are_intervals_get_a_warning(data, clusters):
     assert "are not supported" in message(fit(data, clusters=clusters), "rows_are_intervals")
+
+
+def test_columns_that_are_always_below_the_time_are_not_start_times():
+    data = DATA.assign(time=MONTHS, payments=RNG.binomial(MONTHS - 1, 0.9), second_line_start=MONTHS // 2)
+    assert not fit(data, horizons=6).warnings
+
+
+def test_zero_cannot_be_named_as_the_event():
+    with pytest.raises(tc.DataError, match=r"0 always means censored.*== 0"):
+        fit(event=0)
 
 
 def test_real_clusters_are_not_intervals():

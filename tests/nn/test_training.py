@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import torch
 from support import assert_same
+from torch.fx.experimental.proxy_tensor import make_fx
 
 import torchcal as tc
 from torchcal import nn, optim
@@ -40,9 +41,10 @@ def test_one_hot_labels_are_rejected_and_pseudo_outcomes_are_not():
     assert nn.BinomialLoss()(torch.zeros(2), torch.tensor([-0.2, 1.3])) == pytest.approx(math.log(2))
 
 
-def test_a_loss_can_still_be_mapped():
+def test_a_loss_can_still_be_mapped_and_traced():
     loss, predictors = nn.CalibrationLoss(1), torch.linspace(-1, 1, 6)
     torch.testing.assert_close(torch.vmap(loss)(predictors[:, None], ARM[:, None]).mean(), loss(predictors, ARM))
+    assert make_fx(loss)(predictors, ARM)(predictors, ARM) == loss(predictors, ARM)
 
 
 @pytest.mark.parametrize(("make", "sign"), [(lambda **k: nn.CalibrationLoss(1, **k), 1), (nn.BalancingLoss, -1)])

@@ -38,6 +38,9 @@ if TYPE_CHECKING:
 _MAX_MODELS_IN_SUMMARY = 8
 
 
+_ROOT_CAUSE_CODES = "outcome_leak", "imbalance_in_trial", "predictions_saw_treatment"
+
+
 def penalty_table(models: list[Model]) -> pd.DataFrame:
     """Return a table of each model's penalty, number of selected regressors and final KKT residual."""
     rows = [(model.penalty, len(model.support) - 1, model.kkt_residual) for model in models]
@@ -408,12 +411,9 @@ class Fit(Result, EarlierFit):
         study, propensity_weights = self._study, self._propensity_weights
         concerns = balance_concerns(study, propensity_weights, self._balance, self._call_options)
         concerns += tuning_concerns(self._models, study.sampling.n, study.designs)
-        return (
-            concerns
-            + study.concerns
-            + zero_propensity_concerns(study.strata, propensity_weights)
-            + self._stored_concerns
-        )
+        concerns += study.concerns + zero_propensity_concerns(study.strata, propensity_weights) + self._stored_concerns
+        # A covariate that follows from the treatment or the outcome is the cause of any other warnings, so it leads.
+        return sorted(concerns, key=lambda concern: concern.code not in _ROOT_CAUSE_CODES)
 
     def _summary_lines(self) -> list[str]:
         study, settings = self._study, self._study.settings

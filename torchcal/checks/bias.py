@@ -155,14 +155,8 @@ def saturation_concerns(
         "differ in their predicted outcomes. The penalty's shrinkage can then bias the estimate, and the residuals are "
         "too small to correct that bias or to measure it."
     )
-    return [
-        Concern(
-            BiasWarning,
-            "saturated_outcome_model",
-            text,
-            "Use fewer regressors, such as leading principal components, or more rows.",
-        )
-    ]
+    remedy = "Use fewer regressors, such as leading principal components, or more rows."
+    return [Concern(BiasWarning, "saturated_outcome_model", text, remedy)]
 
 
 def _predictions_differ(

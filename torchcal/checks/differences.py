@@ -1,5 +1,6 @@
 """Finds two columns that an outcome or a follow-up time was computed from, such as the dates of entry and exit."""
 
+import re
 from itertools import product
 
 import numpy as np
@@ -34,6 +35,16 @@ _MAX_SHARE_OF_SINGLE = 0.1
 _MIN_GAMMA = 0.98
 # Implementation detail: two regressors are skipped as collinear if 1 minus their squared correlation is below this.
 _COLLINEARITY_TOLERANCE = 1e-9
+# Decides a warning: two regressors of which one is never below the other, like ages at exit and at entry, are also
+# reported if their plain difference leaves at most this share of what the best single regressor leaves unexplained.
+# Ages in whole years leave less, unless the follow-up is shorter than a year or so.
+_MAX_SHARE_AFTER_ROUNDING = 0.35
+# Implementation detail: a difference counts as 0 if it is below this share of the largest, which allows for float32.
+_SIGN_TOLERANCE = 1e-3
+# Decides a warning: a date whose name suggests the end of follow-up is reported, even without a date of entry, if its
+# rank correlation with the outcome is at least this. A date from before the treatment seldom has a positive one.
+_MIN_GAMMA_OF_END_DATE = 0.2
+_END_NAME_PATTERN = re.compile(r"last|exit|(?<![a-z])end|stop|death|died|discharge|censor", re.IGNORECASE)
 
 
 def difference_concerns(
@@ -53,7 +64,9 @@ def difference_concerns(
     concerns = []
     if len(values) - np.unique(values, return_counts=True)[1].max(initial=0) >= _MIN_ROWS_OFF_MODE:
         concerns = _date_concerns(rows, data, study.used_rows[positions], values, description)
-        concerns = concerns or _pair_concerns(x, [regressors.scaling.names[j] for j in columns], values, description)
+        scaling = regressors.scaling
+        original = x * scaling.scale[columns, None] + scaling.center[columns, None]
+        concerns = concerns or _pair_concerns(original, [scaling.names[j] for j in columns], values, description)
     return next(filter(None, study.sums.gather(concerns)), [])
 
 
@@ -70,6 +83,14 @@ def _date_concerns(
                 f"been computed from them. Adjusting for {end_name!r} then removes some or all of the effect."
             )
             return [Concern(TorchcalWarning, "outcome_leak", text, f"Leave {end_name!r} out of the covariates.")]
+    for name, end in ends.items():
+        if _END_NAME_PATTERN.search(str(name)) and _rank_correlation(end, response) >= _MIN_GAMMA_OF_END_DATE:
+            text = (
+                f"The covariate {name!r} is named like the date at which follow-up ended, and is later where "
+                f"{description} is larger. Adjusting for a date after the treatment removes some or all of the effect."
+            )
+            remedy = f"Leave {name!r} out of the covariates, unless it was known before the treatment."
+            return [Concern(TorchcalWarning, "outcome_leak", text, remedy)]
     return []
 
 
@@ -84,11 +105,11 @@ def _date_columns(frame: pd.DataFrame | None, data_rows: np.ndarray) -> dict[obj
     return {column.name: np.asarray(as_numbers(column)) for column in dates}
 
 
-def _pair_concerns(x: np.ndarray, names: list[str], response: np.ndarray, description: str) -> list[Concern]:
-    """Warn if a regression on two of the columns `x` `(columns, rows)` fits almost exactly, and none does so alone."""
+def _pair_concerns(original: np.ndarray, names: list[str], response: np.ndarray, description: str) -> list[Concern]:
+    """Warn if a regression on two of the `original` columns `(columns, rows)` fits far better than on one."""
     if len(names) < 2:
         return []
-    x = np.vstack([x, response]).astype(np.float64)
+    x = np.vstack([original, response]).astype(np.float64)
     x -= x.mean(1, keepdims=True)
     x /= np.linalg.norm(x, axis=1, keepdims=True).clip(min=1e-30)
     # numpy's own threads would keep spinning after the product, and slow down the fit that follows.
@@ -99,12 +120,13 @@ def _pair_concerns(x: np.ndarray, names: list[str], response: np.ndarray, descri
     slopes = partial_covariance / (1 - between**2).clip(min=_COLLINEARITY_TOLERANCE)
     unexplained = 1 - with_response[:, None] ** 2 - slopes * partial_covariance
     j, k = sorted(np.unravel_index(unexplained.argmin(), unexplained.shape))
-    limit = min(_MAX_UNEXPLAINED_SHARE, _MAX_SHARE_OF_SINGLE * (1 - np.square(with_response).max()))
+    unexplained_by_one = 1 - np.square(with_response).max()
     # The ranks guard against a fit that comes from a few extreme rows.
-    if (
-        unexplained[j, k] >= limit
-        or _rank_correlation(slopes[k, j] * x[j] + slopes[j, k] * x[k], response) < _MIN_GAMMA
-    ):
+    is_exact = (
+        unexplained[j, k] < min(_MAX_UNEXPLAINED_SHARE, _MAX_SHARE_OF_SINGLE * unexplained_by_one)
+        and _rank_correlation(slopes[k, j] * x[j] + slopes[j, k] * x[k], response) >= _MIN_GAMMA
+    )
+    if not is_exact and not _is_rounded_duration(original[k] - original[j], response, unexplained_by_one):
         return []
     stronger = j if abs(slopes[k, j]) > abs(slopes[j, k]) else k
     text = (
@@ -113,6 +135,17 @@ def _pair_concerns(x: np.ndarray, names: list[str], response: np.ndarray, descri
     )
     remedy = "Leave out of the covariates whichever was measured after the treatment."
     return [Concern(TorchcalWarning, "outcome_leak", text, remedy)]
+
+
+def _is_rounded_duration(difference: np.ndarray, response: np.ndarray, unexplained_by_one: float) -> bool:
+    """Whether a difference of two columns, such as ages in whole years, never changes sign and tracks the response."""
+    if not difference.any():
+        return False
+    difference = difference / difference[np.abs(difference).argmax()]
+    if difference.min() < -_SIGN_TOLERANCE or np.ptp(difference) < _SIGN_TOLERANCE:
+        return False
+    correlation = np.corrcoef(difference, response)[0, 1]
+    return bool(correlation > 0 and 1 - correlation**2 < _MAX_SHARE_AFTER_ROUNDING * unexplained_by_one)
 
 
 def _rank_correlation(first: np.ndarray, second: np.ndarray) -> float:

@@ -44,7 +44,7 @@ def _constant_output_concerns(prepared: PreparedStudy) -> list[Concern]:
     varies = any(bool((batch != first).any()) for batch in outputs.read(outputs.row_batches()))
     if any(prepared.study.sums.gather(varies)):
         return []
-    text = "features gave every row the same output, so nothing that is in its inputs was adjusted for."
+    text = "The feature map gave every row the same output, so nothing that is in its inputs was adjusted for."
     remedy = "Check the feature map on a few rows: its inputs may be on another scale than it expects."
     return [Concern(TorchcalWarning, "constant_features", text, remedy)]
 
@@ -66,12 +66,12 @@ def _batch_concerns(prepared: PreparedStudy, module: torch.nn.Module) -> list[Co
     if change <= _MAX_BATCH_CHANGE:
         return []
     text = (
-        "A row's features depend on its batch, or are random: when features was called again on the same rows in "
-        f"another batch, an output changed by {change:.2f} standard deviations. The outputs then don't mean the same "
-        "in every row, so confounding can remain."
+        "A row's features depend on its batch, or are random: when the map was applied to the same rows "
+        f"in another batch, an output changed by {change:.2f} standard deviations. The outputs then don't mean the "
+        "same in every row, so confounding can remain."
     )
     remedy = (
-        "Fit any step such as PCA or scaling once, on all the rows, and only apply it in features. Leave padding out "
+        "Fit any step such as PCA or scaling once, on all the rows, and only apply it in the map. Leave padding out "
         "of any mean over tokens."
     )
     return [Concern(TorchcalWarning, "features_depend_on_batch", text, remedy)]

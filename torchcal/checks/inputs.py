@@ -195,14 +195,8 @@ def _cluster_concerns(strata: Strata, sampling: Sampling, allow_small_among: boo
             f"effective number is {n_effective:.0f}, and one has {sizes[arm].max() / sizes[arm].sum():.0%} of the "
             "weight, so intervals may be too narrow."
         )
-        return [
-            Concern(
-                TorchcalWarning,
-                "unequal_clusters",
-                text,
-                "Check the largest cluster, whose label may be a code for 'unknown'.",
-            )
-        ]
+        remedy = "Check the largest cluster, whose label may be a code for 'unknown'."
+        return [Concern(TorchcalWarning, "unequal_clusters", text, remedy)]
     return []
 
 

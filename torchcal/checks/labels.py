@@ -106,7 +106,6 @@ def resolve_treated_arm(strata: Strata, treated: Any, keyword: str = "treated") 
         f"This is the effect in arm {strata.arms[-1]!r} of {strata.name!r}, which was taken as the treated arm because "
         f"{reason}."
     )
-    Concern(
-        TorchcalWarning, "ambiguous_treated_arm", text, f"Name the treated arm with {keyword}=, from {strata.arms}."
-    ).warn()
+    remedy = f"Name the treated arm with {keyword}=, from {strata.arms}."
+    Concern(TorchcalWarning, "ambiguous_treated_arm", text, remedy).warn()
     return strata.arms[-1]

@@ -5,7 +5,7 @@ minus the weighted mean of g in the arm. The search is a brief run of the term s
 interactions from the regressors.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -17,18 +17,17 @@ from torch import Tensor
 from torchcal.arms.weighting import PropensityWeights
 from torchcal.checks.bias_inputs import BiasCheckInput, CheckedEstimate, SlopeWeights
 from torchcal.checks.dense import dense_shifts
+from torchcal.checks.imbalance import Imbalance, TableRow, largest_by_magnitude
+from torchcal.checks.level_shifts import LevelShifts
 from torchcal.checks.outliers import Outliers, find_outliers
-from torchcal.estimates.sampling import Sampling, cluster_totals
+from torchcal.estimates.sampling import Sampling
 from torchcal.learners.response import Response
-from torchcal.learners.search.levels import ManyLevelCovariate, fit_fixed_effects
 from torchcal.learners.search.searcher import Groups, TermSearcher
 from torchcal.learners.search.settings import Search
 from torchcal.learners.search.stepwise import SearchBudget
 from torchcal.nn.families import GAUSSIAN
 from torchcal.nn.terms import Product, evaluate_products
 from torchcal.study.learning import build_search_space_with_inputs, build_treatment_tasks
-from torchcal.study.population import Population
-from torchcal.study.strata import Strata
 from torchcal.study.study import Study
 
 # Decides a warning: the limits on the work of the bias check's first, short search. Larger limits find more of a bias,
@@ -62,12 +61,6 @@ _MIN_SHIFT_FOR_LONG_SEARCH = 0.4
 # Implementation detail: how many estimates are checked at once for bias spread over many columns. That check holds
 # several numbers for each row and estimate, and a fit with many arms has many estimates.
 _ESTIMATES_PER_BATCH = 6
-# Decides a warning: the shift from a categorical covariate with many levels rests on a few rows per level, so it counts
-# only if it exceeds this many of its own standard errors.
-_MIN_LEVEL_SHIFT_Z = 3.0
-# Decides a warning: in the standard error of the shift from such a covariate, each squared residual is divided by 1
-# minus its leverage, but by no less than this, so that a level with one row does not cause a division by 0.
-_MIN_LEVERAGE_COMPLEMENT = 0.1
 # Decides a warning: terms are selected because they look strong, which exaggerates their shift. The shift is therefore
 # reduced by this many of its own standard errors before it is compared with the threshold for a warning.
 _SELECTION_MARGIN = 2.0
@@ -83,9 +76,6 @@ _SLOPE_FALSE_ALARM_RATE = 0.02
 _TRIAL_FALSE_ALARM_RATE = 0.005
 # Implementation detail: eigenvalues of the terms' correlation matrix below this share of the largest count as 0.
 _RANK_TOLERANCE = 1e-7
-
-# A row of the table of `misfit()`: a term's name, its imbalance and its shift.
-_TableRow = tuple[str, float, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,65 +130,6 @@ class BiasFinding:
         return max([abs(self.misfit.total_shift) - self.margin, *(abs(shift) for _, shift in self.outliers)])
 
 
-class _Imbalance:
-    """Measures how the weighted arms differ from a population. Vectors are in the order of the design's rows.
-
-    Attributes:
-        imbalance_weights: `(arms, n)`. A function's sum with these weights is its mean in the population minus its
-            weighted mean in each arm.
-    """
-
-    def __init__(
-        self,
-        study: Study,
-        propensity_weights: PropensityWeights,
-        population: Population,
-        slope: SlopeWeights | None = None,
-    ) -> None:
-        rows, strata = study.full_sample.rows, study.strata
-        self.sums = study.sums
-        self.clusters = None if study.sampling.clusters is None else study.sampling.clusters[rows]
-        self.weight = propensity_weights.model_sampling(study.sampling).weight[rows]
-        member = strata.membership[rows]
-        population_weight = self.weight * strata.in_strata(population.strata)[rows]
-        arms = [t for t in strata.weighted_arms if population.other_strata(t)]
-        self.imbalance_weights = self.weight.new_zeros(len(strata.arms), len(rows))
-        slope = slope or SlopeWeights(torch.ones_like(population_weight), propensity_weights.weights(population))
-        self.imbalance_weights[arms] = population_weight * slope.factor[rows] - member.T[arms] * (
-            self.weight * slope.weight[rows]
-        )
-        self.imbalance_weights /= self.sums.all_reduce(population_weight.sum())
-
-    def mean_differences(self, values: Tensor) -> tuple[np.ndarray, np.ndarray]:
-        """Two kinds of difference `(arms, q)` in the means of functions `(q, n)`.
-
-        The first is the population's mean minus each weighted arm's. The second is the standardized difference, which
-        has the opposite sign, as in a balance table.
-        """
-        share = self.weight / self.sums.all_reduce(self.weight.sum())
-        differences, weight_totals, mean, mean_square = self.sums.totals(
-            self.imbalance_weights @ values.T,
-            self.imbalance_weights.sum(1, keepdim=True),
-            values @ share,
-            values.square() @ share,
-        )
-        return differences, (weight_totals * mean - differences) / np.sqrt((mean_square - mean**2).clip(min=1e-300))
-
-    def chance_shift_std(self, values: Tensor, coef: np.ndarray) -> float:
-        """The standard deviation of the shift from chance imbalance in `coef` `(arms, q)` times `values` `(q, n)`."""
-        centred = values - self.sums.all_reduce(values @ self.weight).unsqueeze(1) / self.sums.all_reduce(
-            self.weight.sum()
-        )
-        by_row = (self.imbalance_weights * (values.new_tensor(coef) @ centred)).sum(0)
-        by_unit = by_row if self.clusters is None else cluster_totals(by_row, self.clusters)[0]
-        return float(self.sums.total(by_unit.square().sum())) ** 0.5
-
-
-def _largest_by_magnitude(differences: np.ndarray) -> np.ndarray:
-    """The entry of each column that is largest in absolute value, with its sign."""
-    return np.take_along_axis(differences, np.abs(differences).argmax(0)[None], 0)[0]
-
-
 def _make_searcher(study: Study, sampling: Sampling, rows: Tensor, signals: list[Tensor]) -> TermSearcher:
     """Set up a short term search on the marked `rows`. Columns are screened against the arms and the `signals`."""
     order, strata = study.full_sample.rows, study.strata
@@ -236,7 +167,7 @@ class BiasCheck:
             study, self.sampling, has_model, [check_input.response * strata.observed, residual]
         )
         self.residual = self.searcher.search_space.response(residual, has_model, GAUSSIAN)
-        self._imbalance_cache: dict[tuple[int | None, SlopeWeights | None], tuple[_Imbalance, list[_LevelShifts]]] = {}
+        self._imbalance_cache: dict[tuple[int | None, SlopeWeights | None], tuple[Imbalance, list[LevelShifts]]] = {}
 
     def findings(self) -> list[BiasFinding]:
         """Return a finding for each estimate, from a longer search if the short one is inconclusive."""
@@ -264,13 +195,13 @@ class BiasCheck:
         response = replace(self.residual, values=by_row.nan_to_num_(0) * self.sampling.n)
         return self.searcher.select_terms(response).products[1:]
 
-    def _measure_imbalance(self, estimate: CheckedEstimate) -> tuple[_Imbalance, list["_LevelShifts"]]:
+    def _measure_imbalance(self, estimate: CheckedEstimate) -> tuple[Imbalance, list[LevelShifts]]:
         """The imbalance for an estimate's population, and the shifts from covariates with many levels. Cached."""
         key = (estimate.population.arm, estimate.slope)
         if key not in self._imbalance_cache:
-            imbalance = _Imbalance(self.study, self.propensity_weights, estimate.population, estimate.slope)
+            imbalance = Imbalance(self.study, self.propensity_weights, estimate.population, estimate.slope)
             shifts = [
-                _LevelShifts(self.study.strata, self.sampling, self.order, self.check_input, levels, imbalance)
+                LevelShifts(self.study.strata, self.sampling, self.order, self.check_input, levels, imbalance)
                 for levels in self.searcher.categoricals
             ]
             self._imbalance_cache[key] = imbalance, shifts
@@ -306,7 +237,7 @@ class BiasCheck:
             differences, standardized = imbalance.mean_differences(values) if products else (slopes, slopes)
             shifts = estimate.contrast @ (slopes * differences) / estimate.std_error
             rows = [
-                *zip(names, _largest_by_magnitude(standardized[estimate.contrast != 0]), shifts, strict=True),
+                *zip(names, largest_by_magnitude(standardized[estimate.contrast != 0]), shifts, strict=True),
                 *dense_rows,
             ]
             rows += [row for shift in level_shifts for row in shift.table_rows(estimate)]
@@ -329,7 +260,7 @@ class BiasCheck:
 
     def _dense_rows(
         self, estimates: list[CheckedEstimate], remainder: Response, sample: Response
-    ) -> list[tuple[CheckedEstimate, list[_TableRow]]]:
+    ) -> list[tuple[CheckedEstimate, list[TableRow]]]:
         """Pair each estimate with its rows of the table for many columns together.
 
         `remainder` has the residuals that the single terms leave, and `sample` has those on the searched rows.
@@ -338,12 +269,12 @@ class BiasCheck:
         imbalance_weights = remainder.weight.new_empty(len(estimates), len(remainder.weight))
         for destination, estimate, imbalance in zip(imbalance_weights, estimates, imbalances, strict=True):
             destination.copy_(imbalance_weights.new_tensor(estimate.contrast) @ imbalance.imbalance_weights)
-        rows: list[list[_TableRow]] = [[] for _ in estimates]
+        rows: list[list[TableRow]] = [[] for _ in estimates]
         for shift in dense_shifts(self.searcher, remainder, sample, imbalance_weights, self.df_share):
             for j in np.flatnonzero(shift.shifts):
                 differences = imbalances[j].mean_differences(shift.values[j, None])[1][estimates[j].contrast != 0]
                 rows[j].append(
-                    (shift.name, _largest_by_magnitude(differences)[0], shift.shifts[j] / estimates[j].std_error)
+                    (shift.name, largest_by_magnitude(differences)[0], shift.shifts[j] / estimates[j].std_error)
                 )
         return list(zip(estimates, rows, strict=True))
 
@@ -369,7 +300,7 @@ def _relative_covariance(residual: Response, contributions: Tensor, groups: Tens
     return np.asarray(inverse[:-n_groups] @ score_products @ inverse[:, :-n_groups])
 
 
-def _misfit_table(name: str, rows: list[_TableRow]) -> MisfitTable:
+def _misfit_table(name: str, rows: list[TableRow]) -> MisfitTable:
     """Collect rows into the table for the estimate with this name."""
     numbers = np.array([row[1:] for row in rows], dtype=np.float64).reshape(-1, 2)
     return MisfitTable(name, [row[0] for row in rows], numbers[:, 0], numbers[:, 1])
@@ -392,82 +323,10 @@ def _shift_from_outliers(
     return float(max(from_terms, -influence / total_weight / estimate.std_error, key=abs))
 
 
-class _LevelShifts:
-    """The shifts if the effects of a covariate with many levels were estimated by one regression on all the arms.
-
-    The residuals can't show these shifts, since each arm's own dummies have fitted part of its noise. So each level's
-    mean prediction is replaced by the level's effect in the pooled regression.
-
-    Attributes:
-        level_imbalance: Each level's share of the population minus its share of each weighted arm.
-        variances: The variance of each level's pooled effect.
-        shifts: The shift in each arm's mean, in the response's units.
-        differences: The standardized difference of the pooled effects in each arm.
-    """
-
-    def __init__(
-        self,
-        strata: Strata,
-        sampling: Sampling,
-        rows: Tensor,
-        check_input: BiasCheckInput,
-        levels: ManyLevelCovariate,
-        imbalance: _Imbalance,
-    ) -> None:
-        sums, codes = sampling.sums, levels.codes
-        member, weight = strata.membership[rows].T, sampling.weight[rows]
-        prediction = check_input.prediction[rows].T
-        means = weight.new_zeros(len(member), len(levels.columns) + 1)
-        for t in strata.weighted_arms:
-            means[t] = levels.means(prediction[t, None], weight * member[[t, *strata.other_strata(t)]].any(0), sums)[0]
-        centred = prediction - means[:, codes]
-        # An arm with no regression of its own uses the first weighted arm's.
-        offset = torch.where(
-            member[strata.weighted_arms].any(0), (centred * member).sum(0), centred[strata.weighted_arms[0]]
-        )
-        observed_weight = weight * strata.observed[rows]
-        variables = torch.cat([member[1:].to(offset), (check_input.response[rows] - offset)[None]])
-        (effects,), slopes = fit_fixed_effects([levels], variables, observed_weight, sums)
-        residual = variables[-1] - slopes @ variables[:-1] - effects[codes]
-        means = means[: len(strata.arms)]
-        totals = torch.zeros_like(means).index_add_(1, codes, imbalance.imbalance_weights)
-        self.name = f"{levels.name} ({len(levels.columns):,} levels)"
-        self.level_imbalance = sums.total(totals)
-        leverage = levels.leverage(observed_weight, sums)
-        squares = _variance_by_level(sampling.clusters, rows, levels, leverage * residual, leverage)
-        self.variances = sums.total(squares)
-        self.shifts = (self.level_imbalance * (effects - means).cpu().numpy()).sum(1)
-        self.differences = imbalance.mean_differences(effects[codes][None])[1]
-
-    def table_rows(self, estimate: CheckedEstimate) -> Iterator[_TableRow]:
-        """Yield the covariate's row of an estimate's table, unless the shift may be noise."""
-        shift = estimate.contrast @ self.shifts
-        if shift**2 > _MIN_LEVEL_SHIFT_Z**2 * (estimate.contrast @ self.level_imbalance) ** 2 @ self.variances:
-            yield (
-                self.name,
-                _largest_by_magnitude(self.differences[estimate.contrast != 0])[0],
-                shift / estimate.std_error,
-            )
-
-
-def _variance_by_level(
-    clusters: Tensor | None, rows: Tensor, levels: ManyLevelCovariate, contributions: Tensor, leverage: Tensor
-) -> Tensor:
-    """The variance of each level's sum of `contributions`. A level's rows in one cluster count as one unit."""
-    codes, count = levels.codes, len(levels.columns) + 1
-    by_unit = torch.stack([contributions, leverage])
-    if clusters is not None:
-        units, unit = (clusters[rows] * count + codes).unique(return_inverse=True)
-        codes = units % count
-        by_unit = by_unit.new_zeros(2, len(units)).index_add_(1, unit, by_unit)
-    squares = by_unit[0].square() / (1 - by_unit[1]).clamp(min=_MIN_LEVERAGE_COMPLEMENT)
-    return contributions.new_zeros(count).index_add_(0, codes, squares)
-
-
 def check_weights(study: Study, propensity_weights: PropensityWeights) -> BiasFinding:
     """For a fit with no outcome, find the terms on which the weighted arms still differ from the population."""
     strata = study.strata
-    imbalance = _Imbalance(study, propensity_weights, strata.population)
+    imbalance = Imbalance(study, propensity_weights, strata.population)
     all_rows = torch.ones_like(strata.stratum, dtype=torch.bool)
     searcher = _make_searcher(study, propensity_weights.model_sampling(study.sampling), all_rows, [])
     inverse_order = study.full_sample.rows.argsort()
@@ -478,7 +337,7 @@ def check_weights(study: Study, propensity_weights: PropensityWeights) -> BiasFi
             row_imbalance, strata.in_strata([t, *strata.other_strata(t)]), GAUSSIAN
         )
         products |= dict.fromkeys(searcher.select_terms(response).products[1:])
-    differences = _largest_by_magnitude(imbalance.mean_differences(searcher.table.evaluate(list(products)))[1])
+    differences = largest_by_magnitude(imbalance.mean_differences(searcher.table.evaluate(list(products)))[1])
     units = searcher.units
     rows = [(units.name(term), difference, np.nan) for term, difference in zip(products, differences, strict=True)]
     return BiasFinding(_misfit_table("", rows), np.nan)

@@ -60,11 +60,8 @@ def modifier_concerns(
         text = (
             f"The slope of {name!r} rests on about {size:.0f} rows of arm {label!r}, so its interval may be too narrow."
         )
-        concerns.append(
-            Concern(
-                OverlapWarning, "sparse_modifier", text, "Merge rare levels, or transform a modifier with long tails."
-            )
-        )
+        remedy = "Merge rare levels, or transform a modifier with long tails."
+        concerns.append(Concern(OverlapWarning, "sparse_modifier", text, remedy))
     return concerns
 
 

@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from enum import Enum, auto
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,13 +13,10 @@ from torchcal.checks.inputs import MIN_CLUSTERS_PER_ARM, outcome_encoding_concer
 from torchcal.checks.misfit import BiasFinding, MisfitTable
 from torchcal.data.frames.inputs import to_numpy
 from torchcal.data.frames.periods import NEVER
-from torchcal.diagnostics.balance import BalanceTable
 from torchcal.errors import Concern, TorchcalWarning, abbreviated_list, pluralize
 from torchcal.estimates.cohorts import CellEffects
-from torchcal.inference.models import Model
 from torchcal.runtime.sums import RowSums
 from torchcal.study.panel import Panel
-from torchcal.study.prepare import PreparedStudy
 
 Item = TypeVar("Item")
 # Decides a warning: a standard error of at most this share of the largest one is taken as 0, since it is only rounding
@@ -64,23 +60,19 @@ def panel_concerns(panel: Panel, cells: CellEffects) -> list[Concern]:
     """Warn of problems in a panel's data, and in the effects of its cells."""
     concerns = []
     if panel.dropped_units_text:
-        concerns.append(
-            Concern(
-                TorchcalWarning, "units_dropped", panel.dropped_units_text, "The estimates are for the other units."
-            )
-        )
+        remedy = "The estimates are for the other units."
+        concerns.append(Concern(TorchcalWarning, "units_dropped", panel.dropped_units_text, remedy))
     if not panel.evenly_spaced:
         text = "The periods are unevenly spaced, but event time counts each period as one step, whatever its length."
-        concerns.append(
-            Concern(TorchcalWarning, "uneven_periods", text, "Look for a missing period, or give the periods as dates.")
-        )
+        remedy = "Look for a missing period, or give the periods as dates."
+        concerns.append(Concern(TorchcalWarning, "uneven_periods", text, remedy))
     if panel.n_anticipating:
         text = (
             f"{panel.n_anticipating:,} of the units that count as never treated start treatment so soon after the last "
             "period that they already anticipate it. Using them as controls biases the effects in the last periods."
         )
         concerns.append(Concern(TorchcalWarning, "anticipating_controls", text, "Drop those units, or those periods."))
-    if panel.starts_inside_period.any() and not panel.comparison_options.anticipation:
+    if panel.starts_inside_period.any():
         concerns.append(_partly_treated_concern(panel))
     sizes = small_cohorts(panel)
     noun = "clusters" if panel.clustered else "units"
@@ -93,22 +85,15 @@ def panel_concerns(panel: Panel, cells: CellEffects) -> list[Concern]:
         concerns.append(Concern(TorchcalWarning, "few_controls", text))
     if listing := ", ".join(f"cohort {panel.period_names[start]} (size {size})" for start, size in sizes.items()):
         text, remedy = _SMALL_COHORT_MESSAGES[panel.settings.variance]
-        concerns.append(
-            Concern(
-                TorchcalWarning,
-                "small_cohorts",
-                text.format(f"fewer than {MIN_CLUSTERS_PER_ARM} {noun}: {listing}"),
-                remedy,
-            )
-        )
+        text = text.format(f"fewer than {MIN_CLUSTERS_PER_ARM} {noun}: {listing}")
+        concerns.append(Concern(TorchcalWarning, "small_cohorts", text, remedy))
     if constant_cells := [repr(cells.terms[j]) for j in np.flatnonzero(~has_std_error(cells.rough_std_errors()))]:
         text = (
             f"In the cohort-period cells {abbreviated_list(constant_cells)}, the change in the outcome doesn't vary "
             "between units, so those effects have no standard error."
         )
-        concerns.append(
-            Concern(TorchcalWarning, "constant_changes", text, "pre_trends() leaves out any period that has none.")
-        )
+        remedy = "pre_trends() leaves out any period that has none."
+        concerns.append(Concern(TorchcalWarning, "constant_changes", text, remedy))
     return concerns
 
 
@@ -117,8 +102,8 @@ def _partly_treated_concern(panel: Panel) -> Concern:
     n_controls = (panel.starts_inside_period & (panel.start == NEVER)).sum()
     text = (
         f"For {pluralize(int(panel.starts_inside_period.sum()), 'unit')}, the start in {panel.treatment_name!r} falls "
-        "inside a period, if each period is labelled by its beginning. That period was taken as untreated, although it "
-        "may be partly treated, which makes the effects too small."
+        "inside a period, if each period is labelled by its beginning. The treatment was taken to start in the next "
+        "period, so the base period may already be affected, which makes the effects too small."
     )
     if n_controls:
         text += f" {n_controls:,} of those units count as never treated, and so are controls."
@@ -127,50 +112,6 @@ def _partly_treated_concern(panel: Panel) -> Concern:
         "outcomes were measured before those starts, set each start to the next period's label."
     )
     return Concern(TorchcalWarning, "start_inside_period", text, remedy)
-
-
-class EqualWeights(Enum):
-    """The reasons that a cohort's controls can have equal weights, although there are covariates."""
-
-    COHORT_TOO_SMALL = auto()
-    NO_COVARIATE_CHOSEN = auto()
-    NO_COVARIATE_CHOSEN_DESPITE_IMBALANCE = auto()
-
-
-def why_equal_weights(
-    prepared: PreparedStudy, propensity_models: list[Model], balance: BalanceTable, n_tables: int
-) -> EqualWeights | None:
-    """Return why the controls of one of `n_tables` comparisons have equal weights, or None if they were weighted.
-
-    Folds of whole clusters favour a model with no covariate if the cohort has few clusters, however many units it has.
-    """
-    if prepared.probabilities is not None:
-        return EqualWeights.COHORT_TOO_SMALL
-    if any(model.coef[:, 1:].any() for model in propensity_models):
-        return None
-    strata = prepared.study.strata
-    cohort_size = strata.counts[strata.population.strata[0]]
-    if prepared.study.sampling.clusters is not None and balance.poorly_balanced_terms(0, cohort_size, n_tables)[0]:
-        return EqualWeights.NO_COVARIATE_CHOSEN_DESPITE_IMBALANCE
-    return EqualWeights.NO_COVARIATE_CHOSEN
-
-
-def report_equal_weights(reasons: Sequence[tuple[str, EqualWeights]]) -> tuple[list[Concern], list[str]]:
-    """Name every cohort whose controls have equal weights: in a warning if that is doubtful, and else in a remark."""
-    if not reasons:
-        return [], []
-    too_small = list(dict.fromkeys(cohort for cohort, reason in reasons if reason is EqualWeights.COHORT_TOO_SMALL))
-    others = list(dict.fromkeys(cohort for cohort, _ in reasons if cohort not in too_small))
-    causes = {
-        "Too small to cross-validate a propensity model": too_small,
-        "No covariate entered the propensity model": others,
-    }
-    text = " ".join(f"{cause}: {_format_cohorts(names, len(names))}." for cause, names in causes.items() if names)
-    text += " The controls keep equal weights there, so only the outcome model adjusts for the covariates."
-    if all(reason is EqualWeights.NO_COVARIATE_CHOSEN for _, reason in reasons):
-        return [], [text]
-    remedy = "With a few covariates, penalty={'propensity': 0} balances them exactly."
-    return [Concern(TorchcalWarning, "unweighted_cohorts", text, remedy)], []
 
 
 def has_std_error(std_errors: Tensor) -> np.ndarray:
@@ -189,7 +130,7 @@ def panel_outcome_concerns(panel: Panel, options: Mapping[str, Any]) -> list[Con
     return concerns
 
 
-def _format_cohorts(names: Sequence[str], max_names: int = 5) -> str:
+def format_cohorts(names: Sequence[str], max_names: int = 5) -> str:
     """Some cohorts for a message, such as "cohorts 3, 4"."""
     noun = "cohorts" if len(names) > 1 else "cohort"
     return f"{noun} {abbreviated_list(names, max_names)}"
@@ -210,7 +151,7 @@ def merge_by_topic(
             first_items.setdefault(topic_of(item), items)
             cohorts.setdefault(topic_of(item), {})[cohort] = None
     for topic, (name, *others) in cohorts.items():
-        prefix = f"In cohort {name} (and in {_format_cohorts(others)}): " if others else f"In cohort {name}: "
+        prefix = f"In cohort {name} (and in {format_cohorts(others)}): " if others else f"In cohort {name}: "
         for item in dict.fromkeys(item for item in first_items[topic] if topic_of(item) == topic):
             yield "" if all(item in items for _, items in fits) else prefix, item
 

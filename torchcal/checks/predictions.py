@@ -6,8 +6,8 @@ in-sample prediction, the remainder is a shrunken copy of the row's own noise, s
 The ratio of the two slopes doesn't depend on the prediction's scale.
 
 A prediction that was made from the treatment differs between the arms even at equal covariates. So may a valid one, if
-its model had other inputs that are confounders. That difference comes with a remainder that predicts the response, and
-is moderate beside that part of the remainder, unless the arms barely overlap.
+its model had other inputs that are confounders. Two things tell them apart. A confounder's difference is moderate
+beside the spread of the remainder, and adjusting for a confounder leaves the treatment's effect in the outcome.
 """
 
 from collections.abc import Iterator, Mapping
@@ -50,10 +50,13 @@ _MIN_SLOPE_DIFFERENCE_Z = 4.0
 # Decides a warning: a prediction that leaves less than this share of the response's variance unexplained gets the
 # warning whatever its slopes are.
 _MIN_UNEXPLAINED_SHARE = 0.005
-# Decides a warning: an outcome's prediction looks as if it was made from the treatment if, at equal covariates, two
-# arms differ in it by more than this many standard deviations of the part of its remainder that predicts the outcome. A
-# real confounder with such a difference would leave little overlap.
-_MAX_ARM_DIFFERENCE = 1.5
+# Decides a warning: an outcome's prediction can look as if it was made from the treatment only if, at equal covariates,
+# two arms differ in it by more than this many standard deviations of the part of its remainder that predicts the
+# outcome.
+_MIN_ARM_DIFFERENCE = 0.5
+# Decides a warning: adjusting for such a prediction must also leave little of the arms' difference in the outcome: at
+# most this share of their difference in the prediction, for each of those standard deviations.
+_MAX_LEFTOVER_SHARE = 0.13
 # Decides a warning: that difference between the arms must also exceed this many of its standard errors.
 _MIN_ARM_DIFFERENCE_Z = 5.0
 # Decides a warning: at least this share of the remainder's variance is taken to predict the outcome.
@@ -79,13 +82,14 @@ def prediction_concerns(study: Study, predictions: Mapping[str, np.ndarray]) -> 
             concerns.append(Concern(TorchcalWarning, "in_sample_predictions", text, OUT_OF_FOLD_REMEDY))
         elif model_type == "outcome" and _saw_treatment(study, predicted, splits):
             text = (
-                f"{name} differs between rows that have the same covariates and another {study.strata.name!r}, as if "
-                f"each row's own {study.strata.name!r} had been used to predict it. Adjusting for such a prediction "
-                "removes some or all of the effect."
+                f"{name} differs between rows that have the same covariates but different values of "
+                f"{study.strata.name!r}, as if each row's own {study.strata.name!r} had been used to predict it. "
+                "Adjusting for such a prediction removes some or all of the effect."
             )
             remedy = (
                 "Leave the treatment, and anything that it affects, out of the model's inputs. Or predict every row "
-                "under each arm in turn, and give a column for each arm."
+                "under each arm in turn, and give a column for each arm. If the model did not see the treatment, but "
+                "saw confounders that the covariates lack, the estimate stands. Add those to the covariates to check."
             )
             concerns.append(Concern(TorchcalWarning, "predictions_saw_treatment", text, remedy))
     return concerns
@@ -126,6 +130,8 @@ class _SplitPrediction:
         remainder_spread: The remainder's standard deviation.
         group_difference: The largest root mean square difference between two groups' explained parts, at the same
             covariates.
+        leftover: The difference in the response between those two groups, adjusted for the prediction, in the
+            prediction's units.
         n_effective: About how many independent rows of the smallest group were searched.
         slopes: The response's slopes on the explained part and on the remainder.
         covariance: The covariance of those slopes.
@@ -135,6 +141,7 @@ class _SplitPrediction:
     spread: float
     remainder_spread: float
     group_difference: float
+    leftover: float
     n_effective: float
     slopes: np.ndarray
     covariance: np.ndarray
@@ -155,8 +162,9 @@ class _SplitPrediction:
         # The model's own noise dilutes the response's slope on the remainder.
         slope_ratio = (self.slopes[1] + 2 * np.sqrt(abs(self.covariance[1, 1]))) / max(self.slopes[0], 1e-300)
         predictive_spread = self.remainder_spread * np.sqrt(np.clip(slope_ratio, _MIN_PREDICTIVE_SHARE, 1))
-        return self.group_difference > max(
-            _MAX_ARM_DIFFERENCE * predictive_spread,
+        is_effect_removed = self.leftover * predictive_spread <= _MAX_LEFTOVER_SHARE * self.group_difference**2
+        return is_effect_removed and self.group_difference > max(
+            _MIN_ARM_DIFFERENCE * predictive_spread,
             _MIN_ARM_DIFFERENCE_Z * self.remainder_spread * np.sqrt(2 / self.n_effective),
             _MIN_RELATIVE_ARM_DIFFERENCE * self.spread,
         )
@@ -175,17 +183,30 @@ def _split_prediction(study: Study, response: Tensor, predicted: Tensor, groups:
     indicators = torch.stack([space.groups.codes == group for group in range(len(study.strata.labels))]).to(explained)
     counts = study.sums.total(indicators.sum(1))
     by_group = explained.new_tensor(model.coef[counts > 0]) @ searcher.table.evaluate(model.products).to(explained)
-    squared_differences = [prediction.average((first - second).square()) for first, second in combinations(by_group, 2)]
+    ordered_response = replace(prediction, values=response[space.order])
+    differences = {
+        (a, b): prediction.average((by_group[a] - by_group[b]).square()) ** 0.5
+        for a, b in combinations(range(len(by_group)), 2)
+    }
+    first, second = max(differences, key=differences.__getitem__, default=(0, 0))
+    intercepts = _adjusted_group_means(ordered_response, prediction.values, indicators[np.flatnonzero(counts).tolist()])
     n_units = min(searcher.n_sampled, study.sampling.n_clusters or study.sampling.n)
     return _SplitPrediction(
         prediction.average((prediction.values - prediction.average(prediction.values)).square()) ** 0.5,
         prediction.average(remainder.square()) ** 0.5,
-        max(squared_differences, default=0) ** 0.5,
+        differences.get((first, second), 0.0),
+        abs(intercepts[first] - intercepts[second]),
         n_units * counts[counts > 0].min() / counts.sum(),
-        *_regress_within_groups(
-            replace(prediction, values=response[space.order]), torch.stack([explained, remainder, *indicators])
-        ),
+        *_regress_within_groups(ordered_response, torch.stack([explained, remainder, *indicators])),
     )
+
+
+def _adjusted_group_means(response: Response, prediction: Tensor, indicators: Tensor) -> np.ndarray:
+    """The groups' intercepts in a regression of the response on a prediction, divided by the prediction's slope."""
+    x = torch.cat([indicators, (prediction - response.average(prediction))[None]])
+    moments = response.sums.total((x * response.weight) @ torch.cat([x, response.values[None]]).T)
+    coef = np.linalg.lstsq(moments[:, :-1], moments[:, -1], rcond=None)[0]
+    return np.asarray(coef[:-1] / max(abs(coef[-1]), 1e-100))
 
 
 def _regress_within_groups(response: Response, columns: Tensor) -> tuple[np.ndarray, np.ndarray, float]:

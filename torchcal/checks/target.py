@@ -55,14 +55,8 @@ def target_concerns(target: Target, arms: Arms) -> tuple[list[Concern], list[str
             "Poor overlap: the target has rows unlike any in the study, so the estimate extrapolates to them. Of the "
             f"target's rows, {abbreviated_list(large)}."
         )
-        concerns.append(
-            Concern(
-                OverlapWarning,
-                "target_outside_study",
-                text,
-                "Keep only the target's rows that the study could have included.",
-            )
-        )
+        remedy = "Keep only the target's rows that the study could have included."
+        concerns.append(Concern(OverlapWarning, "target_outside_study", text, remedy))
     if small:
         remarks.append(
             f"A few of the target's rows have values that the study does not cover: {abbreviated_list(small)}."

@@ -182,9 +182,8 @@ def _warn_if_far_apart(terms: tuple[str, ...], between: np.ndarray, within: np.n
             "errors across the imputations. Either they are of different things, or nearly all the information is "
             "missing."
         )
-        Concern(
-            TorchcalWarning, "imputations_disagree", text, "Pool only the same call on each imputation of one data set."
-        ).warn()
+        remedy = "Pool only the same call on each imputation of one data set."
+        Concern(TorchcalWarning, "imputations_disagree", text, remedy).warn()
 
 
 def _require_same_estimand(imputations: list[Estimates]) -> None:

@@ -66,6 +66,11 @@ class Loss(torch.nn.Module):
         """Return a message if this loss can't take the targets `(n, 1)` or `(n, m)`, and otherwise an empty string."""
         return ""
 
+    def _require_valid(self, target: Tensor, weight: Tensor | None = None) -> None:
+        """Raise `DataError` if a row with weight has a target that this loss can't take."""
+        if can_read_values(target) and (problem := target_problem(self, target, weight)):
+            raise DataError(problem)
+
     def forward(self, predictor: Tensor, target: Tensor, weight: Tensor | None = None) -> Tensor:
         """Compute the weighted loss.
 
@@ -88,8 +93,7 @@ class Loss(torch.nn.Module):
                 f"The predictor has {predictor.shape[-2]} rows and the target {target.shape[-2]}. "
                 "Pass predictors of shape (n,) or (n, outputs), and one target for each row."
             )
-        if can_read_values(target) and (problem := target_problem(self, target, weight)):
-            raise DataError(problem)
+        self._require_valid(target, weight)
         terms = self.terms(predictor, target)
         row_losses = (terms if weight is None else terms * as_columns(weight)).sum(-1)
         if self.reduction == "none":
@@ -307,6 +311,9 @@ class CalibrationLoss(_ExponentialLoss):
             greater than the number of arms.
     """
 
+    # For a loss that an earlier release pickled.
+    max_weight: float | None = None
+
     def __init__(
         self,
         arm: int,
@@ -352,7 +359,11 @@ class CalibrationLoss(_ExponentialLoss):
         Returns:
             The weights `(..., n)` with which the rows of `arm` represent everyone, or the arm `among`. The rows of the
             other arms have weight 0.
+
+        Raises:
+            DataError: If a label is out of range, or the predictor has the wrong number of columns.
         """
+        self._require_valid(as_columns(target))
         weights = self._own_weight + self._log_ratios(as_columns(predictor))[0].exp().sum(-1)
         return weights.where(as_columns(target)[..., 0] == self.arm, 0)
 
@@ -380,6 +391,9 @@ class BalancingLoss(SmoothLoss):
         DataError: If `max_weight` is not greater than 2.
     """
 
+    # For a loss that an earlier release pickled.
+    max_weight: float | None = None
+
     def __init__(self, *, max_weight: float | None = None, reduction: str = "mean") -> None:
         super().__init__(reduction=reduction)
         self.max_weight = _checked_max_weight(max_weight, 2)
@@ -404,7 +418,11 @@ class BalancingLoss(SmoothLoss):
 
         Returns:
             The inverse of each row's propensity score for its own arm, `(..., n)`.
+
+        Raises:
+            DataError: If a label is not 0 or 1.
         """
+        self._require_valid(as_columns(target))
         return 1 + self._log_odds_against(as_columns(predictor), as_columns(target))[1].exp().squeeze(-1)
 
     def _target_problem(self, target: Tensor) -> str:

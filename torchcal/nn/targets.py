@@ -5,10 +5,11 @@ from torch import Tensor
 
 
 def can_read_values(values: Tensor) -> bool:
-    """Return whether Python may branch on a tensor's values, which `torch.compile`, `vmap` and CUDA graphs forbid."""
+    """Return whether Python may branch on a tensor's values, which tracing, `vmap` and CUDA graphs forbid."""
     return not (
         torch.compiler.is_compiling()
         or torch._C._functorch.is_functorch_wrapped_tensor(values)
+        or torch._C._len_torch_dispatch_stack()
         or values.is_meta
         or (values.is_cuda and torch.cuda.is_current_stream_capturing())
     )
@@ -19,10 +20,11 @@ def arm_label_problem(target: Tensor, n_arms: int) -> str:
     invalid = (target.unsqueeze(-1) != torch.arange(n_arms, device=target.device)).all(-1)
     if not invalid.any():
         return ""
-    return (
-        f"The target has the label {target[invalid][0].item():g}, but the arms must be numbered from 0 to "
-        f"{n_arms - 1}. Renumber them, as with target.unique(return_inverse=True)[1], and check the number of arms."
-    )
+    label = target[invalid][0].item()
+    remedy = "Renumber them, as with target.unique(return_inverse=True)[1], and check the number of arms."
+    if label % 1:
+        remedy = "Give the arm that each row was in, and not a probability."
+    return f"The target has the label {label:g}, but the arms must be numbered from 0 to {n_arms - 1}. {remedy}"
 
 
 def label_range_problem(target: Tensor, upper_limit: float, requirement: str) -> str:

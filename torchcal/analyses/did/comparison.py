@@ -4,7 +4,7 @@ Each cell's effect is the ATT of a change in the outcome.
 """
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchcal.analyses.balancing import measure_balance
 from torchcal.analyses.did.cells import MultiOutcomeATT, fit_cells
+from torchcal.analyses.did.equal_weights import EqualWeights, why_equal_weights, with_equal_weights_if_small
 from torchcal.analyses.steps import check_before_fitting, learn_features_and_fit_weights
 from torchcal.arms.weighting import PropensityWeights
 from torchcal.checks.bias import check_response, saturation_concerns, try_bias_check
@@ -21,10 +22,8 @@ from torchcal.checks.bias_inputs import BiasCheckInput, CheckedEstimate
 from torchcal.checks.misfit import BiasFinding
 from torchcal.checks.outcome import exact_fit_concerns
 from torchcal.checks.overlap import low_propensity_concerns, zero_propensity_concerns
-from torchcal.checks.panel import EqualWeights, why_equal_weights
 from torchcal.checks.weights import balance_concerns
 from torchcal.data.frames.periods import NEVER
-from torchcal.data.regressors.folds import FoldsError
 from torchcal.diagnostics.balance import BalanceTable
 from torchcal.errors import Concern, prefix_errors
 from torchcal.estimates.combining import combine_across_units
@@ -35,7 +34,6 @@ from torchcal.nn.families import GAUSSIAN
 from torchcal.optim import CrossValidation
 from torchcal.runtime.sums import on_device
 from torchcal.study.cells import Cell
-from torchcal.study.folds import cross_validation_folds
 from torchcal.study.learning import outcome_responses
 from torchcal.study.panel import Panel
 from torchcal.study.population import Population, PopulationArguments
@@ -92,7 +90,7 @@ def fit_comparisons(
         population_arguments = PopulationArguments(among=subgroup.arms[1], allow_small_among=True)
         with open_study_builder(Option.FIT_DID, panel.inputs.frame, options, columns, population_arguments) as builder:
             prepared, rows = builder.prepare(builder.read_rows(builder.treatment_arms, subgroup), None)
-            prepared = check_before_fitting(builder, _with_equal_weights_if_small(prepared), rows)
+            prepared = check_before_fitting(builder, with_equal_weights_if_small(prepared), rows)
         units = panel.cell_units(cells[0])
         strata, full_sample = prepared.study.strata, prepared.study.full_sample
         cell_groups = [[cell] for cell in cells] if prepared.has_learners else [cells]
@@ -104,18 +102,6 @@ def fit_comparisons(
                 _build_comparison(panel, cell_group, changes, prepared, study, propensity_weights, n_comparisons),
                 study,
             )
-
-
-def _with_equal_weights_if_small(prepared: PreparedStudy) -> PreparedStudy:
-    """Use the arms' shares as known probabilities if the cohort is too small to cross-validate a propensity model."""
-    study = prepared.study
-    try:
-        cross_validation_folds(study, "propensity")
-    except FoldsError as error:
-        if error.stratum == study.strata.population.arm:
-            member = study.strata.membership.to(study.sampling.weight)
-            return replace(prepared, probabilities=study.sampling.mean(member).expand_as(member))
-    return prepared
 
 
 def _regress_changes(

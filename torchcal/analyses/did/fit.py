@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 
 from torchcal.analyses.did.comparison import Comparison, fit_comparisons
+from torchcal.analyses.did.equal_weights import report_equal_weights
 from torchcal.analyses.docstrings import document_shared_keywords
 from torchcal.analyses.fit import penalty_table
 from torchcal.analyses.result import Result, entry_point
@@ -21,7 +22,6 @@ from torchcal.checks.panel import (
     merge_by_topic,
     panel_concerns,
     panel_outcome_concerns,
-    report_equal_weights,
     small_cohorts,
 )
 from torchcal.data.frames.periods import NEVER

@@ -31,12 +31,16 @@ _MAX_GROUP_WIDTH = 0.05
 _MIN_MISORDERED_SHARE = 0.01
 # Decides a warning: rows look like consecutive intervals of follow-up if at least this share of the later intervals
 # start where another one stops.
-_MIN_CONTINUED_SHARE = 0.9
+_MIN_CONTINUED_SHARE = 0.95
 # Decides a warning: a column of start times is sought in at most this many numeric columns of the data.
 _MAX_COLUMNS = 200
 # Implementation detail: a column of start times is first tried on this many rows, which rules out most columns.
 _TRIAL_ROWS = 256
-_START_NAME_PATTERN = re.compile(r"start|entry|enter|^_?t0$", re.IGNORECASE)
+# Decides a warning: without clusters, a column with another name counts as start times only if it has at least this
+# many distinct values. On a coarse grid, an unrelated count can match the stop times by chance.
+_MIN_DISTINCT_STARTS = 30
+# Names such as tstart, start_time, entry_age, age_at_entry, age_in and Stata's _t0, without their separators.
+_START_NAME_PATTERN = re.compile(r"(t|time|age|day|interval)?(at)?(start|entry|enter)(time|age|day)?|agein|t(ime)?0")
 
 
 def status_concerns(follow_up: FollowUp, status: pd.Series, data: pd.DataFrame | None, event: Any) -> list[Concern]:
@@ -52,14 +56,17 @@ def status_concerns(follow_up: FollowUp, status: pd.Series, data: pd.DataFrame |
             "was read as the event, and 0 as censored. The estimates may therefore be for the time to censoring."
         )
         confirmation = f"confirm that with event={causes[0]!r}" if len(causes) == 1 else "rename the column"
-        remedy = f"{reversed_status_remedy(name)} If it was read correctly, {confirmation}."
+        remedy = f"{reversed_status_remedy(name)} If the status was read correctly, {confirmation}."
         concerns.append(Concern(TorchcalWarning, "status_marks_censoring", text, remedy))
     if unknown := [code for code in unknown_causes(causes) if code != causes[0]]:
         text = (
             f"The status {name!r} is {' or '.join(map(repr, unknown))} in some rows, which looks like a code for "
-            "'unknown'. Those rows were treated as having a competing event, which makes the risks too low."
+            "'unknown'. Those rows were treated as having a competing event. If they were censored, the risks are "
+            "too low."
         )
-        remedy = f"{unknown_cause_remedy(unknown)} If it is a real cause, number the causes 1, 2, 3 and so on."
+        remedy = (
+            f"{unknown_cause_remedy(unknown)} If it is a real cause, recoding the causes to 1, 2, 3 ends this warning."
+        )
         concerns.append(Concern(TorchcalWarning, "unknown_code_in_status", text, remedy))
     elif len(causes) > 1 and not has_censored_rows:
         text = f"The status {name!r} is never 0, so no row was taken as censored."
@@ -111,7 +118,10 @@ def _near_tie_concerns(follow_up: FollowUp) -> list[Concern]:
         f"to {width:.2g}. Those differences put {n_misordered:,} censored rows just before events of the same step, "
         "whereas at a tie the event would come first. If they are rounding errors, the risks are too high."
     )
-    remedy = "Round the times to their grid. If those rows did leave first, move their times to the step before."
+    remedy = (
+        "Round the times to their grid. If those rows were really censored before those events, give them the time of "
+        "the previous step."
+    )
     return [Concern(TorchcalWarning, "nearly_tied_times", text, remedy)]
 
 
@@ -125,7 +135,8 @@ def _interval_concerns(follow_up: FollowUp, rows: Rows, data: pd.DataFrame | Non
         return []
     text = (
         f"The rows look like intervals of follow-up, with start and stop times: {evidence}. Intervals and late entry "
-        "are not supported. Each row was read as one person, followed from time 0, so the risks are wrong."
+        "are not supported. Each row was read as one person from time 0, so the risks are wrong if the rows are "
+        "intervals."
     )
     remedy = (
         "Give one row for each person, with the time from their first start to their last stop, their last status, "
@@ -172,8 +183,11 @@ def _find_start_column(follow_up: FollowUp, rows: Rows, data: pd.DataFrame | Non
             return name
         if (trial_start < time[trial_rows]).all():
             start = data[name].to_numpy(np.float64, na_value=np.nan)[rows.used_rows]
-            is_late_entry = _START_NAME_PATTERN.search(str(name)) and (start > time.min()).sum() >= _MIN_ROWS
-            if (start < time).all() and (is_late_entry or _are_consecutive(start, time, clusters)):
+            has_start_name = _START_NAME_PATTERN.fullmatch(re.sub(r"[\W_]", "", str(name).casefold()))
+            is_late_entry = has_start_name and (start >= time.min()).sum() >= _MIN_ROWS
+            can_match = clusters is not None or len(np.unique(start)) >= _MIN_DISTINCT_STARTS
+            stop = np.where(follow_up.event_type == CENSORED, time, -1) if clusters is None else time
+            if (start < time).all() and (is_late_entry or (can_match and _are_consecutive(start, stop, clusters))):
                 return name
     return None
 

@@ -26,6 +26,8 @@ _MAX_ROUNDING_SHARE_OF_STEP = 0.01
 # Decides a warning: a panel's periods are taken to be calendar years if they are whole numbers in this range. A start
 # in a year between two of them is then inside neither period.
 _CALENDAR_YEARS = 1500, 2200
+# Decides a warning: dates within this many days of a month's end, such as its last business day, label the time before.
+_MAX_DAYS_TO_MONTH_END = 3
 
 
 class Periods:
@@ -96,7 +98,9 @@ class Periods:
             is_next_label = (offset >= self._steps.min()) & (
                 (starts.day == index[earlier].day) | (offset >= self._steps.max())
             )
-            return np.asarray(is_inside & ~is_next_label & ~index.is_month_end.all())
+            return np.asarray(
+                is_inside & ~is_next_label & ~(index.days_in_month - index.day <= _MAX_DAYS_TO_MONTH_END).all()
+            )
         are_waves = _time_kind(index) == "number" and (
             np.isin(period_times, range(*_CALENDAR_YEARS)).all() or self._steps.min() == 2
         )

@@ -15,7 +15,11 @@ from torchcal.runtime.sums import RowSums
 EVENT, COMPETING, CENSORED = range(3)
 R_CODING_REMEDY = "If that is R's coding, with 1 for censored, subtract 1 from the column."
 # The names of columns in which 1 means that there was no event, such as CNSR in the ADaM files of clinical trials.
-_NO_EVENT_NAME_PATTERN = re.compile(r"cnsr|(?<!li)cens(?!us|e)|alive|living|surviv(ed|or)|free$", re.IGNORECASE)
+_NO_EVENT_NAME_PATTERN = re.compile(
+    r"cnsr|(?<!li)cens(?!us|e)|alive|surviv(ed|or)|^(is|still)?_?(living|active|ongoing|retained)$|^no_?event"
+    r"|(event|disease|relapse|recurrence|progression)_?free",
+    re.IGNORECASE,
+)
 _NEGATED_NAME_PATTERN = re.compile(r"(^|[\W_]|is)(not?|non|un)[\W_]?(cnsr|cens|alive)", re.IGNORECASE)
 _UNKNOWN_LABEL_PATTERN = re.compile(r"^(unknown|missing|alive|ltfu|\?)$|lost|censor|withdr", re.IGNORECASE)
 # Decides a warning: a positive status such as 9 or 99 looks like a code for "unknown" if it is at least this far above
@@ -78,6 +82,10 @@ def read_event_types(column: pd.Series, event: Any) -> tuple[np.ndarray, list[An
         raise DataError(f"The status {name!r} is 0 in every row, so all are censored. Check the column.")
     if event is None and len(causes) > 1:
         raise _several_causes_error(name, causes, has_zero=len(causes) < len(labels))
+    if is_number(event) and event == 0:
+        raise DataError(
+            f"event={event!r} can't be used, because 0 always means censored. {reversed_status_remedy(name)}"
+        )
     event_position = 0 if event is None else find_arm(event, causes, "event", f"a cause in {name!r}")
     causes.insert(0, causes.pop(event_position))
     event_types = []
