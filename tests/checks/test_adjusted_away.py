@@ -1,5 +1,7 @@
 """Covariates and predictions that would adjust the effect away get a warning, and harmless ones get none."""
 
+import datetime
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -43,6 +45,13 @@ def test_the_columns_that_a_time_was_computed_from_are_named(columns, options):
 def test_the_date_of_entry_alone_is_a_valid_covariate():
     dates = {"entered": ENTERED, "left": LEFT, "notes": [[]] * N}
     assert "outcome_leak" not in codes(survival(dates, covariates=["entered", "age"]))
+
+
+def test_a_placeholder_date_is_refused_in_a_covariate_and_harmless_in_an_unused_column():
+    dates = {"entered": ENTERED, "valid_until": datetime.date.max}
+    assert "outcome_leak" not in codes(survival(dates, covariates=["entered", "age"]))
+    with pytest.raises(tc.DataError, match=r"'valid_until' has a date outside the years"):
+        survival(dates)
 
 
 def test_a_date_that_is_named_for_the_end_of_follow_up_is_reported_without_the_date_of_entry():

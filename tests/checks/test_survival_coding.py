@@ -97,10 +97,11 @@ INTERVALS = INTERVALS.reset_index(names="person")
         (INTERVALS, None),
         (INTERVALS.drop(columns="begin").sample(frac=1, random_state=0), "person"),
         (INTERVALS.eval("time = time - begin").sort_values("status"), "person"),
+        (INTERVALS.eval("time = time - begin").eval("begin = begin + 2005").sort_values("status"), "person"),
         (INTERVALS.eval("time = time - begin").drop(columns="begin"), "person"),
         (DATA.assign(entry_time=HALF), None),
     ],
-    ids=["start and stop", "no clusters", "no starts", "lengths", "lengths alone", "late entry"],
+    ids=["start and stop", "no clusters", "no starts", "lengths", "calendar starts", "lengths alone", "late entry"],
 )
 def test_rows_that_are_intervals_get_a_warning(data, clusters):
     assert "are not supported" in message(fit(data, clusters=clusters), "rows_are_intervals")
@@ -109,6 +110,12 @@ def test_rows_that_are_intervals_get_a_warning(data, clusters):
 def test_columns_that_are_always_below_the_time_are_not_start_times():
     data = DATA.assign(time=MONTHS, payments=RNG.binomial(MONTHS - 1, 0.9), second_line_start=MONTHS // 2)
     assert not fit(data, horizons=6).warnings
+
+
+@pytest.mark.parametrize("first_label", [900_000_000, 1e300, np.inf])
+def test_a_column_of_large_numbers_is_not_a_column_of_start_times(first_label):
+    data = DATA.assign(family=np.arange(N) // 2, household_number=first_label + np.arange(N) // 2)
+    assert not fit(data, clusters="family").warnings
 
 
 def test_zero_cannot_be_named_as_the_event():

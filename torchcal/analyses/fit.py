@@ -36,8 +36,7 @@ if TYPE_CHECKING:
 
 # Implementation detail: a summary with more models than this shows median penalties by model type.
 _MAX_MODELS_IN_SUMMARY = 8
-
-
+# The warnings that a regressor follows from the treatment or the outcome. They come first, as they explain the others.
 _ROOT_CAUSE_CODES = "outcome_leak", "imbalance_in_trial", "predictions_saw_treatment"
 
 
@@ -412,7 +411,6 @@ class Fit(Result, EarlierFit):
         concerns = balance_concerns(study, propensity_weights, self._balance, self._call_options)
         concerns += tuning_concerns(self._models, study.sampling.n, study.designs)
         concerns += study.concerns + zero_propensity_concerns(study.strata, propensity_weights) + self._stored_concerns
-        # A covariate that follows from the treatment or the outcome is the cause of any other warnings, so it leads.
         return sorted(concerns, key=lambda concern: concern.code not in _ROOT_CAUSE_CODES)
 
     def _summary_lines(self) -> list[str]:

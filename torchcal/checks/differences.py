@@ -12,6 +12,7 @@ from torchcal.checks.leaks import sample_observed_rows
 from torchcal.data.frames.columns import as_numbers, as_times
 from torchcal.data.frames.inputs import to_numpy
 from torchcal.errors import Concern, TorchcalWarning
+from torchcal.runtime.signals import suppress_errors
 from torchcal.runtime.sums import on_host
 from torchcal.study.rows import Rows
 from torchcal.study.study import Study
@@ -98,11 +99,14 @@ def _date_columns(frame: pd.DataFrame | None, data_rows: np.ndarray) -> dict[obj
     """The columns of dates in a frame, as numbers of days on the given rows."""
     if frame is None:
         return {}
-    candidates = (frame[key].iloc[data_rows] for key, dtype in frame.dtypes.items() if dtype.kind in "MO")
-    # An unused column may hold lists or arrays, which can't be read as dates.
-    scalar_columns = (column for column in candidates if all(map(pd.api.types.is_scalar, column)))
-    dates = (times for times in map(as_times, scalar_columns) if times is not None and times.dtype.kind == "M")
-    return {column.name: np.asarray(as_numbers(column)) for column in dates}
+    dates = {}
+    for name in [key for key, dtype in frame.dtypes.items() if dtype.kind in "MO"]:
+        # An unused column may hold anything, such as arrays or the date 9999-12-31, and must not stop the fit.
+        with suppress_errors(ValueError, TypeError):
+            times = as_times(frame[name].iloc[data_rows])
+            if times is not None and times.dtype.kind == "M":
+                dates[name] = np.asarray(as_numbers(times))
+    return dates
 
 
 def _pair_concerns(original: np.ndarray, names: list[str], response: np.ndarray, description: str) -> list[Concern]:

@@ -39,6 +39,9 @@ _TRIAL_ROWS = 256
 # Decides a warning: without clusters, a column with another name counts as start times only if it has at least this
 # many distinct values. On a coarse grid, an unrelated count can match the stop times by chance.
 _MIN_DISTINCT_STARTS = 30
+# Implementation detail: a column with a value above this is not tried as start times, since adding a time to so large a
+# number may leave it unchanged.
+_MAX_START = 1e13
 # Names such as tstart, start_time, entry_age, age_at_entry, age_in and Stata's _t0, without their separators.
 _START_NAME_PATTERN = re.compile(r"(t|time|age|day|interval)?(at)?(start|entry|enter)(time|age|day)?|agein|t(ime)?0")
 
@@ -177,7 +180,7 @@ def _find_start_column(follow_up: FollowUp, rows: Rows, data: pd.DataFrame | Non
         trial_rows = np.flatnonzero(np.isin(clusters, clusters[trial_rows]))[: 4 * _TRIAL_ROWS]
     trial_values = data.iloc[rows.used_rows[trial_rows]][names].to_numpy(np.float64, na_value=np.nan).T
     for name, trial_start in zip(names, trial_values, strict=True):
-        if not (trial_start >= 0).all():
+        if not ((trial_start >= 0) & (trial_start < _MAX_START)).all():
             continue
         if clusters is not None and _are_consecutive(trial_start, trial_start + time[trial_rows], clusters[trial_rows]):
             return name
@@ -196,9 +199,11 @@ def _are_consecutive(start: np.ndarray, stop: np.ndarray, clusters: np.ndarray |
     """Whether nearly every row, apart from each person's first, starts at the stop time of a row of its own."""
     n_later = (start > 0).sum() if clusters is None else len(start) - len(np.unique(clusters))
     person = np.zeros(len(start)) if clusters is None else clusters
+    # Times count from each person's first start. Otherwise a large number, such as an ID, would round to its own stop.
+    origin = 0 if clusters is None else pd.Series(start).groupby(clusters).transform("min").to_numpy()
     # Pairs of a person and a time are sorted as complex numbers. Single precision absorbs rounding errors.
     (starts, start_counts), (stops, stop_counts) = (
-        np.unique((person + 1j * times).astype(np.complex64), return_counts=True) for times in (start, stop)
+        np.unique((person + 1j * (times - origin)).astype(np.complex64), return_counts=True) for times in (start, stop)
     )
     _, in_starts, in_stops = np.intersect1d(starts, stops, assume_unique=True, return_indices=True)
     n_continued = np.minimum(start_counts[in_starts], stop_counts[in_stops]).sum()

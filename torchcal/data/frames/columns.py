@@ -119,14 +119,14 @@ def require_complete(column: pd.Series, remedy: str) -> None:
 def as_numbers(column: pd.Series) -> np.ndarray | None:
     """Return the column in float64, with NaN for missing values, or None if it is categorical or text.
 
-    Dates and durations become numbers of days. Complex and infinite values raise `DataError`.
+    Dates and durations become numbers of days. Complex values, infinite values and extreme dates raise `DataError`.
     """
     if isinstance(column.dtype, pd.CategoricalDtype):
         return None
     if column.dtype.kind in "OUS" and any(isinstance(value, str) and value.strip() for value in column.iloc[:8]):
         return None  # The first rows reveal most text columns, which saves a pass over all the rows.
-    if (times := as_times(column)) is not None:
-        column = times
+    if (days := _as_days(column)) is not None:
+        column = days
     if column.dtype.kind in "OUS":
         is_missing = missing_rows(column)
         if is_missing.all():
@@ -138,10 +138,6 @@ def as_numbers(column: pd.Series) -> np.ndarray | None:
             return None
     if column.dtype.kind == "c":
         raise DataError(f"Column {column.name!r} holds complex numbers. Split it into real columns.")
-    if column.dtype.kind == "M":
-        column = pd.to_datetime(column, utc=True) - pd.Timestamp(0, tz="UTC")
-    if column.dtype.kind == "m":
-        column = column.dt.total_seconds() / 86_400
     values: np.ndarray = column.to_numpy(dtype=np.float64, na_value=np.nan)
     if np.isinf(values).any():
         raise DataError(
@@ -149,6 +145,20 @@ def as_numbers(column: pd.Series) -> np.ndarray | None:
             f"{describe_row(column.index[np.isinf(values).argmax()])}. Correct or drop those rows."
         )
     return restore_sas_zeros(values)
+
+
+def _as_days(column: pd.Series) -> pd.Series | None:
+    """Return durations as days and dates as days since 1970, or None if the column holds neither."""
+    try:
+        times = as_times(column)
+        if times is not None and times.dtype.kind == "M":
+            times = pd.to_datetime(times, utc=True) - pd.Timestamp(0, tz="UTC")
+    except pd.errors.OutOfBoundsDatetime as error:
+        raise DataError(
+            f"Column {column.name!r} has a date outside the years 1678 to 2261 ({error}). If that date is a "
+            "placeholder, replace it by a real date or a missing value. Otherwise, give the dates as numbers."
+        ) from error
+    return None if times is None else times.dt.total_seconds() / 86_400
 
 
 def as_times(column: pd.Series) -> pd.Series | None:
