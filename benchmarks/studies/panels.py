@@ -133,10 +133,12 @@ SHARE_COLUMNS = {
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("words", nargs="*", help="run only the designs that have one of these in their names")
     parser.add_argument("--runs", type=int, default=300)
     parser.add_argument("--processes", type=int, help="one for each core by default")
     arguments = parser.parse_args()
-    runner.run({staggered: [{"design": name} for name in DESIGNS]}, lambda *_: arguments.runs, arguments.processes)
+    names = [name for name in DESIGNS if any(word in name for word in arguments.words or [""])]
+    runner.run({staggered: [{"design": name} for name in names]}, lambda *_: arguments.runs, arguments.processes)
     results = runner.results(staggered)
-    print(markdown([summarize(name, results[results.design == name]) for name in DESIGNS]))
+    print(markdown([summarize(name, results[results.design == name]) for name in names]))
     print(results["failure"].value_counts().to_string() if "failure" in results else "No run failed.")

@@ -49,7 +49,12 @@ def fit_torchcal(call, seed, **options):
     warning_text = " ".join(fit.warnings)
     record = {"estimate": float(effect.estimate), "std_error": float(effect.std_error)}
     suspicious = "suspiciously good" in warning_text or "perfectly separates" in warning_text
-    return record | {"biased": "Probable bias" in warning_text, "suspicious": suspicious}
+    saw_treatment = any(diagnostic.code == "predictions_saw_treatment" for diagnostic in fit.diagnostics)
+    return record | {
+        "biased": "Probable bias" in warning_text,
+        "suspicious": suspicious,
+        "saw_treatment": saw_treatment,
+    }
 
 
 def timed(method, fit, truth):
@@ -141,7 +146,7 @@ def summarize(runs):
     }
 
 
-WARNING_COLUMNS = {"BiasWarning": "biased", "In-sample warning": "suspicious"}
+WARNING_COLUMNS = {"BiasWarning": "biased", "In-sample warning": "suspicious", "Treatment warning": "saw_treatment"}
 TEXT_METHODS = ["no text", "a classifier of the topics", "frozen map", "Learned(backbone=...)", "DoubleML, ridge"]
 STUDIES = {
     hidden_topic: [

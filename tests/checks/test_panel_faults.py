@@ -93,6 +93,17 @@ def test_every_cohort_that_clusters_leave_unweighted_is_named():
     assert "unweighted_cohorts" not in codes(exact) and exact.balance().max_after < 1e-5
 
 
+def test_an_unweighted_cohort_of_many_clusters_is_named_in_the_summary_without_a_warning():
+    cluster, rng = np.arange(1_500) // 15, np.random.default_rng(0)
+    is_treated, x = cluster < 40, rng.normal(size=100)[cluster]
+    x += 0.35 * is_treated - np.where(is_treated, x[is_treated].mean(), x[~is_treated].mean())
+    units = pd.DataFrame({"x": x, "cluster": cluster, "first": 2 * is_treated}).reset_index(names="unit")
+    data = units.merge(pd.Series([1, 2], name="time"), how="cross").assign(y=rng.normal(size=3_000))
+    found = fit(data, covariates=["x"], clusters="cluster", penalty={"propensity": 10})
+    assert found.balance().max_after > 0.3 and not found.warnings
+    assert "entered the propensity model: cohort 2." in str(found)
+
+
 def test_no_covariance_of_all_the_cells_is_built_unless_it_is_asked_for(monkeypatch):
     widths, covariance = [], Sampling.covariance
     monkeypatch.setattr(Sampling, "covariance", lambda self, x: widths.append(x.shape[1]) or covariance(self, x))

@@ -40,6 +40,16 @@ _SMALL_COHORT_MESSAGES = {
 }
 
 
+def _effective_clusters(weights: np.ndarray) -> int:
+    """The effective number of clusters that have these total weights, by Kish's formula."""
+    return round(float(weights.sum() ** 2 / np.square(weights).sum()))
+
+
+def is_small_cohort(panel: Panel, start: int) -> bool:
+    """Whether the cohort that starts in a period has too few units or clusters to estimate its own variance."""
+    return _effective_clusters(panel.cluster_weights(start)) < MIN_CLUSTERS_PER_ARM
+
+
 def small_cohorts(panel: Panel) -> dict[int, str]:
     """The cohorts that are too small to estimate their own variance, as a map from first treated period to size.
 
@@ -47,12 +57,11 @@ def small_cohorts(panel: Panel) -> dict[int, str]:
     """
     sizes = {}
     for start in np.unique(panel.start).tolist():
-        weights = panel.cluster_weights(start)
-        n_effective = round(weights.sum() ** 2 / np.square(weights).sum())
-        if n_effective < MIN_CLUSTERS_PER_ARM:
+        if is_small_cohort(panel, start):
+            weights = panel.cluster_weights(start)
             sizes[start] = f"{len(weights):,}"
             if len(weights) >= MIN_CLUSTERS_PER_ARM:
-                sizes[start] += f", so unequal in weight that their effective number is {n_effective}"
+                sizes[start] += f", so unequal in weight that their effective number is {_effective_clusters(weights)}"
     return sizes
 
 

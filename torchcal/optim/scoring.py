@@ -89,6 +89,8 @@ class SolverResult:
 class _NoLearningRateError(DataError, KeyError):
     """The learning rate of `FisherScoring` was looked up. The error is a `KeyError` for code that probes for one."""
 
+    __str__ = Exception.__str__  # `KeyError` would put the message in quotes.
+
 
 class _ParameterGroup(dict[str, Any]):
     """The settings of `FisherScoring`, which tell a scheduler that there is no learning rate."""

@@ -22,6 +22,7 @@ from torchcal.checks.bias_inputs import BiasCheckInput, CheckedEstimate
 from torchcal.checks.misfit import BiasFinding
 from torchcal.checks.outcome import exact_fit_concerns
 from torchcal.checks.overlap import low_propensity_concerns, zero_propensity_concerns
+from torchcal.checks.panel import is_small_cohort
 from torchcal.checks.weights import balance_concerns
 from torchcal.data.frames.periods import NEVER
 from torchcal.diagnostics.balance import BalanceTable
@@ -148,9 +149,10 @@ def _build_comparison(
     balance = measure_balance(study, propensity_weights, strata.population)
     is_post_treatment = np.array([cell.time >= cell.cohort for cell in cells])
     n_tables = _PANELS_PER_FALSE_WARNING * n_comparisons
-    equal_weights = (
-        why_equal_weights(prepared, propensity_weights.models, balance, n_tables) if panel.has_covariates else None
-    )
+    equal_weights = None
+    if panel.has_covariates:
+        is_small = is_small_cohort(panel, cells[0].cohort)
+        equal_weights = why_equal_weights(prepared, propensity_weights.models, balance, n_tables, is_small)
     concerns = [
         *study.concerns,
         *balance_concerns(study, propensity_weights, balance, prepared.call, n_tables),

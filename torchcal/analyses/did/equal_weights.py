@@ -34,11 +34,12 @@ class EqualWeights(Enum):
 
 
 def why_equal_weights(
-    prepared: PreparedStudy, propensity_models: list[Model], balance: BalanceTable, n_tables: int
+    prepared: PreparedStudy, propensity_models: list[Model], balance: BalanceTable, n_tables: int, is_small: bool
 ) -> EqualWeights | None:
     """Return why the controls of one of `n_tables` comparisons have equal weights, or None if they were weighted.
 
     Folds of whole clusters favour a model with no covariate if the cohort has few clusters, however many units it has.
+    So an imbalance counts if the cohort `is_small`. In a larger cohort, it is left to the warning of poor balance.
     """
     if prepared.probabilities is not None:
         return EqualWeights.COHORT_TOO_SMALL
@@ -46,7 +47,8 @@ def why_equal_weights(
         return None
     strata = prepared.study.strata
     cohort_size = strata.counts[strata.population.strata[0]]
-    if prepared.study.sampling.clusters is not None and balance.poorly_balanced_terms(0, cohort_size, n_tables)[0]:
+    has_few_clusters = is_small and prepared.study.sampling.clusters is not None
+    if has_few_clusters and balance.poorly_balanced_terms(0, cohort_size, n_tables)[0]:
         return EqualWeights.NO_COVARIATE_CHOSEN_DESPITE_IMBALANCE
     return EqualWeights.NO_COVARIATE_CHOSEN
 
