@@ -296,7 +296,7 @@ CASES = [
          SURVIVAL | {"data": CNSR, "status": "CNSR"}, {"status": CNSR["CNSR"] == 0}),
     case("analyses/survival/coding", "confirm that with event=1",
          SURVIVAL | {"data": CNSR.eval("CNSR = status"), "status": "CNSR"}, {"event": 1}),
-    case("checks/panel", "penalty={'propensity': 0} balances",
+    case("analyses/did/equal_weights", "penalty={'propensity': 0} balances",
          DID | {"data": LONG[(LONG["first"] != 3) | (LONG["unit"] < 12)], "penalty": ...},
          {"penalty": {"propensity": 0}, "covariates": ["x1"]}),
     case("checks/panel", "variance='adjusted' allows", DID | {"data": LONG.head(160), "variance": "plugin"},

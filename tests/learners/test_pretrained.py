@@ -196,9 +196,7 @@ def test_dropped_rows_stay_aligned_and_each_row_is_mapped_once(form):
         features=lambda x: received.extend(x) or ENCODE(x),
         feature_inputs="note",
     )
-    used = NOTES["note"][incomplete_columns["w"] & incomplete_columns["x0"].notna()]
-    # Each of the two groups maps one more batch, to check that a row's features don't depend on its batch.
-    assert set(received) == set(used) and len(received) == len(used) + 2 * 64
+    assert sorted(received) == sorted(NOTES["note"][incomplete_columns["w"] & incomplete_columns["x0"].notna()])
 
 
 def test_a_missing_text_is_dropped_on_request_and_an_empty_one_is_a_text():
