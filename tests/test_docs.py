@@ -129,6 +129,7 @@ def test_an_example_of_the_core_is_short_uses_public_names_and_finds_the_truth(e
 
 
 @quiet
+@pytest.mark.slow
 def test_card_gives_the_table_in_the_docs():
     page = (ROOT / "docs" / "evidence" / "instruments.md").read_text()
     for (specification, method), row in run("card.py")["rows"].items():

@@ -64,6 +64,7 @@ def test_the_dates_that_an_outcome_was_computed_from_are_named():
     assert "Leave 'left' out" in message(tc.fit_effects(data, outcome="time", treatment="arm", **QUICK), "outcome_leak")
 
 
+@pytest.mark.slow
 def test_a_model_that_fails_because_of_a_leak_names_the_leak():
     with pytest.raises(tc.ConvergenceError, match=r"'log_time' gives the outcome.*likely cause"):
         survival({"log_time": NOISE[1], "time": np.exp(NOISE[1])}, horizons=2, penalty=None)

@@ -295,6 +295,7 @@ def test_the_input_matrix_is_not_modified():
         np.testing.assert_array_equal(now, before)
 
 
+@pytest.mark.slow
 def test_a_matrix_too_large_to_store_dense_is_fitted_and_saved(tmp_path, monkeypatch):
     n, p = 6_000, 100_000
     x, data = simulate_sparse(n=n)

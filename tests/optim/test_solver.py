@@ -192,6 +192,7 @@ def test_folds_are_even_within_each_arm():
     assert (table.amax(1) - table.amin(1)).max() <= 1
 
 
+@pytest.mark.slow
 def test_works_where_compiled_code_cannot_be_cached():
     # With no locators, numba finds no place for a cache, as on a read-only installation.
     code = (

@@ -111,6 +111,7 @@ def do_nothing():
     pass
 
 
+@pytest.mark.slow
 def test_the_loops_run_as_plain_python():
     environment = os.environ | {"NUMBA_DISABLE_JIT": "1", "PYTHONPATH": str(Path(__file__).parents[1])}
     command = [sys.executable, "-Wignore", "-Werror::RuntimeWarning", __file__]
@@ -136,6 +137,7 @@ def with_int32_default(make):
     return narrow
 
 
+@pytest.mark.slow
 def test_32_bit_default_integers_give_the_same_results(monkeypatch):
     class Generator(np.random.Generator):
         permutation = with_int32_default(np.random.Generator.permutation)

@@ -56,6 +56,7 @@ def test_interactions_are_counted_exactly_under_autocast():
         assert tc.nn.Interactions(min_count=257).fit(torch.ones(257, 2)).names == ["x0", "x1", "x0:x1"]
 
 
+@pytest.mark.slow
 def test_tf32_changes_nothing_unless_the_guard_is_removed(monkeypatch):
     def estimate(tf32):
         with simulated(tf32=tf32, float64=False) as device:
