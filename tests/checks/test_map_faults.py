@@ -8,6 +8,7 @@ from support import codes, message, simulate
 
 import torchcal as tc
 
+torch.manual_seed(0)  # For the modules that are built as the tests are collected.
 DATA = simulate(700, 3).eval("y = y + x0")
 WORDS = ["late", "again", "better", "no"]
 TEXTS = pd.Series([" ".join(words) for words in np.random.default_rng(0).choice(WORDS, (700, 5))], dtype=object)
@@ -81,7 +82,7 @@ def learned(activation):
 )
 def test_a_loaded_fit_predicts_as_before_or_refuses(features, other, options, tmp_path):
     data = DATA.assign(note=TEXTS) if options else DATA
-    found = fit(features, data, search=False, **options)
+    found = fit(features, data, search=False, penalty=0.2, **options)
     found.save(tmp_path / "fit")
     mistaken = tc.load(tmp_path / "fit", features=other)
     with pytest.raises(tc.DataError, match="has other outputs than the saved one"):
