@@ -46,6 +46,7 @@ def stand_in(monkeypatch):
 
 @pytest.mark.usefixtures("stand_in")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
+@pytest.mark.slow
 def test_page(page):
     names = {}
     exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), names)
@@ -99,12 +100,14 @@ def test_castle(tmp_path):
 
 
 @quiet
+@pytest.mark.slow
 def test_mortality(tmp_path):
     # Hernán and Robins find that 80.7% survive ten years if they quit, and 80.5% if not.
     assert run("mortality.py")["fit"].risk(120).estimate.tolist() == pytest.approx([0.195, 0.193], abs=0.01)
     assert (tmp_path / "mortality.png").exists()
 
 
+@pytest.mark.slow
 def test_report(tmp_path):
     run("report.py")
     assert len(pd.read_csv(tmp_path / "report" / "effects.csv")) == 4
@@ -152,6 +155,7 @@ def assert_recovers(wrong, right, off=5):
 
 
 @quiet
+@pytest.mark.slow
 def test_predictions_recover_the_effect():
     names = run("predictions.py")
     assert_recovers(names["linear"], names["fit"].ate())

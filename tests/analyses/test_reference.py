@@ -43,6 +43,7 @@ def fit_rhc(seed):
 
 
 @pytest.mark.parametrize("seed", range(5))
+@pytest.mark.slow
 def test_rhc_analysis_matches_the_paper(seed):
     fit = fit_rhc(seed)
     assert fit.models["propensity[1]"].weight.shape == (1, 1748)

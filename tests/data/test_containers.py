@@ -44,6 +44,7 @@ def in_every_container(data):
 @pytest.mark.parametrize("formula", [None, ". + I(grade >= 'b') + I(~smoker):x0 + I(day.dt.day)"])
 @settings(max_examples=2)
 @given(seed=st.integers(0, 10_000))
+@pytest.mark.slow
 def test_every_table_library_gives_the_same_fit(formula, seed):
     rng, data = np.random.default_rng(seed), simulate_instrument(n=240, p=2, seed=seed)
 

@@ -116,6 +116,7 @@ SEEDS = range(24)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.slow
 def test_sparse_and_dense_input_agree(seed):
     (x, data), (analysis, read_estimates) = simulate_sparse(seed), list(ANALYSES.values())[seed % len(ANALYSES)]
     options = [{"sample_weights": data.w, "clusters": data.g}, {"sample_weights": data.w}, {}][seed // len(ANALYSES)]
@@ -310,6 +311,7 @@ def test_a_matrix_too_large_to_store_dense_is_fitted_and_saved(tmp_path, monkeyp
 
 
 @pytest.mark.parametrize("float64", [True, False], ids=["like CUDA", "like MPS"])
+@pytest.mark.slow
 def test_a_sparse_fit_on_a_device_matches_the_cpu(float64, tmp_path):
     x, data = simulate_sparse(n=400)
     x[:, 3] -= 1000

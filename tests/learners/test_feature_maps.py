@@ -152,6 +152,7 @@ def test_learned_feature_maps_work_with_every_fit_function():
 
 
 @pytest.mark.parametrize("instrument", [False, True])
+@pytest.mark.slow
 def test_predictions_are_balanced_exactly_in_small_folds_too(instrument):
     data, features = simulate_instrument(n=500), tc.nn.Learned(epochs=10)
     if instrument:

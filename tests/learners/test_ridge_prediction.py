@@ -184,6 +184,7 @@ def test_the_ridge_prediction_is_seeded_and_invariant_to_units(arguments, fit):
     ],
     ids=lambda options: next(iter(options)),
 )
+@pytest.mark.slow
 def test_the_ridge_prediction_recovers_the_effect_with_each_option(arguments, options):
     fit = tc.fit_effects(**arguments, **NETWORK | options)
     assert uses_ridge_prediction(fit) and std_errors_from(fit.att() if "among" in options else fit.ate(), 1) < 2.5

@@ -134,6 +134,7 @@ def test_sensitivity_starts_from_the_fit(fit):
     ],
     ids=lambda options: next(iter(options)),
 )
+@pytest.mark.slow
 def test_the_term_search_recovers_the_effect_with_each_option(frame, options):
     assert std_errors_from(tc.fit_effects(frame, **ROLES, **{"search": True} | options).att(), 1) < 2.5
 

@@ -41,6 +41,7 @@ def test_float32_input_gives_the_same_loss_in_float32(name):
 
 
 @pytest.mark.filterwarnings("ignore:Guards may run slower")  # torch gives this warning on Python 3.13.0.
+@pytest.mark.slow
 def test_every_loss_compiles_as_one_graph():
     def total(etas):
         return torch.stack([loss(eta, target) for (loss, target, _), eta in zip(CASES.values(), etas, strict=True)])

@@ -190,10 +190,11 @@ def flat_results(analysis, device, folder):
 
 @pytest.mark.parametrize(
     ("float64", "tolerance"),
-    [pytest.param(False, 2e-3, marks=pytest.mark.slow), (True, 1e-5)],
+    [(False, 2e-3), (True, 1e-5)],
     ids=["float32", "float64"],
 )
 @pytest.mark.parametrize("analysis", ANALYSES)
+@pytest.mark.slow
 def test_a_device_gives_the_results_of_the_cpu(analysis, float64, tolerance, tmp_path):
     expected = flat_results(analysis, torch.device("cpu"), tmp_path)
     with simulated(tf32=True, deterministic=True, float64=float64) as device:

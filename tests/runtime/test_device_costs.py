@@ -58,6 +58,7 @@ def test_a_memory_map_is_uploaded_once_if_it_fits(fits, tmp_path, monkeypatch):
     ("n", "p", "arms", "dtype"),
     [(30_000, 100, 2, torch.float64), (20_000, 60, 3, torch.float32), (40_000, 10, 2, None)],
 )
+@pytest.mark.slow
 def test_the_memory_check_is_within_a_fifth_of_the_peak(n, p, arms, dtype, monkeypatch):
     required = []
     monkeypatch.setattr("torchcal.design.blocks._ACCELERATOR_BLOCK_ENTRIES", 1 << 20)

@@ -46,6 +46,7 @@ def all_results(device="cpu", **options):
         {"features": tc.nn.Learned(folds=2, epochs=2), "penalty": 0.3},
     ],
 )
+@pytest.mark.slow
 def test_no_tensor_is_made_without_its_device_or_dtype(options):
     expected = all_results(**options)
     torch.set_default_device("meta")

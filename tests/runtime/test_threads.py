@@ -62,6 +62,7 @@ def sixteen_threads(monkeypatch):
         ),
     ],
 )
+@pytest.mark.slow
 def test_each_long_pass_has_a_piece_for_each_of_sixteen_threads(kind, loops, monkeypatch):
     passes = []
 

@@ -137,10 +137,8 @@ def refusal(first, second):
 
 
 def pair_with_marks(first, second):
-    """Mark the many supported pairs of `fit_effects` keywords as slow. Unsupported pairs and other calls stay quick."""
-    keywords = CHOICES[first].keywords | CHOICES[second].keywords
-    quick = refusal(first, second) or keywords.keys() & {"function", "then"}
-    return pytest.param(first, second, marks=[] if quick else [pytest.mark.slow])
+    """Mark the many supported pairs as slow. Unsupported pairs stay quick."""
+    return pytest.param(first, second, marks=[] if refusal(first, second) else [pytest.mark.slow])
 
 
 @pytest.mark.parametrize(("first", "second"), [pair_with_marks(*pair) for pair in PAIRS])
