@@ -36,7 +36,7 @@ if TYPE_CHECKING:
 
 # Implementation detail: a summary with more models than this shows median penalties by model type.
 _MAX_MODELS_IN_SUMMARY = 8
-# The warnings that a regressor follows from the treatment or the outcome. They come first, as they explain the others.
+# The warnings that a regressor depends on the treatment or the outcome, which come first as the cause of any others.
 _ROOT_CAUSE_CODES = "outcome_leak", "imbalance_in_trial", "predictions_saw_treatment"
 
 

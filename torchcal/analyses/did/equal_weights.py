@@ -39,7 +39,8 @@ def why_equal_weights(
     """Return why the controls of one of `n_tables` comparisons have equal weights, or None if they were weighted.
 
     Folds of whole clusters favour a model with no covariate if the cohort has few clusters, however many units it has.
-    So an imbalance counts if the cohort `is_small`. In a larger cohort, it is left to the warning of poor balance.
+    So an imbalance is reported here only if the cohort has few clusters, which `is_small` says. An imbalance in a
+    larger cohort is left to the warning `poor_balance`.
     """
     if prepared.probabilities is not None:
         return EqualWeights.COHORT_TOO_SMALL

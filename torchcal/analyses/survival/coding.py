@@ -199,7 +199,8 @@ def _are_consecutive(start: np.ndarray, stop: np.ndarray, clusters: np.ndarray |
     """Whether nearly every row, apart from each person's first, starts at the stop time of a row of its own."""
     n_later = (start > 0).sum() if clusters is None else len(start) - len(np.unique(clusters))
     person = np.zeros(len(start)) if clusters is None else clusters
-    # Times count from each person's first start. Otherwise a large number, such as an ID, would round to its own stop.
+    # Times count from each person's first start, because in single precision a large number, such as an ID, would not
+    # change when a follow-up time is added.
     origin = 0 if clusters is None else pd.Series(start).groupby(clusters).transform("min").to_numpy()
     # Pairs of a person and a time are sorted as complex numbers. Single precision absorbs rounding errors.
     (starts, start_counts), (stops, stop_counts) = (

@@ -156,7 +156,7 @@ def _as_days(column: pd.Series) -> pd.Series | None:
     except pd.errors.OutOfBoundsDatetime as error:
         raise DataError(
             f"Column {column.name!r} has a date outside the years 1678 to 2261 ({error}). If that date is a "
-            "placeholder, replace it by a real date or a missing value. Otherwise, give the dates as numbers."
+            "placeholder, replace it by a real date or a missing value. If the dates are real, give them as numbers."
         ) from error
     return None if times is None else times.dt.total_seconds() / 86_400
 
