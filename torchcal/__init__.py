@@ -58,9 +58,10 @@ from torchcal.errors import (
     WeakInstrumentWarning,
 )
 from torchcal.estimates.combining import stack
-from torchcal.estimates.estimates import Estimates, JointTest
+from torchcal.estimates.estimates import Estimates
 from torchcal.estimates.pooling import Pooled, pool
 from torchcal.estimates.robust import ConfidenceSet
+from torchcal.estimates.testing import JointTest
 from torchcal.inference.influence import aipw_scores, late_scores
 from torchcal.learners.search.settings import Search
 from torchcal.optim import CrossValidation

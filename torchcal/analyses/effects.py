@@ -199,7 +199,7 @@ def fit_effects(
             treated (ATT). Such a fit needs less overlap than the ATE.
         target: The population that `means()` and `ate()` refer to: None, for the rows of `data`; a frame or matrix of
             another population's covariates; or `"overlap"`, for the units that could have received any arm. A frame's
-            own sample weights and clusters are read from the columns that those options name.
+            own sample weights, clusters and strata are read from the columns that those options name.
         missing_outcomes: `"raise"`, for an error if any outcome is missing; or `"weight"`, for outcomes that are
             missing at random given the covariates and the arm. Each arm's rows with an observed outcome are then
             weighted to represent the rows with a missing outcome too.

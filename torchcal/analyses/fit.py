@@ -21,7 +21,7 @@ from torchcal.data.frames.inputs import to_numpy
 from torchcal.diagnostics import plots
 from torchcal.diagnostics.balance import Balance, BalanceTable
 from torchcal.errors import Concern, DataError, OverlapError, did_you_mean, require_choice
-from torchcal.estimates.estimates import Estimates
+from torchcal.estimates.estimates import Estimates, describe_intervals
 from torchcal.inference.models import Model
 from torchcal.inference.tuning import tuning_concerns
 from torchcal.nn import LinearModel, PropensityModel, Terms
@@ -420,6 +420,8 @@ class Fit(Result, EarlierFit):
         sizes = [f"{sampling.n:,} rows", f"{n_regressors:,} regressors"]
         if sampling.n_clusters:
             sizes.append(f"{sampling.n_clusters:,} clusters")
+        if sampling.strata is not None:
+            sizes.append(sampling.strata.count_text)
         if len(study.data_splits) > 1:
             sizes.append(f"{len(study.data_splits)} cross-fitting folds")
         has_known_probabilities = (
@@ -433,7 +435,11 @@ class Fit(Result, EarlierFit):
         choices = [f"method: {', '.join(method_names)}"]
         if study.outcome_info:
             choices += [f"family: {study.outcome_info.family.name}", f"variance: {settings.variance}"]
-        return [f"{', '.join(sizes)}; {'; '.join(choices)}", *study.remarks]
+        return [
+            f"{', '.join(sizes)}; {'; '.join(choices)}",
+            *study.remarks,
+            *describe_intervals(self._main_estimates().values()),
+        ]
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         tables = {

@@ -97,7 +97,7 @@ def fit_propensity(
         among: An arm's label, to weight the other arms to resemble that arm.
         target: The population that the arms are weighted to resemble: None, for the rows of `data`; a frame or matrix
             of another population's covariates; or `"overlap"`, for the units that could have received any arm. A
-            frame's own sample weights and clusters are read from the columns that those options name.
+            frame's own sample weights, clusters and strata are read from the columns that those options name.
         **options: The keywords that the fit functions share (`torchcal.Options`), such as `covariates` and `penalty`.
             `family` and `variance` have no effect here.
 

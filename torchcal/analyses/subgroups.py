@@ -15,10 +15,10 @@ from torchcal.analyses.result import Result, entry_point
 from torchcal.checks.labels import resolve_treated_arm
 from torchcal.data.frames.columns import require_complete, require_distinct_spellings
 from torchcal.data.frames.roles import read_levels
-from torchcal.diagnostics.summary import chi_squared_text
 from torchcal.errors import Concern, DataError, prefix_errors, require_choice
 from torchcal.estimates.combining import combine_across_units
-from torchcal.estimates.estimates import Estimates, JointTest, describe_estimand, differences
+from torchcal.estimates.estimates import Estimates, describe_estimand, describe_intervals, differences
+from torchcal.estimates.testing import JointTest, describe_test
 from torchcal.runtime.sums import RowSums
 from torchcal.study.encoded_outcome import Subgroup
 from torchcal.study.population import PopulationArguments
@@ -125,7 +125,7 @@ class SubgroupFit(Result, record="subgroup fit"):
                 (by default the fit's `among`, or else the last).
 
         Returns:
-            A `JointTest`, with the chi-squared statistic, its degrees of freedom and the p-value.
+            A `JointTest`, with the statistic, the number of terms tested and the p-value.
 
         Raises:
             DataError: If an argument is invalid, or the fit's weights do not represent the requested population.
@@ -166,7 +166,8 @@ class SubgroupFit(Result, record="subgroup fit"):
 
     def _summary_lines(self) -> list[str]:
         remarks = [f"{group}: {remark}" for group, fit in self.fits.items() for remark in fit._study.remarks]
-        return [f"Test of equal effects: {chi_squared_text(*self.difference_test())}", *remarks]
+        test = f"Test of equal effects: {describe_test(self.difference_test())}"
+        return [test, *remarks, *describe_intervals([self._effects(None, None)])]
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         return {

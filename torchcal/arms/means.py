@@ -8,12 +8,17 @@ from torchcal.arms.regression import ArmRegressions, regress_arms
 from torchcal.arms.scores import AIPWScores
 from torchcal.arms.weighting import PropensityWeights
 from torchcal.errors import DataError, require_choice
-from torchcal.estimates.estimates import Estimates, describe_estimand, mean_estimates
+from torchcal.estimates.estimates import Estimates, allow_for_small_sample, describe_estimand, mean_estimates
+from torchcal.estimates.risks import RiskModel, is_binary
+from torchcal.estimates.row_groups import RowGroups
 from torchcal.nn.families import Family
 from torchcal.study.population import Population
 from torchcal.study.study import Study
 
 ESTIMATORS = ("augmented", "ipw", "regression")
+# Changes estimates: the intervals of risks are divided by one minus the mean leverage of a ridge prediction, which is
+# taken to be at most this.
+_MAX_PREDICTION_LEVERAGE = 0.5
 
 
 def require_estimator(estimator: str, sample: bool) -> None:
@@ -60,8 +65,12 @@ def as_sample_estimates(
     residuals: Tensor,
     population: Population,
     means: Estimates,
+    maximum: float | None,
 ) -> Estimates:
-    """Return the augmented `means` as sample estimates, whose variance treats the covariates and the arms as fixed."""
+    """Return the augmented `means` as sample estimates, whose variance treats the covariates and the arms as fixed.
+
+    `maximum` is the outcome's largest possible value if the means are risks, and otherwise None.
+    """
     assert study.outcome_info is not None
     strata, sampling = study.strata, study.sampling
     name = study.outcome_info.name
@@ -74,6 +83,11 @@ def as_sample_estimates(
     influence = mass * residual_terms / sampling.mean(mass * in_population.unsqueeze(1))
     influence -= sampling.mean(influence)
     estimates = Estimates(means.terms, means.estimate, influence, sampling.covariance(influence), sampling, name)
+    if study.settings.small_sample_intervals:
+        weight = propensity_weights.reported_weights(population)
+        groups = RowGroups.of(strata.stratum, weight, [True] * len(strata.labels))
+        risks = None if maximum is None else _risk_model(study, weight, [aipw], means.estimate, maximum)
+        estimates = allow_for_small_sample(estimates, groups, risks)
     return describe_estimand(
         estimates, **strata.estimand_description(population, study.outcome_info) | {"inference": "for the sample"}
     )
@@ -85,10 +99,12 @@ def arm_means(
     responses: list[AIPWScores],
     population: Population,
     estimator: str = "augmented",
+    maximum: float | None = None,
 ) -> Estimates:
     """Estimate the mean of each response under each arm, in a population.
 
-    The terms are the arms' labels, repeated for each response in turn.
+    The terms are the arms' labels, repeated for each response in turn. If the responses lie between 0 and a `maximum`,
+    the means' intervals are those of risks.
     """
     require_choice("estimator", estimator, ESTIMATORS)
     strata, membership = study.strata, study.strata.membership
@@ -139,4 +155,43 @@ def arm_means(
         denominator = mass if denominator is None else mass * denominator
         variance_scores = None if variance_scores is None else mass * variance_scores + tilting_correction
     means = mean_estimates(terms, values, study.sampling, denominator, variance_scores, study.outcome_info.name)
+    if study.settings.small_sample_intervals and estimator != "regression":
+        weight = propensity_weights.reported_weights(population)
+        is_left_out = [estimator == "augmented" and k in strata.weighted_arms for k in range(len(strata.labels))]
+        risks = None if maximum is None else _risk_model(study, weight, responses, means.estimate, maximum)
+        means = allow_for_small_sample(means, RowGroups.of(strata.stratum, weight, is_left_out), risks)
     return describe_estimand(means, **strata.estimand_description(population, study.outcome_info))
+
+
+def _risk_model(
+    study: Study, weight: Tensor, responses: list[AIPWScores], estimate: Tensor, maximum: float
+) -> RiskModel:
+    """Return the outcome model behind the risks `estimate`, which has each arm's risk for each response in turn.
+
+    The arm that `among` names has no regression, so its rows' prediction is the arm's risk.
+    """
+    strata = study.strata
+    n_arms = len(strata.arms)
+    inflation = 1.0
+    if responses[0].in_sample_shift is not None and not study.family.is_linear:
+        # A logistic regression on a prediction that was fitted to the same outcomes gives that prediction a slope
+        # above 1, which magnifies its noise beyond what the leave-one-out residuals show.
+        inflation = (1 - min(study.learned_df_share("outcome"), _MAX_PREDICTION_LEVERAGE)) ** -2
+    has_regression = strata.in_strata(strata.weighted_arms).unsqueeze(1)
+    columns = []
+    for response, risks in zip(responses, estimate.split(n_arms), strict=True):
+        assert response.left_out_residual is not None
+        outcome = response.prediction[:, :n_arms]  # A row's entry for its own arm is its outcome.
+        fitted = response.fitted.unsqueeze(1).where(has_regression, risks)
+        columns.append(
+            (outcome, fitted, response.left_out_residual.unsqueeze(1).where(has_regression, outcome - risks))
+        )
+    arm_weights = (strata.membership[:, :n_arms] * weight.unsqueeze(1)).repeat(1, len(responses))
+    outcomes, predictions, residuals = (torch.cat(parts, dim=1) for parts in zip(*columns, strict=True))
+    return RiskModel(arm_weights, outcomes, predictions, residuals, maximum, inflation)
+
+
+def outcome_maximum(study: Study) -> float | None:
+    """Return 1 if the study's outcome is yes/no or a proportion, so that its means are risks, and otherwise None."""
+    assert study.outcome is not None
+    return 1.0 if study.family.high == 1 or is_binary(study.outcome, study.sampling) else None

@@ -9,6 +9,7 @@ import torch
 
 from torchcal.arms.weighting import PropensityWeights
 from torchcal.checks.bias_inputs import BiasCheckInput, BiasCheckTask, CheckedEstimate
+from torchcal.checks.few_events import events_per_regressor_concerns
 from torchcal.checks.misfit import LARGE_SHIFT, BiasCheck, BiasFinding, MisfitTable, check_weights
 from torchcal.checks.outliers import Outliers
 from torchcal.errors import BiasWarning, Concern, TorchcalWarning, pluralize
@@ -47,7 +48,12 @@ def run_bias_check(
 
     def run() -> tuple[list[Concern], MisfitTable]:
         finding, task = largest_finding(study, propensity_weights, make_tasks())
-        return bias_concerns(study, finding) or saturation_concerns(study, propensity_weights, *task), finding.misfit
+        concerns = (
+            bias_concerns(study, finding)
+            or saturation_concerns(study, propensity_weights, *task)
+            or events_per_regressor_concerns(study, propensity_weights, task[0])
+        )
+        return concerns, finding.misfit
 
     return try_bias_check(run)
 

@@ -20,7 +20,7 @@ from torchcal.data.frames.columns import is_ordered, labelled_number_message
 from torchcal.data.frames.roles import read_levels
 from torchcal.data.regressors.encoding import Encoding
 from torchcal.errors import Concern, DataError, TorchcalWarning, as_sentence
-from torchcal.estimates.sampling import Sampling, cluster_totals
+from torchcal.estimates.sampling import Sampling, cluster_totals, effective_number
 from torchcal.optim import CrossValidation
 from torchcal.runtime.sums import RowSums
 from torchcal.study.encoded_outcome import EncodedOutcome
@@ -31,15 +31,21 @@ from torchcal.study.strata import Strata, describe_stratum, is_target
 from torchcal.study.study import Study
 from torchcal.study.support import CallOptions, Option, remedy_if_supported
 
-# Decides a warning: with fewer clusters than this in the whole sample, a fit warns that intervals may be too narrow.
+# Decides a warning: a fit with normal intervals (`variance="plugin"`) warns if the sample has fewer clusters than this.
 _MIN_CLUSTERS = 30
-# Decides a warning: an arm's variance is estimated from its own clusters, so a fit warns if an arm has fewer than this.
-# In a panel, a cohort whose effective number of units or clusters is below this counts as small: it gets a warning, and
-# under the adjusted variance it is taken to vary at least as much as the controls.
+# Decides a warning: an arm's variance is estimated from its own clusters, so a fit with normal intervals warns if an
+# arm has fewer than this. In a panel, a cohort whose effective number of units or clusters is below this counts as
+# small: it gets a warning, and under the adjusted variance it is taken to vary at least as much as the controls.
 MIN_CLUSTERS_PER_ARM = 15
+# Decides a warning: the default intervals allow for few clusters, so such a fit warns only if an arm has fewer than
+# this. The same number applies to the never-treated units of a panel.
+MIN_CLUSTERS_FOR_T = 4
 # Decides a warning: a fit warns if an arm's clusters are so unequal in weight that their effective number (Kish's
-# formula) is below this. So few clusters leave the arm's variance with almost no degrees of freedom.
+# formula) is below this.
 _MIN_EFFECTIVE_CLUSTERS = 8
+# Decides a warning: the default intervals allow for unequal clusters, so with those the effective number must also be
+# below this share of the arm's clusters, or below half of `MIN_CLUSTERS_FOR_T`. One huge cluster is often a mistake.
+_MIN_EFFECTIVE_CLUSTER_SHARE = 0.2
 
 
 def check_data(
@@ -64,7 +70,8 @@ def check_data(
     study, strata, sampling = prepared.study, prepared.study.strata, prepared.study.sampling
     concerns, remarks = target_concerns(rows.target, rows.arms) if rows.target else ([], [])
     concerns += _misread_column_concerns(prepared, rows, options) + _fold_concerns(study, model_types)
-    concerns += _cluster_concerns(strata, sampling, allow_small_among) + unknown_code_concerns(study)
+    concerns += _cluster_concerns(strata, sampling, allow_small_among, study.settings.small_sample_intervals)
+    concerns += unknown_code_concerns(study)
     if study.outcome is not None:
         leaks = leak_concerns(strata, study.full_sample, study.outcome, study.sums)
         concerns += leaks or difference_concerns(study, rows, data, study.outcome, "the outcome")
@@ -158,8 +165,11 @@ def _event_label_concerns(encoded_outcome: EncodedOutcome, sums: RowSums) -> lis
     return [Concern(TorchcalWarning, "ambiguous_event", text, "Say which with event=.")]
 
 
-def _cluster_concerns(strata: Strata, sampling: Sampling, allow_small_among: bool) -> list[Concern]:
-    """Warn of few or unequal clusters, and raise if an arm has only one. An arm's variance uses its own clusters."""
+def _cluster_concerns(strata: Strata, sampling: Sampling, allow_small_among: bool, uses_t: bool) -> list[Concern]:
+    """Warn of few or unequal clusters, and raise if an arm has only one. An arm's variance uses its own clusters.
+
+    `uses_t` says whether the intervals use Student's t, and so allow for all but the fewest clusters.
+    """
     clusters, n_clusters = sampling.clusters, sampling.n_clusters
     if clusters is None or n_clusters is None:
         return []
@@ -176,20 +186,21 @@ def _cluster_concerns(strata: Strata, sampling: Sampling, allow_small_among: boo
         if is_target(strata, arm):
             text += " If its rows are independent, leave the cluster column out of the target."
         raise DataError(text)
-    if n_clusters < _MIN_CLUSTERS:
+    if n_clusters < _MIN_CLUSTERS and not uses_t:
         text = (
             f"With only {n_clusters} clusters, intervals may be too narrow. Standard errors are estimated from the "
             "variation between clusters, so treat the intervals and p-values as approximate."
         )
         return [Concern(TorchcalWarning, "few_clusters", text)]
-    if count < MIN_CLUSTERS_PER_ARM:
+    if count < (MIN_CLUSTERS_FOR_T if uses_t else MIN_CLUSTERS_PER_ARM):
         text = as_sentence(
             f"{arm_name} has only {count} clusters, so intervals may be too narrow. Part of the estimate's "
             "variance is computed from those clusters alone, so treat the intervals and p-values as approximate"
         )
         return [Concern(TorchcalWarning, "few_clusters", text)]
-    n_effective, arm = min((float(size.sum() ** 2 / size.square().sum()), t) for t, size in sizes.items())
-    if n_effective < _MIN_EFFECTIVE_CLUSTERS:
+    n_effective, arm = min((effective_number(size), t) for t, size in sizes.items())
+    limit_with_t = max(_MIN_EFFECTIVE_CLUSTER_SHARE * len(sizes[arm]), MIN_CLUSTERS_FOR_T / 2)
+    if n_effective < _MIN_EFFECTIVE_CLUSTERS and (n_effective < limit_with_t or not uses_t):
         text = (
             f"The {len(sizes[arm]):,} clusters of {describe_stratum(strata, arm)} are so unequal in size that their "
             f"effective number is {n_effective:.0f}, and one has {sizes[arm].max() / sizes[arm].sum():.0%} of the "

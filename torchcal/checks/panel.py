@@ -9,12 +9,13 @@ import torch
 from torch import Tensor
 
 from torchcal.checks.codes import code_concerns
-from torchcal.checks.inputs import MIN_CLUSTERS_PER_ARM, outcome_encoding_concerns
+from torchcal.checks.inputs import MIN_CLUSTERS_FOR_T, MIN_CLUSTERS_PER_ARM, outcome_encoding_concerns
 from torchcal.checks.misfit import BiasFinding, MisfitTable
 from torchcal.data.frames.inputs import to_numpy
 from torchcal.data.frames.periods import NEVER
 from torchcal.errors import Concern, TorchcalWarning, abbreviated_list, pluralize
 from torchcal.estimates.cohorts import CellEffects
+from torchcal.estimates.sampling import effective_number
 from torchcal.runtime.sums import RowSums
 from torchcal.study.panel import Panel
 
@@ -40,14 +41,9 @@ _SMALL_COHORT_MESSAGES = {
 }
 
 
-def _effective_clusters(weights: np.ndarray) -> int:
-    """The effective number of clusters that have these total weights, by Kish's formula."""
-    return round(float(weights.sum() ** 2 / np.square(weights).sum()))
-
-
 def is_small_cohort(panel: Panel, start: int) -> bool:
     """Whether the cohort that starts in a period has too few units or clusters to estimate its own variance."""
-    return _effective_clusters(panel.cluster_weights(start)) < MIN_CLUSTERS_PER_ARM
+    return round(effective_number(panel.cluster_weights(start))) < MIN_CLUSTERS_PER_ARM
 
 
 def small_cohorts(panel: Panel) -> dict[int, str]:
@@ -61,7 +57,7 @@ def small_cohorts(panel: Panel) -> dict[int, str]:
             weights = panel.cluster_weights(start)
             sizes[start] = f"{len(weights):,}"
             if len(weights) >= MIN_CLUSTERS_PER_ARM:
-                sizes[start] += f", so unequal in weight that their effective number is {_effective_clusters(weights)}"
+                sizes[start] += f", so unequal in weight that their effective number is {effective_number(weights):.0f}"
     return sizes
 
 
@@ -86,7 +82,12 @@ def panel_concerns(panel: Panel, cells: CellEffects) -> list[Concern]:
     sizes = small_cohorts(panel)
     noun = "clusters" if panel.clustered else "units"
     never_treated_size = sizes.pop(NEVER, None)
-    if never_treated_size and not panel.clustered:  # With clusters, each cohort's fit checks those of its controls.
+    allows_for_size = (
+        panel.settings.small_sample_intervals
+        and round(effective_number(panel.cluster_weights(NEVER))) >= MIN_CLUSTERS_FOR_T
+    )
+    # With clusters, each cohort's fit checks those of its controls.
+    if never_treated_size and not panel.clustered and not allows_for_size:
         text = (
             f"Few units ({never_treated_size}) are controls throughout, so intervals may be too narrow. Treat the "
             "intervals and p-values as approximate."

@@ -27,16 +27,11 @@ def _format_number(value: float) -> str:
     return f"{value:,.0f}" if 1e3 <= abs(value) < _MAX_FIXED_POINT_VALUE else f"{value:.4g}"
 
 
-def _format_p_value(p_value: float) -> str:
-    """Format a p-value to three decimal places. The normal approximation is not accurate for smaller values."""
+def format_p_value(p_value: float) -> str:
+    """Format a p-value to three decimal places. The reference distributions are not accurate for smaller values."""
     if math.isnan(p_value):
         return "-"
     return "<0.001" if p_value < 0.001 else f"{p_value:.3f}"
-
-
-def chi_squared_text(statistic: float, df: int, p_value: float) -> str:
-    """Format a chi-squared test for one line of a summary."""
-    return f"chi-squared {statistic:,.2f} on {df} df, p = {_format_p_value(p_value)}".replace("= <", "< ")
 
 
 def format_to_std_error(value: float, std_error: float) -> str:
@@ -68,7 +63,7 @@ def _format_table(table: pd.DataFrame) -> pd.DataFrame:
                 "-" if math.isnan(value) else format_to_std_error(value, 0.1) for value in table["statistic"]
             ]
     if "p_value" in table:
-        formatted["p_value"] = list(map(_format_p_value, table["p_value"]))
+        formatted["p_value"] = list(map(format_p_value, table["p_value"]))
     for name in table.columns.intersection(_COUNT_COLUMNS):
         formatted[name] = [f"{count:,.0f}" for count in table[name]]
     return formatted

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchcal.data.frames.inputs import to_numpy
 from torchcal.errors import DataError
+from torchcal.estimates.small_sample import SmallSample
 from torchcal.runtime.precision import in_full_precision
 
 if TYPE_CHECKING:
@@ -24,7 +25,7 @@ def concatenate_estimates(parts: Sequence["Estimates"], terms: Sequence[str]) ->
         if cause:
             raise DataError(
                 f"These estimates come from different rows, so their covariance is unknown: {cause}. Estimate both on "
-                "the same rows, in the same order, with the same sample weights and clusters."
+                "the same rows, in the same order, with the same sample weights, clusters and strata."
             )
     originals, jacobians = zip(*(part._original_covariance_and_jacobian() for part in parts), strict=True)
     influence = torch.cat([part.influence for part in parts], dim=1)
@@ -39,6 +40,11 @@ def concatenate_estimates(parts: Sequence["Estimates"], terms: Sequence[str]) ->
         blocks = [part._covariance for part in parts]
         in_block = torch.block_diag(*map(torch.ones_like, blocks)) > 0
         covariance = torch.block_diag(*blocks).where(in_block, sampling.covariance(influence))
+    small_samples = [part._small_sample for part in parts if part._small_sample is not None]
+    # If any part has normal intervals, as under the plug-in variance, the result has them too.
+    small_sample = (
+        SmallSample.concatenate(small_samples, influence, sampling) if len(small_samples) == len(parts) else None
+    )
     return replace(
         first,
         terms=tuple(terms),
@@ -54,6 +60,7 @@ def concatenate_estimates(parts: Sequence["Estimates"], terms: Sequence[str]) ->
             if all(part._estimand_description.get(key) == text for part in parts)
         },
         _derivation=derivation,
+        _small_sample=small_sample,
     )
 
 

@@ -1,16 +1,21 @@
-"""A simultaneous confidence band for risks, some of which are based on few events."""
+"""The simultaneous band around risk curves whose estimates have normal intervals.
+
+Those are the estimates under `variance="plugin"`, and those in files that were saved with normal intervals. The band of
+any other estimates is made of their own simultaneous intervals.
+"""
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from torchcal.estimates.estimates import Estimates, critical_value
+from torchcal.estimates.estimates import Estimates
+from torchcal.estimates.reference import tail_probability
 
 # Implementation detail: a floor on the standard errors, which avoids division by zero.
 _MIN_STD_ERROR = 1e-100
 
 
-def risk_band(risks: Estimates, arm_sizes: np.ndarray, level: float) -> pd.DataFrame:
+def plugin_risk_band(risks: Estimates, arm_sizes: np.ndarray, level: float) -> pd.DataFrame:
     """Return the risks with Korn and Graubard's (1998) binomial limits, at the tail probability of the normal band.
 
     Args:
@@ -20,9 +25,9 @@ def risk_band(risks: Estimates, arm_sizes: np.ndarray, level: float) -> pd.DataF
     """
     table = risks.tidy(level=level, joint=True)
     risk, std_error = table["estimate"].clip(0, 1).to_numpy(), table["std_error"].clip(lower=_MIN_STD_ERROR).to_numpy()
-    critical = max((table["conf_high"] - table["estimate"]).max() / std_error.max(), critical_value(level))
+    critical = (table["conf_high"] - table["estimate"]).max() / std_error.max()
     effective_n = _binomial_sample_sizes(risk, std_error, arm_sizes)
-    tail = special.ndtr(-critical)
+    tail = min(special.ndtr(-critical), tail_probability(level))
     events, non_events = effective_n * risk, effective_n * (1 - risk)
     low, high = special.betaincinv(events, non_events + 1, tail), special.betaincinv(events + 1, non_events, 1 - tail)
     limits = {"conf_low": np.where(risk > 0, low, 0), "conf_high": np.where(risk < 1, high, 1)}

@@ -2,17 +2,23 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchcal.estimates.estimates import Estimates
+from torchcal.estimates.estimates import Estimates, allow_for_small_sample
+from torchcal.estimates.row_groups import RowGroups
 from torchcal.estimates.sampling import Sampling, cluster_totals
 from torchcal.runtime.memory import require_memory
 
 # Implementation detail: the approximate bytes that the cells' own estimates need for each pair of cells.
-_BYTES_PER_PAIR_OF_CELLS = 40
+_BYTES_PER_PAIR_OF_CELLS = 64
+# Changes estimates: the variance of a small cohort is bounded below by that of the controls, which makes it steadier
+# than its own units alone would. The bound counts as the controls' degrees of freedom, up to this many. Chosen on the
+# designs of benchmarks/studies/panels.py.
+_MAX_BORROWED_DF = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +38,7 @@ class CellEffects:
         start: The period in which each unit's treatment starts.
         min_covariances: For each small cohort, the covariance that its cells would have if its units were as variable
             as the controls.
+        small_sample_intervals: Whether the intervals and tests allow for a small sample.
     """
 
     terms: tuple[str, ...]
@@ -43,6 +50,7 @@ class CellEffects:
     time: np.ndarray
     start: Tensor
     min_covariances: dict[int, Tensor] = field(default_factory=dict)
+    small_sample_intervals: bool = False
 
     def averages(self, cell_sets: np.ndarray, terms: Sequence[str]) -> Estimates:
         """Return the means of sets of cells, weighted by their cohorts' estimated shares of the units.
@@ -69,7 +77,7 @@ class CellEffects:
             rows = self.start.new_tensor(np.flatnonzero(cell_sets[:, self.cohort == cohort].any(1)))
             covariance[rows.unsqueeze(1), rows] += self._variance_shortfall(cohort, weights[rows], influence[:, rows])
         description = {"population": "the treated cohorts"}
-        return Estimates(
+        estimates = Estimates(
             tuple(terms),
             estimate,
             influence,
@@ -79,6 +87,18 @@ class CellEffects:
             _are_effects=True,
             _estimand_description=description,
         )
+        return allow_for_small_sample(estimates, self._cohort_groups) if self.small_sample_intervals else estimates
+
+    @cached_property
+    def _cohort_groups(self) -> RowGroups:
+        """The units' groups for the degrees of freedom: each cohort, and last the never-treated units."""
+        starts, codes = self.start.unique(return_inverse=True)
+        is_small = np.isin(starts.tolist(), list(self.min_covariances))
+        is_control, clusters = codes == len(starts) - 1, self.sampling.clusters
+        n_controls = int(is_control.sum()) if clusters is None else len(clusters[is_control].unique())
+        borrowed_df = is_small * float(min(n_controls - 1, _MAX_BORROWED_DF))
+        is_left_out = np.r_[is_small[:-1], True]
+        return RowGroups(codes, torch.ones_like(self.sampling.weight), is_left_out, borrowed_df)
 
     def each_cell(self) -> Estimates:
         """Return the effect in each cell, and raise `DataError` if their covariance would not fit in memory."""
@@ -94,7 +114,7 @@ class CellEffects:
     def rough_std_errors(self) -> Tensor:
         """Return each cell's standard error, without the minimum variance of a small cohort."""
         sampling = self.sampling
-        contributions = self.influence * (sampling.weight / sampling.n).unsqueeze(1)
+        contributions = sampling.row_contributions(self.influence)
         by_cluster = contributions if sampling.clusters is None else cluster_totals(contributions, sampling.clusters)[0]
         return torch.as_tensor(by_cluster.norm(dim=0))
 

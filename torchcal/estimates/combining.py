@@ -29,7 +29,7 @@ def stack(estimates: Mapping[str, Estimates] | Sequence[Estimates]) -> Estimates
 
     Raises:
         DataError: If there are no entries, if an entry is not an `Estimates`, if the entries differ in their rows,
-            sample weights or clusters, or if only some of them are ratios with intervals on the log scale.
+            sample weights, clusters or strata, or if only some of them are ratios with intervals on the log scale.
     """
     parts = list(estimates.values() if isinstance(estimates, Mapping) else estimates)
     if not parts or not all(isinstance(part, Estimates) for part in parts):
@@ -57,16 +57,19 @@ def combine_across_units(results: Sequence[Estimates], units: Sequence[np.ndarra
     Args:
         results: The estimates to combine.
         units: For each result, a distinct number for the unit of each of its rows. Results that share units must give
-            them the same sample weights and cluster numbers.
+            them the same sample weights, and the same numbers for their clusters and strata.
         terms: The names of all the terms.
     """
     if len(results) == 1 and (np.diff(units[0]) > 0).all():
         return concatenate_estimates(results, terms)
     sampling, influence = influence_on_union(results, units)
-    padded = [
-        replace(result, influence=columns, _sampling=sampling)
-        for result, columns in zip(results, influence.split([len(result.terms) for result in results], 1), strict=True)
-    ]
+    union = np.unique(np.concatenate(units))
+    widths = [len(result.terms) for result in results]
+    padded = []
+    for result, result_units, columns in zip(results, units, influence.split(widths, 1), strict=True):
+        positions = torch.from_numpy(union.searchsorted(result_units)).to(influence.device)
+        small_sample = result._small_sample and result._small_sample.padded(positions, len(union))
+        padded.append(replace(result, influence=columns, _sampling=sampling, _small_sample=small_sample))
     return concatenate_estimates(padded, terms)
 
 
@@ -83,7 +86,9 @@ def influence_on_union(results: Sequence[Estimates], units: Sequence[np.ndarray]
     rows = torch.from_numpy(first).to(device)
     weight = torch.cat([part.weight * part.weight_scale for part in samplings])[rows]
     clusters = [part.clusters for part in samplings if part.clusters is not None]
-    sampling = Sampling.from_weights(weight, torch.cat(clusters)[rows] if clusters else None, RowSums())
+    strata = [part.strata for part in samplings if part.strata is not None]
+    union_strata = replace(strata[0], codes=torch.cat([part.codes for part in strata])[rows]) if strata else None
+    sampling = Sampling.from_weights(weight, torch.cat(clusters)[rows] if clusters else None, RowSums(), union_strata)
     widths = [len(result.terms) for result in results]
     influence = results[0].influence.new_zeros(len(union), sum(widths))
     for result, part, result_units, columns in zip(results, samplings, units, influence.split(widths, 1), strict=True):

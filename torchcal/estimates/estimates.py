@@ -2,11 +2,12 @@
 
 import math
 import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import combinations
 from numbers import Integral
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -18,10 +19,21 @@ from torchcal.data.frames.containers import as_tensors, to_numpy
 from torchcal.data.frames.roles import find_arm
 from torchcal.diagnostics import plots
 from torchcal.diagnostics.summary import Summarized, Summary
-from torchcal.errors import DataError
+from torchcal.errors import DataError, require_choice
 from torchcal.estimates.arithmetic import operator_methods
+from torchcal.estimates.derivatives import changing_rows, value_and_jacobian
+from torchcal.estimates.reference import Reference, describe_references, tail_probability
+from torchcal.estimates.risks import RiskModel, proportion_model
+from torchcal.estimates.row_groups import RowGroups
 from torchcal.estimates.sampling import Sampling
-from torchcal.estimates.testing import adjusted_p_values, joint_critical_value
+from torchcal.estimates.small_sample import SmallSample
+from torchcal.estimates.testing import (
+    JointTest,
+    adjusted_p_values,
+    joint_critical_value,
+    small_sample_test,
+    whitening_matrix,
+)
 from torchcal.runtime.sums import RowSums, on_host
 
 if TYPE_CHECKING:
@@ -31,37 +43,20 @@ if TYPE_CHECKING:
 MIXED = "mixed"
 
 
-class JointTest(NamedTuple):
-    """The result of a joint Wald test.
-
-    Attributes:
-        statistic: The test statistic, on the scale of the chi-squared distribution.
-        df: The degrees of freedom, which is the number of linearly independent terms tested.
-        p_value: The p-value.
-    """
-
-    statistic: float
-    df: int
-    p_value: float
-
-
-def critical_value(level: float, sides: int = 2) -> float:
-    """Return the normal quantile for a one-sided or two-sided interval at a confidence level."""
-    if not 0 < level < 1:
-        raise DataError(f"level={level!r} must lie between 0 and 1, as 0.95 does.")
-    return float(special.ndtri(1 - (1 - level) / sides))
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimates(Summarized):
     """Asymptotically normal estimates, with their influence values and covariance.
 
     The methods of a fit, such as `ate()`, return this class. To build one from your own scores, use `from_scores`.
 
+    Intervals and tests allow for a small effective sample: few clusters, a few heavily weighted rows, few events, or a
+    skewed outcome. They use Student's t distribution, Wilson's limits for risks, and a correction for skew, all of
+    which approach the normal interval as the sample grows. With `variance="plugin"` they are normal at any size.
+
     `a["1 - 0"]`, `a[0]`, `a[:2]` and `a[[0, 2]]` select terms by name or by position. `a + b`, `a - b`, `a * b` and
     `a / b` work term by term, by the delta method, and a single term is broadcast. Either side may also be a number, or
-    a vector of known numbers. Two `Estimates` must come from the same rows, sample weights and clusters. For any other
-    function, such as a logarithm, use `transform`.
+    a vector of known numbers. Two `Estimates` must come from the same rows, sample weights, clusters and strata. For
+    any other function, such as a logarithm, use `transform`.
 
     Attributes:
         terms: The names of the estimates.
@@ -82,6 +77,8 @@ class Estimates(Summarized):
     _estimand_description: dict[str, str] = field(default_factory=dict)
     # For functions of earlier estimates: the covariance of the earlier estimates, and the Jacobian of the functions.
     _derivation: tuple[Tensor, Tensor] | None = None
+    # What the reference distribution is computed from, or None if that distribution is the normal one.
+    _small_sample: SmallSample | None = None
 
     __array_ufunc__ = None  # So that a numpy array on the left leaves the arithmetic to this class.
 
@@ -94,6 +91,8 @@ class Estimates(Summarized):
         denominator: Tensor | None = None,
         sample_weights: Tensor | None = None,
         clusters: Any = None,
+        strata: Any = None,
+        variance: str = "adjusted",
     ) -> "Estimates":
         """Estimate the means of per-row scores, such as AIPW scores.
 
@@ -106,17 +105,21 @@ class Estimates(Summarized):
                 divided by the mean of these values.
             sample_weights: A nonnegative weight for each row, `(n,)`.
             clusters: A cluster label for each row, for cluster-robust standard errors.
+            strata: A label for each row, of the stratum of a survey within which the row or its cluster was sampled.
+            variance: `"adjusted"`, for intervals and tests that allow for a small sample; or `"plugin"`, for normal
+                intervals and chi-squared tests. The standard errors are the same either way.
 
         Returns:
             The estimates, with one term for each column of `scores`.
 
         Raises:
-            DataError: If the lengths of the arguments do not match, the sample weights or clusters are invalid, a score
-                is not finite, or the mean of `denominator` is 0.
+            DataError: If the lengths of the arguments do not match, the sample weights, clusters or strata are
+                invalid, a score is not finite, or the mean of `denominator` is 0.
         """
+        require_choice("variance", variance, ("adjusted", "plugin"))
         scores = as_tensors(scores)[0].detach()
         scores = scores.reshape(len(scores), -1)
-        sampling = Sampling.from_user_input(len(scores), scores.device, sample_weights, clusters, RowSums())
+        sampling = Sampling.from_user_input(len(scores), scores.device, sample_weights, clusters, strata, RowSums())
         names = [str(j) for j in range(scores.shape[1])] if terms is None else [str(term) for term in terms]
         if len(names) != scores.shape[1]:
             raise DataError(f"terms has {len(names)} names for {scores.shape[1]} columns of scores. Give one for each.")
@@ -126,10 +129,11 @@ class Estimates(Summarized):
                     f"denominator has {len(denominator)} rows and scores {len(scores)}. The numbers must match."
                 )
             denominator = as_tensors(scores, denominator)[1].detach().reshape(len(scores), -1).to(sampling.weight.dtype)
-        result = mean_estimates(names, scores.to(sampling.weight.dtype), sampling, denominator)
+        scores = scores.to(sampling.weight.dtype)
+        result = mean_estimates(names, scores, sampling, denominator)
         if not bool(result.influence.isfinite().all()):
             raise DataError("The scores hold NaN or infinity, or the denominator's mean is 0. Check the predictions.")
-        return result
+        return result if variance == "plugin" else as_small_sample_means(result, scores, denominator)
 
     @property
     def std_error(self) -> Tensor:
@@ -171,17 +175,40 @@ class Estimates(Summarized):
         """Return the covariance matrix of the estimates.
 
         Returns:
-            A tensor `(terms, terms)`, which takes the sample weights and clusters into account.
+            A tensor `(terms, terms)`, which takes the sample weights, clusters and strata into account.
         """
         return self._covariance.clone()
 
     def _on_inference_scale(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the estimates and their covariance on the scale on which they are normal: the log scale for ratios."""
-        value, covariance = (to_numpy(tensor).astype(np.float64) for tensor in (self.estimate, self._covariance))
+        value, covariance = (values.double().numpy() for values in on_host(self.estimate, self._covariance))
         return (np.log(value), covariance / np.outer(value, value)) if self._log_scale else (value, covariance)
 
+    @cached_property
+    def _reference(self) -> Reference:
+        """The distribution that intervals and p-values come from."""
+        value, covariance = self._on_inference_scale()
+        std_error = np.sqrt(covariance.diagonal().clip(min=0))
+        if self._small_sample is None:
+            return Reference.normal(value, std_error)
+        variance = (std_error * np.exp(value) if self._log_scale else std_error) ** 2
+        return self._small_sample.reference(value, variance, std_error, self.influence, self._sampling)
+
+    def _limits(self, level: float, joint: bool) -> np.ndarray:
+        """Return the confidence limits `(terms, 2)` on the host."""
+        tail = tail_probability(level)
+        if joint and len(self.terms) > 1:
+            covariance = self._on_inference_scale()[1]
+            if np.isfinite(covariance).all():
+                tail = min(tail, special.ndtr(-joint_critical_value(covariance, level)))
+        limits = self._reference.limits(tail)
+        with np.errstate(over="ignore"):
+            return np.exp(limits) if self._log_scale else limits
+
     def confint(self, *, level: float = 0.95, joint: bool = False) -> Tensor:
-        """Compute normal confidence intervals. Those of ratios are computed on the log scale and transformed back.
+        """Compute confidence intervals. Those of ratios are computed on the log scale and transformed back.
+
+        In a small sample an interval is longer than the normal one, and need not be symmetric about the estimate.
 
         Args:
             level: The confidence level.
@@ -194,13 +221,7 @@ class Estimates(Summarized):
         Raises:
             DataError: If `level` is not between 0 and 1.
         """
-        value, covariance = self._on_inference_scale()
-        std_errors = np.sqrt(covariance.diagonal().clip(min=0))
-        critical = critical_value(level)
-        if joint and len(value) > 1 and np.isfinite(covariance).all():
-            critical = max(critical, joint_critical_value(_correlation(covariance), level))
-        limits = value[:, None] + critical * std_errors[:, None] * [-1, 1]
-        return torch.from_numpy(np.exp(limits) if self._log_scale else limits).to(self.estimate)
+        return torch.from_numpy(self._limits(level, joint)).to(self.estimate)
 
     def tidy(self, *, level: float = 0.95, joint: bool = False, adjust: str | None = None) -> pd.DataFrame:
         """Return the estimates, with tests and confidence intervals, as a table.
@@ -214,29 +235,35 @@ class Estimates(Summarized):
 
         Returns:
             A table indexed by `term`, with the columns `estimate`, `std_error`, `statistic`, `p_value`, `conf_low` and
-            `conf_high`. The z statistic and the two-sided p-value test each term against 0, or against 1 for a ratio.
+            `conf_high`. The statistic and the two-sided p-value test each term against 0, or against 1 for a ratio.
+            The statistic is the estimate divided by its standard error. The unadjusted p-value is below `1 − level`
+            just when the term's own interval excludes that value.
 
         Raises:
             DataError: If `level` is not between 0 and 1, or `adjust` is not one of its choices.
         """
-        estimate, host_covariance = on_host(self.estimate, self._covariance)
-        host_copy = replace(self, estimate=estimate, _covariance=host_covariance)
-        value, covariance = host_copy._on_inference_scale()
+        low, high = self._limits(level, joint).T
+        estimate, std_error = on_host(self.estimate, self.std_error)
+        reference = self._reference
         with np.errstate(divide="ignore", invalid="ignore"):
-            statistic = value / np.sqrt(covariance.diagonal().clip(min=0))
-        low, high = to_numpy(host_copy.confint(level=level, joint=joint)).T
+            statistic = reference.value / reference.std_error
         columns = {
-            "estimate": to_numpy(host_copy.estimate),
-            "std_error": to_numpy(host_copy.std_error),
+            "estimate": to_numpy(estimate),
+            "std_error": to_numpy(std_error),
             "statistic": statistic,
-            "p_value": adjusted_p_values(2 * special.ndtr(-np.abs(statistic)), adjust),
+            "p_value": adjusted_p_values(reference.p_values(), adjust),
             "conf_low": low,
             "conf_high": high,
         }
         return pd.DataFrame(columns, index=pd.Index(self.terms, name="term"), dtype=np.float64, copy=True)
 
     def _apply_delta_method(
-        self, terms: Sequence[str], estimate: Tensor, jacobian: Tensor, log_scale: bool = False
+        self,
+        terms: Sequence[str],
+        estimate: Tensor,
+        jacobian: Tensor,
+        is_nonlinear: Tensor | bool = False,
+        log_scale: bool = False,
     ) -> "Estimates":
         """Return the estimates of a function of these estimates, given the function's value and Jacobian."""
         if len(terms) != len(estimate):
@@ -251,6 +278,7 @@ class Estimates(Summarized):
             _log_scale=log_scale,
             _are_effects=log_scale,
             _derivation=(original_covariance, jacobian @ earlier_jacobian),
+            _small_sample=self._small_sample and self._small_sample.derive(jacobian, is_nonlinear),
         )
 
     def _original_covariance_and_jacobian(self) -> tuple[Tensor, Tensor]:
@@ -272,23 +300,14 @@ class Estimates(Summarized):
             DataError: If the result of `fn` is not computed from its argument by torch operations, if the result or its
                 derivative is not finite, or if `terms` has the wrong length.
         """
-        with torch.inference_mode(False), torch.enable_grad():
-            point = self.estimate.clone().requires_grad_()
-            value = fn(point)
-            if isinstance(value, list | tuple) and all(isinstance(item, Tensor) for item in value):
-                value = torch.stack(list(value))
-            if not isinstance(value, Tensor) or not value.requires_grad:
-                raise DataError(
-                    "fn must return a tensor made from its argument by torch operations, such as torch.stack."
-                )
-            value = value.reshape(-1)
-            jacobian = torch.stack([torch.autograd.grad(entry, point, retain_graph=True)[0] for entry in value])
+        value, jacobian = value_and_jacobian(fn, self.estimate)
         if not bool(value.isfinite().all() & jacobian.isfinite().all()):
             raise DataError(
                 f"fn or its derivative is not finite at the estimates {self.estimate.tolist()}. Check its domain."
             )
         default_names = ["transform"] if len(value) == 1 else [f"transform[{j}]" for j in range(len(value))]
-        return self._apply_delta_method(default_names if terms is None else terms, value.detach(), jacobian)
+        is_nonlinear = self._small_sample is not None and changing_rows(jacobian, fn, self.estimate)
+        return self._apply_delta_method(default_names if terms is None else terms, value, jacobian, is_nonlinear)
 
     def contrast(self, weights: Any, terms: Sequence[str] | None = None) -> "Estimates":
         """Estimate linear combinations of the terms.
@@ -389,22 +408,32 @@ class Estimates(Summarized):
             )
         log_ratios = differences(self.transform(link, self.terms), self._pairs_with_reference(reference), symbol="/")
         ratios = log_ratios.estimate.exp()
-        return log_ratios._apply_delta_method(log_ratios.terms, ratios, ratios.diag(), log_scale=True)
+        return log_ratios._apply_delta_method(
+            log_ratios.terms, ratios, ratios.diag(), is_nonlinear=True, log_scale=True
+        )
 
     def joint_test(self) -> JointTest:
         """Test that every term is 0, or 1 for ratios, by a Wald test.
 
+        The p-value comes from the F distribution of Hotelling's T², which allows for the noise in the estimated
+        covariance. If the terms are nearly as many as the rows or clusters that carry their variance, the test is of
+        the largest t statistic instead. With `variance="plugin"`, the p-value comes from the chi-squared distribution.
+
         Returns:
-            A `JointTest` with the chi-squared statistic, its degrees of freedom and the p-value. A term that is a
-            linear combination of the others adds no degree of freedom.
+            A `JointTest` with the statistic, the number of terms tested and the p-value. In a Wald test, a term that is
+            a linear combination of the others does not count.
 
         Raises:
             DataError: If a term has no positive standard error.
         """
         value, covariance = self._on_inference_scale()
-        z_statistics = whitening_matrix(covariance, self.estimate.dtype) @ value
-        statistic = float(z_statistics @ z_statistics)
-        return JointTest(statistic, len(z_statistics), float(special.chdtrc(len(z_statistics), statistic)))
+        whitener = whitening_matrix(covariance, self.estimate.dtype)
+        statistic, rank = float(np.square(whitener @ value).sum()), len(whitener)
+        if self._small_sample is None:
+            return JointTest(statistic, rank, float(special.chdtrc(rank, statistic)))
+        whitener = whitener / np.exp(value) if self._log_scale else whitener
+        df, inflation = self._small_sample.joint_df_and_inflation(whitener, self.influence, self._sampling)
+        return small_sample_test(statistic, rank, df, inflation, self._reference)
 
     def plot(self, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
         """Draw the estimates and their confidence intervals as a forest plot.
@@ -435,7 +464,7 @@ class Estimates(Summarized):
         return plots.plot_influence(to_numpy(self.influence * self._sampling.weight.unsqueeze(1)), self.terms, ax)
 
     def _summary(self) -> Summary:
-        return Summary(tables={"": self.tidy()})
+        return Summary(lines=describe_intervals([self]), tables={"": self.tidy()})
 
     # The plug-in interface of the package maketables, which makes regression tables.
 
@@ -479,26 +508,41 @@ def mean_estimates(
     return Estimates(tuple(terms), estimate, influence, sampling.covariance(influence), sampling, outcome)
 
 
+def allow_for_small_sample(estimates: Estimates, groups: RowGroups, risks: RiskModel | None = None) -> Estimates:
+    """Return original estimates with intervals and tests that allow for a small sample.
+
+    `risks` is the estimates' outcome model if they are risks. In a process group, every process must make this call.
+    """
+    variance = estimates.std_error.square()
+    small_sample = SmallSample.of(estimates.estimate, estimates.influence, variance, estimates._sampling, groups, risks)
+    return replace(estimates, _small_sample=small_sample)
+
+
+def as_small_sample_means(means: Estimates, values: Tensor, denominator: Tensor | None = None) -> Estimates:
+    """Return the `means` of `values` with small-sample intervals, when nothing more is known about the values.
+
+    The means are risks if every value is 0 or 1. The rows that are not in the `denominator` form a group of their own.
+    """
+    weight = torch.ones_like(values[:, 0])
+    denominator = weight.unsqueeze(1) if denominator is None else denominator
+    groups = RowGroups.of((denominator != 0).any(1), weight, [False, False])
+    return allow_for_small_sample(means, groups, proportion_model(values, denominator, means.estimate, means._sampling))
+
+
+def describe_intervals(tables: Iterable[Estimates]) -> list[str]:
+    """Return a summary's line on how the intervals of its `tables` were made, or no line if they are nearly normal."""
+    return describe_references([estimates._reference for estimates in tables])
+
+
 def describe_estimand(estimates: Estimates, **aspects: str) -> Estimates:
     """Return a copy of the estimates with more aspects in their estimand description."""
     return replace(estimates, _estimand_description=estimates._estimand_description | aspects)
 
 
-def whitening_matrix(covariance: np.ndarray, dtype: torch.dtype) -> np.ndarray:
-    """Return linear combinations `(rank, terms)` that are uncorrelated with variance 1.
-
-    `dtype` is the precision in which the terms were computed, which sets the tolerance for the rank.
-    """
-    if not (covariance.diagonal() > 0).all():
-        raise DataError("A term has no standard error, so there is no joint test. Leave it out with contrast().")
-    eigenvalues, eigenvectors = np.linalg.eigh(_correlation(covariance))
-    nonzero = eigenvalues > 1e3 * torch.finfo(dtype).eps * eigenvalues.max()
-    return np.asarray((eigenvectors[:, nonzero] / np.sqrt(eigenvalues[nonzero])).T / np.sqrt(covariance.diagonal()))
-
-
 def select_terms(estimates: Estimates, positions: list[int], terms: Sequence[str]) -> Estimates:
     """Return the terms at some positions, under new names."""
     original_covariance, jacobian = estimates._original_covariance_and_jacobian()
+    small_sample = estimates._small_sample
     return replace(
         estimates,
         terms=tuple(terms),
@@ -506,6 +550,7 @@ def select_terms(estimates: Estimates, positions: list[int], terms: Sequence[str
         influence=estimates.influence[:, positions],
         _covariance=estimates._covariance[positions][:, positions],
         _derivation=(original_covariance, jacobian[positions]),
+        _small_sample=small_sample and small_sample.derive(torch.ones_like(estimates.estimate).diag()[positions]),
     )
 
 
@@ -518,12 +563,6 @@ def differences(
     identity = np.eye(len(estimates.terms))
     names = [f"{_parenthesize(estimates.terms[a])} {symbol} {_parenthesize(estimates.terms[b])}" for a, b in pairs]
     return estimates.contrast(np.array([identity[a] - identity[b] for a, b in pairs]), terms or names)
-
-
-def _correlation(covariance: np.ndarray) -> np.ndarray:
-    """Convert a covariance matrix to a correlation matrix."""
-    std_errors = np.sqrt(covariance.diagonal().clip(min=1e-300))
-    return covariance / std_errors / std_errors[:, None]
 
 
 def _parenthesize(term: str) -> str:

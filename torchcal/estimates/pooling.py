@@ -11,7 +11,9 @@ from torch import Tensor
 
 from torchcal.diagnostics.summary import Summarized, Summary
 from torchcal.errors import Concern, DataError, TorchcalWarning
-from torchcal.estimates.estimates import Estimates, JointTest, critical_value, whitening_matrix
+from torchcal.estimates.estimates import Estimates
+from torchcal.estimates.reference import format_df, t_quantile, tail_probability, two_sided_p_value
+from torchcal.estimates.testing import JointTest, referred_to, whitening_matrix
 
 # Implementation detail: below this relative increase in variance, the F distribution of the pooled joint test equals
 # the chi-squared distribution to all the digits that matter.
@@ -39,6 +41,10 @@ class Pooled(Summarized):
     _between: np.ndarray
     _log_scale: bool
     _dtype: torch.dtype
+    # For each term and imputation, `(imputations, terms)`: the degrees of freedom of its own interval, and the factor
+    # that widens its standard error.
+    _complete_data_df: np.ndarray
+    _widening: np.ndarray
 
     @property
     def estimate(self) -> Tensor:
@@ -78,15 +84,17 @@ class Pooled(Summarized):
         Raises:
             DataError: If `level` is not between 0 and 1.
         """
-        critical_value(level)  # Called only to reject a level outside (0, 1).
+        tail = tail_probability(level)
         between_variance = (1 + 1 / self.imputations) * self._between.diagonal()
         total_variance = self._within.diagonal().clip(min=0) + between_variance
         with np.errstate(divide="ignore", invalid="ignore"):
             between_share = np.where(between_variance > 0, between_variance / total_variance, 0)
             std_error = np.sqrt(total_variance)
-            df = (self.imputations - 1) / between_share**2
+            rubin_df = (self.imputations - 1) / between_share**2
+            df = 1 / (1 / rubin_df + 1 / self._observed_data_df(between_share))
+            widening = np.sqrt(between_share + (1 - between_share) * np.square(self._widening).mean(0))
             statistic = self._mean / std_error
-        half_width = special.stdtrit(df, (1 + level) / 2) * std_error
+        half_width = t_quantile(df, tail) * widening * std_error
         value, low, high = self._mean, self._mean - half_width, self._mean + half_width
         if self._log_scale:
             value, low, high, std_error = np.exp(value), np.exp(low), np.exp(high), np.exp(value) * std_error
@@ -94,13 +102,20 @@ class Pooled(Summarized):
             "estimate": value,
             "std_error": std_error,
             "statistic": statistic,
-            "p_value": 2 * special.stdtr(df, -np.abs(statistic)),
+            "p_value": two_sided_p_value(df, statistic / widening),
             "conf_low": low,
             "conf_high": high,
             "df": df,
-            "fmi": between_share + (1 - between_share) * 2 / (df + 3),
+            "fmi": between_share + (1 - between_share) * 2 / (rubin_df + 3),
         }
         return pd.DataFrame(columns, index=pd.Index(self.terms, name="term"), copy=True)
+
+    def _observed_data_df(self, between_share: np.ndarray | float) -> np.ndarray:
+        """Return each term's degrees of freedom if there were endless imputations (Barnard and Rubin 1999)."""
+        noise = (1 / self._complete_data_df).mean(0)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            df = (1 + noise) / (1 + 3 * noise) * (1 - between_share) / noise
+        return np.where(noise > 0, df.clip(min=1), np.inf)
 
     def joint_test(self) -> JointTest:
         """Test that every term is 0, or 1 for ratios, by the D1 test of Li, Raghunathan and Rubin (1991).
@@ -123,10 +138,18 @@ class Pooled(Summarized):
             if t > 4
             else t * (1 + 1 / k) * (1 + inverse_increase) ** 2 / 2
         )
-        p_value = (
-            special.fdtrc(k, df, statistic / k) if increase > _MIN_VARIANCE_INCREASE else special.chdtrc(k, statistic)
+        # As in Hotelling's test, the covariance within the imputations loses a degree of freedom to each further term.
+        within_df = max(float(self._observed_data_df(increase / (1 + increase)).min()), k)
+        if np.isinf(within_df):
+            if increase <= _MIN_VARIANCE_INCREASE:
+                return JointTest(statistic, k, float(special.chdtrc(k, statistic)))
+            scale = 1.0
+        else:
+            df = 1 / (1 / df + 1 / (within_df - k + 1))
+            scale = (within_df - k + 1) / within_df / np.square(self._widening).mean()
+        return referred_to(
+            f"F with {k} and {format_df(df)} df", statistic, k, special.fdtrc(k, df, scale * statistic / k)
         )
-        return JointTest(statistic, k, float(p_value))
 
     def _summary(self) -> Summary:
         return Summary(f"Pooled over {self.imputations} imputations, by Rubin's rules", tables={"": self.tidy()})
@@ -166,7 +189,19 @@ def pool(estimates: Iterable[Estimates]) -> Pooled:
     )
     within, between = covariances.mean(0), np.atleast_2d(np.cov((values - values[0]).T))
     _warn_if_far_apart(first.terms, between.diagonal(), within.diagonal())
-    return Pooled(first.terms, n_imputations, values.mean(0), within, between, first._log_scale, first.estimate.dtype)
+    df = np.array([item._reference.df for item in imputations])
+    widening = np.array([item._reference.widening for item in imputations])
+    return Pooled(
+        first.terms,
+        n_imputations,
+        values.mean(0),
+        within,
+        between,
+        first._log_scale,
+        first.estimate.dtype,
+        df,
+        widening,
+    )
 
 
 def _warn_if_far_apart(terms: tuple[str, ...], between: np.ndarray, within: np.ndarray) -> None:

@@ -3,8 +3,11 @@
 import math
 from dataclasses import dataclass
 
+from scipy import special
+
 from torchcal.diagnostics.summary import format_to_std_error
-from torchcal.estimates.estimates import Estimates, critical_value
+from torchcal.estimates.estimates import Estimates
+from torchcal.estimates.reference import t_quantile, tail_probability
 
 
 @dataclass(frozen=True, repr=False)
@@ -28,7 +31,7 @@ class ConfidenceSet:
         return any(low <= value <= high for low, high in self.intervals)
 
     def __repr__(self) -> str:
-        std_error = (self.intervals[0][1] - self.intervals[0][0]) / (2 * critical_value(self.level))
+        std_error = (self.intervals[0][1] - self.intervals[0][0]) / (2 * special.ndtri((1 + self.level) / 2))
         pieces = " and ".join(
             f"[{format_to_std_error(low, std_error)}, {format_to_std_error(high, std_error)}]"
             for low, high in self.intervals
@@ -41,10 +44,13 @@ class ConfidenceSet:
 def ratio_confidence_set(pair: Estimates, level: float) -> ConfidenceSet:
     """Return Fieller's confidence set for the ratio of the two terms of `pair`.
 
-    The set holds each θ at which `numerator − θ · denominator` is not significantly different from 0.
+    The set holds each θ at which `numerator − θ · denominator` is not significantly different from 0. The critical
+    value is the larger of those of the two terms.
     """
     numerator, denominator = pair.estimate.tolist()
-    (numerator_variance, covariance), (_, denominator_variance) = (critical_value(level) ** 2 * pair.vcov()).tolist()
+    reference = pair._reference
+    critical = float((reference.widening * t_quantile(reference.df, tail_probability(level))).max())
+    (numerator_variance, covariance), (_, denominator_variance) = (critical**2 * pair.vcov()).tolist()
     # The set is where a θ² − 2 b θ + c ≤ 0. It always holds the estimate, so it is never empty.
     a = denominator**2 - denominator_variance
     b = numerator * denominator - covariance

@@ -1,4 +1,4 @@
-"""Sample weights and clusters, and the one place where they enter means and variances."""
+"""Sample weights, clusters and strata, and the one place where they enter means and variances."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchcal.data.frames.containers import as_tensors, to_numpy
 from torchcal.errors import DataError
+from torchcal.estimates.survey import SurveyStrata, nest_clusters
 from torchcal.runtime.draws import subsample_rows
 from torchcal.runtime.sums import RowSums, accurate_dtype, on_device
 
@@ -26,7 +27,7 @@ _MIN_RISES_AND_FALLS = 5
 
 @dataclass(frozen=True, eq=False)
 class Sampling:
-    """The sample weights and clusters of the rows.
+    """The sample weights, clusters and survey strata of the rows.
 
     Attributes:
         weight: The sample weights, rescaled to mean 1.
@@ -37,6 +38,7 @@ class Sampling:
         sums: Sums over the rows of all processes.
         fingerprints: For some variables of the data, an integer that encodes their rises and falls from row to row, or
             0 if they have too few. Other rows, or the same rows in another order, give other integers.
+        strata: The strata of a stratified survey, or None.
     """
 
     weight: Tensor
@@ -46,29 +48,35 @@ class Sampling:
     n_clusters: int | None
     sums: RowSums
     fingerprints: Tensor | None = None
+    strata: SurveyStrata | None = None
 
     @classmethod
-    def from_weights(cls, weight: Tensor, clusters: Tensor | None, sums: RowSums) -> "Sampling":
+    def from_weights(
+        cls, weight: Tensor, clusters: Tensor | None, sums: RowSums, strata: SurveyStrata | None = None
+    ) -> "Sampling":
         """Return the sampling for sample weights on any scale."""
         n, total = sums.total(torch.stack([weight.new_tensor(len(weight)), weight.sum()]))
         n_clusters = None if clusters is None else len(clusters.unique())
         if n_clusters == 1:
             raise DataError("clusters has one value only, so there is no variance to estimate. Check the column.")
-        return cls(weight / (total / n), float(total / n), clusters, round(n), n_clusters, sums)
+        strata = None if strata is None else strata.to(weight.device)
+        return cls(weight / (total / n), float(total / n), clusters, round(n), n_clusters, sums, strata=strata)
 
     @classmethod
-    def from_user_input(cls, n: int, device: torch.device, weight: Any, clusters: Any, sums: RowSums) -> "Sampling":
-        """Return the sampling of `n` rows, after validating a user's sample weights and cluster labels."""
+    def from_user_input(
+        cls, n: int, device: torch.device, weight: Any, clusters: Any, strata: Any, sums: RowSums
+    ) -> "Sampling":
+        """Return the sampling of `n` rows, after validating a user's sample weights, clusters and strata."""
         weight = torch.ones(n, device=device) if weight is None else on_device(as_tensors(weight)[0].detach(), device)
         if weight.shape != (n,) or not bool((weight >= 0).all() & weight.isfinite().all() & weight.any()):
             raise DataError(f"sample_weights needs shape ({n},) and finite numbers, none negative and not all zero.")
-        if clusters is not None:
-            labels = to_numpy(clusters)
-            codes = pd.factorize(labels)[0] if labels.shape == (n,) else None
-            if codes is None or (codes < 0).any():
-                raise DataError(f"clusters needs shape ({n},), with a label for each row and none missing.")
-            clusters = torch.from_numpy(codes).to(device)
-        return cls.from_weights(weight.to(accurate_dtype(device)), clusters, sums)
+        clusters = None if clusters is None else _read_labels(clusters, "clusters", n)
+        if strata is not None:
+            labels = _read_labels(strata, "strata", n)
+            clusters = None if clusters is None else nest_clusters(clusters, labels)
+            strata = SurveyStrata.read(labels, clusters)
+        codes = None if clusters is None else torch.from_numpy(pd.factorize(clusters)[0]).to(device)
+        return cls.from_weights(weight.to(accurate_dtype(device)), codes, sums, strata)
 
     def with_fingerprints(self, read_rows: Callable[[np.ndarray], Tensor]) -> "Sampling":
         """Return a copy with the fingerprints of the variables that `read_rows` returns.
@@ -98,6 +106,8 @@ class Sampling:
             return "their sample weights differ"
         if not np.array_equal(self._partition(), other._partition()):
             return "their clusters differ"
+        if not np.array_equal(self._stratum_partition(), other._stratum_partition()):
+            return "their strata differ"
         fingerprints, other_fingerprints = self._fingerprint_set(), other._fingerprint_set()
         if fingerprints and other_fingerprints and not fingerprints & other_fingerprints:
             return "no covariate or outcome is the same in both, so they seem to have other rows, or another order"
@@ -107,6 +117,10 @@ class Sampling:
         """Return each row's cluster, with the clusters numbered in order of first appearance."""
         return np.arange(len(self.weight)) if self.clusters is None else pd.factorize(to_numpy(self.clusters))[0]
 
+    def _stratum_partition(self) -> np.ndarray:
+        """Return each row's stratum, numbered in order of first appearance, or an empty array without strata."""
+        return np.zeros(0) if self.strata is None else pd.factorize(to_numpy(self.strata.codes))[0]
+
     def _fingerprint_set(self) -> set[int]:
         """Return the fingerprints that are not 0."""
         return set() if self.fingerprints is None else set(self.fingerprints.tolist()) - {0}
@@ -115,14 +129,43 @@ class Sampling:
         """Return the weighted means of the columns of `values` `(n, q)`."""
         return self.sums.all_reduce(self.weight @ values) / self.n
 
+    def row_contributions(self, influence: Tensor) -> Tensor:
+        """Return each row's contribution `(n, q)` to the errors of estimates, from their influence values."""
+        return influence * (self.weight / self.n).unsqueeze(1)
+
+    def unit_contributions(self, influence: Tensor) -> Tensor:
+        """Return the contributions of the independent units, whose sums of squares and products are the covariance.
+
+        A unit is a cluster, or a row if there are no clusters. With strata, the units are centred within each stratum.
+        """
+        totals = self.row_contributions(influence)
+        if self.strata is not None:
+            if self.clusters is None:
+                return self.strata.centre(totals, self.strata.codes)
+            totals, unit_of_row = cluster_totals(totals, self.clusters)
+            unit_strata = unit_of_row.new_zeros(len(totals)).index_copy_(0, unit_of_row, self.strata.codes)
+            return self.strata.centre(totals, unit_strata)
+        if self.clusters is None:
+            return totals
+        return totals.new_zeros(int(self.clusters.max()) + 1, totals.shape[1]).index_add_(0, self.clusters, totals)
+
     def covariance(self, influence: Tensor) -> Tensor:
-        """Return the covariance of estimates from their influence values, cluster-robust if there are clusters."""
-        contributions = influence * (self.weight / self.n).unsqueeze(1)
-        if self.clusters is not None:
-            contributions = contributions.new_zeros(int(self.clusters.max()) + 1, contributions.shape[1]).index_add_(
-                0, self.clusters, contributions
-            )
+        """Return the covariance of estimates from their influence values, allowing for any clusters and strata."""
+        contributions = self.unit_contributions(influence)
         return self.sums.all_reduce(contributions.T @ contributions).to(influence)
+
+
+def _read_labels(labels: Any, argument: str, n: int) -> pd.Series:
+    """Return a user's labels as a column, and raise `DataError` unless each of `n` rows has one."""
+    values = to_numpy(labels)
+    if values.shape != (n,) or pd.isna(values).any():
+        raise DataError(f"{argument} needs shape ({n},), with a label for each row and none missing.")
+    return pd.Series(values, name=argument)
+
+
+def effective_number(weights: Tensor | np.ndarray) -> float:
+    """Return the effective number of rows or clusters that have these weights, by Kish's formula."""
+    return float(weights.sum() ** 2 / (weights**2).sum())
 
 
 def cluster_totals(values: Tensor, clusters: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,16 +1,110 @@
-"""Allows for many tests at once: adjusted p-values, and the critical value of simultaneous intervals."""
+"""Allows for many tests at once: joint tests, adjusted p-values, and the critical value of simultaneous intervals."""
+
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from scipy import special
 
-from torchcal.errors import require_choice
+from torchcal.diagnostics.summary import format_p_value
+from torchcal.errors import DataError, require_choice
+from torchcal.estimates.reference import Reference, format_df
 
+# Changes estimates: a joint test is Hotelling's only if the restrictions number at most this share of the covariance
+# matrix's degrees of freedom. Beyond that the matrix's inverse is mostly noise, and the test is of the largest t
+# statistic. Chosen on the designs of benchmarks/studies/small_samples.py.
+_MAX_RESTRICTIONS_PER_DF = 0.4
 # Changes estimates: the critical value of simultaneous confidence intervals is simulated from this many quasi-random
 # normal draws, with a fixed seed. More draws are more exact and take longer.
 _N_JOINT_DRAWS = 1 << 16
 # Implementation detail: the draws are made in blocks of about this many numbers, to limit memory.
 _ENTRIES_PER_BLOCK = 1 << 20
+
+
+class _JointTestFields(NamedTuple):
+    """The three values that a `JointTest` unpacks into."""
+
+    statistic: float
+    df: int
+    p_value: float
+
+
+class JointTest(_JointTestFields):
+    """The result of a joint test. It is a named tuple of `statistic`, `df` and `p_value`.
+
+    Attributes:
+        statistic: The Wald statistic, on the scale of the chi-squared distribution. For a test of the largest t
+            statistic, the square of that t statistic.
+        df: The number of linearly independent terms tested. For a test of the largest t statistic, the number of terms.
+        p_value: The p-value.
+        reference: The distribution that the p-value comes from, in words, such as `"F with 3 and 17.2 df"`.
+    """
+
+    reference = "chi-squared"
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()[:-1]}, reference={self.reference!r})"
+
+
+def referred_to(reference: str, statistic: float, df: int, p_value: float) -> JointTest:
+    """Return a joint test whose p-value comes from the distribution that `reference` names."""
+    test = JointTest(float(statistic), df, float(p_value))
+    test.reference = reference
+    return test
+
+
+def describe_test(test: JointTest) -> str:
+    """Describe a joint test for one line of a summary."""
+    p_value = f"p = {format_p_value(test.p_value)}".replace("= <", "< ")
+    if test.reference == JointTest.reference:
+        return f"chi-squared {test.statistic:,.2f} on {test.df} df, {p_value}"
+    return f"statistic {test.statistic:,.2f} on {test.df} df, {p_value} (by {test.reference})"
+
+
+def small_sample_test(statistic: float, rank: int, df: float, inflation: float, terms: Reference) -> JointTest:
+    """Return a joint test that allows for the noise in the estimated covariance.
+
+    Args:
+        statistic: The Wald statistic.
+        rank: The number of independent restrictions.
+        df: The degrees of freedom of the covariance matrix.
+        inflation: The factor that corrects the matrix's downward bias.
+        terms: The separate terms' reference distribution.
+    """
+    if rank > 1 and rank <= _MAX_RESTRICTIONS_PER_DF * df:
+        if np.isinf(df):
+            return JointTest(statistic / inflation, rank, float(special.chdtrc(rank, statistic / inflation)))
+        # Hotelling's T², with approximate degrees of freedom (Tipton and Pustejovsky 2015).
+        denominator_df = df - rank + 1
+        p_value = special.fdtrc(rank, denominator_df, statistic / inflation * denominator_df / (df * rank))
+        return referred_to(f"F with {rank} and {format_df(denominator_df)} df", statistic, rank, p_value)
+    p_values = terms.p_values()
+    strongest = p_values.argmin()
+    if rank == 1 and (len(p_values) == 1 or df >= 1 / _MAX_RESTRICTIONS_PER_DF):
+        return referred_to(f"t with {format_df(terms.df[strongest])} df", statistic, 1, p_values[strongest])
+    # Šidák's (1967) bound holds for any correlation between normal terms.
+    with np.errstate(divide="ignore"):
+        p_value = -np.expm1(len(p_values) * np.log1p(-p_values[strongest]))
+    largest = (terms.value[strongest] / terms.std_error[strongest]) ** 2
+    return referred_to(f"the largest of {len(p_values)} t statistics", largest, len(p_values), p_value)
+
+
+def whitening_matrix(covariance: np.ndarray, dtype: torch.dtype) -> np.ndarray:
+    """Return linear combinations `(rank, terms)` that are uncorrelated with variance 1.
+
+    `dtype` is the precision in which the terms were computed, which sets the tolerance for the rank.
+    """
+    if not (covariance.diagonal() > 0).all():
+        raise DataError("A term has no standard error, so there is no joint test. Leave it out with contrast().")
+    eigenvalues, eigenvectors = np.linalg.eigh(_correlation(covariance))
+    nonzero = eigenvalues > 1e3 * torch.finfo(dtype).eps * eigenvalues.max()
+    return np.asarray((eigenvectors[:, nonzero] / np.sqrt(eigenvalues[nonzero])).T / np.sqrt(covariance.diagonal()))
+
+
+def _correlation(covariance: np.ndarray) -> np.ndarray:
+    """Convert a covariance matrix to a correlation matrix."""
+    std_errors = np.sqrt(covariance.diagonal().clip(min=1e-300))
+    return covariance / std_errors / std_errors[:, None]
 
 
 def adjusted_p_values(p_values: np.ndarray, method: str | None) -> np.ndarray:
@@ -27,9 +121,9 @@ def adjusted_p_values(p_values: np.ndarray, method: str | None) -> np.ndarray:
     return result.clip(max=1)
 
 
-def joint_critical_value(correlation: np.ndarray, level: float) -> float:
-    """Return the `level` quantile of the largest absolute value among standard normals with this correlation matrix."""
-    eigenvalues, eigenvectors = np.linalg.eigh(correlation)
+def joint_critical_value(covariance: np.ndarray, level: float) -> float:
+    """Return the `level` quantile of the largest absolute value among standard normals with these correlations."""
+    eigenvalues, eigenvectors = np.linalg.eigh(_correlation(covariance))
     root = eigenvectors * np.sqrt(eigenvalues.clip(min=0))
     block_size = max(1, _ENTRIES_PER_BLOCK // len(root))
     largest = []

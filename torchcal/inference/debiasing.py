@@ -6,7 +6,9 @@ import torch
 from torch import Tensor
 
 from torchcal.errors import DataError, require_choice
-from torchcal.estimates.estimates import Estimates
+from torchcal.estimates.estimates import Estimates, allow_for_small_sample
+from torchcal.estimates.risks import RiskModel, is_binary
+from torchcal.estimates.row_groups import RowGroups
 from torchcal.inference.functional import Functional
 from torchcal.inference.regression import Regression, WeightedFit
 from torchcal.inference.variance import HatMatrix, VarianceAdjustment
@@ -59,8 +61,9 @@ def debias(regression: Regression, *, variance: str = "adjusted") -> Estimates:
 
     Args:
         regression: The result of `regress`.
-        variance: `"adjusted"`, which takes each residual as if its row or cluster had been left out of the regression;
-            or `"plugin"`, the papers' formula, whose intervals are too narrow when there are many regressors.
+        variance: `"adjusted"`, which takes each residual as if its row or cluster had been left out of the regression,
+            and gives intervals that allow for a small sample; or `"plugin"`, the papers' formula with normal intervals,
+            which are too narrow when there are many regressors.
 
     Returns:
         `Estimates`, with one term for each functional or response. Estimates on the same rows can be combined by
@@ -79,4 +82,31 @@ def debias(regression: Regression, *, variance: str = "adjusted") -> Estimates:
     terms = score_terms(regression._fit, weights._fitted_functional, weights._fitted_part, response, adjusted=adjusted)
     uncorrected = terms.plug_in + weights._fixed_part * response
     variance_scores = None if terms.adjustment is None else uncorrected + terms.adjustment.correction
-    return weights._sample._mean_estimates("estimate", uncorrected + terms.correction, response, variance_scores)
+    estimates = weights._sample._mean_estimates("estimate", uncorrected + terms.correction, response, variance_scores)
+    if not adjusted:
+        return estimates
+    source = weights._fitted_functional._source
+    assert source is not None
+    # A row outside the source enters through its mass, and a row inside it through its weight.
+    row_weights = (weights._fixed_part + weights._fitted_part).where(
+        source.unsqueeze(1), weights._fitted_functional._absolute_mass()
+    )
+    groups = RowGroups.of(source, row_weights.abs().amax(1), [False, True])
+    return allow_for_small_sample(estimates, groups, _risk_model(regression, terms))
+
+
+def _risk_model(regression: Regression, terms: ScoreTerms) -> RiskModel | None:
+    """Return the outcome model of a functional that is a multiple of a risk, and None for any other functional."""
+    weights, response, sampling = regression._weights, regression._response, regression._weights._sample._sampling
+    (fitted_mass, _), *other_terms = weights._fitted_functional._terms
+    mass, family = fitted_mass + weights._fixed_part, regression._fit.model.family
+    assert family is not None and terms.adjustment is not None
+    if other_terms or mass.shape[1] > 1 or sampling.sums.total((mass < 0).sum()):
+        return None
+    if family.high != 1 and not is_binary(response, sampling):
+        return None
+    # The functional is a risk times the mean mass.
+    maximum = float(sampling.mean(mass))
+    values = response, terms.fitted, terms.adjustment.residual
+    outcome, fitted, residual = (maximum * value for value in values)
+    return RiskModel(weights._fixed_part + weights._fitted_part, outcome, fitted, residual, maximum)

@@ -14,7 +14,7 @@ from torchcal.data.regressors.row_readers import array_reader
 from torchcal.data.regressors.standardized import standardize, standardize_like
 from torchcal.design.base import Design
 from torchcal.errors import DataError, require_choice, require_seed
-from torchcal.estimates.estimates import Estimates, mean_estimates
+from torchcal.estimates.estimates import Estimates, as_small_sample_means, mean_estimates
 from torchcal.estimates.sampling import Sampling
 from torchcal.inference.arguments import RegressorValues, copy_as_tensor
 from torchcal.inference.folds import FoldSplitter, read_fold_labels
@@ -37,6 +37,7 @@ class Sample:
             frame of numbers.
         sample_weights: A weight for each row, 0 or more. Multiplying all the weights by a constant has no effect.
         clusters: A label for each row. A cluster's rows may be correlated.
+        strata: A label for each row, of the stratum of a survey within which the row or its cluster was sampled.
         process_group: A `torch.distributed` group whose processes each pass their own rows, and make the same calls.
         seed: The random seed of the cross-validation folds.
         dtype: `torch.float32` halves the memory of the standardized copy of `x`. The default is float64.
@@ -52,6 +53,7 @@ class Sample:
         *,
         sample_weights: Any = None,
         clusters: Any = None,
+        strata: Any = None,
         process_group: "torch.distributed.ProcessGroup | None" = None,
         seed: int = 0,
         dtype: torch.dtype | None = None,
@@ -61,6 +63,8 @@ class Sample:
             require_choice("dtype", dtype, (None, torch.float64, torch.float32))
             if sums.is_distributed and clusters is not None:
                 raise DataError("process_group doesn't support clusters, which may span processes. Fit in one process.")
+            if sums.is_distributed and strata is not None:
+                raise DataError("process_group doesn't support strata, which may span processes. Fit in one process.")
             values = RegressorValues(x, "x")
             device = x.device if isinstance(x, Tensor) else torch.device("cpu")
             array, self._names = values.array, values.names
@@ -69,8 +73,13 @@ class Sample:
                 raise DataError(f"x has shape {tuple(array.shape)}. Give a matrix (n, p), with at least one row.")
             n = array.shape[0]
             weight = None if sample_weights is None else copy_as_tensor(sample_weights, "sample_weights")
-            sampling = Sampling.from_user_input(n, device, weight, clusters, sums)
-            for argument, value in {"x": x, "sample_weights": sample_weights, "clusters": clusters}.items():
+            sampling = Sampling.from_user_input(n, device, weight, clusters, strata, sums)
+            for argument, value in {
+                "x": x,
+                "sample_weights": sample_weights,
+                "clusters": clusters,
+                "strata": strata,
+            }.items():
                 self._inputs.register(argument, n, value)
             row_reader = array_reader(array, device, self._names)
             weight = sampling.weight
@@ -87,7 +96,7 @@ class Sample:
 
     @public_computation
     def mean(self, values: Any) -> Estimates:
-        """Estimate the plain mean of some values, with the sample's weights and clusters.
+        """Estimate the plain mean of some values, with the sample's weights, clusters and strata.
 
         Args:
             values: A vector `(n,)`, or a matrix `(n, q)` for the mean of each column.
@@ -101,7 +110,7 @@ class Sample:
         with self._sampling.sums.propagate_errors():
             columns = self._as_matrix(copy_as_tensor(values, "values"), "values")
             self._require_same_index(values, "values")
-        return self._mean_estimates("mean", columns, columns)
+        return as_small_sample_means(self._mean_estimates("mean", columns, columns), columns)
 
     def _mean_estimates(
         self, name: str, scores: Tensor, observed: Tensor, variance_scores: Tensor | None = None

@@ -122,7 +122,7 @@ class ResidualCovariance:
     effective_row_share: float = 1.0
 
     @classmethod
-    def estimate(cls, residual: Tensor, weight: Tensor, clusters: Tensor | None, model_df: int) -> Self:
+    def estimate(cls, residual: Tensor, weight: Tensor, clusters: Tensor | None, model_df: float) -> Self:
         """Estimate the variance components by a one-way analysis of variance.
 
         `model_df` is how many of the clusters' degrees of freedom the model may have used. A cluster never spans

@@ -24,7 +24,11 @@ from torchcal.design.sparse import SparseDesign
 from torchcal.diagnostics.balance import BalanceTable
 from torchcal.estimates.cohorts import CellEffects
 from torchcal.estimates.estimates import Estimates
+from torchcal.estimates.moments import PooledMoments
+from torchcal.estimates.row_groups import DesignShares, RowGroups
 from torchcal.estimates.sampling import Sampling
+from torchcal.estimates.small_sample import SmallSample, Source
+from torchcal.estimates.survey import SurveyStrata
 from torchcal.inference.models import Model, ModelId
 from torchcal.learners.search.settings import Search
 from torchcal.nn.terms import Terms
@@ -105,6 +109,7 @@ RECORDS: dict[str, Record] = {
         "time",
         "start",
         Field("floors", "min_covariances"),
+        optional("small_sample_intervals", False),
     ),
     "scheme": Record(ComparisonOptions, "controls", "base", "anticipation"),
     "effects sensitivity": Record(None, *_SENSITIVITY_FIELDS),
@@ -165,6 +170,7 @@ RECORDS: dict[str, Record] = {
         optional("search", None),
         note("check", False, attribute="bias_check"),
         note("smooth", False, attribute="separate_ridge_prediction"),
+        optional("small_sample_intervals", False),
     ),
     "search": Record(Search, "max_factors", "max_terms", "strictness", "max_rows", optional("smooth", False)),
     "cross-validation": Record(
@@ -179,7 +185,9 @@ RECORDS: dict[str, Record] = {
         "n_clusters",
         "sums",
         note("fingerprints", None),
+        optional("strata", None),
     ),
+    "survey strata": Record(SurveyStrata, "codes", "sizes"),
     "outcome": Record(Outcome, "name", "family", "event"),
     "population": Record(Population, "kind", "strata", "arm", Field("lumped", "has_missing_outcomes")),
     "uptake": Record(None, "name", "labels", Field("taken", "treatment"), Field("seen", "observed_levels")),
@@ -276,8 +284,14 @@ RECORDS: dict[str, Record] = {
         "log_scale",
         Field("effects", "are_effects"),
         note("meaning", {}, attribute="estimand_description"),
+        optional("small_sample", None),
         unsaved={"_derivation": None},
     ),
+    "small sample": Record(SmallSample, "sources", "jacobians", "is_nonlinear", optional("pooled", None)),
+    "source": Record(Source, "groups", "table"),
+    "row groups": Record(RowGroups, "codes", "weight", "is_left_out", "borrowed_df"),
+    "pooled moments": Record(PooledMoments, "third", "fourth", "group_covariances", "shares", "jacobian"),
+    "design shares": Record(DesignShares, "overlap", "inflation", "borrowing"),
     "balance": Record(BalanceTable, "arms", "terms", "differences", "weights"),
     "misfit": Record(MisfitTable, "estimate", "terms", "imbalance", "shift"),
 }

@@ -14,6 +14,7 @@ from torchcal.data.frames.periods import NEVER
 from torchcal.data.frames.roles import read_sample_weights
 from torchcal.data.regressors.changes import changes_between_periods
 from torchcal.errors import DataError
+from torchcal.estimates.survey import SurveyStrata
 from torchcal.nn.families import GAUSSIAN
 from torchcal.optim import CrossValidation
 from torchcal.runtime.memory import require_memory
@@ -22,6 +23,7 @@ from torchcal.study.arguments import complete_rows, read_regressor_arguments
 from torchcal.study.cells import Cell, ComparisonOptions
 from torchcal.study.covariate_gaps import CovariateGaps
 from torchcal.study.encoded_outcome import Subgroup, encode_outcome
+from torchcal.study.rows import read_sampling_columns
 from torchcal.study.settings import read_settings
 
 CONTROLS = "controls"
@@ -49,8 +51,8 @@ class Panel:
         self.comparison_options = comparison_options
         self.settings = read_settings(options)
         inputs, missing = self.inputs, self.settings.missing
-        optional_roles = {key: options[key] for key in ("sample_weights", "clusters") if options.get(key) is not None}
-        columns = {role: inputs.vector(role, value) for role, value in {**roles, **optional_roles}.items()}
+        columns = {role: inputs.vector(role, value) for role, value in roles.items()}
+        columns |= read_sampling_columns(inputs, options)
         self.encoded_outcome = encode_outcome(
             columns["outcome"], inputs.frame, GAUSSIAN.name, options.get("event"), RowSums()
         )
@@ -98,6 +100,9 @@ class Panel:
             self.remarks.append(
                 f"For {n_moved:,} units the start lies between two periods, and was moved to the later one."
             )
+        if "strata" in columns:
+            layout.value_per_unit(columns["strata"])  # Raises unless each unit stays in one stratum.
+            SurveyStrata.read(columns["strata"], columns.get("clusters", columns["unit"]))  # Raises for a lone unit.
         self.clustered = "clusters" in columns
         self.weight = np.ones(len(start))
         self.clusters = layout.value_per_unit(columns["clusters"]) if self.clustered else np.arange(len(start))

@@ -31,7 +31,7 @@ from torchcal.study.feature_maps import copy_learned_map, frozen_layer_remarks
 from torchcal.study.folds import cross_fitting_folds
 from torchcal.study.population import PopulationArguments
 from torchcal.study.ranks import column_names, options_fingerprint, require_same_options
-from torchcal.study.rows import Rows, take_rows
+from torchcal.study.rows import Rows, read_sampling_columns, take_rows
 from torchcal.study.settings import EarlierFit, Settings, read_settings
 from torchcal.study.split_builder import DataSplitBuilder
 from torchcal.study.strata import Strata, explaining_fold_errors
@@ -118,6 +118,7 @@ def describe_call(function: Option | None, options: Mapping[str, Any]) -> dict[O
         **({} if function is None else {function: True}),
         Option.PROCESS_GROUP: options.get("process_group") is not None,
         Option.CLUSTERS: options.get("clusters") is not None,
+        Option.STRATA: options.get("strata") is not None,
         Option.LEARNED: isinstance(features, Learned),
         Option.UNFITTED_MAP: any(not step.names for layer in layers for step in feature_map_steps(layer) or []),
         Option.PREDICTIONS: options.get("predictions") is not None,
@@ -231,7 +232,7 @@ class StudyBuilder:
         """Encode the rows, and return their study and the builder of its data splits."""
         columns, arms, options = rows.columns, rows.arms, self.options
         clusters = None if rows.clusters is None else self.to_tensor(rows.clusters)
-        sampling = Sampling.from_weights(self.to_tensor(rows.weight), clusters, self.sums)
+        sampling = Sampling.from_weights(self.to_tensor(rows.weight), clusters, self.sums, rows.survey_strata)
         outcome, info = None, None
         if encoded_outcome is not None:
             values, info = (
@@ -289,11 +290,7 @@ class StudyBuilder:
         ]
         if np.all(self.sums.gather(equals_outcome), axis=0).any():
             raise DataError("The outcome is the same column as the treatment or the instrument. Check the arguments.")
-        columns |= {
-            key: inputs.vector(key, options[key])
-            for key in ("sample_weights", "clusters")
-            if options.get(key) is not None
-        }
+        columns |= read_sampling_columns(inputs, options)
         columns |= {
             f"{model_type} folds": inputs.vector("folds", cv.folds)
             for model_type, cv in self.settings.penalties.items()

@@ -59,8 +59,9 @@ class Options(TypedDict, total=False):
         constraint: How the propensity model's coefficients are constrained when they are penalized. `"reference"` (the
             default) sets those of a reference arm to zero, which the papers call one-to-zero. `"sum"` makes them sum to
             zero over the arms.
-        variance: How standard errors are computed. `"adjusted"` (the default) corrects the residuals for each row's
-            leverage on the fitted models. `"plugin"` is the papers' formula, without that correction.
+        variance: How standard errors and intervals are computed. `"adjusted"` (the default) corrects the residuals for
+            each row's leverage on the fitted models, and its intervals and tests allow for few events, few clusters and
+            skew. `"plugin"` is the papers' formula, with normal intervals and chi-squared tests.
         propensity: Treatment probabilities to use instead of fitting a propensity model. Give a result of
             `fit_propensity` on the same rows, or known probabilities, as in a randomized trial: a number, a vector or a
             column name for the second of two arms, or a matrix with a column for each arm. Propensity scores that
@@ -71,6 +72,9 @@ class Options(TypedDict, total=False):
             of 0 drops the row. Default: None, for equal weights.
         clusters: Each row's cluster, as a column name or a vector of labels. Standard errors then allow the rows of a
             cluster to be correlated. Default: None, for independent rows.
+        strata: Each row's stratum in a stratified survey, as a column name or a vector of labels. Standard errors then
+            count only the variation between the clusters (or rows) within each stratum. Equal cluster labels in two
+            strata are two clusters. Rows that the fit leaves out still count in their stratum's size. Default: None.
         missing: What to do about missing values in the covariates. `"raise"` (the default) raises an error,
             `"indicator"` fills them in and adds a regressor that flags them, and `"drop"` drops their rows.
         process_group: A `torch.distributed` process group, for fitting to data that is spread over several processes.
@@ -110,6 +114,7 @@ class Options(TypedDict, total=False):
     unpenalized: Sequence[str | int] | str | None
     sample_weights: Any
     clusters: Any
+    strata: Any
     missing: str
     process_group: "torch.distributed.ProcessGroup | None"
     seed: int
@@ -146,6 +151,8 @@ class Settings:
         separate_ridge_prediction: Whether the ridge-regression prediction runs as a learner of its own. The prediction
             runs alone by default for a network's features, and when a learned feature map is combined with the term
             search. Otherwise it runs only as part of the term search.
+        small_sample_intervals: Whether intervals and tests allow for a small sample. They do under the adjusted
+            variance, except in a fit from a file that was saved with normal intervals.
     """
 
     family: str
@@ -161,6 +168,7 @@ class Settings:
     search: Search | None = None
     bias_check: bool = False
     separate_ridge_prediction: bool = False
+    small_sample_intervals: bool = False
 
     @property
     def calibrated(self) -> bool:
@@ -210,6 +218,7 @@ def read_settings(options: Mapping[str, Any]) -> Settings:
         search=search,
         bias_check=bias_check,
         separate_ridge_prediction=separate_ridge_prediction,
+        small_sample_intervals=values["variance"] == "adjusted",
     )
 
 

@@ -15,6 +15,7 @@ class Option(Enum):
 
     PROCESS_GROUP = "process_group"
     CLUSTERS = "clusters="
+    STRATA = "strata="
     FORMULA = "a formula"
     LEARNED = "features=Learned(...)"
     UNFITTED_MAP = "a feature map that is not fitted yet"
@@ -49,6 +50,7 @@ REFUSALS = {
     (Option.PROCESS_GROUP, Option.CLUSTERS): (
         f"A cluster's rows may be spread over several processes. {_USE_ONE_PROCESS}"
     ),
+    (Option.PROCESS_GROUP, Option.STRATA): f"A stratum's rows may be spread over several processes. {_USE_ONE_PROCESS}",
     (Option.PROCESS_GROUP, Option.FORMULA): (
         "Each process would choose its own spline knots. Compute the columns first."
     ),

@@ -19,10 +19,13 @@ from torchcal.data.regressors.covariates import Covariates
 from torchcal.data.regressors.raw_inputs import RawInput, raw_input_from_frame
 from torchcal.data.regressors.row_readers import as_array
 from torchcal.errors import DataError, abbreviated_list, describe_row, did_you_mean, prefix_errors
+from torchcal.estimates.survey import SurveyStrata, nest_clusters
 from torchcal.runtime.memory import require_memory
 from torchcal.study.support import Option, require_support
 
 _ERROR_PREFIX = "In target"
+# The arguments that say how the rows were sampled. A target may have a column for each.
+SAMPLING_ARGUMENTS = ("sample_weights", "clusters", "strata")
 
 
 class Target:
@@ -33,6 +36,7 @@ class Target:
         used_rows: The positions of the target's rows in use.
         weight: The sample weights of those rows, scaled to mean 1.
         clusters: The cluster labels of those rows, if the target has that column.
+        strata: The survey strata of those rows, if the study has strata, and otherwise None.
         study_blocks: The study's covariates, keyed by model type or by argument name.
         target_blocks: The target's covariates, under the same keys.
         covariate_blocks: The study's covariates with the target's rows appended.
@@ -77,16 +81,27 @@ class Target:
         self.remarks.append(
             f"The estimates are for the target's population, represented by {len(self.used_rows):,} rows."
         )
-        clusters = self._matching_column(options, "clusters", "its rows are taken as independent")
-        self.clusters = None if clusters is None else clusters.iloc[self.used_rows]
-        if self.clusters is not None:
-            with prefix_errors(_ERROR_PREFIX):
-                require_complete(self.clusters, "Give every row of target a cluster.")
+        self._read_clusters_and_strata(options)
         self.covariate_blocks = {
             key: self._stack_block(covariate_blocks[key], self.target_blocks[key]) for key in covariate_blocks
         }
         self.raw_inputs = {key: raw_inputs[key].concat(target_input) for key, target_input in target_inputs.items()}
         self._remark_on_other_columns(options)
+
+    def _read_clusters_and_strata(self, options: Mapping[str, Any]) -> None:
+        """Set `clusters` and `strata`. If the study has strata, the target is a separate survey with its own."""
+        clusters = self._matching_column(options, "clusters", "its rows are taken as independent")
+        strata = self._matching_column(options, "strata", "its rows are taken as one stratum")
+        self.strata = None
+        with prefix_errors(_ERROR_PREFIX):
+            for column, noun in (clusters, "cluster"), (strata, "stratum"):
+                if column is not None:
+                    require_complete(column.iloc[self.used_rows], f"Give every row of target a {noun}.")
+            if options.get("strata") is not None:
+                strata = pd.Series("target", range(len(self.index)), name="strata") if strata is None else strata
+                clusters = None if clusters is None else nest_clusters(clusters, strata)
+                self.strata = SurveyStrata.read(strata, clusters).take(self.used_rows)
+        self.clusters = None if clusters is None else clusters.iloc[self.used_rows]
 
     def _read_raw_input(self, study_input: RawInput) -> RawInput:
         """Read the target's columns for one of the study's arguments that are not encoded."""
@@ -125,7 +140,7 @@ class Target:
         return Covariates(array, "target", Inputs(None), study_block.missing)
 
     def _matching_column(self, options: Mapping[str, Any], argument: str, consequence: str) -> pd.Series | None:
-        """Return the target's column with the name of the study's `sample_weights` or `clusters` column, or None.
+        """Return the target's column with the name of the study's column for an argument, or None.
 
         If the study has that argument and the target has no such column, a remark states the `consequence`.
         """
@@ -205,7 +220,7 @@ class Target:
             return
         used_columns = {key for block in self.target_blocks.values() if block.frame is not None for key in block.frame}
         used_columns |= {key for raw_input in self.raw_inputs.values() for key in raw_input.columns or []}
-        used_columns |= {options[key] for key in ("sample_weights", "clusters") if isinstance(options.get(key), str)}
+        used_columns |= {options[key] for key in SAMPLING_ARGUMENTS if isinstance(options.get(key), str)}
         if unused_columns := [str(key) for key in self._frame.columns if key not in used_columns]:
             self.remarks.append(
                 "Columns of the target that the study's covariates lack, and so unused: "
@@ -215,12 +230,13 @@ class Target:
     def cluster_codes(self, study_codes: np.ndarray, labels: pd.Index) -> np.ndarray:
         """Return the cluster numbers of the study's rows followed by the target's.
 
-        A label that occurs in both samples is one cluster, numbered by its position in `labels`.
+        Without strata, a label that occurs in both samples is one cluster, numbered by its position in `labels`.
         """
         if self.clusters is None:
             return np.r_[study_codes, len(labels) + np.arange(len(self.used_rows))]
         shared = labels.astype(object).get_indexer(pd.Index(self.clusters, dtype=object))
-        return np.r_[study_codes, np.where(shared >= 0, shared, len(labels) + pd.factorize(self.clusters)[0])]
+        is_shared = (shared >= 0) & (self.strata is None)
+        return np.r_[study_codes, np.where(is_shared, shared, len(labels) + pd.factorize(self.clusters)[0])]
 
 
 def _matching_levels(name: Hashable, study_levels: Any, target_column: pd.Series) -> dict[Any, Any]:

@@ -20,7 +20,7 @@ from torchcal.arms.weighting import PropensityWeights
 from torchcal.checks.bias import check_response, saturation_concerns, try_bias_check
 from torchcal.checks.bias_inputs import BiasCheckInput, CheckedEstimate
 from torchcal.checks.misfit import BiasFinding
-from torchcal.checks.outcome import exact_fit_concerns
+from torchcal.checks.outcome import exact_fit_concerns, overfit_concerns
 from torchcal.checks.overlap import low_propensity_concerns, zero_propensity_concerns
 from torchcal.checks.panel import is_small_cohort
 from torchcal.checks.weights import balance_concerns
@@ -160,6 +160,7 @@ def _build_comparison(
         *zero_propensity_concerns(strata, propensity_weights),
         *low_propensity_concerns(study, propensity_weights),
         *exact_fit_concerns(study, study.sampling, last_models, changes[:, -1], fitted[:, -1]),
+        *overfit_concerns(strata, study.settings, last_models),
     ]
 
     def run_bias_check() -> tuple[list[Concern], BiasFinding]:

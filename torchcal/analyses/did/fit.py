@@ -27,11 +27,12 @@ from torchcal.checks.panel import (
 from torchcal.data.frames.periods import NEVER
 from torchcal.diagnostics import plots
 from torchcal.diagnostics.balance import Balance, BalanceTable
-from torchcal.diagnostics.summary import chi_squared_text
 from torchcal.errors import Concern, DataError, abbreviated_list, require_choice
 from torchcal.estimates.cohorts import CellEffects
 from torchcal.estimates.combining import influence_on_union
-from torchcal.estimates.estimates import Estimates, JointTest, describe_estimand, select_terms
+from torchcal.estimates.estimates import Estimates, describe_estimand, describe_intervals, select_terms
+from torchcal.estimates.survey import SurveyStrata
+from torchcal.estimates.testing import JointTest, describe_test
 from torchcal.runtime.progress import progress_bar
 from torchcal.study.cells import ComparisonOptions
 from torchcal.study.panel import CONTROLS, Panel
@@ -42,6 +43,9 @@ from torchcal.study.support import Option, require_support
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+# The summary's tables, by the argument of `att` that gives each.
+_TABLE_CAPTIONS = {None: "Average effect on the treated", "event": "By periods since the start", "cohort": "By cohort"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -103,7 +107,7 @@ class DidFit(Result, record="did fit"):
         """Test that the event study's effects are all 0 before the treatment and any anticipation of it.
 
         Returns:
-            A `JointTest`, with the chi-squared statistic, its degrees of freedom and the p-value.
+            A `JointTest`, with the statistic, the number of terms tested and the p-value.
 
         Raises:
             DataError: If no earlier period has an estimate with a standard error.
@@ -175,13 +179,13 @@ class DidFit(Result, record="did fit"):
         return f"Effect on {self._outcome}, by difference-in-differences"
 
     def _summary_lines(self) -> list[str]:
+        lines = [*self._remarks, *describe_intervals(map(self.att, _TABLE_CAPTIONS))]
         with suppress(DataError):
-            return [*self._remarks, f"Test of parallel pre-trends: {chi_squared_text(*self.pre_trends())}"]
-        return self._remarks
+            lines.append(f"Test of parallel pre-trends: {describe_test(self.pre_trends())}")
+        return lines
 
     def _tables(self) -> dict[str, pd.DataFrame]:
-        captions = {None: "Average effect on the treated", "event": "By periods since the start", "cohort": "By cohort"}
-        tables = {caption: self.att(by).tidy().drop(columns="statistic") for by, caption in captions.items()}
+        tables = {caption: self.att(by).tidy().drop(columns="statistic") for by, caption in _TABLE_CAPTIONS.items()}
         if self._balance.terms:
             least_balanced = self.balance().summary().sort_values("max_after", ascending=False, kind="stable").head()
             tables["The least balanced controls, and their largest standardized differences from the cohort"] = (
@@ -298,6 +302,7 @@ def _cell_effects(panel: Panel, comparisons: list[Comparison]) -> CellEffects:
     residuals = [column for comparison in comparisons for column in comparison.residuals.T]
     if panel.settings.variance == "plugin":
         return cells
+    cells = replace(cells, small_sample_intervals=True)
     small_cohort_starts = sorted(small_cohorts(panel).keys() - {NEVER})
     if not small_cohort_starts:
         return cells
@@ -325,7 +330,7 @@ def _assemble_fit(panel: Panel, options: Options, comparisons: list[Comparison])
         [penalty_table(comparison.models) for comparison in comparisons], keys=names, names=["weights"]
     )
     cells = _cell_effects(panel, comparisons)
-    remarks = _summary_remarks(panel, comparisons, len(balance.terms))
+    remarks = _summary_remarks(panel, comparisons, len(balance.terms), cells.sampling.strata)
     weight_concerns, weight_remarks = report_equal_weights(
         [(comparison.cohort, comparison.equal_weights) for comparison in comparisons if comparison.equal_weights]
     )
@@ -342,13 +347,17 @@ def _assemble_fit(panel: Panel, options: Options, comparisons: list[Comparison])
     )
 
 
-def _summary_remarks(panel: Panel, comparisons: list[Comparison], n_regressors: int) -> list[str]:
+def _summary_remarks(
+    panel: Panel, comparisons: list[Comparison], n_regressors: int, strata: SurveyStrata | None
+) -> list[str]:
     """Return the lines of the summary: the sizes and options, and then each kind of remark once."""
     counts = {"unit": len(panel.units)}
     if panel.clustered:
         counts["cluster"] = len(set(panel.clusters))
     counts |= {"period": panel.rows.shape[1], "cell": len(panel.cells), "regressor": n_regressors}
     sizes = ", ".join(f"{count:,} {name}{'' if count == 1 else 's'}" for name, count in counts.items())
+    if strata is not None:
+        sizes += f", {strata.count_text}"
     choices = vars(panel.comparison_options) | {"method": panel.settings.method, "variance": panel.settings.variance}
     # Remarks of one kind start with the same words.
     comparison_remarks = merge_by_topic(

@@ -21,9 +21,9 @@ from torchcal.checks.modifiers import modifier_concerns, require_variation
 from torchcal.data.formula.syntax import declared_categorical
 from torchcal.data.frames.columns import as_numbers
 from torchcal.diagnostics import plots
-from torchcal.diagnostics.summary import chi_squared_text
 from torchcal.errors import Concern, DataError, did_you_mean, require_choice
-from torchcal.estimates.estimates import Estimates, JointTest, describe_estimand, select_terms
+from torchcal.estimates.estimates import Estimates, describe_estimand, describe_intervals, select_terms
+from torchcal.estimates.testing import JointTest, describe_test
 from torchcal.inference.models import Model
 from torchcal.runtime.memory import require_memory
 from torchcal.study.modifiers import Modifiers, read_modifiers
@@ -151,7 +151,7 @@ class Projection(Result, record="projection"):
         """Test that every slope is 0, that is, that the effects have no linear trend in any modifier.
 
         Returns:
-            A `JointTest`, with the chi-squared statistic, its degrees of freedom and the p-value.
+            A `JointTest`, with the statistic, the number of terms tested and the p-value.
         """
         return _select_slopes(self._centred_coefficients, self._modifiers).joint_test()
 
@@ -251,7 +251,7 @@ class Projection(Result, record="projection"):
         return f"Best linear approximation of the effect of {self._treatment} on {self._outcome}"
 
     def _summary_lines(self) -> list[str]:
-        return [f"Test that every slope is 0: {chi_squared_text(*self.test())}"]
+        return [f"Test that every slope is 0: {describe_test(self.test())}", *describe_intervals([self.coefficients()])]
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         caption = (

@@ -11,14 +11,15 @@ import pandas as pd
 
 from torchcal.analyses.result import Result, entry_point
 from torchcal.analyses.sensitivity.bounds import Bound, fit_bound, is_binary
-from torchcal.arms.means import arm_means
+from torchcal.arms.means import arm_means, outcome_maximum
 from torchcal.arms.scores import AIPWScores
 from torchcal.arms.weighting import PropensityWeights
 from torchcal.checks.labels import resolve_treated_arm
 from torchcal.data.frames.inputs import to_numpy
 from torchcal.diagnostics import plots
 from torchcal.errors import Concern, DataError, TorchcalWarning, require_choice
-from torchcal.estimates.estimates import critical_value
+from torchcal.estimates.estimates import Estimates, describe_intervals
+from torchcal.estimates.reference import tail_probability
 from torchcal.inference.tuning import tuning_concerns
 from torchcal.runtime.progress import progress_bar
 from torchcal.study.population import Estimand
@@ -98,6 +99,12 @@ class Sensitivity(Result):
         """Return the estimand with the given name, or the main estimand if `name` is None."""
         raise NotImplementedError
 
+    def _bound_estimates(self, estimand: Estimand, sides: Sequence[Bound]) -> Estimates:
+        """Return each term's lower bound and then each term's upper bound, before any relaxation."""
+        study, scores = self._study, [bound.scores for bound in sides]
+        means = arm_means(study, self._propensity_weights, scores, estimand.population, maximum=outcome_maximum(study))
+        return means.contrast(_bound_weights(estimand))
+
     def _bounds_table(
         self,
         estimand: Estimand,
@@ -108,25 +115,23 @@ class Sensitivity(Result):
         """Return the table of an estimand's bounds and intervals, from `bounds` or by default the stored bounds."""
         require_choice("side", side, ("both", "lower", "upper"))
         study, population = self._study, estimand.population
-        critical = critical_value(level, 2 if side == "both" else 1)
-        # A term's lower bound uses the lower bounds of the means that it adds, and the upper bounds of the means that
-        # it subtracts.
-        positive, negative = estimand.weights.clip(min=0), estimand.weights.clip(max=0)
-        weights = np.block([[positive, negative], [negative, positive]])
+        tail = tail_probability(level, 2 if side == "both" else 1)
+        weights = _bound_weights(estimand)
         arms = population.strata
         sampling = self._propensity_weights.model_sampling(study.sampling)
         population_share = float(sampling.mean(study.strata.membership[:, arms].to(sampling.weight)).sum())
         tables = []
         for odds_ratio, *sides in bounds or self._bounds:
-            means = arm_means(study, self._propensity_weights, [bound.scores for bound in sides], population)
-            estimates = means.contrast(weights)
+            estimates = self._bound_estimates(estimand, sides)
             shifts = np.concatenate(
                 [
                     fitted_bound.relaxation[: len(study.strata.arms), arms].sum(1) / population_share
                     for fitted_bound in sides
                 ]
             )
-            lower, upper = (to_numpy(estimates.estimate) + self._relaxed * (weights * shifts).sum(1)).reshape(2, -1)
+            relaxation = self._relaxed * (weights * shifts).sum(1)
+            lower, upper = (to_numpy(estimates.estimate) + relaxation).reshape(2, -1)
+            lower_limits, upper_limits = np.split(estimates._reference.limits(tail) + relaxation[:, None], 2)
             lower_se, upper_se = to_numpy(estimates.std_error).reshape(2, -1)
             columns = {
                 "odds_ratio": odds_ratio,
@@ -135,8 +140,8 @@ class Sensitivity(Result):
                 "upper": upper,
                 "lower_se": lower_se,
                 "upper_se": upper_se,
-                "conf_low": -np.inf if side == "upper" else lower - critical * lower_se,
-                "conf_high": np.inf if side == "lower" else upper + critical * upper_se,
+                "conf_low": -np.inf if side == "upper" else lower_limits[:, 0],
+                "conf_high": np.inf if side == "lower" else upper_limits[:, 1],
             }
             tables.append(pd.DataFrame(columns))
         return pd.concat(tables, ignore_index=True)
@@ -237,7 +242,8 @@ class Sensitivity(Result):
         if population.has_missing_outcomes or population.kind == "target":
             cause = "loss to follow-up" if population.has_missing_outcomes else "selection into the study"
             lines.append(f"The odds ratio covers confounding and {cause} together.")
-        return lines
+        estimand = self._estimand(None, None)
+        return lines + describe_intervals(self._bound_estimates(estimand, sides) for _, *sides in self._bounds)
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         return {"By odds ratio": self._bounds_table(self._estimand(None, None)).set_index(["odds_ratio", "term"])}
@@ -353,6 +359,15 @@ def _crossed_bounds_concerns(table: pd.DataFrame) -> list[Concern]:
     )
     remedy = "Use the confidence interval instead of the bounds, or set the penalties to fixed numbers."
     return [Concern(TorchcalWarning, "bounds_crossed", text, remedy)] if len(crossed) else []
+
+
+def _bound_weights(estimand: Estimand) -> np.ndarray:
+    """Return the contrasts of the arms' lower and upper bounds that give an estimand's lower and upper bounds.
+
+    A term's lower bound uses the lower bounds of the means that it adds, and the upper bounds of those it subtracts.
+    """
+    positive, negative = estimand.weights.clip(min=0), estimand.weights.clip(max=0)
+    return np.block([[positive, negative], [negative, positive]])
 
 
 def _first_root(distance: Callable[[float], float], tried_log_ratios: list[float]) -> float:

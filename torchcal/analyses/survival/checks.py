@@ -6,6 +6,7 @@ import torch
 
 from torchcal.analyses.survival.imputation import ImputedOutcomes
 from torchcal.checks.differences import difference_concerns
+from torchcal.checks.few_events import MIN_EVENTS
 from torchcal.checks.leaks import leak_concerns
 from torchcal.data.frames.inputs import to_numpy
 from torchcal.data.frames.status import CENSORED, EVENT
@@ -22,9 +23,6 @@ _MIN_UNCENSORED_PROBABILITY = 0.05
 # Decides a warning: in `fit_survival`, the largest share of an arm that may be represented by rows whose probability of
 # staying uncensored until the last horizon is too small.
 _MAX_POORLY_FOLLOWED_SHARE = 0.05
-# Decides a warning: in `fit_survival`, an arm with fewer events than this by a horizon is reported, because its
-# interval may be too narrow.
-_MIN_EVENTS = 5
 
 
 def follow_up_concerns(study: Study, follow_up: FollowUp, rows: Rows, data: pd.DataFrame | None) -> list[Concern]:
@@ -62,10 +60,10 @@ def _few_events_concerns(arm_text: str, counts: np.ndarray, horizons: np.ndarray
     findings = []
     for j in np.flatnonzero(counts == 0)[-1:]:
         findings.append(
-            f"{arm_text} has no event by time {format_time(horizons[j])}. The arm's risk is 0, and its interval "
-            "means nothing."
+            f"{arm_text} has no event by time {format_time(horizons[j])}. The arm's risk is 0, with a standard error "
+            "that leaves out its uncertainty."
         )
-    for j in np.flatnonzero((counts > 0) & (counts < _MIN_EVENTS))[-1:]:
+    for j in np.flatnonzero((counts > 0) & (counts < MIN_EVENTS))[-1:]:
         events = pluralize(counts[j], "event")
         findings.append(
             f"{arm_text} has only {events} by time {format_time(horizons[j])}, so its interval may be too narrow."

@@ -31,7 +31,7 @@ from torchcal.data.frames.times import read_horizons
 from torchcal.diagnostics import plots
 from torchcal.errors import Concern, DataError
 from torchcal.estimates.arithmetic import concatenate_estimates
-from torchcal.estimates.bands import risk_band
+from torchcal.estimates.bands import plugin_risk_band
 from torchcal.estimates.estimates import MIXED, Estimates, describe_estimand
 from torchcal.inference.models import Model
 from torchcal.runtime.progress import progress_bar
@@ -214,8 +214,10 @@ class SurvivalFit(Fit, record="survival fit"):
         estimand = self._strata.means(among)
         arms = self.arms
         risks = self._estimate_endpoints([*self._curve_endpoints.values()], estimand)
-        effective_sizes = self.balance(among).summary()["effective_n"]
-        table = risk_band(risks, effective_sizes.to_numpy(), level)
+        if self._study.settings.small_sample_intervals:
+            table = risks.tidy(level=level, joint=True).drop(columns=["statistic", "p_value"])
+        else:
+            table = plugin_risk_band(risks, self.balance(among).summary()["effective_n"].to_numpy(), level)
         return table.set_axis(
             pd.MultiIndex.from_product([self._curve_endpoints, arms], names=["time", "arm"])
         ).reset_index()
@@ -269,12 +271,15 @@ class SurvivalFit(Fit, record="survival fit"):
         """Return an estimand's estimates for one endpoint."""
         require_estimator(estimator, sample)
         study, propensity_weights, scores = self._study, self._propensity_weights, endpoint.scores
-        means = arm_means(study, propensity_weights, [scores], estimand.population, estimator)
+        maximum = self._follow_up.last_horizon if endpoint is self._restricted_mean_endpoint else 1.0
+        means = arm_means(study, propensity_weights, [scores], estimand.population, estimator, maximum)
         if sample:
             residuals = entry_point(outcome_residuals)(
                 self._fitter, endpoint.outcome(study.strata), endpoint.family, scores
             )
-            means = as_sample_estimates(study, propensity_weights, scores, residuals, estimand.population, means)
+            means = as_sample_estimates(
+                study, propensity_weights, scores, residuals, estimand.population, means, maximum
+            )
         return describe_estimand(
             means.contrast(estimand.weights, estimand.terms), event=self._event_name, horizon=endpoint.name
         )

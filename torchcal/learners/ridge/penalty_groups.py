@@ -217,7 +217,11 @@ def _score_test(candidates: PenaltyGroups, ridge: RidgeRegression, solution: Rid
         2, size=(_N_SIGN_FLIPS, len(residual)), dtype=np.int8
     )
     signs = 2 * torch.from_numpy(draws).to(residual.device) - 1
-    leave_one_out = residual / max(1 - solution.df.sum() / ridge.problem.effective_n, 0.05)
+    # A covariate that is constant within clusters uses a degree of freedom of the clusters, not of the rows.
+    leverage = (
+        solution.df.sum() / ridge.problem.effective_n if covariance.clusters is None else ridge.leverage(solution)
+    )
+    leave_one_out = residual / (1 - torch.as_tensor(leverage).to(residual)).clamp(min=0.05)
     flipped = ridge.residuals(
         leave_one_out * (signs if covariance.clusters is None else signs[:, covariance.clusters]),
         solution.variance_ratios,

@@ -39,6 +39,9 @@ _SCORING_STEPS = 3
 # plus log p for each of the functions that are multiplied to make the term, as in the extended BIC. The number of
 # regressors p is taken to be at least this, because even one regressor offers several knots.
 _MIN_CHOICES_PER_FACTOR = 8
+# Changes estimates: with clusters, the variance between them is estimated again this many times, each time from the
+# residuals of a ridge regression on the linear terms.
+_CLUSTER_VARIANCE_UPDATES = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,6 +134,10 @@ def fit_ridge_prediction(
         term_index > 0, math.log(scoring.effective_n) / 2 + sparse_model.n_factors[term_index] * factor_cost, 0
     )
 
+    for _ in range(0 if response.clusters is None else _CLUSTER_VARIANCE_UPDATES):
+        scoring = scoring.with_cluster_variance(
+            RidgeRegression(linear, scoring.problem(unpenalized, costs), N_PENALTY_GROUPS, seed)
+        )
     penalty_groups, ridge, solution = choose_penalty_groups(candidates, scoring.problem(unpenalized, costs), seed)
     solution = ridge.tune(solution.variance_ratios)
     terms_alone = ridge.solve(np.zeros(N_PENALTY_GROUPS))  # A variance ratio of 0 is an infinite penalty.
@@ -201,6 +208,18 @@ class _ScoringState:
             self.covariance,
             self.effective_n * self.covariance.effective_row_share,
         )
+
+    def with_cluster_variance(self, ridge: RidgeRegression) -> Self:
+        """Return the state with the variance between clusters that remains after a ridge regression is tuned.
+
+        The sparse model's residuals still hold any dense signal in covariates that are constant within clusters. That
+        signal would pass for noise, and the ridge regression would be penalized too heavily to remove it.
+        """
+        solution = ridge.tune()
+        residual = ridge.problem.response - ridge.predictor(solution)
+        model_df = solution.df.sum() + np.count_nonzero(solution.coef)
+        covariance = ResidualCovariance.estimate(residual, self.covariance.weight, self.response.clusters, model_df)
+        return replace(self, covariance=covariance)
 
     def updated(self, fitted: Tensor, damped: bool = True) -> Self:
         """Return the state after a step to `fitted`.

@@ -1,0 +1,135 @@
+"""The reference distribution of some estimates, which turns their standard errors into intervals and p-values.
+
+Everything here is on the host, and on the scale of inference, which is the log scale for ratios.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from torchcal.errors import DataError
+from torchcal.estimates.risks import RiskCombinations
+
+# Implementation detail: a summary describes the reference distribution if a 95% limit lies further than this from the
+# normal one, as a share of half the normal interval's length.
+_NOTABLE_SHIFT = 0.02
+# Implementation detail: a summary mentions the correction for skew if some estimate's skewness is larger than this.
+_NOTABLE_SKEWNESS = 0.02
+# Changes estimates: the coefficient of the squared statistic in Hall's transformation, for a skewness of 1. The value
+# is Hall's 1/3, plus the amount that replaces his constant shift of 1/6 at the 95% level. Without that shift, every
+# interval contains its estimate.
+_HALL_COEFFICIENT = 1 / 3 + 1 / (6 * 1.96**2)
+# Changes estimates: a correction for skew moves one limit outwards and the other inwards. A small sample's skewness is
+# too noisy to justify the inward move, which therefore counts by half at this many degrees of freedom, and less with
+# fewer. Chosen on the designs of benchmarks/studies/small_samples.py.
+_DF_AT_HALF_INWARD_MOVE = 100
+
+
+def tail_probability(level: float, sides: int = 2) -> float:
+    """Return the probability beyond each limit of a one-sided or two-sided interval at a confidence level."""
+    if not 0 < level < 1:
+        raise DataError(f"level={level!r} must lie between 0 and 1, as 0.95 does.")
+    return (1 - level) / sides
+
+
+def t_quantile(df: np.ndarray, tail: float) -> np.ndarray:
+    """Return the value that Student's t exceeds with probability `tail`. An infinite `df` gives the normal value."""
+    return np.where(np.isinf(df), special.ndtri(1 - tail), -special.stdtrit(df, tail))
+
+
+def two_sided_p_value(df: np.ndarray, statistic: np.ndarray) -> np.ndarray:
+    """Return the two-sided p-value under Student's t, or under the normal distribution if `df` is infinite."""
+    return 2 * np.where(np.isinf(df), special.ndtr(-np.abs(statistic)), special.stdtr(df, -np.abs(statistic)))
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    """Some estimates, with the distribution that each one's error is referred to. Each array is `(terms,)`.
+
+    Attributes:
+        value: The estimates.
+        std_error: The estimates' standard errors, as they are reported.
+        widening: The factor by which each standard error is multiplied to make up for a downward bias.
+        df: The degrees of freedom of Student's t.
+        skewness: The skewness of each estimate.
+        risks: The terms that are linear combinations of risks, whose limits come from the risks' own. None if no term
+            is one.
+    """
+
+    value: np.ndarray
+    std_error: np.ndarray
+    widening: np.ndarray
+    df: np.ndarray
+    skewness: np.ndarray
+    risks: RiskCombinations | None = None
+
+    @classmethod
+    def normal(cls, value: np.ndarray, std_error: np.ndarray) -> "Reference":
+        """Return the normal distribution with these standard errors."""
+        return cls(value, std_error, np.ones_like(value), np.full_like(value, np.inf), np.zeros_like(value))
+
+    def limits(self, tail: float) -> np.ndarray:
+        """Return the limits `(terms, 2)` that each have the probability `tail` beyond them."""
+        critical = t_quantile(self.df, tail)
+        scale = self.std_error * self.widening
+        limits = np.column_stack([self.value - scale * self._statistic_at(side * critical) for side in (1, -1)])
+        if self.risks is not None:
+            limits[self.risks.terms] = self.risks.limits(critical[self.risks.terms])
+        return limits
+
+    def p_values(self) -> np.ndarray:
+        """Return two-sided p-values against 0. Each is one minus the level at which a limit of the interval is 0."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            critical = self._critical_at(self.value / (self.std_error * self.widening))
+        if self.risks is not None:
+            critical[self.risks.terms] = self.risks.critical_at_zero()
+        return two_sided_p_value(self.df, critical)
+
+    def _curvature(self, side: np.ndarray) -> np.ndarray:
+        """Return the coefficient a of Hall's (1992) transformation, for t statistics with the sign of `side`."""
+        inward_share = 1 / (1 + _DF_AT_HALF_INWARD_MOVE / self.df)
+        return _HALL_COEFFICIENT * self.skewness * np.where(side * self.skewness > 0, inward_share, 1)
+
+    def _critical_at(self, statistic: np.ndarray) -> np.ndarray:
+        """Transform t statistics T to `T + a T² + a² T³ / 3`, which removes their skew to first order.
+
+        Far out in the long tail the cubic term would reverse the correction, so there T is left as it is.
+        """
+        product = np.nan_to_num(self._curvature(statistic) * statistic)
+        return statistic * np.where(product < -3, 1, 1 + product + product**2 / 3)
+
+    def _statistic_at(self, critical: np.ndarray) -> np.ndarray:
+        """Return the t statistics that `_critical_at` maps to these critical values."""
+        product = self._curvature(critical) * critical
+        root = np.cbrt(1 + 3 * product)
+        return critical * np.where(product < -3, 1, 3 / (root**2 + root + 1))
+
+    def is_near_normal(self) -> bool:
+        """Whether the 95% intervals are the normal ones, for all practical purposes."""
+        tail = tail_probability(0.95)
+        normal_limits = Reference.normal(self.value, self.std_error).limits(tail)
+        shifts = np.abs(self.limits(tail) - normal_limits)
+        return not (shifts > _NOTABLE_SHIFT * np.diff(normal_limits) / 2).any()
+
+
+def format_df(df: float) -> str:
+    """Format degrees of freedom, which need not be whole numbers."""
+    return f"{df:.1f}" if df < 10 else f"{df:,.0f}"
+
+
+def describe_references(references: list[Reference]) -> list[str]:
+    """Return a summary's line on the distributions behind its intervals, or no line if those are nearly normal."""
+    references = [reference for reference in references if not reference.is_near_normal()]
+    if not references:
+        return []
+    df = np.concatenate([reference.df for reference in references])
+    fewest = df.min()
+    methods = []
+    if np.isfinite(fewest):
+        methods.append(f"Student's t with {format_df(fewest)}{' or more' if len(df) > 1 else ''} degrees of freedom")
+    if any(reference.risks is not None for reference in references):
+        methods.append("Wilson's limits for risks")
+    if any((np.abs(reference.skewness) > _NOTABLE_SKEWNESS).any() for reference in references):
+        methods.append("a correction for skew")
+    return [f"Intervals and p-values use {', and '.join(methods)}."]

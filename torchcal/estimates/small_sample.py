@@ -1,0 +1,240 @@
+"""What `Estimates` carry for intervals and tests that hold in small samples, and the reference distribution it gives.
+
+Every term is a function of *original estimates*, such as the arms' means. The original estimates that one call
+computed form a `Source`. Contrasts and other functions only update the terms' derivatives, so a term gets the same
+interval whatever other terms it is joined with.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcal.estimates.moments import PooledMoments, moments_of_rows
+from torchcal.estimates.reference import Reference
+from torchcal.estimates.risks import RiskCombinations, RiskModel, effective_sizes
+from torchcal.estimates.row_groups import DesignShares, RowGroups
+from torchcal.estimates.sampling import Sampling
+from torchcal.runtime.sums import on_host
+
+# Changes estimates: the degrees of freedom that the observed influence values give are at least this many. One outlying
+# outcome can carry nearly all the variance, but it then inflates the standard error as much as it moves the estimate.
+# The degrees of freedom that the weights give can be fewer.
+_MIN_OBSERVED_DF = 4
+# Changes estimates: a few units look skewed by chance, so the correction for skew counts by half if the weights give
+# this many degrees of freedom, and fades out quickly with fewer. Chosen on the designs of
+# benchmarks/studies/small_samples.py.
+_DF_AT_HALF_SKEW = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """Original estimates that share their groups of rows.
+
+    Attributes:
+        groups: The groups of rows, and the rows' weights.
+        table: `(5, k)`. Its rows hold the estimates; their variances; the variances that their intervals use; and, for
+            risks, their effective sizes and their largest possible values. The last two are 0 for other estimates.
+    """
+
+    groups: RowGroups
+    table: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class SmallSample:
+    """The sources of some terms.
+
+    Attributes:
+        sources: The original estimates that the terms are functions of.
+        jacobians: For each source, the derivatives `(terms, k)` of the terms with respect to its estimates.
+        is_nonlinear: `(terms,)`: whether each term is a nonlinear function of the original estimates.
+        pooled: In a process group, sums over the rows of all the processes. Otherwise None.
+    """
+
+    sources: list[Source]
+    jacobians: list[Tensor]
+    is_nonlinear: Tensor
+    pooled: PooledMoments | None = None
+
+    @classmethod
+    def of(
+        cls,
+        estimate: Tensor,
+        influence: Tensor,
+        variance: Tensor,
+        sampling: Sampling,
+        groups: RowGroups,
+        risks: RiskModel | None,
+    ) -> "SmallSample":
+        """Describe original estimates. `risks` is their outcome model if they are risks, and otherwise None."""
+        zeros = torch.zeros_like(estimate)
+        if risks is None:
+            table = torch.stack([estimate, variance, variance, zeros, zeros])
+        else:
+            table = torch.stack(
+                [estimate, variance, *effective_sizes(estimate, variance, risks, sampling), zeros + risks.maximum]
+            )
+        pooled = PooledMoments.of(influence, sampling, groups) if sampling.sums.is_distributed else None
+        return cls([Source(groups, table)], [(zeros + 1).diag()], zeros > 0, pooled)
+
+    @classmethod
+    def concatenate(cls, parts: Sequence["SmallSample"], influence: Tensor, sampling: Sampling) -> "SmallSample":
+        """Join the terms of several parts, whose influence values are the columns of `influence`."""
+        sources = list(dict.fromkeys(source for part in parts for source in part.sources))
+        jacobians = [torch.cat([part._jacobian_for(source) for part in parts]) for source in sources]
+        result = cls(sources, jacobians, torch.cat([part.is_nonlinear for part in parts]))
+        pooled = [part.pooled for part in parts if part.pooled is not None]
+        if not pooled:
+            return result
+        if all(part.group_covariances is pooled[0].group_covariances for part in pooled):
+            return replace(result, pooled=replace(pooled[0], jacobian=np.vstack([part.jacobian for part in pooled])))
+        return replace(result, pooled=PooledMoments.of(influence, sampling, _crossed_groups(sources, sampling)))
+
+    def _jacobian_for(self, source: Source) -> Tensor:
+        """Return the terms' derivatives with respect to a source's estimates, which are 0 for an unrelated source."""
+        if source in self.sources:
+            return self.jacobians[self.sources.index(source)]
+        return source.table.new_zeros(len(self.is_nonlinear), source.table.shape[1])
+
+    def derive(self, jacobian: Tensor, is_nonlinear: Tensor | bool = False) -> "SmallSample":
+        """Return the description of functions of the terms, given their Jacobian and which of them are nonlinear."""
+        return SmallSample(
+            self.sources,
+            [jacobian @ earlier for earlier in self.jacobians],
+            ((jacobian != 0) & self.is_nonlinear).any(1) | is_nonlinear,
+            None if self.pooled is None else self.pooled.derive(jacobian.cpu().double().numpy()),
+        )
+
+    def padded(self, positions: Tensor, n: int) -> "SmallSample":
+        """Return the description on `n` rows, among which the present rows are at `positions`."""
+        sources = [replace(source, groups=source.groups.padded(positions, n)) for source in self.sources]
+        return replace(self, sources=sources)
+
+    def reference(
+        self, value: np.ndarray, variance: np.ndarray, std_error: np.ndarray, influence: Tensor, sampling: Sampling
+    ) -> Reference:
+        """Return the terms' reference distribution.
+
+        Args:
+            value: The terms' values on the scale of inference.
+            variance: The terms' variances on the scale of `influence`.
+            std_error: The terms' standard errors on the scale of inference.
+            influence: The terms' influence values.
+            sampling: The rows' sample weights, clusters and strata.
+        """
+        jacobian, table, is_nonlinear, uses_source = self._on_host()
+        is_from_risks = ~((jacobian != 0) & (table[4] == 0)).any(1) & uses_source.any(1)
+        standardizer = np.where(variance > 0, variance, np.inf) ** -0.5
+        df, inflation, skewness = np.full_like(value, np.inf), np.ones_like(value), np.zeros_like(value)
+        for pattern in np.unique(uses_source[standardizer > 0], axis=0):
+            terms = np.flatnonzero((uses_source == pattern).all(1) & (standardizer > 0))
+            if self.pooled is None:
+                standardized = influence[:, terms.tolist()] * influence.new_tensor(standardizer[terms])
+                moments = moments_of_rows(standardized, sampling, self._groups(pattern, sampling))
+            else:
+                moments = self.pooled.derive(np.diag(standardizer)[terms]).moments()
+            # The limits for risks already allow for the noisy variance and the skew that few events cause.
+            observed_df = np.where(is_from_risks[terms], np.inf, _observed_df(moments.fourth, 1))
+            design_df, df[terms], inflation[terms] = _df_and_inflation(
+                moments.shares, moments.components, observed_df, sampling
+            )
+            skewness[terms] = np.where(
+                is_from_risks[terms], 0, moments.third / (1 + (_DF_AT_HALF_SKEW / design_df) ** 2)
+            )
+        is_combination = is_from_risks & ~is_nonlinear & np.isfinite(variance)
+        risks = None
+        if is_combination.any():
+            terms = np.flatnonzero(is_combination)
+            risks = RiskCombinations.of(terms, value[terms], variance[terms], inflation[terms], jacobian[terms], table)
+        widening = np.sqrt(inflation * _model_inflation(jacobian, table))
+        return Reference(value, std_error, widening, df, skewness, risks)
+
+    def joint_df_and_inflation(
+        self, whitener: np.ndarray, influence: Tensor, sampling: Sampling
+    ) -> tuple[float, float]:
+        """Return the degrees of freedom of the terms' whole covariance matrix, and the factor that corrects its bias.
+
+        `whitener` `(rank, terms)` holds linear combinations of the terms that are uncorrelated, with variance 1.
+        """
+        jacobian, table, _, uses_source = self._on_host()
+        if self.pooled is None:
+            whitened = influence @ influence.new_tensor(whitener).T
+            moments = moments_of_rows(whitened, sampling, self._groups(uses_source.max(0), sampling))
+        else:
+            moments = self.pooled.derive(whitener).moments()
+        observed_df = _observed_df(moments.fourth_of_norm, len(whitener))
+        _, df, inflation = _df_and_inflation(
+            moments.shares, moments.components.sum(1, keepdims=True), observed_df, sampling
+        )
+        combinations = whitener @ jacobian
+        return df.item(), inflation.item() * _model_inflation(np.linalg.norm(combinations, axis=0)[None], table).item()
+
+    def _on_host(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Return the Jacobian and table of all the sources, `is_nonlinear`, and which sources each term uses."""
+        jacobian, table, is_nonlinear, uses_source = on_host(
+            torch.cat(self.jacobians, dim=1),
+            torch.cat([source.table for source in self.sources], dim=1),
+            self.is_nonlinear,
+            torch.stack([(jacobian != 0).any(1) for jacobian in self.jacobians], dim=1),
+        )
+        return jacobian.double().numpy(), table.double().numpy(), is_nonlinear.numpy(), uses_source.numpy()
+
+    def _groups(self, is_used: np.ndarray, sampling: Sampling) -> RowGroups:
+        """Return the groups of rows for terms that depend on the sources that `is_used` marks."""
+        return _crossed_groups([self.sources[j] for j in np.flatnonzero(is_used)] or self.sources, sampling)
+
+
+def _crossed_groups(sources: list[Source], sampling: Sampling) -> RowGroups:
+    """Return the groups in which all the rows have the same group in every source."""
+    return reduce(
+        lambda first, second: first.crossed_with(second, sampling.sums), (source.groups for source in sources)
+    )
+
+
+def _observed_df(fourth: np.ndarray, rank: int) -> np.ndarray:
+    """Return Satterthwaite's degrees of freedom from the units' observed shares of a covariance matrix.
+
+    `fourth` is the sum of the units' squared shares, if the shares sum to the matrix's `rank`. Normal errors on G equal
+    units give it the mean `rank (rank + 2) (G − 1) / (G (G + 1))` (Mardia 1970), so the result is then about G − 1.
+    """
+    with np.errstate(divide="ignore"):
+        return np.asarray(rank * (rank + 2) / fourth - 3).clip(min=_MIN_OBSERVED_DF)
+
+
+def _df_and_inflation(
+    design: DesignShares, components: np.ndarray, observed_df: np.ndarray, sampling: Sampling
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Combine the `components` `(components, q)` of q variances, by Satterthwaite's (1946) approximation.
+
+    Returns:
+        The degrees of freedom that the weights give; the degrees of freedom to use, which are fewer if `observed_df`
+            is; and the factors that correct the variances' bias.
+    """
+    corrected = design.inflation[:, None] * components
+    total = corrected.sum(0)
+    shares = corrected / np.where(total > 0, total, 1)
+    # The noise of a variance is the reciprocal of its degrees of freedom.
+    design_noise, noise = (
+        (design.overlap @ values * values).sum(0) for values in (shares, design.borrowing[:, None] * shares)
+    )
+    noise += (1 / observed_df - design_noise).clip(min=0)
+    if sampling.strata is not None:
+        # Each stratum's mean costs a degree of freedom.
+        survey_df, n_units = sampling.strata.df, int(sampling.strata.sizes.sum())
+        noise = np.maximum(noise * (n_units - 1), 1) / survey_df
+    with np.errstate(divide="ignore"):
+        return (
+            1 / design_noise,
+            1 / noise.clip(max=1),
+            np.where(total > 0, total / components.sum(0).clip(min=1e-300), 1),
+        )
+
+
+def _model_inflation(jacobian: np.ndarray, table: np.ndarray) -> np.ndarray:
+    """Return the factor by which the risks' outcome models raise each term's variance."""
+    observed, raised = table[1:3] @ jacobian.T**2
+    return np.where(observed > 0, raised / observed.clip(min=1e-300), 1)
