@@ -55,6 +55,7 @@ def fit_torchcal(frame, names, seed, **options):
     return {
         "estimate": float(simple.estimate),
         "std_error": float(simple.std_error),
+        "covers": bool(covers(simple, 1).all()),
         "averages": float(np.r_[covers(fit.att("cohort"), 1), covers(fit.att("time"), 1)].mean()),
         "band": bool(covers(events, truth, joint=True).all()),
         "rejects": fit.pre_trends().p_value < 0.05,
@@ -89,7 +90,8 @@ def diff_diff(frame, names, seed):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         result = CallawaySantAnna().fit(frame, *ROLES.values(), covariates=names)
-    return {"estimate": float(result.overall_att), "std_error": float(result.overall_se)}
+    estimate, std_error = float(result.overall_att), float(result.overall_se)
+    return {"estimate": estimate, "std_error": std_error, "covers": abs(estimate - 1) <= 1.96 * std_error}
 
 
 def staggered(seed, design):
@@ -116,7 +118,7 @@ def summarize(design, runs):
         "Bias": f"{error.mean():.3f}",
         "RMSE": f"{error.pow(2).mean() ** 0.5:.3f}",
         "SE": f"{runs.std_error.mean():.3f}".replace("nan", ""),
-        "Covers": format_share((error.abs() <= 1.96 * runs.std_error).where(runs.std_error.notna())),
+        "Covers": format_share(runs.covers),
         **{name: format_share(runs[key]) for name, key in SHARE_COLUMNS.items()},
     }
 

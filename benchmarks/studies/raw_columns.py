@@ -42,7 +42,8 @@ def fit_torchcal(call, seed, method):
     return {
         "estimate": float(effect.estimate),
         "std_error": float(effect.std_error),
-        "sample_error": float(estimand(sample=True).std_error),
+        "limits": effect.confint()[0].tolist(),
+        "sample_limits": estimand(sample=True).confint()[0].tolist(),
         "biased": tc.BiasWarning in categories,
         "warned": bool(categories & {tc.BiasWarning, tc.OverlapWarning}),
         "ridge_prediction": "use a ridge-regression prediction" in summary,
@@ -53,7 +54,11 @@ def raw_columns(seed, design, method):
     call, truth = ALL_DESIGNS[design](seed)
     start = time.process_time()
     record = PEERS[method](call, seed) if method in PEERS else fit_torchcal(call, seed, method)
-    return [record | {"error": record["estimate"] - truth, "seconds": time.process_time() - start}]
+    if method in PEERS:
+        record["limits"] = [record["estimate"] + sign * 1.96 * record["std_error"] for sign in (-1, 1)]
+    return [
+        record | {"truth": float(truth), "error": record["estimate"] - truth, "seconds": time.process_time() - start}
+    ]
 
 
 def methods(design):
@@ -73,7 +78,8 @@ def documented_runs(design):
 
 def summarize(runs):
     """Return the table's row for the runs of one design and method."""
-    missed = runs.error.abs() > 1.96 * runs.std_error
+    low, high = runs.limits.str[0], runs.limits.str[1]
+    missed = ~runs.truth.between(low, high)
     is_torchcal = runs.warned.notna().all()
     return {
         "Runs": len(runs),
@@ -81,7 +87,7 @@ def summarize(runs):
         "RMSE": f"{runs.error.pow(2).mean() ** 0.5:.4f}",
         "Mean absolute error": f"{runs.error.abs().mean():.4f}",
         "Coverage": f"{1 - missed.mean():.1%}",
-        "Length": f"{2 * 1.96 * runs.std_error.mean():.3f}",
+        "Length": f"{(high - low).mean():.3f}",
         "BiasWarning": f"{runs.biased.mean():.1%}" if is_torchcal else "",
         "Warned": f"{runs.warned.mean():.1%}" if is_torchcal else "",
         "Missed with no warning": f"{(missed & ~runs.warned.astype(bool)).mean():.1%}" if is_torchcal else "",
@@ -98,7 +104,7 @@ def report():
     # The term search's defaults were chosen on every third data set, so the others are also reported separately.
     held_out = runs[(runs.design == "ACIC 2016") & (runs.seed % 3 > 0)].assign(design="ACIC 2016, held out")
     searched = pd.concat([runs[runs.design == "ACIC 2016"], held_out]).query("method == 'search'")
-    sample = searched.assign(method="search, sample=True", std_error=searched.sample_error)
+    sample = searched.assign(method="search, sample=True", limits=searched.sample_limits)
     groups = pd.concat([runs, held_out, sample]).groupby(["design", "method"], sort=False)
     order = {design: j for j, design in enumerate(ALL_DESIGNS)}
     rows = [{"Design": design, "Method": method} | summarize(group) for (design, method), group in groups]

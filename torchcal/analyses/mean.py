@@ -106,8 +106,8 @@ def fit_mean(data: Any = None, *, outcome: Any, target: Any = None, **options: U
         outcome: A column's name, or a vector, with NaN where the outcome is missing.
         target: The population that the mean refers to: None, for the rows of `data`; a frame or matrix of another
             population's covariates; or `"overlap"`, for the units whose outcome could have been either observed or
-            missing. A frame's own sample weights, clusters and strata are read from the columns that those options name. With
-            another population's rows, no outcome needs to be missing.
+            missing. A frame's own sample weights, clusters and strata are read from the columns that those options
+            name. With another population's rows, no outcome needs to be missing.
         **options: The keywords that the fit functions share (`torchcal.Options`), such as `covariates` and `penalty`.
 
     Returns:

@@ -14,7 +14,6 @@ from torchcal.arms.means import (
     ESTIMATORS,
     arm_means,
     as_sample_estimates,
-    outcome_maximum,
     outcome_residuals,
     regress_among_arm,
     require_estimator,
@@ -132,7 +131,9 @@ class OutcomeFit(TargetFit):
         if precomputed := self._precomputed_estimates.get(f"{population.arm} {estimator}{suffix}"):
             return precomputed
         if not sample:
-            return arm_means(self._study, self._propensity_weights, [self._aipw], population, estimator, self._maximum)
+            return arm_means(
+                self._study, self._propensity_weights, [self._aipw], population, estimator, self._study.outcome_maximum
+            )
         if self._precomputed_estimates:
             raise DataError(
                 "This fit was made in a process group, and could not fit the outcome model in every arm, which the "
@@ -140,13 +141,14 @@ class OutcomeFit(TargetFit):
             )
         means = self._means(population, estimator)
         return as_sample_estimates(
-            self._study, self._propensity_weights, self._aipw, self._outcome_residuals, population, means, self._maximum
+            self._study,
+            self._propensity_weights,
+            self._aipw,
+            self._outcome_residuals,
+            population,
+            means,
+            self._study.outcome_maximum,
         )
-
-    @cached_property
-    def _maximum(self) -> float | None:
-        """The outcome's largest possible value if its means are risks, and otherwise None."""
-        return outcome_maximum(self._study)
 
     @cached_property
     @entry_point

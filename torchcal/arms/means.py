@@ -9,7 +9,7 @@ from torchcal.arms.scores import AIPWScores
 from torchcal.arms.weighting import PropensityWeights
 from torchcal.errors import DataError, require_choice
 from torchcal.estimates.estimates import Estimates, allow_for_small_sample, describe_estimand, mean_estimates
-from torchcal.estimates.risks import RiskModel, is_binary
+from torchcal.estimates.risks import RiskModel
 from torchcal.estimates.row_groups import RowGroups
 from torchcal.nn.families import Family
 from torchcal.study.population import Population
@@ -189,9 +189,3 @@ def _risk_model(
     arm_weights = (strata.membership[:, :n_arms] * weight.unsqueeze(1)).repeat(1, len(responses))
     outcomes, predictions, residuals = (torch.cat(parts, dim=1) for parts in zip(*columns, strict=True))
     return RiskModel(arm_weights, outcomes, predictions, residuals, maximum, inflation)
-
-
-def outcome_maximum(study: Study) -> float | None:
-    """Return 1 if the study's outcome is yes/no or a proportion, so that its means are risks, and otherwise None."""
-    assert study.outcome is not None
-    return 1.0 if study.family.high == 1 or is_binary(study.outcome, study.sampling) else None

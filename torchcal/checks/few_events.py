@@ -25,7 +25,7 @@ _MIN_EVENTS_PER_REGRESSOR = 2
 _MIN_DF_PER_REGRESSOR = 0.25
 # Decides a warning: the weighted arms differ in many regressors together if the sum of their squared differences lies
 # more than this many standard deviations above its mean under random assignment.
-_MAX_IMBALANCE_Z = 3.0
+_MAX_IMBALANCE_Z = 2.5
 # Decides a warning: that mean and standard deviation come from this many random sign flips of the rows or clusters.
 _N_SIGN_FLIPS = 32
 

@@ -6,7 +6,6 @@ from torch import Tensor
 from torchcal.checks.few_events import few_events_concerns
 from torchcal.checks.leaks import LEAK_REMEDY
 from torchcal.errors import Concern, TorchcalWarning, TuningWarning
-from torchcal.estimates.risks import is_binary
 from torchcal.estimates.sampling import Sampling
 from torchcal.inference.models import Model
 from torchcal.study.settings import Settings
@@ -24,7 +23,7 @@ _MAX_SELECTED_PER_ROW = 0.4
 def outcome_concerns(study: Study, sampling: Sampling, models: list[Model], fitted: Tensor) -> list[Concern]:
     """Warn if the outcome models fit exactly, or have too few events or rows to estimate a variance from."""
     assert study.outcome is not None
-    has_risk_intervals = study.settings.small_sample_intervals and is_binary(study.outcome, sampling)
+    has_risk_intervals = study.settings.small_sample_intervals and study.has_binary_outcome
     if constant_models := [model.name for model in models if np.isnan(model.penalty)]:
         consequence = (
             "The intervals of risks and their differences allow for it, but are approximate."

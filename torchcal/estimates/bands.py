@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from torchcal.estimates.distributions import tail_probability
 from torchcal.estimates.estimates import Estimates
-from torchcal.estimates.reference import tail_probability
 
 # Implementation detail: a floor on the standard errors, which avoids division by zero.
 _MIN_STD_ERROR = 1e-100

@@ -22,7 +22,8 @@ from torchcal.diagnostics.summary import Summarized, Summary
 from torchcal.errors import DataError, require_choice
 from torchcal.estimates.arithmetic import operator_methods
 from torchcal.estimates.derivatives import changing_rows, value_and_jacobian
-from torchcal.estimates.reference import Reference, describe_references, tail_probability
+from torchcal.estimates.distributions import tail_probability
+from torchcal.estimates.reference import Reference, describe_references
 from torchcal.estimates.risks import RiskModel, proportion_model
 from torchcal.estimates.row_groups import RowGroups
 from torchcal.estimates.sampling import Sampling
@@ -431,9 +432,14 @@ class Estimates(Summarized):
         statistic, rank = float(np.square(whitener @ value).sum()), len(whitener)
         if self._small_sample is None:
             return JointTest(statistic, rank, float(special.chdtrc(rank, statistic)))
-        whitener = whitener / np.exp(value) if self._log_scale else whitener
-        df, inflation = self._small_sample.joint_df_and_inflation(whitener, self.influence, self._sampling)
-        return small_sample_test(statistic, rank, df, inflation, self._reference)
+        return small_sample_test(statistic, rank, *self._joint_df_and_inflation(), self.tidy(), self._reference.df)
+
+    def _joint_df_and_inflation(self) -> tuple[float, float]:
+        """Return the degrees of freedom of the whole covariance matrix, and the factor that corrects its bias."""
+        if self._small_sample is None:
+            return math.inf, 1.0
+        whitener = whitening_matrix(to_numpy(self._covariance).astype(np.float64), self.estimate.dtype)
+        return self._small_sample.joint_df_and_inflation(whitener, self.influence, self._sampling)
 
     def plot(self, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
         """Draw the estimates and their confidence intervals as a forest plot.
@@ -527,6 +533,11 @@ def as_small_sample_means(means: Estimates, values: Tensor, denominator: Tensor 
     denominator = weight.unsqueeze(1) if denominator is None else denominator
     groups = RowGroups.of((denominator != 0).any(1), weight, [False, False])
     return allow_for_small_sample(means, groups, proportion_model(values, denominator, means.estimate, means._sampling))
+
+
+def limits_with_tail(estimates: Estimates, tail: float) -> np.ndarray:
+    """Return limits `(terms, 2)`, on the scale of inference, that each have the probability `tail` beyond them."""
+    return estimates._reference.limits(tail)
 
 
 def describe_intervals(tables: Iterable[Estimates]) -> list[str]:

@@ -11,9 +11,16 @@ from torch import Tensor
 
 from torchcal.diagnostics.summary import Summarized, Summary
 from torchcal.errors import Concern, DataError, TorchcalWarning
+from torchcal.estimates.distributions import (
+    critical_value_reaching,
+    format_df,
+    t_quantile,
+    tail_probability,
+    two_sided_p_value,
+)
 from torchcal.estimates.estimates import Estimates
-from torchcal.estimates.reference import format_df, t_quantile, tail_probability, two_sided_p_value
-from torchcal.estimates.testing import JointTest, referred_to, whitening_matrix
+from torchcal.estimates.reference import Reference
+from torchcal.estimates.testing import JointTest, referred_to, small_sample_test, whitening_matrix
 
 # Implementation detail: below this relative increase in variance, the F distribution of the pooled joint test equals
 # the chi-squared distribution to all the digits that matter.
@@ -41,10 +48,11 @@ class Pooled(Summarized):
     _between: np.ndarray
     _log_scale: bool
     _dtype: torch.dtype
-    # For each term and imputation, `(imputations, terms)`: the degrees of freedom of its own interval, and the factor
-    # that widens its standard error.
-    _complete_data_df: np.ndarray
-    _widening: np.ndarray
+    # Each imputation's reference distribution.
+    _references: list[Reference]
+    # The mean degrees of freedom and inflation of the imputations' joint tests.
+    _joint_df: float
+    _joint_inflation: float
 
     @property
     def estimate(self) -> Tensor:
@@ -57,7 +65,7 @@ class Pooled(Summarized):
         return torch.tensor(self.tidy()["std_error"].to_numpy())
 
     def confint(self, *, level: float = 0.95) -> Tensor:
-        """Compute confidence intervals from Student's t distribution.
+        """Compute confidence intervals from Student's t distribution, with the imputations' own corrections.
 
         Args:
             level: The confidence level.
@@ -91,18 +99,26 @@ class Pooled(Summarized):
             between_share = np.where(between_variance > 0, between_variance / total_variance, 0)
             std_error = np.sqrt(total_variance)
             rubin_df = (self.imputations - 1) / between_share**2
-            df = 1 / (1 / rubin_df + 1 / self._observed_data_df(between_share))
-            widening = np.sqrt(between_share + (1 - between_share) * np.square(self._widening).mean(0))
+            # Barnard and Rubin's (1999) degrees of freedom, without their factor that is below 1 if nothing is missing.
+            complete_data_noise = np.mean([1 / reference.df for reference in self._references], axis=0)
+            df = 1 / (1 / rubin_df + np.nan_to_num(complete_data_noise / (1 - between_share)).clip(max=1))
             statistic = self._mean / std_error
-        half_width = t_quantile(df, tail) * widening * std_error
-        value, low, high = self._mean, self._mean - half_width, self._mean + half_width
+
+        def distances(critical: np.ndarray) -> np.ndarray:
+            """Return the distances `(terms, 2)` to the limits, from those within the imputations and between them."""
+            within = [reference.limits_at(critical) - reference.value[:, None] for reference in self._references]
+            return np.asarray(np.sqrt(np.square(within).mean(0) + (critical**2 * between_variance)[:, None]))
+
+        value, towards_zero = self._mean, (np.arange(len(self.terms)), (self._mean < 0).astype(int))
+        low, high = (value[:, None] + distances(t_quantile(df, tail)) * [-1, 1]).T
+        critical_at_zero = critical_value_reaching(np.abs(value), lambda critical: distances(critical)[towards_zero])
         if self._log_scale:
             value, low, high, std_error = np.exp(value), np.exp(low), np.exp(high), np.exp(value) * std_error
         columns = {
             "estimate": value,
             "std_error": std_error,
             "statistic": statistic,
-            "p_value": two_sided_p_value(df, statistic / widening),
+            "p_value": two_sided_p_value(df, critical_at_zero),
             "conf_low": low,
             "conf_high": high,
             "df": df,
@@ -110,18 +126,12 @@ class Pooled(Summarized):
         }
         return pd.DataFrame(columns, index=pd.Index(self.terms, name="term"), copy=True)
 
-    def _observed_data_df(self, between_share: np.ndarray | float) -> np.ndarray:
-        """Return each term's degrees of freedom if there were endless imputations (Barnard and Rubin 1999)."""
-        noise = (1 / self._complete_data_df).mean(0)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            df = (1 + noise) / (1 + 3 * noise) * (1 - between_share) / noise
-        return np.where(noise > 0, df.clip(min=1), np.inf)
-
     def joint_test(self) -> JointTest:
         """Test that every term is 0, or 1 for ratios, by the D1 test of Li, Raghunathan and Rubin (1991).
 
         Returns:
-            A `JointTest`. The test's `statistic / df` is D1, and its p-value refers D1 to an F distribution.
+            A `JointTest`. The test's `statistic / df` is D1, and its p-value refers D1 to an F distribution. In
+            a small sample the test changes as `Estimates.joint_test` does.
 
         Raises:
             DataError: If a term has no positive standard error within the imputations.
@@ -138,18 +148,15 @@ class Pooled(Summarized):
             if t > 4
             else t * (1 + 1 / k) * (1 + inverse_increase) ** 2 / 2
         )
-        # As in Hotelling's test, the covariance within the imputations loses a degree of freedom to each further term.
-        within_df = max(float(self._observed_data_df(increase / (1 + increase)).min()), k)
-        if np.isinf(within_df):
-            if increase <= _MIN_VARIANCE_INCREASE:
-                return JointTest(statistic, k, float(special.chdtrc(k, statistic)))
-            scale = 1.0
-        else:
-            df = 1 / (1 / df + 1 / (within_df - k + 1))
-            scale = (within_df - k + 1) / within_df / np.square(self._widening).mean()
-        return referred_to(
-            f"F with {k} and {format_df(df)} df", statistic, k, special.fdtrc(k, df, scale * statistic / k)
-        )
+        imputation_df = df if increase > _MIN_VARIANCE_INCREASE else np.inf
+        if np.isfinite(self._joint_df):
+            table, within_df = self.tidy(), self._joint_df / (1 + increase)
+            return small_sample_test(
+                statistic, k, within_df, self._joint_inflation, table, table["df"].to_numpy(), imputation_df
+            )
+        if np.isinf(imputation_df):
+            return JointTest(statistic, k, float(special.chdtrc(k, statistic)))
+        return referred_to(f"F with {k} and {format_df(df)} df", statistic, k, special.fdtrc(k, df, statistic / k))
 
     def _summary(self) -> Summary:
         return Summary(f"Pooled over {self.imputations} imputations, by Rubin's rules", tables={"": self.tidy()})
@@ -189,18 +196,12 @@ def pool(estimates: Iterable[Estimates]) -> Pooled:
     )
     within, between = covariances.mean(0), np.atleast_2d(np.cov((values - values[0]).T))
     _warn_if_far_apart(first.terms, between.diagonal(), within.diagonal())
-    df = np.array([item._reference.df for item in imputations])
-    widening = np.array([item._reference.widening for item in imputations])
+    has_joint_test = (covariances.diagonal(axis1=1, axis2=2) > 0).all()
+    joint = np.mean([item._joint_df_and_inflation() for item in imputations], axis=0) if has_joint_test else (np.inf, 1)
+    references = [item._reference for item in imputations]
+    dtype = first.estimate.dtype
     return Pooled(
-        first.terms,
-        n_imputations,
-        values.mean(0),
-        within,
-        between,
-        first._log_scale,
-        first.estimate.dtype,
-        df,
-        widening,
+        first.terms, n_imputations, values.mean(0), within, between, first._log_scale, dtype, references, *joint
     )
 
 

@@ -6,9 +6,8 @@ Everything here is on the host, and on the scale of inference, which is the log 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
-from torchcal.errors import DataError
+from torchcal.estimates.distributions import format_df, t_quantile, tail_probability, two_sided_p_value
 from torchcal.estimates.risks import RiskCombinations
 
 # Implementation detail: a summary describes the reference distribution if a 95% limit lies further than this from the
@@ -23,24 +22,7 @@ _HALL_COEFFICIENT = 1 / 3 + 1 / (6 * 1.96**2)
 # Changes estimates: a correction for skew moves one limit outwards and the other inwards. A small sample's skewness is
 # too noisy to justify the inward move, which therefore counts by half at this many degrees of freedom, and less with
 # fewer. Chosen on the designs of benchmarks/studies/small_samples.py.
-_DF_AT_HALF_INWARD_MOVE = 100
-
-
-def tail_probability(level: float, sides: int = 2) -> float:
-    """Return the probability beyond each limit of a one-sided or two-sided interval at a confidence level."""
-    if not 0 < level < 1:
-        raise DataError(f"level={level!r} must lie between 0 and 1, as 0.95 does.")
-    return (1 - level) / sides
-
-
-def t_quantile(df: np.ndarray, tail: float) -> np.ndarray:
-    """Return the value that Student's t exceeds with probability `tail`. An infinite `df` gives the normal value."""
-    return np.where(np.isinf(df), special.ndtri(1 - tail), -special.stdtrit(df, tail))
-
-
-def two_sided_p_value(df: np.ndarray, statistic: np.ndarray) -> np.ndarray:
-    """Return the two-sided p-value under Student's t, or under the normal distribution if `df` is infinite."""
-    return 2 * np.where(np.isinf(df), special.ndtr(-np.abs(statistic)), special.stdtr(df, -np.abs(statistic)))
+_DF_AT_HALF_INWARD_MOVE = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +53,10 @@ class Reference:
 
     def limits(self, tail: float) -> np.ndarray:
         """Return the limits `(terms, 2)` that each have the probability `tail` beyond them."""
-        critical = t_quantile(self.df, tail)
+        return self.limits_at(t_quantile(self.df, tail))
+
+    def limits_at(self, critical: np.ndarray) -> np.ndarray:
+        """Return the limits `(terms, 2)` at given critical values of Student's t."""
         scale = self.std_error * self.widening
         limits = np.column_stack([self.value - scale * self._statistic_at(side * critical) for side in (1, -1)])
         if self.risks is not None:
@@ -88,7 +73,7 @@ class Reference:
 
     def _curvature(self, side: np.ndarray) -> np.ndarray:
         """Return the coefficient a of Hall's (1992) transformation, for t statistics with the sign of `side`."""
-        inward_share = 1 / (1 + _DF_AT_HALF_INWARD_MOVE / self.df)
+        inward_share = 1 / (1 + (_DF_AT_HALF_INWARD_MOVE / self.df) ** 2)
         return _HALL_COEFFICIENT * self.skewness * np.where(side * self.skewness > 0, inward_share, 1)
 
     def _critical_at(self, statistic: np.ndarray) -> np.ndarray:
@@ -111,11 +96,6 @@ class Reference:
         normal_limits = Reference.normal(self.value, self.std_error).limits(tail)
         shifts = np.abs(self.limits(tail) - normal_limits)
         return not (shifts > _NOTABLE_SHIFT * np.diff(normal_limits) / 2).any()
-
-
-def format_df(df: float) -> str:
-    """Format degrees of freedom, which need not be whole numbers."""
-    return f"{df:.1f}" if df < 10 else f"{df:,.0f}"
 
 
 def describe_references(references: list[Reference]) -> list[str]:

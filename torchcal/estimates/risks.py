@@ -12,21 +12,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcal.estimates.distributions import critical_value_reaching
 from torchcal.estimates.sampling import Sampling
 
 # Changes estimates: a risk's interval uses the outcome model's variance if that exceeds the observed variance. The
 # excess counts by half if this many events effectively carry the variance, and less with more events, so that a wrong
 # model can't widen the intervals of a large study. Chosen on the designs of benchmarks/studies/small_samples.py.
-_EVENTS_AT_HALF_WEIGHT = 25.0
+_EVENTS_AT_HALF_WEIGHT = 15.0
 # Changes estimates: an outcome model that saw no event among the heavily weighted rows predicts too few for them. The
 # variance that it expects of each row is therefore moved by this share towards the variance at the overall risk. Chosen
 # on the same designs.
 _SHARE_OF_CONSTANT_MODEL = 0.15
-# Implementation detail: the search for the critical value of a p-value covers the natural logarithms from minus this
-# value to plus this value.
-_LOG_CRITICAL_RANGE = 24.0
-# Implementation detail: that search halves its range this many times, which leaves 13 correct digits.
-_BISECTIONS = 48
 
 
 class RiskModel(NamedTuple):
@@ -81,7 +77,9 @@ def effective_sizes(estimate: Tensor, variance: Tensor, model: RiskModel, sampli
         squared_weight * model.residual.square(), squared_weight * expected, squared_weight.square() * expected
     )
     n_events = expected_variance**2 / fourth_moment / maximum**2
-    excess = (dispersion * expected_variance - observed_variance).clamp(min=0) / (1 + n_events / _EVENTS_AT_HALF_WEIGHT)
+    excess = (dispersion * expected_variance - observed_variance).clamp(min=0) / (
+        1 + (n_events / _EVENTS_AT_HALF_WEIGHT) ** 2
+    )
     variance = model.inflation * variance + (excess / total**2).nan_to_num(0, posinf=0)
     # A risk at the end of its range has no binomial variance. Its size is then that of the weights, by Kish's formula,
     # or less if the standard error shows that one row can move the risk further than one row in so many.
@@ -156,11 +154,6 @@ class RiskCombinations:
         )
 
     def critical_at_zero(self) -> np.ndarray:
-        """Return the critical value at which each combination's interval just reaches 0, by bisection of its log."""
+        """Return the critical value at which each combination's interval just reaches 0."""
         towards_zero = np.where(self.centre > 0, -1, 1)
-        log_critical, step = np.zeros(len(self.terms)), _LOG_CRITICAL_RANGE / 2
-        for _ in range(_BISECTIONS):
-            reaches = self._distance(np.exp(log_critical), towards_zero) >= np.abs(self.centre)
-            log_critical += np.where(reaches, -step, step)
-            step /= 2
-        return np.exp(log_critical)
+        return critical_value_reaching(np.abs(self.centre), lambda critical: self._distance(critical, towards_zero))

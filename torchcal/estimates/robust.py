@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from scipy import special
 
 from torchcal.diagnostics.summary import format_to_std_error
+from torchcal.estimates.distributions import t_quantile, tail_probability
 from torchcal.estimates.estimates import Estimates
-from torchcal.estimates.reference import t_quantile, tail_probability
 
 
 @dataclass(frozen=True, repr=False)

@@ -2,7 +2,7 @@
 
 The variance of a weighted mean is estimated from its units (rows, or clusters) in proportion to their squared weights.
 A few heavy units therefore leave few degrees of freedom (Bell and McCaffrey 2002; Imbens and Kolesár 2016). The
-outcomes can't be trusted to show this, because an interval misses just when the heavy units' residuals happen to be small.
+outcomes can't be trusted to show this, because an interval misses just when the heavy units' residuals are small.
 
 A group's variance has two *components* if there are clusters: one from errors that are independent between rows, and
 one from errors that the rows of a cluster share. Without clusters it has only the first.

@@ -137,8 +137,11 @@ class SmallSample:
                 moments = moments_of_rows(standardized, sampling, self._groups(pattern, sampling))
             else:
                 moments = self.pooled.derive(np.diag(standardizer)[terms]).moments()
-            # The limits for risks already allow for the noisy variance and the skew that few events cause.
-            observed_df = np.where(is_from_risks[terms], np.inf, _observed_df(moments.fourth, 1))
+            # The limits for risks already allow for skew, and so for the part of the variance that moves with the risk.
+            residual_fourth = (moments.fourth - moments.third**2).clip(min=0)
+            with np.errstate(divide="ignore"):
+                risk_df = (2 / residual_fourth).clip(min=_MIN_OBSERVED_DF)
+            observed_df = np.where(is_from_risks[terms], risk_df, _observed_df(moments.fourth, 1))
             design_df, df[terms], inflation[terms] = _df_and_inflation(
                 moments.shares, moments.components, observed_df, sampling
             )

@@ -1,19 +1,23 @@
 """Allows for many tests at once: joint tests, adjusted p-values, and the critical value of simultaneous intervals."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import torch
 from scipy import special
 
 from torchcal.diagnostics.summary import format_p_value
 from torchcal.errors import DataError, require_choice
-from torchcal.estimates.reference import Reference, format_df
+from torchcal.estimates.distributions import format_df
 
 # Changes estimates: a joint test is Hotelling's only if the restrictions number at most this share of the covariance
 # matrix's degrees of freedom. Beyond that the matrix's inverse is mostly noise, and the test is of the largest t
 # statistic. Chosen on the designs of benchmarks/studies/small_samples.py.
 _MAX_RESTRICTIONS_PER_DF = 0.4
+# Implementation detail: the F distribution is computed with at most this many degrees of freedom in its denominator.
+_MAX_DENOMINATOR_DF = 1e9
 # Changes estimates: the critical value of simultaneous confidence intervals is simulated from this many quasi-random
 # normal draws, with a fixed seed. More draws are more exact and take longer.
 _N_JOINT_DRAWS = 1 << 16
@@ -43,7 +47,7 @@ class JointTest(_JointTestFields):
     reference = "chi-squared"
 
     def __repr__(self) -> str:
-        return f"{super().__repr__()[:-1]}, reference={self.reference!r})"
+        return f"{super().__repr__()}, by {self.reference}"
 
 
 def referred_to(reference: str, statistic: float, df: int, p_value: float) -> JointTest:
@@ -61,7 +65,15 @@ def describe_test(test: JointTest) -> str:
     return f"statistic {test.statistic:,.2f} on {test.df} df, {p_value} (by {test.reference})"
 
 
-def small_sample_test(statistic: float, rank: int, df: float, inflation: float, terms: Reference) -> JointTest:
+def small_sample_test(
+    statistic: float,
+    rank: int,
+    df: float,
+    inflation: float,
+    terms: pd.DataFrame,
+    term_df: np.ndarray,
+    imputation_df: float = math.inf,
+) -> JointTest:
     """Return a joint test that allows for the noise in the estimated covariance.
 
     Args:
@@ -69,24 +81,25 @@ def small_sample_test(statistic: float, rank: int, df: float, inflation: float, 
         rank: The number of independent restrictions.
         df: The degrees of freedom of the covariance matrix.
         inflation: The factor that corrects the matrix's downward bias.
-        terms: The separate terms' reference distribution.
+        terms: The tidy table of the separate terms.
+        term_df: The separate terms' degrees of freedom.
+        imputation_df: The denominator's degrees of freedom that a finite number of imputations would leave, on its own.
     """
-    if rank > 1 and rank <= _MAX_RESTRICTIONS_PER_DF * df:
-        if np.isinf(df):
-            return JointTest(statistic / inflation, rank, float(special.chdtrc(rank, statistic / inflation)))
+    can_invert = rank <= _MAX_RESTRICTIONS_PER_DF * df
+    if can_invert and rank > 1:
         # Hotelling's T², with approximate degrees of freedom (Tipton and Pustejovsky 2015).
-        denominator_df = df - rank + 1
-        p_value = special.fdtrc(rank, denominator_df, statistic / inflation * denominator_df / (df * rank))
+        denominator_df = 1 / max(1 / (df - rank + 1) + 1 / imputation_df, 1 / _MAX_DENOMINATOR_DF)
+        p_value = special.fdtrc(rank, denominator_df, statistic / inflation * (1 - (rank - 1) / df) / rank)
         return referred_to(f"F with {rank} and {format_df(denominator_df)} df", statistic, rank, p_value)
-    p_values = terms.p_values()
+    p_values = terms["p_value"].to_numpy()
     strongest = p_values.argmin()
-    if rank == 1 and (len(p_values) == 1 or df >= 1 / _MAX_RESTRICTIONS_PER_DF):
-        return referred_to(f"t with {format_df(terms.df[strongest])} df", statistic, 1, p_values[strongest])
+    if can_invert or len(terms) == 1:  # The terms are all multiples of one.
+        return referred_to(f"t with {format_df(term_df[strongest])} df", statistic, 1, p_values[strongest])
     # Šidák's (1967) bound holds for any correlation between normal terms.
     with np.errstate(divide="ignore"):
-        p_value = -np.expm1(len(p_values) * np.log1p(-p_values[strongest]))
-    largest = (terms.value[strongest] / terms.std_error[strongest]) ** 2
-    return referred_to(f"the largest of {len(p_values)} t statistics", largest, len(p_values), p_value)
+        p_value = -np.expm1(len(terms) * np.log1p(-p_values[strongest]))
+    largest = terms["statistic"].iloc[strongest] ** 2
+    return referred_to(f"the largest of {len(terms)} t statistics", largest, len(terms), p_value)
 
 
 def whitening_matrix(covariance: np.ndarray, dtype: torch.dtype) -> np.ndarray:

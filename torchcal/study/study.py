@@ -1,6 +1,7 @@
 """The validated data of one analysis."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -11,8 +12,9 @@ from torchcal.data.frames.roles import Outcome
 from torchcal.data.regressors.standardized import Regressors
 from torchcal.design.base import Design
 from torchcal.errors import Concern
+from torchcal.estimates.risks import is_binary
 from torchcal.estimates.sampling import Sampling
-from torchcal.nn.families import GAUSSIAN, Family
+from torchcal.nn.families import BINOMIAL, GAUSSIAN, Family
 from torchcal.runtime.sums import RowSums
 from torchcal.study.data_split import DataSplit
 from torchcal.study.preprocessor import Preprocessor
@@ -62,6 +64,18 @@ class Study:
     def family(self) -> Family:
         """The outcome's family. With no outcome it is Gaussian, so predicted outcomes are used untransformed."""
         return GAUSSIAN if self.outcome_info is None else self.outcome_info.family
+
+    @cached_property
+    def has_binary_outcome(self) -> bool:
+        """Whether every outcome is 0 or 1. In a process group, every process must ask at the same point."""
+        if self.outcome is None or self.settings.family == "auto":
+            return self.family is BINOMIAL
+        return is_binary(self.outcome, self.sampling)
+
+    @property
+    def outcome_maximum(self) -> float | None:
+        """1 if the outcome is yes/no or a proportion, so that its means are risks, and otherwise None."""
+        return 1.0 if self.family is BINOMIAL or self.has_binary_outcome else None
 
     @property
     def sums(self) -> RowSums:

@@ -11,15 +11,15 @@ import pandas as pd
 
 from torchcal.analyses.result import Result, entry_point
 from torchcal.analyses.sensitivity.bounds import Bound, fit_bound, is_binary
-from torchcal.arms.means import arm_means, outcome_maximum
+from torchcal.arms.means import arm_means
 from torchcal.arms.scores import AIPWScores
 from torchcal.arms.weighting import PropensityWeights
 from torchcal.checks.labels import resolve_treated_arm
 from torchcal.data.frames.inputs import to_numpy
 from torchcal.diagnostics import plots
 from torchcal.errors import Concern, DataError, TorchcalWarning, require_choice
-from torchcal.estimates.estimates import Estimates, describe_intervals
-from torchcal.estimates.reference import tail_probability
+from torchcal.estimates.distributions import tail_probability
+from torchcal.estimates.estimates import Estimates, describe_intervals, limits_with_tail
 from torchcal.inference.tuning import tuning_concerns
 from torchcal.runtime.progress import progress_bar
 from torchcal.study.population import Estimand
@@ -102,7 +102,7 @@ class Sensitivity(Result):
     def _bound_estimates(self, estimand: Estimand, sides: Sequence[Bound]) -> Estimates:
         """Return each term's lower bound and then each term's upper bound, before any relaxation."""
         study, scores = self._study, [bound.scores for bound in sides]
-        means = arm_means(study, self._propensity_weights, scores, estimand.population, maximum=outcome_maximum(study))
+        means = arm_means(study, self._propensity_weights, scores, estimand.population, maximum=study.outcome_maximum)
         return means.contrast(_bound_weights(estimand))
 
     def _bounds_table(
@@ -131,7 +131,7 @@ class Sensitivity(Result):
             )
             relaxation = self._relaxed * (weights * shifts).sum(1)
             lower, upper = (to_numpy(estimates.estimate) + relaxation).reshape(2, -1)
-            lower_limits, upper_limits = np.split(estimates._reference.limits(tail) + relaxation[:, None], 2)
+            lower_limits, upper_limits = np.split(limits_with_tail(estimates, tail) + relaxation[:, None], 2)
             lower_se, upper_se = to_numpy(estimates.std_error).reshape(2, -1)
             columns = {
                 "odds_ratio": odds_ratio,
