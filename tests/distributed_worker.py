@@ -18,6 +18,8 @@ from support import dense_confounding, simulate_instrument
 import torchcal as tc
 from torchcal.inference import Functional, Sample, calibrate, debias, regress
 
+COMPARED_COLUMNS = ["estimate", "std_error", "conf_low", "conf_high"]
+
 
 def full_data():
     """All the rows, sorted so that the first 150 rows have one arm of `arm`, one level of `z`, and no site "c"."""
@@ -62,6 +64,7 @@ def analyses(data, **options):
     results = {
         "ate": effects.ate(),
         "att": effects.att(),
+        "contrast": effects.means().contrast([1, 1, -2]),
         "reused": tc.fit_effects(
             data.eval("y = y > 0"), outcome="y", treatment="arm", propensity=propensity, **options
         ).ate(),
@@ -79,7 +82,8 @@ def analyses(data, **options):
         data, outcome="y", treatment="t", **supplied, **options, search=False
     ).ate()
     results |= sparse_analyses(data, options) | {"custom": custom_estimators(data, options.get("process_group"))}
-    figures = {name: [result.estimate.tolist(), result.std_error.tolist()] for name, result in results.items()}
+    figures = {name: result.tidy()[COMPARED_COLUMNS].T.to_numpy().tolist() for name, result in results.items()}
+    figures["joint test"] = [[effects.ate().joint_test().p_value ** 0.01], [1]]
     return effects, figures | {"balance": propensity.balance().summary().to_numpy().tolist()}
 
 

@@ -13,6 +13,7 @@ from unittest import mock
 import numpy as np
 import scipy.sparse
 import torch
+import torch.distributed as dist
 from support import PANEL, TIMES, simulate_instrument, simulate_panel, simulate_times
 
 import torchcal as tc
@@ -24,7 +25,7 @@ KINDS = {1: ["effects", "late", "mean", "propensity", "learned", "subgroups", "a
 KINDS[2] = [*KINDS[1], "search", "search-propensity", "sparse", "lost", "target", "overlap"]
 KINDS[3] = [*KINDS[2], "known-lost", "learned-search", "mean-target", "projection", "bounds", "mean-bounds"]
 KINDS[3] += ["smooth", "learned-smooth", "backbone-predictions", "did", "survival"]
-KINDS[4] = ["effects", "late", "overlap", "survival-search"]
+KINDS[4] = ["effects", "late", "overlap", "survival-search", "did", "survey-projection", "distributed"]
 
 
 def messy_data(n=200):
@@ -47,6 +48,15 @@ def ridge_prediction_fit(data, **options):
     fit = tc.fit_effects(data.assign(y=outcome), **ROLES, feature_inputs=x, **options)
     assert "outcome curve" in fit.terms.names
     return fit
+
+
+def distributed_fit(data):
+    dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)
+    try:
+        call = ROLES | {"covariates": ["x0", "x1"], "penalty": 0.05, "process_group": dist.group.WORLD}
+        return tc.fit_effects(data.assign(y=data["y"] > 1), **call)
+    finally:
+        dist.destroy_process_group()
 
 
 def weekdays(texts):
@@ -90,6 +100,8 @@ def make(kind):
         "learned-search": lambda: tc.fit_propensity(stepped, treatment="s", **options, features=learned, search=True),
         "mean-target": lambda: tc.fit_mean(incomplete.head(140), outcome="y", **options, target=data.tail(60)),
         "projection": lambda: effects().projection("bs(x0, df=3) + site"),
+        "survey-projection": lambda: effects(strata=data["g"] % 3).projection(["x0"]),
+        "distributed": lambda: distributed_fit(data),
         "bounds": lambda: effects().sensitivity([1.2, 1.5]),
         "smooth": lambda: ridge_prediction_fit(data, **options, features=torch.nn.Flatten()),
         "learned-smooth": lambda: ridge_prediction_fit(data, **options, features=tc.nn.Learned(folds=2, epochs=1)),
@@ -123,6 +135,8 @@ def result_tables(fit):
         return [*fit._tables().values(), refitted.drop(columns="term")]
     if isinstance(fit, tc.SubgroupFit):
         return [fit.differences().tidy(), *result_tables(fit.fits[1])]
+    if fit._precomputed_estimates:
+        return [fit.ate().tidy(), fit.means().risk_ratio().tidy()]
     found = [fit.weights(), fit.balance().tidy(), fit.coefficients()["coefficient"]]
     if not fit._propensity_weights.user_supplied:
         found.append(fit.path().tail(2).iloc[:, :2])

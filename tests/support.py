@@ -1,5 +1,6 @@
 """Data and comparisons that several test files use."""
 
+import dataclasses
 import os
 import socket
 import subprocess
@@ -98,6 +99,11 @@ def covariates(frame):
 
 def standardized(x):
     return (x - x.mean(0)) / x.std(0)
+
+
+def with_normal_intervals(estimates):
+    """The same estimates and covariance, with normal intervals and chi-squared tests."""
+    return dataclasses.replace(estimates, _small_sample=None)
 
 
 def std_errors_from(estimates, truth):

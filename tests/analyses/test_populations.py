@@ -49,7 +49,9 @@ def test_weighting_for_missing_outcomes_agrees_with_fit_mean_on_each_arm(options
         separate = tc.fit_mean(data.assign(y=data["y"].where(data["t"] == t)), outcome="y", covariates=NAMES, **options)
         assert_same(select_term(fit.means(), t), separate.mean())
     actual, expected = fit.sensitivity(1.5).means().iloc[2], separate.sensitivity(1.5).mean().iloc[0]
-    assert actual["lower":].tolist() == pytest.approx(expected["lower":].tolist(), abs=1e-5)
+    assert actual["lower":"upper_se"].tolist() == pytest.approx(expected["lower":"upper_se"].tolist(), abs=1e-5)
+    # The two fits group the rows without an outcome differently, which changes the degrees of freedom slightly.
+    assert actual["conf_low":].tolist() == pytest.approx(expected["conf_low":].tolist(), abs=0.01 * actual["lower_se"])
 
 
 def test_effects_in_one_arm_include_its_rows_with_missing_outcomes():

@@ -7,7 +7,7 @@ import pytest
 import torch
 from matplotlib import pyplot
 from scipy import stats
-from support import assert_same, covariates, simulate, simulate_instrument
+from support import assert_same, covariates, simulate, simulate_instrument, with_normal_intervals
 
 import torchcal as tc
 
@@ -20,7 +20,8 @@ def fit():
 
 
 def test_tidy_has_the_standard_errors_intervals_and_p_values(fit):
-    ate, table = fit.ate(), fit.ate().tidy(level=0.9)
+    ate = with_normal_intervals(fit.ate())
+    table = ate.tidy(level=0.9)
     assert list(table.columns) == ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
     assert table.index.name == "term" and ate.influence.shape == (900, 2)
     np.testing.assert_allclose(table["std_error"], ate.influence.std(0, correction=0) / 30)
@@ -44,7 +45,7 @@ def test_contrasts(fit):
 
 
 def test_ratios_have_intervals_on_the_log_scale(fit):
-    means = fit.means()
+    means = with_normal_intervals(fit.means())
     (a, b), covariance = means.estimate[:2].numpy(), means.vcov()[:2, :2].numpy()
     for ratios, value, slopes in (
         (means.risk_ratio(), b / a, np.array([-1 / a, 1 / b])),
@@ -60,9 +61,11 @@ def test_ratios_have_intervals_on_the_log_scale(fit):
 
 
 def test_the_joint_test_and_simultaneous_intervals(fit):
-    ate = fit.ate()
+    ate = with_normal_intervals(fit.ate())
     statistic = float(ate.estimate @ ate.vcov().inverse() @ ate.estimate)
-    assert fit.means().pairwise().joint_test() == pytest.approx((statistic, 2, stats.chi2.sf(statistic, 2)))
+    assert with_normal_intervals(fit.means()).pairwise().joint_test() == pytest.approx(
+        (statistic, 2, stats.chi2.sf(statistic, 2))
+    )
     low, high = (ate.confint(joint=True).T - ate.estimate).numpy()
     assert stats.multivariate_normal(cov=ate.vcov()).cdf(high, lower_limit=low) == pytest.approx(0.95, abs=0.001)
 

@@ -118,7 +118,7 @@ def test_relaxation_widens_calibrated_bounds_only():
 
 
 def test_one_and_two_sided_intervals():
-    bounds = tc.fit_effects(simulate(), **ROLES, penalty=0.02, among=1).sensitivity(1.5)
+    bounds = tc.fit_effects(simulate(), **ROLES, penalty=0.02, among=1, variance="plugin").sensitivity(1.5)
     both, upper = bounds.att(level=0.9).iloc[0], bounds.att(side="upper").iloc[0]
     assert list(both.index) == ["odds_ratio", "term", "lower", "upper", "lower_se", "upper_se", "conf_low", "conf_high"]
     assert both.conf_low == pytest.approx(both.lower - 1.6448536 * both.lower_se)

@@ -13,7 +13,7 @@ from support import SHARED, TIMES, assert_same, covariates, needs_shared, shared
 
 import torchcal as tc
 from torchcal.analyses.survival.imputation import impute
-from torchcal.estimates.bands import risk_band
+from torchcal.estimates.bands import plugin_risk_band
 
 DATA = simulate_times().assign(w=np.random.default_rng(2).uniform(0.5, 2, 300), g=np.arange(300) // 3)
 TIED = DATA.assign(time=np.floor(DATA["time"] * 20) / 20)
@@ -254,9 +254,9 @@ def test_an_event_in_a_row_of_low_weight_does_not_narrow_the_band():
 
 
 def one_arm_band(risks, std_errors, size=10_000):
-    """Return the confidence band of one arm whose estimates are independent."""
+    """Return the plug-in variance's band for one arm whose estimates are independent."""
     scores = torch.tensor(risks) + torch.tensor(np.kron([[1.0], [-1.0]], np.diag(std_errors))) * len(risks) * 2**0.5
-    return risk_band(tc.Estimates.from_scores(scores), np.array([size]), 0.95)
+    return plugin_risk_band(tc.Estimates.from_scores(scores, variance="plugin"), np.array([size]), 0.95)
 
 
 def test_the_band_stays_wide_at_a_time_whose_standard_error_is_far_below_the_others():

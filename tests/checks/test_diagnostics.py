@@ -11,10 +11,10 @@ import torchcal as tc
 from torchcal.storage import warning_codes
 
 ROLES, QUICK = {"outcome": "y", "treatment": "t"}, {"penalty": 0.05, "search": False}
-DATA = simulate(200).assign(g=np.arange(200) % 10)
+DATA = simulate(200).assign(g=np.arange(200) % 6)
 FITS = {
-    "effects": lambda: tc.fit_effects(DATA, **ROLES, clusters="g", **QUICK),
-    "subgroups": lambda: tc.fit_subgroups(DATA, **ROLES, by=DATA["g"] < 5, clusters="g", **QUICK),
+    "effects": lambda: tc.fit_effects(DATA, **ROLES, clusters=DATA["g"] % 3, **QUICK),
+    "subgroups": lambda: tc.fit_subgroups(DATA, **ROLES, by=DATA["g"] < 3, clusters="g", **QUICK),
     "projection": lambda: tc.fit_effects(DATA, **ROLES, **QUICK).projection("0 + x0"),
     "late": lambda: tc.fit_late(simulate_instrument(200, strength=0.3), **ROLES, instrument="z", **QUICK),
     "panel": lambda: tc.fit_did(simulate_panel(40), **PANEL),

@@ -98,7 +98,7 @@ def test_durations_become_days(frame, horizons):
 
 
 def test_an_arm_with_no_event_has_a_risk_of_zero_and_a_warning():
-    with pytest.warns(tc.TorchcalWarning, match="Arm 1 of 't' has no event by time 0.5.*its interval means nothing"):
+    with pytest.warns(tc.TorchcalWarning, match="Arm 1 of 't' has no event by time 0.5.*leaves out its uncertainty"):
         found = fit(DATA.assign(status=STATUS.mask((ARM == 1) & (TIME <= 0.5), 0)))
     assert float(found.risk(0.5).estimate[1]) == 0 < float(found.risk(1).estimate[1])
 

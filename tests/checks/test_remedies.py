@@ -35,6 +35,7 @@ NONLINEAR = {"t": (NOISE[0] < 2 * X0.abs() - 1.6) * 1, "y": 3 * X0.abs() + 0.3 *
 INTERACTION = {"t": (NOISE[0] < X0 * X1) * 1, "y": 3 * X0 * X1 + 0.3 * NOISE[1]}
 SKEWED = {"x0": np.where(T.argmin() == ROW, 12, X0), "y": RNG.poisson(np.exp(0.6 * X0 * T + 1))}
 DENSE = dense_confounding(N, 50)[0] | {"data": None, "search": None, "penalty": 0.1}
+WIDE = {"data": DATA.head(100), "covariates": np.random.default_rng(1).normal(size=(100, 150))}
 LEARNED = tc.nn.Learned(folds=2, epochs=1)
 QUICK_CV = tc.CrossValidation(folds=2, n_lambdas=3, min_ratio=0.3)
 LATE, MEAN = {"function": tc.fit_late, "instrument": "z"}, {"function": tc.fit_mean, "treatment": ...}
@@ -197,6 +198,9 @@ CASES = [
     case("checks/bias", "use missing='indicator'",
          {"columns": {"x0": X0.mask(T.argmax() == ROW, -999)}, "search": None},
          {"columns": {"x0": X0.mask(T.argmax() == ROW)}, "missing": "indicator", "penalty": 0.1}),
+    case("checks/outcome", "penalty={'outcome': CrossValidation(rule='1se')}",
+         WIDE | {"penalty": {"propensity": 0.3, "outcome": 0.02}},
+         {"penalty": {"propensity": 0.3, "outcome": tc.CrossValidation(rule="1se")}}),
     case("checks/extrapolation", "try family='gaussian'", {"columns": SKEWED, "family": "poisson"},
          {"family": "gaussian"}),
     case("checks/inputs", "a number as folds=",
@@ -362,7 +366,7 @@ NO_REMEDY = {
     "nn/losses": {"among"},
     "nn/targets": {"return_inverse"},  # A keyword of torch.
     "optim/path": {"min_ratio"},
-    "study/support": {"clusters", "features", "feature_inputs", "predictions"},
+    "study/support": {"clusters", "strata", "features", "feature_inputs", "predictions"},
 }
 KEYWORD = re.compile(r"\b([a-z_]+)=(?!=)")
 

@@ -269,7 +269,7 @@ def test_clusters_stay_in_one_fold_and_enter_the_variance():
     totals = pd.Series(fit.ate().influence[:, 0].numpy()).groupby(data["school"]).sum()
     assert float(fit.ate().std_error) == pytest.approx(np.linalg.norm(totals) / 400)
     with pytest.warns(tc.TorchcalWarning, match="only 10 clusters"):
-        ate(data.drop(columns="school"), clusters=np.arange(400) % 10)
+        ate(data.drop(columns="school"), clusters=np.arange(400) % 10, variance="plugin")
 
 
 def test_passing_a_series_derived_from_a_covariate_keeps_the_covariate():

@@ -35,7 +35,7 @@ def test_each_row_is_rounded_by_its_own_standard_error():
     # Four scores of m ± 2 s have the mean m and the standard error s.
     signs = torch.tensor([[-1.0], [1], [-1], [1]], dtype=torch.float64)
     scores = signs.new_tensor([15793.4, 0.031234]) + 2 * signs * signs.new_tensor([806.4, 0.02])
-    estimates = tc.Estimates.from_scores(scores, ["large", "small"])
+    estimates = tc.Estimates.from_scores(scores, ["large", "small"], variance="plugin")
     assert [line.split() for line in str(estimates).splitlines()[1:]] == [
         ["large", "15,793", "806", "19.59", "<0.001", "14,213", "17,374"],
         ["small", "0.031", "0.020", "1.56", "0.118", "-0.008", "0.070"],

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import stats
-from support import simulate
+from support import simulate, with_normal_intervals
 
 import torchcal as tc
 
@@ -23,7 +23,8 @@ def test_pooling_matches_a_worked_example():
     # Estimates 1, 2 and 3, each with variance 2: the between-imputation variance is 1,
     # the total variance is 2 + 4/3, r = 2/3 and df = 2 (1 + 3/2)².
     imputations = [
-        tc.Estimates.from_scores(torch.tensor([mean - 2, mean + 2.0], dtype=torch.float64)) for mean in (1, 2, 3)
+        tc.Estimates.from_scores(torch.tensor([mean - 2, mean + 2.0], dtype=torch.float64), variance="plugin")
+        for mean in (1, 2, 3)
     ]
     row = tc.pool(imputations).tidy(level=0.9).iloc[0]
     std_error = (10 / 3) ** 0.5
@@ -50,11 +51,25 @@ def test_ratios_are_pooled_on_the_log_scale(fits):
     assert tc.pool(ratios).tidy()["p_value"].tolist() == pytest.approx(logs.tidy()["p_value"].tolist())
 
 
-def test_equal_imputations_lose_no_information(fits):
-    ate = fits[0].ate()
-    pooled = tc.pool([ate] * 3)
-    torch.testing.assert_close(pooled.confint(), ate.confint())
-    assert (pooled.tidy()["fmi"] == 0).all() and np.isinf(pooled.tidy()["df"]).all()
+@pytest.mark.parametrize("variance", ["adjusted", "plugin"])
+def test_equal_imputations_lose_no_information(variance):
+    data = simulate(300, 3, arms=3)
+    for outcome in np.exp(data["y"]), data["y"] > 2:
+        ate = tc.fit_effects(data.assign(y=outcome), outcome="y", treatment="t", penalty=0.05, variance=variance).ate()
+        pooled = tc.pool([ate] * 3)
+        np.testing.assert_allclose(pooled.tidy().iloc[:, :6], ate.tidy(), rtol=1e-9)
+        assert pooled.joint_test() == pytest.approx(ate.joint_test())
+        assert (pooled.tidy()["fmi"] == 0).all() and np.isinf(pooled.tidy()["df"]).all() == (variance == "plugin")
+
+
+def test_pooled_degrees_of_freedom_are_fewer_than_those_of_a_complete_small_sample():
+    signs = torch.tensor([-1.0, 1.0] * 5, dtype=torch.float64)
+    row = tc.pool([tc.Estimates.from_scores(mean + signs) for mean in (0.5, 0.6, 0.7)]).tidy().iloc[0]
+    between = 4 / 3 * 0.01
+    share = between / (0.1 + between)
+    df = 1 / (share**2 / 2 + 1 / (9 * (1 - share)))
+    limits = stats.t.interval(0.95, df, 0.6, (1 / 9 + between) ** 0.5)
+    assert row[["df", "conf_low", "conf_high"]].tolist() == pytest.approx([df, *limits])
 
 
 @pytest.mark.parametrize(
@@ -107,7 +122,8 @@ def test_estimates_of_different_estimands_are_rejected(tmp_path):
 
 @pytest.mark.parametrize("count", [3, 5])
 def test_the_joint_test_is_d1(fits, count):
-    imputations = [fit.ate().transform(lambda effect: effect - torch.tensor([1, 2])) for fit in fits[:count]]
+    default = [fit.ate().transform(lambda effect: effect - torch.tensor([1, 2])) for fit in fits[:count]]
+    imputations = [with_normal_intervals(estimates) for estimates in default]
     values, within = (
         np.array([s.estimate.tolist() for s in imputations]),
         np.mean([s.vcov().numpy() for s in imputations], axis=0),
@@ -116,6 +132,7 @@ def test_the_joint_test_is_d1(fits, count):
     d1 = values.mean(0) @ np.linalg.solve(within, values.mean(0)) / (2 + 2 * r)
     df = {3: 3 * (1 + 1 / r) ** 2, 5: 4 + 4 * (1 + 0.75 / r) ** 2}[count]
     assert tc.pool(imputations).joint_test() == pytest.approx((2 * d1, 2, stats.f.sf(d1, 2, df)))
+    assert stats.f.sf(d1, 2, df) < tc.pool(default).joint_test().p_value < 1.3 * stats.f.sf(d1, 2, df)
     repeated = tc.pool([each.contrast([[1, 0], [0, 1], [1, -1]]) for each in imputations])
     assert repeated.joint_test() == pytest.approx(tc.pool(imputations).joint_test())
     assert tc.pool([imputations[0]] * count).joint_test() == pytest.approx(imputations[0].joint_test())

@@ -20,6 +20,7 @@ DATA = simulate_instrument(N, 3, strength=2.5).assign(
 )
 MISSING = RNG.random(N) < 0.3
 DATA["m"] = RNG.uniform(0.2, 0.8, N)
+DATA["region"] = DATA["g"] % 5
 DATA["note"] = ["a" * size for size in RNG.integers(1, 9, N)]
 TARGET = (0.8 * simulate_instrument(60, 3, seed=1)[["x0", "x1", "x2"]]).assign(note=DATA["note"], m=DATA["m"])
 
@@ -69,6 +70,7 @@ CHOICES = {
     "search": Choice({"search": True}),
     "bias check": Choice({"search": None}),
     "clusters": Choice({"clusters": "g"}, {Option.CLUSTERS}),
+    "strata": Choice({"strata": "region"}, {Option.STRATA}),
     "process_group": Choice({"process_group": "world"}, {Option.PROCESS_GROUP}),
     "sample_weights": Choice({"sample_weights": "w"}),
     "poisson": Choice({"family": "poisson", "outcome": "count"}, {Option.NONLINEAR_LINK, Option.POISSON}),

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchcal.arms.scores import AIPWScores
 from torchcal.estimates.estimates import Estimates
 from torchcal.inference.models import Model
+from torchcal.runtime.sums import on_host
 from torchcal.study.population import Estimand, Population
 from torchcal.study.strata import Strata
 
@@ -49,10 +50,18 @@ class CheckedEstimate:
 
     @classmethod
     def from_estimates(
-        cls, template: str, estimates: Estimates, population: Population, contrasts: np.ndarray
+        cls,
+        template: str,
+        estimates: Estimates,
+        population: Population,
+        contrasts: np.ndarray,
+        host_std_errors: Tensor | None = None,
     ) -> list[Self]:
-        """One instance for each estimate with a positive standard error, named by `template.format(term)`."""
-        std_errors = estimates.std_error.tolist()
+        """One instance for each estimate with a positive standard error, named by `template.format(term)`.
+
+        `host_std_errors` saves a wait for the device, if the standard errors have been copied to the host already.
+        """
+        std_errors = (estimates.std_error if host_std_errors is None else host_std_errors).tolist()
         return [
             cls(template.format(term), population, contrasts[j], std_errors[j], estimates.influence[:, j])
             for j, term in enumerate(estimates.terms)
@@ -94,10 +103,12 @@ def effects_check_input(strata: Strata, aipw: AIPWScores, estimate: Callable[[Es
     estimands = {"the ATE ({})": strata.ate(None)} if strata.default_estimand == "ate" else {}
     if any(population.arm is not None for population in strata.populations):
         estimands["the ATT ({})"] = strata.att(None)
+    effects = [estimate(estimand) for estimand in estimands.values()]
+    std_errors = on_host(*(effect.std_error for effect in effects))
     estimates = [
         item
-        for template, estimand in estimands.items()
-        for item in CheckedEstimate.from_estimates(template, estimate(estimand), estimand.population, estimand.weights)
+        for (template, estimand), effect, std_error in zip(estimands.items(), effects, std_errors, strict=True)
+        for item in CheckedEstimate.from_estimates(template, effect, estimand.population, estimand.weights, std_error)
     ]
     return BiasCheckInput.from_scores(strata, [(1.0, aipw)], estimates)
 

@@ -85,7 +85,7 @@ class Summary:
 
     def text(self) -> str:
         """Return the summary as plain text for a terminal."""
-        blocks = ["\n".join(textwrap.fill(line, _LINE_WIDTH) for line in [self.title, *self._display_lines])]
+        blocks = ["\n".join(textwrap.fill(line, _LINE_WIDTH) for line in [self.title, *self._display_lines] if line)]
         for caption, table in self.tables.items():
             body = _format_table(table).to_string(float_format=_format_number, na_rep="-", index_names=False)
             blocks.append(f"{strip_point_zero(caption)}\n{body}".strip("\n"))

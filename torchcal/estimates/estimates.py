@@ -180,9 +180,21 @@ class Estimates(Summarized):
         """
         return self._covariance.clone()
 
+    @cached_property
+    def _host_copy(self) -> "Estimates":
+        """A copy that has everything on the host but the rows' values. One transfer from the device makes it."""
+        if self._small_sample is None:
+            estimate, covariance = on_host(self.estimate, self._covariance)
+            return replace(self, estimate=estimate, _covariance=covariance)
+        small_sample, (estimate, covariance) = self._small_sample.on_host_with(self.estimate, self._covariance)
+        return replace(self, estimate=estimate, _covariance=covariance, _small_sample=small_sample)
+
     def _on_inference_scale(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the estimates and their covariance on the scale on which they are normal: the log scale for ratios."""
-        value, covariance = (values.double().numpy() for values in on_host(self.estimate, self._covariance))
+        host_copy = self._host_copy
+        value, covariance = (
+            to_numpy(values).astype(np.float64) for values in (host_copy.estimate, host_copy._covariance)
+        )
         return (np.log(value), covariance / np.outer(value, value)) if self._log_scale else (value, covariance)
 
     @cached_property
@@ -190,10 +202,10 @@ class Estimates(Summarized):
         """The distribution that intervals and p-values come from."""
         value, covariance = self._on_inference_scale()
         std_error = np.sqrt(covariance.diagonal().clip(min=0))
-        if self._small_sample is None:
+        if (small_sample := self._host_copy._small_sample) is None:
             return Reference.normal(value, std_error)
         variance = (std_error * np.exp(value) if self._log_scale else std_error) ** 2
-        return self._small_sample.reference(value, variance, std_error, self.influence, self._sampling)
+        return small_sample.reference(value, variance, std_error, self.influence, self._sampling)
 
     def _limits(self, level: float, joint: bool) -> np.ndarray:
         """Return the confidence limits `(terms, 2)` on the host."""
@@ -244,13 +256,12 @@ class Estimates(Summarized):
             DataError: If `level` is not between 0 and 1, or `adjust` is not one of its choices.
         """
         low, high = self._limits(level, joint).T
-        estimate, std_error = on_host(self.estimate, self.std_error)
         reference = self._reference
         with np.errstate(divide="ignore", invalid="ignore"):
             statistic = reference.value / reference.std_error
         columns = {
-            "estimate": to_numpy(estimate),
-            "std_error": to_numpy(std_error),
+            "estimate": to_numpy(self._host_copy.estimate),
+            "std_error": to_numpy(self._host_copy.std_error),
             "statistic": statistic,
             "p_value": adjusted_p_values(reference.p_values(), adjust),
             "conf_low": low,
@@ -436,10 +447,11 @@ class Estimates(Summarized):
 
     def _joint_df_and_inflation(self) -> tuple[float, float]:
         """Return the degrees of freedom of the whole covariance matrix, and the factor that corrects its bias."""
-        if self._small_sample is None:
+        host_copy = self._host_copy
+        if host_copy._small_sample is None:
             return math.inf, 1.0
-        whitener = whitening_matrix(to_numpy(self._covariance).astype(np.float64), self.estimate.dtype)
-        return self._small_sample.joint_df_and_inflation(whitener, self.influence, self._sampling)
+        whitener = whitening_matrix(to_numpy(host_copy._covariance).astype(np.float64), self.estimate.dtype)
+        return host_copy._small_sample.joint_df_and_inflation(whitener, self.influence, self._sampling)
 
     def plot(self, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
         """Draw the estimates and their confidence intervals as a forest plot.

@@ -42,8 +42,11 @@ def moments_of_rows(influence: Tensor, sampling: Sampling, groups: RowGroups) ->
     squares = totals.square()
     components = groups.variance_components(sampling.row_contributions(influence), sampling.clusters)
     powers = (squares * totals).sum(0), squares.square().sum(0), squares.sum(1).square().sum()
-    third, fourth, fourth_of_norm, by_component = (sums.double().numpy() for sums in on_host(*powers, components))
-    return Moments(third, fourth, fourth_of_norm, by_component, groups.design_shares(sampling))
+    sums = on_host(*powers, components, groups.weight_sums(sampling))
+    third, fourth, fourth_of_norm, by_component, weight_sums = (values.double().numpy() for values in sums)
+    return Moments(
+        third, fourth, fourth_of_norm, by_component, groups.design_shares(weight_sums, sampling.strata is not None)
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +85,8 @@ class PooledMoments:
                 products += pairs.T @ torch.cat([block, pairs], dim=1)
             totals = sampling.sums.total(products)
             third, fourth = totals[:, :k].reshape(k, k, k), totals[:, k:].reshape(k, k, k, k)
-        return cls(third, fourth, group_covariances, groups.design_shares(sampling), np.diag(scale))
+        shares = groups.design_shares(sampling.sums.total(groups.weight_sums(sampling)), has_strata=False)
+        return cls(third, fourth, group_covariances, shares, np.diag(scale))
 
     def derive(self, jacobian: np.ndarray) -> "PooledMoments":
         """Return the sums for functions of the present terms."""

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torchcal.estimates.sampling import Sampling, cluster_totals
+from torchcal.estimates.survey import SurveyStrata
 from torchcal.runtime.sums import RowSums
 
 
@@ -33,6 +34,39 @@ class DesignShares:
     overlap: np.ndarray
     inflation: np.ndarray
     borrowing: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class DesignNoise:
+    """How noisy q estimated variances are, to judge by the weights. A variance's noise is 1 / its degrees of freedom.
+
+    Attributes:
+        own: `(q,)`: the noise if no group borrowed any degrees of freedom.
+        with_borrowing: `(q,)`: the noise after any borrowing.
+        inflation: `(q,)`: the factors that correct the variances' bias.
+    """
+
+    own: np.ndarray
+    with_borrowing: np.ndarray
+    inflation: np.ndarray
+
+    @classmethod
+    def of(cls, design: DesignShares, components: np.ndarray) -> "DesignNoise":
+        """Combine the `components` `(components, q)` of the variances, by Satterthwaite's (1946) approximation."""
+        corrected = design.inflation[:, None] * components
+        total = corrected.sum(0)
+        shares = corrected / np.where(total > 0, total, 1)
+        own, with_borrowing = ((design.overlap @ x * x).sum(0) for x in (shares, design.borrowing[:, None] * shares))
+        return cls(own, with_borrowing, np.where(total > 0, total / components.sum(0).clip(min=1e-300), 1))
+
+    def df(self, observed_noise: np.ndarray, strata: SurveyStrata | None) -> np.ndarray:
+        """Return the degrees of freedom, which are fewer than the weights give if the outcomes show more noise."""
+        noise = self.with_borrowing + (observed_noise - self.own).clip(min=0)
+        if strata is not None:
+            # Each stratum's mean costs a degree of freedom.
+            noise = np.maximum(noise * (int(strata.sizes.sum()) - 1), 1) / strata.df
+        with np.errstate(divide="ignore"):
+            return np.asarray(1 / noise.clip(max=1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,24 +132,29 @@ class RowGroups:
         clustered = torch.zeros_like(if_independent).index_add_(0, group_of_cell, cell_totals.square())
         return torch.cat([if_independent.minimum(clustered), (clustered - if_independent).clamp(min=0)])
 
-    def design_shares(self, sampling: Sampling) -> DesignShares:
-        """Compute the units' shares of each component, from their weights."""
+    def weight_sums(self, sampling: Sampling) -> Tensor:
+        """Return the sums over this process's units that `design_shares` needs, `(5 + components, components)`.
+
+        Let a be a unit's weight in a group, and v its part of a component. The first five rows count the units and sum
+        `a`, `v`, `a v` and `a²`. The other rows sum the products of two components' v.
+        """
         weight = self.weight.abs() * sampling.weight
         if sampling.clusters is None:
-            powers = torch.stack([weight > 0, weight, weight**2, weight**3, weight**4], dim=1)
-            n_units, total, variance, skewed_variance, fourth = sampling.sums.total(self.total_by_group(powers)).T
-            products, squared_total = np.diag(fourth), variance
-        else:
-            # Matrices with a row for each component, and a column for each cluster.
-            cells = weight.new_zeros(2, self.n_groups * (int(sampling.clusters.max()) + 1))
-            cell_of_row = self.codes * (cells.shape[1] // self.n_groups) + sampling.clusters
-            totals, squares = cells.index_add_(1, cell_of_row, torch.stack([weight, weight**2])).view(
-                2, self.n_groups, -1
-            )
-            variances, totals = torch.cat([squares, totals**2]), totals.repeat(2, 1)
-            by_cluster = torch.stack([totals > 0, totals, variances, variances * totals, totals**2])
-            moments, products = sampling.sums.totals(by_cluster.sum(2), variances @ variances.T)
-            n_units, total, variance, skewed_variance, squared_total = moments
+            powers = torch.stack([weight > 0, weight, weight**2, weight**3, weight**2, weight**4], dim=1)
+            sums = self.total_by_group(powers).T
+            return torch.cat([sums[:-1], sums[-1].diag()])
+        n_clusters = int(sampling.clusters.max()) + 1
+        cells = weight.new_zeros(2, self.n_groups * n_clusters)
+        cells.index_add_(1, self.codes * n_clusters + sampling.clusters, torch.stack([weight, weight**2]))
+        totals, squares = cells.view(2, self.n_groups, n_clusters)
+        # These matrices have a row for each component, and a column for each cluster.
+        variances, totals = torch.cat([squares, totals**2]), totals.repeat(2, 1)
+        rows = [values.sum(1) for values in (totals > 0, totals, variances, variances * totals, totals**2)]
+        return torch.cat([torch.stack(rows), variances @ variances.T])
+
+    def design_shares(self, weight_sums: np.ndarray, has_strata: bool) -> DesignShares:
+        """Compute the units' shares of each component, from the `weight_sums` of all the processes."""
+        (n_units, total, variance, skewed_variance, squared_total), products = weight_sums[:5], weight_sums[5:]
         n_components = len(variance) // self.n_groups
         total, variance = (np.where(total > 0, values, 1) for values in (total, variance))
         # Estimating a group's mean costs one of its units' degrees of freedom.
@@ -125,5 +164,5 @@ class RowGroups:
         # The expected share of a component that is left in the residuals from a weighted mean.
         retained = 1 - 2 * skewed_variance / (variance * total) + squared_total / total**2
         # With strata, the variance has its own correction for the estimated means.
-        is_corrected = np.tile(self.is_left_out, n_components) | (n_units < 2) | (sampling.strata is not None)
+        is_corrected = np.tile(self.is_left_out, n_components) | (n_units < 2) | has_strata
         return DesignShares(overlap, 1 / np.where(is_corrected, 1, retained.clip(min=1e-12)), borrowing)

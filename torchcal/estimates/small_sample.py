@@ -16,7 +16,7 @@ from torch import Tensor
 from torchcal.estimates.moments import PooledMoments, moments_of_rows
 from torchcal.estimates.reference import Reference
 from torchcal.estimates.risks import RiskCombinations, RiskModel, effective_sizes
-from torchcal.estimates.row_groups import DesignShares, RowGroups
+from torchcal.estimates.row_groups import DesignNoise, RowGroups
 from torchcal.estimates.sampling import Sampling
 from torchcal.runtime.sums import on_host
 
@@ -117,7 +117,7 @@ class SmallSample:
     def reference(
         self, value: np.ndarray, variance: np.ndarray, std_error: np.ndarray, influence: Tensor, sampling: Sampling
     ) -> Reference:
-        """Return the terms' reference distribution.
+        """Return the terms' reference distribution. Call this method on the result of `on_host_with`.
 
         Args:
             value: The terms' values on the scale of inference.
@@ -126,7 +126,7 @@ class SmallSample:
             influence: The terms' influence values.
             sampling: The rows' sample weights, clusters and strata.
         """
-        jacobian, table, is_nonlinear, uses_source = self._on_host()
+        jacobian, table, uses_source = self._arrays()
         is_from_risks = ~((jacobian != 0) & (table[4] == 0)).any(1) & uses_source.any(1)
         standardizer = np.where(variance > 0, variance, np.inf) ** -0.5
         df, inflation, skewness = np.full_like(value, np.inf), np.ones_like(value), np.zeros_like(value)
@@ -137,18 +137,16 @@ class SmallSample:
                 moments = moments_of_rows(standardized, sampling, self._groups(pattern, sampling))
             else:
                 moments = self.pooled.derive(np.diag(standardizer)[terms]).moments()
+            design = DesignNoise.of(moments.shares, moments.components)
             # The limits for risks already allow for skew, and so for the part of the variance that moves with the risk.
-            residual_fourth = (moments.fourth - moments.third**2).clip(min=0)
-            with np.errstate(divide="ignore"):
-                risk_df = (2 / residual_fourth).clip(min=_MIN_OBSERVED_DF)
-            observed_df = np.where(is_from_risks[terms], risk_df, _observed_df(moments.fourth, 1))
-            design_df, df[terms], inflation[terms] = _df_and_inflation(
-                moments.shares, moments.components, observed_df, sampling
-            )
-            skewness[terms] = np.where(
-                is_from_risks[terms], 0, moments.third / (1 + (_DF_AT_HALF_SKEW / design_df) ** 2)
-            )
-        is_combination = is_from_risks & ~is_nonlinear & np.isfinite(variance)
+            # The rest of the variance has this relative variance, which is 2 / df.
+            relative_variance = moments.fourth - moments.third**2 - design.own
+            noise_of_risks = (relative_variance / 2).clip(max=1 / _MIN_OBSERVED_DF)
+            observed_noise = np.where(is_from_risks[terms], noise_of_risks, _observed_noise(moments.fourth, 1))
+            df[terms], inflation[terms] = design.df(observed_noise, sampling.strata), design.inflation
+            damped_skewness = moments.third / (1 + (_DF_AT_HALF_SKEW * design.own) ** 2)
+            skewness[terms] = np.where(is_from_risks[terms], 0, damped_skewness)
+        is_combination = is_from_risks & ~self.is_nonlinear.numpy() & np.isfinite(variance)
         risks = None
         if is_combination.any():
             terms = np.flatnonzero(is_combination)
@@ -161,30 +159,34 @@ class SmallSample:
     ) -> tuple[float, float]:
         """Return the degrees of freedom of the terms' whole covariance matrix, and the factor that corrects its bias.
 
-        `whitener` `(rank, terms)` holds linear combinations of the terms that are uncorrelated, with variance 1.
+        `whitener` `(rank, terms)` holds linear combinations of the terms that are uncorrelated, with variance 1. Call
+        this method on the result of `on_host_with`.
         """
-        jacobian, table, _, uses_source = self._on_host()
+        jacobian, table, uses_source = self._arrays()
         if self.pooled is None:
             whitened = influence @ influence.new_tensor(whitener).T
             moments = moments_of_rows(whitened, sampling, self._groups(uses_source.max(0), sampling))
         else:
             moments = self.pooled.derive(whitener).moments()
-        observed_df = _observed_df(moments.fourth_of_norm, len(whitener))
-        _, df, inflation = _df_and_inflation(
-            moments.shares, moments.components.sum(1, keepdims=True), observed_df, sampling
-        )
-        combinations = whitener @ jacobian
-        return df.item(), inflation.item() * _model_inflation(np.linalg.norm(combinations, axis=0)[None], table).item()
+        design = DesignNoise.of(moments.shares, moments.components.sum(1, keepdims=True))
+        df = design.df(_observed_noise(moments.fourth_of_norm, len(whitener)), sampling.strata)
+        coefficients = np.linalg.norm(whitener @ jacobian, axis=0, keepdims=True)
+        return df.item(), (design.inflation * _model_inflation(coefficients, table)).item()
 
-    def _on_host(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """Return the Jacobian and table of all the sources, `is_nonlinear`, and which sources each term uses."""
-        jacobian, table, is_nonlinear, uses_source = on_host(
-            torch.cat(self.jacobians, dim=1),
-            torch.cat([source.table for source in self.sources], dim=1),
-            self.is_nonlinear,
-            torch.stack([(jacobian != 0).any(1) for jacobian in self.jacobians], dim=1),
+    def on_host_with(self, *others: Tensor) -> tuple["SmallSample", list[Tensor]]:
+        """Copy the small tensors to the host along with some `others`, in one transfer. The rows' groups stay."""
+        n = len(self.sources)
+        is_nonlinear, *copies = on_host(
+            self.is_nonlinear, *(source.table for source in self.sources), *self.jacobians, *others
         )
-        return jacobian.double().numpy(), table.double().numpy(), is_nonlinear.numpy(), uses_source.numpy()
+        sources = [replace(source, table=table) for source, table in zip(self.sources, copies[:n], strict=True)]
+        return SmallSample(sources, copies[n : 2 * n], is_nonlinear, self.pooled), copies[2 * n :]
+
+    def _arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the Jacobian and table of all the sources, and a mask `(terms, sources)` of each term's sources."""
+        jacobians = [jacobian.double().numpy() for jacobian in self.jacobians]
+        table = np.hstack([source.table.double().numpy() for source in self.sources])
+        return np.hstack(jacobians), table, np.column_stack([jacobian.any(1) for jacobian in jacobians])
 
     def _groups(self, is_used: np.ndarray, sampling: Sampling) -> RowGroups:
         """Return the groups of rows for terms that depend on the sources that `is_used` marks."""
@@ -198,43 +200,14 @@ def _crossed_groups(sources: list[Source], sampling: Sampling) -> RowGroups:
     )
 
 
-def _observed_df(fourth: np.ndarray, rank: int) -> np.ndarray:
-    """Return Satterthwaite's degrees of freedom from the units' observed shares of a covariance matrix.
+def _observed_noise(fourth: np.ndarray, rank: int) -> np.ndarray:
+    """Return the reciprocal of the degrees of freedom that the units' observed shares give a covariance matrix.
 
     `fourth` is the sum of the units' squared shares, if the shares sum to the matrix's `rank`. Normal errors on G equal
-    units give it the mean `rank (rank + 2) (G − 1) / (G (G + 1))` (Mardia 1970), so the result is then about G − 1.
+    units give it the mean `rank (rank + 2) (G − 1) / (G (G + 1))` (Mardia 1970), so the result is about 1 / (G − 1).
     """
     with np.errstate(divide="ignore"):
-        return np.asarray(rank * (rank + 2) / fourth - 3).clip(min=_MIN_OBSERVED_DF)
-
-
-def _df_and_inflation(
-    design: DesignShares, components: np.ndarray, observed_df: np.ndarray, sampling: Sampling
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Combine the `components` `(components, q)` of q variances, by Satterthwaite's (1946) approximation.
-
-    Returns:
-        The degrees of freedom that the weights give; the degrees of freedom to use, which are fewer if `observed_df`
-            is; and the factors that correct the variances' bias.
-    """
-    corrected = design.inflation[:, None] * components
-    total = corrected.sum(0)
-    shares = corrected / np.where(total > 0, total, 1)
-    # The noise of a variance is the reciprocal of its degrees of freedom.
-    design_noise, noise = (
-        (design.overlap @ values * values).sum(0) for values in (shares, design.borrowing[:, None] * shares)
-    )
-    noise += (1 / observed_df - design_noise).clip(min=0)
-    if sampling.strata is not None:
-        # Each stratum's mean costs a degree of freedom.
-        survey_df, n_units = sampling.strata.df, int(sampling.strata.sizes.sum())
-        noise = np.maximum(noise * (n_units - 1), 1) / survey_df
-    with np.errstate(divide="ignore"):
-        return (
-            1 / design_noise,
-            1 / noise.clip(max=1),
-            np.where(total > 0, total / components.sum(0).clip(min=1e-300), 1),
-        )
+        return np.asarray(1 / (rank * (rank + 2) / fourth - 3).clip(min=_MIN_OBSERVED_DF))
 
 
 def _model_inflation(jacobian: np.ndarray, table: np.ndarray) -> np.ndarray:

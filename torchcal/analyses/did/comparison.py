@@ -145,7 +145,8 @@ def _build_comparison(
     )
     fitted = torch.cat([fit.fitted for fit in fits], dim=1)
     last_models = fits[-1].models
-    models = propensity_weights.models + [model for fit in fits for model in fit.models]
+    outcome_models = [model for fit in fits for model in fit.models]
+    models = propensity_weights.models + outcome_models
     balance = measure_balance(study, propensity_weights, strata.population)
     is_post_treatment = np.array([cell.time >= cell.cohort for cell in cells])
     n_tables = _PANELS_PER_FALSE_WARNING * n_comparisons
@@ -160,7 +161,7 @@ def _build_comparison(
         *zero_propensity_concerns(strata, propensity_weights),
         *low_propensity_concerns(study, propensity_weights),
         *exact_fit_concerns(study, study.sampling, last_models, changes[:, -1], fitted[:, -1]),
-        *overfit_concerns(strata, study.settings, last_models),
+        *overfit_concerns(strata, study.settings, outcome_models),
     ]
 
     def run_bias_check() -> tuple[list[Concern], BiasFinding]:
