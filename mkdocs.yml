@@ -31,6 +31,7 @@ nav:
       - Calibrated estimation: methods/calibration.md
       - Assumptions: methods/assumptions.md
       - Standard errors: methods/variance.md
+      - Intervals and tests: methods/intervals.md
       - Linear functionals: methods/functionals.md
       - Populations: methods/populations.md
       - Projections on modifiers: methods/projection.md
@@ -62,6 +63,7 @@ nav:
       - Instrumental variables: evidence/instruments.md
       - Difference-in-differences: evidence/panels.md
       - Survival: evidence/survival.md
+      - Small samples: evidence/small-samples.md
       - Your own estimator: evidence/estimators.md
       - Speed and memory: performance.md
 markdown_extensions:

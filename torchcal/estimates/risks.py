@@ -129,7 +129,7 @@ class RiskCombinations:
         jacobian: np.ndarray,
         table: np.ndarray,
     ) -> "RiskCombinations":
-        """Describe the `terms` with these values, variances and derivatives. `table` is that of a `Source`."""
+        """Describe the `terms` with these values, variances and derivatives. `table` is as in `OriginalEstimates`."""
         is_used = jacobian.any(0)
         jacobian, (estimates, variances, _, sizes, maxima) = jacobian[:, is_used], table[:, is_used]
         risks = estimates.clip(0, maxima)

@@ -1,8 +1,7 @@
 """What `Estimates` carry for intervals and tests that hold in small samples, and the reference distribution it gives.
 
-Every term is a function of *original estimates*, such as the arms' means. The original estimates that one call
-computed form a `Source`. Contrasts and other functions only update the terms' derivatives, so a term gets the same
-interval whatever other terms it is joined with.
+Every term is a function of *original estimates*, such as the arms' means. Contrasts and other functions only
+update the terms' derivatives, so a term gets the same interval whatever other terms it is joined with.
 """
 
 from collections.abc import Sequence
@@ -31,8 +30,8 @@ _DF_AT_HALF_SKEW = 10
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
-    """Original estimates that share their groups of rows.
+class OriginalEstimates:
+    """A set of estimates that one call computed from the rows, and that share their groups of rows.
 
     Attributes:
         groups: The groups of rows, and the rows' weights.
@@ -46,16 +45,16 @@ class Source:
 
 @dataclass(frozen=True, eq=False)
 class SmallSample:
-    """The sources of some terms.
+    """How some terms depend on original estimates.
 
     Attributes:
-        sources: The original estimates that the terms are functions of.
-        jacobians: For each source, the derivatives `(terms, k)` of the terms with respect to its estimates.
+        originals: The sets of original estimates that the terms are functions of.
+        jacobians: For each set, the derivatives `(terms, k)` of the terms with respect to its estimates.
         is_nonlinear: `(terms,)`: whether each term is a nonlinear function of the original estimates.
         pooled: In a process group, sums over the rows of all the processes. Otherwise None.
     """
 
-    sources: list[Source]
+    originals: list[OriginalEstimates]
     jacobians: list[Tensor]
     is_nonlinear: Tensor
     pooled: PooledMoments | None = None
@@ -79,31 +78,31 @@ class SmallSample:
                 [estimate, variance, *effective_sizes(estimate, variance, risks, sampling), zeros + risks.maximum]
             )
         pooled = PooledMoments.of(influence, sampling, groups) if sampling.sums.is_distributed else None
-        return cls([Source(groups, table)], [(zeros + 1).diag()], zeros > 0, pooled)
+        return cls([OriginalEstimates(groups, table)], [(zeros + 1).diag()], zeros > 0, pooled)
 
     @classmethod
     def concatenate(cls, parts: Sequence["SmallSample"], influence: Tensor, sampling: Sampling) -> "SmallSample":
         """Join the terms of several parts, whose influence values are the columns of `influence`."""
-        sources = list(dict.fromkeys(source for part in parts for source in part.sources))
-        jacobians = [torch.cat([part._jacobian_for(source) for part in parts]) for source in sources]
-        result = cls(sources, jacobians, torch.cat([part.is_nonlinear for part in parts]))
+        originals = list(dict.fromkeys(original for part in parts for original in part.originals))
+        jacobians = [torch.cat([part._jacobian_for(original) for part in parts]) for original in originals]
+        result = cls(originals, jacobians, torch.cat([part.is_nonlinear for part in parts]))
         pooled = [part.pooled for part in parts if part.pooled is not None]
         if not pooled:
             return result
         if all(part.group_covariances is pooled[0].group_covariances for part in pooled):
             return replace(result, pooled=replace(pooled[0], jacobian=np.vstack([part.jacobian for part in pooled])))
-        return replace(result, pooled=PooledMoments.of(influence, sampling, _crossed_groups(sources, sampling)))
+        return replace(result, pooled=PooledMoments.of(influence, sampling, _crossed_groups(originals, sampling)))
 
-    def _jacobian_for(self, source: Source) -> Tensor:
-        """Return the terms' derivatives with respect to a source's estimates, which are 0 for an unrelated source."""
-        if source in self.sources:
-            return self.jacobians[self.sources.index(source)]
-        return source.table.new_zeros(len(self.is_nonlinear), source.table.shape[1])
+    def _jacobian_for(self, original: OriginalEstimates) -> Tensor:
+        """Return the terms' derivatives with respect to a set of estimates, which are 0 for an unrelated set."""
+        if original in self.originals:
+            return self.jacobians[self.originals.index(original)]
+        return original.table.new_zeros(len(self.is_nonlinear), original.table.shape[1])
 
     def derive(self, jacobian: Tensor, is_nonlinear: Tensor | bool = False) -> "SmallSample":
         """Return the description of functions of the terms, given their Jacobian and which of them are nonlinear."""
         return SmallSample(
-            self.sources,
+            self.originals,
             [jacobian @ earlier for earlier in self.jacobians],
             ((jacobian != 0) & self.is_nonlinear).any(1) | is_nonlinear,
             None if self.pooled is None else self.pooled.derive(jacobian.cpu().double().numpy()),
@@ -111,8 +110,8 @@ class SmallSample:
 
     def padded(self, positions: Tensor, n: int) -> "SmallSample":
         """Return the description on `n` rows, among which the present rows are at `positions`."""
-        sources = [replace(source, groups=source.groups.padded(positions, n)) for source in self.sources]
-        return replace(self, sources=sources)
+        originals = [replace(original, groups=original.groups.padded(positions, n)) for original in self.originals]
+        return replace(self, originals=originals)
 
     def reference(
         self, value: np.ndarray, variance: np.ndarray, std_error: np.ndarray, influence: Tensor, sampling: Sampling
@@ -126,12 +125,12 @@ class SmallSample:
             influence: The terms' influence values.
             sampling: The rows' sample weights, clusters and strata.
         """
-        jacobian, table, uses_source = self._arrays()
-        is_from_risks = ~((jacobian != 0) & (table[4] == 0)).any(1) & uses_source.any(1)
+        jacobian, table, uses_set = self._arrays()
+        is_from_risks = ~((jacobian != 0) & (table[4] == 0)).any(1) & uses_set.any(1)
         standardizer = np.where(variance > 0, variance, np.inf) ** -0.5
         df, inflation, skewness = np.full_like(value, np.inf), np.ones_like(value), np.zeros_like(value)
-        for pattern in np.unique(uses_source[standardizer > 0], axis=0):
-            terms = np.flatnonzero((uses_source == pattern).all(1) & (standardizer > 0))
+        for pattern in np.unique(uses_set[standardizer > 0], axis=0):
+            terms = np.flatnonzero((uses_set == pattern).all(1) & (standardizer > 0))
             if self.pooled is None:
                 standardized = influence[:, terms.tolist()] * influence.new_tensor(standardizer[terms])
                 moments = moments_of_rows(standardized, sampling, self._groups(pattern, sampling))
@@ -162,10 +161,10 @@ class SmallSample:
         `whitener` `(rank, terms)` holds linear combinations of the terms that are uncorrelated, with variance 1. Call
         this method on the result of `on_host_with`.
         """
-        jacobian, table, uses_source = self._arrays()
+        jacobian, table, uses_set = self._arrays()
         if self.pooled is None:
             whitened = influence @ influence.new_tensor(whitener).T
-            moments = moments_of_rows(whitened, sampling, self._groups(uses_source.max(0), sampling))
+            moments = moments_of_rows(whitened, sampling, self._groups(uses_set.max(0), sampling))
         else:
             moments = self.pooled.derive(whitener).moments()
         design = DesignNoise.of(moments.shares, moments.components.sum(1, keepdims=True))
@@ -175,28 +174,28 @@ class SmallSample:
 
     def on_host_with(self, *others: Tensor) -> tuple["SmallSample", list[Tensor]]:
         """Copy the small tensors to the host along with some `others`, in one transfer. The rows' groups stay."""
-        n = len(self.sources)
+        n = len(self.originals)
         is_nonlinear, *copies = on_host(
-            self.is_nonlinear, *(source.table for source in self.sources), *self.jacobians, *others
+            self.is_nonlinear, *(original.table for original in self.originals), *self.jacobians, *others
         )
-        sources = [replace(source, table=table) for source, table in zip(self.sources, copies[:n], strict=True)]
-        return SmallSample(sources, copies[n : 2 * n], is_nonlinear, self.pooled), copies[2 * n :]
+        originals = [replace(original, table=table) for original, table in zip(self.originals, copies[:n], strict=True)]
+        return SmallSample(originals, copies[n : 2 * n], is_nonlinear, self.pooled), copies[2 * n :]
 
     def _arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the Jacobian and table of all the sources, and a mask `(terms, sources)` of each term's sources."""
+        """Return the Jacobian and table of all the originals, and a mask `(terms, originals)` of each term's originals."""
         jacobians = [jacobian.double().numpy() for jacobian in self.jacobians]
-        table = np.hstack([source.table.double().numpy() for source in self.sources])
+        table = np.hstack([original.table.double().numpy() for original in self.originals])
         return np.hstack(jacobians), table, np.column_stack([jacobian.any(1) for jacobian in jacobians])
 
     def _groups(self, is_used: np.ndarray, sampling: Sampling) -> RowGroups:
-        """Return the groups of rows for terms that depend on the sources that `is_used` marks."""
-        return _crossed_groups([self.sources[j] for j in np.flatnonzero(is_used)] or self.sources, sampling)
+        """Return the groups of rows for terms that depend on the sets of estimates that `is_used` marks."""
+        return _crossed_groups([self.originals[j] for j in np.flatnonzero(is_used)] or self.originals, sampling)
 
 
-def _crossed_groups(sources: list[Source], sampling: Sampling) -> RowGroups:
-    """Return the groups in which all the rows have the same group in every source."""
+def _crossed_groups(originals: list[OriginalEstimates], sampling: Sampling) -> RowGroups:
+    """Return the groups in which all the rows have the same group in every set of estimates."""
     return reduce(
-        lambda first, second: first.crossed_with(second, sampling.sums), (source.groups for source in sources)
+        lambda first, second: first.crossed_with(second, sampling.sums), (original.groups for original in originals)
     )
 
 

@@ -27,7 +27,7 @@ from torchcal.estimates.estimates import Estimates
 from torchcal.estimates.moments import PooledMoments
 from torchcal.estimates.row_groups import DesignShares, RowGroups
 from torchcal.estimates.sampling import Sampling
-from torchcal.estimates.small_sample import SmallSample, Source
+from torchcal.estimates.small_sample import OriginalEstimates, SmallSample
 from torchcal.estimates.survey import SurveyStrata
 from torchcal.inference.models import Model, ModelId
 from torchcal.learners.search.settings import Search
@@ -287,8 +287,8 @@ RECORDS: dict[str, Record] = {
         optional("small_sample", None),
         unsaved={"_derivation": None},
     ),
-    "small sample": Record(SmallSample, "sources", "jacobians", "is_nonlinear", optional("pooled", None)),
-    "source": Record(Source, "groups", "table"),
+    "small sample": Record(SmallSample, "originals", "jacobians", "is_nonlinear", optional("pooled", None)),
+    "original estimates": Record(OriginalEstimates, "groups", "table"),
     "row groups": Record(RowGroups, "codes", "weight", "is_left_out", "borrowed_df"),
     "pooled moments": Record(PooledMoments, "third", "fourth", "group_covariances", "shares", "jacobian"),
     "design shares": Record(DesignShares, "overlap", "inflation", "borrowing"),
