@@ -3,6 +3,7 @@
 import time
 
 import numpy as np
+from intervals import margins
 from papers import records
 from scipy import special
 
@@ -51,21 +52,27 @@ def learned(seed, design):
 
     def fit_torchcal(features):
         ate = tc.fit_effects(**sample, features=features, search=False, seed=seed).ate()
-        return float(ate.estimate), float(ate.std_error)
+        return float(ate.estimate), float(ate.std_error), margins(ate)[0]
 
     methods = {
         "linear terms": lambda: fit_torchcal(None),
         "network": lambda: fit_torchcal(tc.nn.Learned()),
-        "DoubleML, boosting": lambda: fit_boosted_double_ml(sample, seed),
+        "DoubleML, boosting": lambda: (*fit_boosted_double_ml(sample, seed), None),
     }
     if seed >= 100:  # DoubleML gets half as many runs.
         del methods["DoubleML, boosting"]
     rows = []
     for method, run in methods.items():
         start = time.process_time()
-        estimate, std_error = run()
+        estimate, std_error, pair = run()
         rows.append(
-            {"method": method, "error": estimate - 1, "adjusted": std_error, "seconds": time.process_time() - start}
+            {
+                "method": method,
+                "error": estimate - 1,
+                "adjusted": std_error,
+                "margins": pair,
+                "seconds": time.process_time() - start,
+            }
         )
     return rows
 
@@ -74,7 +81,7 @@ def both_learners(seed, design):
     """Fit a trained feature map together with the term search, without the ridge prediction."""
     options = {"features": tc.nn.Learned(), "search": tc.Search(smooth=False), "seed": seed}
     ate = tc.fit_effects(**nonlinear_sample(seed, design), **options).ate()
-    return [{"error": float(ate.estimate) - 1, "adjusted": float(ate.std_error)}]
+    return [{"error": float(ate.estimate) - 1, "adjusted": float(ate.std_error), "margins": margins(ate)[0]}]
 
 
 def weak_instrument(seed, n=1_000):

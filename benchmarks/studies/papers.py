@@ -6,6 +6,7 @@ Each study's function performs one run, and returns a record for each method and
 from dataclasses import replace
 
 import numpy as np
+from intervals import margins
 
 import torchcal as tc
 
@@ -18,19 +19,23 @@ METHODS = ("calibrated", "likelihood")
 def with_plugin_variance(result):
     """Return a copy of a fit, or of sensitivity bounds, that uses variance="plugin". No model is fitted again."""
     study = result._study
-    return replace(result, _study=replace(study, settings=replace(study.settings, variance="plugin")))
+    return replace(
+        result, _study=replace(study, settings=replace(study.settings, variance="plugin", small_sample_intervals=False))
+    )
 
 
 def records(fit, estimand, truth, **labels):
-    """Return each term's estimation error, with its plug-in and adjusted standard errors."""
+    """Return each term's estimation error, with its plug-in and adjusted standard errors and its default interval."""
     adjusted, plugin = estimand(fit), estimand(with_plugin_variance(fit))
     return [
-        labels | {"term": term, "error": estimate - truth[term], "plugin": plugin_se, "adjusted": adjusted_se}
-        for term, estimate, plugin_se, adjusted_se in zip(
+        labels
+        | {"term": term, "error": estimate - truth[term], "plugin": plugin_se, "adjusted": adjusted_se, "margins": pair}
+        for term, estimate, plugin_se, adjusted_se, pair in zip(
             adjusted.terms,
             adjusted.estimate.tolist(),
             plugin.std_error.tolist(),
             adjusted.std_error.tolist(),
+            margins(adjusted),
             strict=True,
         )
     ]
@@ -92,13 +97,14 @@ def sensitivity(seed, design, standardize):
     for method in METHODS:
         bounds = tc.fit_mean(**shared, method=method, penalty=HALVING_GRID, seed=seed).sensitivity([1, 1.5, 2])
         for adjusted, plugin in zip(
-            bounds.mean().itertuples(), with_plugin_variance(bounds).mean().itertuples(), strict=True
+            bounds.mean(level=0.9).itertuples(), with_plugin_variance(bounds).mean().itertuples(), strict=True
         ):
             low, high = simulation.sharp_bounds(adjusted.odds_ratio)
             errors = {"lower": adjusted.lower - low, "upper": adjusted.upper - high}
             std_errors = {
                 "plugin": [plugin.lower_se, plugin.upper_se],
                 "adjusted": [adjusted.lower_se, adjusted.upper_se],
+                "outer_margins": [adjusted.lower - adjusted.conf_low, adjusted.conf_high - adjusted.upper],
             }
             rows.append({"method": method, "term": f"{adjusted.odds_ratio:g}"} | errors | std_errors)
     return rows

@@ -13,6 +13,7 @@ import time
 import numpy as np
 import pandas as pd
 import runner
+from intervals import covered, margins, recorded_margins
 from peers import PEERS, as_arrays, double_ml, small_trees
 from raw_designs import DATA, acic, ihdp, load_arrays
 from scipy.special import expit
@@ -47,7 +48,7 @@ def fit_torchcal(call, seed, **options):
     fit = tc.fit_effects(**call, **options, seed=seed)
     effect = fit.att() if "among" in call else fit.ate()
     warning_text = " ".join(fit.warnings)
-    record = {"estimate": float(effect.estimate), "std_error": float(effect.std_error)}
+    record = {"estimate": float(effect.estimate), "std_error": float(effect.std_error), "margins": margins(effect)[0]}
     suspicious = "suspiciously good" in warning_text or "perfectly separates" in warning_text
     saw_treatment = any(diagnostic.code == "predictions_saw_treatment" for diagnostic in fit.diagnostics)
     return record | {
@@ -135,12 +136,13 @@ def given_predictions(seed, design):
 def summarize(runs):
     """Return the table's row for the runs of one design and method."""
     shares = {name: runs[key].dropna().astype(float) for name, key in WARNING_COLUMNS.items()}
+    pairs, has_estimate = recorded_margins(runs, runs.std_error), runs.error.notna()
     return {
         "Runs": int(runs.error.notna().sum()),
         "Bias": f"{runs.error.mean():.4f}",
         "RMSE": f"{runs.error.pow(2).mean() ** 0.5:.4f}",
-        "Coverage": f"{(runs.error.abs() <= 1.96 * runs.std_error)[runs.error.notna()].mean():.0%}",
-        "Length": f"{2 * 1.96 * runs.std_error.mean():.3f}",
+        "Coverage": f"{covered(runs.error, pairs)[has_estimate].mean():.0%}",
+        "Length": f"{pd.Series(np.diff(pairs)[:, 0]).mean():.3f}",
         **{name: f"{share.mean():.0%}" if len(share) else "" for name, share in shares.items()},
         "Seconds": f"{runs.seconds.mean():.1f}",
     }

@@ -9,6 +9,7 @@ import functools
 import formulaic
 import numpy as np
 import pandas as pd
+from intervals import margins
 from numpy.polynomial import hermite_e
 from scipy import special
 
@@ -60,11 +61,16 @@ def quadrature(count=16, dimensions=4):
 
 
 def records(estimates, truths, **labels):
-    """Return each term's estimation error and adjusted standard error."""
+    """Return each term's estimation error, adjusted standard error and interval."""
     return [
-        labels | {"term": term, "error": value - truth, "adjusted": std_error}
-        for term, value, std_error, truth in zip(
-            estimates.terms, estimates.estimate.tolist(), estimates.std_error.tolist(), truths, strict=True
+        labels | {"term": term, "error": value - truth, "adjusted": std_error, "margins": pair}
+        for term, value, std_error, pair, truth in zip(
+            estimates.terms,
+            estimates.estimate.tolist(),
+            estimates.std_error.tolist(),
+            margins(estimates),
+            truths,
+            strict=True,
         )
     ]
 
@@ -179,7 +185,8 @@ def projection(seed, p, wrong, search, n=1_000):
     pseudoinverse = np.linalg.pinv(basis)
     std_errors = np.linalg.norm(pseudoinverse * (adjusted - basis @ pseudoinverse @ adjusted), axis=1)
     return rows + [
-        row | {"method": "scores alone", "search": "off", "error": value - truth, "adjusted": std_error}
+        row
+        | {"method": "scores alone", "search": "off", "error": value - truth, "adjusted": std_error, "margins": None}
         for row, value, std_error, truth in zip(rows, pseudoinverse @ plain, std_errors, truths, strict=True)
     ]
 

@@ -8,6 +8,7 @@ import argparse
 import numpy as np
 import runner
 import torch
+from intervals import covered, margins
 from survival_designs import HORIZONS, ROLES, Design
 from tables import markdown
 
@@ -41,14 +42,12 @@ DESIGNS = {
 SHARE_COLUMNS = {"Band": "band", "BiasWarning": "biased", "Censoring warning": "censored", "Other warning": "other"}
 # Phrases that identify the warnings that are counted separately.
 WARNING_PHRASES = {"biased": "bias:", "censored": "heavily censored"}
-ERROR_KEYS = "error", "std_error"
 ESTIMAND_LABELS = {"risk": "Risk difference", "mean": "Difference in mean time"}
 
 
 def errors_of(estimates, truth):
-    """Return the estimation errors and the standard errors of some estimates."""
-    table = estimates.tidy()
-    return {"error": (table.estimate - truth).tolist(), "std_error": table.std_error.tolist()}
+    """Return the estimation errors and the intervals' margins of some estimates."""
+    return {"error": (estimates.estimate.numpy() - truth).tolist(), "margins": margins(estimates)}
 
 
 def censored(seed, name):
@@ -82,15 +81,12 @@ def summarize(name, runs):
     """
     row = {"Design": name, "Runs": len(runs)}
     for key, count in {"risk": len(HORIZONS), "mean": 1}.items():
-        error, se = (
-            np.array([run[error_key] for run in runs[key]]).reshape(len(runs), count, -1) for error_key in ERROR_KEYS
-        )
+        error = np.array([run["error"] for run in runs[key]]).reshape(len(runs), count, -1)
+        covers = covered(error, np.array([run["margins"] for run in runs[key]]).reshape(*error.shape, 2))
         row[f"{ESTIMAND_LABELS[key]}: bias"] = f"{(error.mean(0) / error.std(0))[-1].mean():.2f}"
-        row[f"{ESTIMAND_LABELS[key]}: covers"] = ", ".join(
-            f"{100 * c:.1f}" for c in (np.abs(error) <= 1.96 * se).mean((0, 2))
-        )
-    # After the loop, `error` and `se` are those of the difference in mean time.
-    missed_unwarned = (np.abs(error) > 1.96 * se)[:, -1].mean(1) * ~runs["biased"].astype(bool)
+        row[f"{ESTIMAND_LABELS[key]}: covers"] = ", ".join(f"{100 * c:.1f}" for c in covers.mean((0, 2)))
+    # After the loop, `covers` is that of the difference in mean time.
+    missed_unwarned = (~covers)[:, -1].mean(1) * ~runs["biased"].astype(bool)
     row["Difference in mean time: missed with no BiasWarning"] = f"{100 * missed_unwarned.mean():.1f}"
     return row | {label: f"{100 * runs[key].astype(float).mean():.1f}" for label, key in SHARE_COLUMNS.items()}
 

@@ -8,6 +8,7 @@ import papers
 import published
 import questions
 import unfinished
+from intervals import covered, recorded_margins
 from runner import results
 from scipy import stats
 
@@ -58,15 +59,18 @@ def format_bias(errors):
 
 
 def covers(runs, variance):
+    if variance == "adjusted":
+        return covered(runs["error"], recorded_margins(runs, runs[variance]))
     return runs["error"].abs() <= stats.norm.ppf(0.975) * runs[variance]
 
 
 def interval_columns(runs):
+    lengths = np.diff(recorded_margins(runs, runs["adjusted"]))[:, 0]
     return {
         "SE, plug-in": f"{runs['plugin'].mean():.3f}",
         "SE, adjusted": f"{runs['adjusted'].mean():.3f}",
         "cover, adjusted": format_rate(covers(runs, "adjusted")),
-        "wider": f"{(runs['adjusted'] / runs['plugin']).mean():.2f}",
+        "wider": f"{(lengths / (2 * stats.norm.ppf(0.975) * runs['plugin'])).mean():.2f}",
     }
 
 
@@ -101,7 +105,8 @@ def unfinished_lasso(study):
 
 def bound_hits(runs, variance):
     """Return whether the lower 95% limit, the upper 95% limit and the 90% interval cover the sharp bounds."""
-    margins = stats.norm.ppf(0.95) * np.array(runs[variance].tolist())
+    normal_margins = stats.norm.ppf(0.95) * np.array(runs[variance].tolist())
+    margins = np.array(runs["outer_margins"].tolist()) if variance == "adjusted" else normal_margins
     lower = runs["lower"] <= margins[:, 0]
     upper = runs["upper"] >= -margins[:, 1]
     return {"lower 95%": lower, "upper 95%": upper, "90%": lower & upper}

@@ -120,7 +120,8 @@ def embedded_fit(seed, model):
     confounder /= confounder.std()
     t = 0.7 * confounder > rng.logistic(size=len(x))
     fit = tc.fit_effects(covariates=x, treatment=t, outcome=t + 1.2 * confounder + rng.standard_normal(len(x)))
-    return [{"z": float((fit.ate().estimate - 1) / fit.ate().std_error), "warned": bool(fit.warnings)}]
+    error = (fit.ate() - 1).tidy().iloc[0]
+    return [{"z": error.statistic, "missed": bool(error.p_value < 0.05), "warned": bool(fit.warnings)}]
 
 
 if __name__ == "__main__":
@@ -141,5 +142,5 @@ if __name__ == "__main__":
         designs = [{"model": name} for name in MODELS]
         runner.run({embedded_fit: designs}, lambda *_: arguments.embedding_runs, arguments.processes)
         rows = runner.results(embedded_fit).query("seed < @arguments.embedding_runs")
-        rows = rows.eval("missed = abs(z) > 1.96").eval("missed_unwarned = missed & ~warned")
+        rows = rows.eval("missed_unwarned = missed & ~warned")
         print(rows.groupby("model")[["z", "missed", "warned", "missed_unwarned"]].mean().round(3).to_string())

@@ -31,7 +31,7 @@ _DF_AT_HALF_SKEW = 10
 
 @dataclass(frozen=True, eq=False)
 class OriginalEstimates:
-    """A set of estimates that one call computed from the rows, and that share their groups of rows.
+    """A set of estimates that one call computed from the rows. The estimates share their groups of rows.
 
     Attributes:
         groups: The groups of rows, and the rows' weights.
@@ -182,7 +182,7 @@ class SmallSample:
         return SmallSample(originals, copies[n : 2 * n], is_nonlinear, self.pooled), copies[2 * n :]
 
     def _arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the Jacobian and table of all the originals, and a mask `(terms, originals)` of each term's originals."""
+        """Return the Jacobian and the table of all the sets, and a mask `(terms, sets)` of the sets in use."""
         jacobians = [jacobian.double().numpy() for jacobian in self.jacobians]
         table = np.hstack([original.table.double().numpy() for original in self.originals])
         return np.hstack(jacobians), table, np.column_stack([jacobian.any(1) for jacobian in jacobians])
