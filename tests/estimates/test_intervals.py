@@ -98,6 +98,43 @@ def test_the_interval_of_a_skewed_outcome_extends_towards_the_long_tail():
     torch.testing.assert_close(mirrored.confint(), -mean.confint().flip(1))
 
 
+def test_one_outlier_stretches_the_interval_by_a_half_at_most():
+    mean = mean_of(np.r_[np.linspace(-1, 1, 199), 500])
+    assert float((mean.confint()[0, 1] - mean.estimate) / mean.std_error) == pytest.approx(
+        1.5 * stats.t.isf(0.025, 4), rel=0.01
+    )
+    for null in 5, 12, 40:
+        p_value = (mean - null).tidy()["p_value"].item()
+        assert float(mean.confint(level=1 - p_value)[0, 1]) == pytest.approx(null)
+
+
+@pytest.mark.filterwarnings("ignore::torchcal.TorchcalWarning")
+@pytest.mark.parametrize("events", [800, 1000])
+def test_an_arm_whose_every_row_has_the_event_still_has_uncertainty(events):
+    treated = np.arange(1010) < 10
+    outcome, x = np.arange(1010) < 10 + events, np.random.default_rng(0).normal(size=(1010, 1))
+    risks = tc.fit_effects(
+        outcome=outcome, treatment=treated, covariates=x, family="gaussian", **QUICK | {"penalty": 9}
+    ).means()
+    assert float(risks.pairwise().confint().diff()) > 0.27
+    assert float(risks.risk_ratio().confint().log().diff()) == pytest.approx(3.92 * (2 * 12 / 14**3) ** 0.5, rel=0.05)
+
+
+def test_a_column_of_scores_has_the_same_interval_beside_any_other():
+    rng = np.random.default_rng(0)
+    events, other, is_member = np.arange(500) < 2, rng.normal(size=500), np.arange(500) < 3
+    torch.testing.assert_close(mean_of(np.c_[events, other])[0].confint(), mean_of(events).confint())
+    unused = mean_of(np.r_[events, 9], sample_weights=np.arange(501) < 500)
+    torch.testing.assert_close(unused.confint(), mean_of(events).confint())
+    members = 1.0 * np.c_[is_member, ~is_member]
+    both, alone = (mean_of(other[:, None] * columns, denominator=columns) for columns in (members, members[:, :1]))
+    torch.testing.assert_close(both[0].confint(), alone.confint())
+
+
+def test_a_function_that_fails_near_the_estimates_can_still_be_applied():
+    assert mean_of(np.full(32, 2)).transform(lambda means: means[means >= 2]).confint().tolist() == [[2, 2]]
+
+
 def lognormal_rows(rng):
     return mean_of(rng.lognormal(size=60) - np.exp(0.5))
 

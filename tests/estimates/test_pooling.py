@@ -62,6 +62,12 @@ def test_equal_imputations_lose_no_information(variance):
         assert (pooled.tidy()["fmi"] == 0).all() and np.isinf(pooled.tidy()["df"]).all() == (variance == "plugin")
 
 
+def test_a_pooled_risk_stays_in_its_range():
+    risks = [tc.Estimates.from_scores(1.0 * (np.arange(100) < events)) for events in (0, 1, 1, 3, 1)]
+    assert tc.pool(risks).confint()[0, 0] == pytest.approx(0, abs=1e-12)
+    assert tc.pool([1 - risk for risk in risks]).confint()[0, 1] == pytest.approx(1, abs=1e-12)
+
+
 def test_pooled_degrees_of_freedom_are_fewer_than_those_of_a_complete_small_sample():
     signs = torch.tensor([-1.0, 1.0] * 5, dtype=torch.float64)
     row = tc.pool([tc.Estimates.from_scores(mean + signs) for mean in (0.5, 0.6, 0.7)]).tidy().iloc[0]

@@ -109,6 +109,15 @@ def test_part_of_a_survey_keeps_the_strata_sizes_of_the_whole():
     np.testing.assert_allclose(ate.vcov(), survey_covariance(influence, zeroed, DATA["psu"]))
 
 
+def test_rows_that_are_left_out_give_the_interval_of_rows_with_a_tiny_weight():
+    rng = np.random.default_rng(0)
+    stratum, weight = 1 * (np.arange(4000) % 20 == 0), rng.integers(0, 2, 4000)
+    call = {"outcome": 20 * stratum + rng.normal(size=4000), "treatment": rng.integers(0, 2, 4000), "strata": stratum}
+    call |= {"covariates": stratum[:, None], "penalty": 0, "search": False}
+    dropped, kept = (tc.fit_effects(**call, sample_weights=weight + tiny).means() for tiny in (0, 1e-12))
+    torch.testing.assert_close(dropped.confint(), kept.confint(), rtol=1e-4, atol=0)
+
+
 @pytest.mark.parametrize("columns", [["region", "psu"], ["psu"], []])
 def test_a_target_is_a_separate_survey(columns):
     target = simulate_instrument(N, 2, seed=1).assign(**SURVEY)[["x0", "x1", "w", *columns]]

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from torchcal.errors import DataError
+from torchcal.runtime.signals import suppress_errors
 
 # Implementation detail: to find which of a function's results are nonlinear, its derivatives are computed again with
-# each estimate made smaller by up to this share.
+# each estimate made smaller by up to this share. An estimate of 0 is raised by up to this much.
 _RELATIVE_STEP = 1e-4
 
 
@@ -29,4 +30,7 @@ def value_and_jacobian(fn: Callable[[Tensor], Tensor], estimate: Tensor) -> tupl
 def changing_rows(jacobian: Tensor, fn: Callable[[Tensor], Tensor], estimate: Tensor) -> Tensor:
     """Return whether each row of a function's `jacobian` changes near the estimates, which makes it nonlinear."""
     steps = _RELATIVE_STEP / (1 + torch.arange(len(estimate), device=estimate.device, dtype=estimate.dtype)).sqrt()
-    return (value_and_jacobian(fn, estimate * (1 - steps))[1] != jacobian).any(1)
+    nearby = estimate - steps * estimate.where(estimate != 0, -1)
+    with suppress_errors(Exception):  # A function that fails so near the estimates is not linear.
+        return (value_and_jacobian(fn, nearby)[1].view_as(jacobian) != jacobian).any(1)
+    return torch.ones_like(jacobian[:, 0], dtype=torch.bool)

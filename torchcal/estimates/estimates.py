@@ -42,6 +42,9 @@ if TYPE_CHECKING:
 
 # In an estimand description, the value of an aspect (such as the horizon) that differs from term to term.
 MIXED = "mixed"
+# Changes estimates: in `from_scores`, the rows that are in the same denominators form a group for the degrees of
+# freedom. With more groups than this, the groups would be too small, and all the rows in any denominator form one.
+_MAX_DENOMINATOR_GROUPS = 200
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -204,8 +207,8 @@ class Estimates(Summarized):
         std_error = np.sqrt(covariance.diagonal().clip(min=0))
         if (small_sample := self._host_copy._small_sample) is None:
             return Reference.normal(value, std_error)
-        variance = (std_error * np.exp(value) if self._log_scale else std_error) ** 2
-        return small_sample.reference(value, variance, std_error, self.influence, self._sampling)
+        slope = np.exp(-value) if self._log_scale else np.ones_like(value)
+        return small_sample.reference(value, std_error, slope, self.influence, self._sampling)
 
     def _limits(self, level: float, joint: bool) -> np.ndarray:
         """Return the confidence limits `(terms, 2)` on the host."""
@@ -539,11 +542,16 @@ def allow_for_small_sample(estimates: Estimates, groups: RowGroups, risks: RiskM
 def as_small_sample_means(means: Estimates, values: Tensor, denominator: Tensor | None = None) -> Estimates:
     """Return the `means` of `values` with small-sample intervals, when nothing more is known about the values.
 
-    The means are risks if every value is 0 or 1. The rows that are not in the `denominator` form a group of their own.
+    A mean is a risk if every value is 0 or 1. Rows form a group if the same columns of `denominator` are 0 in them.
     """
     weight = torch.ones_like(values[:, 0])
-    denominator = weight.unsqueeze(1) if denominator is None else denominator
-    groups = RowGroups.of((denominator != 0).any(1), weight, [False, False])
+    if denominator is None:
+        denominator, groups = weight.unsqueeze(1), RowGroups.of(weight - 1, weight, [False])
+    else:
+        patterns, codes = (denominator != 0).unique(dim=0, return_inverse=True)
+        if len(patterns) > _MAX_DENOMINATOR_GROUPS:
+            patterns, codes = patterns[:2], (denominator != 0).any(1)
+        groups = RowGroups.of(codes, weight, [False] * len(patterns))
     return allow_for_small_sample(means, groups, proportion_model(values, denominator, means.estimate, means._sampling))
 
 

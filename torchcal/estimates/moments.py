@@ -38,10 +38,12 @@ class Moments(NamedTuple):
 
 def moments_of_rows(influence: Tensor, sampling: Sampling, groups: RowGroups) -> Moments:
     """Compute the moments of influence values `(n, q)`, if this process holds all the rows."""
-    totals = sampling.unit_contributions(influence)
+    contributions = sampling.row_contributions(influence)
+    totals, counts = sampling.unit_contributions(contributions)
     squares = totals.square()
-    components = groups.variance_components(sampling.row_contributions(influence), sampling.clusters)
-    powers = (squares * totals).sum(0), squares.square().sum(0), squares.sum(1).square().sum()
+    counted = squares if counts is None else squares * counts
+    powers = (counted * totals).sum(0), (counted * squares).sum(0), counted.sum(1) @ squares.sum(1)
+    components = groups.variance_components(contributions, sampling.clusters)
     sums = on_host(*powers, components, groups.weight_sums(sampling))
     third, fourth, fourth_of_norm, by_component, weight_sums = (values.double().numpy() for values in sums)
     return Moments(

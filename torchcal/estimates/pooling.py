@@ -107,10 +107,12 @@ class Pooled(Summarized):
         def distances(critical: np.ndarray) -> np.ndarray:
             """Return the distances `(terms, 2)` to the limits, from those within the imputations and between them."""
             within = [reference.limits_at(critical) - reference.value[:, None] for reference in self._references]
-            return np.asarray(np.sqrt(np.square(within).mean(0) + (critical**2 * between_variance)[:, None]))
+            outwards = (np.array(within) * [-1, 1]).clip(min=0)
+            return np.asarray(np.sqrt(np.square(outwards).mean(0) + (critical**2 * between_variance)[:, None]))
 
         value, towards_zero = self._mean, (np.arange(len(self.terms)), (self._mean < 0).astype(int))
-        low, high = (value[:, None] + distances(t_quantile(df, tail)) * [-1, 1]).T
+        possible_range = np.mean([reference.possible_range() for reference in self._references], axis=0)
+        low, high = np.clip((value[:, None] + distances(t_quantile(df, tail)) * [-1, 1]).T, *possible_range.T)
         critical_at_zero = critical_value_reaching(np.abs(value), lambda critical: distances(critical)[towards_zero])
         if self._log_scale:
             value, low, high, std_error = np.exp(value), np.exp(low), np.exp(high), np.exp(value) * std_error

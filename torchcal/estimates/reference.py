@@ -23,6 +23,9 @@ _HALL_COEFFICIENT = 1 / 3 + 1 / (6 * 1.96**2)
 # too noisy to justify the inward move, which therefore counts by half at this many degrees of freedom, and less with
 # fewer. Chosen on the designs of benchmarks/studies/small_samples.py.
 _DF_AT_HALF_INWARD_MOVE = 50
+# Changes estimates: the correction for skew moves a limit outwards by at most this factor. Hall's transformation alone
+# would go up to 4 when one outlier carries the variance, which lengthened intervals and covered no more often.
+_MAX_STRETCH = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +35,7 @@ class Reference:
     Attributes:
         value: The estimates.
         std_error: The estimates' standard errors, as they are reported.
-        widening: The factor by which each standard error is multiplied to make up for a downward bias.
+        scale: The standard errors that the intervals use, which are larger if the reported ones are biased downwards.
         df: The degrees of freedom of Student's t.
         skewness: The skewness of each estimate.
         risks: The terms that are linear combinations of risks, whose limits come from the risks' own. None if no term
@@ -41,7 +44,7 @@ class Reference:
 
     value: np.ndarray
     std_error: np.ndarray
-    widening: np.ndarray
+    scale: np.ndarray
     df: np.ndarray
     skewness: np.ndarray
     risks: RiskCombinations | None = None
@@ -49,7 +52,7 @@ class Reference:
     @classmethod
     def normal(cls, value: np.ndarray, std_error: np.ndarray) -> "Reference":
         """Return the normal distribution with these standard errors."""
-        return cls(value, std_error, np.ones_like(value), np.full_like(value, np.inf), np.zeros_like(value))
+        return cls(value, std_error, std_error, np.full_like(value, np.inf), np.zeros_like(value))
 
     def limits(self, tail: float) -> np.ndarray:
         """Return the limits `(terms, 2)` that each have the probability `tail` beyond them."""
@@ -57,8 +60,7 @@ class Reference:
 
     def limits_at(self, critical: np.ndarray) -> np.ndarray:
         """Return the limits `(terms, 2)` at given critical values of Student's t."""
-        scale = self.std_error * self.widening
-        limits = np.column_stack([self.value - scale * self._statistic_at(side * critical) for side in (1, -1)])
+        limits = np.column_stack([self.value - self.scale * self._statistic_at(side * critical) for side in (1, -1)])
         if self.risks is not None:
             limits[self.risks.terms] = self.risks.limits(critical[self.risks.terms])
         return limits
@@ -66,7 +68,7 @@ class Reference:
     def p_values(self) -> np.ndarray:
         """Return two-sided p-values against 0. Each is one minus the level at which a limit of the interval is 0."""
         with np.errstate(divide="ignore", invalid="ignore"):
-            critical = self._critical_at(self.value / (self.std_error * self.widening))
+            critical = self._critical_at(self.value / self.scale)
         if self.risks is not None:
             critical[self.risks.terms] = self.risks.critical_at_zero()
         return two_sided_p_value(self.df, critical)
@@ -77,18 +79,23 @@ class Reference:
         return _HALL_COEFFICIENT * self.skewness * np.where(side * self.skewness > 0, inward_share, 1)
 
     def _critical_at(self, statistic: np.ndarray) -> np.ndarray:
-        """Transform t statistics T to `T + a T² + a² T³ / 3`, which removes their skew to first order.
-
-        Far out in the long tail the cubic term would reverse the correction, so there T is left as it is.
-        """
-        product = np.nan_to_num(self._curvature(statistic) * statistic)
-        return statistic * np.where(product < -3, 1, 1 + product + product**2 / 3)
+        """Transform t statistics T to `T + a T² + a² T³ / 3`, which removes their skew to first order."""
+        # The transformation divides T by the largest stretch once `a T` has fallen to this value.
+        lowest = ((12 / _MAX_STRETCH - 3) ** 0.5 - 3) / 2
+        product = np.nan_to_num(self._curvature(statistic) * statistic).clip(min=lowest)
+        return np.asarray(statistic * (1 + product + product**2 / 3))
 
     def _statistic_at(self, critical: np.ndarray) -> np.ndarray:
         """Return the t statistics that `_critical_at` maps to these critical values."""
-        product = self._curvature(critical) * critical
-        root = np.cbrt(1 + 3 * product)
-        return critical * np.where(product < -3, 1, 3 / (root**2 + root + 1))
+        root = np.cbrt(1 + 3 * self._curvature(critical) * critical).clip(min=0)
+        return np.asarray(critical * (3 / (root**2 + root + 1)).clip(max=_MAX_STRETCH))
+
+    def possible_range(self) -> np.ndarray:
+        """Return the range `(terms, 2)` that each term's limits stay in. The range is finite only for risks."""
+        ends = np.tile([-np.inf, np.inf], (len(self.value), 1))
+        if self.risks is not None:
+            ends[self.risks.terms] = self.risks.possible_range()
+        return ends
 
     def is_near_normal(self) -> bool:
         """Whether the 95% intervals are the normal ones, for all practical purposes."""
@@ -107,7 +114,7 @@ def describe_references(references: list[Reference]) -> list[str]:
     fewest = df.min()
     methods = []
     if np.isfinite(fewest):
-        methods.append(f"Student's t with {format_df(fewest)}{' or more' if len(df) > 1 else ''} degrees of freedom")
+        methods.append(f"Student's t with {'at least ' if len(df) > 1 else ''}{format_df(fewest)} degrees of freedom")
     if any(reference.risks is not None for reference in references):
         methods.append("Wilson's limits for risks")
     if any((np.abs(reference.skewness) > _NOTABLE_SKEWNESS).any() for reference in references):

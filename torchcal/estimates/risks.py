@@ -23,6 +23,11 @@ _EVENTS_AT_HALF_WEIGHT = 15.0
 # variance that it expects of each row is therefore moved by this share towards the variance at the overall risk. Chosen
 # on the same designs.
 _SHARE_OF_CONSTANT_MODEL = 0.15
+# Implementation detail: a risk counts as being at an end of its range if it is within this share of the range from it.
+_END_TOLERANCE = 1e-7
+# Implementation detail: this share of the variance that the outcome models add is treated as independent between the
+# risks. The share settles their correlation when their observed variances are nothing but rounding error.
+_INDEPENDENT_SHARE = 1e-8
 
 
 class RiskModel(NamedTuple):
@@ -35,6 +40,7 @@ class RiskModel(NamedTuple):
         residual: Each row's residual, as if the row had been left out of the regression.
         maximum: The largest possible outcome, which is 1 for a yes/no outcome.
         inflation: A factor by which the risks' variances are known to be too small.
+        is_risk: `(k,)`: which of the estimates are risks, or True if all are.
     """
 
     weight: Tensor
@@ -43,6 +49,7 @@ class RiskModel(NamedTuple):
     residual: Tensor
     maximum: float = 1.0
     inflation: float = 1.0
+    is_risk: Tensor | bool = True
 
 
 def is_binary(values: Tensor, sampling: Sampling) -> bool:
@@ -51,16 +58,24 @@ def is_binary(values: Tensor, sampling: Sampling) -> bool:
 
 
 def proportion_model(values: Tensor, denominator: Tensor, estimate: Tensor, sampling: Sampling) -> RiskModel | None:
-    """Return the constant model of a proportion, or None unless `values` mark some of the rows in `denominator`."""
-    if not (
-        is_binary(values, sampling) and is_binary(denominator - values, sampling) and is_binary(denominator, sampling)
-    ):
+    """Return the constant model of the columns of `values` that are proportions, or None if no column is one.
+
+    A column is a proportion if its values and its `denominator` are 0 or 1, and it is 0 wherever the denominator is.
+    """
+    is_valid = ((values == 0) | (values == denominator)) & ((denominator == 0) | (denominator == 1))
+    is_risk = sampling.sums.all_reduce(sampling.weight @ (~is_valid).to(values)) == 0
+    if not is_risk.any():
         return None
-    return RiskModel(denominator.expand_as(values), values, estimate.expand_as(values), values - estimate)
+    fitted = estimate.expand_as(values)
+    return RiskModel(denominator.expand_as(values), values, fitted, values - fitted, is_risk=is_risk)
 
 
-def effective_sizes(estimate: Tensor, variance: Tensor, model: RiskModel, sampling: Sampling) -> tuple[Tensor, Tensor]:
-    """Return the variance that each risk's interval uses, and the number of rows of a binomial with that variance."""
+def risk_table(estimate: Tensor, variance: Tensor, model: RiskModel, sampling: Sampling) -> Tensor:
+    """Return the three rows of `OriginalEstimates.table` that describe risks, `(3, k)`.
+
+    The rows are the variance that each risk's interval uses, the number of rows of a binomial with that variance, and
+    the risk's largest possible value.
+    """
     maximum, weight = model.maximum, model.weight * sampling.weight.unsqueeze(1)
     risk, fitted = estimate.clamp(0, maximum), model.fitted.clamp(0, maximum)
     expected = (fitted * (maximum - fitted)).lerp(risk * (maximum - risk), _SHARE_OF_CONSTANT_MODEL)
@@ -80,12 +95,29 @@ def effective_sizes(estimate: Tensor, variance: Tensor, model: RiskModel, sampli
     excess = (dispersion * expected_variance - observed_variance).clamp(min=0) / (
         1 + (n_events / _EVENTS_AT_HALF_WEIGHT) ** 2
     )
-    variance = model.inflation * variance + (excess / total**2).nan_to_num(0, posinf=0)
+    raised = model.inflation * variance + (excess / total**2).nan_to_num(0, posinf=0)
     # A risk at the end of its range has no binomial variance. Its size is then that of the weights, by Kish's formula,
     # or less if the standard error shows that one row can move the risk further than one row in so many.
-    size_at_limit = (total**2 / squares).minimum(maximum / variance.sqrt())
-    size = (risk * (maximum - risk) / variance).nan_to_num(0, posinf=0)
-    return variance, size.maximum(size_at_limit)
+    smallest_size = (total**2 / squares).minimum(maximum / raised.sqrt())
+    size = (risk * (maximum - risk) / raised).nan_to_num(0, posinf=0).maximum(smallest_size)
+    # A ratio needs a variance even then. Agresti and Coull's adds two events and two non-events to the rows.
+    is_at_end = risk.minimum(maximum - risk) <= _END_TOLERANCE * maximum
+    size = size.where(~is_at_end, smallest_size)
+    raised = raised.where(~is_at_end, raised.maximum(maximum**2 * 2 * (size + 2) / (size + 4) ** 3))
+    zeros = torch.zeros_like(variance)
+    table = torch.stack([raised, size, zeros + maximum])
+    return (
+        table
+        if model.is_risk is True
+        else table.where(torch.as_tensor(model.is_risk), torch.stack([variance, zeros, zeros]))
+    )
+
+
+def correlation_factor(variance: np.ndarray, jacobian: np.ndarray, table: np.ndarray) -> np.ndarray:
+    """Return each term's `variance`, divided by what it would be if the original estimates were independent."""
+    if_independent, raised = table[1:3] @ jacobian.T**2
+    added = _INDEPENDENT_SHARE * (raised - if_independent)
+    return np.where(if_independent + added > 0, (variance + added) / (if_independent + added).clip(min=1e-300), 1)
 
 
 def wilson_distance(risk: np.ndarray, size: np.ndarray, critical: np.ndarray) -> np.ndarray:
@@ -124,17 +156,15 @@ class RiskCombinations:
         cls,
         terms: np.ndarray,
         value: np.ndarray,
-        variance: np.ndarray,
+        factor: np.ndarray,
         inflation: np.ndarray,
         jacobian: np.ndarray,
         table: np.ndarray,
     ) -> "RiskCombinations":
-        """Describe the `terms` with these values, variances and derivatives. `table` is as in `OriginalEstimates`."""
+        """Describe the `terms` with these values, correlation factors and derivatives, from the originals' `table`."""
         is_used = jacobian.any(0)
-        jacobian, (estimates, variances, _, sizes, maxima) = jacobian[:, is_used], table[:, is_used]
+        jacobian, (estimates, _, _, sizes, maxima) = jacobian[:, is_used], table[:, is_used]
         risks = estimates.clip(0, maxima)
-        if_independent = jacobian**2 @ variances
-        factor = np.where(if_independent > 0, variance / if_independent.clip(min=1e-300), 1)
         return cls(
             terms, value + jacobian @ (risks - estimates), jacobian * maxima, factor, inflation, risks / maxima, sizes
         )
@@ -149,8 +179,14 @@ class RiskCombinations:
     def limits(self, critical: np.ndarray) -> np.ndarray:
         """Return the limits `(q, 2)` at these critical values. A one-sided level under 50% has a negative value."""
         signs = np.where(critical < 0, -1, 1)
+        limits = [self.centre + side * signs * self._distance(critical, side * signs) for side in (-1, 1)]
+        return np.asarray(np.clip(limits, *self.possible_range().T).T)
+
+    def possible_range(self) -> np.ndarray:
+        """Return the smallest and the largest value `(q, 2)` that each combination can have."""
+        at_zero = self.centre - self.coefficients @ self.proportions
         return np.column_stack(
-            [self.centre + side * signs * self._distance(critical, side * signs) for side in (-1, 1)]
+            [at_zero + self.coefficients.clip(max=0).sum(1), at_zero + self.coefficients.clip(min=0).sum(1)]
         )
 
     def critical_at_zero(self) -> np.ndarray:

@@ -45,11 +45,12 @@ def ratio_confidence_set(pair: Estimates, level: float) -> ConfidenceSet:
     """Return Fieller's confidence set for the ratio of the two terms of `pair`.
 
     The set holds each θ at which `numerator − θ · denominator` is not significantly different from 0. The critical
-    value is the larger of those of the two terms.
+    value is that of Student's t for this difference at the estimated θ.
     """
     numerator, denominator = pair.estimate.tolist()
-    reference = pair._reference
-    critical = float((reference.widening * t_quantile(reference.df, tail_probability(level))).max())
+    reference = pair.contrast([denominator, -numerator])._reference
+    widening = (reference.scale / reference.std_error).item() if reference.std_error > 0 else 1.0
+    critical = widening * t_quantile(reference.df, tail_probability(level)).item()
     (numerator_variance, covariance), (_, denominator_variance) = (critical**2 * pair.vcov()).tolist()
     # The set is where a θ² − 2 b θ + c ≤ 0. It always holds the estimate, so it is never empty.
     a = denominator**2 - denominator_variance

@@ -133,26 +133,28 @@ class Sampling:
         """Return each row's contribution `(n, q)` to the errors of estimates, from their influence values."""
         return influence * (self.weight / self.n).unsqueeze(1)
 
-    def unit_contributions(self, influence: Tensor) -> Tensor:
-        """Return the contributions of the independent units, whose sums of squares and products are the covariance.
+    def unit_contributions(self, contributions: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Return the contributions of the independent units, from those of the rows.
 
-        A unit is a cluster, or a row if there are no clusters. With strata, the units are centred within each stratum.
+        A unit is a cluster, or a row if there are no clusters. With strata, the units are centred within each stratum,
+        and the second result is the number of units that each row of the first stands for. Otherwise it is None.
         """
-        totals = self.row_contributions(influence)
         if self.strata is not None:
             if self.clusters is None:
-                return self.strata.centre(totals, self.strata.codes)
-            totals, unit_of_row = cluster_totals(totals, self.clusters)
+                return self.strata.centre(contributions, self.strata.codes)
+            totals, unit_of_row = cluster_totals(contributions, self.clusters)
             unit_strata = unit_of_row.new_zeros(len(totals)).index_copy_(0, unit_of_row, self.strata.codes)
             return self.strata.centre(totals, unit_strata)
         if self.clusters is None:
-            return totals
-        return totals.new_zeros(int(self.clusters.max()) + 1, totals.shape[1]).index_add_(0, self.clusters, totals)
+            return contributions, None
+        totals = contributions.new_zeros(int(self.clusters.max()) + 1, contributions.shape[1])
+        return totals.index_add_(0, self.clusters, contributions), None
 
     def covariance(self, influence: Tensor) -> Tensor:
         """Return the covariance of estimates from their influence values, allowing for any clusters and strata."""
-        contributions = self.unit_contributions(influence)
-        return self.sums.all_reduce(contributions.T @ contributions).to(influence)
+        totals, counts = self.unit_contributions(self.row_contributions(influence))
+        totals = totals if counts is None else totals * counts.sqrt()
+        return self.sums.all_reduce(totals.T @ totals).to(influence)
 
 
 def _read_labels(labels: Any, argument: str, n: int) -> pd.Series:

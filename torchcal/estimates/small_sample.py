@@ -4,7 +4,7 @@ Every term is a function of *original estimates*, such as the arms' means. Contr
 update the terms' derivatives, so a term gets the same interval whatever other terms it is joined with.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 
@@ -12,9 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcal.design.blocks import block_entries
 from torchcal.estimates.moments import PooledMoments, moments_of_rows
 from torchcal.estimates.reference import Reference
-from torchcal.estimates.risks import RiskCombinations, RiskModel, effective_sizes
+from torchcal.estimates.risks import RiskCombinations, RiskModel, correlation_factor, risk_table
 from torchcal.estimates.row_groups import DesignNoise, RowGroups
 from torchcal.estimates.sampling import Sampling
 from torchcal.runtime.sums import on_host
@@ -27,6 +28,8 @@ _MIN_OBSERVED_DF = 4
 # this many degrees of freedom, and fades out quickly with fewer. Chosen on the designs of
 # benchmarks/studies/small_samples.py.
 _DF_AT_HALF_SKEW = 10
+# Implementation detail: the terms' moments are computed in blocks of at least this many terms, to limit memory.
+_MIN_TERMS_PER_BLOCK = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,12 +74,10 @@ class SmallSample:
     ) -> "SmallSample":
         """Describe original estimates. `risks` is their outcome model if they are risks, and otherwise None."""
         zeros = torch.zeros_like(estimate)
-        if risks is None:
-            table = torch.stack([estimate, variance, variance, zeros, zeros])
-        else:
-            table = torch.stack(
-                [estimate, variance, *effective_sizes(estimate, variance, risks, sampling), zeros + risks.maximum]
-            )
+        risk_rows = (
+            torch.stack([variance, zeros, zeros]) if risks is None else risk_table(estimate, variance, risks, sampling)
+        )
+        table = torch.cat([estimate[None], variance[None], risk_rows])
         pooled = PooledMoments.of(influence, sampling, groups) if sampling.sums.is_distributed else None
         return cls([OriginalEstimates(groups, table)], [(zeros + 1).diag()], zeros > 0, pooled)
 
@@ -114,23 +115,23 @@ class SmallSample:
         return replace(self, originals=originals)
 
     def reference(
-        self, value: np.ndarray, variance: np.ndarray, std_error: np.ndarray, influence: Tensor, sampling: Sampling
+        self, value: np.ndarray, std_error: np.ndarray, slope: np.ndarray, influence: Tensor, sampling: Sampling
     ) -> Reference:
         """Return the terms' reference distribution. Call this method on the result of `on_host_with`.
 
         Args:
             value: The terms' values on the scale of inference.
-            variance: The terms' variances on the scale of `influence`.
-            std_error: The terms' standard errors on the scale of inference.
+            std_error: The terms' standard errors on that scale.
+            slope: The derivative of each term's scale of inference with respect to the term.
             influence: The terms' influence values.
             sampling: The rows' sample weights, clusters and strata.
         """
         jacobian, table, uses_set = self._arrays()
         is_from_risks = ~((jacobian != 0) & (table[4] == 0)).any(1) & uses_set.any(1)
+        variance = (std_error / slope) ** 2
         standardizer = np.where(variance > 0, variance, np.inf) ** -0.5
         df, inflation, skewness = np.full_like(value, np.inf), np.ones_like(value), np.zeros_like(value)
-        for pattern in np.unique(uses_set[standardizer > 0], axis=0):
-            terms = np.flatnonzero((uses_set == pattern).all(1) & (standardizer > 0))
+        for pattern, terms in _blocks_of_terms(uses_set, standardizer > 0, influence):
             if self.pooled is None:
                 standardized = influence[:, terms.tolist()] * influence.new_tensor(standardizer[terms])
                 moments = moments_of_rows(standardized, sampling, self._groups(pattern, sampling))
@@ -146,12 +147,12 @@ class SmallSample:
             damped_skewness = moments.third / (1 + (_DF_AT_HALF_SKEW * design.own) ** 2)
             skewness[terms] = np.where(is_from_risks[terms], 0, damped_skewness)
         is_combination = is_from_risks & ~self.is_nonlinear.numpy() & np.isfinite(variance)
-        risks = None
+        factor, risks = correlation_factor(variance, jacobian, table), None
         if is_combination.any():
             terms = np.flatnonzero(is_combination)
-            risks = RiskCombinations.of(terms, value[terms], variance[terms], inflation[terms], jacobian[terms], table)
-        widening = np.sqrt(inflation * _model_inflation(jacobian, table))
-        return Reference(value, std_error, widening, df, skewness, risks)
+            risks = RiskCombinations.of(terms, value[terms], factor[terms], inflation[terms], jacobian[terms], table)
+        scale = slope * np.sqrt(inflation * factor * (jacobian**2 @ table[2]))
+        return Reference(value, std_error, scale, df, skewness, risks)
 
     def joint_df_and_inflation(
         self, whitener: np.ndarray, influence: Tensor, sampling: Sampling
@@ -169,8 +170,8 @@ class SmallSample:
             moments = self.pooled.derive(whitener).moments()
         design = DesignNoise.of(moments.shares, moments.components.sum(1, keepdims=True))
         df = design.df(_observed_noise(moments.fourth_of_norm, len(whitener)), sampling.strata)
-        coefficients = np.linalg.norm(whitener @ jacobian, axis=0, keepdims=True)
-        return df.item(), (design.inflation * _model_inflation(coefficients, table)).item()
+        observed, raised = table[1:3] @ np.square(whitener @ jacobian).sum(0)
+        return df.item(), design.inflation.item() * raised / observed
 
     def on_host_with(self, *others: Tensor) -> tuple["SmallSample", list[Tensor]]:
         """Copy the small tensors to the host along with some `others`, in one transfer. The rows' groups stay."""
@@ -192,6 +193,17 @@ class SmallSample:
         return _crossed_groups([self.originals[j] for j in np.flatnonzero(is_used)] or self.originals, sampling)
 
 
+def _blocks_of_terms(
+    uses_set: np.ndarray, is_wanted: np.ndarray, influence: Tensor
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield the wanted terms in blocks that use the same sets of estimates, each after the mask of those sets."""
+    block_size = max(_MIN_TERMS_PER_BLOCK, block_entries(influence.device) // len(influence))
+    for pattern in np.unique(uses_set[is_wanted], axis=0):
+        terms = np.flatnonzero((uses_set == pattern).all(1) & is_wanted)
+        for start in range(0, len(terms), block_size):
+            yield pattern, terms[start : start + block_size]
+
+
 def _crossed_groups(originals: list[OriginalEstimates], sampling: Sampling) -> RowGroups:
     """Return the groups in which all the rows have the same group in every set of estimates."""
     return reduce(
@@ -207,9 +219,3 @@ def _observed_noise(fourth: np.ndarray, rank: int) -> np.ndarray:
     """
     with np.errstate(divide="ignore"):
         return np.asarray(1 / (rank * (rank + 2) / fourth - 3).clip(min=_MIN_OBSERVED_DF))
-
-
-def _model_inflation(jacobian: np.ndarray, table: np.ndarray) -> np.ndarray:
-    """Return the factor by which the risks' outcome models raise each term's variance."""
-    observed, raised = table[1:3] @ jacobian.T**2
-    return np.where(observed > 0, raised / observed.clip(min=1e-300), 1)

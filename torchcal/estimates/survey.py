@@ -79,13 +79,15 @@ class SurveyStrata:
             torch.cat([self.codes, other.codes + len(self.sizes)]), torch.cat([self.sizes, other.sizes])
         )
 
-    def centre(self, totals: Tensor, unit_strata: Tensor) -> Tensor:
+    def centre(self, totals: Tensor, unit_strata: Tensor) -> tuple[Tensor, Tensor]:
         """Centre the units' `totals` `(units, q)` within their strata, and scale them by `√(size / (size − 1))`.
 
-        The result has one more row for each stratum, which stands for all the stratum's units that have no total here.
+        Returns:
+            The centred totals, with one more row for each stratum, which holds the value of its units that have no
+                total here; and the number of units that each row stands for, as a column.
         """
-        sizes = self.sizes.to(totals).clamp(min=2).unsqueeze(1)
+        sizes, ones = self.sizes.to(totals).clamp(min=2).unsqueeze(1), totals.new_ones(len(totals), 1)
         means = totals.new_zeros(len(sizes), totals.shape[1]).index_add_(0, unit_strata, totals) / sizes
-        n_absent = sizes.index_add(0, unit_strata, totals.new_ones(len(totals), 1), alpha=-1)
         scale = (sizes / (sizes - 1)).sqrt()
-        return torch.cat([(totals - means[unit_strata]) * scale[unit_strata], -means * scale * n_absent.sqrt()])
+        centred = torch.cat([(totals - means[unit_strata]) * scale[unit_strata], -means * scale])
+        return centred, torch.cat([ones, sizes.index_add(0, unit_strata, ones, alpha=-1)])
