@@ -53,7 +53,8 @@ def custom_estimators(data, group):
     treated = calibrate(sample, Functional(data["t"] == 1), link="logit", penalty=cv)
     slope = calibrate(sample, Functional(at=x + np.eye(3)[0]) - Functional(), link="identity", penalty=cv)
     mean, slope = (debias(regress(weights, data["y"], penalty=cv)) for weights in (treated, slope))
-    return tc.stack([mean / sample.mean(data["w"]), slope])
+    ratio = mean / sample.mean(data["w"])
+    return {"custom ratio": ratio, "custom slope": slope, "custom difference": ratio - slope}
 
 
 def analyses(data, **options):
@@ -81,7 +82,7 @@ def analyses(data, **options):
     results["supplied features"] = tc.fit_effects(
         data, outcome="y", treatment="t", **supplied, **options, search=False
     ).ate()
-    results |= sparse_analyses(data, options) | {"custom": custom_estimators(data, options.get("process_group"))}
+    results |= sparse_analyses(data, options) | custom_estimators(data, options.get("process_group"))
     figures = {name: result.tidy()[COMPARED_COLUMNS].T.to_numpy().tolist() for name, result in results.items()}
     figures["joint test"] = [[effects.ate().joint_test().p_value ** 0.01], [1]]
     return effects, figures | {"balance": propensity.balance().summary().to_numpy().tolist()}
