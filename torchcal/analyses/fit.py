@@ -21,7 +21,8 @@ from torchcal.data.frames.inputs import to_numpy
 from torchcal.diagnostics import plots
 from torchcal.diagnostics.balance import Balance, BalanceTable
 from torchcal.errors import Concern, DataError, OverlapError, did_you_mean, require_choice
-from torchcal.estimates.estimates import Estimates, describe_intervals
+from torchcal.estimates.estimates import Estimates
+from torchcal.estimates.intervals import describe_intervals
 from torchcal.inference.models import Model
 from torchcal.inference.tuning import tuning_concerns
 from torchcal.nn import LinearModel, PropensityModel, Terms

@@ -17,7 +17,8 @@ from torchcal.data.frames.columns import require_complete, require_distinct_spel
 from torchcal.data.frames.roles import read_levels
 from torchcal.errors import Concern, DataError, prefix_errors, require_choice
 from torchcal.estimates.combining import combine_across_units
-from torchcal.estimates.estimates import Estimates, describe_estimand, describe_intervals, differences
+from torchcal.estimates.estimates import Estimates, describe_estimand, differences
+from torchcal.estimates.intervals import describe_intervals
 from torchcal.estimates.testing import JointTest, describe_test
 from torchcal.runtime.sums import RowSums
 from torchcal.study.encoded_outcome import Subgroup

@@ -8,7 +8,8 @@ from torchcal.arms.regression import ArmRegressions, regress_arms
 from torchcal.arms.scores import AIPWScores
 from torchcal.arms.weighting import PropensityWeights
 from torchcal.errors import DataError, require_choice
-from torchcal.estimates.estimates import Estimates, allow_for_small_sample, describe_estimand, mean_estimates
+from torchcal.estimates.estimates import Estimates, describe_estimand, mean_estimates
+from torchcal.estimates.intervals import allow_for_small_sample
 from torchcal.estimates.risks import RiskModel
 from torchcal.estimates.row_groups import RowGroups
 from torchcal.nn.families import Family
@@ -16,8 +17,8 @@ from torchcal.study.population import Population
 from torchcal.study.study import Study
 
 ESTIMATORS = ("augmented", "ipw", "regression")
-# Changes estimates: the intervals of risks are divided by one minus the mean leverage of a ridge prediction, which is
-# taken to be at most this.
+# Changes estimates: the intervals of risks use standard errors that are divided by one minus the mean leverage of a
+# ridge prediction. That leverage is taken to be at most this.
 _MAX_PREDICTION_LEVERAGE = 0.5
 
 

@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcal.estimates.estimates import Estimates, allow_for_small_sample
+from torchcal.estimates.estimates import Estimates
+from torchcal.estimates.intervals import allow_for_small_sample
 from torchcal.estimates.row_groups import RowGroups
 from torchcal.estimates.sampling import Sampling, cluster_totals
 from torchcal.runtime.memory import require_memory

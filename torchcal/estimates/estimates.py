@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations
@@ -23,9 +23,8 @@ from torchcal.errors import DataError, require_choice
 from torchcal.estimates.arithmetic import operator_methods
 from torchcal.estimates.derivatives import changing_rows, value_and_jacobian
 from torchcal.estimates.distributions import tail_probability
-from torchcal.estimates.reference import Reference, describe_references
-from torchcal.estimates.risks import RiskModel, proportion_model
-from torchcal.estimates.row_groups import RowGroups
+from torchcal.estimates.intervals import as_small_sample_means, describe_intervals
+from torchcal.estimates.reference import Reference
 from torchcal.estimates.sampling import Sampling
 from torchcal.estimates.small_sample import SmallSample
 from torchcal.estimates.testing import (
@@ -42,9 +41,6 @@ if TYPE_CHECKING:
 
 # In an estimand description, the value of an aspect (such as the horizon) that differs from term to term.
 MIXED = "mixed"
-# Changes estimates: in `from_scores`, the rows that are in the same denominators form a group for the degrees of
-# freedom. With more groups than this, the groups would be too small, and all the rows in any denominator form one.
-_MAX_DENOMINATOR_GROUPS = 200
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -431,7 +427,7 @@ class Estimates(Summarized):
         """Test that every term is 0, or 1 for ratios, by a Wald test.
 
         The p-value comes from the F distribution of Hotelling's T², which allows for the noise in the estimated
-        covariance. If the terms are nearly as many as the rows or clusters that carry their variance, the test is of
+        covariance. If there are over two terms for every five degrees of freedom of that covariance, the test is of
         the largest t statistic instead. With `variance="plugin"`, the p-value comes from the chi-squared distribution.
 
         Returns:
@@ -527,42 +523,6 @@ def mean_estimates(
     influence = ((scores if variance_scores is None else variance_scores) - estimate * denominator) / mean_denominator
     influence -= sampling.mean(influence)
     return Estimates(tuple(terms), estimate, influence, sampling.covariance(influence), sampling, outcome)
-
-
-def allow_for_small_sample(estimates: Estimates, groups: RowGroups, risks: RiskModel | None = None) -> Estimates:
-    """Return original estimates with intervals and tests that allow for a small sample.
-
-    `risks` is the estimates' outcome model if they are risks. In a process group, every process must make this call.
-    """
-    variance = estimates.std_error.square()
-    small_sample = SmallSample.of(estimates.estimate, estimates.influence, variance, estimates._sampling, groups, risks)
-    return replace(estimates, _small_sample=small_sample)
-
-
-def as_small_sample_means(means: Estimates, values: Tensor, denominator: Tensor | None = None) -> Estimates:
-    """Return the `means` of `values` with small-sample intervals, when nothing more is known about the values.
-
-    A mean is a risk if every value is 0 or 1. Rows form a group if the same columns of `denominator` are 0 in them.
-    """
-    weight = torch.ones_like(values[:, 0])
-    if denominator is None:
-        denominator, groups = weight.unsqueeze(1), RowGroups.of(weight - 1, weight, [False])
-    else:
-        patterns, codes = (denominator != 0).unique(dim=0, return_inverse=True)
-        if len(patterns) > _MAX_DENOMINATOR_GROUPS:
-            patterns, codes = patterns[:2], (denominator != 0).any(1)
-        groups = RowGroups.of(codes, weight, [False] * len(patterns))
-    return allow_for_small_sample(means, groups, proportion_model(values, denominator, means.estimate, means._sampling))
-
-
-def limits_with_tail(estimates: Estimates, tail: float) -> np.ndarray:
-    """Return limits `(terms, 2)`, on the scale of inference, that each have the probability `tail` beyond them."""
-    return estimates._reference.limits(tail)
-
-
-def describe_intervals(tables: Iterable[Estimates]) -> list[str]:
-    """Return a summary's line on how the intervals of its `tables` were made, or no line if they are nearly normal."""
-    return describe_references([estimates._reference for estimates in tables])
 
 
 def describe_estimand(estimates: Estimates, **aspects: str) -> Estimates:

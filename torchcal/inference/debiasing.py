@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torchcal.errors import DataError, require_choice
-from torchcal.estimates.estimates import Estimates, allow_for_small_sample
+from torchcal.estimates.estimates import Estimates
+from torchcal.estimates.intervals import allow_for_small_sample
 from torchcal.estimates.risks import RiskModel, is_binary
 from torchcal.estimates.row_groups import RowGroups
 from torchcal.inference.functional import Functional

@@ -14,7 +14,8 @@ from torchcal.data.regressors.row_readers import array_reader
 from torchcal.data.regressors.standardized import standardize, standardize_like
 from torchcal.design.base import Design
 from torchcal.errors import DataError, require_choice, require_seed
-from torchcal.estimates.estimates import Estimates, as_small_sample_means, mean_estimates
+from torchcal.estimates.estimates import Estimates, mean_estimates
+from torchcal.estimates.intervals import as_small_sample_means
 from torchcal.estimates.sampling import Sampling
 from torchcal.inference.arguments import RegressorValues, copy_as_tensor
 from torchcal.inference.folds import FoldSplitter, read_fold_labels
@@ -74,12 +75,8 @@ class Sample:
             n = array.shape[0]
             weight = None if sample_weights is None else copy_as_tensor(sample_weights, "sample_weights")
             sampling = Sampling.from_user_input(n, device, weight, clusters, strata, sums)
-            for argument, value in {
-                "x": x,
-                "sample_weights": sample_weights,
-                "clusters": clusters,
-                "strata": strata,
-            }.items():
+            row_arguments = {"x": x, "sample_weights": sample_weights, "clusters": clusters, "strata": strata}
+            for argument, value in row_arguments.items():
                 self._inputs.register(argument, n, value)
             row_reader = array_reader(array, device, self._names)
             weight = sampling.weight

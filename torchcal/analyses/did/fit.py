@@ -30,7 +30,8 @@ from torchcal.diagnostics.balance import Balance, BalanceTable
 from torchcal.errors import Concern, DataError, abbreviated_list, require_choice
 from torchcal.estimates.cohorts import CellEffects
 from torchcal.estimates.combining import influence_on_union
-from torchcal.estimates.estimates import Estimates, describe_estimand, describe_intervals, select_terms
+from torchcal.estimates.estimates import Estimates, describe_estimand, select_terms
+from torchcal.estimates.intervals import describe_intervals
 from torchcal.estimates.survey import SurveyStrata
 from torchcal.estimates.testing import JointTest, describe_test
 from torchcal.runtime.progress import progress_bar

@@ -22,7 +22,8 @@ from torchcal.data.formula.syntax import declared_categorical
 from torchcal.data.frames.columns import as_numbers
 from torchcal.diagnostics import plots
 from torchcal.errors import Concern, DataError, did_you_mean, require_choice
-from torchcal.estimates.estimates import Estimates, describe_estimand, describe_intervals, select_terms
+from torchcal.estimates.estimates import Estimates, describe_estimand, select_terms
+from torchcal.estimates.intervals import describe_intervals
 from torchcal.estimates.testing import JointTest, describe_test
 from torchcal.inference.models import Model
 from torchcal.runtime.memory import require_memory

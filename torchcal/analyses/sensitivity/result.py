@@ -19,7 +19,8 @@ from torchcal.data.frames.inputs import to_numpy
 from torchcal.diagnostics import plots
 from torchcal.errors import Concern, DataError, TorchcalWarning, require_choice
 from torchcal.estimates.distributions import tail_probability
-from torchcal.estimates.estimates import Estimates, describe_intervals, limits_with_tail
+from torchcal.estimates.estimates import Estimates
+from torchcal.estimates.intervals import describe_intervals, limits_with_tail
 from torchcal.inference.tuning import tuning_concerns
 from torchcal.runtime.progress import progress_bar
 from torchcal.study.population import Estimand
