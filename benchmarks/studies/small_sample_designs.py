@@ -203,12 +203,12 @@ def cluster_level_confounding(seed, clusters=100, size=8, p=40):
     return fit, 1.0
 
 
-def dense_features(seed, n=1_000, p=200, intercept=-1.1, log_odds_ratio=-0.5):
-    """Draw a yes/no outcome, and p columns marked as a network's features. The sum of the columns confounds."""
+def dense_features(seed, n=1_000, p=200, intercept=-1.1, log_odds_ratio=-0.5, n_confounders=200, confounding=0.7):
+    """Draw a yes/no outcome, and p columns marked as a network's features. The sum of the first columns confounds."""
     rng = np.random.default_rng(seed)
     x = rng.standard_normal((n, p))
-    confounder = x.sum(1) / p**0.5
-    treated = rng.random(n) < expit(0.7 * confounder)
+    confounder = x[:, :n_confounders].sum(1) / n_confounders**0.5
+    treated = rng.random(n) < expit(confounding * confounder)
     outcome = rng.random(n) < expit(intercept + 0.8 * confounder + log_odds_ratio * treated)
     fit = tc.fit_effects(outcome=outcome * 1.0, treatment=treated * 1, covariates=x, features=torch.nn.Flatten())
     return fit, [NODE_WEIGHTS @ expit(intercept + 0.8 * NODES + log_odds_ratio * arm) for arm in (0, 1)]

@@ -81,6 +81,7 @@ CLUSTER_COUNTS = (8, 12, 20, 40)
 PANEL_SIZES = [(3, 30), (7, 30), (12, 30), (23, 30), (7, 500), (23, 500)]
 OTHER_TESTS = {"Four arms of 20": ("arms", 4), "Four subgroups": ("subgroups", 3), "Two slopes": ("slopes", 2)}
 WIDE_SURVIVAL = {"p": 200, "dense": True, "as_features": True}
+FEW_EVENTS = {"intercept": -2.3}
 # For each section and design: the function that draws and fits the design, its arguments, and what to record.
 SECTIONS = {
     "Few events": {f"{k} treated events": (designs.few_events, {"events": k}, of_means) for k in (10, 20, 50, 150)}
@@ -120,7 +121,9 @@ SECTIONS = {
         "100 clusters, 40 cluster-level covariates": (designs.cluster_level_confounding, {}, ATE),
         "200 features, censored": (designs.survival, WIDE_SURVIVAL, of_risks),
         "200 features, 230 events": (designs.dense_features, {}, of_means),
-        "200 features, 90 events": (designs.dense_features, {"intercept": -2.3}, of_means),
+        "200 features, 90 events": (designs.dense_features, FEW_EVENTS, of_means),
+        "200 features, 90 events, randomized": (designs.dense_features, FEW_EVENTS | {"confounding": 0}, of_means),
+        "200 features, 90 events, 3 confounders": (designs.dense_features, FEW_EVENTS | {"n_confounders": 3}, of_means),
     },
     "Large samples": {
         "10,000 rows, 500 treated events": (designs.few_events, {"events": 500, "n": 10_000}, of_means),

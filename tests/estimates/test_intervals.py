@@ -165,6 +165,16 @@ def test_pre_trends_seldom_rejects_parallel_trends_in_a_long_panel_of_few_units(
     assert 0 < np.mean([tc.fit_did(outcome=y, **roles).pre_trends().p_value < 0.05 for y in outcomes]) <= 0.09
 
 
+@pytest.mark.parametrize("leads", [4, 23])
+def test_pre_trends_detects_a_drift_that_no_single_period_shows(leads):
+    unit, time = np.divmod(np.arange(50 * (leads + 2)), leads + 2)
+    outcome = 2 * (unit < 20) * time / leads + np.random.default_rng(0).normal(size=len(unit))
+    fit = tc.fit_did(outcome=outcome, unit=unit, time=time, first_treated=np.where(unit < 20, leads + 1, np.nan))
+    leads_alone = fit.att("event")[:leads].joint_test()
+    assert fit.pre_trends().p_value < 0.01
+    assert leads_alone.p_value > 0.2 if leads == 23 else fit.pre_trends() == pytest.approx(leads_alone)
+
+
 def estimates_of_every_kind(**options):
     options |= QUICK
     risks, costs = (tc.fit_effects(data, **ROLES, covariates=["x0", "x1"], **options) for data in (RARE, COSTS))

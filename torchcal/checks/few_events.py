@@ -25,8 +25,11 @@ _MIN_EVENTS_PER_REGRESSOR = 2
 _MIN_DF_PER_REGRESSOR = 0.25
 # Decides a warning: the weighted arms differ in many regressors together if the sum of their squared differences lies
 # more than this many standard deviations above its mean under random assignment.
-_MAX_IMBALANCE_Z = 2.5
-# Decides a warning: that mean and standard deviation come from this many random sign flips of the rows or clusters.
+_MAX_IMBALANCE_Z = 2.0
+# Decides a warning: the sum omits this many of the largest differences, so that a few regressors don't pass for many.
+_N_LARGEST_OMITTED = 3
+# Decides a warning: the sum's mean and standard deviation come from this many random sign flips of the rows or
+# clusters.
 _N_SIGN_FLIPS = 32
 
 
@@ -85,7 +88,8 @@ def _imbalance_z(imbalance: Imbalance, design: Design, n_regressors: int, seed: 
     generator = np.random.default_rng([seed, sums.rank])
 
     def squared_differences(signed_weights: Tensor) -> float:
-        return float(np.square(sums.total(design.moments(signed_weights))[:, 1 : 1 + n_regressors]).sum())
+        squares = np.square(sums.total(design.moments(signed_weights))[:, 1 : 1 + n_regressors])
+        return float(np.sort(squares)[:, :-_N_LARGEST_OMITTED].sum())
 
     n_units = weights.shape[1] if imbalance.clusters is None else int(imbalance.clusters.max()) + 1
     by_chance = []

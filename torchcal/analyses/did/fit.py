@@ -107,6 +107,10 @@ class DidFit(Result, record="did fit"):
     def pre_trends(self) -> JointTest:
         """Test that the event study's effects are all 0 before the treatment and any anticipation of it.
 
+        The test is `Estimates.joint_test` of those effects and of their sum. The sum changes nothing in a Wald test.
+        With many periods for the number of units, the test is of the largest t statistic, and the sum then lets it
+        detect a gradual drift.
+
         Returns:
             A `JointTest`, with the statistic, the number of terms tested and the p-value.
 
@@ -121,7 +125,11 @@ class DidFit(Result, record="did fit"):
                 "No change in the outcome is observed before any cohort's base period, so there is no trend to test. "
                 "Add earlier periods to the data."
             )
-        return select_terms(event_study, rows, [event_study.terms[j] for j in rows]).joint_test()
+        leads = select_terms(event_study, rows, [event_study.terms[j] for j in rows])
+        if self._cells.small_sample_intervals and len(rows) > 1:
+            leads = leads.contrast(np.vstack([np.eye(len(rows)), np.ones(len(rows))]), [*leads.terms, "sum"])
+            leads = leads[np.flatnonzero(has_std_error(leads.std_error)).tolist()]
+        return leads.joint_test()
 
     def balance(self) -> Balance:
         """Return the covariate balance between each cohort and its weighted controls.
