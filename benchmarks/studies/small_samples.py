@@ -76,6 +76,14 @@ def of_joint_test(fit, _):
     return [rejects | {"largest_t": "largest" in test.reference}]
 
 
+def of_std_error(fit, truth):
+    """Record the standard error of a panel's ATT, and whether the fit warned that its Lasso selected too much."""
+    effect = fit.att()
+    too_many = any(diagnostic.code == "too_many_selected" for diagnostic in fit.diagnostics)
+    sizes = {"std_error": float(effect.std_error), "error": float(effect.estimate) - truth}
+    return [record("ATT", effect, truth) | sizes | {"too_many_selected": too_many}]
+
+
 ATE, ATT, LATE = (partial(of_effect, method) for method in ("ate", "att", "late"))
 CLUSTER_COUNTS = (8, 12, 20, 40)
 PANEL_SIZES = [(3, 30), (7, 30), (12, 30), (23, 30), (7, 500), (23, 500)]
@@ -119,12 +127,14 @@ SECTIONS = {
     },
     "Ridge prediction": {
         "100 clusters, 40 cluster-level covariates": (designs.cluster_level_confounding, {}, ATE),
+        "The same as 100 single rows": (designs.cluster_level_confounding, {"size": 1}, ATE),
         "200 features, censored": (designs.survival, WIDE_SURVIVAL, of_risks),
         "200 features, 230 events": (designs.dense_features, {}, of_means),
         "200 features, 90 events": (designs.dense_features, FEW_EVENTS, of_means),
         "200 features, 90 events, randomized": (designs.dense_features, FEW_EVENTS | {"confounding": 0}, of_means),
         "200 features, 90 events, 3 confounders": (designs.dense_features, FEW_EVENTS | {"n_confounders": 3}, of_means),
     },
+    "Wide panel": {f"rule={rule!r}": (designs.wide_panel, {"rule": rule}, of_std_error) for rule in ("min", "1se")},
     "Large samples": {
         "10,000 rows, 500 treated events": (designs.few_events, {"events": 500, "n": 10_000}, of_means),
         "10,000 rows, lognormal": (designs.lognormal, {"n": 10_000, "n_treated": 5_000}, of_means),
@@ -166,6 +176,17 @@ def interval_row(runs):
     }
 
 
+def std_error_row(runs):
+    """Return the table's columns for runs that recorded their standard errors."""
+    return {
+        "Runs": len(runs),
+        "RMSE": f"{runs.error.pow(2).mean() ** 0.5:.2f}",
+        "Median standard error": f"{runs.std_error.median():.2f}",
+        "Largest standard error": f"{runs.std_error.max():.2f}",
+        "Coverage": interval_row(runs)["Default"],
+    }
+
+
 def table(results, names):
     """Return the rows of one section's table."""
     rows = []
@@ -176,6 +197,9 @@ def table(results, names):
             rows.append(
                 {"Design": name, "Runs": len(runs)} | {key: percent(runs[column]) for key, column in columns.items()}
             )
+        elif "too_many_selected" in runs:
+            groups = runs.groupby("too_many_selected")
+            rows += [{"Design": name, "too_many_selected": key} | std_error_row(group) for key, group in groups]
         else:
             groups = runs.groupby("estimand") if len(runs) else []
             rows += [
@@ -195,7 +219,10 @@ if __name__ == "__main__":
         for title, section in SECTIONS.items()
     }
     jobs = [{"name": name} for names in chosen.values() for name in names]
-    runner.run({small_sample: jobs}, lambda *_: arguments.runs, arguments.processes)
+    max_runs = dict.fromkeys(SECTIONS["Wide panel"], 100)
+    runner.run(
+        {small_sample: jobs}, lambda _, job: min(arguments.runs, max_runs.get(job["name"], np.inf)), arguments.processes
+    )
     results = runner.results(small_sample)
     for title, names in chosen.items():
         if names:
