@@ -169,14 +169,13 @@ def long_panel(seed, leads, n_controls=30, n_treated=20, noise=1.0, drift=0.0, s
     return tc.fit_did(_long_frame(outcome, first=is_treated * (leads + 2)), **PANEL_ROLES), 0.0
 
 
-def wide_panel(seed, rule="min", n=200, p=2_000):
-    """Draw five periods of n units with p covariates, of which one matters. `rule` chooses the outcome's penalty."""
+def wide_panel(seed, n=200, p=2_000, **options):
+    """Draw five periods of n units with p covariates, of which one matters. The `options` go to `fit_did`."""
     rng = np.random.default_rng(seed)
     x, time = rng.standard_normal((n, p)), np.arange(1, 6)
     first = np.where(rng.random(n) < expit(0.4 + 0.5 * x[:, 0]), rng.choice([3, 5], n), 0)[:, None]
     outcome = 0.4 * time * x[:, :1] + (first > 0) * (time >= first) + rng.standard_normal((n, 5))
-    frame, penalty = _long_frame(outcome, first=first[:, 0]), {"outcome": tc.CrossValidation(rule=rule)}
-    options = {} if rule == "min" else {"penalty": penalty}
+    frame = _long_frame(outcome, first=first[:, 0])
     return tc.fit_did(frame, **PANEL_ROLES, covariates=x[frame.unit], **options), 1.0
 
 

@@ -90,6 +90,7 @@ PANEL_SIZES = [(3, 30), (7, 30), (12, 30), (23, 30), (7, 500), (23, 500)]
 OTHER_TESTS = {"Four arms of 20": ("arms", 4), "Four subgroups": ("subgroups", 3), "Two slopes": ("slopes", 2)}
 WIDE_SURVIVAL = {"p": 200, "dense": True, "as_features": True}
 FEW_EVENTS = {"intercept": -2.3}
+LARGER_PENALTY = {"penalty": {"outcome": tc.CrossValidation(rule="1se")}}
 # For each section and design: the function that draws and fits the design, its arguments, and what to record.
 SECTIONS = {
     "Few events": {f"{k} treated events": (designs.few_events, {"events": k}, of_means) for k in (10, 20, 50, 150)}
@@ -134,7 +135,11 @@ SECTIONS = {
         "200 features, 90 events, randomized": (designs.dense_features, FEW_EVENTS | {"confounding": 0}, of_means),
         "200 features, 90 events, 3 confounders": (designs.dense_features, FEW_EVENTS | {"n_confounders": 3}, of_means),
     },
-    "Wide panel": {f"rule={rule!r}": (designs.wide_panel, {"rule": rule}, of_std_error) for rule in ("min", "1se")},
+    "Wide panel": {
+        "The default": (designs.wide_panel, {}, of_std_error),
+        "A larger penalty": (designs.wide_panel, LARGER_PENALTY, of_std_error),
+        "The same, sparing the confounder": (designs.wide_panel, LARGER_PENALTY | {"unpenalized": [0]}, of_std_error),
+    },
     "Large samples": {
         "10,000 rows, 500 treated events": (designs.few_events, {"events": 500, "n": 10_000}, of_means),
         "10,000 rows, lognormal": (designs.lognormal, {"n": 10_000, "n_treated": 5_000}, of_means),

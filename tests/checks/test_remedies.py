@@ -198,9 +198,9 @@ CASES = [
     case("checks/bias", "use missing='indicator'",
          {"columns": {"x0": X0.mask(T.argmax() == ROW, -999)}, "search": None},
          {"columns": {"x0": X0.mask(T.argmax() == ROW)}, "missing": "indicator", "penalty": 0.1}),
-    case("checks/outcome", "penalty={'outcome': CrossValidation(rule='1se')}",
-         WIDE | {"penalty": {"propensity": 0.3, "outcome": 0.02}},
-         {"penalty": {"propensity": 0.3, "outcome": tc.CrossValidation(rule="1se")}}),
+    case("checks/outcome", "penalty={'outcome': CrossValidation(rule='1se')}, and name the known confounders in "
+         "unpenalized=", WIDE | {"penalty": {"propensity": 0.3, "outcome": 0.02}},
+         {"penalty": {"propensity": 0.3, "outcome": tc.CrossValidation(rule="1se")}, "unpenalized": [0]}),
     case("checks/extrapolation", "try family='gaussian'", {"columns": SKEWED, "family": "poisson"},
          {"family": "gaussian"}),
     case("checks/inputs", "a number as folds=",

@@ -78,6 +78,15 @@ def test_few_events_for_many_features_get_a_warning_only_if_the_arms_differ_in_m
     assert codes(rare_outcome_fit(confounding)) == (["few_events_per_regressor"] if confounding == "dense" else [])
 
 
+def test_a_fit_that_tried_the_ridge_prediction_is_not_told_to_add_it():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(1_000, 200))
+    dense = x.sum(1) / 200**0.5
+    treated, outcome = rng.random(1_000) < expit(0.7 * dense), rng.random(1_000) < expit(-1.6 + 0.7 * dense)
+    fit = tc.fit_effects(outcome=outcome, treatment=treated, covariates=x, features=torch.nn.Flatten())
+    assert codes(fit) == ["dense_confounding"] and "search=True" not in fit.warnings[0]
+
+
 def test_a_ridge_prediction_widens_the_intervals_of_risks_by_its_leverage():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(600, 80))

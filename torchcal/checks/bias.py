@@ -16,8 +16,8 @@ from torchcal.errors import BiasWarning, Concern, TorchcalWarning, pluralize
 from torchcal.estimates.estimates import mean_estimates
 from torchcal.estimates.sampling import Sampling
 from torchcal.inference.models import Model
-from torchcal.learners.search.settings import Search
 from torchcal.runtime.signals import reraise_if_from_signal
+from torchcal.study.settings import Settings
 from torchcal.study.strata import Strata
 from torchcal.study.study import Study
 
@@ -133,7 +133,7 @@ def bias_concerns(study: Study, finding: BiasFinding) -> list[Concern]:
         return [_outlier_concern(study.strata, study.full_sample.rows, opening, outliers)]
     if abs(finding.dense_shift) >= abs(shift) * _MIN_SHARE_OF_BIAS:
         text = f"{opening} The remaining confounding is spread over many columns, and no single column explains it."
-        remedy = _dense_bias_remedy(study.settings.search)
+        remedy = _dense_bias_remedy(study.settings)
         remedy += _feature_map_remedy(study)
         return [Concern(BiasWarning, "dense_confounding", text, remedy)]
     leading_terms = table.index[table["shift"] * shift > 0]
@@ -227,13 +227,13 @@ def _feature_map_remedy(study: Study) -> str:
     )
 
 
-def _dense_bias_remedy(search: Search | None) -> str:
+def _dense_bias_remedy(settings: Settings) -> str:
     """The advice for bias that is spread over many columns."""
-    if search is None or not search.smooth:
+    if not settings.tries_ridge_prediction:
         return "Fit with search=True, which adds a ridge-regression prediction from all the columns to the models."
     return (
-        "The term search did not remove the bias. Use fewer regressors, or name the likely confounders in "
-        "unpenalized=, so that their coefficients are not shrunk."
+        "A ridge-regression prediction was tried, and did not remove the bias. Use fewer regressors, or name the "
+        "likely confounders in unpenalized=, so that their coefficients are not shrunk."
     )
 
 

@@ -57,8 +57,7 @@ def events_per_regressor_concerns(
     The warning also needs the weighted arms to differ in many regressors, since there is otherwise nothing to confound.
     """
     settings, full_sample = study.settings, study.full_sample
-    tried_ridge = settings.separate_ridge_prediction or (settings.search is not None and settings.search.smooth)
-    if not tried_ridge or check_input is None or study.family is not BINOMIAL:
+    if not settings.tries_ridge_prediction or check_input is None or study.family is not BINOMIAL:
         return []
     n_regressors = study.preprocessor.n_searchable or len(full_sample.regressors.penalty_factors)
     n_rows = sum(study.strata.counts[t] for t in study.strata.weighted_arms)

@@ -58,7 +58,10 @@ def overfit_concerns(strata: Strata, settings: Settings, models: list[Model]) ->
                 f"The model {model.name} selected {n_selected:,} regressors for {n_rows:,} rows. The standard errors "
                 "allow for each of those regressors, and may be several times too large."
             )
-            remedy = "Use a larger penalty, such as penalty={'outcome': CrossValidation(rule='1se')}."
+            remedy = (
+                "Use a larger penalty, such as penalty={'outcome': CrossValidation(rule='1se')}, and name the known "
+                "confounders in unpenalized=, because a larger penalty on them would bias the estimate."
+            )
             return [Concern(TuningWarning, "too_many_selected", text, remedy)]
     return []
 

@@ -171,6 +171,11 @@ class Settings:
     small_sample_intervals: bool = False
 
     @property
+    def tries_ridge_prediction(self) -> bool:
+        """Whether the ridge prediction is fitted, alone or as part of the term search. It may then not be kept."""
+        return self.separate_ridge_prediction or (self.search is not None and self.search.smooth)
+
+    @property
     def calibrated(self) -> bool:
         """Whether the method is calibrated, so that each arm has its own propensity model and a weighted regression."""
         return self.method == "calibrated"
