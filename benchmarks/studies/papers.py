@@ -101,12 +101,11 @@ def sensitivity(seed, design, standardize):
         ):
             low, high = simulation.sharp_bounds(adjusted.odds_ratio)
             errors = {"lower": adjusted.lower - low, "upper": adjusted.upper - high}
-            std_errors = {
+            spreads = {
                 "plugin": [plugin.lower_se, plugin.upper_se],
-                "adjusted": [adjusted.lower_se, adjusted.upper_se],
                 "outer_margins": [adjusted.lower - adjusted.conf_low, adjusted.conf_high - adjusted.upper],
             }
-            rows.append({"method": method, "term": f"{adjusted.odds_ratio:g}"} | errors | std_errors)
+            rows.append({"method": method, "term": f"{adjusted.odds_ratio:g}"} | errors | spreads)
     return rows
 
 

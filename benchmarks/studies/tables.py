@@ -105,7 +105,7 @@ def unfinished_lasso(study):
 
 def bound_hits(runs, variance):
     """Return whether the lower 95% limit, the upper 95% limit and the 90% interval cover the sharp bounds."""
-    normal_margins = stats.norm.ppf(0.95) * np.array(runs[variance].tolist())
+    normal_margins = stats.norm.ppf(0.95) * np.array(runs["plugin"].tolist())
     margins = np.array(runs["outer_margins"].tolist()) if variance == "adjusted" else normal_margins
     lower = runs["lower"] <= margins[:, 0]
     upper = runs["upper"] >= -margins[:, 1]
@@ -119,8 +119,8 @@ def sensitivity(study):
         row = {"design": design if standardize else f"{design}, raw", "method": method, "Λ": ratio}
         row["bias, lower and upper"] = f"{group['lower'].mean():.3f}, {group['upper'].mean():.3f}"
         row["SD"] = f"{group['lower'].std():.3f}, {group['upper'].std():.3f}"
-        std_errors = {variance: np.array(group[variance].tolist()) for variance in ("plugin", "adjusted")}
-        row["SE, plug-in"] = "{:.3f}, {:.3f}".format(*std_errors["plugin"].mean(0))
+        std_errors = np.array(group["plugin"].tolist())
+        row["SE, plug-in"] = "{:.3f}, {:.3f}".format(*std_errors.mean(0))
         for (name, hits), paper in zip(
             bound_hits(group, "plugin").items(), published.SENSITIVITY[design, method, ratio], strict=True
         ):
@@ -128,7 +128,8 @@ def sensitivity(study):
         row["adjusted: lower, upper, 90%"] = ", ".join(
             f"{hits.mean():.3f}" for hits in bound_hits(group, "adjusted").values()
         )
-        rows.append(row | {"wider": f"{(std_errors['adjusted'] / std_errors['plugin']).mean():.2f}"})
+        widening = np.array(group["outer_margins"].tolist()) / (stats.norm.ppf(0.95) * std_errors)
+        rows.append(row | {"wider": f"{widening.mean():.2f}"})
     return f"{count_sentence}\n\n{markdown(rows)}"
 
 
