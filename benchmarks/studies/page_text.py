@@ -17,7 +17,7 @@ Each row of a table summarizes all the runs of one design and method. The tables
 | RMSE | The root mean squared error |
 | cover | The share of the runs whose confidence interval contains the truth |
 | plug-in | Computed with the papers' formula for the variance |
-| adjusted | Computed from the same fits with [the default variance](methods/variance.md#the-adjusted-variance) and [intervals](methods/intervals.md) |
+| adjusted | The same fits, with the default [variance](methods/variance.md) and [intervals](methods/intervals.md) |
 | wider | The mean ratio of the adjusted interval's width to the plug-in interval's width |
 | paper | The figure that [the paper](methods/papers.md) published |
 | p | The number of covariates, or of regressors |
