@@ -68,6 +68,17 @@ def test_a_proportion_has_wilsons_limits(events):
     assert limits.tolist() == pytest.approx(wilson(events * n / 200, n, critical), abs=1e-9)
 
 
+@pytest.mark.parametrize("is_mirrored", [False, True])
+def test_simultaneous_intervals_cover_twenty_very_rare_risks(is_mirrored):
+    # Each column expects 0.05 events, which is below Wilson's lower limit after one event.
+    n, k, risk = 500, 20, 1e-4
+    # The columns have from 1 to 4 events, on different rows.
+    outcomes = (np.arange(n)[:, None] - 10 * np.arange(k)) % n <= np.arange(k) % 4
+    low, high = mean_of(outcomes ^ is_mirrored).confint(joint=True)[:4].numpy().T
+    misses = (abs(is_mirrored - risk) < low) | (abs(is_mirrored - risk) > high)
+    assert 0 < k * stats.binom.pmf([1, 2, 3, 4], n, risk) @ misses < 0.05
+
+
 @pytest.mark.filterwarnings("ignore::torchcal.TorchcalWarning")
 @pytest.mark.parametrize("family", ["auto", "gaussian"])
 @pytest.mark.parametrize("events", [(40, 12), (15, 0)])

@@ -208,12 +208,13 @@ class Estimates(Summarized):
 
     def _limits(self, level: float, joint: bool) -> np.ndarray:
         """Return the confidence limits `(terms, 2)` on the host."""
-        tail = tail_probability(level)
+        tail, reference = tail_probability(level), self._reference
         if joint and len(self.terms) > 1:
+            reference = reference.for_simultaneous_intervals()
             covariance = self._on_inference_scale()[1]
             if np.isfinite(covariance).all():
                 tail = min(tail, special.ndtr(-joint_critical_value(covariance, level)))
-        limits = self._reference.limits(tail)
+        limits = reference.limits(tail)
         with np.errstate(over="ignore"):
             return np.exp(limits) if self._log_scale else limits
 

@@ -3,7 +3,7 @@
 Everything here is on the host, and on the scale of inference, which is the log scale for ratios.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -53,6 +53,10 @@ class Reference:
     def normal(cls, value: np.ndarray, std_error: np.ndarray) -> "Reference":
         """Return the normal distribution with these standard errors."""
         return cls(value, std_error, std_error, np.full_like(value, np.inf), np.zeros_like(value))
+
+    def for_simultaneous_intervals(self) -> "Reference":
+        """Return the distribution for limits that lie far out in the tails."""
+        return self if self.risks is None else replace(self, risks=replace(self.risks, are_simultaneous=True))
 
     def limits(self, tail: float) -> np.ndarray:
         """Return the limits `(terms, 2)` that each have the probability `tail` beyond them."""

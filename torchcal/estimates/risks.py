@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy import special
 from torch import Tensor
 
 from torchcal.estimates.distributions import critical_value_reaching
@@ -126,6 +127,13 @@ def wilson_distance(risk: np.ndarray, size: np.ndarray, critical: np.ndarray) ->
     return np.asarray((ratio * (0.5 - risk) + np.sqrt(ratio * risk * (1 - risk) + ratio**2 / 4)) / (1 + ratio))
 
 
+def jeffreys_distance(risk: np.ndarray, size: np.ndarray, critical: np.ndarray) -> np.ndarray:
+    """Return the distance from a proportion up to its upper Jeffreys limit, which is a beta distribution's quantile."""
+    return np.asarray(
+        1 - risk - special.betaincinv(size * (1 - risk) + 0.5, size * risk + 0.5, special.ndtr(-critical))
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class RiskCombinations:
     """Linear combinations of k risks, whose limits are recovered from the risks' own (MOVER; Zou and Donner 2008).
@@ -141,6 +149,8 @@ class RiskCombinations:
         inflation: `(q,)`: the factor that corrects the bias of each combination's variance.
         proportions: `(k,)`: each risk as a share of its largest possible value.
         sizes: `(k,)`: the risks' effective sizes.
+        are_simultaneous: Whether the limits are for simultaneous intervals, and so lie far out in the tails. After one
+            or two events, Wilson's lower limit is much too high there, so Jeffreys' limit is used where it is wider.
     """
 
     terms: np.ndarray
@@ -150,6 +160,7 @@ class RiskCombinations:
     inflation: np.ndarray
     proportions: np.ndarray
     sizes: np.ndarray
+    are_simultaneous: bool = False
 
     @classmethod
     def of(
@@ -173,7 +184,10 @@ class RiskCombinations:
         """Return the distance from each combination to its limit: the upper one if `direction` is 1, else the lower."""
         rises = self.coefficients * np.reshape(direction, (-1, 1)) > 0
         proportions = np.where(rises, self.proportions, 1 - self.proportions)
-        distances = wilson_distance(proportions, self.sizes / self.inflation[:, None], critical[:, None])
+        sizes = self.sizes / self.inflation[:, None]
+        distances = wilson_distance(proportions, sizes, critical[:, None])
+        if self.are_simultaneous:
+            distances = np.fmax(distances, jeffreys_distance(proportions, sizes, critical[:, None]))
         return np.asarray(np.sqrt(self.correlation_factor * np.square(self.coefficients * distances).sum(1)))
 
     def limits(self, critical: np.ndarray) -> np.ndarray:
