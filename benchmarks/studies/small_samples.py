@@ -138,7 +138,7 @@ SECTIONS = {
     "Wide panel": {
         "The default": (designs.wide_panel, {}, of_std_error),
         "A larger penalty": (designs.wide_panel, LARGER_PENALTY, of_std_error),
-        "The same, sparing the confounder": (designs.wide_panel, LARGER_PENALTY | {"unpenalized": [0]}, of_std_error),
+        "The same, confounder unpenalized": (designs.wide_panel, LARGER_PENALTY | {"unpenalized": [0]}, of_std_error),
     },
     "Large samples": {
         "10,000 rows, 500 treated events": (designs.few_events, {"events": 500, "n": 10_000}, of_means),

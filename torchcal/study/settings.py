@@ -172,7 +172,7 @@ class Settings:
 
     @property
     def tries_ridge_prediction(self) -> bool:
-        """Whether the ridge prediction is fitted, alone or as part of the term search. It may then not be kept."""
+        """Whether a ridge regression of the outcome is fitted, even if its prediction is then dropped."""
         return self.separate_ridge_prediction or (self.search is not None and self.search.smooth)
 
     @property
