@@ -26,10 +26,11 @@ _MIN_DF_PER_REGRESSOR = 0.25
 # Decides a warning: the weighted arms differ in many regressors together if the sum of their squared differences lies
 # more than this many standard deviations above its mean under random assignment.
 _MAX_IMBALANCE_Z = 2.0
-# Decides a warning: the sum omits this many of the largest differences, so that a few regressors don't pass for many.
+# Decides a warning: the sum of squared differences omits this many of the largest, so that imbalance in a few
+# regressors is not mistaken for imbalance in many.
 _N_LARGEST_OMITTED = 3
-# Decides a warning: the sum's mean and standard deviation come from this many random sign flips of the rows or
-# clusters.
+# Decides a warning: the mean and standard deviation of the sum of squared differences come from this many random sign
+# flips of the rows or clusters.
 _N_SIGN_FLIPS = 32
 
 

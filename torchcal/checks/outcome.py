@@ -43,8 +43,8 @@ def outcome_concerns(study: Study, sampling: Sampling, models: list[Model], fitt
 def overfit_concerns(strata: Strata, settings: Settings, models: list[Model]) -> list[Concern]:
     """Warn if a Lasso chose so many of its regressors that the adjusted variance overstates the estimate's variance.
 
-    The adjusted variance holds the selected regressors fixed. When they nearly span the rows, a regression on them is
-    far less stable than the Lasso, which would swap them for others.
+    The adjusted variance holds the selected regressors fixed. When the selected regressors are many relative to the
+    rows, a regression on them is far less stable than the Lasso, which would swap them for others.
     """
     if settings.variance == "plugin":
         return []

@@ -55,7 +55,7 @@ class Reference:
         return cls(value, std_error, std_error, np.full_like(value, np.inf), np.zeros_like(value))
 
     def for_simultaneous_intervals(self) -> "Reference":
-        """Return the distribution for limits that lie far out in the tails."""
+        """Return a copy for simultaneous intervals, in which a risk has the wider of Wilson's and Jeffreys' limits."""
         return self if self.risks is None else replace(self, risks=replace(self.risks, are_simultaneous=True))
 
     def limits(self, tail: float) -> np.ndarray:

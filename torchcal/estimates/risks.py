@@ -149,8 +149,9 @@ class RiskCombinations:
         inflation: `(q,)`: the factor that corrects the bias of each combination's variance.
         proportions: `(k,)`: each risk as a share of its largest possible value.
         sizes: `(k,)`: the risks' effective sizes.
-        are_simultaneous: Whether the limits are for simultaneous intervals, and so lie far out in the tails. After one
-            or two events, Wilson's lower limit is much too high there, so Jeffreys' limit is used where it is wider.
+        are_simultaneous: Whether the limits are for simultaneous intervals, which have small tail probabilities. With a
+            small tail probability and one or two events, Wilson's lower limit is much too high. So each simultaneous
+            limit is the wider of Wilson's and Jeffreys'.
     """
 
     terms: np.ndarray

@@ -108,8 +108,8 @@ class DidFit(Result, record="did fit"):
         """Test that the event study's effects are all 0 before the treatment and any anticipation of it.
 
         The test is `Estimates.joint_test` of the effects before the treatment and of their sum. The sum changes nothing
-        in a Wald test. With many periods for the number of units, the test is of the largest t statistic, and the sum
-        then lets the test detect a gradual drift.
+        in a Wald test. If the units are too few for a Wald test of so many periods, the test uses the largest t
+        statistic, and the sum then lets the test detect a gradual drift.
 
         Returns:
             A `JointTest`, with the statistic, the number of terms tested and the p-value.
