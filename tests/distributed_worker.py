@@ -129,7 +129,7 @@ def all_reduce_bytes(shard, group):
     sent, all_reduce = [], dist.all_reduce
     dist.all_reduce = lambda tensor, *args, **kwargs: (sent.append(tensor.nbytes), all_reduce(tensor, *args, **kwargs))
     optimizer.step(objective)
-    optimizer._workspace.curvature = None
+    optimizer._solver.workspace.curvature = None
     optimizer.step(objective)
     dist.all_reduce = all_reduce
     return sent

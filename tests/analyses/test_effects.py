@@ -218,7 +218,7 @@ def test_a_fit_changes_no_input_or_global_state_and_is_immutable():
 
 
 def test_no_estimate_comes_from_an_unconverged_fit(monkeypatch):
-    monkeypatch.setitem(tc.optim.FisherScoring.__init__.__kwdefaults__, "max_steps", 1)
+    monkeypatch.setattr("torchcal.optim.solver.MAX_STEPS", 1)
     with pytest.raises(tc.ConvergenceError, match=r"outcome\[0\]"):
         tc.fit_effects(simulate().eval("y = y > 1"), **ROLES, propensity=0.5, penalty=0.001)
 

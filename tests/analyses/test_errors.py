@@ -85,7 +85,7 @@ CASES = {
 
 @pytest.fixture(autouse=True)
 def forbid_solving(monkeypatch):
-    monkeypatch.delattr(tc.optim.FisherScoring, "solve")
+    monkeypatch.delattr("torchcal.optim.solver.Solver.step")
 
 
 @pytest.mark.parametrize("case", CASES)

@@ -18,6 +18,7 @@ from torch.utils.data import DataLoader
 
 import torchcal as tc
 from torchcal.data.regressors.standardized import peak_memory
+from torchcal.optim.solver import Solver
 from torchcal.study.support import ABSENT_KEYWORDS, Option
 
 N, RNG = 400, np.random.default_rng(0)
@@ -98,10 +99,10 @@ def pool(estimator):
     return lambda fit: tc.pool([fit.ate(estimator=estimator)] * 2)
 
 
-def stall_in_float32(self, objective, solve=tc.optim.FisherScoring.solve):
-    """A solver that stalls in float32, as if from rounding, whenever a slope is selected."""
-    result = solve(self, objective)
-    stalled = objective.precision.dtype == torch.float32 and self.param_groups[0]["params"][0][..., 1:].any()
+async def stall_in_float32(self, solve=Solver.solve):
+    """A solver that stalls in float32, as if from rounding, whenever a final solve selects a slope."""
+    result, objective = await solve(self), self.workspace.objective
+    stalled = objective.precision.dtype == torch.float32 and objective.batch == 1 and self.workspace.coef[..., 1:].any()
     return replace(result, status="max_steps") if stalled else result
 
 
@@ -159,7 +160,7 @@ class Letters(torch.nn.Module):
 TEXTS = pd.Series([f"this is row {row}" for row in ROW])
 TEXT = {"features": Letters().encode, "feature_inputs": TEXTS}
 COMMAS = X0.to_csv(sep=";", decimal=",")
-STALL = {"dtype": torch.float32, "patch": ("torchcal.optim.FisherScoring.solve", stall_in_float32)}
+STALL = {"dtype": torch.float32, "patch": ("torchcal.optim.solver.Solver.solve", stall_in_float32)}
 ATT, PATH = {"then": lambda fit: fit.att()}, {"then": lambda fit: fit.path()}
 WEAK = LATE | {"columns": {"z": ROW % 2, "y": Y.where(T == 1)}}
 MISSING_OUTCOMES = {"columns": {"y": Y.mask(MISSING)}}

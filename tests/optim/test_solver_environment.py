@@ -15,6 +15,7 @@ from torch.overrides import TorchFunctionMode
 import torchcal as tc
 from torchcal import nn, optim
 from torchcal.design.base import StreamedDesign
+from torchcal.optim import solver
 from torchcal.optim.penalties import ELEMENTWISE
 from torchcal.optim.quadratic import minimize_quadratic
 from torchcal.runtime import progress
@@ -129,20 +130,21 @@ def test_a_stall_caused_by_rounding_is_not_reported_as_poor_overlap(options, mon
         return result._replace(gradient=result.gradient + 1e-4 * rng.normal(size=result.gradient.shape))
 
     monkeypatch.setattr(optim.Objective, "evaluate", noisy)
-    monkeypatch.setitem(optim.FisherScoring.__init__.__kwdefaults__, "max_steps", 12)
+    monkeypatch.setattr(solver, "MAX_STEPS", 12)
     with pytest.raises(tc.ConvergenceError, match=r"stalled.*rounding.*float64") as caught:
         tc.fit_effects(DATA, **ROLES, **options, dtype=torch.float32)
     assert not isinstance(caught.value, tc.OverlapError) and "overlap" not in str(caught.value)
 
 
 def test_a_stall_at_the_best_penalty_falls_back_to_a_larger_one_and_warns(monkeypatch):
-    solve = optim.FisherScoring.solve
+    solve = solver.Solver.solve
 
-    def stalling(self, objective):
-        result = solve(self, objective)
-        return replace(result, status="max_steps") if 0 < self.penalty.lam < 0.2 else result
+    async def stalling(self):
+        result = await solve(self)
+        is_final_solve = self.workspace.objective.batch == 1
+        return replace(result, status="max_steps") if is_final_solve and 0 < self.penalty.lam < 0.2 else result
 
-    monkeypatch.setattr(optim.FisherScoring, "solve", stalling)
+    monkeypatch.setattr(solver.Solver, "solve", stalling)
     with pytest.warns(tc.TuningWarning, match="did not converge at the next penalty"):
         assert (tc.fit_effects(DATA, **ROLES).penalties()["penalty"].filter(like="outcome") >= 0.2).all()
 
@@ -196,7 +198,7 @@ def test_a_curvature_that_rounding_left_indefinite_still_gives_a_step():
     curvature = np.array([[1, 0, 0], [0, 1, 1 + 1e-5], [0, 1 + 1e-5, 1]]).reshape(1, 1, 3, 1, 3)
     zeros, gradient, accuracy = np.zeros((1, 1, 3)), -np.ones((1, 1, 3)), np.array([1e-9])
     arguments = (np.zeros((1, 3)), ELEMENTWISE, accuracy, np.inf, np.array([True]))
-    coef = minimize_quadratic(curvature, zeros + 1e-6, zeros, gradient, *arguments)
+    coef = minimize_quadratic(curvature, zeros + 1e-6, np.stack([zeros, gradient], axis=1), *arguments)
     np.testing.assert_allclose(coef.ravel(), [1, 0.5, 0.5], atol=1e-3)
 
 

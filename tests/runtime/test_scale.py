@@ -12,6 +12,7 @@ from torch.overrides import TorchFunctionMode
 
 import torchcal as tc
 from torchcal.design.base import StreamedDesign
+from torchcal.optim.solver import Solver
 
 ROLES = {"outcome": "y", "treatment": "t"}
 
@@ -139,7 +140,7 @@ def test_a_memory_mapped_array_is_read_in_blocks(tmp_path, monkeypatch):
 def test_an_interrupt_stops_a_fit_at_its_next_step(monkeypatch, request):
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell's background job ignores SIGINT.
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, handler))
-    steps, minimize_model = [], tc.optim.FisherScoring._minimize_model
+    steps, minimize_model = [], Solver._minimize_model
 
     def counted(*arguments):
         steps.append(None)
@@ -149,7 +150,7 @@ def test_an_interrupt_stops_a_fit_at_its_next_step(monkeypatch, request):
             thread.join()
         return minimize_model(*arguments)
 
-    monkeypatch.setattr(tc.optim.FisherScoring, "_minimize_model", counted)
+    monkeypatch.setattr(Solver, "_minimize_model", counted)
     with pytest.raises(KeyboardInterrupt):
         tc.fit_effects(simulate(), **ROLES)
     assert len(steps) == 5 and torch.is_grad_enabled() and not torch.is_inference_mode_enabled()

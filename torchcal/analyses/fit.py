@@ -26,6 +26,7 @@ from torchcal.estimates.intervals import describe_intervals
 from torchcal.inference.models import Model
 from torchcal.inference.tuning import tuning_concerns
 from torchcal.nn import LinearModel, PropensityModel, Terms
+from torchcal.runtime.batching import run
 from torchcal.runtime.progress import progress_bar
 from torchcal.study.settings import EarlierFit
 from torchcal.study.strata import Strata
@@ -250,7 +251,7 @@ class Fit(Result, EarlierFit):
             fixed_penalties = {model: grid[min(step, len(grid) - 1)] for model, grid in grids.items()}
             try:
                 table = self._refit_with_weights(
-                    replace(fit_weights(self._fitter, fixed_penalties), tilting=tilting)
+                    replace(run(fit_weights(self._fitter, fixed_penalties)), tilting=tilting)
                 )._path_step_table()
             except OverlapError:  # With refit=True, or at the final tolerance, the path can end sooner.
                 if not tables:

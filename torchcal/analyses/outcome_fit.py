@@ -27,6 +27,7 @@ from torchcal.checks.weights import unobserved_weight_concerns
 from torchcal.errors import Concern, ConvergenceError, DataError
 from torchcal.estimates.estimates import Estimates
 from torchcal.inference.models import Model
+from torchcal.runtime.batching import run
 from torchcal.study.new_rows import NewRows
 from torchcal.study.population import Population
 from torchcal.study.prepare import PreparedStudy
@@ -44,7 +45,7 @@ class OutcomeFit(TargetFit):
     def _from_prepared(cls, prepared: PreparedStudy, options: Options) -> Self:
         """Fit the weights and outcome models of a prepared study, and check the finished fit."""
         with blaming_leaks(prepared.study):
-            return cls._from_weights(*learn_features_and_fit_weights(prepared, options))._with_checks()
+            return cls._from_weights(*run(learn_features_and_fit_weights(prepared, options)))._with_checks()
 
     @classmethod
     def _from_weights(cls, study: Study, propensity_weights: PropensityWeights) -> Self:

@@ -15,6 +15,7 @@ from torchcal.analyses.steps import check_before_fitting, learn_features_and_fit
 from torchcal.arms.weighting import PropensityWeights
 from torchcal.data.regressors.prediction import linear_predictors
 from torchcal.data.regressors.row_readers import RowReader
+from torchcal.runtime.batching import run
 from torchcal.study.new_rows import NewRows
 from torchcal.study.population import PopulationArguments
 from torchcal.study.prepare import open_study_builder
@@ -129,5 +130,5 @@ def fit_propensity(
         # The ridge-regression prediction needs an outcome, and this fit has none.
         builder.settings = replace(builder.settings, separate_ridge_prediction=False)
         prepared = check_before_fitting(builder, *builder.prepare(builder.read_rows(builder.treatment_arms), None))
-    study, propensity_weights = learn_features_and_fit_weights(prepared, options)
+    study, propensity_weights = run(learn_features_and_fit_weights(prepared, options))
     return PropensityFit._assemble(study, propensity_weights, [])._with_checks()

@@ -65,7 +65,7 @@ def blaming_leaks(study: Study) -> Iterator[None]:
         raise type(error)(f"{leaks[0]} That is the likely cause of this failure: {error}") from error
 
 
-def learn_features_and_fit_weights(
+async def learn_features_and_fit_weights(
     prepared: PreparedStudy, options: Mapping[str, Any], responses: Callable[[], Responses] | None = None
 ) -> tuple[Study, PropensityWeights]:
     """Return the study with any learned regressors added, and the weights that the `propensity` argument asks for.
@@ -91,7 +91,7 @@ def learn_features_and_fit_weights(
         study = replace(study, remarks=[*study.remarks, tilting.remark])
         fitter = replace(fitter, sampling=tilting.tilted_sampling)
     with adding_supported_remedies(prepared.call):
-        propensity_weights = (
+        propensity_weights = await (
             fit_weights(fitter, {}) if known_probabilities is None else known_weights(fitter, known_probabilities)
         )
     return study, propensity_weights if tilting is None else replace(

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
+import torch
 from torch import Tensor
 
 from torchcal.data.regressors.standardized import Regressors
@@ -85,7 +86,7 @@ class ArmFitter:
         Here m is the regression in `arm`, and `R_k` is the indicator of stratum k, for each k in `other_strata`.
         """
         stratum = self.strata.stratum[data_split.rows]
-        membership = (stratum == stratum.new_tensor(other_strata).unsqueeze(1)).T
+        membership = torch.stack([stratum == k for k in other_strata]).T
         return Functional(
             stratum == arm, membership if mass is None else membership * mass[data_split.rows].unsqueeze(1)
         )

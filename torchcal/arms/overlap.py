@@ -15,6 +15,7 @@ from torchcal.arms.fitter import ArmFitter, make_model_id
 from torchcal.estimates.sampling import Sampling
 from torchcal.inference.models import Model
 from torchcal.nn import MultinomialLoss
+from torchcal.runtime.batching import run
 from torchcal.study.data_split import DataSplit
 
 # Implementation detail: the cutoff of the information matrix's pseudo-inverse, relative to its largest eigenvalue. The
@@ -86,7 +87,9 @@ def fit_overlap_tilting(fitter: ArmFitter, probabilities: Tensor | None) -> Over
         for data_split in fitter.data_splits:
             model_fitter = fitter.model_fitter("propensity", data_split)
             model_id = make_model_id("propensity", data_split, "overlap", None)
-            model = model_fitter.fit(model_id, outputs, MultinomialLoss(n_arms), strata.assigned_arm[data_split.rows])
+            model = run(
+                model_fitter.fit(model_id, outputs, MultinomialLoss(n_arms), strata.assigned_arm[data_split.rows])
+            )
             logits = torch.nn.functional.pad(data_split.regressors.design.predict(model.coef), (1, 0))
             propensity_scores[data_split.rows] = logits.softmax(1).clamp(min=torch.finfo(propensity_scores.dtype).tiny)
             models.append(model)

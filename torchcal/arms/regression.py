@@ -16,6 +16,7 @@ from torchcal.data.regressors.prediction import linear_predictors
 from torchcal.data.regressors.row_readers import RowReader
 from torchcal.data.regressors.standardized import Regressors
 from torchcal.inference.debiasing import ScoreTerms, score_terms
+from torchcal.inference.model_fitter import ModelFitter
 from torchcal.inference.models import Model
 from torchcal.inference.regression import (
     WeightedFit,
@@ -27,7 +28,8 @@ from torchcal.inference.regression import (
 from torchcal.inference.variance import HatMatrix, VarianceAdjustment
 from torchcal.nn.families import Family
 from torchcal.nn.losses import as_columns
-from torchcal.runtime.progress import progress_bar
+from torchcal.runtime.batching import gather, run
+from torchcal.runtime.indexing import index_tensor, select_columns, sum_columns
 from torchcal.study.data_split import DataSplit
 from torchcal.study.strata import Strata
 
@@ -43,7 +45,7 @@ class ArmFit(NamedTuple):
     @property
     def matrix_index(self) -> tuple[Tensor, Tensor]:
         """The index into a matrix `(n, K)` that selects the arm's rows and the columns of `other_strata`."""
-        return self.data_split.rows[self.fit.rows, None], self.data_split.rows.new_tensor(self.other_strata)
+        return self.data_split.rows[self.fit.rows, None], index_tensor(self.other_strata, self.data_split.rows.device)
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,7 +139,7 @@ def target_group_weights(weight: Tensor, target_groups: list[list[int]], *, cali
     """
     return torch.stack(
         [
-            weight[:, target_group].sum(1) if calibrated else weight[:, target_group[0]]
+            sum_columns(weight, target_group) if calibrated else weight[:, target_group[0]]
             for target_group in target_groups
         ],
         1,
@@ -169,63 +171,86 @@ def regress_arms(
         extra_regressors: Further regressors, for each data split.
         unpenalized_if_possible: For each data split, the regressors to leave unpenalized unless the fit then fails.
     """
-    strata, settings = fitter.strata, fitter.settings
+    strata = fitter.strata
     fits = []
     represented_strata = represented_strata or {t: strata.other_strata(t) for t in strata.weighted_arms}
-    weights = regression_weights(ratio, scale, calibrated=settings.calibrated)
+    weights = regression_weights(ratio, scale, calibrated=fitter.settings.calibrated)
     for position, data_split in enumerate(fitter.data_splits):
-        split_regressors = extra_regressors[position] if extra_regressors else None
-        split_unpenalized = unpenalized_if_possible[position] if unpenalized_if_possible else ()
         model_fitter = fitter.model_fitter(
             model_type,
             data_split,
             arms=list(represented_strata),
-            extra_regressors=split_regressors,
-            unpenalized_if_possible=split_unpenalized,
+            extra_regressors=extra_regressors[position] if extra_regressors else None,
+            unpenalized_if_possible=unpenalized_if_possible[position] if unpenalized_if_possible else (),
         )
+        split = _SplitRegressions(fitter, data_split, model_fitter, model_type, family, tag, represented_strata)
+        fits += run(split.fit(as_columns(response).expand_as(ratio), weights))
+    return ArmRegressions(fitter, fits)
+
+
+@dataclass(frozen=True, eq=False)
+class _SplitRegressions:
+    """The arms' regressions on one data split. The attributes are as in `regress_arms`."""
+
+    fitter: ArmFitter
+    data_split: DataSplit
+    model_fitter: ModelFitter
+    model_type: str
+    family: Family
+    tag: str
+    represented_strata: Mapping[int, list[int]]
+
+    async def fit(self, response: Tensor, weights: Tensor) -> list[ArmFit]:
+        """Fit every arm's regression of `response` `(n, K)` with `weights` `(n, K)`."""
+        fitter, data_split, model_fitter = self.fitter, self.data_split, self.model_fitter
+        strata, settings = fitter.strata, fitter.settings
         # The response and weights of the arms that are fitted together, by one group Lasso.
         grouped: dict[int, tuple[Tensor, Tensor]] = {}
-        for t in progress_bar(list(represented_strata), f"{model_type.capitalize()} models", settings.progress):
-            target_groups = fitter.target_groups(represented_strata[t])
-            rows = data_split.rows[data_split.stratum_slice(t)]
-            values = as_columns(response)[rows].expand(-1, ratio.shape[1])[
-                :, [target_group[0] for target_group in target_groups]
-            ]
+
+        async def fit_arm(t: int) -> ArmFit | None:
+            target_groups = fitter.target_groups(self.represented_strata[t])
+            span = data_split.stratum_slice(t)
+            rows = data_split.rows[span]
+            values = select_columns(response, [target_group[0] for target_group in target_groups])[rows]
             weight = target_group_weights(weights[rows], target_groups, calibrated=settings.calibrated)
             if (
                 settings.method == "likelihood-grouped"
                 and summarize_response(values, weight, model_fitter.sums)[0] is None
             ):
                 grouped[t] = values, weight
-                continue
-            model_id = make_model_id(model_type, data_split, f"{model_type}[{strata.labels[t]}{tag}]", t)
+                return None
+            name = f"{self.model_type}[{strata.labels[t]}{self.tag}]"
+            model_id = make_model_id(self.model_type, data_split, name, t)
             outputs = (
                 [*map(strata.target_group_name, target_groups)] if settings.calibrated else [str(strata.labels[t])]
             )
-            fit = solve_regression(model_fitter, model_id, outputs, family, data_split.stratum_slice(t), values, weight)
-            fits.append(ArmFit(data_split, t, represented_strata[t], fit))
-        if grouped:
-            n = len(data_split.rows)
-            outputs = [str(strata.labels[t]) for t in grouped]
-            padded = (
-                [pad_to_all_rows(column, data_split.stratum_slice(t), n) for column in pair]
-                for t, pair in grouped.items()
-            )
-            values, weight = (torch.cat(columns, dim=1) for columns in zip(*padded, strict=True))
-            model_id = make_model_id(
-                model_type, data_split, f"{model_type}[{tag.removeprefix(', ')}]" if tag else model_type, None
-            )
-            model = solve_regression(model_fitter, model_id, outputs, family, slice(0, n), values, weight).model
-            for output, (t, (_, weight)) in enumerate(grouped.items()):
-                fit = WeightedFit(
-                    model_fitter,
-                    model,
-                    data_split.stratum_slice(t),
-                    weight.expand(-1, len(represented_strata[t])),
-                    output,
-                )
-                fits.append(ArmFit(data_split, t, represented_strata[t], fit))
-    return ArmRegressions(fitter, fits)
+            fit = await solve_regression(model_fitter, model_id, outputs, self.family, span, values, weight)
+            return ArmFit(data_split, t, self.represented_strata[t], fit)
+
+        batch_size = model_fitter.batch_size(len(strata.labels) - 1)
+        description = f"{self.model_type.capitalize()} models"
+        fits = await gather(fit_arm, list(self.represented_strata), batch_size, description, settings.progress)
+        return [fit for fit in fits if fit is not None] + (await self._fit_grouped(grouped) if grouped else [])
+
+    async def _fit_grouped(self, grouped: Mapping[int, tuple[Tensor, Tensor]]) -> list[ArmFit]:
+        """Fit some arms as the outputs of one model. `grouped` has each arm's response and weights on its own rows."""
+        data_split, model_type = self.data_split, self.model_type
+        n = len(data_split.rows)
+        outputs = [str(self.fitter.strata.labels[t]) for t in grouped]
+        padded = (
+            [pad_to_all_rows(column, data_split.stratum_slice(t), n) for column in pair] for t, pair in grouped.items()
+        )
+        values, weight = (torch.cat(columns, dim=1) for columns in zip(*padded, strict=True))
+        name = f"{model_type}[{self.tag.removeprefix(', ')}]" if self.tag else model_type
+        model_id = make_model_id(model_type, data_split, name, None)
+        joint = await solve_regression(self.model_fitter, model_id, outputs, self.family, slice(0, n), values, weight)
+        fits = []
+        for output, (t, (_, weight)) in enumerate(grouped.items()):
+            other_strata = self.represented_strata[t]
+            span = data_split.stratum_slice(t)
+            fit = WeightedFit(self.model_fitter, joint.model, span, weight.expand(-1, len(other_strata)), output)
+            fits.append(ArmFit(data_split, t, other_strata, fit))
+        return fits
 
 
 def predict_arms(
@@ -246,7 +271,7 @@ def predict_arms(
         if arm is None:
             columns |= dict(zip(model.outputs, means.T, strict=True))
         elif len(model.coef) > 1:
-            columns[str(strata.labels[arm])] = means @ strata.row_shares(strata.other_strata(arm), like)
+            columns[str(strata.labels[arm])] = means @ like.new_tensor(strata.row_shares(strata.other_strata(arm)))
         else:
             columns[str(strata.labels[arm])] = means[:, 0]
     return torch.stack([columns[str(strata.labels[t])] for t in arms], dim=1)

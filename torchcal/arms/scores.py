@@ -7,6 +7,8 @@ from torch import Tensor
 
 from torchcal.arms.regression import ArmRegressions
 from torchcal.nn.losses import as_columns
+from torchcal.runtime.indexing import is_any_of, select_columns, sum_columns
+from torchcal.runtime.sums import row_totals
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,9 +45,9 @@ class AIPWScores:
         if adjusted and self.in_sample_shift is not None:
             prediction = prediction + membership * self.in_sample_shift.unsqueeze(1)
         if among is None:
-            return prediction + membership * correction.sum(1, keepdim=True)
-        in_population = membership[:, among].any(1, keepdim=True)
-        return in_population * prediction + membership * correction[:, among].sum(1, keepdim=True)
+            return prediction + membership * row_totals(correction).unsqueeze(1)
+        in_population = select_columns(membership, among).any(1, keepdim=True)
+        return in_population * prediction + membership * sum_columns(correction, among).unsqueeze(1)
 
     def residuals(self, ratio: Tensor) -> Tensor:
         """Return each row's residual `(n, K)` from the regression that represents stratum k, or 0 at weight 0."""
@@ -59,7 +61,7 @@ def build_aipw_scores(
     strata = regressions.fitter.strata
     plug_in, fitted, correction, adjustment = regressions.score_terms(response, ratio)
     # A likelihood model also gives ratios for arms outside the population, which no regression represents.
-    in_population = ratio.new_tensor([k in strata.population.strata for k in range(len(strata.labels))])
+    in_population = is_any_of(torch.arange(len(strata.labels), device=ratio.device), strata.population.strata)
     weights = ratio * in_population * ~strata.membership
     prediction = as_columns(response).where(strata.membership, plug_in)
     mu_observed = average_over_target_groups(fitted, weights)
@@ -71,4 +73,4 @@ def build_aipw_scores(
 
 def average_over_target_groups(values: Tensor, weights: Tensor) -> Tensor:
     """Return each row's weighted mean `(n,)` of `values` `(n, K)`, which have a column for each target group."""
-    return (weights * values).sum(1) / weights.sum(1).clamp(min=torch.finfo(weights.dtype).tiny)
+    return row_totals(weights * values) / row_totals(weights).clamp(min=torch.finfo(weights.dtype).tiny)

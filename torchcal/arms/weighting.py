@@ -23,7 +23,8 @@ from torchcal.inference.model_fitter import ModelFitter
 from torchcal.inference.models import Model, ModelId
 from torchcal.nn import MultinomialLoss
 from torchcal.optim import CrossValidation
-from torchcal.runtime.progress import progress_bar
+from torchcal.runtime.batching import gather
+from torchcal.runtime.indexing import is_any_of, sum_columns
 from torchcal.study.arms import MIN_ROWS_TO_MODEL, NULL_MODEL_PENALTY
 from torchcal.study.data_split import DataSplit
 from torchcal.study.population import Population
@@ -73,7 +74,7 @@ class PropensityWeights:
 
     def weights(self, population: Population) -> Tensor:
         """Return the weights `(n,)` that make each arm represent a population."""
-        return self.ratio[:, population.strata].sum(1)
+        return sum_columns(self.ratio, population.strata)
 
     def reported_weights(self, population: Population) -> Tensor:
         """Return `weights` as users get them. For the overlap population they include each row's overlap weight h."""
@@ -103,7 +104,7 @@ class PropensityWeights:
         return self.ratio if self.regression_weight_scale is None else self.ratio * self.regression_weight_scale
 
 
-def fit_weights(fitter: ArmFitter, fixed_penalties: Mapping[ModelId, float]) -> PropensityWeights:
+async def fit_weights(fitter: ArmFitter, fixed_penalties: Mapping[ModelId, float]) -> PropensityWeights:
     """Fit a propensity model for each arm, or one multinomial model of all the arms by likelihood.
 
     A model that is a key of `fixed_penalties` uses that penalty instead of the one in the settings.
@@ -115,7 +116,7 @@ def fit_weights(fitter: ArmFitter, fixed_penalties: Mapping[ModelId, float]) -> 
     fit_models = _fit_each_arm if by_arm else _maximize_likelihood
     for data_split in fitter.data_splits:
         split_ratio = ratio[data_split.rows]
-        models += fit_models(fitter, data_split, fixed_penalties, split_ratio)
+        models += await fit_models(fitter, data_split, fixed_penalties, split_ratio)
         ratio[data_split.rows] = split_ratio
     if by_arm:
         return PropensityWeights(ratio, models)
@@ -124,31 +125,35 @@ def fit_weights(fitter: ArmFitter, fixed_penalties: Mapping[ModelId, float]) -> 
     return PropensityWeights(ratio, models, n_extreme_rows=int(fitter.sampling.sums.total(is_extreme.sum())))
 
 
-def _fit_each_arm(
+async def _fit_each_arm(
     fitter: ArmFitter, data_split: DataSplit, fixed_penalties: Mapping[ModelId, float], ratio: Tensor
 ) -> list[Model]:
     """Fit each weighted arm's propensity model on one data split, and write its odds into `ratio` in place."""
     strata = fitter.strata
     model_fitter = fitter.model_fitter("propensity", data_split)
-    models = []
-    membership = strata.membership[data_split.rows]
-    for t in progress_bar(strata.weighted_arms, "Propensity models", fitter.settings.progress):
+    stratum = strata.stratum[data_split.rows]
+
+    async def fit_arm(t: int) -> Model:
         target_groups = fitter.target_groups(strata.other_strata(t))
         model_id = _odds_model_id(strata, data_split, t)
         # `(rows, target groups)`: whether a row is in any of a target group's strata.
-        in_target_group = membership[:, strata.other_strata(t)].unflatten(1, (len(target_groups), -1)).any(2)
+        in_target_group = torch.stack([is_any_of(stratum, target_group) for target_group in target_groups], dim=1)
         arm_model_fitter = replace(model_fitter, penalty_rule=fixed_penalties.get(model_id, model_fitter.penalty_rule))
         if strata.population.has_missing_outcomes:
             arm_model_fitter = _null_model_if_few_rows(
                 arm_model_fitter, sum(strata.counts[k] for k in strata.other_strata(t))
             )
         outputs = [*map(strata.target_group_name, target_groups)]
-        models.append(_fit_odds(fitter, data_split, arm_model_fitter, t, outputs, membership[:, t], in_target_group))
-        odds = data_split.regressors.design.predict(models[-1].coef, data_split.stratum_slice(t)).exp()
+        model = await _fit_odds(fitter, data_split, arm_model_fitter, t, outputs, stratum == t, in_target_group)
+        odds = data_split.regressors.design.predict(model.coef, data_split.stratum_slice(t)).exp()
         # The odds of a pooled target group are divided among its strata, in proportion to their numbers of rows.
-        for target_group, column in zip(target_groups, odds.split(1, dim=1), strict=True):
-            ratio[data_split.stratum_slice(t), target_group] = column * strata.row_shares(target_group, column)
-    return models
+        for target_group, column in zip(target_groups, odds.unbind(1), strict=True):
+            for k, share in zip(target_group, strata.row_shares(target_group), strict=True):
+                ratio[data_split.stratum_slice(t), k] = column * share
+        return model
+
+    batch_size = model_fitter.batch_size(len(strata.labels) - 1)
+    return await gather(fit_arm, strata.weighted_arms, batch_size, "Propensity models", fitter.settings.progress)
 
 
 def _odds_model_id(strata: Strata, data_split: DataSplit, arm: int) -> ModelId:
@@ -165,7 +170,7 @@ def _null_model_if_few_rows(model_fitter: ModelFitter, n_rows: int) -> ModelFitt
     return replace(model_fitter, penalty_rule=NULL_MODEL_PENALTY) if too_few else model_fitter
 
 
-def _fit_odds(
+async def _fit_odds(
     fitter: ArmFitter,
     data_split: DataSplit,
     model_fitter: ModelFitter,
@@ -186,7 +191,7 @@ def _fit_odds(
     model_id = _odds_model_id(strata, data_split, arm)
     if not fitter.settings.calibrated:
         used = (in_arm | in_target_group[:, 0]).to(model_fitter.sample_weight)
-        return model_fitter.fit(
+        return await model_fitter.fit(
             model_id, outputs, MultinomialLoss(2), in_target_group.long(), used if weight is None else used * weight
         )
     label = strata.labels[arm]
@@ -199,12 +204,12 @@ def _fit_odds(
         },
     )
     functional = Functional(in_arm, in_target_group)
-    return solve_calibration(
+    return await solve_calibration(
         replace(model_fitter, messages=messages), model_id, outputs, functional, base_weight=weight
     )
 
 
-def known_weights(fitter: ArmFitter, probabilities: Tensor) -> PropensityWeights:
+async def known_weights(fitter: ArmFitter, probabilities: Tensor) -> PropensityWeights:
     """Return the weights for known treatment probabilities `(n, arms)`.
 
     Those probabilities don't account for missing outcomes or for a target population, so each arm also gets a model of
@@ -221,13 +226,13 @@ def known_weights(fitter: ArmFitter, probabilities: Tensor) -> PropensityWeights
     for data_split, t in product(fitter.data_splits, strata.weighted_arms):
         odds = torch.zeros_like(probabilities[:, 0])
         arm_rows = data_split.rows[data_split.stratum_slice(t)]
-        if (model := _fit_missing_or_target_odds(fitter, data_split, t, probabilities)) is not None:
+        if (model := await _fit_missing_or_target_odds(fitter, data_split, t, probabilities)) is not None:
             models.append(model)
             odds[arm_rows] = data_split.regressors.design.predict(model.coef, data_split.stratum_slice(t))[:, 0].exp()
         total = known_ratio(strata.population, probabilities, t, odds)[arm_rows]
         modelled = (_inverse_probability_weight(strata.population, probabilities, t) * odds)[arm_rows]
-        ratio[arm_rows.unsqueeze(1), strata.other_strata(t)] = total.unsqueeze(1) * strata.row_shares(
-            strata.other_strata(t), total
+        ratio[arm_rows.unsqueeze(1), strata.other_strata(t)] = total.unsqueeze(1) * total.new_tensor(
+            strata.row_shares(strata.other_strata(t))
         )
         total_sum, modelled_sum = sampling.sums.total(torch.stack([total, modelled]) @ sampling.weight[arm_rows])
         regression_weight_scale[arm_rows, 0] = modelled / total * (total_sum / modelled_sum) if modelled_sum else 1.0
@@ -240,7 +245,7 @@ def known_weights(fitter: ArmFitter, probabilities: Tensor) -> PropensityWeights
     )
 
 
-def _fit_missing_or_target_odds(
+async def _fit_missing_or_target_odds(
     fitter: ArmFitter, data_split: DataSplit, arm: int, probabilities: Tensor
 ) -> Model | None:
     """Fit the odds of a target's rows, or else of an arm's missing outcomes, against the arm's observed rows.
@@ -259,7 +264,9 @@ def _fit_missing_or_target_odds(
     model_fitter = _null_model_if_few_rows(fitter.model_fitter("propensity", data_split), n_rows)
     if n_rows < _MIN_ROWS_PER_UNPENALIZED * len(model_fitter.unpenalized):
         model_fitter = replace(model_fitter, unpenalized=())
-    return _fit_odds(fitter, data_split, model_fitter, arm, ["the rest"], observed, needs_model.unsqueeze(1), weight)
+    return await _fit_odds(
+        fitter, data_split, model_fitter, arm, ["the rest"], observed, needs_model.unsqueeze(1), weight
+    )
 
 
 def known_ratio(population: Population, probabilities: Tensor, arm: int, odds: Tensor) -> Tensor:
@@ -279,7 +286,7 @@ def _inverse_probability_weight(population: Population, probabilities: Tensor, a
     return (1 if population.arm is None else probabilities[:, population.arm]) / probabilities[:, arm]
 
 
-def _maximize_likelihood(
+async def _maximize_likelihood(
     fitter: ArmFitter, data_split: DataSplit, fixed_penalties: Mapping[ModelId, float], ratio: Tensor
 ) -> list[Model]:
     """Fit one multinomial model of all the strata on a data split, and write its ratios into `ratio` in place."""
@@ -289,7 +296,7 @@ def _maximize_likelihood(
     stratum = strata.stratum[data_split.rows]
     model_fitter = replace(model_fitter, penalty_rule=fixed_penalties.get(model_id, model_fitter.penalty_rule))
     outputs = [str(label) for label in strata.labels[1:]]
-    model = model_fitter.fit(model_id, outputs, MultinomialLoss(len(strata.labels)), stratum)
+    model = await model_fitter.fit(model_id, outputs, MultinomialLoss(len(strata.labels)), stratum)
     logits = torch.nn.functional.pad(model_fitter.regressors.design.predict(model.coef), (1, 0))
     ratio[:] = (logits - logits.gather(1, stratum.unsqueeze(1))).exp()
     if model_fitter.sums.maximum(ratio.sum(1).max()) < _MIN_LARGEST_WEIGHT:

@@ -19,7 +19,7 @@ from torchcal.learners.response import Response
 from torchcal.learners.ridge.solvers import conjugate_gradients
 from torchcal.learners.search.bins import Bins
 from torchcal.learners.search.searcher import TermSearcher
-from torchcal.runtime.sums import on_host
+from torchcal.runtime.sums import from_host, on_host
 
 # Decides a warning: the penalty of the ridge regression of the residuals, as a share of a column's sum of squares.
 # Chosen on the designs used to tune the ridge prediction.
@@ -128,7 +128,8 @@ def _shift_from_regressors(
     steps = conjugate_gradients(multiply, used * sums.total(right_sides))
     for n_steps in np.diff(_CONJUGATE_GRADIENT_STEPS, prepend=0).tolist():
         for step in islice(steps, n_steps):
-            values.addcmul_(torch.from_numpy(step.length).to(imbalance_weights).unsqueeze(1), predictions.pop())
+            for value, prediction, length in zip(values, predictions.pop(), step.length.tolist(), strict=True):
+                value.add_(prediction, alpha=length)
             unsolved_share *= step.residual_ratio
         totals, z = centring.sums_and_z(values)
         shifts = np.where((z > _MIN_SHIFT_Z) & (np.abs(totals) > np.abs(shifts)), totals, shifts)
@@ -194,5 +195,5 @@ def _sampled_square_blocks(bins: Bins, columns: np.ndarray, residual: Response) 
 
 def _clipped_squares(bins: Bins, columns: np.ndarray, x: Tensor) -> Tensor:
     """The squares of the values `x` of some columns, after clipping each column to its bounds in `bins`."""
-    low, high = (torch.from_numpy(bound[columns, None]).to(x) for bound in (bins.low, bins.high))
+    low, high = from_host(x, bins.low[columns, None], bins.high[columns, None])
     return x.clamp(low, high).square_()

@@ -14,6 +14,7 @@ from torchcal.errors import BiasWarning, Concern, join_remedies
 from torchcal.estimates.sampling import Sampling
 from torchcal.inference.models import Model
 from torchcal.nn.families import FAMILIES, Family
+from torchcal.runtime.indexing import select_columns, sum_columns
 from torchcal.study.data_split import DataSplit
 from torchcal.study.strata import Strata
 
@@ -52,19 +53,19 @@ def _extrapolation_concern(
     population_strata = strata.population.strata
     minimum, maximum = _observed_range(strata, sampling, aipw)
     in_population = strata.in_strata(population_strata).unsqueeze(1)
-    member = strata.membership[:, strata.weighted_arms]
-    prediction = aipw.prediction[:, strata.weighted_arms]
+    member = select_columns(strata.membership, strata.weighted_arms)
+    prediction = select_columns(aipw.prediction, strata.weighted_arms)
     clipped = prediction.clamp(minimum, maximum)
     excess = (prediction - clipped).where(in_population, 0)
     # A linear model that predicts below the outcome's minimum also does so in its own arm, where the weighted residuals
     # compensate for it. The weight is the one with which a row represents the population's other strata.
-    weight = (ratio * ~strata.membership)[:, population_strata].sum(1)
+    weight = sum_columns(ratio * ~strata.membership, population_strata)
     compensation = member * (weight * (aipw.fitted - aipw.fitted.clamp(minimum, maximum))).unsqueeze(1)
     shift = sampling.mean(excess - compensation)
 
     # Extreme predictions also inflate the fit's standard error, so use the standard error with clipped predictions.
     scores = (
-        clipped * in_population + member * aipw.correction[:, population_strata].sum(1, keepdim=True) + compensation
+        clipped * in_population + member * sum_columns(aipw.correction, population_strata).unsqueeze(1) + compensation
     )
     share = sampling.mean(in_population.to(scores.dtype))
     std_error = sampling.covariance(scores - sampling.mean(scores) / share * in_population).diagonal().sqrt()

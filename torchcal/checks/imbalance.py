@@ -33,14 +33,14 @@ class Imbalance:
         self.sums = study.sums
         self.clusters = None if study.sampling.clusters is None else study.sampling.clusters[rows]
         self.weight = propensity_weights.model_sampling(study.sampling).weight[rows]
-        member = strata.membership[rows]
+        stratum = strata.stratum[rows]
         population_weight = self.weight * strata.in_strata(population.strata)[rows]
         arms = [t for t in strata.weighted_arms if population.other_strata(t)]
         self.imbalance_weights = self.weight.new_zeros(len(strata.arms), len(rows))
         slope = slope or SlopeWeights(torch.ones_like(population_weight), propensity_weights.weights(population))
-        self.imbalance_weights[arms] = population_weight * slope.factor[rows] - member.T[arms] * (
-            self.weight * slope.weight[rows]
-        )
+        population_term, arm_term = population_weight * slope.factor[rows], self.weight * slope.weight[rows]
+        for t in arms:
+            self.imbalance_weights[t] = population_term - (stratum == t) * arm_term
         self.imbalance_weights /= self.sums.all_reduce(population_weight.sum())
 
     def mean_differences(self, values: Tensor) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,8 @@ from torchcal.data.frames.inputs import to_numpy
 from torchcal.design.blocks import row_blocks
 from torchcal.errors import Concern, TorchcalWarning
 from torchcal.runtime.draws import subsample_rows
-from torchcal.runtime.sums import RowSums
+from torchcal.runtime.indexing import index_tensor
+from torchcal.runtime.sums import RowSums, on_host
 from torchcal.study.data_split import DataSplit
 from torchcal.study.strata import Strata
 
@@ -35,11 +36,12 @@ LEAK_REMEDY = (
 
 def sample_observed_rows(strata: Strata, full_sample: DataSplit, max_rows: int) -> torch.Tensor:
     """Return the positions in the design of a random sample of the rows whose outcomes are used."""
-    bounds = full_sample.stratum_bounds
-    observed = np.concatenate(
-        [np.arange(bounds[t], bounds[t + 1]) for t in strata.representing_arms(strata.population)]
-    )
-    return full_sample.regressors.design.device_index(observed[subsample_rows(len(observed), max_rows)])
+    bounds, arms = np.array(full_sample.stratum_bounds), np.array(strata.representing_arms(strata.population))
+    ends = (bounds[arms + 1] - bounds[arms]).cumsum()
+    # The sample is drawn from the rows of those arms, numbered consecutively.
+    sampled = subsample_rows(int(ends[-1]), max_rows)
+    positions = sampled + (bounds[arms + 1] - ends)[ends.searchsorted(sampled, side="right")]
+    return index_tensor(positions, full_sample.rows.device)
 
 
 def leak_concerns(strata: Strata, full_sample: DataSplit, response: torch.Tensor, sums: RowSums) -> list[Concern]:
@@ -48,14 +50,18 @@ def leak_concerns(strata: Strata, full_sample: DataSplit, response: torch.Tensor
     if design.width == 1:
         return []
     rows = sample_observed_rows(strata, full_sample, _MAX_SAMPLED_ROWS)
-    _, outcome, counts = np.unique(to_numpy(response[full_sample.rows[rows]]), return_inverse=True, return_counts=True)
+    sampled_response = response[full_sample.rows[rows]]
+    ordered = sampled_response.sort().values
+    n_below, n_up_to = (torch.searchsorted(ordered, sampled_response, right=right) for right in (False, True))
     ranks = torch.zeros(1, design.n_rows, dtype=design.dtype, device=design.device)
-    ranks[0, rows] = ranks.new_tensor(_centred_ranks(outcome))
+    ranks[0, rows] = (n_below + n_up_to - len(rows)).to(ranks) / 2
     covariances = sums.total(design.moments(ranks))[0, 1:]
     columns = np.argsort(-np.abs(covariances), kind="stable")[:_MAX_COLUMNS]
     blocks = row_blocks(slice(0, max(len(rows), 1)), design.width, design.device)  # A process may have no rows.
     pieces = [design.read(rows[block], columns + 1) for block in blocks]
-    values = to_numpy(torch.cat(pieces, dim=1)) * np.sign(covariances[columns, None])
+    sampled_columns, host_response = map(to_numpy, on_host(torch.cat(pieces, dim=1), sampled_response))
+    values = sampled_columns * np.sign(covariances[columns, None])
+    _, outcome, counts = np.unique(host_response, return_inverse=True, return_counts=True)
 
     tie_breakers = np.random.default_rng(0).random(len(rows))
     decreases = np.sum(sums.gather([_rank_decreases(column, outcome, tie_breakers) for column in values]), axis=0)

@@ -27,6 +27,8 @@ from torchcal.learners.search.settings import Search
 from torchcal.learners.search.stepwise import SearchBudget
 from torchcal.nn.families import GAUSSIAN
 from torchcal.nn.terms import Product, evaluate_products
+from torchcal.runtime.indexing import combine_rows
+from torchcal.runtime.sums import row_totals
 from torchcal.study.learning import build_search_space_with_inputs, build_treatment_tasks
 from torchcal.study.study import Study
 
@@ -162,7 +164,7 @@ class BiasCheck:
         self.sampling = propensity_weights.model_sampling(study.sampling)
         self.order = study.full_sample.rows
         has_model = strata.in_strata(strata.weighted_arms)
-        residual = (check_input.response - (check_input.prediction * strata.membership).sum(1)) * has_model
+        residual = (check_input.response - row_totals(check_input.prediction * strata.membership)) * has_model
         self.searcher = _make_searcher(
             study, self.sampling, has_model, [check_input.response * strata.observed, residual]
         )
@@ -191,7 +193,7 @@ class BiasCheck:
         Hansen (2014).
         """
         imbalance = self._measure_imbalance(estimate)[0]
-        by_row = imbalance.weight.new_tensor(estimate.contrast) @ imbalance.imbalance_weights / imbalance.weight
+        by_row = combine_rows(estimate.contrast, imbalance.imbalance_weights) / imbalance.weight
         response = replace(self.residual, values=by_row.nan_to_num_(0) * self.sampling.n)
         return self.searcher.select_terms(response).products[1:]
 
@@ -268,7 +270,7 @@ class BiasCheck:
         imbalances = [self._measure_imbalance(estimate)[0] for estimate in estimates]
         imbalance_weights = remainder.weight.new_empty(len(estimates), len(remainder.weight))
         for destination, estimate, imbalance in zip(imbalance_weights, estimates, imbalances, strict=True):
-            destination.copy_(imbalance_weights.new_tensor(estimate.contrast) @ imbalance.imbalance_weights)
+            destination.copy_(combine_rows(estimate.contrast, imbalance.imbalance_weights))
         rows: list[list[TableRow]] = [[] for _ in estimates]
         for shift in dense_shifts(self.searcher, remainder, sample, imbalance_weights, self.df_share):
             for j in np.flatnonzero(shift.shifts):
@@ -281,7 +283,7 @@ class BiasCheck:
 
 def _term_contributions(values: Tensor, coef: np.ndarray, groups: Tensor) -> Tensor:
     """Terms' `values` `(q, n)` times their coefficients in each row's group. Column 0 of `coef` is the intercept."""
-    return torch.from_numpy(coef[:, 1:].T).to(values)[:, groups].mul_(values)
+    return torch.from_numpy(coef[:, 1:].T).to(values)[:, groups].mul_(values) if len(values) else values
 
 
 def _relative_covariance(residual: Response, contributions: Tensor, groups: Tensor, n_groups: int) -> np.ndarray:

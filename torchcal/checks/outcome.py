@@ -8,6 +8,7 @@ from torchcal.checks.leaks import LEAK_REMEDY
 from torchcal.errors import Concern, TorchcalWarning, TuningWarning
 from torchcal.estimates.sampling import Sampling
 from torchcal.inference.models import Model
+from torchcal.runtime.indexing import select_columns
 from torchcal.study.settings import Settings
 from torchcal.study.strata import Strata
 from torchcal.study.study import Study
@@ -70,7 +71,7 @@ def exact_fit_concerns(
     study: Study, sampling: Sampling, models: list[Model], response: Tensor, fitted: Tensor
 ) -> list[Concern]:
     """Warn if the regressors predict a non-constant `response` almost exactly, under the row weights of `sampling`."""
-    member = study.strata.membership[:, study.strata.weighted_arms].to(fitted.dtype)
+    member = select_columns(study.strata.membership, study.strata.weighted_arms).to(fitted.dtype)
     outcome = response.unsqueeze(1)
     variance = sampling.mean(member * (outcome - sampling.mean(member * outcome) / sampling.mean(member)) ** 2)
     # A learned prediction with a degree of freedom for every row would fit any outcome.

@@ -10,7 +10,8 @@ from torchcal.arms.weighting import PropensityWeights, known_ratio
 from torchcal.errors import Concern, OverlapWarning, as_sentence, join_remedies
 from torchcal.estimates.sampling import Sampling
 from torchcal.runtime.draws import subsample_rows
-from torchcal.runtime.sums import RowSums, on_host
+from torchcal.runtime.indexing import index_tensor, sum_columns
+from torchcal.runtime.sums import RowSums, on_host, row_totals
 from torchcal.study.data_split import DataSplit
 from torchcal.study.strata import Strata
 from torchcal.study.study import Study
@@ -30,6 +31,8 @@ _MAX_LOG_ODDS = 30.0
 _MAX_NEWTON_STEPS = 8
 # Implementation detail: the refit stops when no coefficient changes by this much.
 _NEWTON_TOLERANCE = 0.02
+# Implementation detail: about the most linear predictors of every row that are held at once.
+_MAX_OUTPUTS_PER_PASS = 6
 # The warnings of the class `OverlapWarning` that choosing another population would not remove.
 _CODES_UNRELATED_TO_POPULATION = "extreme_sample_weights", "imbalance_in_trial"
 
@@ -96,14 +99,18 @@ def _log_odds(strata: Strata, data_splits: list[DataSplit], propensity_weights: 
     """Each row's fitted log odds of each weighted arm, against the strata that the arm is weighted to represent."""
     ratio, models = propensity_weights.ratio, propensity_weights.models
     if not models or models[0].model_id.arm is None:
-        return {t: (ratio[:, t] / ratio[:, strata.other_strata(t)].sum(1)).log() for t in strata.weighted_arms}
+        return {t: (ratio[:, t] / sum_columns(ratio, strata.other_strata(t))).log() for t in strata.weighted_arms}
     if propensity_weights.from_earlier_fit:  # The earlier fit has checked its models, on its own regressors.
         return {}
     odds = {t: torch.zeros_like(ratio[:, 0]) for t in strata.weighted_arms}
-    by_fold = {split.fold: split for split in data_splits}
-    for model in models:
-        split, arm = by_fold[model.model_id.fold], model.model_id.arm or 0
-        odds[arm][split.rows] = split.regressors.design.predict(model.coef).exp().sum(1)
+    for split in data_splits:
+        split_models = [model for model in models if model.model_id.fold == split.fold]
+        # Models are predicted together, in one pass over the design, as long as their outputs are few.
+        per_pass = max(1, _MAX_OUTPUTS_PER_PASS // len(strata.labels))
+        for group in (split_models[first : first + per_pass] for first in range(0, len(split_models), per_pass)):
+            predictors = split.regressors.design.predict(np.vstack([model.coef for model in group]))
+            for model, outputs in zip(group, predictors.split([len(model.coef) for model in group], 1), strict=True):
+                odds[model.model_id.arm or 0][split.rows] = row_totals(outputs.exp())
     if propensity_weights.known_probabilities is not None:
         odds = {
             t: known_ratio(strata.population, propensity_weights.known_probabilities, t, odds_against)
@@ -119,7 +126,7 @@ def _low_propensity_shares(
     n_sampled = -(
         -_MAX_SAMPLED_ROWS * len(strata.stratum) // sampling.n
     )  # This process's part of the sample, rounded up.
-    rows = torch.from_numpy(subsample_rows(len(strata.stratum), n_sampled, seed)).to(strata.stratum.device)
+    rows = index_tensor(subsample_rows(len(strata.stratum), n_sampled, seed), strata.stratum.device)
     member, weight, *sampled = on_host(*(x[rows] for x in (strata.membership, sampling.weight, *log_odds.values())))
     return {
         t: _low_propensity_share(strata, sampling.sums, t, member, weight, arm_log_odds)

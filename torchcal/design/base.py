@@ -11,9 +11,12 @@ from torch import Tensor
 
 from torchcal.design.blocks import Block, add_submatrices, row_blocks
 from torchcal.design.dense import TiledBlock, dense_block, should_use_tiles
+from torchcal.runtime.indexing import as_slice, index_tensor
 from torchcal.runtime.sums import accurate_dtype
 
 Rows = slice | Tensor
+# Implementation detail: a design keeps at most this many sets of column numbers on its device.
+_MAX_UPLOADED_INDICES = 32
 
 
 def is_contiguous(rows: slice) -> bool:
@@ -40,6 +43,7 @@ class Design:
         self.device = device
         self.dtype = dtype
         self.sum_dtype = accurate_dtype(device)
+        self._uploaded_indices: dict[tuple[Any, ...], Tensor] = {}
 
     @property
     def selects_in_place(self) -> bool:
@@ -96,8 +100,17 @@ class Design:
         return scipy.sparse.csr_array(values).T, np.zeros(len(columns))
 
     def device_index(self, columns: np.ndarray) -> Tensor:
-        """Return column or row numbers as an int64 tensor on the design's device, as torch's indexing requires."""
-        return torch.from_numpy(columns).long().to(self.device)
+        """Return column or row numbers as an int64 tensor on the design's device, which must not be modified."""
+        if self.device.type == "cpu" or columns.size > self.width:
+            return index_tensor(columns, self.device)
+        # Successive passes ask for the same few sets of columns, which are then uploaded only once.
+        key = columns.shape, columns.astype(np.int64).tobytes()
+        if key not in self._uploaded_indices:
+            if len(self._uploaded_indices) >= _MAX_UPLOADED_INDICES:
+                self._uploaded_indices.clear()
+            with torch.inference_mode(False):
+                self._uploaded_indices[key] = index_tensor(columns, self.device)
+        return self._uploaded_indices[key]
 
     def moments(self, weights: Tensor, rows: slice | None = None) -> Tensor:
         """Return the weighted column sums `(q, width)` over a range of rows, for `weights` `(q, rows)`."""
@@ -147,8 +160,10 @@ class StoredDesign(Design):
             if columns is None:
                 return self.matrix.gather(1, rows.expand(self.width, -1))
             return self.matrix[self.device_index(columns).unsqueeze(1), rows]
-        if columns is None:
-            return self.matrix[:, rows]
+        span = slice(None) if columns is None else as_slice(columns)
+        if span is not None:
+            return self.matrix[span, rows]
+        assert columns is not None
         if rows.indices(self.n_rows) == (0, self.n_rows, 1):
             return self.matrix.index_select(0, self.device_index(columns))
         # index_select would first copy the whole strided block.

@@ -12,6 +12,7 @@ from torchcal.design import tiles
 from torchcal.design.blocks import Block, row_blocks
 from torchcal.runtime.compiling import worth_compiling
 from torchcal.runtime.signals import suppress_errors
+from torchcal.runtime.sums import accurate_dtype, product_in_blocks
 from torchcal.runtime.threads import in_parallel, threads_for
 
 # Implementation detail: a thread takes at least this many rows of a column sum, because each thread needs its own
@@ -35,19 +36,21 @@ class DenseBlock(Block):
         return slopes @ self.values.to(slopes.dtype)
 
     def moments(self, weights: Tensor) -> Tensor:
-        return weights @ self.values.to(weights.dtype).T
+        return product_in_blocks(weights, self.values.to(weights.dtype).T)
 
     def grams(self, weights: Tensor, slots: Tensor | None = None) -> Tensor:
         batch, n_vectors, _ = weights.shape
         x = self.values.to(weights.dtype)
         size = len(x) if slots is None else slots.shape[1]
-        total = weights.new_zeros(batch, n_vectors * size, size)
+        total = weights.new_zeros(batch, n_vectors * size, size, dtype=accurate_dtype(x.device))
         for span in row_blocks(slice(0, x.shape[1]), batch * n_vectors * size, x.device):
-            values = x[None, :, span]
-            if slots is not None:
+            if slots is None:
+                weighted = (weights[:, :, None, span] * x[:, span]).flatten(0, 2)
+                total += product_in_blocks(weighted, x[:, span].T).view_as(total)
+            else:
                 values = x[:, span].index_select(0, slots.flatten()).unflatten(0, (batch, size))
-            total += (weights[:, :, None, span] * values.unsqueeze(1)).flatten(1, 2) @ values.mT
-        return total.unflatten(1, (n_vectors, size))
+                total += product_in_blocks((weights[:, :, None, span] * values.unsqueeze(1)).flatten(1, 2), values.mT)
+        return total.unflatten(1, (n_vectors, size)).to(weights.dtype)
 
     def add_group_grams(self, out: Tensor, weights: Tensor, groups: Tensor) -> None:
         # Sorting the rows by group means that each row is multiplied only once.
@@ -60,7 +63,7 @@ class DenseBlock(Block):
                 weight[order[: group_bounds[-1]]].sqrt().unsqueeze(1)
             )
             for group, (start, stop) in enumerate(pairwise(group_bounds)):
-                out[group, output].addmm_(scaled[start:stop].T, scaled[start:stop])
+                out[group, output] += product_in_blocks(scaled[start:stop].T, scaled[start:stop])
 
 
 @cache

@@ -55,7 +55,7 @@ class Sampling:
         cls, weight: Tensor, clusters: Tensor | None, sums: RowSums, strata: SurveyStrata | None = None
     ) -> "Sampling":
         """Return the sampling for sample weights on any scale."""
-        n, total = sums.total(torch.stack([weight.new_tensor(len(weight)), weight.sum()]))
+        n, total = sums.total(torch.stack([weight.new_full((), len(weight)), weight.sum()]))
         n_clusters = None if clusters is None else len(clusters.unique())
         if n_clusters == 1:
             raise DataError("clusters has one value only, so there is no variance to estimate. Check the column.")

@@ -18,6 +18,7 @@ from torchcal.estimates.reference import Reference
 from torchcal.estimates.risks import RiskCombinations, RiskModel, correlation_factor, risk_table
 from torchcal.estimates.row_groups import DesignNoise, RowGroups
 from torchcal.estimates.sampling import Sampling
+from torchcal.runtime.indexing import index_tensor
 from torchcal.runtime.sums import on_host
 
 # Changes estimates: the degrees of freedom that the observed influence values give are at least this many. One outlying
@@ -133,7 +134,9 @@ class SmallSample:
         df, inflation, skewness = np.full_like(value, np.inf), np.ones_like(value), np.zeros_like(value)
         for pattern, terms in _blocks_of_terms(uses_set, standardizer > 0, influence):
             if self.pooled is None:
-                standardized = influence[:, terms.tolist()] * influence.new_tensor(standardizer[terms])
+                standardized = influence[:, index_tensor(terms, influence.device)] * influence.new_tensor(
+                    standardizer[terms]
+                )
                 moments = moments_of_rows(standardized, sampling, self._groups(pattern, sampling))
             else:
                 moments = self.pooled.derive(np.diag(standardizer)[terms]).moments()

@@ -16,6 +16,7 @@ from torchcal.inference.sample import Sample, numbered_names
 from torchcal.nn import GaussianLoss, LinearModel, PoissonLoss
 from torchcal.optim import CrossValidation
 from torchcal.optim.riesz import RieszObjective
+from torchcal.runtime.batching import run
 from torchcal.runtime.calls import public_computation
 
 # Decides an error: before fitting, `calibrate` checks that some weights can reach the sums that the functional asks
@@ -24,7 +25,7 @@ _RELATIVE_ROUNDING = 1e-6
 DEFAULT_PENALTY = CrossValidation()
 
 
-def solve_calibration(
+async def solve_calibration(
     model_fitter: ModelFitter,
     model_id: ModelId,
     outputs: list[str],
@@ -47,7 +48,7 @@ def solve_calibration(
     assert functional._source is not None
     (mass, _), *other_terms = functional._terms
     objective = partial(RieszObjective, source=functional._source, elsewhere=other_terms)
-    return model_fitter.fit(
+    return await model_fitter.fit(
         model_id, outputs, GaussianLoss() if linear else PoissonLoss(), mass, base_weight, objective
     )
 
@@ -142,7 +143,7 @@ def calibrate(
     fitted_functional = functional._with_terms([(mass - fixed, None), *other_terms])
     names = numbered_names("source", len(required_sums))
     model_id = ModelId("calibration", "propensity", None, None)
-    model = solve_calibration(model_fitter, model_id, names, fitted_functional, linear=link == "identity")
+    model = run(solve_calibration(model_fitter, model_id, names, fitted_functional, linear=link == "identity"))
     predictor = sample._regressors.design.predict(model.coef)
     fitted = (predictor if link == "identity" else predictor.exp()).where(source, 0)
     curvature = source.to(mass) if link == "identity" else fitted

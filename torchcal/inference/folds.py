@@ -15,6 +15,7 @@ from torchcal.data.regressors.folds import count_cluster_level_regressors, make_
 from torchcal.design.base import Design
 from torchcal.errors import DataError
 from torchcal.estimates.sampling import Sampling
+from torchcal.runtime.indexing import index_tensor
 from torchcal.runtime.sums import RowSums
 
 # Changes estimates: folds hide a covariate's effect from cross-validation if the share of rows with a level that the
@@ -91,7 +92,7 @@ class FoldSplitter:
         unseen = unseen_level_share(design, folds, weight)
         if unseen < _MAX_UNSEEN_LEVEL_SHARE:
             return False
-        shuffled = folds[torch.from_numpy(np.random.default_rng(0).permutation(len(folds))).to(folds.device)]
+        shuffled = folds[index_tensor(np.random.default_rng(0).permutation(len(folds)), folds.device)]
         return unseen - unseen_level_share(design, shuffled, weight) >= _MAX_UNSEEN_LEVEL_SHARE
 
     def _split(self, requested: int | Tensor, clusters: Tensor | None) -> Tensor:

@@ -21,7 +21,12 @@ from torchcal.inference.solving import (
 from torchcal.nn import CheckLoss, SmoothLoss
 from torchcal.nn.families import GAUSSIAN, Family
 from torchcal.optim import CrossValidation, GroupLasso, Lasso, Objective, QuantileProblem
+from torchcal.optim.objective import MAX_COPY_SHARE
+from torchcal.runtime.batching import choose_batch_size
 from torchcal.runtime.sums import RowSums
+
+# Implementation detail: while a model is being solved, it holds about this many numbers for each row and output.
+_NUMBERS_PER_ROW_AND_OUTPUT = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +69,14 @@ class ModelFitter:
     may_saturate: bool = False
     tolerance: float = DEFAULT_TOLERANCE
 
+    def batch_size(self, n_outputs: int) -> int:
+        """Return how many models with this many outputs to solve at once on these rows."""
+        design = self.regressors.design
+        numbers_per_row = _NUMBERS_PER_ROW_AND_OUTPUT * n_outputs + MAX_COPY_SHARE * design.entries_per_row()
+        return choose_batch_size(
+            design.device, self.sums, int(design.n_rows * numbers_per_row) * design.sum_dtype.itemsize
+        )
+
     def _penalty_factors(self, unpenalized: Sequence[int]) -> np.ndarray:
         """The regressors' penalty factors, with 0 for the `unpenalized` ones."""
         penalty_factors = self.regressors.penalty_factors.copy()
@@ -91,7 +104,7 @@ class ModelFitter:
         coef[:, 0] = value
         return Model(model_id, GAUSSIAN, outputs, coef, self.regressors.scaling, np.nan, 0.0, None)
 
-    def fit(
+    async def fit(
         self,
         model_id: ModelId,
         outputs: list[str],
@@ -112,22 +125,22 @@ class ModelFitter:
         )
         context = ModelContext(model_id.name, self.regressors.scaling, self.may_saturate, self.messages)
 
-        def fit_with(unpenalized: Sequence[int]) -> Model:
+        async def fit_with(unpenalized: Sequence[int]) -> Model:
             penalty_factors = self._penalty_factors(unpenalized)
             solver = ModelSolver(
                 context, objective, GroupLasso(0.0, penalty_factors, centered=self.centered), self.tolerance
             )
             return self._make_model(
-                model_id, None, outputs, solver.solve(self.penalty_rule, refit=self.refit), penalty_factors
+                model_id, None, outputs, await solver.solve(self.penalty_rule, refit=self.refit), penalty_factors
             )
 
         if self.unpenalized_if_possible:
             with suppress(OverlapError, ConvergenceError):
-                return fit_with([*self.unpenalized, *self.unpenalized_if_possible])
+                return await fit_with([*self.unpenalized, *self.unpenalized_if_possible])
         if self.unpenalized:
             with suppress(OverlapError, ConvergenceError):
-                return fit_with(self.unpenalized)
-        return replace(fit_with([]), used_fallback_penalty=bool(self.unpenalized))
+                return await fit_with(self.unpenalized)
+        return replace(await fit_with([]), used_fallback_penalty=bool(self.unpenalized))
 
     def fit_quantile(self, model_id: ModelId, quantile: float, response: Tensor, weight: Tensor) -> Model:
         """Fit a weighted quantile regression on the fitter's rows."""

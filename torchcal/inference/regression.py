@@ -18,6 +18,7 @@ from torchcal.inference.tuning import tuning_concerns
 from torchcal.nn import LinearModel
 from torchcal.nn.families import BINOMIAL, GAUSSIAN, Family, find_family
 from torchcal.optim import CrossValidation
+from torchcal.runtime.batching import run
 from torchcal.runtime.calls import public_computation
 from torchcal.runtime.sums import RowSums, on_host, safe_maximum
 
@@ -88,7 +89,7 @@ def pad_to_all_rows(values: Tensor, rows: slice, n: int) -> Tensor:
     return padded
 
 
-def solve_regression(
+async def solve_regression(
     model_fitter: ModelFitter,
     model_id: ModelId,
     outputs: list[str],
@@ -108,8 +109,10 @@ def solve_regression(
         return WeightedFit(model_fitter, model_fitter.constant_model(model_id, outputs, constant), rows, weight)
     # Centring keeps a large offset from costing precision. It changes nothing but the intercepts.
     shift = means if family.is_linear else np.zeros_like(means)
-    centred = pad_to_all_rows(response - torch.from_numpy(shift).to(response), rows, n)
-    model = model_fitter.fit(model_id, outputs, family.loss(), centred, pad_to_all_rows(weight, rows, n))
+    centred = pad_to_all_rows(
+        torch.stack([column - mean for column, mean in zip(response.T, shift.tolist(), strict=True)], dim=1), rows, n
+    )
+    model = await model_fitter.fit(model_id, outputs, family.loss(), centred, pad_to_all_rows(weight, rows, n))
     model.shift_intercepts(shift)
     return WeightedFit(model_fitter, replace(model, family=family), rows, weight)
 
@@ -195,7 +198,7 @@ def regress(
     outputs = numbered_names("response", max(values.shape[1], weights._curvature.shape[1]))
     model_id = ModelId("regression", "outcome", None, None)
     rows = slice(0, len(values))
-    fit = solve_regression(model_fitter, model_id, outputs, response_family, rows, values, weights._curvature)
+    fit = run(solve_regression(model_fitter, model_id, outputs, response_family, rows, values, weights._curvature))
     if fit.family is BINOMIAL and fit.model.penalty == 0:
         _require_no_separation(fit, values)
     for concern in tuning_concerns([weights._model, fit.model], sample._sampling.n, [model_fitter.regressors.design]):

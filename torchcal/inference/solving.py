@@ -20,10 +20,10 @@ from torchcal.errors import (
     join_remedies,
     with_optional_remedy,
 )
-from torchcal.nn import LinearModel
-from torchcal.optim import CrossValidation, FisherScoring, Lasso, Objective, Path
+from torchcal.optim import CrossValidation, Lasso, Objective, Path
 from torchcal.optim.path import PathSolver
 from torchcal.optim.riesz import RieszObjective
+from torchcal.optim.solver import Solver
 
 # Changes estimates: the default of `tolerance`, which bounds how far a model's final solution may violate the
 # optimality (KKT) conditions. A smaller value is more exact, and takes longer.
@@ -113,80 +113,80 @@ class ModelSolver:
         """
         return self.objective.without_folds()
 
-    def solve(self, rule: float | CrossValidation, *, refit: bool) -> Solution:
+    async def solve(self, rule: float | CrossValidation, *, refit: bool) -> Solution:
         """Solve at a given λ, or at the one that cross-validation selects. Then `refit` without a penalty if asked."""
-        coef, lam, residual, path = (
+        coef, lam, residual, path = await (
             self.solve_cross_validated(rule) if isinstance(rule, CrossValidation) else self.solve_at(rule)
         )
         if refit and lam:
-            coef, residual = self.refit(coef)
+            coef, residual = await self.refit(coef)
         return coef, lam, residual, path
 
-    def _path_solver(self, objective: Objective) -> PathSolver:
+    async def _path_solver(self, objective: Objective) -> PathSolver:
         """A solver for the path of penalties, which works to a looser tolerance than the final solve."""
-        return PathSolver(objective, self.penalty, tolerance=min(1e3 * self.tolerance, 1e-3))
+        return await PathSolver.start(objective, self.penalty, tolerance=min(1e3 * self.tolerance, 1e-3))
 
-    def _final_solve(self, start: Tensor | None, penalty: Lasso) -> tuple[Tensor, float, str]:
+    async def _final_solve(self, start: Tensor | None, penalty: Lasso) -> tuple[Tensor, float, str]:
         """Solve on all the rows, to the final tolerance. Returns the coefficients, KKT residual and status."""
-        model = LinearModel(self.full_objective.width - 1, self.full_objective.outputs, device="cpu")
+        solver = Solver(self.full_objective, penalty, tolerance=self.tolerance)
         if start is not None:
-            model.coef.data.copy_(start)
-        result = FisherScoring(model.parameters(), penalty, tolerance=self.tolerance).solve(self.full_objective)
-        return model.coef.data, result.kkt_residual, result.status
+            await solver.workspace.start_from(start.numpy()[None])
+        result = await solver.solve()
+        return torch.from_numpy(solver.workspace.coef[0]), result.kkt_residual, result.status
 
-    def solve_cross_validated(self, cv: CrossValidation) -> Solution:
+    async def solve_cross_validated(self, cv: CrossValidation) -> Solution:
         """Solve at the λ that cross-validation selects, or at the nearest larger λ where the final solve converges."""
-        solver = self._path_solver(self.objective)
-        path = solver.cross_validate(cv)
+        solver = await self._path_solver(self.objective)
+        path = await solver.cross_validate(cv)
         for index in range(-1 if path.selected is None else path.selected, -1, -1):
             lam = float(path.lambdas[index])
-            coef, residual, status = self._final_solve(path.coef[index], replace(self.penalty, lam=lam))
+            coef, residual, status = await self._final_solve(path.coef[index], replace(self.penalty, lam=lam))
             if status == "converged":
                 return coef, lam, residual, replace(path, selected=index)
             path = _truncate_path(path, index, "unbounded" if self._has_diverged(coef) else status)
         # No penalty could be compared, so no penalized regressor is used.
-        solver = self._path_solver(self.full_objective)
-        coef, residual, status = self._final_solve(solver.coef, restrict_to_unpenalized(self.penalty))
+        solver = await self._path_solver(self.full_objective)
+        coef, residual, status = await self._final_solve(solver.coef, restrict_to_unpenalized(self.penalty))
         if not solver.null_result.converged or status != "converged":
             self._raise_if_stalled(coef, status if solver.null_result.converged else solver.null_result.status)
             raise self._unpenalized_terms_error(coef)
         return coef, solver.lambda_max, residual, replace(path, selected=None)
 
-    def solve_at(self, lam: float) -> Solution:
+    async def solve_at(self, lam: float) -> Solution:
         """Solve at a given λ, by a path from larger penalties."""
         if lam == 0:
-            return self._solve_unpenalized()
-        solver = self._path_solver(self.full_objective)
-        path = solver.solve_along(solver.warm_start_penalties(lam))
+            return await self._solve_unpenalized()
+        solver = await self._path_solver(self.full_objective)
+        path = await solver.solve_along(solver.warm_start_penalties(lam))
         coef, status = solver.coef, path.stopped
         if status == "grid":
-            coef, residual, status = self._final_solve(coef, replace(self.penalty, lam=lam))
+            coef, residual, status = await self._final_solve(coef, replace(self.penalty, lam=lam))
             if status == "converged":
                 return coef, lam, residual, path
         self._raise_if_stalled(coef, status)
         raise self._no_minimum_error(solver, lam, coef, path.lambdas.tolist())
 
-    def _solve_unpenalized(self) -> Solution:
+    async def _solve_unpenalized(self) -> Solution:
         """Solve with no penalty. If there is no minimum, the error suggests a penalty that works."""
         self._require_enough_rows(int(np.count_nonzero(self.context.scaling.scale)), "penalty=0")
-        coef, residual, status = self._final_solve(None, self.penalty)
+        coef, residual, status = await self._final_solve(None, self.penalty)
         if status == "converged":
             return coef, 0.0, residual, None
         self._raise_if_stalled(coef, status)
         # Look for a penalty that works, but only for as long as the solves are quick.
-        solver = self._path_solver(self.full_objective)
+        solver = await self._path_solver(self.full_objective)
         solved = []
         for lam in solver.warm_start_penalties(0.0)[:-1] if solver.null_result.converged else []:
-            if np.count_nonzero(solver.coef.numpy().any(0)) > 50 or not solver.solve_at(lam).converged:
+            if np.count_nonzero(solver.coef.numpy().any(0)) > 50 or not (await solver.solve_at(lam)).converged:
                 break
             solved.append(lam)
         raise self._no_minimum_error(solver, 0.0, coef, solved)
 
-    def refit(self, start: Tensor) -> tuple[Tensor, float]:
+    async def refit(self, start: Tensor) -> tuple[Tensor, float]:
         """Refit the regressors that `start` selected, with no penalty. Returns the coefficients and KKT residual."""
         selected = start[:, 1:].numpy().any(0)
         self._require_enough_rows(int(selected.sum()), "refit=True")
-        coef, residual, status = self._final_solve(start, restrict_to_unpenalized(self.penalty, selected))
+        coef, residual, status = await self._final_solve(start, restrict_to_unpenalized(self.penalty, selected))
         if status != "converged":
             self._raise_if_stalled(coef, status)
             raise self._error_class(

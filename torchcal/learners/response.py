@@ -79,14 +79,14 @@ class Response:
     def working_residual_and_weight(self, predictor: Tensor, mean: float) -> tuple[Tensor, Tensor]:
         """Return the IRLS working residual and weight at a linear predictor. `mean` is the mean of the response."""
         fitted = self.family.mean(predictor)
-        variance_at_mean = self.family.variance(fitted.new_tensor(mean)).clamp(min=1e-12)
+        variance_at_mean = self.family.variance(fitted.new_full((), mean)).clamp(min=1e-12)
         variance = self.family.variance(fitted).maximum(_MIN_RELATIVE_VARIANCE * variance_at_mean)
         return (self.values - fitted) / variance, self.weight * variance
 
     def winsorize(self, residual: Tensor, weight: Tensor) -> tuple[Tensor, float]:
         """Return the working weights with outliers downweighted, and the variance of a residual of weight 1."""
         squares = residual.square() * weight / self.weight.clamp(min=1e-30)
-        limit = weight.new_tensor(math.inf)
+        limit = weight.new_full((), math.inf)
         for _ in range(_WINSORIZING_PASSES):
             limit = _MAX_STANDARDIZED_RESIDUAL**2 * self._average(squares.clamp(max=limit))
         return weight * (limit / squares).nan_to_num(1).clamp(max=1), float(limit) / _MAX_STANDARDIZED_RESIDUAL**2

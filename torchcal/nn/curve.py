@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcal.runtime.sums import from_host
+
 # Changes estimates: in the nonlinear part of a ridge-regression prediction, each standardized column is clamped to this
 # many standard deviations, so that an outlier cannot dominate a square or a product.
 _MAX_STANDARDIZED_VALUE = 4.0
@@ -39,10 +41,7 @@ class BasisFunctions(NamedTuple):
     def expand(self, z: Tensor) -> Tensor:
         """Return the values `(functions, n)` of all the basis functions, from `z` `(d, n)`."""
         z = z.clamp(-_MAX_STANDARDIZED_VALUE, _MAX_STANDARDIZED_VALUE)
-        axes, directions, phases = (torch.from_numpy(v).to(z.dtype).to(z.device) for v in self[1:])
-        squared_columns, first, second = (
-            torch.from_numpy(v).to(z.device) for v in (self.squared_columns, *np.triu_indices(len(axes)))
-        )
+        squared_columns, axes, directions, phases, first, second = from_host(z, *self, *np.triu_indices(len(self.axes)))
         projections = (axes @ z).clamp(-_MAX_STANDARDIZED_VALUE, _MAX_STANDARDIZED_VALUE)
         squares = (z.index_select(0, squared_columns).square() - 1) / 2**0.5
         products = projections.index_select(0, first) * projections.index_select(0, second)
@@ -68,7 +67,7 @@ class Curve(NamedTuple):
 
     def evaluate(self, x: Tensor) -> Tensor:
         """Return the function's values `(n,)`, from the values `(d, n)` of its own columns."""
-        center, scale, slopes = (torch.from_numpy(v).to(x.dtype).to(x.device) for v in self[1:4])
+        center, scale, slopes = from_host(x, self.center, self.scale, self.slopes)
         return slopes @ self.basis_functions.expand((x - center.unsqueeze(1)) / scale.unsqueeze(1))
 
     def as_lists(self) -> list[list]:

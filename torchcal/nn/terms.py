@@ -1,8 +1,7 @@
 """A feature map of step functions, hinge functions and their products."""
 
 import math
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +10,7 @@ from torch import Tensor
 
 from torchcal.errors import DataError
 from torchcal.nn.curve import Curve
+from torchcal.runtime.sums import from_host
 
 # Implementation detail: the code of the linear factor `x − knot`. Saved files hold these five codes.
 LINEAR = 0
@@ -23,7 +23,10 @@ RISING = 3
 # Implementation detail: the code of the hinge `(knot − x)₊`.
 FALLING = 4
 # Implementation detail: the number of rows evaluated at once, so that the factors' values stay in a processor's cache.
-_BLOCK_ROWS = 2_048
+_CPU_BLOCK_ROWS = 2_048
+# Implementation detail: the number of factors' values that are evaluated at once on a GPU, where each block of rows
+# costs several kernel launches.
+_DEVICE_BLOCK_VALUES = 1 << 22
 
 
 class Factor(NamedTuple):
@@ -46,38 +49,30 @@ def evaluate_products(products: Sequence[Product], columns: Tensor) -> Tensor:
     """Return the values `(products, n)` of some products, from `columns` `(d, n)`. A product of no factors is 1."""
     factors = sorted({factor for product in products for factor in product}, key=lambda f: f.kind in (ABOVE, BELOW))
     factor_index = {factor: j for j, factor in enumerate(factors)}
-    as_index = partial(columns.new_tensor, dtype=torch.int64)
     # For each position k in a product: the products that have a k-th factor, and which factor that is.
-    by_position = [
-        as_index([(j, factor_index[product[k]]) for j, product in enumerate(products) if len(product) > k]).T
+    index_pairs = [
+        np.array([(j, factor_index[product[k]]) for j, product in enumerate(products) if len(product) > k]).T
         for k in range(max(map(len, products), default=0))
     ]
     result = columns.new_ones(len(products), columns.shape[1])
-    evaluate_factors = _factor_evaluator(factors, columns)
-    for start in range(0, columns.shape[1] if factors else 0, _BLOCK_ROWS):
-        values = evaluate_factors(columns[:, start : start + _BLOCK_ROWS])
-        block = result[:, start : start + _BLOCK_ROWS]
+    if not factors:
+        return result
+    hinges = np.array([*map(_as_hinge, factors)], dtype=np.float64).T[:, :, None]
+    (low, high, knot, sign), factor_columns, *by_position = from_host(
+        columns, hinges, np.array([factor.column for factor in factors]), *index_pairs
+    )
+    # The steps come last among the factors. Each step is computed as the sign of its hinge.
+    first_step = sum(factor.kind not in (ABOVE, BELOW) for factor in factors)
+    block_rows = _CPU_BLOCK_ROWS if columns.is_cpu else max(_CPU_BLOCK_ROWS, _DEVICE_BLOCK_VALUES // len(factors))
+    for start in range(0, columns.shape[1], block_rows):
+        values = columns[:, start : start + block_rows].index_select(0, factor_columns)
+        values = values.clamp(low, high).sub_(knot).mul_(sign)
+        values[first_step:] = values[first_step:] > 0
+        block = result[:, start : start + block_rows]
         block[by_position[0][0]] = values.index_select(0, by_position[0][1])
         for product_indices, factor_indices in by_position[1:]:
             block[product_indices] *= values.index_select(0, factor_indices)
     return result
-
-
-def _factor_evaluator(factors: list[Factor], like: Tensor) -> Callable[[Tensor], Tensor]:
-    """Return a function from columns `(d, n)` to the factors' values, on the device and in the dtype of `like`.
-
-    The steps must come last in `factors`. Each step is computed as the sign of its hinge.
-    """
-    factor_columns = like.new_tensor([factor.column for factor in factors], dtype=torch.int64)
-    low, high, knot, sign = like.new_tensor([*map(_as_hinge, factors)]).view(-1, 4, 1).unbind(1)
-    first_step = sum(factor.kind not in (ABOVE, BELOW) for factor in factors)
-
-    def evaluate_factors(columns: Tensor) -> Tensor:
-        values = columns.index_select(0, factor_columns).clamp(low, high).sub_(knot).mul_(sign)
-        values[first_step:] = values[first_step:] > 0
-        return values
-
-    return evaluate_factors
 
 
 def _as_hinge(factor: Factor) -> tuple[float, float, float, float]:

@@ -5,7 +5,8 @@ from torchcal.optim.objective import Objective
 from torchcal.optim.path import CrossValidation, Path, cross_validate, solve_path, stratified_folds
 from torchcal.optim.penalties import GroupLasso, Lasso
 from torchcal.optim.quantile import QuantileProblem, QuantileResult
-from torchcal.optim.scoring import FisherScoring, SolverResult
+from torchcal.optim.scoring import FisherScoring
+from torchcal.optim.solver import SolverResult
 
 __all__ = [
     "CrossValidation",

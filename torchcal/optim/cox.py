@@ -1,15 +1,16 @@
 """Cox's partial likelihood, as an objective for the same solver and paths as the losses that sum over rows."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchcal.design.base import Design
-from torchcal.design.blocks import Block
+from torchcal.design.base import Design, sum_grams
+from torchcal.design.blocks import Block, large_zeros
 from torchcal.nn.losses import SmoothLoss
 from torchcal.optim.objective import Objective
 from torchcal.optim.ties import (
@@ -19,6 +20,7 @@ from torchcal.optim.ties import (
     risk_set_totals,
     time_step_totals,
 )
+from torchcal.runtime.batching import RowPass
 from torchcal.runtime.sums import cumulative_sums, safe_maximum
 
 # Implementation detail: the number of periods into which the event times are grouped to approximate the curvature. With
@@ -97,13 +99,17 @@ class CoxObjective(Objective):
         """Yield each row range's block of `columns`, and the range's position among the rows in use."""
         self._prepare_blocks(columns)
         for span, active_block, *_ in self._span_data:
-            local_rows = slice(span.start - self._rows.start, span.stop - self._rows.start)
-            yield active_block or self._design.block(span, columns), local_rows
+            yield active_block or self._design.block(span, columns), self._local_rows(span)
 
-    def _hazards(self, coef: np.ndarray, columns: np.ndarray) -> Tensor:
-        """Return each problem's relative hazards, `(problems, rows)`."""
-        predictors = [self._predictor(block, coef)[:, 0] for block, _ in self._blocks(columns)]
-        return relative_hazards(torch.cat(predictors, dim=1))
+    def _local_rows(self, span: slice) -> slice:
+        """Return the position of a range of the design's rows among the rows in use."""
+        return slice(span.start - self._rows.start, span.stop - self._rows.start)
+
+    def _hazards(self, slopes: Tensor, blocks: Iterable[Block]) -> Tensor:
+        """Return each problem's relative hazards `(problems, rows)`, from the `blocks` of consecutive row ranges."""
+        predictors = [block.predict(slopes) for block in blocks]
+        predictor = predictors[0] if len(predictors) == 1 else torch.cat(predictors, dim=1)
+        return relative_hazards(predictor.to(self._design.sum_dtype))
 
     def _likelihood_terms(self, hazards: Tensor, problems: slice) -> _LikelihoodTerms:
         """Evaluate the likelihood at relative `hazards` `(q, rows)`, with the weights of q `problems` or of one."""
@@ -129,47 +135,52 @@ class CoxObjective(Objective):
         """Look up each row's time step in `values` `(q, steps)`, which gives `(q, rows)`."""
         return values.gather(1, self._time_steps.expand(len(values), -1))
 
-    def _moments(self, weights: Tensor, columns: np.ndarray) -> Tensor:
-        """Return the weighted sums `(q, columns)` of `columns` over the rows in use, for `weights` `(q, rows)`."""
-        return torch.stack([block.moments(weights[:, local_rows]) for block, local_rows in self._blocks(columns)]).sum(
-            0
-        )
-
-    def _sum_rows(self, coef: np.ndarray, columns: np.ndarray, *, everywhere: bool) -> tuple[np.ndarray, ...]:
-        hazards = self._hazards(coef, columns)
+    def _sum_rows(self, slopes: Tensor, *, everywhere: bool) -> Sequence[Tensor]:
+        hazards = self._hazards(slopes, (block for _, block, _ in self._block_pairs(everywhere=False)))
         terms = self._likelihood_terms(hazards, slice(self.batch))
         full_sample_sum = terms.value if self.batch == 1 else self._likelihood_terms(hazards, slice(1)).value
         expected_events = terms.weighted_hazards.mul_(self._exposure(terms.jumps, terms.final_exposure))
-        gradient = (
-            self._design.moments(expected_events, self._rows) if everywhere else self._moments(expected_events, columns)
+        moments = (
+            block.moments(expected_events[:, self._local_rows(span_data.span)])
+            for span_data, _, block in self._block_pairs(everywhere=everywhere)
         )
-        return tuple(self._sums.totals(terms.value, full_sample_sum, gradient.unsqueeze(1)))
+        return terms.value, full_sample_sum, reduce(torch.add, moments)
 
-    def curvature(
+    def _plan_curvature(
         self, coef: np.ndarray, columns: np.ndarray, slots: np.ndarray | None, kind: str, *, shared: bool, rough: bool
-    ) -> np.ndarray:
-        """Return the Poisson curvature, minus the variance of the risk sets' mean regressors between a few periods.
+    ) -> RowPass[np.ndarray]:
+        """Plan the Poisson curvature, minus the variance of the risk sets' mean regressors between a few periods.
 
         With one period for each event time, the result is exact. With fewer periods, it is an upper bound.
         """
-        hazards = self._hazards(coef[:1] if shared else coef, columns)
-        terms = self._likelihood_terms(hazards, slice(len(hazards)))
-        weighted, exposure = terms.weighted_hazards, self._exposure(terms.jumps, terms.final_curvature)
-        period_ends = cumulative_sums(terms.jumps)[:, self._period_ends, None].unbind(1)
-        cumulative_moments = torch.stack(
-            [self._moments(exposure.minimum(end).mul_(weighted), columns) for end in period_ends], dim=1
-        )
-        moments = np.diff(self._sums.total(cumulative_moments), axis=1, prepend=0)
-        period_weight = moments[:, :, :1]
-        total = moments.sum(1, keepdims=True)
-        between_periods = (moments - period_weight * total / total[:, :, :1].clip(min=_MIN_DENOMINATOR)) / np.sqrt(
-            period_weight.clip(min=_MIN_DENOMINATOR)
-        )
-        between_periods = between_periods if slots is None else np.take_along_axis(between_periods, slots[:, None], 2)
-        poisson = super().curvature(coef, columns, slots, kind, shared=shared, rough=rough)
-        return np.asarray(poisson - (between_periods.transpose(0, 2, 1) @ between_periods)[:, None, :, None])
+        design = self._design
+        size = len(columns) if slots is None else slots.shape[1]
 
-    def _observed_curvature_weights(self, coef: np.ndarray, columns: np.ndarray) -> Iterator[tuple[Block, Tensor]]:
-        terms = self._likelihood_terms(self._hazards(coef, columns), slice(len(coef)))
-        expected_events = terms.weighted_hazards.mul_(self._exposure(terms.jumps, terms.final_curvature))
-        return ((block, expected_events[:, None, None, local_rows]) for block, local_rows in self._blocks(columns))
+        def sum_rows(slopes: Tensor) -> list[Tensor]:
+            hazards = self._hazards(slopes, (block for block, _ in self._blocks(columns)))
+            terms = self._likelihood_terms(hazards, slice(len(slopes)))
+            weighted, exposure = terms.weighted_hazards, self._exposure(terms.jumps, terms.final_curvature)
+            cumulative = cumulative_sums(terms.jumps)
+            period_ends = torch.stack([cumulative[:, end] for end in self._period_ends], dim=1).unsqueeze(2)
+            cumulative_moments = weighted.new_zeros(period_ends.numel(), len(columns))
+            for block, rows in self._blocks(columns):
+                events_so_far = exposure[:, None, rows].minimum(period_ends).mul_(weighted[:, None, rows])
+                cumulative_moments += block.moments(events_so_far.flatten(0, 1))
+            expected_events = (weighted * exposure).to(torch.float32 if rough else design.sum_dtype)
+            grams = large_zeros((len(slopes), 1, size, size), design.sum_dtype, design.device)
+            weighted_blocks = ((block, expected_events[:, None, rows]) for block, rows in self._blocks(columns))
+            sum_grams(grams, weighted_blocks, None if slots is None else design.device_index(slots))
+            return [grams, cumulative_moments.view(len(slopes), -1, len(columns))]
+
+        def finish(grams: np.ndarray, cumulative_moments: np.ndarray) -> np.ndarray:
+            if slots is not None:
+                cumulative_moments = np.take_along_axis(cumulative_moments, slots[:, None], 2)
+            moments = cumulative_moments.copy()
+            moments[:, 1:] -= cumulative_moments[:, :-1]
+            period_weight, total = moments[:, :, :1], cumulative_moments[:, -1:]
+            centred = moments - period_weight * total / np.maximum(total[:, :, :1], _MIN_DENOMINATOR)
+            between_periods = centred / np.sqrt(np.maximum(period_weight, _MIN_DENOMINATOR))
+            curvature = grams[:, :, :, None] - (between_periods.transpose(0, 2, 1) @ between_periods)[:, None, :, None]
+            return np.asarray(curvature.repeat(self.batch, axis=0) if shared else curvature)
+
+        return self._row_pass(coef[:1] if shared else coef, sum_rows, finish)

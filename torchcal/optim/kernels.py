@@ -59,20 +59,54 @@ def fill_kkt_violations(
 
 
 @compiled
-def fill_penalty_values(coef: np.ndarray, thresholds: np.ndarray, kind: NormKind, out: np.ndarray) -> None:
-    """Fill `out` `(batch,)` with the value of each problem's penalty."""
-    batch, outputs, columns = coef.shape
+def largest_violations(violations: np.ndarray, in_working_set: np.ndarray, out: np.ndarray) -> tuple[float, float]:
+    """Fill `out` `(batch,)` with each problem's largest KKT violation, or with NaN if any violation is NaN.
+
+    `violations` and the mask `in_working_set` are `(batch, columns)`. Returns the largest violation of all, and the
+    largest violation outside the working sets.
+    """
+    largest = largest_outside = -np.inf
+    for b in range(len(violations)):
+        worst = -np.inf
+        for j in range(violations.shape[1]):
+            violation = violations[b, j]
+            if violation > worst or violation != violation:
+                worst = violation
+            if violation > largest_outside and not in_working_set[b, j]:
+                largest_outside = violation
+        out[b] = worst
+        if worst > largest or worst != worst:
+            largest = worst
+    return largest, largest_outside
+
+
+@compiled
+def measure_step(
+    start: np.ndarray, end: np.ndarray, gradient: np.ndarray, thresholds: np.ndarray, kind: NormKind, out: np.ndarray
+) -> None:
+    """Fill `out` `(5, batch)` with what a line search needs to know about each problem's step.
+
+    The rows are the penalty at the `start`, the penalty at the `end`, the inner product of the step and the `gradient`,
+    and the largest absolute coefficient at the `start` and at the `end`. A coefficient of NaN counts as infinite.
+    """
+    batch, outputs, columns = start.shape
     for b in range(batch):
-        out[b] = 0.0
-        for j in range(columns):
-            total = squares = norm = 0.0
-            for m in range(outputs):
-                value = coef[b, m, j]
-                total, squares, norm = total + value, squares + value * value, norm + abs(value)
-            if kind is not None:
-                norm = np.sqrt(squares - (total**2 / (outputs + 1) if kind == CENTERED else 0.0))
-            if norm:
-                out[b] += thresholds[j] * norm
+        for side in range(2):
+            coef = end if side else start
+            penalty = slope = largest = 0.0
+            for j in range(columns):
+                total = squares = norm = 0.0
+                for m in range(outputs):
+                    value = coef[b, m, j]
+                    total, squares, norm = total + value, squares + value * value, norm + abs(value)
+                    slope += gradient[b, m, j] * (value - start[b, m, j])
+                    if not abs(value) <= largest:
+                        largest = abs(value) if value == value else np.inf
+                if kind is not None:
+                    norm = np.sqrt(squares - (total**2 / (outputs + 1) if kind == CENTERED else 0.0))
+                if norm:
+                    penalty += thresholds[j] * norm
+            out[side, b], out[2, b], out[3 + side, b] = penalty, slope, largest
 
 
 @compiled

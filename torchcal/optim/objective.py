@@ -2,17 +2,17 @@
 
 import copy
 import math
-from collections.abc import Iterable, Iterator
-from functools import cached_property
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property, partial
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchcal.design.base import Design, sum_grams
-from torchcal.design.blocks import Block, large_zeros
-from torchcal.design.dense import dense_block
+from torchcal.design.blocks import Block, large_zeros, row_blocks
+from torchcal.design.dense import DenseBlock, dense_block
 from torchcal.design.wrapping import as_design
 from torchcal.errors import DataError
 from torchcal.nn.losses import GaussianLoss, SmoothLoss, as_columns, target_problem
@@ -20,14 +20,17 @@ from torchcal.optim import cumulants
 from torchcal.optim.gram import GramMatrices
 from torchcal.optim.problem import Evaluation, EvaluationCost, Precision
 from torchcal.optim.row_ranges import RowRanges
+from torchcal.runtime.batching import RowPass
 from torchcal.runtime.compiling import worth_compiling
 from torchcal.runtime.precision import in_full_precision
-from torchcal.runtime.sums import RowSums
+from torchcal.runtime.sums import RowSums, row_totals
+
+T = TypeVar("T")
 
 # Implementation detail: the columns in use are copied out of a design if the copy has at most this many entries.
 _MAX_COPY_ENTRIES = 1 << 22
 # Implementation detail: the columns in use are also copied if the copy is at most this share of the design.
-_MAX_COPY_SHARE = 0.2
+MAX_COPY_SHARE = 0.2
 # Implementation detail: blocks have few enough rows that this many elementwise temporaries fit in the memory of one
 # block of a design.
 _TEMPORARIES_PER_BLOCK = 16
@@ -52,6 +55,11 @@ class _SpanData(NamedTuple):
 def _repeat_for_outputs(matrices: np.ndarray, outputs: int) -> np.ndarray:
     """Return matrices `(batch, outputs, ...)`, repeating the matrix if all the outputs share one."""
     return matrices if matrices.shape[1] == outputs else matrices.repeat(outputs, axis=1)
+
+
+def _upper_triangle(matrices: Tensor) -> Tensor:
+    """Return the entries on and above the diagonal of `matrices` `(batch, m, m, rows)`, row by row."""
+    return torch.cat([matrices[:, row, row:] for row in range(matrices.shape[1])], dim=1)
 
 
 class Objective:
@@ -124,26 +132,24 @@ class Objective:
         self._expected_weight = self._weight if expected_weight is None else as_columns(expected_weight).to(dtype)
 
         cumulant_weight, linear_weight, constant = self._row_terms()
-        row_weight = (
+        self._sample_weight = (
             cumulant_weight.new_ones(len(cumulant_weight))
             if sample_weight is None
-            else sample_weight.detach().to(dtype)
+            else sample_weight.detach().to(dtype, copy=True)
         )
-        row_ranges = RowRanges.from_weights(cumulant_weight, linear_weight, row_weight, folds, self._sums)
+        row_ranges = RowRanges.from_weights(cumulant_weight, linear_weight, self._sample_weight, folds, self._sums)
+        self._folds = None if folds is None else folds.to(torch.int32, copy=True)
         self.batch = 1 + row_ranges.n_folds
         self.outputs = linear_weight.shape[1]
         self.width = design.width
         self._rows = row_ranges.cumulant_rows
-
-        # The row weights of each problem. The first problem's weights minus another's give the held-out rows of that
-        # other problem.
-        held_out_fold = torch.arange(-1, row_ranges.n_folds, device=design.device).unsqueeze(1)
-        self._row_weights = row_weight[None].clone() if folds is None else (folds != held_out_fold) * row_weight
         self._sum_fixed_terms(cumulant_weight, linear_weight, constant, row_ranges)
         entries = self._n_cumulant_rows * float(
             self._sums.maximum(torch.from_numpy(np.array(float(design.entries_per_row()))))
         )
-        self._cumulant_weights = (self._row_weights[:, None, self._rows] * cumulant_weight[self._rows].T).contiguous()
+        self._cumulant_weights = (
+            self._problem_shares(self._rows)[:, None] * cumulant_weight[self._rows].T
+        ).contiguous()
         self._columns: np.ndarray | None = None
         self._span_data: list[_SpanData] = []
         self._full_blocks: dict[int, Block] = {}
@@ -170,34 +176,50 @@ class Objective:
             return cumulant_weight, linear_weight, constant
         return cumulant_weight * self._weight, linear_weight * self._weight, constant * self._weight
 
+    def _problem_weights(self, rows: slice) -> Tensor:
+        """Return each problem's sample weights `(batch, rows)`, which are zero in the fold that it holds out."""
+        if self._folds is None:
+            return self._sample_weight[None, rows]
+        held_out_fold = torch.arange(-1, self.batch - 1, dtype=self._folds.dtype, device=self._folds.device)
+        return torch.where(self._folds[rows] != held_out_fold.unsqueeze(1), self._sample_weight[rows], 0.0)
+
+    def _problem_shares(self, rows: slice) -> Tensor:
+        """Return `_problem_weights`, scaled so that each problem's weights sum to 1 over all the rows."""
+        return self._problem_weights(rows) / self._weight_totals
+
     def _linear_sums(self, design: Design, linear_weight: Tensor, rows: slice) -> Tensor:
         """Return each problem's sums of `b` times the columns over a range of rows, `(batch · outputs, width)`."""
         moments = linear_weight.new_zeros(self.batch * self.outputs, self.width)
         for span in design.block_row_ranges(rows, len(moments)):
-            moments += design.moments((self._row_weights[:, None, span] * linear_weight[span].T).flatten(0, 1), span)
+            moments += design.moments(
+                (self._problem_weights(span)[:, None] * linear_weight[span].T).flatten(0, 1), span
+            )
         return moments
 
     def _sum_fixed_terms(
         self, cumulant_weight: Tensor, linear_weight: Tensor, constant: Tensor, row_ranges: RowRanges
     ) -> None:
-        """Sum the terms that do not depend on the coefficients, and scale each problem's row weights to sum to 1."""
+        """Sum the terms that do not depend on the coefficients."""
         design = self._design
-        row_weights = self._row_weights
         moments = self._linear_sums(design, linear_weight, row_ranges.linear_rows)
-        by_row = torch.cat([cumulant_weight.T, constant.sum(1)[None], linear_weight.abs().sum(1)[None]])
-        counts = torch.stack(
-            [
-                cumulant_weight.ne(0).any(1).sum(),
-                cumulant_weight.lt(0).sum(),
-                cumulant_weight.new_tensor(len(cumulant_weight)),
-            ]
+        row_terms = [cumulant_weight.T, row_totals(constant)[None], row_totals(linear_weight.abs())[None]]
+        by_row = torch.cat([torch.ones_like(constant[:, :1].T), *row_terms])
+        term_sums = by_row.new_zeros(self.batch, len(by_row))
+        for span in row_blocks(slice(0, design.n_rows), _TEMPORARIES_PER_BLOCK * self.batch, design.device):
+            term_sums += DenseBlock(by_row[:, span]).moments(self._problem_weights(span))
+        self._weight_totals = self._sums.all_reduce(term_sums[:, :1])
+        n_cumulant_rows = row_totals(cumulant_weight).count_nonzero()
+        counts = [
+            n_cumulant_rows,
+            cumulant_weight.lt(0).count_nonzero(),
+            torch.full_like(n_cumulant_rows, design.n_rows),
+        ]
+        moments_total, sums, (self._n_cumulant_rows, n_negative, self._n_rows) = self._sums.totals(
+            moments, term_sums, torch.stack(counts)
         )
-        weight_totals, moments_total, sums, (self._n_cumulant_rows, n_negative, self._n_rows) = self._sums.totals(
-            row_weights.sum(1), moments, row_weights @ by_row.T, counts
-        )
+        weight_totals, sums = sums[:, 0], sums[:, 1:]
         if n_negative or not (np.isfinite(moments_total).all() and np.isfinite(sums).all() and weight_totals.all()):
             raise DataError("Targets and weights must be finite and weights not negative. Drop or correct those rows.")
-        row_weights /= self._tensor(weight_totals, row_weights.dtype).unsqueeze(1)
         self._training_share = weight_totals / weight_totals[0]
         self._held_out_share = np.where(self._training_share < 1, 1 - self._training_share, np.nan)
         self._linear_coefficients = moments_total.reshape(self.batch, self.outputs, -1) / weight_totals[:, None, None]
@@ -221,7 +243,8 @@ class Objective:
         first = copy.copy(self)
         if "null" in vars(self):
             first.null = Evaluation(*(values[:1] for values in self.null))
-        first._row_weights = self._row_weights[:1]
+        first._folds = None
+        first._weight_totals = self._weight_totals[:1]
         first._cumulant_weights = self._cumulant_weights[:1]
         first._linear_coefficients = self._linear_coefficients[:1]
         first._cumulant_weight_sums = self._cumulant_weight_sums[:1]
@@ -256,9 +279,12 @@ class Objective:
         magnitudes = self._design.predict(coef).abs().flatten()
         return float(self._sums.maximum(torch.cat([magnitudes, magnitudes.new_zeros(1)]).max()))
 
-    def _tensor(self, values: np.ndarray, dtype: torch.dtype) -> Tensor:
-        """Convert an array to a tensor of this dtype on the design's device."""
-        return torch.from_numpy(values).to(dtype).to(self._design.device)
+    def _row_pass(
+        self, coef: np.ndarray, sum_rows: Callable[[Tensor], Sequence[Tensor]], finish: Callable[..., T]
+    ) -> RowPass[T]:
+        """Return a pass whose `sum_rows` gets `coef` `(batch, outputs, any)` as slopes `(batch · outputs, any)`."""
+        slopes = torch.from_numpy(coef.reshape(-1, coef.shape[2])).to(self._design.dtype)
+        return RowPass(slopes, self._design.device, self._sums, sum_rows, finish)
 
     def intercepts(self) -> np.ndarray:
         """Compute starting intercepts, which for the usual losses are optimal when all the slopes are zero.
@@ -287,7 +313,7 @@ class Objective:
         self._span_data = []
         copy_entries = len(columns) * self._n_cumulant_rows
         self._has_active_blocks = design.selects_in_place or copy_entries <= max(
-            _MAX_COPY_ENTRIES, _MAX_COPY_SHARE * self.width * self._n_rows
+            _MAX_COPY_ENTRIES, MAX_COPY_SHARE * self.width * self._n_rows
         )
         for span in design.block_row_ranges(
             rows, (1 if self._uses_compiled_cumulant else _TEMPORARIES_PER_BLOCK) * self.batch * self.outputs
@@ -317,51 +343,70 @@ class Objective:
             is the loss on each problem's held-out rows, which is NaN for the first problem.
         """
         if self._grams is None:
-            training_loss, full_sample_loss, gradient = self._sum_rows(coef, columns, everywhere=everywhere)
-        else:
-            training_loss, full_sample_loss, gradient = self._grams.cumulant_sums(coef, columns)
-        linear_sums = self._linear_coefficients.take(columns, axis=2)
-        if everywhere:
-            gradient -= self._linear_coefficients
-        else:
-            gradient = (gradient.take(columns, axis=2) if gradient.shape[2] > len(columns) else gradient) - linear_sums
-        training_loss = training_loss - (linear_sums * coef).sum((1, 2))
-        full_sample_loss = full_sample_loss - (linear_sums[0] * coef).sum((1, 2)) + self.constant[0]
-        return Evaluation(
-            training_loss,
-            gradient,
-            (full_sample_loss - self._training_share * (training_loss + self.constant)) / self._held_out_share,
+            return self._plan_evaluation(coef, columns, everywhere=everywhere).run()
+        training_sum, full_sample_sum, gradient = self._grams.cumulant_sums(coef, columns)
+        return self._finish_evaluation(
+            coef, columns, training_sum, full_sample_sum, gradient if everywhere else gradient.take(columns, axis=2)
         )
 
-    def _sum_rows(self, coef: np.ndarray, columns: np.ndarray, *, everywhere: bool) -> tuple[np.ndarray, ...]:
-        """Return each problem's `Σ a Ψ` under its own row weights and under the full sample's, and its gradient."""
+    def _plan_evaluation(self, coef: np.ndarray, columns: np.ndarray, *, everywhere: bool) -> RowPass[Evaluation]:
+        """Return the work of `evaluate` as a pass over the rows."""
         self._prepare_blocks(columns)
-        design = self._design
-        batch = self.batch
-        flat_coef = coef.reshape(batch * self.outputs, -1)
+        block_coef = coef
         if not self._has_active_blocks:
-            flat_coef = np.zeros((len(flat_coef), self.width))
-            flat_coef[:, columns] = coef.reshape(len(flat_coef), -1)
-        slopes = self._tensor(flat_coef, design.dtype)
-        total = None
-        for span_data in self._span_data:
-            gradient_block = (
-                self._full_block(span_data.span)
-                if everywhere or span_data.active_block is None
-                else span_data.active_block
-            )
-            values, derivatives = self._cumulant_terms(
-                span_data, (span_data.active_block or gradient_block).predict(slopes)
-            )
-            span_total = torch.cat([*values, gradient_block.moments(derivatives).flatten()])
-            total = span_total if total is None else total.add_(span_total)
-        if total is None:
-            size = 2 * batch + len(slopes) * (self.width if everywhere else slopes.shape[1])
-            total = slopes.new_zeros(size, dtype=design.sum_dtype)
-        sums = self._sums.total(total)
-        return sums[:batch], sums[batch : 2 * batch], sums[2 * batch :].reshape(batch, self.outputs, -1)
+            block_coef = np.zeros((self.batch, self.outputs, self.width))
+            block_coef[:, :, columns] = coef
 
-    def _cumulant_terms(self, span_data: _SpanData, predictor: Tensor) -> tuple[Iterable[Tensor], Tensor]:
+        def finish(training_sum: np.ndarray, full_sample_sum: np.ndarray, gradient: np.ndarray) -> Evaluation:
+            gradient = gradient.reshape(self.batch, self.outputs, -1)
+            if not everywhere and not self._has_active_blocks:
+                gradient = gradient.take(columns, axis=2)
+            return self._finish_evaluation(coef, columns, training_sum, full_sample_sum, gradient)
+
+        return self._row_pass(block_coef, partial(self._sum_rows, everywhere=everywhere), finish)
+
+    def _finish_evaluation(
+        self,
+        coef: np.ndarray,
+        columns: np.ndarray,
+        training_sum: np.ndarray,
+        full_sample_sum: np.ndarray,
+        gradient: np.ndarray,
+    ) -> Evaluation:
+        """Subtract the linear terms from the results of `_sum_rows`. `gradient` is on `columns` or on every column."""
+        linear = self._linear_coefficients.take(columns, axis=2)
+        gradient = gradient - (self._linear_coefficients if gradient.shape[2] > len(columns) else linear)
+        flat_coef, flat_linear = coef.reshape(self.batch, -1), linear.reshape(self.batch, -1)
+        training_loss = training_sum - np.einsum("bj,bj->b", flat_coef, flat_linear)
+        full_sample_loss = full_sample_sum - np.einsum("bj,j->b", flat_coef, flat_linear[0]) + self.constant[0]
+        held_out = (full_sample_loss - self._training_share * (training_loss + self.constant)) / self._held_out_share
+        return Evaluation(training_loss, gradient, held_out)
+
+    def _block_pairs(self, *, everywhere: bool) -> Iterator[tuple[_SpanData, Block, Block]]:
+        """Yield each range of rows, with the block that predicts it and the block that its gradient is summed on."""
+        for span_data in self._span_data:
+            active_block = span_data.active_block
+            gradient_block = self._full_block(span_data.span) if everywhere or active_block is None else active_block
+            yield span_data, active_block or gradient_block, gradient_block
+
+    def _sum_rows(self, slopes: Tensor, *, everywhere: bool) -> Sequence[Tensor]:
+        """Return each problem's `Σ a Ψ` under its own row weights and under the full sample's, and its gradient."""
+        dtype = self._design.sum_dtype
+        totals = None
+        for span_data, predicting_block, gradient_block in self._block_pairs(everywhere=everywhere):
+            training_sum, full_sample_sum, derivatives = self._cumulant_terms(
+                span_data, predicting_block.predict(slopes)
+            )
+            terms = [training_sum, full_sample_sum, gradient_block.moments(derivatives)]
+            totals = (
+                terms if totals is None else [total.to(dtype) + term for total, term in zip(totals, terms, strict=True)]
+            )
+        if totals is None:  # This process has none of the rows.
+            shapes = self.batch, self.batch, (len(slopes), self.width if everywhere else slopes.shape[1])
+            return [slopes.new_zeros(shape, dtype=dtype) for shape in shapes]
+        return totals
+
+    def _cumulant_terms(self, span_data: _SpanData, predictor: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the two sums of `a Ψ` over one range of rows, and each row's `a Ψ'`.
 
         `predictor` may be overwritten.
@@ -370,13 +415,12 @@ class Objective:
         weights = span_data.weights
         if self._uses_compiled_cumulant:
             start = span_data.span.start - self._rows.start
-            return cumulants.weighted_derivatives(
-                self.loss, predictor.view(shape), self._cumulant_weights, start
-            ), predictor
+            sums = cumulants.weighted_derivatives(self.loss, predictor.view(shape), self._cumulant_weights, start)
+            return sums[0], sums[1], predictor
         value, mean = self.loss.cumulant(predictor.to(weights.dtype).view(shape).mT, span_data.target)
-        value = value.mT if value.shape[-1] == weights.shape[1] else value.mT.sum(1)
+        value = value.mT if value.shape[-1] == weights.shape[1] else value.sum(2)
         values = dense_block(weights.flatten(1)).moments(value.flatten(1))
-        return (values.diagonal(), values[:, 0]), (mean.mT * weights).flatten(0, 1).to(predictor.dtype)
+        return values.diagonal(), values[:, 0], (mean.mT * weights).flatten(0, 1).to(predictor.dtype)
 
     def curvature(
         self, coef: np.ndarray, columns: np.ndarray, slots: np.ndarray | None, kind: str, *, shared: bool, rough: bool
@@ -399,57 +443,66 @@ class Objective:
         """
         if self._grams is not None and kind == "observed":
             return self._grams.curvature(columns, slots)
+        return self._plan_curvature(coef, columns, slots, kind, shared=shared, rough=rough).run()
+
+    def _plan_curvature(
+        self, coef: np.ndarray, columns: np.ndarray, slots: np.ndarray | None, kind: str, *, shared: bool, rough: bool
+    ) -> RowPass[np.ndarray]:
+        """Return the work of `curvature` as a pass over the rows."""
         coef = coef[:1] if shared else coef
-        outputs = self.outputs
+        outputs, coupled = self.outputs, self.loss.coupled
         size = len(columns) if slots is None else slots.shape[1]
-        device_slots = None if slots is None else self._design.device_index(slots)
         dtype = torch.float32 if rough else self._design.sum_dtype
-        couplings = outputs if self.loss.coupled else 1
-        pairs = np.triu_indices(outputs) if self.loss.coupled else (np.arange(outputs), np.zeros(outputs, dtype=int))
+        pairs = np.triu_indices(outputs) if coupled else (np.arange(outputs), np.zeros(outputs, dtype=int))
         # In least squares, outputs that have the same weights also have the same Gram matrix.
         n_distinct = self._cumulant_weights.shape[1] if self._is_least_squares and kind == "observed" else len(pairs[0])
 
-        def weighted_blocks() -> Iterator[tuple[Block, Tensor]]:
+        def sum_rows(slopes: Tensor) -> list[Tensor]:
             blocks = (
-                self._observed_curvature_weights(coef, columns)
+                self._observed_curvature_weights(slopes, columns)
                 if kind == "observed"
-                else self._expected_curvature_weights(coef, columns, kind)
+                else self._expected_curvature_weights(slopes, columns, kind)
             )
-            for block, row_weights in blocks:
-                row_weights = row_weights[:, pairs[0], pairs[1]] if self.loss.coupled else row_weights
-                yield block, row_weights.reshape(len(coef), n_distinct, -1).to(dtype)
+            if coupled:
+                blocks = ((block, _upper_triangle(weights)) for block, weights in blocks)
+            weighted_blocks = (
+                (block, weights.reshape(len(coef), n_distinct, -1).to(dtype)) for block, weights in blocks
+            )
+            total = large_zeros((len(coef), n_distinct, size, size), self._design.sum_dtype, self._design.device)
+            sum_grams(total, weighted_blocks, None if slots is None else self._design.device_index(slots))
+            return [total]
 
-        total = large_zeros((len(coef), n_distinct, size, size), self._design.sum_dtype, self._design.device)
-        sum_grams(total, weighted_blocks(), device_slots)
-        grams = _repeat_for_outputs(self._sums.total(total), len(pairs[0]))
-        if not shared and not self.loss.coupled:
-            return grams[:, :, :, None]
-        curvature = np.empty((self.batch, outputs, size, couplings, size))
-        for q, (m, c) in enumerate(zip(*pairs, strict=True)):
-            curvature[:, m, :, c] = grams[:, q]
-            if self.loss.coupled:
-                curvature[:, c, :, m] = grams[:, q]
-        return curvature
+        def finish(distinct_grams: np.ndarray) -> np.ndarray:
+            grams = _repeat_for_outputs(distinct_grams, len(pairs[0]))
+            if not shared and not coupled:
+                return grams[:, :, :, None]
+            curvature = np.empty((self.batch, outputs, size, outputs if coupled else 1, size))
+            for q, (m, c) in enumerate(zip(*pairs, strict=True)):
+                curvature[:, m, :, c] = grams[:, q]
+                if coupled:
+                    curvature[:, c, :, m] = grams[:, q]
+            return curvature
 
-    def _predictor(self, block: Block, coef: np.ndarray) -> Tensor:
+        return self._row_pass(coef, sum_rows, finish)
+
+    def _predictor(self, block: Block, slopes: Tensor) -> Tensor:
         """Return the linear predictors of a block's rows, `(batch, outputs, rows)`."""
-        slopes = self._tensor(coef.reshape(len(coef) * self.outputs, -1), self._design.dtype)
-        return block.predict(slopes).to(self._design.sum_dtype).view(len(coef), self.outputs, -1)
+        return block.predict(slopes).to(self._design.sum_dtype).view(len(slopes) // self.outputs, self.outputs, -1)
 
     def _to_curvature_layout(self, second_derivatives: Tensor) -> Tensor:
         """Rearrange a loss's second derivatives to the shape `(batch, outputs, couplings, rows)`."""
         return second_derivatives.permute(0, 2, 3, 1) if self.loss.coupled else second_derivatives.mT.unsqueeze(2)
 
-    def _observed_curvature_weights(self, coef: np.ndarray, columns: np.ndarray) -> Iterator[tuple[Block, Tensor]]:
+    def _observed_curvature_weights(self, slopes: Tensor, columns: np.ndarray) -> Iterator[tuple[Block, Tensor]]:
         """Yield the block of each range of rows, and the rows' weights times their second derivatives."""
         self._prepare_blocks(columns)
         for span, active_block, weights, target in self._span_data:
             block = active_block or self._design.block(span, columns)
-            weights = weights[: len(coef), :, None]
+            weights = weights[: len(slopes) // self.outputs, :, None]
             if self._is_least_squares:
                 yield block, weights
             elif self._uses_compiled_cumulant:
-                predictor = self._predictor(block, coef)
+                predictor = self._predictor(block, slopes)
                 cumulants.weighted_derivatives(
                     self.loss, predictor, self._cumulant_weights, span.start - self._rows.start, second_derivative=True
                 )
@@ -457,11 +510,11 @@ class Objective:
             else:
                 yield (
                     block,
-                    weights * self._to_curvature_layout(self.loss.curvature(self._predictor(block, coef).mT, target)),
+                    weights * self._to_curvature_layout(self.loss.curvature(self._predictor(block, slopes).mT, target)),
                 )
 
     def _expected_curvature_weights(
-        self, coef: np.ndarray, columns: np.ndarray, kind: str
+        self, slopes: Tensor, columns: np.ndarray, kind: str
     ) -> Iterator[tuple[Block, Tensor]]:
         """Yield the block of each range of rows, and the rows' weights times their expected second derivatives.
 
@@ -473,19 +526,19 @@ class Objective:
 
         def second_derivatives(block: Block, span: slice) -> Tensor:
             expected = self._to_curvature_layout(
-                self.loss.expected_curvature(self._predictor(block, coef).mT, self._target[span])
+                self.loss.expected_curvature(self._predictor(block, slopes).mT, self._target[span])
             )
             return expected if self._expected_weight is None else expected * self._expected_weight[span].T.unsqueeze(1)
 
         if kind == "majorized":
             span_maxima = (second_derivatives(design.block(span, columns), span).abs().sum(2).max() for span in spans)
-            largest = self._sums.maximum(torch.stack([self._row_weights.new_zeros(()), *span_maxima]).max())
+            largest = self._sums.maximum(torch.stack([self._sample_weight.new_zeros(()), *span_maxima]).max())
             identity = np.eye(self.outputs) if self.loss.coupled else np.ones((self.outputs, 1))
-            bound = self._tensor(identity[:, :, None] * largest, design.sum_dtype)
+            bound = torch.from_numpy(identity[:, :, None] * largest).to(self._sample_weight)
         for span in spans:
             block = design.block(span, columns)
             yield (
                 block,
-                self._row_weights[: len(coef), None, None, span]
+                self._problem_shares(span)[: len(slopes) // self.outputs, None, None]
                 * (second_derivatives(block, span) if bound is None else bound),
             )

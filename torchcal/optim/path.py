@@ -4,17 +4,18 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchcal.errors import DataError, require_choice
-from torchcal.nn.models import LinearModel
 from torchcal.optim.objective import Objective
 from torchcal.optim.penalties import Lasso
-from torchcal.optim.scoring import FisherScoring, SolverResult
+from torchcal.optim.solver import Solver, SolverResult
+from torchcal.runtime.batching import run
+from torchcal.runtime.indexing import index_tensor
 from torchcal.runtime.precision import in_full_precision
 
 # Changes estimates: when cross-validation continues past its grid of penalties, it stops at this fraction of λ_max. A
@@ -133,77 +134,76 @@ class Path:
 
 
 class PathSolver:
-    """Solves a sequence of penalties with one `FisherScoring` optimizer, starting each from the last solution.
+    """Solves a sequence of penalties with one `Solver`, starting each from the last solution.
 
-    The constructor fits the null model, which has no penalized regressor, and computes `lambda_max` from its gradient.
+    Attributes:
+        penalty: The norm and the penalty factors. The penalty's own `lam` is not used.
+        null_result: How the solve of the null model ended. That model has no penalized regressor.
+        lambda_max: The smallest penalty at which the null model is the solution.
     """
 
-    def __init__(self, objective: Objective, penalty: Lasso, *, tolerance: float, curvature: str = "observed") -> None:
-        self.objective = objective
+    def __init__(self, solver: Solver, penalty: Lasso, null_result: SolverResult) -> None:
+        self._solver = solver
+        self.objective = solver.workspace.objective
         self.penalty = penalty
-        self.model = LinearModel(objective.width - 1, objective.outputs, batch=objective.batch, device="cpu")
-        self.optimizer = FisherScoring(self.model.parameters(), tolerance=tolerance, curvature=curvature)
-        factors = penalty._column_factors(objective.width)
-        self.optimizer.penalty = replace(penalty, lam=1.0, factors=np.where(factors[1:] > 0, np.inf, 0.0))
-        self.null_result = self.optimizer._run_steps(objective)
+        self.null_result = null_result
+        self.lambda_max = self._find_lambda_max() if null_result.converged else 0.0
 
-        workspace = self.optimizer._workspace
-        assert workspace is not None
-        self.lambda_max = 0.0
-        if self.null_result.converged:
-            gradient_norms = workspace.gradient_norms(penalty._norm_kind(objective.outputs))
-            lambda_max = float(
-                np.divide(gradient_norms, factors, out=np.zeros_like(gradient_norms), where=factors > 0).max()
-            )
-            rounding_error = (
-                max(1e-10, 30 * torch.finfo(objective.precision.dtype).eps) * objective.precision.gradient_size
-            )
-            self.lambda_max = lambda_max if lambda_max > rounding_error else 0.0
+    @classmethod
+    async def start(
+        cls, objective: Objective, penalty: Lasso, *, tolerance: float, curvature: str = "observed"
+    ) -> Self:
+        """Fit the null model, and return a path solver that starts from it."""
+        if not isinstance(objective, Objective):
+            raise DataError(f"A path needs a torchcal.optim.Objective, and got a {type(objective).__name__}.")
+        is_penalized = penalty._column_factors(objective.width)[1:] > 0
+        null_penalty = replace(penalty, lam=1.0, factors=np.where(is_penalized, np.inf, 0.0))
+        solver = Solver(objective, null_penalty, tolerance=tolerance, curvature=curvature)
+        return cls(solver, penalty, await solver.solve())
+
+    def _find_lambda_max(self) -> float:
+        """Return λ_max from the null model's gradient, or 0 if that gradient is only rounding error."""
+        factors = self.penalty._column_factors(self.objective.width)
+        norms = self._solver.workspace.gradient_norms()
+        lambda_max = float(np.divide(norms, factors, out=np.zeros_like(norms), where=factors > 0).max())
+        precision = self.objective.precision
+        rounding_error = max(1e-10, 30 * torch.finfo(precision.dtype).eps) * precision.gradient_size
+        return lambda_max if lambda_max > rounding_error else 0.0
 
     @property
     def coef(self) -> Tensor:
         """A copy of the first problem's coefficients."""
-        return self.model.coef.detach()[0].clone()
+        return torch.from_numpy(self._solver.workspace.coef[0].copy())
 
     @property
     def held_out_losses(self) -> np.ndarray:
         """Each fold's held-out loss."""
-        assert self.optimizer._workspace is not None
-        return self.optimizer._workspace.held_out[1:]
+        return self._solver.workspace.held_out[1:]
 
-    def solve_at(self, lam: float, losses: Sequence[float] = ()) -> SolverResult:
+    async def solve_at(self, lam: float, losses: Sequence[float] = ()) -> SolverResult:
         """Solve at the penalty `lam`, starting from the last solution.
 
         If `losses` holds the path's mean held-out losses so far, the solve is abandoned as soon as its own held-out
         loss clearly will not be the best.
         """
-        self.optimizer.penalty = replace(self.penalty, lam=lam)
-        best_loss = min(losses, default=math.inf)
-        current_loss = losses[-1] if losses else math.inf
-
-        def cannot_be_best() -> bool:
-            nonlocal current_loss
-            previous_loss = current_loss
-            current_loss = self.held_out_losses.mean() if losses else math.nan
-            return bool(
-                previous_loss > best_loss
-                and current_loss > best_loss
-                and current_loss - best_loss > 4 * (previous_loss - current_loss)
-            )
-
-        return self.optimizer._run_steps(self.objective, cannot_be_best)
-
-    def _tighten_tolerance(self, tolerance: float) -> None:
-        """Lower the optimizer's tolerance to `tolerance`, unless it is already lower."""
-        options = self.optimizer.param_groups[0]
-        options["tolerance"] = min(options["tolerance"], tolerance)
+        solver = self._solver
+        solver.penalty = replace(self.penalty, lam=lam)
+        if not losses:
+            return await solver.solve()
+        best_loss, current_loss = min(losses), losses[-1]
+        while (result := await solver.step()).status == "running":
+            previous_loss, current_loss = current_loss, self.held_out_losses.mean()
+            is_worse = previous_loss > best_loss and current_loss > best_loss
+            if is_worse and current_loss - best_loss > 4 * (previous_loss - current_loss):
+                break
+        return result
 
     def warm_start_penalties(self, lam: float) -> list[float]:
         """Return penalties that halve from λ_max and end at `lam`, to provide warm starts."""
         halves = (self.lambda_max / 2**j for j in range(12))
         return [value for value in halves if value > lam * (1 + 1e-9)] + [lam]
 
-    def solve_along(
+    async def solve_along(
         self, lambdas: Sequence[float], patience: int | None = None, extension: Sequence[float] = ()
     ) -> Path:
         """Solve at each penalty in turn, until a solve fails or the held-out loss has stopped falling.
@@ -214,6 +214,7 @@ class PathSolver:
         lambdas = [*lambdas, *extension]
         coefs, residuals = [], []
         losses: list[np.ndarray] = []
+        mean_losses: list[float] = []
         stopped = "grid" if self.null_result.converged else self.null_result.status
         best_loss = math.inf
         best_position = 0
@@ -222,22 +223,23 @@ class PathSolver:
                 if best_position < position - 1:
                     stopped = "grid" if position == grid_size else "patience"
                     break
-                self._tighten_tolerance(_MAX_RESIDUAL_SHARE * lam / self.lambda_max)
+                self._solver.tolerance = min(self._solver.tolerance, _MAX_RESIDUAL_SHARE * lam / self.lambda_max)
             # The last solve that the patience allows is by far the most expensive. It is skipped, or abandoned, if its
             # held-out loss cannot be the best.
             is_last_try = patience is not None and position - best_position >= patience
             if is_last_try and _is_clearly_rising(losses[best_position:]):
                 stopped = "patience"
                 break
-            result = self.solve_at(lam, [loss.mean() for loss in losses] if is_last_try else ())
+            result = await self.solve_at(lam, mean_losses if is_last_try else ())
             if not result.converged:
                 stopped = "patience" if result.status == "running" else result.status
                 break
             coefs.append(self.coef)
             residuals.append(result.kkt_residual)
             losses.append(self.held_out_losses)
-            if self.objective.batch > 1 and losses[-1].mean() < best_loss:
-                best_loss = losses[-1].mean()
+            mean_losses.append(sum(losses[-1].tolist()) / len(losses[-1]) if len(losses[-1]) else math.nan)
+            if mean_losses[-1] < best_loss:
+                best_loss = mean_losses[-1]
                 best_position = position
             elif patience is not None and position - best_position >= patience and position + 1 < grid_size:
                 stopped = "patience"
@@ -250,10 +252,10 @@ class PathSolver:
             host_tensor(losses).view(len(coefs), self.objective.batch - 1) if self.objective.batch > 1 else None,
         )
 
-    def cross_validate(self, cv: CrossValidation) -> Path:
+    async def cross_validate(self, cv: CrossValidation) -> Path:
         """Solve along the grid of `cv`, and return the path with the penalty that its rule selects."""
         lambda_max = self.lambda_max
-        path = (
+        path = await (
             self.solve_along(cv.grid(lambda_max), cv.patience, cv._extension(lambda_max))
             if lambda_max
             else self.solve_along([])
@@ -313,9 +315,9 @@ def solve_path(
     Raises:
         DataError: If `tolerance`, `curvature`, a penalty or the penalty factors are invalid.
     """
-    solver = PathSolver(objective, penalty or Lasso(), tolerance=tolerance, curvature=curvature)
+    solver = run(PathSolver.start(objective, penalty or Lasso(), tolerance=tolerance, curvature=curvature))
     grid = CrossValidation().grid(solver.lambda_max) if lambdas is None else sorted(map(float, lambdas), reverse=True)
-    return solver.solve_along(grid)
+    return run(solver.solve_along(grid))
 
 
 @in_full_precision
@@ -341,7 +343,8 @@ def cross_validate(
     Raises:
         DataError: If the objective has no folds, or if `tolerance` or the penalty factors are invalid.
     """
-    return PathSolver(objective, penalty or Lasso(), tolerance=tolerance).cross_validate(cv or CrossValidation())
+    solver = run(PathSolver.start(objective, penalty or Lasso(), tolerance=tolerance))
+    return run(solver.cross_validate(cv or CrossValidation()))
 
 
 def stratified_folds(strata: Tensor, folds: int = 5, *, seed: int = 0) -> Tensor:
@@ -357,7 +360,8 @@ def stratified_folds(strata: Tensor, folds: int = 5, *, seed: int = 0) -> Tensor
     Returns:
         Each row's fold, numbered from 0, as a tensor `(n,)` on the device of `strata`.
     """
-    shuffled = torch.from_numpy(np.random.default_rng(seed).permutation(len(strata))).long().to(strata.device)
+    # The host draws the order, so that a seed gives the same folds on every device.
+    shuffled = index_tensor(np.random.default_rng(seed).permutation(len(strata)), strata.device)
     sorted_strata, positions = strata[shuffled].sort(stable=True)
     rank_in_stratum = torch.arange(len(strata), device=strata.device) - torch.searchsorted(sorted_strata, sorted_strata)
     return torch.empty_like(rank_in_stratum).index_copy_(0, shuffled[positions], rank_in_stratum % folds)

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from torchcal.nn.losses import SmoothLoss
+from torchcal.runtime.batching import RowPass
 
 
 class Evaluation(NamedTuple):
@@ -85,3 +86,11 @@ class SmoothProblem(Protocol):
 
         The result has the layout that the module `kernels` describes.
         """
+
+    def _plan_evaluation(self, coef: np.ndarray, columns: np.ndarray, *, everywhere: bool) -> RowPass[Evaluation]:
+        """Return the work of `evaluate` as a pass over the rows, which a batch can make together with others."""
+
+    def _plan_curvature(
+        self, coef: np.ndarray, columns: np.ndarray, slots: np.ndarray | None, kind: str, *, shared: bool, rough: bool
+    ) -> RowPass[np.ndarray]:
+        """Return the work of `curvature` as a pass over the rows, which a batch can make together with others."""

@@ -19,9 +19,9 @@ _FALLBACK_RIDGE = 1e-4
 
 def penalty_values(coef: np.ndarray, thresholds: np.ndarray, kind: NormKind) -> np.ndarray:
     """Return the value of the penalty for each problem in a batch."""
-    out = np.empty(len(coef))
-    kernels.fill_penalty_values(coef, thresholds, kind, out)
-    return out
+    out = np.empty((5, len(coef)))
+    kernels.measure_step(coef, coef, coef, thresholds, kind, out)
+    return out[0]
 
 
 def kkt_violations(coef: np.ndarray, gradient: np.ndarray, thresholds: np.ndarray, kind: NormKind) -> np.ndarray:
@@ -35,7 +35,6 @@ def minimize_quadratic(
     curvature: np.ndarray,
     ridge: np.ndarray,
     start: np.ndarray,
-    gradient: np.ndarray,
     thresholds: np.ndarray,
     kind: NormKind,
     tolerance: np.ndarray,
@@ -45,22 +44,51 @@ def minimize_quadratic(
     """Minimize the quadratic models that are `pending`, and return the coefficients of all the problems.
 
     Coordinate descent finds the support, but it is very slow when regressors are nearly collinear. So after about as
-    much work as a factorization costs, it alternates with a Newton step on the support. The module `kernels` describes
-    the shapes.
+    much work as a factorization costs, it alternates with a Newton step on the support.
+
+    `start` `(batch, 2, outputs, columns)` holds the coefficients to start from, and the gradient there. The module
+    `kernels` describes the other shapes. `pending` is overwritten.
     """
-    initial_state = np.concatenate([start[:, None], gradient[:, None]], axis=1)
-    pending = pending.copy()
-    state = initial_state.copy()
+    if not np.count_nonzero(thresholds):
+        return start[:, 0] + _newton_steps(curvature, ridge, start[:, 1]) * pending[:, None, None]
+    state = start.copy()
     # A call into compiled code can't be interrupted, so it is kept short.
-    sweeps = min(100 + start.shape[2], 20 + 1_000_000_000 // curvature.size) if thresholds.any() else 0
-    arguments = curvature, ridge, initial_state, state, thresholds, kind, tolerance, reach, sweeps, pending
+    sweeps = min(100 + start.shape[3], 20 + 1_000_000_000 // curvature.size)
+    arguments = curvature, ridge, start, state, thresholds, kind, tolerance, reach, sweeps, pending
     for _ in range(_MAX_ROUNDS):
         in_parallel(coordinate_descent, len(start), _SWEEP_COST * curvature.size, *arguments)
-        for b in pending.nonzero()[0]:
-            _newton_on_support(curvature[b], ridge[b], state[b, 0], state[b, 1], thresholds[b], kind)
-        if not sweeps or not pending.any():
+        unsolved = pending.nonzero()[0].tolist()
+        if not unsolved:
             break
+        for b in unsolved:
+            _newton_on_support(curvature[b], ridge[b], state[b, 0], state[b, 1], thresholds[b], kind)
     return state[:, 0]
+
+
+def _solve_positive_definite(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Solve the linear systems `(q, s, s)` for `vectors` `(q, s)`. `matrices` may be overwritten.
+
+    A system that is not positive definite, even with a slightly larger diagonal, gets the solution 0.
+    """
+    # Host algebra goes through torch, because numpy's BLAS would start a second pool of threads.
+    systems = torch.from_numpy(matrices)
+    factors, status = torch.linalg.cholesky_ex(systems)
+    failed = status.numpy() > 0
+    if failed.any():
+        np.einsum("qii->qi", matrices)[failed] *= 1 + _FALLBACK_RIDGE
+        factors, status = torch.linalg.cholesky_ex(systems)
+        failed = status.numpy() > 0
+    solutions = torch.cholesky_solve(torch.from_numpy(vectors[:, :, None]), factors).numpy()[:, :, 0]
+    solutions[failed] = 0
+    return solutions
+
+
+def _newton_steps(curvature: np.ndarray, ridge: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    """Return the step to the minimum of each quadratic model, when no column is penalized."""
+    size = curvature.shape[2] * curvature.shape[3]
+    matrices = curvature.reshape(-1, size, size).copy()
+    np.einsum("qii->qi", matrices)[:] += ridge.reshape(-1, size)
+    return _solve_positive_definite(matrices, -gradient.reshape(-1, size)).reshape(gradient.shape)
 
 
 def _newton_on_support(
@@ -107,17 +135,10 @@ def _newton_on_support(
         system[:, np.arange(size), :, np.arange(size)] += penalty_hessian
         movable = np.ones(outputs * size, dtype=bool)
 
-    # Host algebra goes through torch, because numpy's BLAS would start a second pool of threads.
-    matrix = torch.from_numpy(system.reshape(flat_hessian.shape)[np.ix_(movable, movable)])
-    cholesky, failed = torch.linalg.cholesky_ex(matrix)
-    if failed:
-        matrix.diagonal().mul_(1 + _FALLBACK_RIDGE)
-        cholesky, failed = torch.linalg.cholesky_ex(matrix)
-    if failed:
-        return
-    penalized_gradient = torch.from_numpy((gradient[:, support] + support_thresholds * norm_gradient).ravel()[movable])
+    matrix = system.reshape(flat_hessian.shape)[np.ix_(movable, movable)]
+    penalized_gradient = (gradient[:, support] + support_thresholds * norm_gradient).ravel()[movable]
     direction = np.zeros(outputs * size)
-    direction[movable] = -torch.cholesky_solve(penalized_gradient[:, None], cholesky)[:, 0].numpy()
+    direction[movable] = _solve_positive_definite(matrix[None], -penalized_gradient[None])[0]
     direction = direction.reshape(outputs, size)
 
     # A group of coefficients that would pass through zero stops at zero. Several step lengths are tried, including the

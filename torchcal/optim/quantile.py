@@ -18,6 +18,7 @@ from torchcal.optim.objective import Objective
 from torchcal.optim.path import CrossValidation, Path, PathSolver, host_tensor
 from torchcal.optim.penalties import Lasso
 from torchcal.optim.row_ranges import nonzero_row_range
+from torchcal.runtime.batching import run
 from torchcal.runtime.precision import in_full_precision
 
 # Implementation detail: the working set of columns can grow at once by its own size plus this many columns. A problem
@@ -134,7 +135,7 @@ class QuantileProblem:
         objective = Objective(
             loss, self._design, self._smooth_target, weight=weight, sample_weight=sample_weight, folds=folds
         )
-        return PathSolver(objective, penalty, tolerance=_SMOOTHED_TOLERANCE)
+        return run(PathSolver.start(objective, penalty, tolerance=_SMOOTHED_TOLERANCE))
 
     def _column_products(self, multipliers: Tensor) -> np.ndarray:
         """Return the inner product of every column with the rows' dual multipliers."""
@@ -193,7 +194,7 @@ class QuantileProblem:
             return self._result(np.zeros(width), 0.0, 0.0)
         if self._warm_start is None and penalty.lam and allowed.sum() > _WORKING_SET_INCREMENT:
             smoothed = self._smoothed_solver(penalty, None)
-            path = smoothed.solve_along(smoothed.warm_start_penalties(penalty.lam))
+            path = run(smoothed.solve_along(smoothed.warm_start_penalties(penalty.lam)))
             self._start_from(smoothed, path.coef[-1] if len(path.coef) else torch.zeros_like(smoothed.coef))
         start, abs_gradient = self._warm_start or (np.zeros(width), np.full(width, np.inf))
         candidates = np.flatnonzero(allowed & (abs_gradient >= 0.8 * thresholds))
@@ -321,7 +322,7 @@ class QuantileProblem:
             DataError: If the problem has no folds, or the folds or the penalty factors are invalid.
         """
         smoothed = self._smoothed_solver(penalty or Lasso(), self._folds)
-        path = smoothed.cross_validate(cv or CrossValidation())
+        path = run(smoothed.cross_validate(cv or CrossValidation()))
         if path.selected is not None:
             self._start_from(smoothed, path.coef[path.selected].clone())
         path.coef[:, :, 0] += self._shift

@@ -51,18 +51,24 @@ class RieszObjective(Objective):
             gradient_size = max(self.precision.gradient_size, float(np.abs(self._linear_coefficients).max()))
             self.precision = self.precision._replace(gradient_size=gradient_size)
 
-    def evaluate(self, coef: np.ndarray, columns: np.ndarray, *, everywhere: bool) -> Evaluation:
-        """Evaluate the objective at `coef`. For a quadratic loss, also set the lower bound `floor` that holds there.
+    def _finish_evaluation(
+        self,
+        coef: np.ndarray,
+        columns: np.ndarray,
+        training_sum: np.ndarray,
+        full_sample_sum: np.ndarray,
+        gradient: np.ndarray,
+    ) -> Evaluation:
+        """Finish an evaluation at `coef`. For a quadratic loss, also set the lower bound `floor` that holds there.
 
         If the predictor is nearly zero in the source rows, the objective is linear in the length of `coef`. A value
         below 0 then shows that the objective is unbounded below.
         """
-        evaluation = super().evaluate(coef, columns, everywhere=everywhere)
         if math.isinf(self.loss.reach):
-            mean_square = 2 * (evaluation.value + (self._linear_coefficients.take(columns, axis=2) * coef).sum((1, 2)))
+            mean_square = 2 * training_sum
             vanishes = mean_square < _MIN_VARIANCE * self._cumulant_weight_sums[:, 0] * np.square(coef).sum((1, 2))
             self.floor = np.where(vanishes, 0.0, -np.inf)
-        return evaluation
+        return super()._finish_evaluation(coef, columns, training_sum, full_sample_sum, gradient)
 
     def _row_terms(self) -> tuple[Tensor, Tensor, Tensor]:
         cumulant_weight, linear_weight = (

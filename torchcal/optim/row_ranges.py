@@ -53,5 +53,6 @@ def nonzero_row_range(values: Tensor) -> slice:
 
 def _nonzero_row_bounds(values: Tensor) -> Tensor:
     """Return the start and the stop of the nonzero rows as a tensor on the device. Both are 0 if there are none."""
-    is_nonzero = torch.nn.functional.pad(values.ne(0).any(1).byte(), (0, 1))
+    # The added row covers a process that has no rows. `pad` is avoided, because MPS has padded long vectors wrongly.
+    is_nonzero = torch.cat([values.ne(0).any(1), values.new_zeros(1, dtype=torch.bool)]).byte()
     return torch.stack([is_nonzero.argmax(), len(is_nonzero) - is_nonzero.flip(0).argmax()]) * is_nonzero.max()

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 
 from torchcal.optim.problem import Precision
@@ -38,12 +37,14 @@ class StoppingRule:
     Attributes:
         scale: λ_max, or the smallest gradient that is well above rounding error, whichever is larger. Residuals are
             reported relative to this scale.
+        relative_tolerance: The tolerance that was asked for, relative to `scale`.
         tolerance: The KKT residual at which a problem is solved.
         rounding_error: The rounding error of a gradient.
         collinear_residual: The residual below which a stall is attributed to collinear columns.
     """
 
     scale: float
+    relative_tolerance: float
     tolerance: float
     rounding_error: float
     collinear_residual: float
@@ -62,29 +63,29 @@ class StoppingRule:
         min_tolerance = rounding_error if precision.dtype == torch.float32 else _FLOAT64_MARGIN * rounding_error
         return cls(
             scale,
+            relative_tolerance,
             max(relative_tolerance * scale, min_tolerance, attainable),
             rounding_error,
             _MAX_COLLINEAR_RESIDUAL * precision.gradient_size,
         )
 
-    def is_met(self, residual: np.ndarray) -> bool:
-        """Return whether every problem is solved. A residual of NaN counts as unsolved."""
-        return bool(residual.max() <= self.tolerance)
+    def is_met(self, residual: float) -> bool:
+        """Return whether the largest residual of a batch is within the tolerance. A residual of NaN is not."""
+        return residual <= self.tolerance
 
-    def has_stalled(self, before: np.ndarray, after: np.ndarray, steps: int) -> bool:
+    def has_stalled(self, before: float, after: float, steps: int) -> bool:
         """Return whether a step made almost no progress on a residual that was already tiny.
 
         The remaining residual then lies along columns that are collinear up to rounding error, as happens with data
-        stored in float32. `before` and `after` are the residuals on either side of the step.
+        stored in float32. `before` and `after` are the largest residuals on either side of the step.
         """
-        return steps > _SETTLING_STEPS and bool(
-            _MIN_STALLED_RATIO * before.max() < after.max() <= self.collinear_residual
-        )
+        return steps > _SETTLING_STEPS and _MIN_STALLED_RATIO * before < after <= self.collinear_residual
 
-    def attainable_tolerance(self, residual: np.ndarray) -> float:
+    def attainable_tolerance(self, residual: float) -> float:
         """Return the tolerance to accept after a stall, with a margin for fluctuations of the residual."""
-        return max(self.tolerance, min(2 * residual.max(), self.collinear_residual))
+        return max(self.tolerance, min(2 * residual, self.collinear_residual))
 
-    def is_unbounded(self, objective: np.ndarray, floor: np.ndarray) -> bool:
+    def is_unbounded(self, objectives: list[float], floors: list[float]) -> bool:
         """Return whether any problem's objective has fallen below every value that a minimum could have."""
-        return bool((objective < floor - _MIN_SIGNAL_TO_ROUNDING * self.rounding_error).any())
+        margin = _MIN_SIGNAL_TO_ROUNDING * self.rounding_error
+        return any(objective < floor - margin for objective, floor in zip(objectives, floors, strict=True))

@@ -1,7 +1,7 @@
 """Progress bars, and notices of other long waits."""
 
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar
 
@@ -20,6 +20,14 @@ def progress_bar(items: Iterable[T], description: str, show: bool | None) -> Ite
 
     bar: Iterable[T] = tqdm(items, desc=description, delay=0 if show else 2, leave=False)
     return bar
+
+
+@contextmanager
+def progress_counter(total: int, description: str, show: bool | None) -> Iterator[Callable[[], object]]:
+    """Show a `progress_bar` for work that is not a loop. Yields the function to call when one of its items is done."""
+    items = iter(progress_bar(range(total), description, show))
+    next(items, None)
+    yield lambda: next(items, None)
 
 
 def announce(text: str) -> None:

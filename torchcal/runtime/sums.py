@@ -19,6 +19,10 @@ T = TypeVar("T")
 DEVICES_WITHOUT_FLOAT64 = {"mps"}
 # Implementation detail: a dtype's largest number, raised to this power, can be squared and summed without overflow.
 _SAFE_MAXIMUM_EXPONENT = 0.4
+# Implementation detail: the number of rows that a float32 matrix product sums before the sum continues more accurately.
+_FLOAT32_BLOCK_ROWS = 1024
+# Implementation detail: the rows of a matrix with at most this many columns are summed one column at a time.
+_MAX_COLUMNS_ADDED_IN_TURN = 4
 
 
 def accurate_dtype(device: torch.device) -> torch.dtype:
@@ -48,10 +52,48 @@ def on_host(*tensors: Tensor) -> list[Tensor]:
     """Copy several tensors from one device to the host, waiting for the device only once."""
     if tensors[0].is_cpu:
         return list(tensors)
+    if len(tensors) == 1:
+        return [tensors[0].cpu()]
     flat = (x.flatten() if x.numel() > 1 else x.new_empty(x.numel()).copy_(x.flatten()) for x in tensors)
     packed = torch.cat([x.contiguous().view(torch.uint8) for x in flat]).cpu()
     parts = packed.split([x.numel() * x.dtype.itemsize for x in tensors])
     return [part.clone().view(x.dtype).view(x.shape) for part, x in zip(parts, tensors, strict=True)]
+
+
+def from_host(like: Tensor, *arrays: np.ndarray) -> list[Tensor]:
+    """Copy several arrays to the device of `like` in one upload. Floats get the dtype of `like`, and integers int64."""
+    tensors = [torch.from_numpy(x).to(like.dtype if x.dtype.kind == "f" else torch.int64) for x in arrays]
+    if like.is_cpu:
+        return tensors
+    packed = torch.from_numpy(np.concatenate([x.numpy().ravel().view(np.uint8) for x in tensors])).to(like.device)
+    parts = packed.split([x.numel() * x.dtype.itemsize for x in tensors])
+    return [part.clone().view(x.dtype).view(x.shape) for part, x in zip(parts, tensors, strict=True)]
+
+
+def row_totals(matrix: Tensor) -> Tensor:
+    """Return each row's sum `(n,)` of a float matrix `(n, k)`. For a few columns, torch's `sum` is slow on a CPU."""
+    if not 0 < matrix.shape[1] <= _MAX_COLUMNS_ADDED_IN_TURN:
+        return matrix.sum(1)
+    return sum(matrix.unbind(1), start=matrix.new_zeros(()))
+
+
+def product_in_blocks(left: Tensor, right: Tensor) -> Tensor:
+    """Return `left @ right` for factors `(..., m, rows)` and `(..., rows, k)` with the same leading dimensions.
+
+    A GPU may add up a long float32 product one term at a time, and the rounding errors of similar terms don't cancel.
+    So a float32 product is computed for short blocks of rows, whose results are added in the most accurate dtype.
+    """
+    n_rows = left.shape[-1]
+    if left.dtype != torch.float32 or n_rows <= _FLOAT32_BLOCK_ROWS:
+        return left @ right
+    # The blocks' results must not take more memory than the factors do.
+    block_rows = max(_FLOAT32_BLOCK_ROWS, min(left.shape[-2], right.shape[-1]))
+    n_blocks = n_rows // block_rows
+    end = n_blocks * block_rows
+    left_blocks = left[..., :end].unflatten(-1, (n_blocks, block_rows)).movedim(-2, -3)
+    right_blocks = right[..., :end, :].unflatten(-2, (n_blocks, block_rows))
+    total = (left_blocks @ right_blocks).sum(-3, dtype=accurate_dtype(left.device))
+    return total.add_(left[..., end:] @ right[..., end:, :]).to(left.dtype)
 
 
 def count_codes(codes: Tensor, n_codes: int) -> Tensor:
@@ -137,8 +179,13 @@ class RowSums:
         return self._reduce(partial, largest=False)
 
     def totals(self, *partials: Tensor) -> list[np.ndarray]:
-        """Return the `total` of each of several tensors, waiting for the device only once."""
-        return [self.total(partial) for partial in on_host(*partials)]
+        """Return the `total` of each of several tensors, with one wait for the device and one exchange."""
+        if not self.is_distributed:
+            return [partial.numpy().astype(np.float64, copy=False) for partial in on_host(*partials)]
+        dtype = accurate_dtype(partials[0].device)
+        packed = self.total(torch.cat([partial.flatten().to(dtype) for partial in partials]))
+        parts = np.split(packed, np.cumsum([partial.numel() for partial in partials[:-1]], dtype=int))
+        return [part.reshape(partial.shape) for part, partial in zip(parts, partials, strict=True)]
 
     def all_reduce(self, partial: Tensor, *, largest: bool = False) -> Tensor:
         """Sum a tensor across the processes, or take its maximum if `largest`, and return it on the tensor's device.

@@ -23,6 +23,7 @@ from torchcal.nn import Learned
 from torchcal.nn.families import FAMILIES, POISSON
 from torchcal.nn.features import feature_map_steps
 from torchcal.optim import CrossValidation
+from torchcal.runtime.indexing import index_tensor
 from torchcal.runtime.sums import RowSums, accurate_dtype
 from torchcal.study.arguments import choose_device, complete_rows, read_regressor_arguments
 from torchcal.study.arms import Arms, read_arms, separate_missing_outcomes
@@ -158,6 +159,8 @@ class StudyBuilder:
 
     def to_tensor(self, values: np.ndarray) -> Tensor:
         """Copy an array to the fit's device, with floating-point values in that device's most accurate dtype."""
+        if values.dtype.kind == "i":
+            return index_tensor(np.array(values), self.device)
         tensor = torch.from_numpy(np.array(values))
         return (tensor.to(accurate_dtype(self.device)) if tensor.is_floating_point() else tensor).to(self.device)
 
@@ -232,7 +235,11 @@ class StudyBuilder:
         """Encode the rows, and return their study and the builder of its data splits."""
         columns, arms, options = rows.columns, rows.arms, self.options
         clusters = None if rows.clusters is None else self.to_tensor(rows.clusters)
-        sampling = Sampling.from_weights(self.to_tensor(rows.weight), clusters, self.sums, rows.survey_strata)
+        if (rows.weight == 1).all():
+            weight = torch.ones(len(rows.weight), dtype=accurate_dtype(self.device), device=self.device)
+        else:
+            weight = self.to_tensor(rows.weight)
+        sampling = Sampling.from_weights(weight, clusters, self.sums, rows.survey_strata)
         outcome, info = None, None
         if encoded_outcome is not None:
             values, info = (
@@ -253,7 +260,9 @@ class StudyBuilder:
             arms=arms.arms,
             labels=arms.labels,
             stratum=split_builder.stratum,
-            assigned_arm=self.to_tensor(arms.assigned_arm),
+            assigned_arm=split_builder.stratum
+            if arms.assigned_arm is arms.stratum
+            else self.to_tensor(arms.assigned_arm),
             counts=counts,
             weighted_arms=arms.weighted_arms,
             population=arms.population,

@@ -19,6 +19,7 @@ from torchcal.estimates.sampling import Sampling
 from torchcal.nn.families import GAUSSIAN, Family
 from torchcal.nn.features import column_positions, feature_map_steps
 from torchcal.runtime.draws import IsolatedRNG
+from torchcal.runtime.indexing import index_tensor
 from torchcal.study.arms import MIN_ROWS_TO_MODEL, Arms
 from torchcal.study.data_split import DataSplit
 from torchcal.study.feature_maps import first_feature_map, inputs_for_bias_check, is_plain_function, with_feature_map
@@ -56,7 +57,7 @@ class DataSplitBuilder:
         self.covariate_blocks, self.raw_inputs = rows.covariate_blocks, rows.raw_inputs
         self.used_rows, self.arms = rows.used_rows, rows.arms
         self.device, self.accurate_dtype = sampling.weight.device, sampling.weight.dtype
-        self.stratum = torch.from_numpy(self.arms.stratum).to(self.device)
+        self.stratum = index_tensor(self.arms.stratum, self.device)
         self.dtype = torch.float32 if self.accurate_dtype == torch.float32 else options.get("dtype") or torch.float64
         weight = rows.weight / sampling.weight_scale
         used_rows, arms = self.used_rows, self.arms.arms
@@ -210,8 +211,12 @@ class DataSplitBuilder:
         stratum = self.arms.stratum[rows]
         order = stratum.astype(np.min_scalar_type(n_strata)).argsort(kind="stable")
         bounds = [0, *np.bincount(stratum, minlength=n_strata).cumsum().tolist()]
+        if self.device.type == "cpu":
+            row_tensor = index_tensor(rows[order], self.device)
+        else:  # The device sorts its own copy of the strata, which saves the upload of a number for each row.
+            unsorted_rows = index_tensor(rows, self.device)
+            row_tensor = unsorted_rows[self.stratum[unsorted_rows].argsort(stable=True)]
         rows = rows[order]
-        row_tensor = torch.from_numpy(rows).long().to(self.device)
         weight = self.sampling.weight[row_tensor]
 
         def standardized(row_reader: RowReader, order: np.ndarray) -> tuple[Regressors, np.ndarray]:

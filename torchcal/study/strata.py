@@ -14,6 +14,7 @@ from torchcal.data.frames.roles import Outcome, find_arm
 from torchcal.data.regressors.folds import FoldsError
 from torchcal.errors import DataError, as_sentence, join_remedies
 from torchcal.estimates.sampling import Sampling
+from torchcal.runtime.indexing import is_any_of
 from torchcal.study.arms import Arms, small_arm_remedies
 from torchcal.study.population import Estimand, Population
 from torchcal.study.support import Option, require_support
@@ -50,11 +51,11 @@ class Strata:
     @property
     def membership(self) -> Tensor:
         """Which stratum each row is in, as booleans `(n, K)`."""
-        return self.stratum.unsqueeze(1) == torch.arange(len(self.labels), device=self.stratum.device)
+        return torch.stack([self.stratum == k for k in range(len(self.labels))], dim=1)
 
     def in_strata(self, strata: list[int]) -> Tensor:
         """Return a boolean mask `(n,)` of the rows that are in any of the given strata."""
-        return self.stratum.new_tensor([k in strata for k in range(len(self.labels))], dtype=torch.bool)[self.stratum]
+        return is_any_of(self.stratum, strata)
 
     def representing_arms(self, population: Population) -> list[int]:
         """Return the arms whose rows represent a population: the weighted arms, and the population's own arm."""
@@ -185,13 +186,13 @@ class Strata:
             return "keep only the target's rows that the study could have included"
         return "keep only the rows where the arms overlap"
 
-    def row_shares(self, strata: list[int], like: Tensor) -> Tensor:
-        """Return each given stratum's share of their combined rows, with the dtype and device of `like`.
+    def row_shares(self, strata: list[int]) -> list[float]:
+        """Return each given stratum's share of their combined rows.
 
         When one model gives a single weight for several strata, these shares divide it among them.
         """
-        sizes = like.new_tensor([self.counts[k] for k in strata])
-        return sizes / sizes.sum()
+        total = sum(self.counts[k] for k in strata)
+        return [self.counts[k] / total for k in strata]
 
 
 def _canonical_label(label: Any) -> str:

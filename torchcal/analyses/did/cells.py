@@ -32,7 +32,7 @@ class MultiOutcomeATT:
     residual: Tensor
 
 
-def fit_cells(
+async def fit_cells(
     fitter: ArmFitter,
     ratio: Tensor,
     changes: Tensor,
@@ -63,7 +63,7 @@ def fit_cells(
         model_id = make_model_id("outcome", data_split, f"outcome[{strata.labels[control]}{tag}]", control)
         rows = data_split.rows[span]
         values = changes.index_select(0, rows)
-        fit = solve_regression(model_fitter, model_id, names, GAUSSIAN, span, values, weight[rows])
+        fit = await solve_regression(model_fitter, model_id, names, GAUSSIAN, span, values, weight[rows])
         terms = score_terms(
             fit, fitter.functional(data_split, control, [cohort]), control_weight[rows], values, adjusted=adjusted
         )

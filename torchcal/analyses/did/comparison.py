@@ -3,7 +3,8 @@
 Each cell's effect is the ATT of a change in the outcome.
 """
 
-from collections.abc import Iterator, Mapping
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -25,6 +26,7 @@ from torchcal.checks.overlap import low_propensity_concerns, zero_propensity_con
 from torchcal.checks.panel import is_small_cohort
 from torchcal.checks.weights import balance_concerns
 from torchcal.data.frames.periods import NEVER
+from torchcal.data.regressors.standardized import peak_memory
 from torchcal.diagnostics.balance import BalanceTable
 from torchcal.errors import Concern, prefix_errors
 from torchcal.estimates.combining import combine_across_units
@@ -33,6 +35,7 @@ from torchcal.inference.models import Model
 from torchcal.inference.tuning import tuning_concerns
 from torchcal.nn.families import GAUSSIAN
 from torchcal.optim import CrossValidation
+from torchcal.runtime.batching import choose_batch_size, gather
 from torchcal.runtime.sums import on_device
 from torchcal.study.cells import Cell
 from torchcal.study.learning import outcome_responses
@@ -78,34 +81,71 @@ class Comparison:
     bias_finding: BiasFinding | None
 
 
-def fit_comparisons(
-    roles: Mapping[str, Any], options: Mapping[str, Any], panel: Panel, cells: list[Cell], n_comparisons: int
-) -> Iterator[tuple[Comparison, Study]]:
-    """Fit one of a panel's `n_comparisons` comparisons, and yield its results with the study that it used.
+async def fit_comparisons(
+    roles: Mapping[str, Any], options: Mapping[str, Any], panel: Panel
+) -> tuple[list[Comparison], Study]:
+    """Fit all of a panel's comparisons, and return them with the study that the last comparison used.
 
-    A learner's regressors are made for one response, so with a learner each cell is fitted and yielded separately.
+    Every other study is released with its regressors as soon as its comparison is finished.
     """
+    cell_groups = panel.comparisons()
+    # The first study is prepared early, because its size decides how many comparisons are fitted at once.
+    prepared_early = {0: _prepare_comparison(roles, options, panel, cell_groups[0])}
+    batch_size = _comparisons_per_batch(prepared_early[0].study)
+    last_studies: list[Study] = []
+
+    async def fit(position: int) -> list[Comparison]:
+        cells = cell_groups[position]
+        prepared = prepared_early.pop(position, None) or _prepare_comparison(roles, options, panel, cells)
+        comparisons = []
+        # A learner's regressors are made for one response, so with a learner each cell is fitted separately.
+        for cell_group in [[cell] for cell in cells] if prepared.has_learners else [cells]:
+            comparison, study = await _fit_comparison(options, panel, cell_group, prepared, len(cell_groups))
+            comparisons.append(comparison)
+        if position == len(cell_groups) - 1:
+            last_studies.append(study)
+        return comparisons
+
+    results = await gather(fit, range(len(cell_groups)), batch_size, "Cohorts", panel.settings.progress)
+    return [comparison for comparisons in results for comparison in comparisons], last_studies[0]
+
+
+def _prepare_comparison(
+    roles: Mapping[str, Any], options: Mapping[str, Any], panel: Panel, cells: list[Cell]
+) -> PreparedStudy:
+    """Read and check the rows of one comparison's cohort and controls."""
     treatment, subgroup = panel.treatment_for_cell(cells[-1], roles["time"])
-    with prefix_errors(f"In cohort {subgroup.arms[1]}"):
-        columns = {**roles, "treatment": treatment}
-        population_arguments = PopulationArguments(among=subgroup.arms[1], allow_small_among=True)
-        with open_study_builder(Option.FIT_DID, panel.inputs.frame, options, columns, population_arguments) as builder:
-            prepared, rows = builder.prepare(builder.read_rows(builder.treatment_arms, subgroup), None)
-            prepared = check_before_fitting(builder, with_equal_weights_if_small(prepared), rows)
-        units = panel.cell_units(cells[0])
-        strata, full_sample = prepared.study.strata, prepared.study.full_sample
-        cell_groups = [[cell] for cell in cells] if prepared.has_learners else [cells]
-        for cell_group in cell_groups:
-            changes = on_device(torch.from_numpy(panel.outcome_changes(cell_group, units)), strata.stratum.device)
-            responses = partial(outcome_responses, strata, full_sample, changes[:, -1], GAUSSIAN)
-            study, propensity_weights = learn_features_and_fit_weights(prepared, options, responses)
-            yield (
-                _build_comparison(panel, cell_group, changes, prepared, study, propensity_weights, n_comparisons),
-                study,
-            )
+    columns = {**roles, "treatment": treatment}
+    population_arguments = PopulationArguments(among=subgroup.arms[1], allow_small_among=True)
+    with (
+        prefix_errors(f"In cohort {subgroup.arms[1]}"),
+        open_study_builder(Option.FIT_DID, panel.inputs.frame, options, columns, population_arguments) as builder,
+    ):
+        prepared, rows = builder.prepare(builder.read_rows(builder.treatment_arms, subgroup), None)
+        return check_before_fitting(builder, with_equal_weights_if_small(prepared), rows)
 
 
-def _regress_changes(
+def _comparisons_per_batch(study: Study) -> int:
+    """Return how many comparisons to fit at once, if each needs about as much memory as this study's fit."""
+    design = study.full_sample.regressors.design
+    needed_bytes = peak_memory(design.n_rows, math.ceil(design.entries_per_row()), 2, design.dtype, design.device)
+    return choose_batch_size(design.device, study.sums, needed_bytes)
+
+
+async def _fit_comparison(
+    options: Mapping[str, Any], panel: Panel, cells: list[Cell], prepared: PreparedStudy, n_comparisons: int
+) -> tuple[Comparison, Study]:
+    """Fit one of a panel's `n_comparisons` comparisons, and return its results with the study that it used."""
+    strata, full_sample = prepared.study.strata, prepared.study.full_sample
+    changes = panel.outcome_changes(cells, panel.cell_units(cells[0]))
+    device_changes = on_device(torch.from_numpy(changes), strata.stratum.device)
+    responses = partial(outcome_responses, strata, full_sample, device_changes[:, -1], GAUSSIAN)
+    with prefix_errors(f"In cohort {strata.arms[1]}"):
+        study, weights = await learn_features_and_fit_weights(prepared, options, responses)
+        return await _build_comparison(panel, cells, device_changes, prepared, study, weights, n_comparisons), study
+
+
+async def _regress_changes(
     study: Study, propensity_weights: PropensityWeights, changes: Tensor, times: list[str], outcome: str
 ) -> list[MultiOutcomeATT]:
     """Regress the cells' changes as one model, or separately if the penalty is a positive number.
@@ -121,11 +161,11 @@ def _regress_changes(
     )
     penalty = study.settings.penalties["outcome"]
     if len(times) > 1 and not isinstance(penalty, CrossValidation) and penalty:
-        return [fit(changes[:, j, None], names=[time], tag=f", {time}") for j, time in enumerate(times)]
-    return [fit(changes, names=times, tag="")]
+        return [await fit(changes[:, j, None], names=[time], tag=f", {time}") for j, time in enumerate(times)]
+    return [await fit(changes, names=times, tag="")]
 
 
-def _build_comparison(
+async def _build_comparison(
     panel: Panel,
     cells: list[Cell],
     changes: Tensor,
@@ -138,7 +178,7 @@ def _build_comparison(
     strata = study.strata
     cohort = panel.period_names[cells[0].cohort]
     times = [panel.period_names[cell.time] for cell in cells]
-    fits = _regress_changes(study, propensity_weights, changes, times, panel.encoded_outcome.info.name)
+    fits = await _regress_changes(study, propensity_weights, changes, times, panel.encoded_outcome.info.name)
     units = panel.cell_units(cells[0])
     effects = combine_across_units(
         [fit.effects for fit in fits], [units] * len(fits), [f"{cohort}: {time}" for time in times]

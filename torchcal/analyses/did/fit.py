@@ -34,7 +34,7 @@ from torchcal.estimates.estimates import Estimates, describe_estimand, select_te
 from torchcal.estimates.intervals import describe_intervals
 from torchcal.estimates.survey import SurveyStrata
 from torchcal.estimates.testing import JointTest, describe_test
-from torchcal.runtime.progress import progress_bar
+from torchcal.runtime.batching import run
 from torchcal.study.cells import ComparisonOptions
 from torchcal.study.panel import CONTROLS, Panel
 from torchcal.study.prepare import describe_call
@@ -283,12 +283,7 @@ def fit_did(
     comparison_keywords |= {"progress": False if options.get("progress") is False else None}
     if not panel.has_covariates:
         comparison_keywords |= {"penalty": 0, "search": False}
-    cell_groups = panel.comparisons()
-    comparisons: list[Comparison] = []
-    for cells in progress_bar(cell_groups, "Cohorts", panel.settings.progress):
-        # Each study is released with its regressors, except the last, from which the bias check chooses its remedy.
-        for comparison, study in fit_comparisons(roles, comparison_keywords, panel, cells, len(cell_groups)):  # noqa: B007
-            comparisons.append(comparison)
+    comparisons, study = run(fit_comparisons(roles, comparison_keywords, panel))
     return _with_bias_check(_assemble_fit(panel, options, comparisons), comparisons, study)
 
 

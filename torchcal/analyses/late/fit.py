@@ -29,6 +29,7 @@ from torchcal.data.frames.roles import find_arm
 from torchcal.errors import Concern, DataError
 from torchcal.estimates.estimates import Estimates, describe_estimand, select_terms
 from torchcal.estimates.robust import ConfidenceSet, ratio_confidence_set
+from torchcal.runtime.batching import run
 from torchcal.runtime.sums import RowSums
 from torchcal.study.arms import read_arms
 from torchcal.study.population import PopulationArguments
@@ -305,8 +306,8 @@ def fit_late(
         )
     prepared = prepared.with_concerns(level_order_concerns(rows.columns["treatment"], uptake.labels))
     with blaming_leaks(prepared.study):
-        study, propensity_weights = learn_features_and_fit_weights(
-            prepared, options, partial(instrument_responses, prepared.study, uptake)
+        study, propensity_weights = run(
+            learn_features_and_fit_weights(prepared, options, partial(instrument_responses, prepared.study, uptake))
         )
         fit = LateFit._from_weights(
             study, propensity_weights, uptake, None if uptake_knots is None else int(uptake_knots)

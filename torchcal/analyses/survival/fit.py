@@ -34,6 +34,7 @@ from torchcal.estimates.arithmetic import concatenate_estimates
 from torchcal.estimates.bands import plugin_risk_band
 from torchcal.estimates.estimates import MIXED, Estimates, describe_estimand
 from torchcal.inference.models import Model
+from torchcal.runtime.batching import run
 from torchcal.runtime.progress import progress_bar
 from torchcal.study.follow_up import FollowUp, format_time
 from torchcal.study.learning import outcome_responses
@@ -471,7 +472,7 @@ def _fit_prepared(prepared: PreparedStudy, follow_up: FollowUp, options: Options
         preliminary = impute(fitter, follow_up, fit_hazards(fitter, follow_up), follow_up.horizons)
         learner_response = preliminary.risks[:, -1].clamp(0, 1)
     responses = partial(outcome_responses, study.strata, study.full_sample, learner_response, study.family)
-    study, propensity_weights = learn_features_and_fit_weights(prepared, options, responses)
+    study, propensity_weights = run(learn_features_and_fit_weights(prepared, options, responses))
     fitter = propensity_weights.fitter(study)
     cox_models = fit_hazards(fitter, follow_up)
     imputed = impute(fitter, follow_up, cox_models, follow_up.horizons)

@@ -16,7 +16,7 @@ from torchcal.inference.models import Model, ModelId
 from torchcal.nn.families import POISSON
 from torchcal.optim import CrossValidation
 from torchcal.optim.cox import CoxObjective
-from torchcal.runtime.progress import progress_bar
+from torchcal.runtime.batching import gather, run
 from torchcal.study.arms import MIN_ROWS_TO_MODEL
 from torchcal.study.data_split import DataSplit
 from torchcal.study.follow_up import FollowUp
@@ -37,10 +37,10 @@ def fit_hazards(fitter: ArmFitter, follow_up: FollowUp) -> list[Model]:
     An event type with very few occurrences in an arm gets no model, so all the arm's rows share one hazard for it.
     """
     data_splits = fitter.data_splits if fitter.data_splits[0].regressors.design.width > 1 else []
-    return [model for data_split in data_splits for model in _fit_data_split(fitter, data_split, follow_up)]
+    return [model for data_split in data_splits for model in run(_fit_data_split(fitter, data_split, follow_up))]
 
 
-def _fit_data_split(fitter: ArmFitter, data_split: DataSplit, follow_up: FollowUp) -> list[Model]:
+async def _fit_data_split(fitter: ArmFitter, data_split: DataSplit, follow_up: FollowUp) -> list[Model]:
     """Fit one data split's Cox models.
 
     After cross-validation, each model is solved again at its chosen penalty, with the strong predictors unpenalized.
@@ -55,10 +55,10 @@ def _fit_data_split(fitter: ArmFitter, data_split: DataSplit, follow_up: FollowU
     )
     models_to_fit = np.argwhere((counts >= MIN_ROWS_TO_MODEL) & (counts[:, [CENSORED]] > 0)).tolist()
 
-    def fit(model_fitter: ModelFitter, arm: int, event_type: int) -> Model:
+    async def fit(model_fitter: ModelFitter, arm: int, event_type: int) -> Model:
         has_event = torch.from_numpy(timeline.event_indicators[event_type]).to(template)
         in_arm = (strata.stratum[data_split.rows] == arm).to(template)
-        model = model_fitter.fit(
+        model = await model_fitter.fit(
             _cox_model_id(strata, data_split, arm, event_type),
             [EVENT_TYPE_NAMES[event_type]],
             POISSON.loss(),
@@ -69,21 +69,24 @@ def _fit_data_split(fitter: ArmFitter, data_split: DataSplit, follow_up: FollowU
         model.coef[:, 0] = 0
         return replace(model, family=POISSON)
 
-    models = [
-        fit(model_fitter, arm, event_type)
-        for arm, event_type in progress_bar(models_to_fit, "Cox models", fitter.settings.progress)
-    ]
+    batch_size, progress = model_fitter.batch_size(1), fitter.settings.progress
+    models = await gather(lambda key: fit(model_fitter, *key), models_to_fit, batch_size, "Cox models", progress)
     if not isinstance(model_fitter.penalty_rule, CrossValidation):
         return models
     strong_columns = {
         event_type: _rank_strong_regressors(strata, data_split, follow_up, models, [event_type])
         for event_type in EVENT_TYPE_NAMES
     }
-    for j, ((arm, event_type), model) in enumerate(zip(models_to_fit, models, strict=True)):
-        if unpenalized := cap_by_events_per_variable(strong_columns[event_type], counts[arm, event_type]):
-            second_fitter = replace(model_fitter, penalty_rule=model.penalty, unpenalized_if_possible=unpenalized)
-            models[j] = replace(fit(second_fitter, arm, event_type), path=model.path)
-    return models
+
+    async def refit(position: int) -> Model:
+        model, (arm, event_type) = models[position], models_to_fit[position]
+        unpenalized = cap_by_events_per_variable(strong_columns[event_type], counts[arm, event_type])
+        if not unpenalized:
+            return model
+        second_fitter = replace(model_fitter, penalty_rule=model.penalty, unpenalized_if_possible=unpenalized)
+        return replace(await fit(second_fitter, arm, event_type), path=model.path)
+
+    return await gather(refit, range(len(models)), batch_size, "Cox models, refitted", progress)
 
 
 def _cox_model_id(strata: Strata, data_split: DataSplit, arm: int, event_type: int) -> ModelId:

@@ -10,6 +10,8 @@ from torch import Tensor
 from torchcal.data.regressors.row_readers import RowReader
 from torchcal.design.blocks import row_blocks
 from torchcal.runtime.compiling import compiled, worth_compiling
+from torchcal.runtime.indexing import index_tensor
+from torchcal.runtime.sums import product_in_blocks
 from torchcal.runtime.threads import in_parallel
 
 # Implementation detail: the number of rows that the compiled loop transposes at a time.
@@ -59,14 +61,29 @@ def load_dense_rows(
     read_position = np.empty(len(order), dtype=np.int64)
     read_position[read_order] = np.arange(len(order))
     buffers = _Buffers(weight, baseline, matrix, moments, extremes)
-    add_block = _add_block_compiled if worth_compiling(weight.device, len(order) * p) else _add_block
+    is_compiled = worth_compiling(weight.device, len(order) * p)
+    positions = _device_read_positions(read_position, read_order, bounds, weight.device)
     for block in row_blocks(slice(0, len(order)), _COPIES_PER_BLOCK * p, weight.device):
         spans = np.array([a + read_position[a:b].searchsorted([block.start, block.stop]) for a, b in pairwise(bounds)])
-        add_block(row_reader.fetch(order[read_order[block]]), block.start, read_position, spans, buffers)
+        values = row_reader.fetch(order[read_order[block]])
+        if is_compiled:
+            _add_block_compiled(values, block.start, read_position, spans, buffers)
+        else:
+            _add_block(values, block.start, positions, spans, buffers)
     return moments, extremes
 
 
-def _add_block(values: Tensor, offset: int, read_position: np.ndarray, spans: np.ndarray, buffers: _Buffers) -> None:
+def _device_read_positions(
+    read_position: np.ndarray, read_order: np.ndarray, bounds: list[int], device: torch.device
+) -> Tensor:
+    """Return `read_position` on a device. A GPU gets only the arm of each row that is read, and sorts by it."""
+    if device.type == "cpu":
+        return torch.from_numpy(read_position)
+    arm = np.arange(len(bounds) - 1).repeat(np.diff(bounds))
+    return index_tensor(arm[read_order], device).argsort(stable=True)
+
+
+def _add_block(values: Tensor, offset: int, read_position: Tensor, spans: np.ndarray, buffers: _Buffers) -> None:
     """Add one block of rows to the buffers, with torch operations.
 
     `spans` `(arms, 2)` gives the range of design rows that the block holds for each arm. Design row i is row
@@ -75,12 +92,12 @@ def _add_block(values: Tensor, offset: int, read_position: np.ndarray, spans: np
     weight, baseline, matrix, moments, extremes = buffers
     for arm, (start, stop) in enumerate(spans.tolist()):
         if start < stop:
-            x = values.index_select(0, torch.from_numpy(read_position[start:stop] - offset).to(values.device))
-            x = x.to(baseline.dtype).sub_(baseline).T
+            x = values.index_select(0, read_position[start:stop] - offset).to(baseline.dtype).sub_(baseline).T
             if matrix is not None:
                 matrix[1:, start:stop] = x
             extremes[:, arm] = extremes[:, arm].maximum(torch.stack([-x.amin(1), x.amax(1)]))
-            moments += torch.stack([x @ weight[start:stop], x.square_() @ weight[start:stop]])
+            row_weights = weight[None, start:stop]
+            moments += torch.cat([product_in_blocks(row_weights, x.T), product_in_blocks(row_weights, x.square_().T)])
 
 
 def _add_block_compiled(

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchcal.design.base import Design
 from torchcal.errors import DataError
 from torchcal.optim.path import stratified_folds
+from torchcal.runtime.indexing import index_tensor
 from torchcal.runtime.sums import RowSums, count_codes
 
 # Changes estimates: when cross-validation chooses between folds of clusters and folds of rows, it counts the rows whose
@@ -41,10 +42,11 @@ def assign_folds(arm: Tensor, clusters: Tensor | None, n_folds: int, seed: int) 
         return stratified_folds(arm, n_folds, seed=seed)
     cluster_codes = torch.from_numpy(pd.factorize(clusters.cpu().numpy())[0]).to(arm.device)
     arm_size_rank = arm.bincount().argsort(stable=True).argsort()[arm]
-    strata = arm_size_rank.new_zeros(int(cluster_codes.max()) + 1).scatter_reduce_(
-        0, cluster_codes, arm_size_rank, "amin", include_self=False
+    # The ranks are small integers, and MPS can take a minimum by group only of floats.
+    strata = arm.new_zeros(int(cluster_codes.max()) + 1, dtype=torch.float32).scatter_reduce_(
+        0, cluster_codes, arm_size_rank.float(), "amin", include_self=False
     )
-    return stratified_folds(strata, n_folds, seed=seed)[cluster_codes]
+    return stratified_folds(strata.long(), n_folds, seed=seed)[cluster_codes]
 
 
 def make_folds(
@@ -85,7 +87,7 @@ def make_folds(
             error.stratum, error.problem = stratum, problem
             raise error
     # Renumber the folds to skip empty ones, which occur when there are very few clusters.
-    return torch.from_numpy((counts.sum(0) > 0).cumsum() - 1).to(arm.device)[folds]
+    return index_tensor((counts.sum(0) > 0).cumsum() - 1, arm.device)[folds]
 
 
 def unseen_level_share(design: Design, folds: Tensor, weight: Tensor) -> float:

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchcal.data.frames.inputs import to_numpy
 from torchcal.data.frames.names import SourceColumn
 from torchcal.errors import DataError
+from torchcal.runtime.indexing import index_tensor
 from torchcal.runtime.memory import available_memory, require_memory
 from torchcal.runtime.sums import accurate_dtype, on_device
 
@@ -117,7 +118,7 @@ def _tensor_rows(array: Tensor, rows: np.ndarray, row_slice: slice | None) -> Te
     """Read rows of a tensor. `row_slice`, if it is given, selects the same rows as `rows`."""
     if row_slice and array.is_cpu:
         return array[row_slice].contiguous()
-    return array.index_select(0, torch.from_numpy(rows).to(array.device))
+    return array.index_select(0, index_tensor(rows, array.device))
 
 
 def _array_rows(array: np.ndarray, rows: np.ndarray, row_slice: slice | None) -> Tensor:

@@ -26,7 +26,7 @@ from torchcal.design.joined import JoinedDesign
 from torchcal.errors import DataError
 from torchcal.runtime.draws import subsample_rows
 from torchcal.runtime.memory import available_memory, require_memory
-from torchcal.runtime.sums import RowSums, accurate_dtype, on_host
+from torchcal.runtime.sums import RowSums, accurate_dtype, from_host, on_host
 
 # Implementation detail: in addition to its design matrix, a fit holds two blocks of rows, and this many numbers for
 # each row and stratum. The figure was counted on the tests' simulated device.
@@ -174,7 +174,7 @@ def _standardize_dense(
     scale = np.sqrt(np.maximum(mean_square - shift**2, 0))
     scale[ranges[1].max(0) - ranges[0].min(0) <= 8 * np.finfo(np.float64).eps * np.abs(center)] = 0
     inverse_scale = np.divide(1, scale, out=np.zeros(p), where=scale > 0)
-    offset, multiplier = (torch.from_numpy(v).to(accurate).to(device).unsqueeze(1) for v in (shift, inverse_scale))
+    offset, multiplier = from_host(baseline, shift[:, None], inverse_scale[:, None])
 
     def read(rows: slice | np.ndarray) -> Tensor:
         values = row_reader.fetch(order[rows]).to(accurate).sub_(baseline).T.sub_(offset).mul_(multiplier)

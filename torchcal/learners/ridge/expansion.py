@@ -11,6 +11,7 @@ from torchcal.design.base import Design, StreamedDesign
 from torchcal.design.joined import JoinedDesign
 from torchcal.learners.response import ResidualCovariance
 from torchcal.nn.curve import BasisFunctions
+from torchcal.runtime.indexing import download_codes
 from torchcal.runtime.sums import RowSums
 
 
@@ -72,7 +73,7 @@ class PenalizedColumns:
     def _spans(self) -> list[tuple[int, slice, Tensor]]:
         """Ranges of rows that cover each group, as tuples of the group, the range, and a mask of the group's rows."""
         spans = []
-        codes = self.group_codes.cpu().numpy()
+        codes = download_codes(self.group_codes, len(self.multipliers))
         for group in range(len(self.multipliers)):
             rows = np.flatnonzero(codes == group)
             covered = slice(int(rows[0]), int(rows[-1]) + 1) if len(rows) else slice(0, 0)

@@ -78,7 +78,7 @@ class Bins:
         x = self.x
         edges = np.full(distinct.shape, np.inf)
         edges[distinct] = self.knots + _STEP_OFFSET * self.knot_spacing
-        low, high = (torch.from_numpy(limit[:, None]).to(x).float() for limit in (self.low, self.high))
+        low, high = torch.from_numpy(np.stack([self.low, self.high])[:, :, None]).to(x).float()
         self.clipped = x.to(torch.float32, copy=True).clamp_(low, high)
         self._rows, self._offsets, totals = sort_into_bins(x, self.clipped, np.sort(edges), self.starts)
         totals, counts = self.sums.total(torch.stack([totals, self._offsets.diff().float()]))

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from torchcal.runtime.compiling import compiled, worth_compiling
+from torchcal.runtime.indexing import index_tensor
+from torchcal.runtime.sums import from_host
 from torchcal.runtime.threads import in_parallel
 
 # Implementation detail: the cost of handling one value, in multiplications, from which `in_parallel` chooses its
@@ -28,8 +30,9 @@ def sort_into_bins(x: Tensor, clipped: Tensor, edges: np.ndarray, starts: np.nda
         arrays = (tensor.contiguous().numpy() for tensor in (x, clipped, cast_edges, rows, offsets, totals))
         in_parallel(_counting_sort, len(x), _WORK_PER_VALUE * x.numel(), starts, *arrays)
         return rows.flatten(), offsets, totals.float()
-    codes = torch.searchsorted(torch.from_numpy(edges).to(x), x, out_int32=True)
-    ordered, order = codes.add_(torch.from_numpy(starts[:-1, None]).to(codes)).flatten().sort(stable=True)
+    device_edges, first_bins = from_host(x, edges, starts[:-1, None])
+    codes = torch.searchsorted(device_edges, x, out_int32=True)
+    ordered, order = codes.add_(first_bins.to(codes)).flatten().sort(stable=True)
     offsets = torch.searchsorted(ordered, torch.arange(n_bins + 1, device=x.device).to(codes), out_int32=True)
     return order.int().remainder_(x.shape[1]), offsets, bin_sums(order.int(), offsets, clipped.view(-1, 1))[:, 0]
 
@@ -84,7 +87,7 @@ def copy_rows(
         arrays = (tensor.numpy() for tensor in (x, rows, result, destinations, extremes))
         in_parallel(_copy_rows, len(columns), _WORK_PER_VALUE * len(columns) * x.shape[1], columns, *arrays)
         return
-    index = torch.from_numpy(columns).to(x.device)
+    index = index_tensor(columns, x.device)
     result[:, destinations] = x[index.unsqueeze(1), rows].to(result)
     torch.maximum(extremes, torch.stack([-x.amin(1), x.amax(1)])[:, index].to(result), out=extremes)
 

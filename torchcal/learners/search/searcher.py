@@ -20,6 +20,7 @@ from torchcal.learners.search.stepwise import CandidateColumns, SearchBudget, St
 from torchcal.learners.search.table import SearchColumns, rows_to_search, sample_rows, screen_columns
 from torchcal.nn.families import Family
 from torchcal.nn.terms import ABOVE, Product
+from torchcal.runtime.indexing import download_codes, index_tensor
 from torchcal.runtime.sums import on_host
 
 # Changes estimates: the term search cuts a column into at least this many quantile bins, ties permitting, however few
@@ -137,7 +138,7 @@ class TermSearcher:
     def sample_and_bin(self, budget: SearchBudget) -> None:
         """Sample and bin the rows that a budget allows. The screened columns and the categoricals do not change."""
         groups, sums = self.search_space.groups, self.sums
-        codes = groups.codes.cpu().numpy()
+        codes = download_codes(groups.codes, groups.indicators.shape[1])
         max_rows = self.search.max_rows or rows_to_search(
             sum(sums.gather(int((codes >= 0).sum()))), budget.rows_per_sqrt_n
         )
@@ -147,7 +148,7 @@ class TermSearcher:
         self.rows = self.table.design.device_index(rows)
         x, extremes = self._to_search_device(*self.table.take(rows))
         self.extremes = sums.maximum(extremes) * np.array([[-1], [1]])
-        self.group_codes = torch.from_numpy(codes[rows]).to(x.device)
+        self.group_codes = index_tensor(codes[rows], x.device)
         self._bin(torch.cat([x, torch.from_numpy(groups.indicators).to(x)[:, self.group_codes]]))
 
     def _to_search_device(self, *tensors: Tensor) -> list[Tensor]:

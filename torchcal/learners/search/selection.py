@@ -11,7 +11,8 @@ from torch import Tensor
 
 from torchcal.learners.response import ResidualCovariance
 from torchcal.learners.search.scan import MIN_NONZERO_ROWS
-from torchcal.runtime.sums import RowSums
+from torchcal.runtime.indexing import index_tensor
+from torchcal.runtime.sums import RowSums, from_host
 
 # Changes estimates: the term search skips a candidate if less than this fraction of its sum of squares is left after
 # regressing it on the selected terms.
@@ -85,7 +86,7 @@ class SubsetSelection:
 
     def _take(self, terms: list[int]) -> Tensor:
         """Return the whitened values of some terms."""
-        return self.whitened.index_select(0, torch.tensor(terms, device=self.whitened.device))
+        return self.whitened.index_select(0, index_tensor(terms, self.whitened.device))
 
     def _inner_products(self, terms: list[int]) -> Tensor:
         """Return this process's inner products of some terms with every term and with the response."""
@@ -155,10 +156,10 @@ class SubsetSelection:
         used = [*remaining, new, len(self.costs)]
         gram = np.array([self.gram[j] for j in remaining])[:, used]
         slopes = np.linalg.solve(gram[:, :-2] + 1e-6 * self.tolerance * np.eye(len(remaining)), gram[:, -2:])
-        rows = self._take(used)
-        term, response = (
-            torch.from_numpy(np.column_stack([-slopes.T, np.eye(2)]) * self.inverse_norms[used]).to(rows) @ rows
-        )
+        combinations = np.column_stack([-slopes.T, np.eye(2)]) * self.inverse_norms[used]
+        positions, device_combinations = from_host(self.whitened, np.array(used), combinations)
+        rows = self.whitened.index_select(0, positions)
+        term, response = device_combinations @ rows
         residual_squares = 1 - gram[:, -2] @ slopes[:, 0]
         residual_product = self.gram[used[-1]][new] - gram[:, -1] @ slopes[:, 0]
         scores_and_leverages = torch.stack(

@@ -133,18 +133,14 @@ class SearchColumns:
         sorted_rows = rows[order]
         for block, x, columns in design.iter_column_blocks(self.columns + 1):
             in_block = slice(*sorted_rows.searchsorted([block.start, block.stop]))
-            copy_rows(
-                x,
-                columns,
-                design.device_index(sorted_rows[in_block] - block.start),
-                result,
-                design.device_index(order[in_block]),
-                extremes,
-            )
+            positions = design.device_index(np.stack([sorted_rows[in_block] - block.start, order[in_block]]))
+            copy_rows(x, columns, positions[0], result, positions[1], extremes)
         return result, extremes
 
     def evaluate(self, products: Sequence[Product]) -> Tensor:
         """Return the values `(products, n)` of some terms on every row of the design."""
+        if not products:
+            return torch.empty(0, self.design.n_rows, dtype=self.design.sum_dtype, device=self.design.device)
         used = sorted({factor.column for product in products for factor in product})
         renumbered = [
             tuple(factor._replace(column=used.index(factor.column)) for factor in product) for product in products
