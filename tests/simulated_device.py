@@ -3,9 +3,11 @@
     with simulated(tf32=True, deterministic=True, float64=False) as device:
         fit = tc.fit_effects(data, outcome="y", treatment="t", device=device)
 
-The device rejects host tensors mixed with its own, `.numpy()`, and integer matrix products. It has strided tensors
-only. The simulation checks where tensors are, and `counting` adds up waits (synchronizations), uploads and memory. A
-real GPU's kernels are not tested.
+The device rejects host tensors and host generators mixed with its own, `.numpy()`, integer matrix products, and a
+backward pass through a recurrent layer in eval mode. It has strided tensors only. Its long float32 products lose digits
+as a running sum does, and its `index_add_` does not repeat bit for bit outside deterministic mode. Without float64 it
+stands for Apple's MPS, and also rejects what MPS gets wrong or lacks. `counting` adds up waits (synchronizations),
+transfers and memory. A real GPU's kernels are not tested.
 """
 
 import contextlib
@@ -30,6 +32,12 @@ INDEXING = {"index", "index_put", "_index_put_impl"}
 # The size of these operations' results depends on the values, so the host must wait for the device to allocate them.
 SIZED_BY_VALUES = {"nonzero", "bincount", "masked_select", "repeat_interleave", "_unique2", "unique_dim"}
 TF32_DROPPED_BITS = 13
+# A GPU's kernel sums this many terms of a float32 product at once, and adds each such sum to one running total.
+PRODUCT_TILE = 32
+# Products of up to this many terms, or with more results than this, are left to the CPU's kernel, to save time.
+MAX_EXACT_TERMS, MAX_DRIFTING_RESULTS = 2_048, 4_096
+MAX_MPS_PADDED_SIZE = 65_535
+RECURRENT_LAYERS = {torch.lstm, torch.gru, torch.rnn_tanh, torch.rnn_relu}
 
 
 class Usage:
@@ -39,11 +47,21 @@ class Usage:
         waits: The number of operations that the host must wait for: downloads, and results whose size depends on
             values.
         uploads: The size of each upload, in bytes.
+        downloads: The size of each tensor that is downloaded, in bytes.
         peak: The most bytes that the device's tensors held at once.
     """
 
     def __init__(self):
-        self.waits, self.uploads, self.peak, self._held = 0, [], 0, {}
+        self.waits, self.uploads, self.downloads, self.peak, self._held = 0, [], [], 0, {}
+
+    @property
+    def interruptions(self):
+        """The waits and the uploads together. The host also waits for an upload from ordinary memory."""
+        return self.waits + len(self.uploads)
+
+    @property
+    def bytes_moved(self):
+        return sum(self.uploads) + sum(self.downloads)
 
     def note(self, name, args, inputs, result):
         outputs = tensors_in(result)
@@ -51,6 +69,7 @@ class Usage:
             has_mask = name in INDEXING and any(index.dtype == torch.bool for index in tensors_in(args[1]))
             downloads = not outputs or not all(isinstance(output, DeviceTensor) for output in outputs)
             self.waits += downloads or has_mask or name in SIZED_BY_VALUES
+            self.downloads += [output.nbytes for output in outputs if not isinstance(output, DeviceTensor)]
         if name in ("_to_copy", "copy") and isinstance(result, DeviceTensor):
             self.uploads += [tensor.nbytes for tensor in tensors_in(args) if not isinstance(tensor, DeviceTensor)]
         for storage in (o.values_on_host.untyped_storage() for o in outputs if isinstance(o, DeviceTensor)):
@@ -64,6 +83,8 @@ class State:
     has_float64 = True
     usage = None
     generator = torch.Generator()
+    device_generators = ()
+    n_index_adds = 0
 
 
 class DeviceTensor(torch.Tensor):
@@ -167,6 +188,45 @@ def check_support(func, name, args, kwargs):
         raise NotImplementedError(f"The simulated device has no sparse layouts, which {func} needs.")
     if torch.are_deterministic_algorithms_enabled() and is_nondeterministic(func, name, args, kwargs):
         raise RuntimeError(f"{func} does not have a deterministic implementation on this device.")
+    generator = kwargs.get("generator")
+    if generator is not None and all(generator._cdata != own._cdata for own in State.device_generators):
+        raise RuntimeError(f"Expected a '{NAME}' device type for generator but found 'cpu'")
+    if not State.has_float64 and name == "constant_pad_nd" and max(args[0].shape, default=0) > MAX_MPS_PADDED_SIZE:
+        raise RuntimeError("MPS may pad a tensor of this size wrongly.")
+    if not State.has_float64 and name == "scatter_reduce" and args[0].dtype == torch.int64:
+        raise RuntimeError("MPS has no scatter_reduce for int64.")
+
+
+def drifts(name, args):
+    """Whether an operation is a long float32 product whose rounding is simulated."""
+    if name not in ("mm", "bmm", "mv", "dot") or args[0].dtype != torch.float32 or not args[0].numel():
+        return False
+    n_terms = args[0].shape[-1]
+    n_results = args[0].numel() // n_terms * (args[1].shape[-1] if args[1].ndim > 1 else 1)
+    return n_terms > MAX_EXACT_TERMS and 0 < n_results <= MAX_DRIFTING_RESULTS
+
+
+def running_product(left, right):
+    """Return `left @ right`, with the sums of consecutive tiles of terms added one at a time in float32."""
+    shape = (left[..., :1] @ (right[..., :1, :] if right.ndim > 1 else right[:1])).shape
+    left, right = torch.atleast_2d(left), right if right.ndim > 1 else right[:, None]
+    n_tiles = left.shape[-1] // PRODUCT_TILE
+    end = n_tiles * PRODUCT_TILE
+    total = (left[..., end:] @ right[..., end:, :])[None]
+    left_tiles = left[..., :end].unflatten(-1, (n_tiles, -1)).movedim(-2, 0)
+    right_tiles = right[..., :end, :].unflatten(-2, (n_tiles, -1)).movedim(-3, 0)
+    for tiles in zip(left_tiles.split(1024), right_tiles.split(1024), strict=True):
+        sums = torch.matmul(*tiles)
+        total.index_add_(0, torch.zeros(len(sums), dtype=torch.int64, device="cpu"), sums)
+    return total.view(shape)
+
+
+def in_changing_order(target, dim, index, source):
+    """Reverse the terms of every other float `index_add_`, since a GPU's atomic additions have no fixed order."""
+    State.n_index_adds += 1
+    if State.n_index_adds % 2 or not source.is_floating_point() or torch.are_deterministic_algorithms_enabled():
+        return target, dim, index, source
+    return target, dim, index.flip(0), source.flip(dim)
 
 
 def as_tf32(x):
@@ -200,13 +260,15 @@ def dispatch(func, args, kwargs):
         options["device"] = torch.device("cpu")
     if name in MATRIX_PRODUCTS and torch.backends.cuda.matmul.fp32_precision == "tf32":
         host_args = (*host_args[:-2], *map(as_tf32, host_args[-2:]))
+    if name == "index_add":
+        host_args = in_changing_order(*host_args)
 
     def to_device_tensor(output):
         return inputs[id(output)] if id(output) in inputs and not func.is_view else DeviceTensor(output)
 
     # A view is an inference tensor only if its base is.
     with torch.inference_mode(args[0].is_inference()) if func.is_view else contextlib.nullcontext():
-        result = func(*host_args, **options)
+        result = running_product(*host_args) if drifts(name, host_args) else func(*host_args, **options)
         if torch.Tag.inplace_view in func.tags:
             return resized(args[0])
         if name == "copy":
@@ -237,7 +299,10 @@ class Operations(TorchDispatchMode):
 
 
 class Subscripts(TorchFunctionMode):
-    """Converts numbers and arrays to tensors before indexing, which would do so in C++ and bypass the dispatcher."""
+    """Converts numbers and arrays to tensors before indexing, which would do so in C++ and bypass the dispatcher.
+
+    The mode also sees each recurrent layer's call, which the dispatcher sees only in parts.
+    """
 
     def __torch_function__(self, func, types, args=(), kwargs=None):
         if func in (torch.Tensor.__getitem__, torch.Tensor.__setitem__) and isinstance(args[0], DeviceTensor):
@@ -245,7 +310,16 @@ class Subscripts(TorchFunctionMode):
             index = tuple(map(self.on_host, index)) if isinstance(index, tuple) else self.on_host(index)
             value = [v if isinstance(v, torch.Tensor) else torch.tensor(v, dtype=tensor.dtype) for v in value]
             args = (tensor, index, *value)
-        return func(*args, **kwargs or {})
+        result = func(*args, **kwargs or {})
+        if func in RECURRENT_LAYERS and isinstance(args[0], DeviceTensor) and result[0].requires_grad:
+            is_training = args[6] if isinstance(args[3], bool) else args[7]  # A packed sequence has one more argument.
+            if not is_training:
+                result[0].register_hook(self.refuse_backward)
+        return result
+
+    @staticmethod
+    def refuse_backward(gradient):
+        raise RuntimeError("cudnn RNN backward can only be called in training mode")
 
     @staticmethod
     def on_host(index):
@@ -281,10 +355,13 @@ SKIP_REASON = register()
 
 
 class HostGenerator(torch.Generator):
-    """A backend written in Python has no generators of its own."""
+    """A backend written in Python has no generators of its own, so those that were asked for it are recorded."""
 
     def __new__(cls, device="cpu"):
-        return torch._C.Generator()
+        generator = torch._C.Generator()
+        if torch.device(device).type == NAME:
+            State.device_generators += (generator,)
+        return generator
 
 
 @contextlib.contextmanager

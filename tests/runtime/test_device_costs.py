@@ -7,7 +7,8 @@ from simulated_device import counting, simulated
 
 import torchcal as tc
 from torchcal.data.regressors import standardized
-from torchcal.runtime.sums import count_codes, on_host
+from torchcal.runtime.reductions import count_codes
+from torchcal.runtime.sums import on_host
 
 ONE_PENALTY = {"penalty": 0.1, "search": False}
 

@@ -16,6 +16,7 @@ from torchcal.arms.weighting import PropensityWeights
 from torchcal.data.regressors.prediction import linear_predictors
 from torchcal.data.regressors.row_readers import RowReader
 from torchcal.runtime.batching import run
+from torchcal.runtime.reductions import padded
 from torchcal.study.new_rows import NewRows
 from torchcal.study.population import PopulationArguments
 from torchcal.study.prepare import open_study_builder
@@ -68,7 +69,7 @@ class PropensityFit(TargetFit, record="propensity fit"):
             row_reader, models[0].scaling, coef, study.sampling.weight.new_empty(n, len(coef))
         )
         if not study.settings.calibrated:
-            return torch.nn.functional.pad(predictors, (1, 0))[:, : len(self._strata.arms)].softmax(1)
+            return padded(predictors, before=1)[:, : len(self._strata.arms)].softmax(1)
         outputs = list(predictors.split([len(model.coef) for model in models], dim=1))
         if population.is_everyone:
             return torch.stack([(-output.logsumexp(1)).sigmoid() for output in outputs], dim=1)

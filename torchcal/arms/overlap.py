@@ -16,6 +16,7 @@ from torchcal.estimates.sampling import Sampling
 from torchcal.inference.models import Model
 from torchcal.nn import MultinomialLoss
 from torchcal.runtime.batching import run
+from torchcal.runtime.reductions import padded
 from torchcal.study.data_split import DataSplit
 
 # Implementation detail: the cutoff of the information matrix's pseudo-inverse, relative to its largest eigenvalue. The
@@ -90,7 +91,7 @@ def fit_overlap_tilting(fitter: ArmFitter, probabilities: Tensor | None) -> Over
             model = run(
                 model_fitter.fit(model_id, outputs, MultinomialLoss(n_arms), strata.assigned_arm[data_split.rows])
             )
-            logits = torch.nn.functional.pad(data_split.regressors.design.predict(model.coef), (1, 0))
+            logits = padded(data_split.regressors.design.predict(model.coef), before=1)
             propensity_scores[data_split.rows] = logits.softmax(1).clamp(min=torch.finfo(propensity_scores.dtype).tiny)
             models.append(model)
             inverses.append(_inverse_information(sampling, data_split, model, propensity_scores[:, 1:]))

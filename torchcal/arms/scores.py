@@ -8,7 +8,7 @@ from torch import Tensor
 from torchcal.arms.regression import ArmRegressions
 from torchcal.nn.losses import as_columns
 from torchcal.runtime.indexing import is_any_of, select_columns, sum_columns
-from torchcal.runtime.sums import row_totals
+from torchcal.runtime.reductions import row_totals
 
 
 @dataclass(frozen=True, eq=False)

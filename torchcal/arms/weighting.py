@@ -25,6 +25,7 @@ from torchcal.nn import MultinomialLoss
 from torchcal.optim import CrossValidation
 from torchcal.runtime.batching import gather
 from torchcal.runtime.indexing import is_any_of, sum_columns
+from torchcal.runtime.reductions import padded
 from torchcal.study.arms import MIN_ROWS_TO_MODEL, NULL_MODEL_PENALTY
 from torchcal.study.data_split import DataSplit
 from torchcal.study.population import Population
@@ -297,7 +298,7 @@ async def _maximize_likelihood(
     model_fitter = replace(model_fitter, penalty_rule=fixed_penalties.get(model_id, model_fitter.penalty_rule))
     outputs = [str(label) for label in strata.labels[1:]]
     model = await model_fitter.fit(model_id, outputs, MultinomialLoss(len(strata.labels)), stratum)
-    logits = torch.nn.functional.pad(model_fitter.regressors.design.predict(model.coef), (1, 0))
+    logits = padded(model_fitter.regressors.design.predict(model.coef), before=1)
     ratio[:] = (logits - logits.gather(1, stratum.unsqueeze(1))).exp()
     if model_fitter.sums.maximum(ratio.sum(1).max()) < _MIN_LARGEST_WEIGHT:
         raise OverlapError(

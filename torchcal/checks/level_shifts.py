@@ -9,6 +9,7 @@ from torchcal.checks.bias_inputs import BiasCheckInput, CheckedEstimate
 from torchcal.checks.imbalance import Imbalance, TableRow, largest_by_magnitude
 from torchcal.estimates.sampling import Sampling
 from torchcal.learners.search.levels import ManyLevelCovariate, fit_fixed_effects
+from torchcal.runtime.reductions import group_totals
 from torchcal.study.strata import Strata
 
 # Decides a warning: the shift from a categorical covariate with many levels rests on a few rows per level, so it counts
@@ -57,7 +58,7 @@ class LevelShifts:
         (effects,), slopes = fit_fixed_effects([levels], variables, observed_weight, sums)
         residual = variables[-1] - slopes @ variables[:-1] - effects[codes]
         means = means[: len(strata.arms)]
-        totals = torch.zeros_like(means).index_add_(1, codes, imbalance.imbalance_weights)
+        totals = group_totals(imbalance.imbalance_weights, codes, means.shape[1], dim=1)
         self.name = f"{levels.name} ({len(levels.columns):,} levels)"
         self.level_imbalance = sums.total(totals)
         leverage = levels.leverage(observed_weight, sums)

@@ -28,7 +28,7 @@ from torchcal.learners.search.stepwise import SearchBudget
 from torchcal.nn.families import GAUSSIAN
 from torchcal.nn.terms import Product, evaluate_products
 from torchcal.runtime.indexing import combine_rows
-from torchcal.runtime.sums import row_totals
+from torchcal.runtime.reductions import row_totals
 from torchcal.study.learning import build_search_space_with_inputs, build_treatment_tasks
 from torchcal.study.study import Study
 

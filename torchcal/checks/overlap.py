@@ -11,7 +11,8 @@ from torchcal.errors import Concern, OverlapWarning, as_sentence, join_remedies
 from torchcal.estimates.sampling import Sampling
 from torchcal.runtime.draws import subsample_rows
 from torchcal.runtime.indexing import index_tensor, sum_columns
-from torchcal.runtime.sums import RowSums, on_host, row_totals
+from torchcal.runtime.reductions import row_totals
+from torchcal.runtime.sums import RowSums, on_host
 from torchcal.study.data_split import DataSplit
 from torchcal.study.strata import Strata
 from torchcal.study.study import Study

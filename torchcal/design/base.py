@@ -50,6 +50,11 @@ class Design:
         """Whether a block of some of the columns refers to the stored matrix, instead of copying those columns."""
         return False
 
+    @property
+    def is_streamed(self) -> bool:
+        """Whether some of the columns are not stored, so that a block of all the columns holds a copy of them."""
+        return False
+
     def read(self, rows: Rows, columns: np.ndarray | None = None) -> Tensor:
         """Return some rows of some columns (all by default), as a tensor `(columns, rows)` that must not be modified.
 
@@ -183,6 +188,10 @@ class StreamedDesign(Design):
     ) -> None:
         super().__init__(n_rows, width, device, dtype)
         self.reader = reader
+
+    @property
+    def is_streamed(self) -> bool:
+        return True
 
     def read(self, rows: Rows, columns: np.ndarray | None = None) -> Tensor:
         block = self.reader(rows.cpu().numpy() if isinstance(rows, Tensor) else rows)

@@ -11,8 +11,9 @@ from torch import Tensor
 from torchcal.design import tiles
 from torchcal.design.blocks import Block, row_blocks
 from torchcal.runtime.compiling import worth_compiling
+from torchcal.runtime.reductions import product_in_blocks
 from torchcal.runtime.signals import suppress_errors
-from torchcal.runtime.sums import accurate_dtype, product_in_blocks
+from torchcal.runtime.sums import accurate_dtype
 from torchcal.runtime.threads import in_parallel, threads_for
 
 # Implementation detail: a thread takes at least this many rows of a column sum, because each thread needs its own

@@ -1,14 +1,17 @@
 """The nonzero entries of a sparse submatrix, and their products: compiled loops on a CPU, and torch elsewhere."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchcal.design import sparse_kernels as loops
+from torchcal.design.blocks import row_blocks
+from torchcal.runtime.indexing import index_tensor
+from torchcal.runtime.sums import accurate_dtype
 from torchcal.runtime.threads import in_parallel, threads_for
 
 # Implementation detail: a product with one nonzero entry takes about as long as this many products in a dense matrix.
@@ -17,6 +20,10 @@ _ENTRY_COST = 8
 _CHUNK_ROWS = 8192
 # Implementation detail: the smallest number of rows that is worth giving to a thread.
 _MIN_CHUNK_ROWS = 512
+# Implementation detail: on a GPU, a product holds about this many temporary indices for each entry that it has copied.
+_INDICES_PER_ENTRY = 6
+# Implementation detail: on a GPU, a sparse column's sum adds at most this many terms to any one number.
+_TERMS_PER_SUM = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,11 +40,6 @@ class CSCMatrix:
     n_rows: int
     _offset_cache: dict[int, np.ndarray] = field(default_factory=dict)
 
-    @cached_property
-    def flat_indices(self) -> Tensor:
-        """Each entry's index in the matrix flattened column by column. The indices are increasing."""
-        return torch.repeat_interleave(self.starts.diff()) * self.n_rows + self.rows
-
     def column_offsets(self, row: int) -> np.ndarray:
         """Return the position of each column's first entry at or after `row`.
 
@@ -47,8 +49,19 @@ class CSCMatrix:
         if offsets is None:
             if len(self._offset_cache) * len(self.starts) > len(self.rows):
                 self._offset_cache.clear()
-            offsets = self._offset_cache[row] = loops.find_column_offsets(self.starts.numpy(), self.rows.numpy(), row)
+            offsets = self._offset_cache[row] = self._find_column_offsets(row)
         return offsets
+
+    def _find_column_offsets(self, row: int) -> np.ndarray:
+        """Compute `column_offsets` by a binary search in every column."""
+        if is_compiled_for(self.values.device):
+            return loops.find_column_offsets(self.starts.numpy(), self.rows.numpy(), row)
+        low, high = self.starts[:-1], self.starts[1:]
+        for _ in range(min(self.n_rows, len(self.rows)).bit_length()):
+            middle = (low + high) // 2
+            is_before = (low < high) & (self.rows[middle.clamp(max=len(self.rows) - 1)] < row)
+            low, high = (middle + 1).where(is_before, low), high.where(is_before, middle)
+        return low.cpu().numpy()
 
     def submatrix(self, rows: slice, columns: np.ndarray) -> "HostEntries | DeviceEntries":
         """Return the entries of some columns in a range of rows."""
@@ -150,40 +163,93 @@ class HostEntries:
         return torch.from_numpy(out)
 
 
-class DeviceEntries:
-    """The entries of a sparse submatrix, multiplied by torch operations that every device supports.
+class _EntryRun(NamedTuple):
+    """Consecutive entries of a sparse submatrix, in the order of their columns.
 
-    Unlike `HostEntries`, this class computes no Gram matrices and no quadratic forms.
+    Attributes:
+        column_ends: The number of these entries in each column and the columns before it.
+        columns: Each entry's column in the submatrix.
+        rows: Each entry's row in the submatrix.
+        values: Each entry's value.
+    """
+
+    column_ends: Tensor
+    columns: Tensor
+    rows: Tensor
+    values: Tensor
+
+
+class DeviceEntries:
+    """A view of the entries of a sparse submatrix, multiplied by torch operations that every device supports.
+
+    Each product copies a limited number of entries at a time. Unlike `HostEntries`, this class computes no Gram
+    matrices and no quadratic forms.
     """
 
     def __init__(self, matrix: CSCMatrix, rows: slice, columns: np.ndarray) -> None:
+        self.matrix = matrix
+        self.first_row = rows.start
         self.height = rows.stop - rows.start
         self.width = len(columns)
-        column_keys = torch.from_numpy(columns.astype(np.int64)).to(matrix.values.device) * matrix.n_rows
-        first, last = (torch.searchsorted(matrix.flat_indices, column_keys + row) for row in (rows.start, rows.stop))
-        counts = last - first
-        self.columns = torch.repeat_interleave(counts)
-        entry_indices = (last - counts.cumsum(0))[self.columns] + torch.arange(len(self.columns), device=first.device)
-        self.rows = matrix.rows[entry_indices].long() - rows.start
-        self.values = matrix.values[entry_indices]
+        first, last = (matrix.column_offsets(row).take(columns).astype(np.int64) for row in (rows.start, rows.stop))
+        self.n_entries = int((last - first).sum())
+        self.longest_column = int((last - first).max(initial=0))
+        ends = (last - first).cumsum()
+        # An entry's position in the submatrix, plus its column's offset, is its position in the matrix.
+        self.column_ends, self.column_offsets = index_tensor(np.stack([ends, last - ends]), matrix.values.device)
+
+    def _runs(self, vectors: int) -> Iterator[_EntryRun]:
+        """Yield the entries, in runs that are short enough for a product with this many vectors."""
+        device = self.matrix.values.device
+        for span in row_blocks(slice(0, self.n_entries), vectors + _INDICES_PER_ENTRY, device):
+            positions = torch.arange(span.start, span.stop, device=device)
+            columns = torch.searchsorted(self.column_ends, positions, right=True)
+            positions += self.column_offsets[columns]
+            yield _EntryRun(
+                self.column_ends.clamp(span.start, span.stop) - span.start,
+                columns,
+                self.matrix.rows[positions].long() - self.first_row,
+                self.matrix.values[positions],
+            )
 
     def add_to(self, out: Tensor, positions: Tensor | None) -> None:
         """Add the entries to the dense `out` `(columns, m)`.
 
         Each row goes to its entry in `positions`, where −1 leaves the row out. With None, the rows stay in order.
         """
-        rows = self.rows if positions is None else positions[self.rows]
-        out.view(-1).index_add_(0, self.columns * out.shape[1] + rows.clamp(min=0), self.values * (rows >= 0))
+        for _, columns, rows, values in self._runs(1):
+            rows = rows if positions is None else positions[rows]
+            out.view(-1).index_add_(0, columns * out.shape[1] + rows.clamp(min=0), values * (rows >= 0))
 
     def predict(self, slopes: Tensor, offsets: Tensor) -> Tensor:
         """Return the linear predictors `(q, rows)` for `slopes` `(q, columns)`, minus the `offsets` `(q,)`."""
-        return self._product(slopes, self.columns, self.rows, self.height).sub_(offsets.unsqueeze(1))
+        slopes = slopes.to(offsets.dtype)
+        predictors = offsets.neg().unsqueeze(1).repeat(1, self.height)
+        for _, columns, rows, values in self._runs(len(slopes)):
+            predictors.index_add_(1, rows, slopes.index_select(1, columns).mul_(values))
+        return predictors
 
     def moments(self, weights: Tensor) -> Tensor:
-        """Return the weighted column sums `(q, columns)` for `weights` `(q, rows)`."""
-        return self._product(weights, self.rows, self.columns, self.width)
+        """Return the weighted column sums `(q, columns)` for `weights` `(q, rows)`, in the most accurate dtype."""
+        weights = weights.to(accurate_dtype(weights.device))
+        totals = weights.new_zeros(len(weights), self.width)
+        for run in self._runs(len(weights)):
+            totals += self._column_totals(weights.index_select(1, run.rows).mul_(run.values), run)
+        return totals
 
-    def _product(self, vectors: Tensor, read_index: Tensor, write_index: Tensor, size: int) -> Tensor:
-        """Multiply each entry by `vectors` at its `read_index`, and sum at its `write_index` into `(q, size)`."""
-        terms = vectors.index_select(1, read_index) * self.values.to(vectors.dtype)
-        return vectors.new_zeros(len(vectors), size).index_add_(1, write_index, terms)
+    def _column_totals(self, terms: Tensor, run: _EntryRun) -> Tensor:
+        """Sum `terms` `(q, entries)` within each column of a run, as a tree of short sums.
+
+        One `index_add_` would add a column's terms one at a time. The terms of an indicator column are nearly equal, so
+        in float32 their rounding errors would not cancel.
+        """
+        columns, column_ends, longest = run.columns, run.column_ends, self.longest_column
+        while longest > _TERMS_PER_SUM:
+            # Adding the column's number keeps the terms of two columns out of the same partial sum.
+            partial_sum = torch.arange(len(columns), device=columns.device) // _TERMS_PER_SUM + columns
+            n_sums = len(columns) // _TERMS_PER_SUM + self.width
+            terms = terms.new_zeros(len(terms), n_sums).index_add_(1, partial_sum, terms)
+            column_ends = column_ends // _TERMS_PER_SUM + torch.arange(1, self.width + 1, device=columns.device)
+            columns = torch.searchsorted(column_ends, torch.arange(n_sums, device=columns.device), right=True)
+            longest = longest // _TERMS_PER_SUM + 2
+        return terms.new_zeros(len(terms), self.width).index_add_(1, columns, terms)

@@ -50,6 +50,10 @@ class JoinedDesign(Design):
     def __reduce__(self) -> tuple[Any, ...]:
         return JoinedDesign, (self.left, self.right, self.order)
 
+    @property
+    def is_streamed(self) -> bool:
+        return self.left.is_streamed or self.right.is_streamed
+
     def split_columns(self, columns: np.ndarray | None) -> list[_Side]:
         """Split `columns` (None for all) into the columns of the left design and those of the right design."""
         numbers = self._column_numbers if columns is None else self._column_numbers[columns]

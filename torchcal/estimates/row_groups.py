@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torchcal.estimates.sampling import Sampling, cluster_totals
 from torchcal.estimates.survey import SurveyStrata
+from torchcal.runtime.reductions import group_totals
 from torchcal.runtime.sums import RowSums
 
 
@@ -120,7 +121,7 @@ class RowGroups:
 
     def total_by_group(self, values: Tensor) -> Tensor:
         """Return the sums of `values` `(n, ...)` in each group."""
-        return values.new_zeros(self.n_groups, *values.shape[1:]).index_add_(0, self.codes, values)
+        return group_totals(values, self.codes, self.n_groups)
 
     def variance_components(self, contributions: Tensor, clusters: Tensor | None) -> Tensor:
         """Return the size `(components, q)` of each component, from the rows' `contributions` to q estimates."""
@@ -144,8 +145,8 @@ class RowGroups:
             sums = self.total_by_group(powers).T
             return torch.cat([sums[:-1], sums[-1].diag()])
         n_clusters = int(sampling.clusters.max()) + 1
-        cells = weight.new_zeros(2, self.n_groups * n_clusters)
-        cells.index_add_(1, self.codes * n_clusters + sampling.clusters, torch.stack([weight, weight**2]))
+        cell_of_row = self.codes * n_clusters + sampling.clusters
+        cells = group_totals(torch.stack([weight, weight**2]), cell_of_row, self.n_groups * n_clusters, dim=1)
         totals, squares = cells.view(2, self.n_groups, n_clusters)
         # These matrices have a row for each component, and a column for each cluster.
         variances, totals = torch.cat([squares, totals**2]), totals.repeat(2, 1)

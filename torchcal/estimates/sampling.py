@@ -12,7 +12,9 @@ from torch import Tensor
 from torchcal.data.frames.containers import as_tensors, to_numpy
 from torchcal.errors import DataError
 from torchcal.estimates.survey import SurveyStrata, nest_clusters
+from torchcal.nn.losses import as_columns
 from torchcal.runtime.draws import subsample_rows
+from torchcal.runtime.reductions import group_totals, product_in_blocks
 from torchcal.runtime.sums import RowSums, accurate_dtype, on_device
 
 # Decides an error: before two estimates are combined, the pattern of rises and falls of their variables over this many
@@ -127,7 +129,8 @@ class Sampling:
 
     def mean(self, values: Tensor) -> Tensor:
         """Return the weighted means of the columns of `values` `(n, q)`."""
-        return self.sums.all_reduce(self.weight @ values) / self.n
+        totals = product_in_blocks(self.weight[None], as_columns(values))
+        return self.sums.all_reduce(totals.view(values.shape[1:])) / self.n
 
     def row_contributions(self, influence: Tensor) -> Tensor:
         """Return each row's contribution `(n, q)` to the errors of estimates, from their influence values."""
@@ -147,14 +150,13 @@ class Sampling:
             return self.strata.centre(totals, unit_strata)
         if self.clusters is None:
             return contributions, None
-        totals = contributions.new_zeros(int(self.clusters.max()) + 1, contributions.shape[1])
-        return totals.index_add_(0, self.clusters, contributions), None
+        return group_totals(contributions, self.clusters, int(self.clusters.max()) + 1), None
 
     def covariance(self, influence: Tensor) -> Tensor:
         """Return the covariance of estimates from their influence values, allowing for any clusters and strata."""
         totals, counts = self.unit_contributions(self.row_contributions(influence))
         totals = totals if counts is None else totals * counts.sqrt()
-        return self.sums.all_reduce(totals.T @ totals).to(influence)
+        return self.sums.all_reduce(product_in_blocks(totals.T, totals)).to(influence)
 
 
 def _read_labels(labels: Any, argument: str, n: int) -> pd.Series:
@@ -173,4 +175,4 @@ def effective_number(weights: Tensor | np.ndarray) -> float:
 def cluster_totals(values: Tensor, clusters: Tensor) -> tuple[Tensor, Tensor]:
     """Return the sums of `values` in each nonempty cluster, and each row's position among those clusters."""
     labels, codes = clusters.unique(return_inverse=True)
-    return values.new_zeros(len(labels), *values.shape[1:]).index_add_(0, codes, values), codes
+    return group_totals(values, codes, len(labels)), codes

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchcal.errors import DataError, abbreviated_list
+from torchcal.runtime.reductions import group_totals
 
 
 def nest_clusters(clusters: pd.Series, strata: pd.Series) -> pd.Series:
@@ -87,7 +88,7 @@ class SurveyStrata:
                 total here; and the number of units that each row stands for, as a column.
         """
         sizes, ones = self.sizes.to(totals).clamp(min=2).unsqueeze(1), totals.new_ones(len(totals), 1)
-        means = totals.new_zeros(len(sizes), totals.shape[1]).index_add_(0, unit_strata, totals) / sizes
+        means = group_totals(totals, unit_strata, len(sizes)) / sizes
         scale = (sizes / (sizes - 1)).sqrt()
         centred = torch.cat([(totals - means[unit_strata]) * scale[unit_strata], -means * scale])
         return centred, torch.cat([ones, sizes.index_add(0, unit_strata, ones, alpha=-1)])

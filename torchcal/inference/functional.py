@@ -11,6 +11,7 @@ from torch import Tensor
 from torchcal.errors import DataError
 from torchcal.inference.arguments import EvaluationPoints, copy_as_tensor
 from torchcal.inference.sample import Sample
+from torchcal.runtime.reductions import padded
 
 
 class Functional:
@@ -134,4 +135,4 @@ class Functional:
         functionals gives them the largest mass.
         """
         assert self._source is not None
-        return (1 + torch.nn.functional.pad(self._absolute_mass(), (1, 0)).argmax(1)).where(~self._source, 0)
+        return (1 + padded(self._absolute_mass(), before=1).argmax(1)).where(~self._source, 0)

@@ -22,6 +22,7 @@ from torchcal.errors import (
 )
 from torchcal.optim import CrossValidation, Lasso, Objective, Path
 from torchcal.optim.path import PathSolver
+from torchcal.optim.problem import Evaluation
 from torchcal.optim.riesz import RieszObjective
 from torchcal.optim.solver import Solver
 
@@ -126,11 +127,16 @@ class ModelSolver:
         """A solver for the path of penalties, which works to a looser tolerance than the final solve."""
         return await PathSolver.start(objective, self.penalty, tolerance=min(1e3 * self.tolerance, 1e-3))
 
-    async def _final_solve(self, start: Tensor | None, penalty: Lasso) -> tuple[Tensor, float, str]:
-        """Solve on all the rows, to the final tolerance. Returns the coefficients, KKT residual and status."""
-        solver = Solver(self.full_objective, penalty, tolerance=self.tolerance)
+    async def _final_solve(
+        self, start: Tensor | None, penalty: Lasso, evaluation: Evaluation | None = None
+    ) -> tuple[Tensor, float, str]:
+        """Solve on all the rows, to the final tolerance. Returns the coefficients, KKT residual and status.
+
+        `evaluation` is the loss and the gradient at `start`, if a path has already computed them.
+        """
+        solver = await Solver.start(self.full_objective, penalty, tolerance=self.tolerance)
         if start is not None:
-            await solver.workspace.start_from(start.numpy()[None])
+            await solver.workspace.start_from(start.numpy()[None], evaluation)
         result = await solver.solve()
         return torch.from_numpy(solver.workspace.coef[0]), result.kkt_residual, result.status
 
@@ -140,7 +146,9 @@ class ModelSolver:
         path = await solver.cross_validate(cv)
         for index in range(-1 if path.selected is None else path.selected, -1, -1):
             lam = float(path.lambdas[index])
-            coef, residual, status = await self._final_solve(path.coef[index], replace(self.penalty, lam=lam))
+            coef, residual, status = await self._final_solve(
+                path.coef[index], replace(self.penalty, lam=lam), solver.evaluations[index]
+            )
             if status == "converged":
                 return coef, lam, residual, replace(path, selected=index)
             path = _truncate_path(path, index, "unbounded" if self._has_diverged(coef) else status)
@@ -160,7 +168,9 @@ class ModelSolver:
         path = await solver.solve_along(solver.warm_start_penalties(lam))
         coef, status = solver.coef, path.stopped
         if status == "grid":
-            coef, residual, status = await self._final_solve(coef, replace(self.penalty, lam=lam))
+            coef, residual, status = await self._final_solve(
+                coef, replace(self.penalty, lam=lam), solver.evaluations[-1]
+            )
             if status == "converged":
                 return coef, lam, residual, path
         self._raise_if_stalled(coef, status)

@@ -12,7 +12,7 @@ from torchcal.data.regressors.batch_loaders import BatchLoader
 from torchcal.errors import ConvergenceError, DataError
 from torchcal.nn import MLP, Learned, MultinomialLoss
 from torchcal.nn.calling import cast_module_input
-from torchcal.nn.copies import copy_module, eval_mode_layers, is_frozen
+from torchcal.nn.copies import copy_module, eval_mode_layers, is_frozen, set_training_modes
 from torchcal.nn.families import Family
 from torchcal.nn.learned import PredictionNetwork, Standardize
 from torchcal.runtime.draws import IsolatedRNG
@@ -136,9 +136,7 @@ def train(
     state = [*averaged_parameters, *averaged_predictor.buffers()]
     best_loss, best_state = math.inf, state
     checks_without_gain = steps = last_checked_step = 0
-    layers_in_eval_mode = set() if learned.module is None else eval_mode_layers(learned.module)
-    for name, layer in predictor.body.train().named_modules():
-        layer.training = name not in layers_in_eval_mode
+    set_training_modes(predictor.body, set() if learned.module is None else eval_mode_layers(learned.module))
     # Redirecting random draws slows every operation, so it continues only if the network's first step made a draw.
     rng_context: AbstractContextManager[object] = draws
     initial_draw_count = draws.count

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn import Module, Parameter
 
 from torchcal.nn.calling import FunctionFeatureMap
+from torchcal.runtime.sums import accurate_dtype
 
 
 def copy_module(module: Module, shared: Callable[[Parameter], bool] = lambda weight: False) -> Module:
@@ -22,6 +23,27 @@ def copy_module(module: Module, shared: Callable[[Parameter], bool] = lambda wei
         if type(weight) is Parameter and shared(weight)
     }
     return copy.deepcopy(module, views)
+
+
+def move_module(module: Module, device: torch.device) -> Module:
+    """Move a module to a device in place, converting float64 to float32 if the device has no float64."""
+    dtype = accurate_dtype(device)
+    if dtype != torch.float64:
+        module._apply(lambda tensor: tensor.to(dtype) if tensor.dtype == torch.float64 else tensor)
+    return module.to(device)
+
+
+def set_training_modes(module: Module, layers_in_eval_mode: set[str]) -> None:
+    """Put a private copy of a module in training mode, except for the named layers.
+
+    cuDNN can't run backwards through a recurrent layer in eval mode. Such a layer stays in training mode and loses its
+    dropout, which gives the outputs of eval mode.
+    """
+    for name, layer in module.train().named_modules():
+        if name in layers_in_eval_mode and isinstance(layer, torch.nn.RNNBase):
+            layer.dropout = 0.0
+        else:
+            layer.training = name not in layers_in_eval_mode
 
 
 def is_frozen(weight: Parameter) -> bool:

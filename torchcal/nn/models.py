@@ -2,10 +2,10 @@
 
 import torch
 from torch import Tensor
-from torch.nn import functional as F
 
 from torchcal.errors import require_choice
 from torchcal.nn.families import find_family
+from torchcal.runtime.reductions import padded
 
 
 class LinearModel(torch.nn.Module):
@@ -97,7 +97,7 @@ class PropensityModel(LinearModel):
             The probabilities `(n, n_arms)`, which sum to 1 in each row.
         """
         before, after = self(x).tensor_split([self.reference], dim=-1)
-        return torch.cat([F.pad(before, (0, 1)), after], dim=-1).softmax(-1)
+        return torch.cat([padded(before, after=1), after], dim=-1).softmax(-1)
 
 
 class OutcomeModel(LinearModel):

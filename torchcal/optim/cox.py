@@ -21,7 +21,8 @@ from torchcal.optim.ties import (
     time_step_totals,
 )
 from torchcal.runtime.batching import RowPass
-from torchcal.runtime.sums import cumulative_sums, safe_maximum
+from torchcal.runtime.reductions import cumulative_sums
+from torchcal.runtime.sums import safe_maximum
 
 # Implementation detail: the number of periods into which the event times are grouped to approximate the curvature. With
 # one period and strong covariates, the solver needed 141 steps.

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -18,12 +18,14 @@ from torchcal.errors import DataError
 from torchcal.nn.losses import GaussianLoss, SmoothLoss, as_columns, target_problem
 from torchcal.optim import cumulants
 from torchcal.optim.gram import GramMatrices
-from torchcal.optim.problem import Evaluation, EvaluationCost, Precision
+from torchcal.optim.problem import Evaluation, EvaluationCost, Precision, request_evaluation
 from torchcal.optim.row_ranges import RowRanges
-from torchcal.runtime.batching import RowPass
+from torchcal.runtime.batching import RowPass, run
 from torchcal.runtime.compiling import worth_compiling
+from torchcal.runtime.memory import has_room_for_cache
 from torchcal.runtime.precision import in_full_precision
-from torchcal.runtime.sums import RowSums, row_totals
+from torchcal.runtime.reductions import row_totals
+from torchcal.runtime.sums import RowSums
 
 T = TypeVar("T")
 
@@ -34,6 +36,11 @@ MAX_COPY_SHARE = 0.2
 # Implementation detail: blocks have few enough rows that this many elementwise temporaries fit in the memory of one
 # block of a design.
 _TEMPORARIES_PER_BLOCK = 16
+# Implementation detail: on a CPU, starting a pass over the rows takes about as long as reading this many entries.
+_CPU_PASS_OVERHEAD = 150_000
+# Implementation detail: on a GPU, a pass's upload, kernel launches and download take about as long as reading this many
+# entries. The figure is an estimate, for a tenth of a millisecond at two terabytes a second.
+_DEVICE_PASS_OVERHEAD = 25_000_000
 
 
 class _SpanData(NamedTuple):
@@ -158,6 +165,7 @@ class Objective:
             design.device, design.n_rows * design.entries_per_row()
         )
         self._grams = None
+        self._null: Evaluation | None = None
         self._is_least_squares = type(loss) is GaussianLoss
         shape = self.batch, self.outputs, self.width
         if self._is_least_squares and folds is not None and GramMatrices.are_worthwhile(*shape, entries):
@@ -165,7 +173,9 @@ class Objective:
                 design, self._rows, self._cumulant_weights[0], folds, self._training_share, self._sums
             )
             self._grams = GramMatrices(_repeat_for_outputs(distinct_grams.matrices, self.outputs))
-        self.cost = EvaluationCost(self._n_cumulant_rows, entries) if self._grams is None else EvaluationCost(0, 0)
+        overhead = _CPU_PASS_OVERHEAD if design.device.type == "cpu" else _DEVICE_PASS_OVERHEAD
+        reads_rows = self._grams is None
+        self.cost = EvaluationCost(self._n_cumulant_rows if reads_rows else 0, entries if reads_rows else 0, overhead)
 
     def _row_terms(self) -> tuple[Tensor, Tensor, Tensor]:
         """Return each row's `a`, `b` and constant term, multiplied by the row's `weight`."""
@@ -241,8 +251,7 @@ class Objective:
             objective.
         """
         first = copy.copy(self)
-        if "null" in vars(self):
-            first.null = Evaluation(*(values[:1] for values in self.null))
+        first._null = self._null and self._null.without_folds()
         first._folds = None
         first._weight_totals = self._weight_totals[:1]
         first._cumulant_weights = self._cumulant_weights[:1]
@@ -296,12 +305,18 @@ class Objective:
             torch.from_numpy(self._linear_coefficients[:, :, 0] / self._cumulant_weight_sums.clip(min=1e-300))
         ).numpy()
 
-    @cached_property
+    @property
     @in_full_precision
     def null(self) -> Evaluation:
         """The result of `evaluate` for the model with only the `intercepts`, with the gradient on every column."""
-        coef = np.ascontiguousarray(self.intercepts()[:, :, None])
-        return self.evaluate(coef, np.zeros(1, dtype=np.int64), everywhere=True)
+        return self._null or run(self._evaluate_null())
+
+    async def _evaluate_null(self) -> Evaluation:
+        """Return `null`, which is computed only once."""
+        if self._null is None:
+            coef = np.ascontiguousarray(self.intercepts()[:, :, None])
+            self._null = await request_evaluation(self, coef, np.zeros(1, dtype=np.int64), everywhere=True)
+        return self._null
 
     def _prepare_blocks(self, columns: np.ndarray) -> None:
         """Prepare the blocks of rows for coefficients that are zero outside `columns`."""
@@ -311,9 +326,12 @@ class Objective:
         rows = self._rows
         self._columns = columns
         self._span_data = []
-        copy_entries = len(columns) * self._n_cumulant_rows
-        self._has_active_blocks = design.selects_in_place or copy_entries <= max(
+        is_small_copy = len(columns) * self._n_cumulant_rows <= max(
             _MAX_COPY_ENTRIES, MAX_COPY_SHARE * self.width * self._n_rows
+        )
+        copy_bytes = int(design.entries_per_row(columns) * (rows.stop - rows.start)) * design.dtype.itemsize
+        self._has_active_blocks = design.selects_in_place or (
+            is_small_copy and has_room_for_cache(copy_bytes, design.device)
         )
         for span in design.block_row_ranges(
             rows, (1 if self._uses_compiled_cumulant else _TEMPORARIES_PER_BLOCK) * self.batch * self.outputs
@@ -325,7 +343,7 @@ class Objective:
     def _full_block(self, span: slice) -> Block:
         """Return the block of all the columns for a range of rows. The block is cached if it holds no copy."""
         block = self._full_blocks.get(span.start) or self._design.block(span)
-        if self._design.selects_in_place:
+        if not self._design.is_streamed:
             self._full_blocks[span.start] = block
         return block
 
@@ -357,13 +375,13 @@ class Objective:
             block_coef = np.zeros((self.batch, self.outputs, self.width))
             block_coef[:, :, columns] = coef
 
-        def finish(training_sum: np.ndarray, full_sample_sum: np.ndarray, gradient: np.ndarray) -> Evaluation:
-            gradient = gradient.reshape(self.batch, self.outputs, -1)
-            if not everywhere and not self._has_active_blocks:
-                gradient = gradient.take(columns, axis=2)
-            return self._finish_evaluation(coef, columns, training_sum, full_sample_sum, gradient)
+        def sum_rows(slopes: Tensor) -> Sequence[Tensor]:
+            training_sum, full_sample_sum, gradient = self._sum_rows(slopes, everywhere=everywhere)
+            if not everywhere and not self._has_active_blocks:  # Every process must send sums of the same shape.
+                gradient = gradient.index_select(1, self._design.device_index(columns))
+            return training_sum, full_sample_sum, gradient.view(self.batch, self.outputs, -1)
 
-        return self._row_pass(block_coef, partial(self._sum_rows, everywhere=everywhere), finish)
+        return self._row_pass(block_coef, sum_rows, partial(self._finish_evaluation, coef, columns))
 
     def _finish_evaluation(
         self,

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchcal.errors import DataError, require_choice
 from torchcal.optim.objective import Objective
 from torchcal.optim.penalties import Lasso
+from torchcal.optim.problem import Evaluation
 from torchcal.optim.solver import Solver, SolverResult
 from torchcal.runtime.batching import run
 from torchcal.runtime.indexing import index_tensor
@@ -140,6 +141,7 @@ class PathSolver:
         penalty: The norm and the penalty factors. The penalty's own `lam` is not used.
         null_result: How the solve of the null model ended. That model has no penalized regressor.
         lambda_max: The smallest penalty at which the null model is the solution.
+        evaluations: The first problem's loss and gradient at each solution of the last path.
     """
 
     def __init__(self, solver: Solver, penalty: Lasso, null_result: SolverResult) -> None:
@@ -147,6 +149,7 @@ class PathSolver:
         self.objective = solver.workspace.objective
         self.penalty = penalty
         self.null_result = null_result
+        self.evaluations: list[Evaluation] = []
         self.lambda_max = self._find_lambda_max() if null_result.converged else 0.0
 
     @classmethod
@@ -158,7 +161,7 @@ class PathSolver:
             raise DataError(f"A path needs a torchcal.optim.Objective, and got a {type(objective).__name__}.")
         is_penalized = penalty._column_factors(objective.width)[1:] > 0
         null_penalty = replace(penalty, lam=1.0, factors=np.where(is_penalized, np.inf, 0.0))
-        solver = Solver(objective, null_penalty, tolerance=tolerance, curvature=curvature)
+        solver = await Solver.start(objective, null_penalty, tolerance=tolerance, curvature=curvature)
         return cls(solver, penalty, await solver.solve())
 
     def _find_lambda_max(self) -> float:
@@ -178,7 +181,7 @@ class PathSolver:
     @property
     def held_out_losses(self) -> np.ndarray:
         """Each fold's held-out loss."""
-        return self._solver.workspace.held_out[1:]
+        return self._solver.workspace.evaluation.held_out[1:]
 
     async def solve_at(self, lam: float, losses: Sequence[float] = ()) -> SolverResult:
         """Solve at the penalty `lam`, starting from the last solution.
@@ -212,7 +215,7 @@ class PathSolver:
         """
         grid_size = len(lambdas)
         lambdas = [*lambdas, *extension]
-        coefs, residuals = [], []
+        coefs, residuals, self.evaluations = [], [], []
         losses: list[np.ndarray] = []
         mean_losses: list[float] = []
         stopped = "grid" if self.null_result.converged else self.null_result.status
@@ -235,6 +238,7 @@ class PathSolver:
                 stopped = "patience" if result.status == "running" else result.status
                 break
             coefs.append(self.coef)
+            self.evaluations.append(self._solver.workspace.evaluation.without_folds())
             residuals.append(result.kkt_residual)
             losses.append(self.held_out_losses)
             mean_losses.append(sum(losses[-1].tolist()) / len(losses[-1]) if len(losses[-1]) else math.nan)

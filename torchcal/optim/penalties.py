@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchcal.errors import DataError
+from torchcal.runtime.reductions import padded
 
 # The code of a penalty's norm, as the compiled loops receive it.
 NormKind = int | None
@@ -104,7 +105,7 @@ class GroupLasso(Lasso):
 
     def _norms(self, coef: Tensor) -> Tensor:
         if self.centered:
-            coef = torch.nn.functional.pad(coef, (0, 0, 1, 0))
+            coef = padded(coef, before=1, dim=-2)
             coef = coef - coef.mean(-2, keepdim=True)
         return torch.linalg.vector_norm(coef, dim=-2)
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from torchcal.nn.losses import SmoothLoss
-from torchcal.runtime.batching import RowPass
+from torchcal.runtime.batching import Request, RowPass
 
 
 class Evaluation(NamedTuple):
@@ -21,6 +21,10 @@ class Evaluation(NamedTuple):
     value: np.ndarray
     gradient: np.ndarray
     held_out: np.ndarray
+
+    def without_folds(self) -> "Evaluation":
+        """Return the evaluation of the first problem alone, which is the problem on all the rows."""
+        return Evaluation(*(values[:1].copy() for values in self))
 
 
 class Precision(NamedTuple):
@@ -46,10 +50,12 @@ class EvaluationCost(NamedTuple):
     Attributes:
         rows: The number of rows that an evaluation reads, or 0 if the objective is evaluated from Gram matrices.
         entries: The number of entries of the design that a gradient on every column reads.
+        overhead: The number of entries that take as long to read as it takes to start a pass over the rows.
     """
 
     rows: float
     entries: float
+    overhead: float
 
 
 class SmoothProblem(Protocol):
@@ -69,9 +75,8 @@ class SmoothProblem(Protocol):
     precision: Precision
     cost: EvaluationCost
 
-    @property
-    def null(self) -> Evaluation:
-        """The evaluation of the intercept-only model, with the gradient on every column."""
+    async def _evaluate_null(self) -> Evaluation:
+        """Return the evaluation of the intercept-only model, with the gradient on every column."""
 
     def intercepts(self) -> np.ndarray:
         """Return the starting intercepts `(batch, outputs)`."""
@@ -94,3 +99,12 @@ class SmoothProblem(Protocol):
         self, coef: np.ndarray, columns: np.ndarray, slots: np.ndarray | None, kind: str, *, shared: bool, rough: bool
     ) -> RowPass[np.ndarray]:
         """Return the work of `curvature` as a pass over the rows, which a batch can make together with others."""
+
+
+async def request_evaluation(
+    problem: SmoothProblem, coef: np.ndarray, columns: np.ndarray, *, everywhere: bool
+) -> Evaluation:
+    """Call `problem.evaluate`, together with the other models of a batch if the call reads the rows."""
+    if not problem.cost.rows:
+        return problem.evaluate(coef, columns, everywhere=everywhere)
+    return await Request(problem.evaluate, problem._plan_evaluation, coef, columns, everywhere=everywhere)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchcal.errors import DataError
+from torchcal.runtime.reductions import padded
 from torchcal.runtime.sums import RowSums, on_host
 
 
@@ -53,6 +54,6 @@ def nonzero_row_range(values: Tensor) -> slice:
 
 def _nonzero_row_bounds(values: Tensor) -> Tensor:
     """Return the start and the stop of the nonzero rows as a tensor on the device. Both are 0 if there are none."""
-    # The added row covers a process that has no rows. `pad` is avoided, because MPS has padded long vectors wrongly.
-    is_nonzero = torch.cat([values.ne(0).any(1), values.new_zeros(1, dtype=torch.bool)]).byte()
+    # The added row covers a process that has no rows.
+    is_nonzero = padded(values.ne(0).any(1).byte(), after=1)
     return torch.stack([is_nonzero.argmax(), len(is_nonzero) - is_nonzero.flip(0).argmax()]) * is_nonzero.max()

@@ -176,7 +176,7 @@ class FisherScoring(torch.optim.Optimizer):
                 )
             if not np.isfinite(current).all():
                 raise DataError("The model's coefficients hold NaN or infinity. Set them to zero and start again.")
-            solver = Solver(objective, self.penalty, tolerance=settings["tolerance"])
+            solver = run(Solver.start(objective, self.penalty, tolerance=settings["tolerance"]))
             run(solver.workspace.start_from(current.astype(np.float64).reshape(shape)))
             self._solver = solver
         solver.penalty, solver.tolerance = self.penalty, settings["tolerance"]

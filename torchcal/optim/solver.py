@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -32,9 +33,9 @@ _LAST_STEP_RATIO_QUADRATIC = 3e3
 # Implementation detail: for any other loss, the next step is likely to be the last once the KKT residual is within this
 # multiple of the tolerance.
 _LAST_STEP_RATIO = 20
-# Implementation detail: below this many entries, a pass over every column of a design costs little more than the
-# overhead of starting a pass.
-_MAX_SMALL_DESIGN_ENTRIES = 150_000
+# Implementation detail: the first step at a penalty starts from a forecast of the solution if the design has at least
+# this many entries. In smaller samples the path is too rough for a forecast to save any steps.
+_MIN_ENTRIES_TO_FORECAST = 150_000
 # Decides an error: a solve that has not converged after this many steps at one penalty has failed.
 MAX_STEPS = 200
 
@@ -71,22 +72,28 @@ def check_solver_options(curvature: str, tolerance: float) -> None:
 
 
 class Solver:
-    """Minimizes one objective plus a penalty (Xu and Tan 2022, Algorithms 1 and 2), from the intercept-only model.
+    """Minimizes one objective plus a penalty (Xu and Tan 2022, Algorithms 1 and 2).
 
     The methods that pass over the rows are coroutines, so that `torchcal.runtime.batching` can run several solvers as
     one batch. `FisherScoring` is the same solver with the interface of a torch optimizer, and documents the arguments.
     """
 
-    def __init__(
-        self, objective: SmoothProblem, penalty: Lasso, *, tolerance: float, curvature: str = "observed"
-    ) -> None:
-        check_solver_options(curvature, tolerance)
+    def __init__(self, workspace: Workspace, penalty: Lasso, tolerance: float, curvature: str) -> None:
+        self.workspace = workspace
         self.penalty = penalty
         self.tolerance = tolerance
         self.curvature = curvature
         self.max_steps = MAX_STEPS
-        self.workspace = Workspace(objective, penalty._norm_kind(objective.outputs))
         self._stopping = self._stopping_rule()
+
+    @classmethod
+    async def start(
+        cls, objective: SmoothProblem, penalty: Lasso, *, tolerance: float, curvature: str = "observed"
+    ) -> Self:
+        """Return a solver whose coefficients are those of the intercept-only model."""
+        check_solver_options(curvature, tolerance)
+        workspace = Workspace(objective, penalty._norm_kind(objective.outputs), await objective._evaluate_null())
+        return cls(workspace, penalty, tolerance, curvature)
 
     def _stopping_rule(self) -> StoppingRule:
         """Return the thresholds for the current tolerance."""
@@ -143,7 +150,7 @@ class Solver:
         curvature, ridge = await workspace.damped_curvature(self.curvature)
         is_quadratic = math.isinf(objective.loss.reach)
         forecast = None
-        if not workspace.steps and not is_quadratic and objective.cost.entries >= _MAX_SMALL_DESIGN_ENTRIES:
+        if not workspace.steps and not is_quadratic and objective.cost.entries >= _MIN_ENTRIES_TO_FORECAST:
             forecast = workspace.forecast.quadratic_solution(workspace.columns)
         if is_quadratic:
             forcing = 0.0
@@ -174,7 +181,7 @@ class Solver:
         workspace = self.workspace
         objective = workspace.objective
         last_step_ratio = _LAST_STEP_RATIO_QUADRATIC if math.isinf(objective.loss.reach) else _LAST_STEP_RATIO
-        is_cheap = objective.cost.entries < _MAX_SMALL_DESIGN_ENTRIES or 2 * len(workspace.columns) > objective.width
+        is_cheap = objective.cost.entries < objective.cost.overhead or 2 * len(workspace.columns) > objective.width
         may_be_last = workspace.largest_residual < last_step_ratio * self._stopping.tolerance
         return is_cheap or not (workspace.steps or workspace.has_common_set) or may_be_last
 

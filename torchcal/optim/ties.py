@@ -8,7 +8,7 @@ Breslow's method shrinks the coefficients towards 0, however many rows there are
 import torch
 from torch import Tensor
 
-from torchcal.runtime.sums import cumulative_sums
+from torchcal.runtime.reductions import cumulative_sums, group_totals
 
 # Changes estimates: a Cox model in `fit_survival` uses the likelihood of grouped times, and not Breslow's method, if on
 # average at least this share of the rows at risk have the event at the time of an event. Below this share, the two
@@ -31,7 +31,9 @@ def time_step_totals(values: Tensor, steps: Tensor, count: int) -> Tensor:
 
     `steps` `(rows,)` holds each row's time step, from 0 to `count − 1`.
     """
-    return values.new_zeros(len(values), count).scatter_add_(1, steps.expand_as(values), values)
+    if values.is_cpu:  # There `scatter_add_` is several times faster than the `index_add_` of `group_totals`.
+        return values.new_zeros(len(values), count).scatter_add_(1, steps.expand_as(values), values)
+    return group_totals(values, steps, count, dim=1)
 
 
 def risk_set_totals(values: Tensor, steps: Tensor, count: int) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torchcal.optim import kernels
 from torchcal.optim.forecast import PathForecast
 from torchcal.optim.penalties import Lasso, NormKind
-from torchcal.optim.problem import Evaluation, SmoothProblem
+from torchcal.optim.problem import Evaluation, SmoothProblem, request_evaluation
 from torchcal.optim.quadratic import kkt_violations
 from torchcal.runtime.batching import Request
 from torchcal.runtime.threads import in_parallel
@@ -47,6 +47,7 @@ class Workspace:
         slots: Each problem's working set, as positions in `columns`, `(batch, size)`. The intercept comes first.
         has_common_set: Whether all the problems have the same working set.
         working_coef: The coefficients of `columns`.
+        evaluation: The objective's last evaluation. After a solve has converged, its gradient covers every column.
         gradient: The gradient on `columns`.
         full_gradient: The gradient on every column, if it is known at the current coefficients.
         thresholds: λ times the penalty factor of every column.
@@ -64,8 +65,8 @@ class Workspace:
             is reused.
     """
 
-    def __init__(self, objective: SmoothProblem, kind: NormKind) -> None:
-        """Start from the intercept-only model, and compute λ_max there."""
+    def __init__(self, objective: SmoothProblem, kind: NormKind, null: Evaluation) -> None:
+        """Start from the intercept-only model, whose evaluation is `null`, and compute λ_max there."""
         self.objective = objective
         self.kind = kind
         self.coef = np.zeros((objective.batch, objective.outputs, objective.width))
@@ -82,18 +83,23 @@ class Workspace:
         self.forecast = PathForecast()
         self._damping: np.ndarray | None = None
         self._set_working_sets(np.zeros(1, dtype=np.int64), None)
-        self._store_evaluation(
-            np.ascontiguousarray(objective.intercepts()[:, :, None]), objective.null, everywhere=True
-        )
+        self._store_evaluation(np.ascontiguousarray(objective.intercepts()[:, :, None]), null, everywhere=True)
         self.lambda_max = float(self.gradient_norms().max())
 
-    async def start_from(self, coef: np.ndarray) -> None:
-        """Move to the coefficients `coef` `(batch, outputs, width)`, unless they are all zero."""
-        if coef.any():
-            is_used = np.asarray(coef.any((0, 1)))
-            is_used[0] = True
-            self._set_working_sets(np.flatnonzero(is_used), None)
+    async def start_from(self, coef: np.ndarray, evaluation: Evaluation | None = None) -> None:
+        """Move to the coefficients `coef` `(batch, outputs, width)`, unless they are all zero.
+
+        `evaluation` is the objective's evaluation at `coef` with the gradient on every column, if that is known.
+        """
+        if not coef.any():
+            return
+        is_used = np.asarray(coef.any((0, 1)))
+        is_used[0] = True
+        self._set_working_sets(np.flatnonzero(is_used), None)
+        if evaluation is None:
             await self.evaluate(coef.take(self.columns, axis=2), everywhere=True)
+        else:
+            self._store_evaluation(coef.take(self.columns, axis=2), evaluation, everywhere=True)
 
     def _set_working_sets(self, columns: np.ndarray, slots: np.ndarray | None) -> None:
         """Set the working sets, and discard the curvature. If `slots` is None, every problem uses all of `columns`."""
@@ -128,18 +134,13 @@ class Workspace:
 
     async def evaluate(self, coef: np.ndarray, *, everywhere: bool) -> None:
         """Set the coefficients of `columns` to `coef`, and evaluate the objective there."""
-        objective = self.objective
-        if objective.cost.rows:
-            evaluation = await Request(
-                objective.evaluate, objective._plan_evaluation, coef, self.columns, everywhere=everywhere
-            )
-        else:
-            evaluation = objective.evaluate(coef, self.columns, everywhere=everywhere)
+        evaluation = await request_evaluation(self.objective, coef, self.columns, everywhere=everywhere)
         self._store_evaluation(coef, evaluation, everywhere=everywhere)
 
     def _store_evaluation(self, coef: np.ndarray, evaluation: Evaluation, *, everywhere: bool) -> None:
         """Store the coefficients of `columns`, and their evaluation."""
-        self.value, gradient, self.held_out = evaluation
+        self.evaluation = evaluation
+        self.value, gradient, _ = evaluation
         self.working_coef = self.coef[:, :, self.columns] = coef
         self.full_gradient = gradient if everywhere else None
         self.gradient = gradient.take(self.columns, axis=2) if everywhere else gradient

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcal.runtime.sums import row_totals
+from torchcal.runtime.reductions import row_totals
 
 Positions = Sequence[int] | np.ndarray
 

@@ -109,6 +109,11 @@ def _unescape(path: str) -> str:
     return re.sub(r"\\([0-7]{3})", lambda match: chr(int(match[1], 8)), path)
 
 
+def has_room_for_cache(n_bytes: int, device: torch.device) -> bool:
+    """Return whether an optional copy of `n_bytes` would leave at least as much memory free on a device."""
+    return n_bytes <= _MAX_UNCHECKED_BYTES or 2 * n_bytes <= available_memory(device)
+
+
 def require_memory(n_bytes: int, device: torch.device, description: str, remedy: str) -> None:
     """Raise `DataError` if `n_bytes` more bytes would not fit on a device.
 

@@ -19,10 +19,6 @@ T = TypeVar("T")
 DEVICES_WITHOUT_FLOAT64 = {"mps"}
 # Implementation detail: a dtype's largest number, raised to this power, can be squared and summed without overflow.
 _SAFE_MAXIMUM_EXPONENT = 0.4
-# Implementation detail: the number of rows that a float32 matrix product sums before the sum continues more accurately.
-_FLOAT32_BLOCK_ROWS = 1024
-# Implementation detail: the rows of a matrix with at most this many columns are summed one column at a time.
-_MAX_COLUMNS_ADDED_IN_TURN = 4
 
 
 def accurate_dtype(device: torch.device) -> torch.dtype:
@@ -68,51 +64,6 @@ def from_host(like: Tensor, *arrays: np.ndarray) -> list[Tensor]:
     packed = torch.from_numpy(np.concatenate([x.numpy().ravel().view(np.uint8) for x in tensors])).to(like.device)
     parts = packed.split([x.numel() * x.dtype.itemsize for x in tensors])
     return [part.clone().view(x.dtype).view(x.shape) for part, x in zip(parts, tensors, strict=True)]
-
-
-def row_totals(matrix: Tensor) -> Tensor:
-    """Return each row's sum `(n,)` of a float matrix `(n, k)`. For a few columns, torch's `sum` is slow on a CPU."""
-    if not 0 < matrix.shape[1] <= _MAX_COLUMNS_ADDED_IN_TURN:
-        return matrix.sum(1)
-    return sum(matrix.unbind(1), start=matrix.new_zeros(()))
-
-
-def product_in_blocks(left: Tensor, right: Tensor) -> Tensor:
-    """Return `left @ right` for factors `(..., m, rows)` and `(..., rows, k)` with the same leading dimensions.
-
-    A GPU may add up a long float32 product one term at a time, and the rounding errors of similar terms don't cancel.
-    So a float32 product is computed for short blocks of rows, whose results are added in the most accurate dtype.
-    """
-    n_rows = left.shape[-1]
-    if left.dtype != torch.float32 or n_rows <= _FLOAT32_BLOCK_ROWS:
-        return left @ right
-    # The blocks' results must not take more memory than the factors do.
-    block_rows = max(_FLOAT32_BLOCK_ROWS, min(left.shape[-2], right.shape[-1]))
-    n_blocks = n_rows // block_rows
-    end = n_blocks * block_rows
-    left_blocks = left[..., :end].unflatten(-1, (n_blocks, block_rows)).movedim(-2, -3)
-    right_blocks = right[..., :end, :].unflatten(-2, (n_blocks, block_rows))
-    total = (left_blocks @ right_blocks).sum(-3, dtype=accurate_dtype(left.device))
-    return total.add_(left[..., end:] @ right[..., end:, :]).to(left.dtype)
-
-
-def count_codes(codes: Tensor, n_codes: int) -> Tensor:
-    """Count each code from 0 to `n_codes` − 1. Unlike `bincount`, this does not wait for the device."""
-    if codes.is_cpu:
-        return codes.bincount(minlength=n_codes)
-    return codes.new_zeros(n_codes).index_add_(0, codes, torch.ones_like(codes))
-
-
-def cumulative_sums(values: Tensor) -> Tensor:
-    """Return cumulative sums along the last dimension.
-
-    `cumsum` has no deterministic implementation on CUDA, so deterministic mode uses a scan with doubling strides.
-    """
-    if values.is_cpu or not torch.are_deterministic_algorithms_enabled():
-        return values.cumsum(-1)
-    for power in range((values.shape[-1] - 1).bit_length()):
-        values = values + torch.nn.functional.pad(values[..., : -(2**power)], (2**power, 0))
-    return values
 
 
 def _check_process_group(group: object) -> "dist.ProcessGroup":

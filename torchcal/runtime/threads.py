@@ -5,6 +5,7 @@ A second thread pool would compete with torch's threads for the cores, because t
 
 import ctypes
 import os
+from collections import deque
 from collections.abc import Callable, Iterator
 from functools import cache, partial
 from pathlib import Path
@@ -23,6 +24,9 @@ _WORK_PER_CHUNK = 3_000_000
 _MAX_CHUNKS_PER_THREAD = 8
 # Implementation detail: the code of OpenMP's `omp_pause_soft`, which keeps OpenMP's settings.
 _OMP_PAUSE_SOFT = 1
+
+# Implementation detail: the range of tasks that tells a thread to stop.
+_NO_MORE_WORK = (0, 0)
 
 # torch passes a range and a context, which C lets a callback ignore.
 _Callback = ctypes.CFUNCTYPE(None)
@@ -77,7 +81,9 @@ def in_parallel(kernel: Callable[..., None], n_tasks: int, work: float, *argumen
         return
     kernel(0, 0, *arguments)  # Compile the kernel on the caller's thread, where compiling can be interrupted.
     n_chunks = min(n_tasks, threads * max(1, min(_MAX_CHUNKS_PER_THREAD, int(work) // (threads * _WORK_PER_CHUNK))))
-    ranges = iter([(n_tasks * chunk // n_chunks, n_tasks * (chunk + 1) // n_chunks) for chunk in range(n_chunks)])
+    # The threads take their work from deques. Without the GIL, a list's iterator may give two threads the same item.
+    ranges = deque([(n_tasks * chunk // n_chunks, n_tasks * (chunk + 1) // n_chunks) for chunk in range(n_chunks)])
+    ranges.extend([_NO_MORE_WORK] * threads)
     errors: list[BaseException] = []
 
     # No exception can pass through C, and a signal handler may raise one as a function starts, before any `try`. So
@@ -85,7 +91,7 @@ def in_parallel(kernel: Callable[..., None], n_tasks: int, work: float, *argumen
     def worker() -> Iterator[None]:
         try:
             yield
-            for first, last in ranges:
+            for first, last in iter(ranges.popleft, _NO_MORE_WORK):
                 kernel(first, last, *arguments)
         except BaseException as error:
             errors.append(error)
@@ -93,7 +99,8 @@ def in_parallel(kernel: Callable[..., None], n_tasks: int, work: float, *argumen
     workers = [worker() for _ in range(threads)]
     for generator in workers:
         next(generator, None)
-    failed = parallel_for(0, threads, 1, _Callback(partial(next, map(next, workers), None)), None)
+    unstarted = iter(deque([*workers, None]).popleft, None)
+    failed = parallel_for(0, threads, 1, _Callback(partial(next, map(next, unstarted), None)), None)
     for generator in workers:  # torch may have used fewer threads.
         next(generator, None)
     if errors:

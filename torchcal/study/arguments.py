@@ -69,9 +69,12 @@ def complete_rows(
 
 
 def choose_device(requested: Any, arguments: Iterable[Covariates | RawInput]) -> torch.device:
-    """Return the `requested` device, or else the device of the first argument that is a tensor, or else the CPU."""
+    """Return the `requested` device, or else the device of the first argument that is a tensor, or else the CPU.
+
+    As in torch, a number is the index of an accelerator, and so 0 is the first one.
+    """
     default = next(filter(None, (argument.device for argument in arguments)), torch.device("cpu"))
     try:
-        return torch.empty(0, device=requested or default).device
+        return torch.empty(0, device=requested if isinstance(requested, int) else requested or default).device
     except (RuntimeError, AssertionError, ImportError) as error:
         raise DataError(f"device={requested!r} can't be used here ({error}). Use 'cpu'.") from error

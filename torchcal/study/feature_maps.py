@@ -13,7 +13,7 @@ from torchcal.data.regressors.row_readers import RowReader
 from torchcal.errors import DataError
 from torchcal.nn import Learned
 from torchcal.nn.calling import FunctionFeatureMap, has_embedding
-from torchcal.nn.copies import copy_module, is_frozen
+from torchcal.nn.copies import copy_module, is_frozen, move_module
 from torchcal.nn.features import feature_map_steps
 from torchcal.study.preprocessor import Preprocessor, weights_hash
 
@@ -98,7 +98,9 @@ def _prepare_frozen_map(
 
 def copy_learned_map(learned: Learned, device: torch.device) -> Learned:
     """Return `learned` with a copy of its module on the device, whose frozen weights all the folds can then share."""
-    return learned if learned.module is None else replace(learned, module=copy_module(learned.module).to(device))
+    return (
+        learned if learned.module is None else replace(learned, module=move_module(copy_module(learned.module), device))
+    )
 
 
 def frozen_layer_remarks(learned: Learned) -> list[str]:

@@ -246,7 +246,7 @@ class StudyBuilder:
                 encoded_outcome.values_for_rows(columns.get("outcome", encoded_outcome.column)),
                 encoded_outcome.info,
             )
-            outcome = self.to_tensor(np.pad(np.nan_to_num(values), (0, len(rows.used_rows) - len(values))))
+            outcome = self._outcome_tensor(values, rows)
             self.remarks += encoded_outcome.remarks
         counts = arms.count_rows(self.sums, allow_single_row=self.population_arguments.allow_small_among)
         settings = self._with_fold_labels(rows)
@@ -284,6 +284,21 @@ class StudyBuilder:
             unused_map_inputs=split_builder.unused_map_inputs(full_sample),
         )
         return study, split_builder
+
+    def _outcome_tensor(self, values: np.ndarray, rows: Rows) -> Tensor:
+        """Return the encoded outcome on the device, with 0 where it is missing and in a target's rows.
+
+        If encoding left the user's own tensor on that device unchanged, the tensor is copied there and not uploaded.
+        """
+        given, n = self.columns.get("outcome"), len(rows.used_rows)
+        if (
+            isinstance(given, Tensor)
+            and (given.device, given.layout, given.shape) == (self.device, torch.strided, (n,))
+            and rows.target is None
+            and np.array_equal(values, rows.columns["outcome"])
+        ):
+            return given.detach().to(accurate_dtype(self.device), copy=True)
+        return self.to_tensor(np.pad(np.nan_to_num(values), (0, n - len(values))))
 
     def _known_probabilities(self, frame: pd.DataFrame, rows: Rows) -> Tensor:
         """Return the known probabilities `(n, arms)` on the rows in use, with the study's means for a target's rows."""

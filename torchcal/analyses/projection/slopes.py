@@ -32,6 +32,7 @@ from torchcal.estimates.estimates import Estimates
 from torchcal.inference.models import Model
 from torchcal.nn.families import GAUSSIAN, Family
 from torchcal.runtime.memory import require_memory
+from torchcal.runtime.reductions import padded
 from torchcal.study.data_split import DataSplit
 from torchcal.study.strata import Strata
 from torchcal.study.study import Study
@@ -81,7 +82,7 @@ def project(
     """Project each arm's conditional mean on `modifiers` `(n, q)`, which are standardized in the population."""
     fitter = propensity_weights.fitter(study)
     strata = study.strata
-    basis = torch.nn.functional.pad(modifiers, (1, 0), value=1.0)
+    basis = padded(modifiers, before=1, value=1)
     population = strata.population
     population_weight = strata.population_weight(fitter.sampling)
     inverse_gram_array = np.linalg.inv(
@@ -103,7 +104,7 @@ def project(
     among = None if population.is_everyone else population.strata
     totals = torch.stack([fitter.sampling.weight @ aipw.scores(strata.membership, among) for aipw in scores])
     initial_coef = inverse_gram @ totals[:, : len(strata.arms)] / population_weight.sum()
-    initial_fit = torch.nn.functional.pad(basis @ initial_coef, (0, len(strata.labels) - len(strata.arms)))
+    initial_fit = padded(basis @ initial_coef, after=len(strata.labels) - len(strata.arms))
     residuals = [
         replace(aipw_j, prediction=aipw_j.prediction - basis[:, j, None] * initial_fit)
         for j, aipw_j in enumerate(scores)

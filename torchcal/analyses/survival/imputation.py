@@ -12,7 +12,8 @@ from torchcal.data.frames.status import CENSORED, COMPETING, EVENT
 from torchcal.inference.models import Model
 from torchcal.optim.cox import relative_hazards
 from torchcal.optim.ties import grouped_baseline, is_coarse_grid, risk_set_totals, time_step_totals
-from torchcal.runtime.sums import cumulative_sums, on_device
+from torchcal.runtime.reductions import cumulative_sums, padded
+from torchcal.runtime.sums import on_device
 from torchcal.study.follow_up import FollowUp
 
 EVENT_TYPE_NAMES = {EVENT: "event", COMPETING: "competing", CENSORED: "censoring"}
@@ -129,7 +130,7 @@ def _baseline_cumulative_hazards(
             jumps[event_types] = _grouped_jumps(
                 step, event_indicators[event_types].any(0), weight, hazards[event_types], shares[event_types]
             )
-    return torch.nn.functional.pad(cumulative_sums(jumps), (1, 0))
+    return padded(cumulative_sums(jumps), before=1)
 
 
 def _grouped_jumps(step: Tensor, has_event: Tensor, weight: Tensor, hazards: Tensor, shares: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from torchcal.data.regressors.row_readers import RowReader
 from torchcal.design.blocks import row_blocks
 from torchcal.runtime.compiling import compiled, worth_compiling
 from torchcal.runtime.indexing import index_tensor
-from torchcal.runtime.sums import product_in_blocks
+from torchcal.runtime.reductions import product_in_blocks
 from torchcal.runtime.threads import in_parallel
 
 # Implementation detail: the number of rows that the compiled loop transposes at a time.

@@ -18,7 +18,7 @@ from torchcal.data.regressors.sparse_maps import fit_from_nonzeros, partition_ou
 from torchcal.errors import DataError
 from torchcal.nn.batches import batch_to_device
 from torchcal.nn.calling import FunctionFeatureMap, cast_module_input, forbid_training_mode, module_output
-from torchcal.nn.copies import copy_module
+from torchcal.nn.copies import copy_module, move_module
 from torchcal.nn.features import FeatureMap, feature_map_steps
 from torchcal.runtime.memory import require_memory
 from torchcal.runtime.progress import progress_bar
@@ -41,7 +41,7 @@ def prepare_feature_map(
     """
     if not isinstance(feature_map, torch.nn.Module):
         return FunctionFeatureMap(feature_map)
-    module = copy_module(feature_map, lambda _: share_weights).to(device).eval()
+    module = move_module(copy_module(feature_map, lambda _: share_weights), device).eval()
     steps = feature_map_steps(module)
     row_reader = batch_loader.row_reader
     if steps is not None and not batch_loader.is_matrix:

@@ -12,7 +12,8 @@ from torchcal.design.base import Design
 from torchcal.errors import DataError
 from torchcal.optim.path import stratified_folds
 from torchcal.runtime.indexing import index_tensor
-from torchcal.runtime.sums import RowSums, count_codes
+from torchcal.runtime.reductions import count_codes
+from torchcal.runtime.sums import RowSums
 
 # Changes estimates: when cross-validation chooses between folds of clusters and folds of rows, it counts the rows whose
 # level of a covariate occurs in only one fold. A row counts if it differs from the other folds by more than this many

@@ -26,6 +26,7 @@ from torchcal.design.joined import JoinedDesign
 from torchcal.errors import DataError
 from torchcal.runtime.draws import subsample_rows
 from torchcal.runtime.memory import available_memory, require_memory
+from torchcal.runtime.reductions import padded
 from torchcal.runtime.sums import RowSums, accurate_dtype, from_host, on_host
 
 # Implementation detail: in addition to its design matrix, a fit holds two blocks of rows, and this many numbers for
@@ -34,6 +35,8 @@ _NUMBERS_PER_ROW_AND_STRATUM = 16
 # Implementation detail: a safety factor on the estimate of peak memory. On the tests' simulated device, the true peak
 # was within this factor of the estimate.
 _MEMORY_MARGIN = 1.25
+# Implementation detail: on a GPU, a sparse product holds about this many numbers for each nonzero of a block.
+_TEMPORARIES_PER_DEVICE_ENTRY = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,6 +132,13 @@ def _standardize_sparse_and_dense(
     if (column := first_non_finite_column(storage.sparse)) is not None:
         name = row_reader.names[np.flatnonzero(storage.is_sparse)[column]]
         raise DataError(_describe_non_finite(name, torch.from_numpy(storage.sparse[:, [column]].data)))
+    n, n_entries = len(weight), storage.sparse.nnz
+    require_memory(
+        sparse_peak_memory(n, storage.sparse.shape[1], n_entries, len(bounds) - 1, dtype, weight.device),
+        weight.device,
+        f"A sparse design of {n:,} rows and {n_entries:,} nonzeros",
+        "Use fewer features, or fewer rows.",
+    )
     design: Design
     design, center, scale, ranges = standardize_sparse(storage, bounds, weight, dtype, sums)
     if not storage.is_sparse.all():
@@ -178,7 +188,7 @@ def _standardize_dense(
 
     def read(rows: slice | np.ndarray) -> Tensor:
         values = row_reader.fetch(order[rows]).to(accurate).sub_(baseline).T.sub_(offset).mul_(multiplier)
-        return torch.nn.functional.pad(values.T.to(dtype), (1, 0), value=1.0).T
+        return padded(values.T.to(dtype), before=1, value=1).T
 
     if matrix is None:
         design: Design = StreamedDesign(read, n, 1 + p, device, dtype)
@@ -216,7 +226,7 @@ def standardize_like(array: Any, scaling: Scaling, device: torch.device, argumen
 
     def read(rows: slice | np.ndarray) -> Tensor:
         values = (row_reader.fetch(order[rows]).to(dtype) - center) * multiplier
-        return torch.nn.functional.pad(values, (1, 0), value=1.0).T
+        return padded(values, before=1, value=1).T
 
     return StreamedDesign(read, len(order), 1 + len(inverse_scale), device, dtype)
 
@@ -227,6 +237,15 @@ def peak_memory(n: int, p: int, n_strata: int, dtype: torch.dtype, device: torch
     return (n * p + block) * dtype.itemsize + (n * _NUMBERS_PER_ROW_AND_STRATUM * n_strata + block) * accurate_dtype(
         device
     ).itemsize
+
+
+def sparse_peak_memory(n: int, p: int, n_entries: int, n_strata: int, dtype: torch.dtype, device: torch.device) -> int:
+    """Return the approximate peak memory, in bytes, of a default fit on a design with `n_entries` nonzeros."""
+    stored_bytes = n_entries * (torch.int32.itemsize + dtype.itemsize)
+    # A GPU's products copy the entries in blocks, where a CPU's read them in place.
+    numbers_per_entry = 0 if device.type == "cpu" else _TEMPORARIES_PER_DEVICE_ENTRY
+    temporaries = min(2 * block_entries(device), max(n * p, numbers_per_entry * n_entries))
+    return stored_bytes + (n * _NUMBERS_PER_ROW_AND_STRATUM * n_strata + temporaries) * accurate_dtype(device).itemsize
 
 
 def _typical_values(row_reader: RowReader, order: np.ndarray, weight: Tensor, sums: RowSums) -> Tensor:

@@ -86,7 +86,8 @@ class DataLoaderAdapter:
         options["collate_fn"] = collate if self.loader.collate_fn is default_collate else self.loader.collate_fn
         batches = [self.order[rows].tolist() for rows in row_batches]
         loader = DataLoader(self.loader.dataset, batch_sampler=batches, generator=torch.Generator(), **options)
-        return map(drop_labels, loader)
+        with torch.device("cpu"):  # The iterator draws its seed on the default device, which must be the generator's.
+            return map(drop_labels, iter(loader))
 
 
 def read_dataset_batch(dataset: Any, rows: np.ndarray) -> Any:

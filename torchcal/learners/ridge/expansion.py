@@ -12,6 +12,7 @@ from torchcal.design.joined import JoinedDesign
 from torchcal.learners.response import ResidualCovariance
 from torchcal.nn.curve import BasisFunctions
 from torchcal.runtime.indexing import download_codes
+from torchcal.runtime.reductions import padded
 from torchcal.runtime.sums import RowSums
 
 
@@ -56,7 +57,7 @@ class PenalizedColumns:
 
         def read(rows: slice | np.ndarray) -> Tensor:
             z = design.read(rows if isinstance(rows, slice) else design.device_index(rows), inputs)
-            return torch.nn.functional.pad(basis_functions.expand(z), (0, 0, 1, 0), value=1.0)
+            return padded(basis_functions.expand(z), before=1, dim=0, value=1)
 
         if not n_functions:
             return self
@@ -142,9 +143,7 @@ class PenalizedColumns:
             rows = order[block]
             values = self.design.read(rows, self.columns) * multipliers[:, self.group_codes[rows]] * weight[rows]
             first, last = last, int(clusters[rows[-1]])
-            totals = torch.nn.functional.pad(unfinished, (0, last - first)).index_add_(
-                1, clusters[rows] - first, values
-            )
+            totals = padded(unfinished, after=last - first).index_add_(1, clusters[rows] - first, values)
             gram += totals[:, :-1] @ totals[:, :-1].T
             unfinished = totals[:, -1:].clone()
         return self.sums.total(gram + unfinished @ unfinished.T)

@@ -34,6 +34,7 @@ from torchcal.learners.search.searcher import SelectedModel, TermSearcher
 from torchcal.learners.search.selection import DF_PER_TERM
 from torchcal.learners.search.settings import Search
 from torchcal.learners.search.stepwise import SearchBudget
+from torchcal.runtime.reductions import group_totals
 
 # Changes estimates: the limits on the work of `search=True`. Larger limits can find more terms, and take longer. They
 # were chosen on the designs used to tune the term search.
@@ -144,9 +145,7 @@ def _candidate_penalty_groups(searcher: TermSearcher, task: PredictionTask, resp
     columns = 1 + np.flatnonzero(searcher.eligible)
     codes = groups.codes.where(response.weight > 0, -1)
     n_groups = groups.indicators.shape[1]
-    group_weights = searcher.sums.total(
-        response.weight.new_zeros(n_groups + 1).index_add_(0, codes + 1, response.weight)
-    )[1:]
+    group_weights = searcher.sums.total(group_totals(response.weight, codes + 1, n_groups + 1))[1:]
     indicators = groups.indicators[
         [j for j in task.usable_indicators if len(set(groups.indicators[j, group_weights > 0])) > 1]
     ]

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchcal.data.regressors.dummies import find_dummy_sets, sum_columns
 from torchcal.data.regressors.standardized import Regressors
 from torchcal.learners.response import Response, apply_link
+from torchcal.runtime.reductions import group_totals
 from torchcal.runtime.sums import RowSums
 
 # Changes estimates: the term search treats a categorical covariate with at least this many levels as a whole, through
@@ -43,8 +44,8 @@ class ManyLevelCovariate:
 
         An empty level gets the overall mean.
         """
-        zeros = values.new_zeros(len(values) + 1, len(self.columns) + 1)
-        totals = sums.total(zeros.index_add_(1, self.codes, torch.cat([values * weight, weight[None]])))
+        weighted = torch.cat([values * weight, weight[None]])
+        totals = sums.total(group_totals(weighted, self.codes, len(self.columns) + 1, dim=1))
         overall = totals[:-1].sum(1, keepdims=True) / max(totals[-1].sum(), 1e-300)
         means = np.where(totals[-1] > 0, totals[:-1] / totals[-1].clip(min=1e-300), overall)
         return torch.from_numpy(means).to(values)
@@ -55,7 +56,7 @@ class ManyLevelCovariate:
 
     def _level_weights(self, weight: Tensor, sums: RowSums) -> Tensor:
         """Return the total weight of each level, over all processes."""
-        level_weights = weight.new_zeros(len(self.columns) + 1).index_add_(0, self.codes, weight)
+        level_weights = group_totals(weight, self.codes, len(self.columns) + 1)
         return sums.all_reduce(level_weights)
 
     def on_link_scale(self, effects: Tensor, response: Response, sums: RowSums) -> np.ndarray:
