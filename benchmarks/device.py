@@ -1,8 +1,9 @@
 """Compares fits on a device with the same fits on the CPU: python benchmarks/device.py --device cuda
 
-The fits are the reference fits and the workloads. Each printed row has both times, and the largest difference between
-the two results, in standard errors. The reference fits are also compared with their known values. The reference fits
-and two of the workloads need the folder ../shared. The script fails if any difference is too large.
+Each workload's row has both times, both peak memories, and the largest difference between the two results, in standard
+errors. Dense inputs are on the device before the clock starts. Nothing is downloaded. If the folder ../shared is
+present, the reference fits are also run, and compared with their known values. The script fails if any difference is
+too large.
 """
 
 import argparse
@@ -18,14 +19,22 @@ import workloads
 import torchcal as tc
 
 REFERENCE = workloads.DATA.parent / "reference" / "values.json"
-WORKLOADS = "small", "wide", "features", "tall", "claims", "embeddings", "births"
-NEED_SHARED_DATA = "wide", "features"
+# The function that builds each workload, and the options of its fit.
+WORKLOADS = {
+    "small": (workloads.small, {}),
+    "tall": (workloads.tall, {}),
+    "claims": (workloads.claims, {}),
+    "embeddings": (workloads.embeddings, {}),
+    "births": (workloads.births, {}),
+    "search": (workloads.tall, {"search": True}),
+    "learned": (functools.partial(workloads.tall, 50_000, 50), {"features": tc.nn.Learned()}),
+}
 # The largest differences that pass, in standard errors. Another device rounds differently, so its cross-validation may
 # choose a neighbouring penalty.
 REFERENCE_TOLERANCE = 0.002
 WORKLOAD_TOLERANCE = 0.05
-# A fit that takes longer than this is timed only once.
-LONG_FIT_SECONDS = 25.0
+# A network's training is random, and magnifies rounding errors, so two devices learn different features.
+LEARNED_TOLERANCE = 1.0
 
 
 def values_and_std_errors(table):
@@ -49,67 +58,79 @@ def reference_fit(entry, data, device):
     return np.vstack([values_and_std_errors(getattr(fit, method)().tidy()) for method in entry["expected"]])
 
 
-def workload_fit(workload, device):
-    """Fit a workload and return its ATE. The data starts on the host, so the time includes the upload."""
-    return values_and_std_errors(workload.fit(device=device).ate().tidy())
-
-
 def largest_difference(results, expected):
     """Return the largest difference between two sets of results, in the standard errors of `expected`."""
     return (np.abs(results - expected) / expected[:, 1:]).max()
 
 
-def timed(fit, device):
-    """Return a fit's results and its seconds. A short fit is timed on a second run, which has nothing to compile."""
-    results, seconds = workloads.timed(lambda: fit(device))
-    if seconds <= LONG_FIT_SECONDS:
-        seconds = workloads.seconds(lambda: fit(device))
-    return results, seconds
+def measure(workload, options, device):
+    """Fit a workload on a device. Returns its ATE, its seconds, and its peak bytes beyond the inputs or else None.
 
-
-def compare(name, fit, device, known=None):
-    """Print one fit's row, and return whether its differences are within the tolerance."""
-    on_cpu, cpu_seconds = timed(fit, "cpu")
-    on_device, device_seconds = timed(fit, device)
-    from_cpu = largest_difference(on_device, on_cpu)
-    if known is None:
-        passed = from_cpu <= WORKLOAD_TOLERANCE
-        from_known_text = ""
+    The first run, which compiles loops and loads kernels, measures the memory. The second run is timed.
+    """
+    fit = functools.partial(workload.to(device).fit, **options)
+    backend = torch.get_device_module(device)
+    if torch.device(device).type == "cpu":
+        with workloads.resident_sizes() as sizes:
+            table = fit().ate().tidy()
+        peak = max(sizes) - sizes[0]
+    elif hasattr(backend, "max_memory_allocated"):
+        backend.reset_peak_memory_stats(device)
+        before = backend.memory_allocated(device)
+        table = fit().ate().tidy()
+        peak = backend.max_memory_allocated(device) - before
     else:
-        from_known = largest_difference(on_device, known)
-        passed = from_known <= REFERENCE_TOLERANCE
-        from_known_text = f"{from_known:.0e}"
-    verdict = "" if passed else "  FAILED"
-    print(
-        f"{name:<44}{cpu_seconds:>9.2f}{device_seconds:>9.2f}{cpu_seconds / device_seconds:>8.1f}x"
-        f"{from_cpu:>10.0e}{from_known_text:>12}{verdict}"
-    )
+        table, peak = fit().ate().tidy(), None
+    return values_and_std_errors(table), workloads.seconds(fit), peak
+
+
+def compare_workload(name, device):
+    """Print one workload's row, and return whether the device's result is within the tolerance of the CPU's."""
+    build, options = WORKLOADS[name]
+    workload = build()
+    on_cpu, cpu_seconds, cpu_peak = measure(workload, options, "cpu")
+    on_device, device_seconds, device_peak = measure(workload, options, device)
+    difference = largest_difference(on_device, on_cpu)
+    passed = difference <= (LEARNED_TOLERANCE if name == "learned" else WORKLOAD_TOLERANCE)
+    peaks = "".join(f"{'unknown' if peak is None else f'{peak / 1e6:,.0f}':>12}" for peak in (cpu_peak, device_peak))
+    times = f"{cpu_seconds:>12.2f}{device_seconds:>12.2f}{cpu_seconds / device_seconds:>11.1f}x"
+    print(f"{name:<12}{times}{peaks}{difference:>12.0e}{'' if passed else '  FAILED'}", flush=True)
     return passed
 
 
-def cases(names):
-    """Yield each fit's name, a function that runs the fit on a given device, and its known results or None."""
-    has_shared_data = REFERENCE.exists()
-    if not has_shared_data:
-        print(f"There is no {REFERENCE}, so the reference fits, {' and '.join(NEED_SHARED_DATA)} are left out.")
-    for entry in json.loads(REFERENCE.read_text()) if has_shared_data else []:
-        data = pd.read_csv(workloads.DATA / entry["data"])
-        yield entry["name"], functools.partial(reference_fit, entry, data), known_values(entry)
-    for name in names:
-        if has_shared_data or name not in NEED_SHARED_DATA:
-            yield name, functools.partial(workload_fit, getattr(workloads, name)()), None
+def compare_references(device):
+    """Print how far the reference fits on a device are from their known values, and return whether they all pass."""
+    if not REFERENCE.exists():
+        print(f"There is no {REFERENCE}, so the reference fits are left out.")
+        return True
+    differences = {
+        entry["name"]: largest_difference(
+            reference_fit(entry, pd.read_csv(workloads.DATA / entry["data"]), device), known_values(entry)
+        )
+        for entry in json.loads(REFERENCE.read_text())
+    }
+    failed = [name for name, difference in differences.items() if not difference <= REFERENCE_TOLERANCE]
+    print(
+        f"{len(differences)} reference fits differ from their known values by at most {max(differences.values()):.0e}"
+    )
+    if failed:
+        print(f"FAILED: {', '.join(failed)}")
+    return not failed
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cuda")
-    parser.add_argument("--workloads", nargs="*", choices=WORKLOADS, default=WORKLOADS)
+    parser.add_argument("--workloads", nargs="*", choices=list(WORKLOADS), default=list(WORKLOADS))
     arguments = parser.parse_args()
     try:
         torch.zeros(1, device=arguments.device)
     except (AssertionError, RuntimeError) as error:
         parser.error(f"torch can't use {arguments.device!r} ({error}). Install a build for it, or pass --device cpu.")
-    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads")
-    print(f"{'':<44}{'cpu, s':>9}{arguments.device + ', s':>9}{'faster':>9}{'from cpu':>10}{'from known':>12}")
-    results = [compare(name, fit, arguments.device, known) for name, fit, known in cases(arguments.workloads)]
-    sys.exit(not all(results))
+    is_cuda = torch.device(arguments.device).type == "cuda"
+    card = torch.cuda.get_device_name(arguments.device) if is_cuda else arguments.device
+    print(f"{card}, torch {torch.__version__}, {torch.get_num_threads()} CPU threads")
+    headings = "cpu, s", "device, s", "faster", "cpu, MB", "device, MB", "difference"
+    print(" " * 12 + "".join(f"{heading:>12}" for heading in headings))
+    results = [compare_workload(name, arguments.device) for name in arguments.workloads]
+    sys.exit(not all([*results, compare_references(arguments.device)]))

@@ -7,13 +7,10 @@ all.
 """
 
 import argparse
-import gc
 import multiprocessing
 import statistics
-import threading
 from concurrent.futures import ProcessPoolExecutor
 
-import psutil
 import torch
 import workloads
 
@@ -26,20 +23,8 @@ def measure(name, arguments, device, options, with_gram):
     torch.set_num_threads(2)
     workloads.tall(20_000, 20).fit(**options)
     workload = getattr(workloads, name)(**arguments).to(device)
-    gc.collect()
-    process = psutil.Process()
-    done = threading.Event()
-    sizes = [process.memory_info().rss]
-
-    def watch():
-        while not done.wait(0.005):
-            sizes.append(process.memory_info().rss)
-
-    watcher = threading.Thread(target=watch)
-    watcher.start()
-    fit, seconds = workloads.timed(lambda: workload.fit(**options))
-    done.set()
-    watcher.join()
+    with workloads.resident_sizes() as sizes:
+        fit, seconds = workloads.timed(lambda: workload.fit(**options))
     ate = fit.ate().tidy()
     del fit
     if seconds < LONG_FIT_SECONDS:
@@ -50,7 +35,7 @@ def measure(name, arguments, device, options, with_gram):
         "seconds": seconds,
         "bytes": max(sizes) - sizes[0],
         "peak": max(sizes),
-        "design": 8 * workload.x.shape[0] * workload.x.shape[1],
+        "design": options["dtype"].itemsize * workload.x.shape[0] * workload.x.shape[1],
         "gram": gram,
         "ate": ate,
     }
@@ -67,7 +52,10 @@ class Runs:
         key = (name, dtype, search, network, *arguments.items())
         if key not in self.cache:
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                with_gram = (name, dtype) == ("births", torch.float64)
+                with_gram = (name, dtype, network) in {
+                    ("births", torch.float64, False),
+                    ("embeddings", torch.float32, False),
+                }
                 settings = {"dtype": dtype, "search": search}
                 if network:
                     settings["features"] = torch.nn.Flatten()
@@ -80,10 +68,18 @@ def ratios(run, other):
     return run["seconds"] / other["seconds"], run["bytes"] / other["bytes"]
 
 
+def print_cost(name, fit):
+    """Print a fit's time as a multiple of a Gram product's, and its memory as a multiple of its design's."""
+    print(f"{name}: {fit['seconds']:.1f} s, {fit['seconds'] / fit['gram']:.1f}x one x.T @ x ({fit['gram']:.2f} s)")
+    print(f"{name}: {fit['bytes'] / 1e9:.2f} GB beyond the input, {fit['bytes'] / fit['design']:.2f}x the design")
+
+
 def births(run):
-    fit = run("births")
-    print(f"births: {fit['seconds']:.1f} s, {fit['seconds'] / fit['gram']:.1f}x one x.T @ x ({fit['gram']:.1f} s)")
-    print(f"births: {fit['bytes'] / 1e9:.2f} GB beyond the input, {fit['bytes'] / fit['design']:.2f}x the design")
+    print_cost("births", run("births"))
+
+
+def embeddings(run):
+    print_cost("embeddings", run("embeddings", torch.float32))
 
 
 def growth(run):
@@ -134,7 +130,7 @@ def float32(run):
         )
 
 
-PARTS = {part.__name__: part for part in (births, growth, claims, censored, twenty_arms, network, float32)}
+PARTS = {part.__name__: part for part in (births, embeddings, growth, claims, censored, twenty_arms, network, float32)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -25,11 +25,11 @@ from studies.panel_designs import ROLES, panel
 from workloads import medians
 
 import torchcal as tc
-from torchcal.optim import scoring
+from torchcal.optim import solver
 from torchcal.study import learning
 
 HERE = Path(__file__).parent
-REPEATS = {"small": 25, "wide": 3, "features": 9, "distilbert": 5, "tall": 3, "claims": 3}
+REPEATS = {"small": 25, "wide": 3, "features": 9, "distilbert": 5, "few_embeddings": 5, "tall": 3, "claims": 3}
 SEARCH_ROWS = (20_000, 200_000)
 ADELIE_PYTHON = os.environ.get("ADELIE_PYTHON", sys.executable)
 
@@ -61,7 +61,7 @@ def baseline(program, workload, *numbers):
 def peers(name):
     """Return the command of each other package that is timed on the named workload."""
     commands = {"glmnet": ["Rscript", HERE / "baselines.R", "glmnet"]}
-    if name in ("claims", "distilbert"):
+    if name == "claims":  # The adelie baseline reads only dense matrices.
         return commands
     if subprocess.run([ADELIE_PYTHON, "-c", "import adelie"], capture_output=True, check=False).returncode:
         print(f"{name}: adelie was not run, since {ADELIE_PYTHON} can't import it. Set ADELIE_PYTHON.")
@@ -127,12 +127,12 @@ def timing(module, name):
         yield call_seconds
 
 
-def embeddings(device):
+def inner_solver(device):
+    """Print the share of a fit that goes to the inner problems, which the CPU solves whatever the device."""
     workload = workloads.embeddings().to(device)
-    ours, gram = medians(workload.fit, lambda: workload.x.T @ workload.x, repeats=3)
-    with timing(scoring, "minimize_quadratic") as call_seconds:
+    workload.fit()
+    with timing(solver, "minimize_quadratic") as call_seconds:
         total = workloads.seconds(workload.fit)
-    print(f"embeddings: {ours:.1f} s, {ours / gram:.1f}x one x.T @ x ({gram:.2f} s)")
     print(f"embeddings: the inner solver takes {sum(call_seconds) / total:.0%} of the time")
 
 
@@ -306,7 +306,7 @@ def survival(device):
 
 
 OTHER_PARTS = (
-    embeddings,
+    inner_solver,
     threads,
     check,
     search,

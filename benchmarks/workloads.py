@@ -1,6 +1,9 @@
 """The workloads that the benchmark scripts run, and their shared timing functions."""
 
+import contextlib
+import gc
 import statistics
+import threading
 import time
 import warnings
 from dataclasses import dataclass, field, replace
@@ -8,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import psutil
 import scipy.sparse
 import torch
 from scipy.special import expit
@@ -115,6 +119,10 @@ def embeddings(n=100_000, p=768):
     )
 
 
+def few_embeddings():
+    return embeddings(4_000)
+
+
 def confounded_by_topic(x):
     """Build a workload on embeddings of WordNet's definitions.
 
@@ -216,6 +224,26 @@ def timed(function):
     if torch.accelerator.is_available():
         torch.accelerator.synchronize()
     return result, time.perf_counter() - start
+
+
+@contextlib.contextmanager
+def resident_sizes():
+    """Yield a list that receives the process's resident size, first at the start and then every 5 milliseconds."""
+    gc.collect()
+    process, done = psutil.Process(), threading.Event()
+    sizes = [process.memory_info().rss]
+
+    def watch():
+        while not done.wait(0.005):
+            sizes.append(process.memory_info().rss)
+
+    watcher = threading.Thread(target=watch)
+    watcher.start()
+    try:
+        yield sizes
+    finally:
+        done.set()
+        watcher.join()
 
 
 def seconds(function):

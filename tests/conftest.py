@@ -1,7 +1,10 @@
+import contextlib
+import functools
 import gc
 import os
 
 import pytest
+import real_device
 from hypothesis import Phase, settings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -21,3 +24,27 @@ def three_threads(monkeypatch):
     from support import every_loop_on_threads  # support imports torch, which must follow the limits above.
 
     yield from every_loop_on_threads(3, monkeypatch)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", help="run the fits on this device, such as cuda, and compare them with the CPU's")
+
+
+def pytest_collection_modifyitems(config, items):
+    real_device.select_tests(config, items)
+
+
+@pytest.fixture
+def on_device(request):
+    """A function that returns a context manager, which yields the device that `--device` names."""
+    if not (name := request.config.getoption("device")):
+        pytest.skip("this test needs a real device, as in pytest --device cuda")
+    return functools.partial(real_device.open_device, name)
+
+
+@pytest.fixture(autouse=True)
+def repeat_fits_on_the_device(request):
+    name = request.config.getoption("device")
+    is_repeated = name and real_device.repeats_its_fits(request.node)
+    with real_device.repeating_fits(name) if is_repeated else contextlib.nullcontext():
+        yield

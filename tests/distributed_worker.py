@@ -199,7 +199,7 @@ def main(folder):
     file = Path(folder) / f"{rank}.json"
     file.write_text(json.dumps(figures))
     if rank:  # This rank dies in the middle of a fit. Its exit code is 0, so that torchrun leaves the other one alone.
-        tc.optim.FisherScoring.step = lambda *_: os._exit(0)
+        tc.optim.solver.Solver.step = lambda *_: os._exit(0)
     figures["errors"]["death"] = error_of(fit)
     file.write_text(json.dumps(figures))
     os._exit(0)

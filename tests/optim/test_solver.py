@@ -198,7 +198,7 @@ def test_works_where_compiled_code_cannot_be_cached():
     code = (
         "from numba.core.caching import CacheImpl; CacheImpl._locator_classes = [];"
         "import numpy as np; from torchcal.optim import kernels, quadratic;"
-        "assert type(kernels.fill_penalty_values._cache).__name__ == 'NullCache';"
+        "assert type(kernels.measure_step._cache).__name__ == 'NullCache';"
         "assert quadratic.penalty_values(-np.ones((1, 1, 2)), np.ones(2), None) == 2"
     )
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

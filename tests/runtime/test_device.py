@@ -1,4 +1,4 @@
-"""Every fit function on a simulated accelerator, and on a real GPU where there is one."""
+"""Every fit function on a simulated accelerator, and on the real one that `pytest --device` names."""
 
 from unittest import mock
 
@@ -8,10 +8,11 @@ import pytest
 import scipy.sparse
 import torch
 from simulated_device import simulated
-from support import TIMES, covariates, simulate_instrument, simulate_times
+from support import PANEL, TIMES, covariates, simulate_instrument, simulate_panel, simulate_times
 
 import torchcal as tc
 from torchcal.inference import Functional, Sample, calibrate, debias, regress
+from torchcal.runtime.sums import accurate_dtype
 
 DATA = simulate_instrument(n=240, p=3).assign(site=list("ab") * 120, w=[1.0, 2.0, 3.0] * 80, g=np.arange(240) // 2)
 SHORT = tc.CrossValidation(folds=2, n_lambdas=3, min_ratio=0.2)
@@ -163,6 +164,11 @@ def survival(device, folder):
     return [fit.ate().tidy(), fit.restricted_mean().tidy(), fit.curves(), fit.at_risk()]
 
 
+def panel(device, folder):
+    fit = tc.fit_did(simulate_panel(120), **PANEL, covariates=["x0", "x1"], penalty=SHORT, device=device)
+    return [fit.att("event").tidy()]
+
+
 def custom_estimators(device, folder):
     """Build estimators with torchcal.inference, on dense and on sparse tensors. The vectors stay on the host."""
     dense = torch.tensor(np.float32(covariates(DATA) * (covariates(DATA) > 0.6)), device=device)
@@ -181,7 +187,7 @@ def custom_estimators(device, folder):
 
 
 ANALYSES = [effects, three_arms_from_tensors, late, mean, propensity, subgroups, learned, supplied_features]
-ANALYSES += [term_search, ridge_prediction, sparse, populations, sharp_bounds, survival, custom_estimators]
+ANALYSES += [term_search, ridge_prediction, sparse, populations, sharp_bounds, survival, panel, custom_estimators]
 
 
 def flat_results(analysis, device, folder):
@@ -202,19 +208,20 @@ def test_a_device_gives_the_results_of_the_cpu(analysis, float64, tolerance, tmp
     np.testing.assert_allclose(found, expected, rtol=tolerance, atol=tolerance)
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
 @pytest.mark.parametrize("analysis", ANALYSES)
-def test_cuda_gives_the_results_of_the_cpu(analysis, tmp_path):
+def test_a_real_device_gives_the_results_of_the_cpu(analysis, on_device, tmp_path):
     expected = flat_results(analysis, torch.device("cpu"), tmp_path)
-    found = flat_results(analysis, torch.device("cuda", torch.cuda.current_device()), tmp_path)
-    np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-5)
+    with on_device() as device:
+        found = flat_results(analysis, device, tmp_path)
+    tolerance = 1e-5 if accurate_dtype(device) == torch.float64 else 2e-3
+    np.testing.assert_allclose(found, expected, rtol=tolerance, atol=tolerance)
 
 
 def test_a_forgotten_move_to_the_device_fails(monkeypatch, tmp_path):
-    monkeypatch.setattr(tc.design.base.Design, "device_index", lambda self, columns: torch.from_numpy(columns))
-    mean(torch.device("cpu"), tmp_path)
+    monkeypatch.setattr("torchcal.optim.path.index_tensor", lambda positions, device: torch.from_numpy(positions))
+    effects(torch.device("cpu"), tmp_path)
     with simulated() as device, pytest.raises(RuntimeError, match="same device"):
-        mean(device, tmp_path)
+        effects(device, tmp_path)
 
 
 @pytest.mark.parametrize(
@@ -230,6 +237,10 @@ def test_a_forgotten_move_to_the_device_fails(monkeypatch, tmp_path):
         (lambda x: x.median(0), "deterministic"),
         (lambda x: x.cumsum(0), "deterministic"),
         (lambda x: x.long().bincount(x), "deterministic"),
+        (lambda x: x.clone().random_(generator=torch.Generator()), "device type for generator"),
+        (lambda x: torch.nn.functional.pad(x.repeat(20_000), (0, 1)), "MPS may pad"),
+        (lambda x: x.long().scatter_reduce(0, x.long(), x.long(), "amin"), "no scatter_reduce"),
+        (lambda x: torch.nn.RNN(4, 2).to(x.device).eval()(x[None])[0].sum().backward(), "in training mode"),
     ],
 )
 def test_the_device_rejects_what_a_gpu_would(mistake, message):
@@ -245,3 +256,18 @@ def test_the_device_rejects_what_a_gpu_would(mistake, message):
 def test_the_device_rounds_as_tf32_does(tf32, product):
     with simulated(tf32=tf32) as device:
         assert (torch.full((2, 2), 1 + 2**-12, device=device) @ torch.eye(2, device=device))[0, 0].item() == product
+
+
+def test_a_long_float32_product_drifts_on_the_device():
+    terms = torch.full((1_000_000,), 0.1)
+    with simulated() as device:
+        total = float(terms.to(device) @ torch.ones(len(terms), device=device))
+    assert 1e-5 < abs(total / 100_000 - 1) < 1e-2
+
+
+@pytest.mark.parametrize("deterministic", [False, True])
+def test_index_add_repeats_exactly_only_in_deterministic_mode(deterministic):
+    terms, index = torch.from_numpy(np.random.default_rng(0).normal(size=1_000)), torch.zeros(1_000).long()
+    with simulated(deterministic=deterministic) as device:
+        totals = {float(terms.new_zeros(1).to(device).index_add_(0, index.to(device), terms.to(device))) for _ in "ab"}
+    assert len(totals) == (1 if deterministic else 2)

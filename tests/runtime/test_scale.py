@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 import torch
 from support import assert_same, covariates, simulate, simulate_instrument
-from torch.overrides import TorchFunctionMode
 
 import torchcal as tc
 from torchcal.design.base import StreamedDesign
@@ -59,10 +58,11 @@ def test_no_tensor_is_made_without_its_device_or_dtype(options):
         torch.set_default_dtype(torch.float32)
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
 @pytest.mark.parametrize("options", [{}, {"penalty": 0.02, "dtype": torch.float32}])
-def test_cuda_matches_the_cpu(options):
-    np.testing.assert_allclose(all_results("cuda", **options), all_results(**options), rtol=1e-3, atol=1e-4)
+def test_tensors_on_a_real_device_give_the_results_of_the_cpu(options, on_device):
+    expected = all_results(**options)
+    with on_device() as device:
+        np.testing.assert_allclose(all_results(device.type, **options), expected, rtol=1e-3, atol=1e-4)
 
 
 def test_a_device_without_float64(monkeypatch):
@@ -71,35 +71,6 @@ def test_a_device_without_float64(monkeypatch):
     for module in ("design.base", "data.regressors.standardized", "data.regressors.feature_maps", "study.prepare"):
         monkeypatch.setattr(f"torchcal.{module}.accurate_dtype", lambda device: torch.float32)
     np.testing.assert_allclose(all_results(penalty=0.02), expected, rtol=2e-3, atol=1e-4)
-
-
-class Transfers(TorchFunctionMode):
-    """Counts the calls that would make a GPU hand values to the host."""
-
-    def __init__(self):
-        super().__init__()
-        self.sizes = []
-
-    def __torch_function__(self, func, types, args=(), kwargs=None):
-        if func.__name__ in ("cpu", "item", "tolist", "__bool__", "__float__", "__int__", "nonzero"):
-            self.sizes.append(args[0].numel())
-        return func(*args, **kwargs or {})
-
-
-@pytest.mark.parametrize("n", [1_000, 60_000])
-def test_a_step_makes_a_few_small_transfers_for_any_number_of_rows(n):
-    data = simulate(n=n, p=8)
-    arm = torch.tensor(data["t"].to_numpy())
-    objective = tc.optim.Objective(
-        tc.nn.CalibrationLoss(1), torch.tensor(covariates(data)), arm, folds=torch.arange(n) % 5
-    )
-    optimizer = tc.optim.FisherScoring(tc.nn.LinearModel(8, batch=6).parameters(), tc.optim.Lasso(0.01))
-    status = optimizer.step(objective).status
-    assert status == "running"
-    while status == "running":
-        with Transfers() as transfers:
-            status = optimizer.step(objective).status
-        assert 2 <= len(transfers.sizes) <= 4 and max(transfers.sizes) <= 6 * 9 * 9
 
 
 def test_small_blocks_give_the_same_answer(monkeypatch):

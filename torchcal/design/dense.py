@@ -161,6 +161,14 @@ class TiledBlock(Block):
         for problem, sums in zip(split_problems, partial_sums, strict=True):
             total[problem] += sums
 
+    def add_group_grams(self, out: Tensor, weights: Tensor, groups: Tensor) -> None:
+        # Each group reads nearly every cache line, so the groups take turns on ranges of rows that stay in the cache.
+        first = self.rows.start
+        for span in row_blocks(self.rows, len(self._column_starts), self.matrix.device):
+            local_rows = slice(span.start - first, span.stop - first)
+            part = TiledBlock(self.matrix, self.columns, span)
+            Block.add_group_grams(part, out, weights[:, local_rows], groups[local_rows])
+
 
 def _checked_array(values: Tensor, length: int) -> np.ndarray:
     """Return `values` as a contiguous array, after checking that each vector has `length` entries.

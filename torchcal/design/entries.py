@@ -123,9 +123,9 @@ class HostEntries:
 
     def moments(self, weights: Tensor) -> Tensor:
         """Return the weighted column sums `(q, columns)` for `weights` `(q, rows)`."""
-        out = np.empty((self.n_chunks, len(weights), self.width))
+        out = np.empty((self.n_chunks, self.width, len(weights)))
         self._run(loops.moments, len(weights), _float64_array(weights), out)
-        return torch.from_numpy(out.sum(0))
+        return torch.from_numpy(np.ascontiguousarray(out.sum(0).T))
 
     def _to_csr(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the submatrix in compressed sparse row format: row starts, column numbers and values."""

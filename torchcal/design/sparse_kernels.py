@@ -5,17 +5,15 @@ The submatrix is split into chunks at the rows `edges`. Chunk k of column j has 
 the loop says otherwise. In compressed sparse row (CSR) format, the submatrix is `starts` `(rows + 1,)`, which index
 `columns` and `values`. Indices are cast to unsigned, so that numba does not test them for negative values.
 
-Products with q vectors handle a few vectors at a time, whose sums then stay in registers. The last vector is repeated
-to fill a set. Each chunk transposes its vectors to `(rows, q)`, so that the q numbers for an entry lie in one cache
-line.
+Products with q vectors handle `LANES` vectors at a time. Each chunk transposes those vectors to a table
+`(rows, LANES)`, so that their numbers for an entry lie in one cache line.
 """
-
-from functools import partial
 
 import numpy as np
 from numpy import uint64 as unsigned
 
-from torchcal.runtime.compiling import compiled
+from torchcal.design.lanes import LANES, add_to_table_rows, sum_table_rows
+from torchcal.runtime.compiling import compiled, compiled_helper
 
 
 @compiled
@@ -63,32 +61,35 @@ def predict(
     out: np.ndarray,
 ) -> None:
     """Fill `out` `(q, rows)` with the product with `slopes` `(q, columns)`, minus the `offsets` `(q,)`."""
-    last_vector = len(slopes) - 1
+    column_slopes = np.zeros(LANES)
     for chunk in range(first, last):
         start, n_rows = edges[chunk], edges[chunk + 1] - edges[chunk]
-        sums = np.zeros((n_rows, len(slopes)))
-        for j in range(slopes.shape[1]):
-            for vector in range(0, last_vector + 1, 3):
-                a, b, c = (
-                    unsigned(vector),
-                    unsigned(min(vector + 1, last_vector)),
-                    unsigned(min(vector + 2, last_vector)),
-                )
-                slope_a, slope_b, slope_c = slopes[a, j], slopes[b, j], slopes[c, j]
-                if slope_a == slope_b == slope_c == 0:
-                    continue
-                for entry in range(bounds[chunk, j], bounds[chunk + 1, j]):
-                    i, value = unsigned(rows[entry] - start), values[entry]
-                    updated = sums[i, a] + value * slope_a, sums[i, b] + value * slope_b, sums[i, c] + value * slope_c
-                    sums[i, a], sums[i, b], sums[i, c] = updated
-        for vector in range(len(slopes)):
-            out_row, offset = out[vector, start - edges[0] :], offsets[vector]
-            for row in range(n_rows):
-                out_row[row] = sums[row, vector] - offset
+        for vector in range(0, len(slopes), LANES):
+            table, n_lanes = _zero_table(n_rows), min(LANES, len(slopes) - vector)
+            for j in range(slopes.shape[1]):
+                is_active = False
+                for lane in range(n_lanes):
+                    column_slopes[lane] = slopes[vector + lane, j]
+                    is_active |= column_slopes[lane] != 0
+                if is_active:
+                    add_to_table_rows(
+                        (rows, values, bounds[chunk, j], bounds[chunk + 1, j], start), table, column_slopes
+                    )
+            for lane in range(n_lanes):
+                out_row, offset = out[vector + lane, start - edges[0] :], offsets[vector + lane]
+                for row in range(n_rows):
+                    out_row[row] = table[row, lane] - offset
 
 
-# The inner loops are short and their reads are scattered, so vector instructions would slow this loop by half.
-@partial(compiled, reorder=False)
+@compiled_helper
+def _zero_table(n_rows: int) -> np.ndarray:
+    """Return zeros `(n_rows, LANES)`, in which each row is aligned with a cache line."""
+    buffer = np.zeros((n_rows + 1) * LANES)
+    first = -(np.int64(buffer.ctypes.data) // buffer.itemsize) % LANES
+    return buffer[first : first + n_rows * LANES].reshape(n_rows, LANES)
+
+
+@compiled
 def moments(
     first: int,
     last: int,
@@ -99,33 +100,20 @@ def moments(
     weights: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Fill `out` `(chunks, q, columns)` with each chunk's weighted column sums, for `weights` `(q, rows)`."""
-    last_vector = len(weights) - 1
+    """Fill `out` `(chunks, columns, q)` with each chunk's weighted column sums, for `weights` `(q, rows)`."""
+    column_sums = np.zeros(LANES)
     for chunk in range(first, last):
         start, n_rows = edges[chunk], edges[chunk + 1] - edges[chunk]
-        transposed, sums = np.empty((n_rows, len(weights))), out[chunk]
-        for row in range(n_rows):
-            for vector in range(len(weights)):
-                transposed[row, vector] = weights[vector, unsigned(start - edges[0] + row)]
-        for vector in range(0, last_vector + 1, 6):
-            a, b, c = unsigned(vector), unsigned(min(vector + 1, last_vector)), unsigned(min(vector + 2, last_vector))
-            d, e, f = (
-                unsigned(min(vector + 3, last_vector)),
-                unsigned(min(vector + 4, last_vector)),
-                unsigned(min(vector + 5, last_vector)),
-            )
+        table = _zero_table(n_rows)
+        for vector in range(0, len(weights), LANES):
+            n_lanes = min(LANES, len(weights) - vector)
+            for row in range(n_rows):
+                for lane in range(n_lanes):
+                    table[row, lane] = weights[unsigned(vector + lane), unsigned(start - edges[0] + row)]
             for j in range(bounds.shape[1]):
-                sum_a = sum_b = sum_c = sum_d = sum_e = sum_f = 0.0
-                for entry in range(bounds[chunk, j], bounds[chunk + 1, j]):
-                    i, value = unsigned(rows[entry] - start), np.float64(values[entry])
-                    sum_a += value * transposed[i, a]
-                    sum_b += value * transposed[i, b]
-                    sum_c += value * transposed[i, c]
-                    sum_d += value * transposed[i, d]
-                    sum_e += value * transposed[i, e]
-                    sum_f += value * transposed[i, f]
-                sums[a, j], sums[b, j], sums[c, j] = sum_a, sum_b, sum_c
-                sums[d, j], sums[e, j], sums[f, j] = sum_d, sum_e, sum_f
+                sum_table_rows((rows, values, bounds[chunk, j], bounds[chunk + 1, j], start), table, column_sums)
+                for lane in range(n_lanes):
+                    out[chunk, j, unsigned(vector + lane)] = column_sums[lane]
 
 
 @compiled

@@ -66,7 +66,7 @@ class Model:
     @property
     def support(self) -> np.ndarray:
         """The positions of the design's columns with a nonzero coefficient, and always the constant."""
-        return np.union1d([0], np.flatnonzero(self.coef.any(0)))
+        return np.concatenate([[0], 1 + np.flatnonzero(self.coef[:, 1:].any(0))])
 
     def as_module(self, like: Tensor) -> LinearModel:
         """A torch module that takes the regressors in their original units, with the device and dtype of `like`."""

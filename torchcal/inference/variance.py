@@ -46,6 +46,24 @@ def _group_penalty_curvature(fit: WeightedFit, curvature: np.ndarray, n: float) 
     return np.asarray(curvature * penalty_curvature * (1 - share) / denominator)
 
 
+def _pseudo_inverse_root(hessian: Tensor, cutoff: float) -> Tensor:
+    """Return matrices R such that `R' R` is the pseudo-inverse of each `hessian`, whose regressors may be collinear.
+
+    After scaling to a unit diagonal, the eigenvalues below `cutoff` times the largest count as 0.
+    """
+    scale = hessian.diagonal(dim1=1, dim2=2).clamp(min=1e-300).rsqrt()
+    scaled, size = hessian * scale.unsqueeze(1) * scale.unsqueeze(2), hessian.shape[1]
+    factor, status = torch.linalg.cholesky_ex(scaled)
+    root = torch.linalg.solve_triangular(factor, torch.eye(size, dtype=factor.dtype, device="cpu"), upper=False)
+    # The inverse's trace bounds the smallest eigenvalue, and the size bounds the largest. If those bounds show that no
+    # eigenvalue counts as 0, the much slower eigendecomposition is not needed.
+    if status.any() or not (root.square().sum((1, 2)) * size * cutoff < 1).all():
+        eigenvalues, eigenvectors = torch.linalg.eigh(scaled)
+        is_nonzero = eigenvalues > cutoff * eigenvalues[:, -1:]
+        root = (eigenvectors * eigenvalues.rsqrt().where(is_nonzero, 0).unsqueeze(1)).mT
+    return root * scale.unsqueeze(1)
+
+
 class HatMatrix:
     """How a regression's predictions depend on its responses. Matrices `(rows, outputs)` cover the regression's rows.
 
@@ -80,13 +98,7 @@ class HatMatrix:
             hessian[0].diagonal().add_(
                 torch.from_numpy(_group_penalty_curvature(fit, hessian[0].diagonal().numpy(), total_weight))
             )
-        # A square root of the pseudo-inverse, since the selected regressors may be collinear.
-        scale = hessian.diagonal(dim1=1, dim2=2).clamp(min=1e-300).rsqrt()
-        eigenvalues, eigenvectors = torch.linalg.eigh(hessian * scale.unsqueeze(1) * scale.unsqueeze(2))
-        is_nonzero = eigenvalues > max(1e-11, 10 * torch.finfo(weight.dtype).eps) * eigenvalues[:, -1:]
-        self.inverse_root = (
-            (eigenvectors * eigenvalues.rsqrt().where(is_nonzero, 0).unsqueeze(1)).mT * scale.unsqueeze(1)
-        ).to(weight)
+        self.inverse_root = _pseudo_inverse_root(hessian, max(1e-11, 10 * torch.finfo(weight.dtype).eps)).to(weight)
 
     def _blocks(self, design: Design, rows: slice) -> Iterator[tuple[slice, Block]]:
         """Yield slices of a range of rows, numbered from the range's start, each with its selected regressors."""

@@ -145,7 +145,7 @@ class Objective:
             else sample_weight.detach().to(dtype, copy=True)
         )
         row_ranges = RowRanges.from_weights(cumulant_weight, linear_weight, self._sample_weight, folds, self._sums)
-        self._folds = None if folds is None else folds.to(torch.int32, copy=True)
+        self._folds = None if folds is None else folds.to(dtype)
         self.batch = 1 + row_ranges.n_folds
         self.outputs = linear_weight.shape[1]
         self.width = design.width
@@ -191,7 +191,9 @@ class Objective:
         if self._folds is None:
             return self._sample_weight[None, rows]
         held_out_fold = torch.arange(-1, self.batch - 1, dtype=self._folds.dtype, device=self._folds.device)
-        return torch.where(self._folds[rows] != held_out_fold.unsqueeze(1), self._sample_weight[rows], 0.0)
+        # A comparison whose result is a float runs several times faster on a CPU than one that makes booleans.
+        is_kept = self._folds.new_empty(self.batch, rows.stop - rows.start)
+        return torch.ne(self._folds[rows], held_out_fold.unsqueeze(1), out=is_kept).mul_(self._sample_weight[rows])
 
     def _problem_shares(self, rows: slice) -> Tensor:
         """Return `_problem_weights`, scaled so that each problem's weights sum to 1 over all the rows."""

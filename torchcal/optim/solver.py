@@ -33,9 +33,6 @@ _LAST_STEP_RATIO_QUADRATIC = 3e3
 # Implementation detail: for any other loss, the next step is likely to be the last once the KKT residual is within this
 # multiple of the tolerance.
 _LAST_STEP_RATIO = 20
-# Implementation detail: the first step at a penalty starts from a forecast of the solution if the design has at least
-# this many entries. In smaller samples the path is too rough for a forecast to save any steps.
-_MIN_ENTRIES_TO_FORECAST = 150_000
 # Decides an error: a solve that has not converged after this many steps at one penalty has failed.
 MAX_STEPS = 200
 
@@ -150,7 +147,8 @@ class Solver:
         curvature, ridge = await workspace.damped_curvature(self.curvature)
         is_quadratic = math.isinf(objective.loss.reach)
         forecast = None
-        if not workspace.steps and not is_quadratic and objective.cost.entries >= _MIN_ENTRIES_TO_FORECAST:
+        # The folds have a common working set only in a large sample, where the path is smooth enough to extrapolate.
+        if not workspace.steps and not is_quadratic and workspace.has_common_set:
             forecast = workspace.forecast.quadratic_solution(workspace.columns)
         if is_quadratic:
             forcing = 0.0
@@ -175,15 +173,16 @@ class Solver:
         """Return whether the next evaluation should compute the gradient on every column.
 
         That gradient is needed at the end, so it is computed if it is cheap or if this step may be the last. The
-        gradient is also computed on the first step if each problem has its own curvature, which would have to be
-        recomputed if a column entered late.
+        gradient is also computed on the first step after the working sets have grown, if each problem has its own
+        curvature, which would have to be recomputed if a column entered late.
         """
         workspace = self.workspace
         objective = workspace.objective
         last_step_ratio = _LAST_STEP_RATIO_QUADRATIC if math.isinf(objective.loss.reach) else _LAST_STEP_RATIO
         is_cheap = objective.cost.entries < objective.cost.overhead or 2 * len(workspace.columns) > objective.width
         may_be_last = workspace.largest_residual < last_step_ratio * self._stopping.tolerance
-        return is_cheap or not (workspace.steps or workspace.has_common_set) or may_be_last
+        columns_are_entering = not workspace.steps and workspace.has_new_sets and not workspace.has_common_set
+        return is_cheap or columns_are_entering or may_be_last
 
     async def _check_progress(self) -> None:
         """Update the KKT residuals after a step.

@@ -46,6 +46,7 @@ class Workspace:
         columns: The union of the working sets.
         slots: Each problem's working set, as positions in `columns`, `(batch, size)`. The intercept comes first.
         has_common_set: Whether all the problems have the same working set.
+        has_new_sets: Whether the working sets have been chosen anew at the current penalty.
         working_coef: The coefficients of `columns`.
         evaluation: The objective's last evaluation. After a solve has converged, its gradient covers every column.
         gradient: The gradient on `columns`.
@@ -106,6 +107,7 @@ class Workspace:
         batch, outputs, width = self.coef.shape
         self.columns = columns
         self.has_common_set = slots is None
+        self.has_new_sets = True
         self.slots = np.arange(len(columns), dtype=np.int64)[None].repeat(batch, 0) if slots is None else slots
         self.working_coef = self.coef.take(columns, axis=2)
         self._flat_indices = self.slots[:, None] + len(columns) * np.arange(batch * outputs).reshape(batch, outputs, 1)
@@ -164,6 +166,7 @@ class Workspace:
             self.forecast.clear()
         self.penalty = penalty
         self.penalty_values = None
+        self.has_new_sets = False
         self.steps = 0
         self.needs_exact_curvature = not penalty.lam
         self.is_solving = False

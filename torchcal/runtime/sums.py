@@ -1,7 +1,7 @@
 """Sums over rows. Every such sum passes through this module on its way to the host and across processes."""
 
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -48,20 +48,20 @@ def on_host(*tensors: Tensor) -> list[Tensor]:
     """Copy several tensors from one device to the host, waiting for the device only once."""
     if tensors[0].is_cpu:
         return list(tensors)
-    if len(tensors) == 1:
-        return [tensors[0].cpu()]
-    flat = (x.flatten() if x.numel() > 1 else x.new_empty(x.numel()).copy_(x.flatten()) for x in tensors)
-    packed = torch.cat([x.contiguous().view(torch.uint8) for x in flat]).cpu()
-    parts = packed.split([x.numel() * x.dtype.itemsize for x in tensors])
-    return [part.clone().view(x.dtype).view(x.shape) for part, x in zip(parts, tensors, strict=True)]
+    return [tensors[0].cpu()] if len(tensors) == 1 else _copy_together(tensors, torch.device("cpu"))
 
 
 def from_host(like: Tensor, *arrays: np.ndarray) -> list[Tensor]:
     """Copy several arrays to the device of `like` in one upload. Floats get the dtype of `like`, and integers int64."""
     tensors = [torch.from_numpy(x).to(like.dtype if x.dtype.kind == "f" else torch.int64) for x in arrays]
-    if like.is_cpu:
-        return tensors
-    packed = torch.from_numpy(np.concatenate([x.numpy().ravel().view(np.uint8) for x in tensors])).to(like.device)
+    return tensors if like.is_cpu else _copy_together(tensors, like.device)
+
+
+def _copy_together(tensors: Sequence[Tensor], device: torch.device) -> list[Tensor]:
+    """Copy tensors of any dtypes from one device to another, as one buffer of bytes."""
+    # A tensor of one element, or of none, can have a stride that a view as bytes would reject.
+    flat = (x.flatten() if x.numel() > 1 else x.new_empty(x.numel()).copy_(x.flatten()) for x in tensors)
+    packed = torch.cat([x.contiguous().view(torch.uint8) for x in flat]).to(device)
     parts = packed.split([x.numel() * x.dtype.itemsize for x in tensors])
     return [part.clone().view(x.dtype).view(x.shape) for part, x in zip(parts, tensors, strict=True)]
 

@@ -31,12 +31,14 @@ from torchcal.runtime.sums import RowSums, accurate_dtype, from_host, on_host
 
 # Implementation detail: in addition to its design matrix, a fit holds two blocks of rows, and this many numbers for
 # each row and stratum. The figure was counted on the tests' simulated device.
-_NUMBERS_PER_ROW_AND_STRATUM = 16
+_NUMBERS_PER_ROW_AND_STRATUM = 14
 # Implementation detail: a safety factor on the estimate of peak memory. On the tests' simulated device, the true peak
 # was within this factor of the estimate.
 _MEMORY_MARGIN = 1.25
 # Implementation detail: on a GPU, a sparse product holds about this many numbers for each nonzero of a block.
-_TEMPORARIES_PER_DEVICE_ENTRY = 10
+_TEMPORARIES_PER_DEVICE_ENTRY = 8
+# Implementation detail: the temporaries of a sparse fit on a GPU take at most about this many blocks of rows.
+_MAX_SPARSE_TEMPORARY_BLOCKS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -242,9 +244,11 @@ def peak_memory(n: int, p: int, n_strata: int, dtype: torch.dtype, device: torch
 def sparse_peak_memory(n: int, p: int, n_entries: int, n_strata: int, dtype: torch.dtype, device: torch.device) -> int:
     """Return the approximate peak memory, in bytes, of a default fit on a design with `n_entries` nonzeros."""
     stored_bytes = n_entries * (torch.int32.itemsize + dtype.itemsize)
-    # A GPU's products copy the entries in blocks, where a CPU's read them in place.
-    numbers_per_entry = 0 if device.type == "cpu" else _TEMPORARIES_PER_DEVICE_ENTRY
-    temporaries = min(2 * block_entries(device), max(n * p, numbers_per_entry * n_entries))
+    # A CPU reads the entries in place. A GPU copies them in blocks, and makes blocks dense for a curvature.
+    temporaries = 0
+    if device.type != "cpu":
+        unblocked = max(2 * n * p, _TEMPORARIES_PER_DEVICE_ENTRY * n_entries)
+        temporaries = min(unblocked, _MAX_SPARSE_TEMPORARY_BLOCKS * block_entries(device))
     return stored_bytes + (n * _NUMBERS_PER_ROW_AND_STRATUM * n_strata + temporaries) * accurate_dtype(device).itemsize
 
 
