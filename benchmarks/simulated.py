@@ -1,21 +1,14 @@
-"""Counts what fits ask of the tests' simulated device: python benchmarks/simulated.py [parts]
+"""Counts what fits ask of the tests' simulated device: PYTHONPATH=tests python benchmarks/simulated.py [parts]
 
 The results are in docs/performance.md. The simulated device computes on the CPU, so nothing here is a GPU's speed.
 """
 
 import argparse
-import sys
-import time
-from pathlib import Path
-from unittest import mock
 
 import torch
 import workloads
-
-sys.path[:0] = [str(Path(__file__).parents[1] / folder) for folder in ("tests", "tests/runtime")]
-import simulated_device
 from simulated_device import counting, simulated
-from test_device_faults import large_sample
+from support import large_sample
 
 import torchcal as tc
 
@@ -50,33 +43,7 @@ def float32():
             print(f"{kind}, 2,000,000 rows, a device {which} float64: {difference:.0e} standard errors from float64")
 
 
-def host_share():
-    """Time the part of a fit that is spent outside the device's operations, which no GPU can shorten."""
-    workload = workloads.tall()
-    torch.set_num_threads(1)
-    (cpu_seconds,) = workloads.medians(workload.fit, repeats=3)
-    call, device_seconds = simulated_device.Subscripts.__torch_function__, []
-
-    def timed_call(mode, func, types, args=(), kwargs=None):
-        start = time.perf_counter()
-        result = call(mode, func, types, args, kwargs)
-        seconds = time.perf_counter() - start
-        if any(isinstance(x, simulated_device.DeviceTensor) for x in simulated_device.tensors_in((args, result))):
-            device_seconds.append(seconds)
-        return result
-
-    with simulated() as device, mock.patch.object(simulated_device.Subscripts, "__torch_function__", timed_call):
-        fit = workload.to(device).fit
-        fit()
-        device_seconds.clear()
-        host_seconds = workloads.seconds(fit) - sum(device_seconds)
-    print(
-        f"tall: at most {host_seconds:.2f} s on the host and {len(device_seconds):,} calls on the device's tensors. "
-        f"The host's time is {host_seconds / cpu_seconds:.0%} of the {cpu_seconds:.2f} s of a fit on one CPU thread"
-    )
-
-
-PARTS = {part.__name__: part for part in (transfers, float32, host_share)}
+PARTS = {part.__name__: part for part in (transfers, float32)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

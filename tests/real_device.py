@@ -13,13 +13,17 @@ import pytest
 
 FIT_FUNCTIONS = "fit_effects", "fit_mean", "fit_late", "fit_did", "fit_survival"
 MAX_REPEATED_FITS_PER_TEST = 2
+# This test checks which line a warning points to, which the wrapper that repeats a fit would change.
+NOT_REPEATED = {"test_warnings_are_given_and_kept"}
 # In standard errors. Another device rounds differently, so cross-validation may choose a neighbouring penalty.
 TOLERANCE = 0.05
 
 
 def repeats_its_fits(item):
     """Whether a test's fits are repeated on the device. A test that patches torchcal may be counting its calls."""
-    return item.path.parent.name == "analyses" and "monkeypatch" not in item.fixturenames
+    return (
+        item.path.parent.name == "analyses" and "monkeypatch" not in item.fixturenames and item.name not in NOT_REPEATED
+    )
 
 
 def select_tests(config, items):

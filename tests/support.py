@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse
 import torch
 
 ROOT = Path(__file__).parents[1]
@@ -91,6 +92,20 @@ def dense_confounding(n=800, p=100, arms=2, seed=0):
     x += (common := rng.normal(size=(n, 10)) @ rng.normal(size=(10, p)) / 2) - np.outer(common @ signs, signs) / p
     t = (np.outer(risk, np.arange(arms) > 0) + rng.gumbel(size=(n, arms))).argmax(1)
     return {"covariates": x, "treatment": t, "outcome": t + risk + rng.normal(size=n)}, risk
+
+
+def large_sample(kind, n):
+    """A fit's arguments. Indicators give sums of equal terms, and an outcome far from 0 gives sums of similar terms."""
+    rng = np.random.default_rng(0)
+    x = (rng.random((n, 6)) < 0.3).astype(float)
+    treatment = x[:, :3] @ [0.8, -0.5, 0.3] > rng.logistic(size=n)
+    signal = treatment + x[:, :4].sum(1)
+    outcome = signal > rng.logistic(size=n) if kind == "sparse" else 100 + signal + rng.normal(size=n)
+    return {
+        "outcome": outcome,
+        "treatment": treatment,
+        "covariates": scipy.sparse.csr_array(x) if kind == "sparse" else x,
+    }
 
 
 def covariates(frame):

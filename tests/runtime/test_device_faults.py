@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse
 import torch
 from simulated_device import simulated
-from support import covariates, simulate
+from support import covariates, large_sample, simulate
 
 import torchcal as tc
 from torchcal.design.entries import CSCMatrix
@@ -16,20 +16,6 @@ from torchcal.runtime.reductions import group_totals, padded, product_in_blocks
 DATA = simulate(n=120, p=2)
 X = torch.tensor(covariates(DATA))
 CALL = {"outcome": DATA.y, "treatment": DATA.t, "penalty": 0.3, "search": False}
-
-
-def large_sample(kind, n):
-    """A fit's arguments. Indicators give sums of equal terms, and an outcome far from 0 gives sums of similar terms."""
-    rng = np.random.default_rng(0)
-    x = (rng.random((n, 6)) < 0.3).astype(float)
-    treatment = x[:, :3] @ [0.8, -0.5, 0.3] > rng.logistic(size=n)
-    signal = treatment + x[:, :4].sum(1)
-    outcome = signal > rng.logistic(size=n) if kind == "sparse" else 100 + signal + rng.normal(size=n)
-    return {
-        "outcome": outcome,
-        "treatment": treatment,
-        "covariates": scipy.sparse.csr_array(x) if kind == "sparse" else x,
-    }
 
 
 def assert_float32_matches_float64(arguments, open_device):

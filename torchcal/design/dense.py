@@ -22,6 +22,9 @@ _MIN_SUM_ROWS_PER_THREAD = 2048
 # Implementation detail: a thread takes at least this many rows of a Gram matrix, because each thread needs its own
 # total.
 _MIN_GRAM_ROWS_PER_THREAD = 256
+# Implementation detail: if the Gram matrices of some groups have at most this many rows together, a GPU multiplies the
+# whole block for each group. Sorting the block by group would save arithmetic, but the host would wait for the sort.
+_MAX_UNSORTED_GRAM_ROWS = 256
 
 
 class DenseBlock(Block):
@@ -54,6 +57,9 @@ class DenseBlock(Block):
         return total.unflatten(1, (n_vectors, size)).to(weights.dtype)
 
     def add_group_grams(self, out: Tensor, weights: Tensor, groups: Tensor) -> None:
+        if not out.is_cpu and out[:, :, 0].numel() <= _MAX_UNSORTED_GRAM_ROWS:
+            super().add_group_grams(out, weights, groups)
+            return
         # Sorting the rows by group means that each row is multiplied only once.
         x = self.values.T.contiguous().to(weights.dtype)
         labels = torch.arange(len(out) + 1, device=out.device)

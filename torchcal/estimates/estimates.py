@@ -34,7 +34,7 @@ from torchcal.estimates.testing import (
     small_sample_test,
     whitening_matrix,
 )
-from torchcal.runtime.sums import RowSums, on_host
+from torchcal.runtime.sums import RowSums, from_host, on_host
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -343,7 +343,7 @@ class Estimates(Summarized):
         matrix = np.atleast_2d(to_numpy(weights).astype(np.float64))
         if matrix.shape[1:] != (len(self.terms),) or not np.isfinite(matrix).all():
             raise DataError(f"weights needs a finite number for each of the terms {list(self.terms)}.")
-        jacobian = torch.from_numpy(matrix).to(self.estimate)
+        (jacobian,) = from_host(self.estimate, matrix)
         names = [_contrast_name(row, self.terms) for row in matrix] if terms is None else terms
         are_effects = (self._are_effects and not self._log_scale) or np.allclose(matrix.sum(1), 0)
         return replace(self._apply_delta_method(names, jacobian @ self.estimate, jacobian), _are_effects=are_effects)

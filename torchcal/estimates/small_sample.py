@@ -19,7 +19,7 @@ from torchcal.estimates.risks import RiskCombinations, RiskModel, correlation_fa
 from torchcal.estimates.row_groups import DesignNoise, RowGroups
 from torchcal.estimates.sampling import Sampling
 from torchcal.runtime.indexing import index_tensor
-from torchcal.runtime.sums import on_host
+from torchcal.runtime.sums import from_host, on_host
 
 # Changes estimates: the degrees of freedom that the observed influence values give are at least this many. One outlying
 # outcome can carry nearly all the variance, but it then inflates the standard error as much as it moves the estimate.
@@ -134,9 +134,8 @@ class SmallSample:
         df, inflation, skewness = np.full_like(value, np.inf), np.ones_like(value), np.zeros_like(value)
         for pattern, terms in _blocks_of_terms(uses_set, standardizer > 0, influence):
             if self.pooled is None:
-                standardized = influence[:, index_tensor(terms, influence.device)] * influence.new_tensor(
-                    standardizer[terms]
-                )
+                (factors,) = from_host(influence, standardizer[terms])
+                standardized = influence[:, index_tensor(terms, influence.device)] * factors
                 moments = moments_of_rows(standardized, sampling, self._groups(pattern, sampling))
             else:
                 moments = self.pooled.derive(np.diag(standardizer)[terms]).moments()

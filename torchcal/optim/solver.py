@@ -20,9 +20,10 @@ _INNER_TOLERANCE_SHARE = 0.1
 # Implementation detail: unless the loss is quadratic, one step makes limited progress. A quadratic model is therefore
 # solved only to this fraction of the KKT residual (the forcing term).
 _FORCING = 5e-3
-# Implementation detail: the forcing term of the first step at a penalty, which makes the least progress unless it
-# starts from a forecast of the solution.
+# Implementation detail: the forcing term of the first step at a penalty, which makes the least progress.
 _FIRST_FORCING = 2e-2
+# Implementation detail: the forcing term of a step that starts from a forecast of the solution, and may be the only one.
+_FORECAST_FORCING = 5e-4
 # Implementation detail: if a step leaves more than this fraction of the KKT residual, the curvature is recomputed.
 _SLOW_RESIDUAL_RATIO = 0.3
 # Implementation detail: a solve that is still slow after this many steps stops approximating its curvature.
@@ -152,7 +153,9 @@ class Solver:
             forecast = workspace.forecast.quadratic_solution(workspace.columns)
         if is_quadratic:
             forcing = 0.0
-        elif workspace.steps or forecast:
+        elif forecast:
+            forcing = _FORECAST_FORCING
+        elif workspace.steps:
             forcing = _FORCING
         else:
             forcing = _FIRST_FORCING

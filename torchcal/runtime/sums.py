@@ -19,6 +19,9 @@ T = TypeVar("T")
 DEVICES_WITHOUT_FLOAT64 = {"mps"}
 # Implementation detail: a dtype's largest number, raised to this power, can be squared and summed without overflow.
 _SAFE_MAXIMUM_EXPONENT = 0.4
+# Implementation detail: up to this many numbers are written on a device one by one. The host does not wait for those
+# operations, as it would for an upload.
+_MAX_FILLED_NUMBERS = 4
 
 
 def accurate_dtype(device: torch.device) -> torch.dtype:
@@ -52,9 +55,20 @@ def on_host(*tensors: Tensor) -> list[Tensor]:
 
 
 def from_host(like: Tensor, *arrays: np.ndarray) -> list[Tensor]:
-    """Copy several arrays to the device of `like` in one upload. Floats get the dtype of `like`, and integers int64."""
+    """Copy several arrays to the device of `like` in at most one upload.
+
+    Floats get the dtype of `like`, and integers become int64.
+    """
     tensors = [torch.from_numpy(x).to(like.dtype if x.dtype.kind == "f" else torch.int64) for x in arrays]
-    return tensors if like.is_cpu else _copy_together(tensors, like.device)
+    if like.is_cpu:
+        return tensors
+    if sum(x.numel() for x in tensors) > _MAX_FILLED_NUMBERS:
+        return _copy_together(tensors, like.device)
+    filled = [torch.empty(x.shape, dtype=x.dtype, device=like.device) for x in tensors]
+    for destination, source in zip(filled, tensors, strict=True):
+        for entry, number in zip(destination.view(-1), source.flatten().tolist(), strict=True):
+            entry.fill_(number)
+    return filled
 
 
 def _copy_together(tensors: Sequence[Tensor], device: torch.device) -> list[Tensor]:
