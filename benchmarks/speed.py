@@ -29,7 +29,7 @@ from torchcal.optim import solver
 from torchcal.study import learning
 
 HERE = Path(__file__).parent
-REPEATS = {"small": 25, "wide": 3, "features": 9, "distilbert": 5, "few_embeddings": 5, "tall": 3, "claims": 3}
+REPEATS = {"small": 25, "wide": 3, "features": 9, "distilbert": 5, "tall": 3, "claims": 3}
 SEARCH_ROWS = (20_000, 200_000)
 ADELIE_PYTHON = os.environ.get("ADELIE_PYTHON", sys.executable)
 

@@ -119,10 +119,6 @@ def embeddings(n=100_000, p=768):
     )
 
 
-def few_embeddings():
-    return embeddings(4_000)
-
-
 def confounded_by_topic(x):
     """Build a workload on embeddings of WordNet's definitions.
 

@@ -314,12 +314,9 @@ class Subscripts(TorchFunctionMode):
         if func in RECURRENT_LAYERS and isinstance(args[0], DeviceTensor) and result[0].requires_grad:
             is_training = args[6] if isinstance(args[3], bool) else args[7]  # A packed sequence has one more argument.
             if not is_training:
-                result[0].register_hook(self.refuse_backward)
+                # A GPU raises in the backward pass. There, an error on this device would abort the process.
+                raise RuntimeError("cudnn RNN backward can only be called in training mode")
         return result
-
-    @staticmethod
-    def refuse_backward(gradient):
-        raise RuntimeError("cudnn RNN backward can only be called in training mode")
 
     @staticmethod
     def on_host(index):

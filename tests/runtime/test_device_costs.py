@@ -128,7 +128,7 @@ def test_columns_of_a_memory_map_are_cached_only_if_they_fit(has_room, tmp_path,
     sum_rows = tc.optim.Objective._sum_rows
 
     def recording(objective, *args, **kwargs):
-        cached.update(span_data.active_block is not None for span_data in objective._span_data)
+        cached.add(objective._blocks.has_active_blocks)
         return sum_rows(objective, *args, **kwargs)
 
     monkeypatch.setattr(tc.optim.Objective, "_sum_rows", recording)

@@ -5,6 +5,7 @@ import functools
 import numpy as np
 import pytest
 import scipy.sparse
+import simulated_device
 import torch
 from simulated_device import simulated
 from support import covariates, large_sample, simulate
@@ -32,6 +33,18 @@ def test_a_large_float32_fit_matches_float64(kind, n, float64):
     assert_float32_matches_float64(large_sample(kind, n), functools.partial(simulated, float64=float64))
 
 
+@pytest.mark.parametrize("float64", [True, False])
+@pytest.mark.slow
+def test_cross_validation_does_not_stall_if_every_product_adds_one_term_at_a_time(float64, monkeypatch):
+    for name, value in {"PRODUCT_TILE": 1, "MAX_EXACT_TERMS": 40, "MAX_DRIFTING_RESULTS": 1 << 30}.items():
+        monkeypatch.setattr(simulated_device, name, value)
+    arguments = large_sample("dense", 100_000) | {"search": False}
+    expected = tc.fit_effects(**arguments).penalties()["penalty"]
+    with simulated(float64=float64) as device:
+        found = tc.fit_effects(**arguments, dtype=torch.float32, device=device).penalties()["penalty"]
+    np.testing.assert_allclose(found, expected, atol=1e-3)
+
+
 @pytest.mark.parametrize("kind", ["sparse", "dense"])
 def test_a_float32_fit_of_two_million_rows_matches_float64_on_a_real_device(kind, on_device):
     assert_float32_matches_float64(large_sample(kind, 2_000_000), on_device)
@@ -55,7 +68,7 @@ def sparse_column_sum(terms):
 @pytest.mark.parametrize("n", [5_000, 2_000_003])
 def test_the_error_of_a_float32_sum_does_not_grow_with_the_rows(total, n):
     with simulated(float64=False) as device:
-        assert float(total(torch.full((n,), 0.1, device=device))) == pytest.approx(0.1 * n, rel=2e-5)
+        assert float(total(torch.full((n,), 0.1, device=device))) == pytest.approx(0.1 * n, rel=1e-6)
 
 
 @pytest.mark.parametrize("block_entries", [1 << 12, 1 << 24])

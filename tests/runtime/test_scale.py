@@ -76,7 +76,7 @@ def test_a_device_without_float64(monkeypatch):
 def test_small_blocks_give_the_same_answer(monkeypatch):
     expected = all_results()
     monkeypatch.setattr("torchcal.design.blocks._CPU_BLOCK_ENTRIES", 1)
-    monkeypatch.setattr("torchcal.optim.objective._MAX_COPY_ENTRIES", 0)
+    monkeypatch.setattr("torchcal.optim.block_cache._MAX_COPY_ENTRIES", 0)
     np.testing.assert_allclose(all_results(), expected, rtol=1e-6, atol=1e-9)
 
 

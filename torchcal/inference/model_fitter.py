@@ -21,7 +21,7 @@ from torchcal.inference.solving import (
 from torchcal.nn import CheckLoss, SmoothLoss
 from torchcal.nn.families import GAUSSIAN, Family
 from torchcal.optim import CrossValidation, GroupLasso, Lasso, Objective, QuantileProblem
-from torchcal.optim.objective import MAX_COPY_SHARE
+from torchcal.optim.block_cache import MAX_COPY_SHARE
 from torchcal.runtime.batching import choose_batch_size
 from torchcal.runtime.sums import RowSums
 

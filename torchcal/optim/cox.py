@@ -1,7 +1,7 @@
 """Cox's partial likelihood, as an objective for the same solver and paths as the losses that sum over rows."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ from torch import Tensor
 from torchcal.design.base import Design, sum_grams
 from torchcal.design.blocks import Block, large_zeros
 from torchcal.nn.losses import SmoothLoss
+from torchcal.optim.block_cache import BlockCache
 from torchcal.optim.objective import Objective
 from torchcal.optim.ties import (
     event_likelihood,
@@ -96,15 +97,8 @@ class CoxObjective(Objective):
         ).tolist()
         self.floor = np.full(self.batch, -np.inf)
 
-    def _blocks(self, columns: np.ndarray) -> Iterator[tuple[Block, slice]]:
-        """Yield each row range's block of `columns`, and the range's position among the rows in use."""
-        self._prepare_blocks(columns)
-        for span, active_block, *_ in self._span_data:
-            yield active_block or self._design.block(span, columns), self._local_rows(span)
-
-    def _local_rows(self, span: slice) -> slice:
-        """Return the position of a range of the design's rows among the rows in use."""
-        return slice(span.start - self._rows.start, span.stop - self._rows.start)
+    def _new_block_cache(self) -> BlockCache:
+        return BlockCache(self._design, self._rows, _CURVATURE_PERIODS * self.batch)
 
     def _hazards(self, slopes: Tensor, blocks: Iterable[Block]) -> Tensor:
         """Return each problem's relative hazards `(problems, rows)`, from the `blocks` of consecutive row ranges."""
@@ -137,13 +131,13 @@ class CoxObjective(Objective):
         return values.gather(1, self._time_steps.expand(len(values), -1))
 
     def _sum_rows(self, slopes: Tensor, *, everywhere: bool) -> Sequence[Tensor]:
-        hazards = self._hazards(slopes, (block for _, block, _ in self._block_pairs(everywhere=False)))
+        hazards = self._hazards(slopes, (block for _, block, _ in self._blocks.block_pairs(everywhere=False)))
         terms = self._likelihood_terms(hazards, slice(self.batch))
         full_sample_sum = terms.value if self.batch == 1 else self._likelihood_terms(hazards, slice(1)).value
         expected_events = terms.weighted_hazards.mul_(self._exposure(terms.jumps, terms.final_exposure))
         moments = (
-            block.moments(expected_events[:, self._local_rows(span_data.span)])
-            for span_data, _, block in self._block_pairs(everywhere=everywhere)
+            block.moments(expected_events[:, span.local_rows])
+            for span, _, block in self._blocks.block_pairs(everywhere=everywhere)
         )
         return terms.value, full_sample_sum, reduce(torch.add, moments)
 
@@ -158,18 +152,21 @@ class CoxObjective(Objective):
         size = len(columns) if slots is None else slots.shape[1]
 
         def sum_rows(slopes: Tensor) -> list[Tensor]:
-            hazards = self._hazards(slopes, (block for block, _ in self._blocks(columns)))
+            self._blocks.select(columns)
+            hazards = self._hazards(slopes, (block for _, block in self._blocks.blocks_in_use()))
             terms = self._likelihood_terms(hazards, slice(len(slopes)))
             weighted, exposure = terms.weighted_hazards, self._exposure(terms.jumps, terms.final_curvature)
             cumulative = cumulative_sums(terms.jumps)
             period_ends = torch.stack([cumulative[:, end] for end in self._period_ends], dim=1).unsqueeze(2)
             cumulative_moments = weighted.new_zeros(period_ends.numel(), len(columns))
-            for block, rows in self._blocks(columns):
+            for (_, rows), block in self._blocks.blocks_in_use():
                 events_so_far = exposure[:, None, rows].minimum(period_ends).mul_(weighted[:, None, rows])
                 cumulative_moments += block.moments(events_so_far.flatten(0, 1))
             expected_events = (weighted * exposure).to(torch.float32 if rough else design.sum_dtype)
             grams = large_zeros((len(slopes), 1, size, size), design.sum_dtype, design.device)
-            weighted_blocks = ((block, expected_events[:, None, rows]) for block, rows in self._blocks(columns))
+            weighted_blocks = (
+                (block, expected_events[:, None, rows]) for (_, rows), block in self._blocks.blocks_in_use()
+            )
             sum_grams(grams, weighted_blocks, None if slots is None else design.device_index(slots))
             return [grams, cumulative_moments.view(len(slopes), -1, len(columns))]
 

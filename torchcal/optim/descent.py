@@ -158,21 +158,27 @@ def _extrapolate(state: np.ndarray, earlier: np.ndarray, thresholds: np.ndarray,
 
     The state is then copied to `earlier`. The gradient is linear along the line, so the curvature is not needed.
     """
-    current, previous, half = state.ravel(), earlier.ravel(), state.size // 2
+    _, outputs, columns = state.shape
     length = slope = line_curvature = 0.0
     if enabled:
-        for i in range(half):
-            slope += (current[i] - previous[i]) * current[half + i]
-            line_curvature += (current[i] - previous[i]) * (current[half + i] - previous[half + i])
+        for m in range(outputs):
+            for j in range(columns):
+                step = state[0, m, j] - earlier[0, m, j]
+                slope += step * state[1, m, j]
+                line_curvature += step * (state[1, m, j] - earlier[1, m, j])
         length = -(slope + _penalty_slope(state[0], earlier[0], _SLOPE_PROBE_LENGTH, thresholds, kind)) / line_curvature
+    accepted_length = 0.0
     while _MIN_EXTRAPOLATION < length < np.inf and line_curvature > 0:
         if slope + length * line_curvature / 2 + _penalty_slope(state[0], earlier[0], length, thresholds, kind) < 0:
-            for i in range(len(current)):
-                current[i] += length * (current[i] - previous[i])
+            accepted_length = length
             break
         length /= 2
-    for i in range(len(current)):
-        previous[i] = current[i]
+    for part in range(2):
+        for m in range(outputs):
+            for j in range(columns):
+                if accepted_length:
+                    state[part, m, j] += accepted_length * (state[part, m, j] - earlier[part, m, j])
+                earlier[part, m, j] = state[part, m, j]
 
 
 @compiled_helper

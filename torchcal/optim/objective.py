@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -17,22 +17,18 @@ from torchcal.design.wrapping import as_design
 from torchcal.errors import DataError
 from torchcal.nn.losses import GaussianLoss, SmoothLoss, as_columns, target_problem
 from torchcal.optim import cumulants
+from torchcal.optim.block_cache import BlockCache, Span
 from torchcal.optim.gram import GramMatrices
 from torchcal.optim.problem import Evaluation, EvaluationCost, Precision, request_evaluation
 from torchcal.optim.row_ranges import RowRanges
 from torchcal.runtime.batching import RowPass, run
 from torchcal.runtime.compiling import worth_compiling
-from torchcal.runtime.memory import has_room_for_cache
 from torchcal.runtime.precision import in_full_precision
 from torchcal.runtime.reductions import row_totals
 from torchcal.runtime.sums import RowSums
 
 T = TypeVar("T")
 
-# Implementation detail: the columns in use are copied out of a design if the copy has at most this many entries.
-_MAX_COPY_ENTRIES = 1 << 22
-# Implementation detail: the columns in use are also copied if the copy is at most this share of the design.
-MAX_COPY_SHARE = 0.2
 # Implementation detail: blocks have few enough rows that this many elementwise temporaries fit in the memory of one
 # block of a design.
 _TEMPORARIES_PER_BLOCK = 16
@@ -41,22 +37,6 @@ _CPU_PASS_OVERHEAD = 150_000
 # Implementation detail: on a GPU, a pass's upload, kernel launches and download take about as long as reading this many
 # entries. The figure is an estimate, for a tenth of a millisecond at two terabytes a second.
 _DEVICE_PASS_OVERHEAD = 25_000_000
-
-
-class _SpanData(NamedTuple):
-    """The data that an evaluation needs for one range of rows.
-
-    Attributes:
-        span: The range of rows.
-        active_block: The block of the columns in use, or None if a copy of those columns would be too large to keep.
-        weights: Each problem's row weights times `a`, `(batch, 1 or outputs, rows)`.
-        target: The targets of these rows.
-    """
-
-    span: slice
-    active_block: Block | None
-    weights: Tensor
-    target: Tensor
 
 
 def _repeat_for_outputs(matrices: np.ndarray, outputs: int) -> np.ndarray:
@@ -157,13 +137,10 @@ class Objective:
         self._cumulant_weights = (
             self._problem_shares(self._rows)[:, None] * cumulant_weight[self._rows].T
         ).contiguous()
-        self._columns: np.ndarray | None = None
-        self._span_data: list[_SpanData] = []
-        self._full_blocks: dict[int, Block] = {}
-        self._has_active_blocks = False
         self._uses_compiled_cumulant = cumulants.has_compiled_cumulant(loss) and worth_compiling(
             design.device, design.n_rows * design.entries_per_row()
         )
+        self._blocks = self._new_block_cache()
         self._grams = None
         self._null: Evaluation | None = None
         self._is_least_squares = type(loss) is GaussianLoss
@@ -220,15 +197,8 @@ class Objective:
         for span in row_blocks(slice(0, design.n_rows), _TEMPORARIES_PER_BLOCK * self.batch, design.device):
             term_sums += DenseBlock(by_row[:, span]).moments(self._problem_weights(span))
         self._weight_totals = self._sums.all_reduce(term_sums[:, :1])
-        n_cumulant_rows = row_totals(cumulant_weight).count_nonzero()
-        counts = [
-            n_cumulant_rows,
-            cumulant_weight.lt(0).count_nonzero(),
-            torch.full_like(n_cumulant_rows, design.n_rows),
-        ]
-        moments_total, sums, (self._n_cumulant_rows, n_negative, self._n_rows) = self._sums.totals(
-            moments, term_sums, torch.stack(counts)
-        )
+        counts = torch.stack([row_totals(cumulant_weight).count_nonzero(), cumulant_weight.lt(0).count_nonzero()])
+        moments_total, sums, (self._n_cumulant_rows, n_negative) = self._sums.totals(moments, term_sums, counts)
         weight_totals, sums = sums[:, 0], sums[:, 1:]
         if n_negative or not (np.isfinite(moments_total).all() and np.isfinite(sums).all() and weight_totals.all()):
             raise DataError("Targets and weights must be finite and weights not negative. Drop or correct those rows.")
@@ -264,9 +234,7 @@ class Objective:
         first._training_share = self._training_share[:1]
         first._held_out_share = self._held_out_share[:1]
         first.batch = 1
-        first._columns = None
-        first._span_data = []
-        first._full_blocks = {}
+        first._blocks = first._new_block_cache()
         first._grams = None if self._grams is None else GramMatrices(self._grams.matrices[:1])
         return first
 
@@ -320,34 +288,10 @@ class Objective:
             self._null = await request_evaluation(self, coef, np.zeros(1, dtype=np.int64), everywhere=True)
         return self._null
 
-    def _prepare_blocks(self, columns: np.ndarray) -> None:
-        """Prepare the blocks of rows for coefficients that are zero outside `columns`."""
-        if columns is self._columns:
-            return
-        design = self._design
-        rows = self._rows
-        self._columns = columns
-        self._span_data = []
-        is_small_copy = len(columns) * self._n_cumulant_rows <= max(
-            _MAX_COPY_ENTRIES, MAX_COPY_SHARE * self.width * self._n_rows
-        )
-        copy_bytes = int(design.entries_per_row(columns) * (rows.stop - rows.start)) * design.dtype.itemsize
-        self._has_active_blocks = design.selects_in_place or (
-            is_small_copy and has_room_for_cache(copy_bytes, design.device)
-        )
-        for span in design.block_row_ranges(
-            rows, (1 if self._uses_compiled_cumulant else _TEMPORARIES_PER_BLOCK) * self.batch * self.outputs
-        ):
-            weights = self._cumulant_weights[:, :, span.start - rows.start : span.stop - rows.start]
-            active_block = design.block(span, columns) if self._has_active_blocks else None
-            self._span_data.append(_SpanData(span, active_block, weights, self._target[span]))
-
-    def _full_block(self, span: slice) -> Block:
-        """Return the block of all the columns for a range of rows. The block is cached if it holds no copy."""
-        block = self._full_blocks.get(span.start) or self._design.block(span)
-        if not self._design.is_streamed:
-            self._full_blocks[span.start] = block
-        return block
+    def _new_block_cache(self) -> BlockCache:
+        """Return an empty cache, whose spans of rows leave room for the temporaries of a pass."""
+        temporaries = 1 if self._uses_compiled_cumulant else _TEMPORARIES_PER_BLOCK
+        return BlockCache(self._design, self._rows, temporaries * self.batch * self.outputs)
 
     def evaluate(self, coef: np.ndarray, columns: np.ndarray, *, everywhere: bool) -> Evaluation:
         """Evaluate the loss and its gradient for every problem in the batch.
@@ -371,15 +315,15 @@ class Objective:
 
     def _plan_evaluation(self, coef: np.ndarray, columns: np.ndarray, *, everywhere: bool) -> RowPass[Evaluation]:
         """Return the work of `evaluate` as a pass over the rows."""
-        self._prepare_blocks(columns)
+        self._blocks.select(columns)
         block_coef = coef
-        if not self._has_active_blocks:
+        if not self._blocks.has_active_blocks:
             block_coef = np.zeros((self.batch, self.outputs, self.width))
             block_coef[:, :, columns] = coef
 
         def sum_rows(slopes: Tensor) -> Sequence[Tensor]:
             training_sum, full_sample_sum, gradient = self._sum_rows(slopes, everywhere=everywhere)
-            if not everywhere and not self._has_active_blocks:  # Every process must send sums of the same shape.
+            if not everywhere and not self._blocks.has_active_blocks:  # Every process must send sums of the same shape.
                 gradient = gradient.index_select(1, self._design.device_index(columns))
             return training_sum, full_sample_sum, gradient.view(self.batch, self.outputs, -1)
 
@@ -402,42 +346,33 @@ class Objective:
         held_out = (full_sample_loss - self._training_share * (training_loss + self.constant)) / self._held_out_share
         return Evaluation(training_loss, gradient, held_out)
 
-    def _block_pairs(self, *, everywhere: bool) -> Iterator[tuple[_SpanData, Block, Block]]:
-        """Yield each range of rows, with the block that predicts it and the block that its gradient is summed on."""
-        for span_data in self._span_data:
-            active_block = span_data.active_block
-            gradient_block = self._full_block(span_data.span) if everywhere or active_block is None else active_block
-            yield span_data, active_block or gradient_block, gradient_block
-
     def _sum_rows(self, slopes: Tensor, *, everywhere: bool) -> Sequence[Tensor]:
         """Return each problem's `Σ a Ψ` under its own row weights and under the full sample's, and its gradient."""
         dtype = self._design.sum_dtype
-        totals = None
-        for span_data, predicting_block, gradient_block in self._block_pairs(everywhere=everywhere):
-            training_sum, full_sample_sum, derivatives = self._cumulant_terms(
-                span_data, predicting_block.predict(slopes)
-            )
+        totals: list[Tensor] | None = None
+        for span, predicting_block, gradient_block in self._blocks.block_pairs(everywhere=everywhere):
+            training_sum, full_sample_sum, derivatives = self._cumulant_terms(span, predicting_block.predict(slopes))
             terms = [training_sum, full_sample_sum, gradient_block.moments(derivatives)]
-            totals = (
-                terms if totals is None else [total.to(dtype) + term for total, term in zip(totals, terms, strict=True)]
-            )
+            if totals is not None:
+                terms = [total.to(dtype) + term for total, term in zip(totals, terms, strict=True)]
+            totals = terms
         if totals is None:  # This process has none of the rows.
             shapes = self.batch, self.batch, (len(slopes), self.width if everywhere else slopes.shape[1])
             return [slopes.new_zeros(shape, dtype=dtype) for shape in shapes]
         return totals
 
-    def _cumulant_terms(self, span_data: _SpanData, predictor: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _cumulant_terms(self, span: Span, predictor: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the two sums of `a Ψ` over one range of rows, and each row's `a Ψ'`.
 
         `predictor` may be overwritten.
         """
         shape = (self.batch, self.outputs, -1)
-        weights = span_data.weights
+        weights = self._cumulant_weights[:, :, span.local_rows]
         if self._uses_compiled_cumulant:
-            start = span_data.span.start - self._rows.start
+            start = span.local_rows.start
             sums = cumulants.weighted_derivatives(self.loss, predictor.view(shape), self._cumulant_weights, start)
             return sums[0], sums[1], predictor
-        value, mean = self.loss.cumulant(predictor.to(weights.dtype).view(shape).mT, span_data.target)
+        value, mean = self.loss.cumulant(predictor.to(weights.dtype).view(shape).mT, self._target[span.rows])
         value = value.mT if value.shape[-1] == weights.shape[1] else value.sum(2)
         values = dense_block(weights.flatten(1)).moments(value.flatten(1))
         return values.diagonal(), values[:, 0], (mean.mT * weights).flatten(0, 1).to(predictor.dtype)
@@ -515,23 +450,20 @@ class Objective:
 
     def _observed_curvature_weights(self, slopes: Tensor, columns: np.ndarray) -> Iterator[tuple[Block, Tensor]]:
         """Yield the block of each range of rows, and the rows' weights times their second derivatives."""
-        self._prepare_blocks(columns)
-        for span, active_block, weights, target in self._span_data:
-            block = active_block or self._design.block(span, columns)
-            weights = weights[: len(slopes) // self.outputs, :, None]
+        self._blocks.select(columns)
+        for span, block in self._blocks.blocks_in_use():
+            weights = self._cumulant_weights[: len(slopes) // self.outputs, :, None, span.local_rows]
             if self._is_least_squares:
                 yield block, weights
             elif self._uses_compiled_cumulant:
                 predictor = self._predictor(block, slopes)
                 cumulants.weighted_derivatives(
-                    self.loss, predictor, self._cumulant_weights, span.start - self._rows.start, second_derivative=True
+                    self.loss, predictor, self._cumulant_weights, span.local_rows.start, second_derivative=True
                 )
                 yield block, predictor.unsqueeze(2)
             else:
-                yield (
-                    block,
-                    weights * self._to_curvature_layout(self.loss.curvature(self._predictor(block, slopes).mT, target)),
-                )
+                second_derivatives = self.loss.curvature(self._predictor(block, slopes).mT, self._target[span.rows])
+                yield block, weights * self._to_curvature_layout(second_derivatives)
 
     def _expected_curvature_weights(
         self, slopes: Tensor, columns: np.ndarray, kind: str

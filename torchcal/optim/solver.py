@@ -22,7 +22,7 @@ _INNER_TOLERANCE_SHARE = 0.1
 _FORCING = 5e-3
 # Implementation detail: the forcing term of the first step at a penalty, which makes the least progress.
 _FIRST_FORCING = 2e-2
-# Implementation detail: the forcing term of a step that starts from a forecast of the solution, and may be the only one.
+# Implementation detail: the forcing term of a step that starts from a forecast, and so may be the only step.
 _FORECAST_FORCING = 5e-4
 # Implementation detail: if a step leaves more than this fraction of the KKT residual, the curvature is recomputed.
 _SLOW_RESIDUAL_RATIO = 0.3

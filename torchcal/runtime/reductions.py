@@ -5,10 +5,18 @@ from torch import Tensor
 
 from torchcal.runtime.sums import accurate_dtype
 
-# Implementation detail: the number of rows that a float32 matrix product sums before the sum continues more accurately.
-_FLOAT32_BLOCK_ROWS = 1024
+# Implementation detail: the number of rows that a CPU adds up in float32 before the sum continues more accurately.
+_CPU_BLOCK_ROWS = 1024
+# Implementation detail: the same number of rows on a GPU, which may add them one at a time. With 1,024 rows, the error
+# of the objective stalled the line search on the tests' simulated device.
+_DEVICE_BLOCK_ROWS = 64
 # Implementation detail: the rows of a matrix with at most this many columns are summed one column at a time.
 _MAX_COLUMNS_ADDED_IN_TURN = 4
+
+
+def _block_rows(values: Tensor) -> int:
+    """Return how many rows the device of `values` should add up in float32 at a time."""
+    return _CPU_BLOCK_ROWS if values.is_cpu else _DEVICE_BLOCK_ROWS
 
 
 def padded(values: Tensor, *, before: int = 0, after: int = 0, dim: int = -1, value: float = 0) -> Tensor:
@@ -31,7 +39,7 @@ def group_totals(values: Tensor, codes: Tensor, n_groups: int, dim: int = 0) -> 
     where the additions to one total also wait for each other, each block of rows therefore has totals of its own.
     """
     shape = list(values.shape)
-    n_blocks = min(-(-len(codes) // _FLOAT32_BLOCK_ROWS), len(codes) // max(n_groups, 1))
+    n_blocks = min(-(-len(codes) // _block_rows(values)), len(codes) // max(n_groups, 1))
     if n_blocks <= 1 or (values.is_cpu and values.dtype == torch.float64):
         shape[dim] = n_groups
         return values.new_zeros(shape).index_add_(dim, codes, values)
@@ -54,11 +62,12 @@ def product_in_blocks(left: Tensor, right: Tensor) -> Tensor:
     A GPU may add up a long float32 product one term at a time, and the rounding errors of similar terms don't cancel.
     So a float32 product is computed for short blocks of rows, whose results are added in the most accurate dtype.
     """
-    n_rows = left.shape[-1]
-    if left.dtype != torch.float32 or n_rows <= _FLOAT32_BLOCK_ROWS:
+    if left.dtype != torch.float32:
         return left @ right
-    # The blocks' results must not take more memory than the factors do.
-    block_rows = max(_FLOAT32_BLOCK_ROWS, min(left.shape[-2], right.shape[-1]))
+    # The blocks' results take at most a quarter of the memory that the larger factor does.
+    n_rows, block_rows = left.shape[-1], max(_block_rows(left), 4 * min(left.shape[-2], right.shape[-1]))
+    if n_rows <= block_rows:
+        return left @ right
     n_blocks = n_rows // block_rows
     end = n_blocks * block_rows
     left_blocks = left[..., :end].unflatten(-1, (n_blocks, block_rows)).movedim(-2, -3)

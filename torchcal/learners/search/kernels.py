@@ -63,7 +63,8 @@ def _counting_sort(
         for edge in edges[j, : n_bins - 1]:
             for i in range(n):
                 codes[i] += values[i] > edge
-        cursors, sums = np.zeros(n_bins, dtype=np.uint32), totals[start : start + n_bins]
+        cursors, sums = np.empty(n_bins, dtype=np.uint32), totals[start : start + n_bins]
+        cursors[:] = 0  # `np.zeros` would take longer to compile.
         for i in range(n):
             cursors[codes[i]] += 1
             sums[codes[i]] += clipped[j, i]
