@@ -220,3 +220,19 @@ def test_a_small_fit_compiles_no_loop_over_its_design(monkeypatch):
         monkeypatch.setattr(f"torchcal.{module}.in_parallel", lambda kernel, *_: pytest.fail(kernel.__name__))
     fit = tc.fit_effects(tc.datasets.model_assisted(800, 200).data, outcome="outcome", treatment="treatment")
     assert fit.ate().std_error > 0
+
+
+def test_a_step_at_the_optimum_leaves_the_users_autograd_graph_valid():
+    model, objective = nn.LinearModel(X.shape[1]), optim.Objective(nn.GaussianLoss(), X, Y)
+    optimizer = optim.FisherScoring(model.parameters(), optim.Lasso(0.1))
+    optimizer.solve(objective)
+    squares = model.coef.square().sum()
+    optimizer.step(objective)
+    squares.backward()
+    assert torch.equal(model.coef.grad, 2 * model.coef)
+
+
+def test_an_expected_weight_may_require_a_gradient():
+    folds, weight = optim.stratified_folds(ARM), torch.ones(len(Y), dtype=torch.float64, requires_grad=True)
+    objective = optim.Objective(nn.GaussianLoss(), X, Y, folds=folds, expected_weight=weight)
+    assert optim.solve_path(objective, lambdas=[0.1], curvature="expected").stopped == "grid"

@@ -99,3 +99,11 @@ def test_a_subclass_of_objective_still_evaluates_itself():
     x = torch.from_numpy(np.random.default_rng(0).normal(size=(50, 3)))
     objective = Counting(tc.nn.BinomialLoss(), x, x[:, 0] > x[:, 1].roll(1))
     assert len(tc.optim.solve_path(objective, lambdas=[0.1, 0.05]).lambdas) == 2 and objective.calls > 2
+
+
+def test_an_error_in_a_pass_reaches_the_caller_unchanged():
+    async def task():
+        return await Request(next, None, iter([]))
+
+    with pytest.raises(StopIteration):
+        run(task())

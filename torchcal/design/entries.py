@@ -245,7 +245,7 @@ class DeviceEntries:
         """
         columns, column_ends, longest = run.columns, run.column_ends, self.longest_column
         while longest > _TERMS_PER_SUM:
-            # Adding the column's number keeps the terms of two columns out of the same partial sum.
+            # Term i, in column j, goes to the partial sum `i // _TERMS_PER_SUM + j`, which no other column uses.
             partial_sum = torch.arange(len(columns), device=columns.device) // _TERMS_PER_SUM + columns
             n_sums = len(columns) // _TERMS_PER_SUM + self.width
             terms = terms.new_zeros(len(terms), n_sums).index_add_(1, partial_sum, terms)

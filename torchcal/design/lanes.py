@@ -1,9 +1,10 @@
-"""The two innermost loops of sparse products, which handle `LANES` vectors with one vector instruction.
+"""The two innermost loops of sparse products, which use the processor's vector (SIMD) instructions.
 
-Each function is written twice. The Python version says what the function does, and runs if compiling is turned off.
-Compiled code gets the version in LLVM's portable vector types, because LLVM's optimizer does not find that form by
-itself. The compiled versions check no bounds. numba's cache does not notice a change to this file, so after one, delete
-the cached loops of `sparse_kernels`.
+One such instruction works on `LANES` numbers at once. Each function here is written twice. The Python version says what
+the function does, and runs if compiling is turned off. For compiled code, the `_emit` functions generate the same loop
+as instructions for LLVM, numba's compiler, whose optimizer does not find this form by itself. The compiled versions
+check no bounds. numba's cache does not notice a change to this file, so after one, delete the cached loops of
+`sparse_kernels`.
 """
 
 from collections.abc import Callable, Iterator
@@ -19,7 +20,8 @@ from numba.core import cgutils
 # one row fill a cache line.
 LANES = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
-# One column's entries: the matrix's rows and values, the first and last position, and the row that a table starts at.
+# One column's entries: the matrix's `rows` and `values`, the start and stop of the column's range in those arrays, and
+# the number of the matrix's row that corresponds to row 0 of the table.
 Entries = tuple[np.ndarray, np.ndarray, int, int, int]
 
 

@@ -55,8 +55,8 @@ def _pseudo_inverse_root(hessian: Tensor, cutoff: float) -> Tensor:
     scaled, size = hessian * scale.unsqueeze(1) * scale.unsqueeze(2), hessian.shape[1]
     factor, status = torch.linalg.cholesky_ex(scaled)
     root = torch.linalg.solve_triangular(factor, torch.eye(size, dtype=factor.dtype, device="cpu"), upper=False)
-    # The inverse's trace bounds the smallest eigenvalue, and the size bounds the largest. If those bounds show that no
-    # eigenvalue counts as 0, the much slower eigendecomposition is not needed.
+    # The smallest eigenvalue is at least 1 over the inverse's trace, and the largest is at most `size`. If those bounds
+    # show that no eigenvalue counts as 0, the much slower eigendecomposition is not needed.
     if status.any() or not (root.square().sum((1, 2)) * size * cutoff < 1).all():
         eigenvalues, eigenvectors = torch.linalg.eigh(scaled)
         is_nonzero = eigenvalues > cutoff * eigenvalues[:, -1:]

@@ -11,7 +11,6 @@ from torch.nn import functional as F
 
 from torchcal.errors import DataError, require_choice
 from torchcal.nn.targets import arm_label_problem, can_read_values, label_range_problem
-from torchcal.runtime.reductions import padded
 
 # Implementation detail: solvers see exp(min(η, 60)). A row with so large a predictor makes the line search reject the
 # step anyway, and the cap keeps infinities out of the rows that have zero weight in a fold.
@@ -466,7 +465,10 @@ class MultinomialLoss(SmoothLoss):
             predictor = predictor[..., 1:] - predictor[..., :1]
         _require_outputs(predictor, self.n_arms - 1)
         observed_logit = (self.split(target, predictor.dtype)[1] * predictor).sum(-1, keepdim=True)
-        return padded(predictor, before=1).logsumexp(-1, keepdim=True) - observed_logit
+        return (
+            torch.cat([torch.zeros_like(predictor[..., :1]), predictor], dim=-1).logsumexp(-1, keepdim=True)
+            - observed_logit
+        )
 
     def _target_problem(self, target: Tensor) -> str:
         return _one_label_problem(target, self.n_arms)

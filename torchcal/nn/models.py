@@ -5,7 +5,6 @@ from torch import Tensor
 
 from torchcal.errors import require_choice
 from torchcal.nn.families import find_family
-from torchcal.runtime.reductions import padded
 
 
 class LinearModel(torch.nn.Module):
@@ -96,8 +95,9 @@ class PropensityModel(LinearModel):
         Returns:
             The probabilities `(n, n_arms)`, which sum to 1 in each row.
         """
-        before, after = self(x).tensor_split([self.reference], dim=-1)
-        return torch.cat([padded(before, after=1), after], dim=-1).softmax(-1)
+        predictor = self(x)
+        before, after = predictor.tensor_split([self.reference], dim=-1)
+        return torch.cat([before, torch.zeros_like(predictor[..., :1]), after], dim=-1).softmax(-1)
 
 
 class OutcomeModel(LinearModel):

@@ -116,7 +116,9 @@ class Objective:
             )
             if any(problems):
                 raise DataError(max(problems))
-        self._expected_weight = self._weight if expected_weight is None else as_columns(expected_weight).to(dtype)
+        self._expected_weight = (
+            self._weight if expected_weight is None else as_columns(expected_weight.detach()).to(dtype)
+        )
 
         cumulant_weight, linear_weight, constant = self._row_terms()
         self._sample_weight = (
@@ -168,9 +170,8 @@ class Objective:
         if self._folds is None:
             return self._sample_weight[None, rows]
         held_out_fold = torch.arange(-1, self.batch - 1, dtype=self._folds.dtype, device=self._folds.device)
-        # A comparison whose result is a float runs several times faster on a CPU than one that makes booleans.
-        is_kept = self._folds.new_empty(self.batch, rows.stop - rows.start)
-        return torch.ne(self._folds[rows], held_out_fold.unsqueeze(1), out=is_kept).mul_(self._sample_weight[rows])
+        # A comparison in place keeps the float dtype, which on a CPU is several times faster than making booleans.
+        return (self._folds[rows] - held_out_fold.unsqueeze(1)).ne_(0).mul_(self._sample_weight[rows])
 
     def _problem_shares(self, rows: slice) -> Tensor:
         """Return `_problem_weights`, scaled so that each problem's weights sum to 1 over all the rows."""

@@ -14,7 +14,7 @@ from torchcal.errors import DataError, require_choice
 from torchcal.optim.objective import Objective
 from torchcal.optim.penalties import Lasso
 from torchcal.optim.problem import Evaluation
-from torchcal.optim.solver import Solver, SolverResult
+from torchcal.optim.solver import Solver, SolverResult, check_solver_options
 from torchcal.runtime.batching import run
 from torchcal.runtime.indexing import index_tensor
 from torchcal.runtime.precision import in_full_precision
@@ -159,6 +159,7 @@ class PathSolver:
         """Fit the null model, and return a path solver that starts from it."""
         if not isinstance(objective, Objective):
             raise DataError(f"A path needs a torchcal.optim.Objective, and got a {type(objective).__name__}.")
+        check_solver_options(curvature, tolerance)
         is_penalized = penalty._column_factors(objective.width)[1:] > 0
         null_penalty = replace(penalty, lam=1.0, factors=np.where(is_penalized, np.inf, 0.0))
         solver = await Solver.start(objective, null_penalty, tolerance=tolerance, curvature=curvature)

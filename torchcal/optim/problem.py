@@ -93,18 +93,18 @@ class SmoothProblem(Protocol):
         """
 
     def _plan_evaluation(self, coef: np.ndarray, columns: np.ndarray, *, everywhere: bool) -> RowPass[Evaluation]:
-        """Return the work of `evaluate` as a pass over the rows, which a batch can make together with others."""
+        """Return the work of `evaluate` as a pass over the rows, which can share transfers with other models."""
 
     def _plan_curvature(
         self, coef: np.ndarray, columns: np.ndarray, slots: np.ndarray | None, kind: str, *, shared: bool, rough: bool
     ) -> RowPass[np.ndarray]:
-        """Return the work of `curvature` as a pass over the rows, which a batch can make together with others."""
+        """Return the work of `curvature` as a pass over the rows, which can share transfers with other models."""
 
 
 async def request_evaluation(
     problem: SmoothProblem, coef: np.ndarray, columns: np.ndarray, *, everywhere: bool
 ) -> Evaluation:
-    """Call `problem.evaluate`, together with the other models of a batch if the call reads the rows."""
+    """Call `problem.evaluate`, together with any other models that are being solved, if the call reads the rows."""
     if not problem.cost.rows:
         return problem.evaluate(coef, columns, everywhere=everywhere)
     return await Request(problem.evaluate, problem._plan_evaluation, coef, columns, everywhere=everywhere)

@@ -33,9 +33,9 @@ class RowRanges(NamedTuple):
         """Find the ranges from each row's `a` (`cumulant_weight`) and `b` (`linear_weight`), and check the folds."""
         weighted = torch.cat([(cumulant_weight * sample_weight.unsqueeze(1)).flatten(), cumulant_weight.new_zeros(1)])
         min_weight = weighted.where(weighted > 0, math.inf).min()
-        fold_bounds = (
-            min_weight.new_zeros(2) if folds is None else torch.stack([-folds.min(), folds.max() + 1]).to(min_weight)
-        )
+        fold_bounds = min_weight.new_zeros(2)
+        if folds is not None and len(folds):
+            fold_bounds = torch.stack([-folds.min(), folds.max() + 1]).to(min_weight)
         local_maxima, *ranges = on_host(
             torch.cat([-min_weight[None], fold_bounds]),
             _nonzero_row_bounds(cumulant_weight),

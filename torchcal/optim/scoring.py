@@ -188,5 +188,7 @@ class FisherScoring(torch.optim.Optimizer):
         """Copy `coef` to the parameter, and remember the stored values so that outside changes can be detected."""
         parameter = self.param_groups[0]["params"][0]
         rounded = torch.from_numpy(coef.reshape(parameter.shape).copy()).to(parameter.dtype)
-        parameter.copy_(rounded)
+        # Writing counts as a change even if the values are the same, and would invalidate the user's autograd graphs.
+        if not torch.equal(rounded, parameter.cpu()):
+            parameter.copy_(rounded)
         self._written_coef = rounded.numpy()

@@ -22,7 +22,8 @@ _INNER_TOLERANCE_SHARE = 0.1
 _FORCING = 5e-3
 # Implementation detail: the forcing term of the first step at a penalty, which makes the least progress.
 _FIRST_FORCING = 2e-2
-# Implementation detail: the forcing term of a step that starts from a forecast, and so may be the only step.
+# Implementation detail: the forcing term of a first step that starts from the solution that `PathForecast` predicts.
+# That step may be the only one at its penalty.
 _FORECAST_FORCING = 5e-4
 # Implementation detail: if a step leaves more than this fraction of the KKT residual, the curvature is recomputed.
 _SLOW_RESIDUAL_RATIO = 0.3
@@ -89,7 +90,6 @@ class Solver:
         cls, objective: SmoothProblem, penalty: Lasso, *, tolerance: float, curvature: str = "observed"
     ) -> Self:
         """Return a solver whose coefficients are those of the intercept-only model."""
-        check_solver_options(curvature, tolerance)
         workspace = Workspace(objective, penalty._norm_kind(objective.outputs), await objective._evaluate_null())
         return cls(workspace, penalty, tolerance, curvature)
 
@@ -148,7 +148,7 @@ class Solver:
         curvature, ridge = await workspace.damped_curvature(self.curvature)
         is_quadratic = math.isinf(objective.loss.reach)
         forecast = None
-        # The folds have a common working set only in a large sample, where the path is smooth enough to extrapolate.
+        # Along a path, a common working set is the mark of a large sample, whose path is smooth enough to extrapolate.
         if not workspace.steps and not is_quadratic and workspace.has_common_set:
             forecast = workspace.forecast.quadratic_solution(workspace.columns)
         if is_quadratic:

@@ -1,12 +1,16 @@
 """Solves several models as one batch, in which every pass over the rows shares one upload and one download.
 
-The code that fits a model is a coroutine, which awaits a `Request` wherever it needs a sum over the rows. `gather`
-advances several such coroutines to their next requests, and `run` answers all those requests together. No event loop
-and no thread is involved. Each model keeps its own working set, penalties and stopping rule, so a model's result does
-not depend on the other models in its batch.
+The code that fits a model is a coroutine: a function, written with `async def`, that can pause and resume. The code
+pauses by awaiting a `Request` wherever it needs a sum over the rows. `gather` advances several such coroutines to their
+next requests, and `run` answers all those requests together. Everything runs on the caller's thread, without asyncio.
+
+A batch here is a set of models, such as one for each arm. Each model keeps its own working set, penalties and stopping
+rule, so its result does not depend on the other models. Within one model, `optim` also speaks of a batch, which there
+is the full sample and the cross-validation folds.
 """
 
 from collections.abc import Callable, Coroutine, Generator, Sequence
+from contextlib import closing
 from dataclasses import dataclass
 from types import coroutine
 from typing import Any, Generic, ParamSpec, TypeVar
@@ -97,15 +101,14 @@ def _answer(requests: list[Request[Any]]) -> list[Any]:
 def run(task: Task[T]) -> T:
     """Run a coroutine to its end, and return its result."""
     results = None
-    try:
+    with closing(task):
         while True:
-            requests = task.send(results)
+            try:
+                requests = task.send(results)
+            except StopIteration as finished:
+                return finished.value
             with torch.inference_mode():
                 results = _answer(requests)
-    except StopIteration as finished:
-        return finished.value
-    finally:
-        task.close()
 
 
 def choose_batch_size(device: torch.device, sums: RowSums, bytes_per_model: int) -> int:

@@ -7,8 +7,8 @@ from torchcal.runtime.sums import accurate_dtype
 
 # Implementation detail: the number of rows that a CPU adds up in float32 before the sum continues more accurately.
 _CPU_BLOCK_ROWS = 1024
-# Implementation detail: the same number of rows on a GPU, which may add them one at a time. With 1,024 rows, the error
-# of the objective stalled the line search on the tests' simulated device.
+# Implementation detail: a GPU may add its rows one at a time, so it adds up only this many in float32. With 1,024, the
+# objective's error stalled the line search on the tests' simulated device.
 _DEVICE_BLOCK_ROWS = 64
 # Implementation detail: the rows of a matrix with at most this many columns are summed one column at a time.
 _MAX_COLUMNS_ADDED_IN_TURN = 4

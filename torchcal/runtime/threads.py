@@ -81,7 +81,7 @@ def in_parallel(kernel: Callable[..., None], n_tasks: int, work: float, *argumen
         return
     kernel(0, 0, *arguments)  # Compile the kernel on the caller's thread, where compiling can be interrupted.
     n_chunks = min(n_tasks, threads * max(1, min(_MAX_CHUNKS_PER_THREAD, int(work) // (threads * _WORK_PER_CHUNK))))
-    # The threads take their work from deques. Without the GIL, a list's iterator may give two threads the same item.
+    # The threads take their work from deques. In free-threaded Python, a list's iterator may yield an item twice.
     ranges = deque([(n_tasks * chunk // n_chunks, n_tasks * (chunk + 1) // n_chunks) for chunk in range(n_chunks)])
     ranges.extend([_NO_MORE_WORK] * threads)
     errors: list[BaseException] = []

@@ -1,6 +1,7 @@
 """Reads the arguments that regressors are made from, on all the rows of the user's data."""
 
 from collections.abc import Iterable, Mapping
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -74,7 +75,8 @@ def choose_device(requested: Any, arguments: Iterable[Covariates | RawInput]) ->
     As in torch, a number is the index of an accelerator, and so 0 is the first one.
     """
     default = next(filter(None, (argument.device for argument in arguments)), torch.device("cpu"))
+    is_index = isinstance(requested, Integral) and not isinstance(requested, bool)
     try:
-        return torch.empty(0, device=requested if isinstance(requested, int) else requested or default).device
+        return torch.empty(0, device=requested if is_index else requested or default).device
     except (RuntimeError, AssertionError, ImportError) as error:
         raise DataError(f"device={requested!r} can't be used here ({error}). Use 'cpu'.") from error

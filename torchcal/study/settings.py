@@ -81,8 +81,8 @@ class Options(TypedDict, total=False):
             Each process makes the same call with its own rows. Default: None.
         seed: A non-negative integer that fixes the random choices: the folds, the term search (see `search`) and the
             training of `Learned` features. Default: 0.
-        device: The torch device to compute on, such as `"cpu"` or `"cuda"`. Default: the covariates' device if they are
-            a tensor, and otherwise the CPU.
+        device: The torch device to compute on, such as `"cpu"`, `"cuda"` or an accelerator's index. Default: the
+            covariates' device if they are a tensor, and otherwise the CPU.
         dtype: The precision of the matrix of regressors: `torch.float64` (the default), or `torch.float32`, which
             halves that matrix's memory. On Apple's MPS devices it is always float32.
         progress: Whether to show progress bars: True or False. Default: None, which shows a bar only for long work, on
@@ -118,7 +118,7 @@ class Options(TypedDict, total=False):
     missing: str
     process_group: "torch.distributed.ProcessGroup | None"
     seed: int
-    device: torch.device | str | None
+    device: torch.device | str | int | None
     dtype: torch.dtype | None
     progress: bool | None
     tolerance: float

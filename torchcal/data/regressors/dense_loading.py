@@ -76,7 +76,11 @@ def load_dense_rows(
 def _device_read_positions(
     read_position: np.ndarray, read_order: np.ndarray, bounds: list[int], device: torch.device
 ) -> Tensor:
-    """Return `read_position` on a device. A GPU gets only the arm of each row that is read, and sorts by it."""
+    """Return `read_position` on a device.
+
+    The design has the rows in the order that they are read, sorted by arm. So a GPU is sent only each row's arm, in one
+    byte, and finds the positions by sorting.
+    """
     if device.type == "cpu":
         return torch.from_numpy(read_position)
     arm = np.arange(len(bounds) - 1).repeat(np.diff(bounds))
