@@ -190,7 +190,13 @@ def regress_arms(
 
 @dataclass(frozen=True, eq=False)
 class _SplitRegressions:
-    """The arms' regressions on one data split. The attributes are as in `regress_arms`."""
+    """The arms' regressions on one data split.
+
+    Attributes:
+        model_type: The model type, whose penalty and extra regressors apply.
+        tag: Text to add to the models' names.
+        represented_strata: The arms to fit, each with the strata that it represents.
+    """
 
     fitter: ArmFitter
     data_split: DataSplit

@@ -465,10 +465,8 @@ class MultinomialLoss(SmoothLoss):
             predictor = predictor[..., 1:] - predictor[..., :1]
         _require_outputs(predictor, self.n_arms - 1)
         observed_logit = (self.split(target, predictor.dtype)[1] * predictor).sum(-1, keepdim=True)
-        return (
-            torch.cat([torch.zeros_like(predictor[..., :1]), predictor], dim=-1).logsumexp(-1, keepdim=True)
-            - observed_logit
-        )
+        all_logits = torch.cat([torch.zeros_like(predictor[..., :1]), predictor], dim=-1)
+        return all_logits.logsumexp(-1, keepdim=True) - observed_logit
 
     def _target_problem(self, target: Tensor) -> str:
         return _one_label_problem(target, self.n_arms)

@@ -31,8 +31,6 @@ def time_step_totals(values: Tensor, steps: Tensor, count: int) -> Tensor:
 
     `steps` `(rows,)` holds each row's time step, from 0 to `count − 1`.
     """
-    if values.is_cpu:  # There `scatter_add_` is several times faster than the `index_add_` of `group_totals`.
-        return values.new_zeros(len(values), count).scatter_add_(1, steps.expand_as(values), values)
     return group_totals(values, steps, count, dim=1)
 
 

@@ -1,7 +1,7 @@
 """Selects rows and columns by positions that are known on the host, with as few uploads as possible.
 
-Indexing a device's tensor with a list or an array uploads the positions, and the host waits for that upload. Positions
-that are evenly spaced need no upload, and most positions in a fit are: the arms, or all the columns of a design.
+Indexing a device's tensor with a list or an array uploads the positions, and the host waits for that upload. Evenly
+spaced positions need no upload. Most positions in a fit are evenly spaced, such as the arms or a design's columns.
 """
 
 import functools

@@ -255,14 +255,13 @@ class StudyBuilder:
         sampling = sampling.with_fingerprints(split_builder.row_readers["covariates"].fetch)
         if outcome is not None:
             sampling = sampling.with_fingerprints(lambda positions: outcome[self.to_tensor(positions), None])
+        arms_are_strata = arms.assigned_arm is arms.stratum  # If so, one tensor serves as both, which saves an upload.
         strata = Strata(
             name=arms.name,
             arms=arms.arms,
             labels=arms.labels,
             stratum=split_builder.stratum,
-            assigned_arm=split_builder.stratum
-            if arms.assigned_arm is arms.stratum
-            else self.to_tensor(arms.assigned_arm),
+            assigned_arm=split_builder.stratum if arms_are_strata else self.to_tensor(arms.assigned_arm),
             counts=counts,
             weighted_arms=arms.weighted_arms,
             population=arms.population,
