@@ -163,7 +163,7 @@ class HostEntries:
         return torch.from_numpy(out)
 
 
-class _EntryRun(NamedTuple):
+class _EntryChunk(NamedTuple):
     """Consecutive entries of a sparse submatrix, in the order of their columns.
 
     Attributes:
@@ -198,14 +198,14 @@ class DeviceEntries:
         # An entry's position in the submatrix, plus its column's offset, is its position in the matrix.
         self.column_ends, self.column_offsets = index_tensor(np.stack([ends, last - ends]), matrix.values.device)
 
-    def _runs(self, vectors: int) -> Iterator[_EntryRun]:
-        """Yield the entries, in runs that are short enough for a product with this many vectors."""
+    def _entry_chunks(self, vectors: int) -> Iterator[_EntryChunk]:
+        """Yield the entries, in chunks that are small enough for a product with this many vectors."""
         device = self.matrix.values.device
         for span in row_blocks(slice(0, self.n_entries), vectors + _INDICES_PER_ENTRY, device):
             positions = torch.arange(span.start, span.stop, device=device)
             columns = torch.searchsorted(self.column_ends, positions, right=True)
             positions += self.column_offsets[columns]
-            yield _EntryRun(
+            yield _EntryChunk(
                 self.column_ends.clamp(span.start, span.stop) - span.start,
                 columns,
                 self.matrix.rows[positions].long() - self.first_row,
@@ -217,7 +217,7 @@ class DeviceEntries:
 
         Each row goes to its entry in `positions`, where −1 leaves the row out. With None, the rows stay in order.
         """
-        for _, columns, rows, values in self._runs(1):
+        for _, columns, rows, values in self._entry_chunks(1):
             rows = rows if positions is None else positions[rows]
             out.view(-1).index_add_(0, columns * out.shape[1] + rows.clamp(min=0), values * (rows >= 0))
 
@@ -225,7 +225,7 @@ class DeviceEntries:
         """Return the linear predictors `(q, rows)` for `slopes` `(q, columns)`, minus the `offsets` `(q,)`."""
         slopes = slopes.to(offsets.dtype)
         predictors = offsets.neg().unsqueeze(1).repeat(1, self.height)
-        for _, columns, rows, values in self._runs(len(slopes)):
+        for _, columns, rows, values in self._entry_chunks(len(slopes)):
             predictors.index_add_(1, rows, slopes.index_select(1, columns).mul_(values))
         return predictors
 
@@ -233,17 +233,17 @@ class DeviceEntries:
         """Return the weighted column sums `(q, columns)` for `weights` `(q, rows)`, in the most accurate dtype."""
         weights = weights.to(accurate_dtype(weights.device))
         totals = weights.new_zeros(len(weights), self.width)
-        for run in self._runs(len(weights)):
-            totals += self._column_totals(weights.index_select(1, run.rows).mul_(run.values), run)
+        for chunk in self._entry_chunks(len(weights)):
+            totals += self._column_totals(weights.index_select(1, chunk.rows).mul_(chunk.values), chunk)
         return totals
 
-    def _column_totals(self, terms: Tensor, run: _EntryRun) -> Tensor:
-        """Sum `terms` `(q, entries)` within each column of a run, as a tree of short sums.
+    def _column_totals(self, terms: Tensor, chunk: _EntryChunk) -> Tensor:
+        """Sum `terms` `(q, entries)` within each column of a chunk, as a tree of short sums.
 
         One `index_add_` would add a column's terms one at a time. The terms of an indicator column are nearly equal, so
         in float32 their rounding errors would not cancel.
         """
-        columns, column_ends, longest = run.columns, run.column_ends, self.longest_column
+        columns, column_ends, longest = chunk.columns, chunk.column_ends, self.longest_column
         while longest > _TERMS_PER_SUM:
             # Term i, in column j, goes to the partial sum `i // _TERMS_PER_SUM + j`, which no other column uses.
             partial_sum = torch.arange(len(columns), device=columns.device) // _TERMS_PER_SUM + columns

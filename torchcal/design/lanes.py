@@ -3,8 +3,8 @@
 One such instruction works on `LANES` numbers at once. Each function here is written twice. The Python version says what
 the function does, and runs if compiling is turned off. For compiled code, the `_emit` functions generate the same loop
 as instructions for LLVM, numba's compiler, whose optimizer does not find this form by itself. The compiled versions
-check no bounds. numba's cache does not notice a change to this file, so after one, delete the cached loops of
-`sparse_kernels`.
+check no bounds. numba's cache does not notice a change to this file, so delete the cached loops of `sparse_kernels`
+after editing the file.
 """
 
 from collections.abc import Callable, Iterator

@@ -73,7 +73,8 @@ class BlockCache:
     def block_pairs(self, *, everywhere: bool) -> Iterator[tuple[Span, Block, Block]]:
         """Yield each span, the block that predicts its rows, and the block on which its gradient is summed.
 
-        With `everywhere`, the second block has all the columns. Without `has_active_blocks`, both blocks have.
+        With `everywhere`, the second block has all the columns. If the blocks of the columns in use are not kept, both
+        blocks have all the columns.
         """
         for position, span in enumerate(self._spans):
             if self.has_active_blocks:

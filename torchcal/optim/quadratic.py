@@ -19,6 +19,7 @@ _FALLBACK_RIDGE = 1e-4
 
 def penalty_values(coef: np.ndarray, thresholds: np.ndarray, kind: NormKind) -> np.ndarray:
     """Return the value of the penalty for each problem in a batch."""
+    # Measuring a step of length 0 gives the penalty, and saves compiling a second loop.
     out = np.empty((5, len(coef)))
     kernels.measure_step(coef, coef, coef, thresholds, kind, out)
     return out[0]

@@ -5,8 +5,8 @@ pauses by awaiting a `Request` wherever it needs a sum over the rows. `gather` a
 next requests, and `run` answers all those requests together. Everything runs on the caller's thread, without asyncio.
 
 A batch here is a set of models, such as one for each arm. Each model keeps its own working set, penalties and stopping
-rule, so its result does not depend on the other models. Within one model, `optim` also speaks of a batch, which there
-is the full sample and the cross-validation folds.
+rule, so its result does not depend on the other models. The package `optim` uses the word in another sense, for one
+model's fits on the full sample and on each cross-validation fold.
 """
 
 from collections.abc import Callable, Coroutine, Generator, Sequence
@@ -42,8 +42,8 @@ class RowPass(Generic[T]):
         coef: The coefficients to upload, as a host tensor of the dtype that the device should get.
         device: The device that holds the rows.
         sums: Adds the results across processes.
-        sum_rows: Takes the uploaded coefficients, and returns sums over this process's rows. It should not wait for the
-            device.
+        sum_rows: Takes the uploaded coefficients, and returns sums over this process's rows. The function should not
+            wait for the device.
         finish: Takes each of those sums as a float64 array, and returns the result of the pass.
     """
 
@@ -114,7 +114,7 @@ def run(task: Task[T]) -> T:
 def choose_batch_size(device: torch.device, sums: RowSums, bytes_per_model: int) -> int:
     """Return how many models to solve at once. The result is the same in every process.
 
-    One process on a CPU has no transfers to share. It solves one model at a time, which needs the least memory.
+    One process on a CPU has no transfers to share, and so solves one model at a time, which needs the least memory.
     """
     if device.type == "cpu" and not sums.is_distributed:
         return 1

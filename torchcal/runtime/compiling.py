@@ -98,17 +98,17 @@ def _with_compiling_notice(compile_: Callable[..., Any]) -> Callable[..., Any]:
     return wrapper
 
 
-def _dispatcher(function: Callable[..., Any], *, reorder: bool = True, **options: bool) -> Any:
-    """Return numba's dispatcher for a function. `reorder` allows floating-point sums to be reassociated."""
+def _dispatcher(function: Callable[..., Any], **options: bool) -> Any:
+    """Return numba's dispatcher for a function. Floating-point sums may be reordered, so that they vectorize."""
     # NaN and infinity must keep their meaning, so not every fast-math flag is on.
-    flags = {"reassoc", "contract"} if reorder else {"contract"}
+    flags = {"reassoc", "contract"}
     njit: Any = numba.njit  # Its annotations lack the options on wrappers.
     return njit(fastmath=flags, error_model="numpy", nogil=True, no_cfunc_wrapper=True, **options)(function)
 
 
-def compiled(function: Function, *, reorder: bool = True) -> Function:
-    """Compile a function at its first call, or load it from the cache. `reorder` lets its sums be vectorized."""
-    dispatcher = _dispatcher(function, reorder=reorder)
+def compiled(function: Function) -> Function:
+    """Compile a function at its first call, or load it from the cache."""
+    dispatcher = _dispatcher(function)
     if dispatcher is function:
         # NUMBA_DISABLE_JIT is set. Compiled arithmetic gives no warnings, so the Python version must give none either.
         return cast(Function, _without_float_warnings(function))

@@ -23,6 +23,7 @@ def padded(values: Tensor, *, before: int = 0, after: int = 0, dim: int = -1, va
     """Return `values` with constant entries added before and after them, along one dimension.
 
     torch's own `pad` has been reported to give wrong results on Apple's MPS if a dimension exceeds 65,535.
+    `torch.fx` cannot trace this function, so the losses and models of `nn` call `torch.cat` themselves.
     """
     shape = list(values.shape)
     ends = []
