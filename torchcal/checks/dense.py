@@ -95,8 +95,9 @@ class _GroupCentring:
         """`self(values) @ values.T` over all ranks, for `values` on the host that come in blocks of rows."""
         uncentred = totals = self.weight.new_zeros(())
         for rows, values in blocks:
-            uncentred = uncentred + (values * self.weight[rows]) @ values.T
-            totals = totals + values @ self.member_weights[:, rows].T
+            block = dense_block(values)
+            uncentred = uncentred + block.grams(self.weight[None, None, rows])[0, 0]
+            totals = totals + block.moments(self.member_weights[:, rows]).T
         uncentred, totals = (torch.from_numpy(self.sums.total(partial)) for partial in (uncentred, totals))
         return uncentred - totals / self.group_weights @ totals.T
 

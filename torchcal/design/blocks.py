@@ -28,15 +28,20 @@ def row_blocks(rows: slice, width: int, device: torch.device) -> list[slice]:
     ]
 
 
-def large_zeros(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
-    """Allocate a large float tensor of zeros.
+def large_empty(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Allocate a large float tensor, without setting its values.
 
-    On a CPU, numpy allocates the memory, because it asks the system for huge pages. Each page is cleared by the thread
-    that first writes to it.
+    On a CPU, numpy allocates the memory, because it asks the system for huge pages.
     """
     if device.type != "cpu":
-        return torch.zeros(shape, dtype=dtype, device=device)
-    return torch.from_numpy(np.zeros(shape, dtype=np.float32 if dtype == torch.float32 else np.float64))
+        return torch.empty(shape, dtype=dtype, device=device)
+    return torch.from_numpy(np.empty(shape, dtype=np.float32 if dtype == torch.float32 else np.float64))
+
+
+def large_zeros(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Allocate a large float tensor of zeros, to which sums will be added."""
+    # `np.zeros` leaves the pages untouched. Adding to a page reads it first, and Linux then gives up on huge pages.
+    return large_empty(shape, dtype, device).zero_()
 
 
 def add_submatrices(out: Tensor, values: Tensor, rows: Tensor, columns: Tensor) -> None:

@@ -41,9 +41,9 @@ TILE_COLUMNS = 4 if _VECTOR_BYTES == 64 or platform.machine().lower() in ("arm64
 # Implementation detail: the bytes of each column that a Gram matrix processes at once, so that values that are read
 # again are still in the cache.
 _GRAM_CHUNK_BYTES = 2048
-# Implementation detail: the bytes of each column that a column sum processes at once, so that values that are read
-# again are still in the cache.
-_SUM_CHUNK_BYTES = 65536
+# Implementation detail: the bytes of all the weight vectors together that a column sum processes at once. The weights
+# are read again for every column, so they should stay in the cache.
+_SUM_CHUNK_BYTES = 1 << 19
 # Implementation detail: the number of rows that are summed in float32 before the sum continues in float64. The run is
 # short because the rounding errors of equal terms do not cancel.
 _MAX_FLOAT32_ROWS = 1024
@@ -121,14 +121,21 @@ class _LoopEmitter:
         lanes = list(lanes)
         return self.builder.shuffle_vector(vector, vector, ir.VectorType(ir.IntType(32), len(lanes))(lanes))
 
-    def sum_lanes(self, vector: Any) -> Any:
-        """Return the sum of a vector's lanes, as a vector of one lane."""
-        while vector.type.count > 1:
-            half = vector.type.count // 2
-            vector = self.builder.fadd(
-                self.select_lanes(vector, range(half)), self.select_lanes(vector, range(half, 2 * half))
-            )
-        return vector
+    def store_lane_sums(self, vectors: list[Any], destination: Any, index_type: Any) -> None:
+        """Write the sum of each vector's lanes to consecutive elements of an array.
+
+        Each round adds the neighbouring lanes of two vectors at once, which takes a third of the instructions that
+        summing each vector by itself would.
+        """
+        n_sums, lane_numbers = len(vectors), ir.VectorType(ir.IntType(32), self.lanes)
+        evens, odds = (lane_numbers(list(range(first, 2 * self.lanes, 2))) for first in (0, 1))
+        shuffle = self.builder.shuffle_vector
+        for _ in range(self.lanes.bit_length() - 1):
+            pairs = zip(vectors[::2], [*vectors[1::2], vectors[-1]], strict=False)
+            vectors = [self.builder.fadd(shuffle(a, b, evens), shuffle(a, b, odds)) for a, b in pairs]
+        for first, vector in zip(range(0, n_sums, self.lanes), vectors, strict=True):
+            sums = self.select_lanes(vector, range(min(self.lanes, n_sums - first)))
+            self.builder.store(sums, self.pointer_at(destination, index_type(first), sums.type), align=1)
 
 
 @intrinsic
@@ -141,28 +148,36 @@ def _dot_products(_: Any, vectors: Any, block: Any, count: Any, tile: Any) -> An
             emitter.column_pointers(vectors, values[0], TILE_VECTORS),
             emitter.column_pointers(block, values[1], TILE_COLUMNS),
         )
-        sums = [ir.VectorType(emitter.scalar, 1)(None)] * (TILE_VECTORS * TILE_COLUMNS)
-        for lanes, bounds in emitter.loop_ranges(values[2]):
-            zero = ir.VectorType(emitter.scalar, lanes)(None)
-            accumulators = [cgutils.alloca_once_value(builder, zero) for _ in sums]
+
+        def add_products(accumulators: list[Any], lanes: int, bounds: tuple[Any, Any, Any]) -> None:
             with cgutils.for_range_slice(builder, *bounds) as (row, _):
                 columns = [emitter.load(pointer, row, lanes, block[0].dtype) for pointer in rights]
                 for i, pointer in enumerate(lefts):
                     left = emitter.load(pointer, row, lanes, vectors[0].dtype)
                     for accumulator, right in zip(accumulators[i * TILE_COLUMNS :], columns, strict=False):
                         builder.store(emitter.add_product(builder.load(accumulator), left, right), accumulator)
-            sums = [
-                builder.fadd(sum_, emitter.sum_lanes(builder.load(accumulator)))
-                for sum_, accumulator in zip(sums, accumulators, strict=True)
-            ]
-        for index, sum_ in enumerate(sums):
-            builder.store(
-                sum_,
-                emitter.pointer_at(emitter.data_pointer(tile, values[3]), values[2].type(index), sum_.type),
-                align=1,
-            )
+
+        whole_vectors, other_rows = emitter.loop_ranges(values[2])
+        sums, index_type, n_sums = emitter.data_pointer(tile, values[3]), values[2].type, TILE_VECTORS * TILE_COLUMNS
+        zero = ir.VectorType(emitter.scalar, emitter.lanes)(None)
+        registers = [cgutils.alloca_once_value(builder, zero) for _ in range(n_sums)]
+        add_products(registers, *whole_vectors)
+        emitter.store_lane_sums([builder.load(register) for register in registers], sums, index_type)
+        one_lane = ir.VectorType(emitter.scalar, 1)
+        add_products([emitter.pointer_at(sums, index_type(k), one_lane) for k in range(n_sums)], *other_rows)
 
     return numba.void(vectors, block, count, tile), generate
+
+
+@compiled_helper
+def _add_tile(tile: np.ndarray, out: np.ndarray, row: int, column: int) -> None:
+    """Add a tile to the matrix `out`, starting at a row and a column. The part beyond the matrix is left out."""
+    # Loops of a fixed length are unrolled, and unsigned indices are not tested for negative values.
+    for a in range(TILE_VECTORS):
+        if row + a < out.shape[0]:
+            for b in range(TILE_COLUMNS):
+                if column + b < out.shape[1]:
+                    out[np.uint64(row + a), np.uint64(column + b)] += tile[a, b]
 
 
 @intrinsic
@@ -216,18 +231,18 @@ def moments(first: int, last: int, x: np.ndarray, starts: np.ndarray, weights: n
     tile, weight_starts = np.empty((TILE_VECTORS, TILE_COLUMNS), weights.dtype), np.empty(n_vectors, np.int64)
     for q in range(n_vectors):
         weight_starts[q] = q * rows
-    chunk = _SUM_CHUNK_BYTES // weights.itemsize
+    chunk = _SUM_CHUNK_BYTES // (weights.itemsize * max(n_vectors, TILE_VECTORS))
+    chunk = max(chunk // _MAX_FLOAT32_ROWS, 1) * _MAX_FLOAT32_ROWS
     run = chunk if weights.itemsize == 8 else _MAX_FLOAT32_ROWS
     for part in range(len(out)):
         low, high, stop = first - part * n_tiles, last - part * n_tiles, rows * (part + 1) // len(out)
+        sums = out[part]
         for start in range(rows * part // len(out), stop, chunk):
             for j in range(max(low, 0) * TILE_COLUMNS, min(high, n_tiles) * TILE_COLUMNS, TILE_COLUMNS):
                 for q in range(0, n_vectors, TILE_VECTORS):
                     for row in range(start, min(start + chunk, stop), run):
                         _dot_products((weights, weight_starts, q, row), (x, starts, j, row), min(run, stop - row), tile)
-                        for a in range(min(TILE_VECTORS, n_vectors - q)):
-                            for b in range(min(TILE_COLUMNS, len(starts) - j)):
-                                out[part, q + a, j + b] += tile[a, b]
+                        _add_tile(tile, sums, q, j)
 
 
 @compiled
@@ -310,6 +325,7 @@ def _add_grams(x: np.ndarray, starts: np.ndarray, weights: np.ndarray, row: int,
         for j in range(size):
             _gather(x[starts[j] :], rows, n_gathered, unscaled[unscaled_starts[j] :])
         for q in range(len(weights)):
+            gram = out[q]
             _gather(weights[q], rows, n_gathered, weight)
             for i in range(0, size, TILE_VECTORS):
                 for a in range(min(TILE_VECTORS, size - i)):
@@ -320,9 +336,7 @@ def _add_grams(x: np.ndarray, starts: np.ndarray, weights: np.ndarray, row: int,
                     _dot_products(
                         (scaled, scaled_starts, zero, zero), (unscaled, unscaled_starts, j, zero), n_gathered, tile
                     )
-                    for a in range(min(TILE_VECTORS, size - i)):
-                        for b in range(min(TILE_COLUMNS, size - j)):
-                            out[q, i + a, j + b] += tile[a, b]
+                    _add_tile(tile, gram, i, j)
     for q in range(len(weights)):
         for i in range(size):
             for j in range(i):

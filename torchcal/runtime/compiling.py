@@ -1,6 +1,7 @@
 """Compiles loops with numba. The disk cache only saves time: a damaged or unwritable cache never stops a fit."""
 
 import functools
+import gc
 import pickle
 import zlib
 from collections.abc import Callable
@@ -88,12 +89,21 @@ def _without_float_warnings(function: Callable[..., Any]) -> Callable[..., Any]:
     return wrapper
 
 
-def _with_compiling_notice(compile_: Callable[..., Any]) -> Callable[..., Any]:
-    """Wrap numba's compile method so that it first tells the user about the wait."""
+def _wrap_compiler(compile_: Callable[..., Any]) -> Callable[..., Any]:
+    """Wrap numba's compile method so that it tells the user about the wait, and pauses the garbage collector.
+
+    Compiling makes many objects, and the collections that they trigger would take a sixth of its time.
+    """
 
     def wrapper(*arguments: Any) -> Any:
         announce(_COMPILING_NOTICE)
-        return compile_(*arguments)
+        was_collecting = gc.isenabled()
+        try:
+            gc.disable()
+            return compile_(*arguments)
+        finally:
+            if was_collecting:
+                gc.enable()
 
     return wrapper
 
@@ -112,7 +122,7 @@ def compiled(function: Function) -> Function:
     if dispatcher is function:
         # NUMBA_DISABLE_JIT is set. Compiled arithmetic gives no warnings, so the Python version must give none either.
         return cast(Function, _without_float_warnings(function))
-    dispatcher._compiler.compile = _with_compiling_notice(dispatcher._compiler.compile)
+    dispatcher._compiler.compile = _wrap_compiler(dispatcher._compiler.compile)
     with suppress(RuntimeError):  # There is nowhere to write the cache.
         dispatcher._cache = _FaultTolerantCache(function)
     return cast(Function, dispatcher)

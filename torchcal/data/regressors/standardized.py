@@ -21,7 +21,7 @@ from torchcal.data.regressors.nonzeros import (
 )
 from torchcal.data.regressors.row_readers import RowReader, array_reader, require_matrix
 from torchcal.design.base import Design, StoredDesign, StreamedDesign
-from torchcal.design.blocks import block_entries, large_zeros, row_blocks
+from torchcal.design.blocks import block_entries, large_empty, row_blocks
 from torchcal.design.joined import JoinedDesign
 from torchcal.errors import DataError
 from torchcal.runtime.draws import subsample_rows
@@ -169,7 +169,7 @@ def _standardize_dense(
         description = f"A design of {n:,} rows and {p:,} regressors"
         remedy = "Use fewer features, dtype=torch.float32, or a memory-mapped array."
         require_memory(needed_bytes, device, description, remedy)
-        matrix = large_zeros((1 + p, n), dtype, device)
+        matrix = large_empty((1 + p, n), dtype, device)
 
     baseline = _typical_values(row_reader, order, weight, sums)
     statistics = load_dense_rows(row_reader, order, bounds, weight, baseline, matrix)

@@ -196,11 +196,8 @@ class StepwiseSearch:
         parents = self._parents((factor,) for pair in pairs for factor in pair)
         min_gain = _MIN_PROPOSAL_GAIN_SHARE * 2 * self.log_columns * self.search.strictness * dispersion
         proposed = {term for pair in pairs for term in (pair[:1], pair[1:], scan.with_factor(pair[:1], pair[1]))}
-        for gain, products in islice(
-            scan.best_extensions(self.bins, self.columns.usable, parents, gradient, weight), self.budget.max_proposals
-        ):
-            if gain < min_gain:
-                break
+        extensions = scan.best_extensions(self.bins, self.columns.usable, parents, gradient, weight, min_gain)
+        for _, products in islice(extensions, self.budget.max_proposals):
             proposed.update(products)
         proposed.update(
             term for product in self.products[self.n_forced :] for term in scan.neighbours(self.bins, product)
