@@ -43,18 +43,14 @@ class DenseBlock(Block):
         return product_in_blocks(weights, self.values.to(weights.dtype).T)
 
     def grams(self, weights: Tensor, slots: Tensor | None = None) -> Tensor:
-        batch, n_vectors, _ = weights.shape
-        x = self.values.to(weights.dtype)
-        size = len(x) if slots is None else slots.shape[1]
-        total = weights.new_zeros(batch, n_vectors * size, size, dtype=accurate_dtype(x.device))
-        for span in row_blocks(slice(0, x.shape[1]), batch * n_vectors * size, x.device):
-            if slots is None:
-                weighted = (weights[:, :, None, span] * x[:, span]).flatten(0, 2)
-                total += product_in_blocks(weighted, x[:, span].T).view_as(total)
-            else:
-                values = x[:, span].index_select(0, slots.flatten()).unflatten(0, (batch, size))
-                total += product_in_blocks((weights[:, :, None, span] * values.unsqueeze(1)).flatten(1, 2), values.mT)
-        return total.unflatten(1, (n_vectors, size)).to(weights.dtype)
+        size = len(self.values) if slots is None else slots.shape[1]
+        spans = row_blocks(slice(0, weights.shape[2]), len(weights) * weights.shape[1] * size, weights.device)
+        if len(spans) == 1:
+            return _weighted_grams(self.values, weights, slots)
+        total = weights.new_zeros(*weights.shape[:2], size, size, dtype=accurate_dtype(weights.device))
+        for span in spans:
+            total += _weighted_grams(self.values[:, span], weights[:, :, span], slots)
+        return total.to(weights.dtype)
 
     def add_group_grams(self, out: Tensor, weights: Tensor, groups: Tensor) -> None:
         if not out.is_cpu and out[:, :, 0].numel() <= _MAX_UNSORTED_GRAM_ROWS:
@@ -71,6 +67,18 @@ class DenseBlock(Block):
             )
             for group, (start, stop) in enumerate(pairwise(group_bounds)):
                 out[group, output] += product_in_blocks(scaled[start:stop].T, scaled[start:stop])
+
+
+def _weighted_grams(values: Tensor, weights: Tensor, slots: Tensor | None) -> Tensor:
+    """Compute `Block.grams` of `values` `(columns, rows)`, for few enough rows that weighted copies of them fit."""
+    x = values.to(weights.dtype)
+    if slots is None:
+        products = product_in_blocks((weights.unsqueeze(2) * x).flatten(0, 2), x.T)
+    else:
+        x = x.index_select(0, slots.flatten()).unflatten(0, slots.shape)
+        products = product_in_blocks((weights.unsqueeze(2) * x.unsqueeze(1)).flatten(1, 2), x.mT)
+    size = products.shape[-1]
+    return products.view(*weights.shape[:2], size, size)
 
 
 @cache

@@ -22,6 +22,7 @@ from torchcal.optim.gram import GramMatrices
 from torchcal.optim.problem import Evaluation, EvaluationCost, Precision, request_evaluation
 from torchcal.optim.row_ranges import RowRanges
 from torchcal.runtime.batching import RowPass, run
+from torchcal.runtime.compiling import worth_compiling
 from torchcal.runtime.precision import in_full_precision
 from torchcal.runtime.reductions import row_totals
 from torchcal.runtime.sums import RowSums
@@ -138,7 +139,9 @@ class Objective:
         self._cumulant_weights = (
             self._problem_shares(self._rows)[:, None] * cumulant_weight[self._rows].T
         ).contiguous()
-        self._uses_compiled_cumulant = cumulants.has_compiled_cumulant(loss) and design.device.type == "cpu"
+        self._uses_compiled_cumulant = cumulants.has_compiled_cumulant(loss) and worth_compiling(
+            design.device, design.n_rows * design.entries_per_row()
+        )
         self._blocks = self._new_block_cache()
         self._grams = None
         self._null: Evaluation | None = None

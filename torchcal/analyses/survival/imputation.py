@@ -165,11 +165,13 @@ def _impute_arm(timeline: Timeline, sample_weight: Tensor, hazards: Tensor, hori
     unobserved_mass, risk, time_lost = torch.zeros_like(hazards)
     cuts = [timeline.count_steps_until(horizon) for horizon in horizons]
     risks = {0: torch.zeros_like(weight)}
+    event_hazards, censoring_hazards = hazards[:CENSORED], hazards[CENSORED]
+    event_baselines, censoring_baseline = baselines[:CENSORED].T.unsqueeze(2), baselines[CENSORED]
     for start, stop, time_lost_share in timeline.blocks(cuts):
-        exponent = censoring_hazard_at_exit.minimum(baselines[CENSORED, stop]).mul_(hazards[CENSORED])
+        exponent = censoring_hazard_at_exit.minimum(censoring_baseline[stop]).mul_(censoring_hazards)
         previous_weight = weight
         weight = relative_hazards(exponent).masked_fill_(censoring_step < stop, 0)
-        cause_hazards = hazards[:CENSORED] * (baselines[:CENSORED, stop] - baselines[:CENSORED, start]).unsqueeze(1)
+        cause_hazards = event_hazards * (event_baselines[stop] - event_baselines[start])
         total_hazard = cause_hazards.sum(0).clamp_(min=torch.finfo(cause_hazards.dtype).tiny)
         released_mass = previous_weight - weight
         event_mass = unobserved_mass.add(released_mass, alpha=0.5).mul_(total_hazard.neg().expm1_()).neg_()
