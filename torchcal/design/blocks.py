@@ -40,8 +40,12 @@ def large_empty(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device
 
 def large_zeros(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
     """Allocate a large float tensor of zeros, to which sums will be added."""
+    if device.type != "cpu":
+        return torch.zeros(shape, dtype=dtype, device=device)
     # `np.zeros` leaves the pages untouched. Adding to a page reads it first, and Linux then gives up on huge pages.
-    return large_empty(shape, dtype, device).zero_()
+    zeros = large_empty(shape, dtype, device)
+    zeros.numpy().fill(0)
+    return zeros
 
 
 def add_submatrices(out: Tensor, values: Tensor, rows: Tensor, columns: Tensor) -> None:

@@ -28,6 +28,9 @@ _MAX_SCREENING_DISTANCE = 3.0
 # Changes estimates: the term search's screen for nonlinear associations takes the standard deviation of a standardized
 # column's distance from its mean to be at least this, because that of a rare indicator is tiny.
 _MIN_DISTANCE_STD = 0.5
+# Implementation detail: if less than this share of the searched columns' values is stored, the sample of rows is taken
+# from the stored values.
+_MAX_SPARSE_DENSITY = 0.15
 
 
 def sample_rows(groups: np.ndarray, n_groups: int, max_rows: int, seed: int, sums: RowSums) -> np.ndarray:
@@ -76,7 +79,7 @@ def _nonlinearity_sums(design: Design, signals: Tensor, seed: int) -> tuple[Tens
     x, signals = design.read(rows).abs().clamp_(max=_MAX_SCREENING_DISTANCE).to(signals), signals[:, rows]
     signals = torch.cat([torch.ones_like(signals[:1]), signals, signals.abs()])
     moments = dense_block(x).moments(signals)
-    return moments, torch.linalg.vector_norm(x, dim=1).square(), torch.stack([signals.sum(1), signals.square().sum(1)])
+    return moments, x.square_().sum(1), torch.stack([signals.sum(1), signals.square().sum(1)])
 
 
 def _nonlinearity_statistics(moments: np.ndarray, squares: np.ndarray, signal_sums: np.ndarray) -> np.ndarray:
@@ -127,6 +130,9 @@ class SearchColumns:
     def take(self, rows: np.ndarray) -> tuple[Tensor, Tensor]:
         """Return the values `(columns, rows)` of some rows, and each column's −minimum and maximum over all rows."""
         design = self.design
+        is_sparse = design.entries_per_row(self.columns + 1) < _MAX_SPARSE_DENSITY * len(self.columns)
+        if is_sparse and design.device.type == "cpu" and design.n_rows:
+            return self._take_from_nonzeros(rows)
         order = rows.argsort()
         result = torch.empty(len(self.columns), len(rows), dtype=design.sum_dtype, device=design.device)
         extremes = result.new_full((2, len(result)), -torch.inf)
@@ -136,6 +142,14 @@ class SearchColumns:
             positions = design.device_index(np.stack([sorted_rows[in_block] - block.start, order[in_block]]))
             copy_rows(x, columns, positions[0], result, positions[1], extremes)
         return result, extremes
+
+    def _take_from_nonzeros(self, rows: np.ndarray) -> tuple[Tensor, Tensor]:
+        """Return the result of `take` for sparse columns on the host, making only the requested rows dense."""
+        matrix, shift = self.design.to_shifted_sparse(slice(0, self.design.n_rows), self.columns + 1)
+        low, high = (extreme.toarray().ravel() - shift for extreme in (matrix.min(axis=0), matrix.max(axis=0)))
+        values = matrix[rows].T.toarray(order="C")
+        values -= shift[:, None]
+        return torch.from_numpy(values), torch.from_numpy(np.stack([-low, high]))
 
     def evaluate(self, products: Sequence[Product]) -> Tensor:
         """Return the values `(products, n)` of some terms on every row of the design."""
