@@ -25,6 +25,7 @@ from studies.panel_designs import ROLES, panel
 from workloads import medians
 
 import torchcal as tc
+from torchcal.design.wrapping import as_design
 from torchcal.optim import solver
 from torchcal.study import learning
 
@@ -151,6 +152,42 @@ def threads(device):
         print(
             f"{name}: {one:.2f} s on one thread and {two:.2f} s on two, {one / two:.2f}x faster "
             f"(a matrix product: {product[0] / product[1]:.2f}x)"
+        )
+
+
+class StackedCalibration(tc.optim.Objective):
+    """The calibration losses of several arms, as the outputs of one objective. The target marks each arm's rows."""
+
+    def _row_terms(self):
+        return self._target, 1 - self._target, torch.zeros_like(self._target)
+
+
+def time_stacking(workload, repeats):
+    """Return the seconds of two arms' calibration paths in turn, of both paths in one array, and of the whole fit."""
+    arms, order = workload.treatment.long().sort(stable=True)
+    design = as_design((workload.x[order] - workload.x.mean(0)) / workload.x.std(0).clamp(min=1e-9))
+    in_arm, folds = torch.nn.functional.one_hot(arms).double(), tc.optim.stratified_folds(arms)
+    each_arm = in_arm.split(1, dim=1)
+
+    def objective(target):
+        return StackedCalibration(tc.nn.PoissonLoss(), design, target, folds=folds)
+
+    # Both ways solve the same penalties, to the tolerance of a fit's paths.
+    lambdas = min((tc.optim.cross_validate(objective(arm), tolerance=1e-4).lambdas for arm in each_arm), key=len)
+
+    def solve(*targets):
+        return [tc.optim.solve_path(objective(target), lambdas=lambdas, tolerance=1e-4) for target in targets]
+
+    return medians(lambda: solve(*each_arm), lambda: solve(in_arm), workload.fit, repeats=repeats)
+
+
+def stacking(device):
+    """Measure what the solver would gain if the arms' models were stacked in one array, as the folds are."""
+    for name in "small", "features", "tall":
+        in_turn, stacked, whole = time_stacking(getattr(workloads, name)().to(device), 2 * REPEATS[name] + 1)
+        print(
+            f"{name}: stacked, the two calibration paths take {stacked / in_turn:.2f}x the time, "
+            f"a change of {(stacked - in_turn) / whole:+.0%} in the whole fit"
         )
 
 
@@ -308,6 +345,7 @@ def survival(device):
 OTHER_PARTS = (
     inner_solver,
     threads,
+    stacking,
     check,
     search,
     ridge_prediction,

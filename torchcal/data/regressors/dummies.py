@@ -35,7 +35,7 @@ def find_dummy_sets(
 ) -> Iterator[tuple[str, np.ndarray]]:
     """Yield the name and the columns of each set of `min_size` or more dummies among the first `n_regressors`.
 
-    A spline's basis functions also share a source column, so the caller must confirm each set with `sum_columns`.
+    A spline's basis functions also share a source column, so the caller must confirm each set with `combine_regressors`.
     """
     scaling = regressors.scaling
     by_source_column = defaultdict(list)
@@ -53,7 +53,7 @@ def find_dummy_sets(
             yield _dummy_set_name([scaling.names[j] for j in columns]), columns
 
 
-def sum_columns(regressors: Regressors, columns: np.ndarray, weights: np.ndarray) -> Tensor:
+def combine_regressors(regressors: Regressors, columns: np.ndarray, weights: np.ndarray) -> Tensor:
     """Return weighted sums `(q, n)` of some regressors in their original units, for `weights` `(q, columns)`."""
     scaling = regressors.scaling
     coef = np.zeros((len(weights), regressors.design.width))
@@ -121,7 +121,7 @@ class _DummySetFinder:
     def _extend_run(self, run: np.ndarray) -> np.ndarray:
         """Return a run together with the columns elsewhere that belong to the same set."""
         design, scaling = self.regressors.design, self.regressors.scaling
-        in_run = sum_columns(self.regressors, run, np.ones((1, len(run)))).round()
+        in_run = combine_regressors(self.regressors, run, np.ones((1, len(run)))).round()
         design_columns = np.r_[0, self.columns + 1]
         moments = [design.block(rows, design_columns).moments(in_run[:, rows]) for rows in design.block_row_ranges()]
         (totals,) = self.sums.total(torch.stack(moments).sum(0))

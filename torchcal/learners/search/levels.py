@@ -8,7 +8,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from torchcal.data.regressors.dummies import find_dummy_sets, sum_columns
+from torchcal.data.regressors.dummies import combine_regressors, find_dummy_sets
 from torchcal.data.regressors.standardized import Regressors
 from torchcal.learners.response import Response, apply_link
 from torchcal.runtime.reductions import group_totals
@@ -92,7 +92,7 @@ def find_many_level_covariates(regressors: Regressors, n_searchable: int, sums: 
     """Return the categorical covariates with many levels among the first `n_searchable` regressors."""
     categoricals = []
     for name, columns in find_dummy_sets(regressors, n_searchable, MIN_LEVELS, sums):
-        dummy_sums, codes = sum_columns(
+        dummy_sums, codes = combine_regressors(
             regressors, columns, np.stack([np.ones(len(columns)), 1 + np.arange(len(columns))])
         )
         coding_errors = torch.stack([(dummy_sums * (1 - dummy_sums)).abs(), (codes - codes.round()).abs()])
