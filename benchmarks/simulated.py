@@ -4,12 +4,7 @@ The results are in docs/performance.md. The simulated device computes on the CPU
 """
 
 import argparse
-import statistics
-import time
-import timeit
-from unittest import mock
 
-import simulated_device
 import torch
 import workloads
 from simulated_device import counting, simulated
@@ -48,37 +43,7 @@ def float32():
             print(f"{kind}, 2,000,000 rows, a device {which} float64: {difference:.0e} standard errors from float64")
 
 
-def seconds_on_host(workload):
-    """Return the time of a fit on the simulated device, less the time of the operations on the device's tensors."""
-    dispatch, device_seconds = simulated_device.dispatch, 0.0
-
-    def timed_dispatch(function, args, kwargs):
-        nonlocal device_seconds
-        before, start = device_seconds, time.perf_counter()
-        result = dispatch(function, args, kwargs)
-        tensors = simulated_device.tensors_in((args, result))
-        if any(isinstance(tensor, simulated_device.DeviceTensor) for tensor in tensors):
-            # This time includes that of any operations which this operation was made of.
-            device_seconds = before + time.perf_counter() - start
-        return result
-
-    with simulated() as device:
-        on_device = workload.to(device)
-        with mock.patch.object(simulated_device, "dispatch", timed_dispatch):
-            return timeit.timeit(on_device.fit, number=1) - device_seconds
-
-
-def host_time():
-    """Print how much of a fit no GPU would speed up. The figure includes some of the simulator's own overhead."""
-    torch.set_num_threads(2)
-    for name in "tall", "embeddings":
-        workload = getattr(workloads, name)()
-        on_cpu = statistics.median(timeit.repeat(workload.fit, number=1, repeat=5))
-        on_host = statistics.median(seconds_on_host(workload) for _ in range(3))
-        print(f"{name}: the host works for {on_host:.2f} s, {on_host / on_cpu:.0%} of the {on_cpu:.2f} s on two cores")
-
-
-PARTS = {part.__name__: part for part in (transfers, float32, host_time)}
+PARTS = {part.__name__: part for part in (transfers, float32)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

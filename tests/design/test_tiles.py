@@ -1,5 +1,10 @@
 """The compiled products of a dense block, compared with plain sums."""
 
+import os
+import platform
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import torch
@@ -45,6 +50,16 @@ def test_each_product_is_the_plain_sum(rows, width, count, dtype):
         ]
         for found, expected in pairs:
             torch.testing.assert_close(found, expected, rtol=0, atol=30 * rows * torch.finfo(dtype).eps)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="The instruction set is that of x86-64.")
+def test_the_products_are_right_with_the_narrowest_vector_registers(tmp_path):
+    # The tiles' shape and the way that their lanes are summed depend on the width of the registers.
+    environment = {"NUMBA_CPU_NAME": "x86-64", "NUMBA_CPU_FEATURES": "+sse2", "NUMBA_CACHE_DIR": str(tmp_path)}
+    command = [sys.executable, "-m", "pytest", f"{__file__}::test_each_product_is_the_plain_sum", "-k", "513"]
+    result = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True, check=False)
+    assert "2 passed" in result.stdout, result.stdout
 
 
 def test_a_long_float32_sum_of_equal_terms_stays_accurate():

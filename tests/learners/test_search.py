@@ -2,17 +2,22 @@
 
 import dataclasses
 import io
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse
 import torch
 from scipy.special import expit
 from support import assert_same, simulate, std_errors_from
 
 import torchcal as tc
+from torchcal.data.regressors.row_readers import array_reader
+from torchcal.data.regressors.standardized import standardize
 from torchcal.learners.search import scan
 from torchcal.learners.search.bins import Bins
+from torchcal.learners.search.table import SearchColumns
 from torchcal.nn.terms import ABOVE, FALLING, LINEAR, RISING, evaluate_products
 from torchcal.runtime.sums import RowSums
 
@@ -292,3 +297,47 @@ def test_the_scans_gains_are_those_of_least_squares():
         )
         kinds.add(term[0].kind)
     assert kinds == {LINEAR, ABOVE, RISING}
+
+
+def test_the_scan_proposes_the_best_knot_of_each_parent_and_column():
+    rng = np.random.default_rng(1)
+    x = torch.tensor(rng.integers(0, 8, (3, 2_000)), dtype=torch.float64)
+    y = (x[0] > 2) * (x[1] - 3).relu() - 2.0 * (x[2] > 5) + torch.tensor(rng.normal(size=2_000))
+    weight = torch.tensor(rng.uniform(0.5, 2, 2_000))
+    bins = Bins(x, 32, np.array([[0.0] * 3, [7.0] * 3]), RowSums())
+    parents = [(), (bins.factor(ABOVE, 2),)]
+
+    def residual_sum_of_squares(*products):
+        design, response = (evaluate_products(products, x) * weight.sqrt()).T.numpy(), (y * weight.sqrt()).numpy()
+        return np.square(response - design @ np.linalg.lstsq(design, response, rcond=None)[0]).sum()
+
+    n_checked = 0
+    for gain, (parent, term, *_) in scan.best_extensions(bins, np.ones(3, bool), parents, weight * y, weight, 5.0):
+        (factor,) = set(term) - set(parent)
+        if factor.kind != LINEAR:
+            base = [parent, (*parent, bins.linear_factor(factor.column))][: 2 if factor.kind == RISING else 1]
+            knots = [bins.factor(factor.kind, k) for k in range(*bins.starts[factor.column : factor.column + 2])][:-1]
+            remaining = [residual_sum_of_squares(*base, (*parent, knot)) for knot in knots]
+            assert factor == knots[np.argmin(remaining)]
+            assert gain == pytest.approx(residual_sum_of_squares(*base) - min(remaining), rel=1e-3) and gain > 5
+            n_checked += 1
+    assert n_checked >= 8
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize("n_sampled", [0, 70])
+@pytest.mark.parametrize("n_dense", [0, 1])
+def test_a_sample_of_sparse_columns_has_the_designs_values_and_extremes(n_dense, n_sampled, dtype, monkeypatch):
+    monkeypatch.setattr("torchcal.data.regressors.nonzeros.MIN_SPARSE_ENTRIES", 0)
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(500, 60)) * (rng.random((500, 60)) < 0.03)
+    x[:, 1], x[:, 2], x[:, 3] = abs(x[:, 1]), -abs(x[:, 2]), 0
+    x[:, :n_dense] = rng.normal(size=(500, n_dense))
+    reader = array_reader(scipy.sparse.csr_array(x), torch.device("cpu"), [f"x{j}" for j in range(60)])
+    design = standardize(reader, np.arange(500), [0, 500], torch.ones(500).double(), dtype, RowSums())[0].design
+    columns, rows = np.r_[0:40, 45:60], rng.permutation(500)[:n_sampled]
+    expected = design.to_dense()[columns + 1].double()
+    with mock.patch.object(design, "read", side_effect=AssertionError("The rows were made dense.")):
+        values, extremes = SearchColumns(design, columns, 55, np.zeros((0, 55))).take(rows)
+    assert torch.equal(values, expected[:, rows])
+    assert torch.equal(extremes, torch.stack([-expected.amin(1), expected.amax(1)]))

@@ -1,5 +1,6 @@
 """The solvers under damaged caches, checkpoints, rounding and torch's settings."""
 
+import gc
 import importlib.util
 import io
 import sys
@@ -213,6 +214,18 @@ def test_compiling_is_announced_once_and_only_when_interactive(
     assert capsys.readouterr().err.count("is compiling its loops") == lines
     progress._announced.clear()
     assert loaded_from_cache() and not capsys.readouterr().err
+
+
+@pytest.mark.parametrize("was_enabled", [True, False])
+def test_compiling_leaves_the_garbage_collector_as_it_was_even_if_it_fails(was_enabled, loaded_from_cache, request):
+    request.addfinalizer(gc.enable)
+    if not was_enabled:
+        gc.disable()
+    assert not loaded_from_cache()
+    assert gc.isenabled() == was_enabled
+    with pytest.raises(numba.TypingError):
+        loaded_from_cache(None)
+    assert gc.isenabled() == was_enabled
 
 
 def test_a_small_fit_compiles_no_loop_over_its_design(monkeypatch):

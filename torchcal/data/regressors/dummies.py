@@ -35,7 +35,8 @@ def find_dummy_sets(
 ) -> Iterator[tuple[str, np.ndarray]]:
     """Yield the name and the columns of each set of `min_size` or more dummies among the first `n_regressors`.
 
-    A spline's basis functions also share a source column, so the caller must confirm each set with `combine_regressors`.
+    A spline's basis functions also share a source column, so the caller must confirm each set with
+    `combine_regressors`.
     """
     scaling = regressors.scaling
     by_source_column = defaultdict(list)

@@ -57,7 +57,7 @@ def best_extensions(
     gains[[STEP, HINGE]] *= ~bins.two_valued
     gains[:, :, ~usable] = 0
     candidates = np.flatnonzero(gains > min_gain)
-    # Rounding the gains lets their order, and not their rounding errors, decide between equal terms.
+    # In float32, gains that differ only by rounding error are equal, and the stable sort keeps them in order.
     for flat in candidates[np.argsort(-gains.take(candidates).astype(np.float32), kind="stable")]:
         shape, p, j = map(int, np.unravel_index(flat, gains.shape))
         if shape == LINE and not bins.two_valued[j]:

@@ -146,10 +146,14 @@ class SearchColumns:
     def _take_from_nonzeros(self, rows: np.ndarray) -> tuple[Tensor, Tensor]:
         """Return the result of `take` for sparse columns on the host, making only the requested rows dense."""
         matrix, shift = self.design.to_shifted_sparse(slice(0, self.design.n_rows), self.columns + 1)
-        low, high = (extreme.toarray().ravel() - shift for extreme in (matrix.min(axis=0), matrix.max(axis=0)))
-        values = matrix[rows].T.toarray(order="C")
-        values -= shift[:, None]
-        return torch.from_numpy(values), torch.from_numpy(np.stack([-low, high]))
+        dtype = self.design.dtype
+
+        def design_values(stored: np.ndarray) -> Tensor:
+            # The shift is subtracted in the design's dtype, so that the values are exactly those that `read` gives.
+            return torch.from_numpy(stored).to(dtype).sub_(torch.from_numpy(shift[:, None]).to(dtype)).double()
+
+        low, high = (design_values(extreme.toarray().reshape(-1, 1)) for extreme in (matrix.min(0), matrix.max(0)))
+        return design_values(matrix[rows].T.toarray(order="C")), torch.cat([-low, high], dim=1).T
 
     def evaluate(self, products: Sequence[Product]) -> Tensor:
         """Return the values `(products, n)` of some terms on every row of the design."""
