@@ -24,6 +24,11 @@ class PathForecast:
         self._solutions: list[_Solution] = []
         self._next_lam = 0.0
 
+    @property
+    def n_solutions(self) -> int:
+        """The number of solutions that are kept."""
+        return len(self._solutions)
+
     def clear(self) -> None:
         """Forget the solutions, because the next penalty does not continue their path."""
         self._solutions = []

@@ -184,6 +184,9 @@ class Solver:
         last_step_ratio = _LAST_STEP_RATIO_QUADRATIC if math.isinf(objective.loss.reach) else _LAST_STEP_RATIO
         is_cheap = objective.cost.entries < objective.cost.overhead or 2 * len(workspace.columns) > objective.width
         may_be_last = workspace.largest_residual < last_step_ratio * self._stopping.tolerance
+        # In a large sample, each penalty after the first two usually takes as many steps as the one before it.
+        if workspace.has_common_set and workspace.forecast.n_solutions > 1:
+            may_be_last |= workspace.steps + 1 == workspace.steps_at_last_penalty
         columns_are_entering = not workspace.steps and workspace.has_new_sets and not workspace.has_common_set
         return is_cheap or columns_are_entering or may_be_last
 

@@ -59,6 +59,7 @@ class Workspace:
         residual: Each problem's KKT residual, as `measure_violations` last found it.
         largest_residual: The largest of those residuals.
         is_solving: Whether a solve at the current penalty has started and has not converged.
+        steps_at_last_penalty: The number of steps that the previous penalty took.
         attainable_residual: A KKT residual that the solver has found it cannot get below.
         needs_exact_curvature: Whether approximations of the curvature are ruled out at this penalty.
         curvature_is_approximate: Whether the current curvature was computed with an approximation.
@@ -77,7 +78,7 @@ class Workspace:
         self.residual = np.zeros(objective.batch)
         self.largest_residual = 0.0
         self.is_solving = False
-        self.steps = 0
+        self.steps = self.steps_at_last_penalty = 0
         self.needs_exact_curvature = False
         self.curvature_is_approximate = False
         self.attainable_residual = 0.0
@@ -167,7 +168,7 @@ class Workspace:
         self.penalty = penalty
         self.penalty_values = None
         self.has_new_sets = False
-        self.steps = 0
+        self.steps_at_last_penalty, self.steps = self.steps, 0
         self.needs_exact_curvature = not penalty.lam
         self.is_solving = False
 
