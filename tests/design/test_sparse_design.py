@@ -117,7 +117,7 @@ def test_grams_summed_over_row_ranges_match_the_full_gram(design_and_matrix):
 
 @pytest.mark.parametrize("share", [0, 2], ids=["dense", "from nonzeros"])
 def test_the_cluster_series_matches_powers_of_the_hat_matrix(design_and_matrix, share, monkeypatch):
-    monkeypatch.setattr("torchcal.inference.cluster_series._MAX_SPARSE_DENSITY", share)
+    monkeypatch.setattr("torchcal.design.sparse._MAX_SPARSE_DENSITY", share)
     (design, z), rng, span = design_and_matrix, np.random.default_rng(1), slice(300, 500)
     columns, clusters = np.arange(0, design.width, 2), torch.tensor(rng.geometric(0.05, 200))
     roots = torch.tensor(rng.normal(size=(2, 3, len(columns)))) / (4 * len(columns) ** 0.5)

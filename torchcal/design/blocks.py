@@ -42,7 +42,7 @@ def large_zeros(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device
     """Allocate a large float tensor of zeros, to which sums will be added."""
     if device.type != "cpu":
         return torch.zeros(shape, dtype=dtype, device=device)
-    # `np.zeros` leaves the pages untouched. Adding to a page reads it first, and Linux then gives up on huge pages.
+    # `np.zeros` leaves the pages untouched. Adding to untouched pages takes longer than filling the pages first.
     zeros = large_empty(shape, dtype, device)
     zeros.numpy().fill(0)
     return zeros

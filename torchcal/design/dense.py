@@ -70,7 +70,10 @@ class DenseBlock(Block):
 
 
 def _weighted_grams(values: Tensor, weights: Tensor, slots: Tensor | None) -> Tensor:
-    """Compute `Block.grams` of `values` `(columns, rows)`, for few enough rows that weighted copies of them fit."""
+    """Return the weighted Gram matrices of `values` `(columns, rows)`, with the shapes that `Block.grams` describes.
+
+    The function copies `values` once for each weight vector, so the caller must limit the number of rows.
+    """
     x = values.to(weights.dtype)
     if slots is None:
         products = product_in_blocks((weights.unsqueeze(2) * x).flatten(0, 2), x.T)

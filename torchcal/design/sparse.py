@@ -11,7 +11,15 @@ import torch
 from torch import Tensor
 
 from torchcal.design.base import Design, LazyBlock, Rows, is_contiguous
-from torchcal.design.entries import CSCMatrix, HostEntries
+from torchcal.design.entries import CSCMatrix, HostEntries, is_compiled_for
+
+# Implementation detail: below this share of nonzeros, it is quicker to work with a scipy matrix than with dense blocks.
+_MAX_SPARSE_DENSITY = 0.1
+
+
+def is_sparse_on_host(design: Design, columns: np.ndarray) -> bool:
+    """Return whether some columns of a design are on the CPU, and sparse enough to read with `to_shifted_sparse`."""
+    return is_compiled_for(design.device) and design.entries_per_row(columns) < _MAX_SPARSE_DENSITY * len(columns)
 
 
 class SparseDesign(Design):

@@ -124,8 +124,8 @@ class _LoopEmitter:
     def store_lane_sums(self, vectors: list[Any], destination: Any, index_type: Any) -> None:
         """Write the sum of each vector's lanes to consecutive elements of an array.
 
-        Each round adds the neighbouring lanes of two vectors at once, which takes a third of the instructions that
-        summing each vector by itself would.
+        Each round adds the neighbouring lanes of two vectors at once, which takes fewer instructions than summing each
+        vector by itself.
         """
         n_sums, lane_numbers = len(vectors), ir.VectorType(ir.IntType(32), self.lanes)
         evens, odds = (lane_numbers(list(range(first, 2 * self.lanes, 2))) for first in (0, 1))

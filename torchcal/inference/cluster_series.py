@@ -14,14 +14,12 @@ from torch import Tensor
 
 from torchcal.design.base import Design
 from torchcal.design.blocks import row_blocks
-from torchcal.design.entries import is_compiled_for
+from torchcal.design.sparse import is_sparse_on_host
 from torchcal.runtime.compiling import compiled
 
 # Changes estimates: the number of terms of the series in the adjusted standard errors of a fit with clusters. Cutting
 # the series short guards against a cluster that determines a coefficient alone.
 _SERIES_TERMS = 10
-# Implementation detail: below this share of nonzeros, it is quicker to work with only the columns that a cluster uses.
-_MAX_SPARSE_DENSITY = 0.1
 
 
 def cluster_series(
@@ -37,7 +35,7 @@ def cluster_series(
         clusters: Each row's cluster, `(rows,)`.
         vectors: The residual, the row weight and the variance, `(3, rows, outputs)`.
     """
-    if is_compiled_for(design.device) and design.entries_per_row(columns) < _MAX_SPARSE_DENSITY * len(columns):
+    if is_sparse_on_host(design, columns):
         return _sparse_cluster_series(*design.to_shifted_sparse(span, columns), roots, clusters, vectors)
     result = torch.zeros_like(vectors[:2])
     for rows, codes, count in _cluster_blocks(clusters, len(columns)):

@@ -148,7 +148,7 @@ class Solver:
         curvature, ridge = await workspace.damped_curvature(self.curvature)
         is_quadratic = math.isinf(objective.loss.reach)
         forecast = None
-        # Along a path, a common working set is the mark of a large sample, whose path is smooth enough to extrapolate.
+        # The folds share a working set only in a large sample, whose path is smooth enough to extrapolate.
         if not workspace.steps and not is_quadratic and workspace.has_common_set:
             forecast = workspace.forecast.quadratic_solution(workspace.columns)
         if is_quadratic:
@@ -184,7 +184,7 @@ class Solver:
         last_step_ratio = _LAST_STEP_RATIO_QUADRATIC if math.isinf(objective.loss.reach) else _LAST_STEP_RATIO
         is_cheap = objective.cost.entries < objective.cost.overhead or 2 * len(workspace.columns) > objective.width
         may_be_last = workspace.largest_residual < last_step_ratio * self._stopping.tolerance
-        # In a large sample, each penalty after the first two usually takes as many steps as the one before it.
+        # In a large sample, each penalty after the first two usually takes as many steps as the previous penalty.
         if workspace.has_common_set and workspace.forecast.n_solutions > 1:
             may_be_last |= workspace.steps + 1 == workspace.steps_at_last_penalty
         columns_are_entering = not workspace.steps and workspace.has_new_sets and not workspace.has_common_set

@@ -54,10 +54,10 @@ def best_extensions(
     # the rows exactly.
     min_curvature = MIN_NONZERO_ROWS / 2 * total_curvature / nonzero_rows.clip(min=1)
     gains, knot_positions = best_gains(bins, gradient_sums, curvature_sums, total_curvature, min_curvature)
-    gains[[STEP, HINGE]] *= ~bins.two_valued
+    gains[STEP][:, bins.two_valued] = gains[HINGE][:, bins.two_valued] = 0
     gains[:, :, ~usable] = 0
     candidates = np.flatnonzero(gains > min_gain)
-    # In float32, gains that differ only by rounding error are equal, and the stable sort keeps them in order.
+    # In float32, gains that differ only by rounding error are equal, and the stable sort keeps their order.
     for flat in candidates[np.argsort(-gains.take(candidates).astype(np.float32), kind="stable")]:
         shape, p, j = map(int, np.unravel_index(flat, gains.shape))
         if shape == LINE and not bins.two_valued[j]:

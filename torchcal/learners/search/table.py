@@ -11,6 +11,7 @@ from torch import Tensor
 from torchcal.data.regressors.standardized import Regressors
 from torchcal.design.base import Design, row_blocks
 from torchcal.design.dense import dense_block
+from torchcal.design.sparse import is_sparse_on_host
 from torchcal.learners.search.kernels import copy_rows
 from torchcal.nn.terms import Product, evaluate_products
 from torchcal.runtime.draws import subsample_rows
@@ -28,9 +29,6 @@ _MAX_SCREENING_DISTANCE = 3.0
 # Changes estimates: the term search's screen for nonlinear associations takes the standard deviation of a standardized
 # column's distance from its mean to be at least this, because that of a rare indicator is tiny.
 _MIN_DISTANCE_STD = 0.5
-# Implementation detail: if less than this share of the searched columns' values is stored, the sample of rows is taken
-# from the stored values.
-_MAX_SPARSE_DENSITY = 0.15
 
 
 def sample_rows(groups: np.ndarray, n_groups: int, max_rows: int, seed: int, sums: RowSums) -> np.ndarray:
@@ -130,8 +128,7 @@ class SearchColumns:
     def take(self, rows: np.ndarray) -> tuple[Tensor, Tensor]:
         """Return the values `(columns, rows)` of some rows, and each column's −minimum and maximum over all rows."""
         design = self.design
-        is_sparse = design.entries_per_row(self.columns + 1) < _MAX_SPARSE_DENSITY * len(self.columns)
-        if is_sparse and design.device.type == "cpu" and design.n_rows:
+        if design.n_rows and is_sparse_on_host(design, self.columns + 1):
             return self._take_from_nonzeros(rows)
         order = rows.argsort()
         result = torch.empty(len(self.columns), len(rows), dtype=design.sum_dtype, device=design.device)
