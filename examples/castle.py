@@ -18,4 +18,5 @@ fit = tc.fit_did(
     covariates=["l_income", "unemployrt", "poverty", "l_police"],
 )
 print(fit)  # Every cohort is small, and the warnings explain the consequences.
+fit.table_one().to_html("castle_table1.html")
 fit.plot().figure.savefig("castle.png")

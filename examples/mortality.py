@@ -11,5 +11,4 @@ data["months"] = (12 * (data["yrdth"] - 83) + data["modth"]).where(data["death"]
 
 fit = tc.fit_survival(data, time="months", status="death", treatment="qsmk", covariates=confounders, horizons=[60, 120])
 print(fit)
-print(fit.risk(horizon=120).risk_ratio())
 fit.plot().figure.savefig("mortality.png")

@@ -39,7 +39,7 @@ table = pd.concat({"ATE": fit.ate().tidy(), "ATT": fit.att(treated="quit").tidy(
 table.to_csv(folder / "effects.csv")
 
 figure, (left, right) = pyplot.subplots(1, 2, figsize=(11, 4), layout="constrained")
-fit.balance().plot(left, top=14)
+fit.balance(versus="arms").plot(left, top=14)
 bounds.plot(right)
 figure.savefig(folder / "report.png", dpi=90)
 fit.plot_overlap().figure.savefig(folder / "overlap.png")

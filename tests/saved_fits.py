@@ -26,6 +26,7 @@ KINDS[2] = [*KINDS[1], "search", "search-propensity", "sparse", "lost", "target"
 KINDS[3] = [*KINDS[2], "known-lost", "learned-search", "mean-target", "projection", "bounds", "mean-bounds"]
 KINDS[3] += ["smooth", "learned-smooth", "backbone-predictions", "did", "survival"]
 KINDS[4] = ["effects", "late", "overlap", "survival-search", "did", "survey-projection", "distributed"]
+KINDS[4] += ["pairs", "cross-sections"]
 
 
 def messy_data(n=200):
@@ -76,6 +77,8 @@ def make(kind):
     stepped = data.assign(y=data["y"] + 8 * step, s=step ^ (np.arange(len(data)) % 8 == 0))
     incomplete = data.assign(y=data["y"].where(data["g"] % 7 > 0))
 
+    panel_options = PANEL | {"covariates": ["x0"], "sample_weights": "w", "penalty": 0.1}
+
     def effects(frame=data, **more):
         return tc.fit_effects(frame, **ROLES, **options, **more)
 
@@ -114,6 +117,10 @@ def make(kind):
         "did": lambda: tc.fit_did(
             simulate_panel(60), **PANEL, covariates=["x0"], sample_weights="w", clusters="g", base="universal"
         ),
+        "pairs": lambda: tc.fit_did(
+            simulate_panel(60).drop(index=range(0, 240, 7)), **panel_options, unbalanced="pairs"
+        ),
+        "cross-sections": lambda: tc.fit_did(simulate_panel(60), **panel_options | {"unit": None}),
         "survival": lambda: tc.fit_survival(
             data.assign(**simulate_times(200)[["time", "cause"]].set_axis(data.index)),
             **TIMES | options | {"status": "cause", "event": 2},
@@ -128,6 +135,8 @@ def make(kind):
 def result_tables(fit):
     if isinstance(fit, tc.Projection):
         return [fit.coefficients().tidy(), fit.predict(messy_data().tail(3)).tidy()]
+    if isinstance(fit, tc.DidFit) and fit._comparison_options.base == "varying":
+        return [fit.att("event", base="universal").tidy(), fit.balance(versus="arms").tidy(), fit.weights()]
     if isinstance(fit, tc.DidFit):
         return [fit.att().tidy(), fit.att("event").tidy(), fit.balance().tidy(), fit.penalties()[["penalty"]]]
     if isinstance(fit, tc.Sensitivity):

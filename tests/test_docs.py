@@ -99,6 +99,25 @@ def test_castle(tmp_path):
     assert (tmp_path / "castle.png").exists()
 
 
+def test_the_manual_starts_the_castle_laws_as_the_example_does():
+    names = {}
+    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs" / "panels.md").read_text(), re.DOTALL)[1], names)
+    assert (
+        names["fit"].att("cohort").terms
+        == run("castle.py")["fit"].att("cohort").terms
+        == tuple(map(str, range(2005, 2010)))
+    )
+
+
+@pytest.mark.parametrize(("example", "n_files"), [("cohort_study.py", 6), ("event_study.py", 4), ("recidivism.py", 7)])
+def test_a_short_example_writes_a_papers_tables_and_figures(example, n_files, tmp_path):
+    text = (ROOT / "examples" / example).read_text()
+    assert len(text.splitlines()) < 30 and not re.search("pandas as|matplotlib|groupby|assign", text)
+    run(example)
+    files = [file for file in tmp_path.iterdir() if file.stat().st_size > 100]
+    assert len(files) == n_files and {file.suffix for file in files} == {".md", ".tex", ".html", ".png"}
+
+
 @quiet
 @pytest.mark.slow
 def test_mortality(tmp_path):

@@ -32,7 +32,8 @@ Examples:
 """
 
 from torchcal import datasets, inference, nn, optim
-from torchcal.analyses.did.fit import DidFit, fit_did
+from torchcal.analyses.did.fit import fit_did
+from torchcal.analyses.did.result import DidFit
 from torchcal.analyses.effects import EffectsFit, fit_effects
 from torchcal.analyses.fit import Fit
 from torchcal.analyses.late.fit import LateFit, fit_late
@@ -42,9 +43,11 @@ from torchcal.analyses.propensity import PropensityFit, fit_propensity
 from torchcal.analyses.result import load
 from torchcal.analyses.sensitivity.result import EffectsSensitivity, MeanSensitivity, Sensitivity
 from torchcal.analyses.subgroups import SubgroupFit, fit_subgroups
-from torchcal.analyses.survival.fit import SurvivalFit, fit_survival
+from torchcal.analyses.survival.fit import fit_survival
+from torchcal.analyses.survival.result import SurvivalFit
 from torchcal.diagnostics.balance import Balance
 from torchcal.diagnostics.latex import escape_latex
+from torchcal.diagnostics.tables import Table
 from torchcal.errors import (
     BiasWarning,
     ConvergenceError,
@@ -96,6 +99,7 @@ __all__ = [
     "Sensitivity",
     "SubgroupFit",
     "SurvivalFit",
+    "Table",
     "TorchcalError",
     "TorchcalWarning",
     "TuningWarning",

@@ -83,11 +83,11 @@ class Design:
         return pd.DataFrame(x).add_prefix("x").assign(**columns)
 
     @functools.cache  # noqa: B019
-    def truth(self, among=None, n=400_000):
-        """Return a grid of times, each arm's true risk on it `(arms, times)`, and each arm's mean event-free time."""
+    def truth(self, among=None, n=400_000, end=HORIZONS[-1]):
+        """Return a grid of times up to `end`, each arm's true risk on it `(arms, times)`, and its restricted mean."""
         rng = np.random.default_rng(10**6)
         rows = np.arange(n)
-        times = np.linspace(0, 1, 61) ** 2 * HORIZONS[-1]
+        times = np.linspace(0, 1, 61) ** 2 * end
         x = self.covariates(rng, n, rows)
         probabilities = softmax(np.outer(self.predictor("treatment", x), np.linspace(0, 1, self.arms)), axis=1)
         weight = np.full(n, 1 / n) if among is None else probabilities[:, among] / probabilities[:, among].sum()

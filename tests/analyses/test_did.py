@@ -130,7 +130,8 @@ def test_the_bias_check_warns_about_the_simple_average_and_the_term_search_remov
     with pytest.warns(tc.BiasWarning, match="the average effect is too high.*x0") as caught:
         result = fit(data, search=None)
     std_error, excess = float(result.att().std_error), float(result.att().estimate) - 1
-    assert len(caught) == 1 and result.misfit()["shift"].sum() * std_error == pytest.approx(-excess, rel=0.4)
+    assert [warning.message.code for warning in caught] == ["trends_not_parallel", "missing_terms"]
+    assert result.misfit()["shift"].sum() * std_error == pytest.approx(-excess, rel=0.4)
     searched = fit(data, search=True, penalty=None)
     assert abs(float(searched.att().estimate) - 1) < min(2.5 * std_error, excess / 2)
     assert searched.balance().tidy().notna().all().all() and np.isfinite(searched.balance().max_after)
@@ -229,13 +230,13 @@ def test_pre_trends_need_a_period_before_the_base():
         result.pre_trends()
 
 
-@pytest.mark.parametrize(("base", "zeros"), [("varying", []), ("universal", [[-2, 0]])])
-def test_the_plot_has_the_joint_band_and_the_base(base, zeros):
+@pytest.mark.parametrize("base", ["varying", "universal"])
+def test_the_plot_has_the_joint_band_and_the_base(base):
     result = fit(DATA.rename(columns={"y": "$y$"}), outcome="$y$", base=base, anticipation=1)
-    ax, band = result.plot(level=0.9), result.att("event").tidy(level=0.9, joint=True)
+    ax, band = result.plot(level=0.9), result.att("event", base="universal").tidy(level=0.9, joint=True)
     bars = [[bar.get_center()[0], bar.get_y(), bar.get_y() + bar.get_height()] for bar in ax.patches]
     np.testing.assert_allclose(bars, np.c_[band.index.astype(int), band.conf_low, band.conf_high], atol=1e-12)
-    assert [line.get_xydata()[0].tolist() for line in ax.lines if line.get_label() == "base period"] == zeros
+    assert [line.get_xydata()[0].tolist() for line in ax.lines if line.get_label() == "base period"] == [[-2, 0]]
     assert r"\$y\$" in ax.get_ylabel()
     pyplot.close("all")
 

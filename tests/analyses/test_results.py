@@ -99,7 +99,7 @@ def test_the_summary_fits_one_screen_and_escapes_labels():
     data = simulate().rename(columns={"y": "<i>y"})
     fit = tc.fit_effects(data.assign(t=data["t"].map({0: "<b>", 1: "a&b"})), outcome="<i>y", treatment="t")
     text = repr(fit)
-    assert all(word in text for word in ("a&b - <b>", "effective_n", "max_before", "max_after", "penalty"))
+    assert all(word in text for word in ("t = a&b vs <b>", "effective_n", "max_before", "max_after", "smd_after"))
     assert len(text.splitlines()) < 35 and max(map(len, text.splitlines())) <= 100
     for result in (fit, fit.ate(), fit.balance(), fit.sensitivity(1.2)):
         html = result._repr_html_()
@@ -228,9 +228,9 @@ def test_scores_with_clusters_and_a_transform_that_returns_a_list():
     assert_same(doubled.transform(lambda m: [m[1], m[0]]), tc.Estimates.from_scores(scores.flip(1)), 1e-8)
 
 
-def test_the_summary_of_many_models_gives_their_medians():
+def test_the_largest_difference_is_that_of_the_worst_arm():
     fit = tc.fit_effects(simulate(n=1_000, arms=5), **ROLES, penalty=0.05)
-    assert "medians" in repr(fit) and fit.balance().max_before == fit.balance().summary()["max_before"].max()
+    assert fit.balance().max_before == fit.balance().summary()["max_before"].max()
 
 
 def test_escape_latex_keeps_users_text_as_text_in_a_table():

@@ -278,9 +278,100 @@ def test_the_plot_and_the_summary_show_the_numbers_at_risk():
     ax.figure.canvas.draw()
     counts = {str((rows["time"] >= tick).sum()) for tick in ax.get_xticks() for _, rows in DATA.groupby("t")}
     assert len(counts) > 6 and counts <= {text.get_text() for text in ax.texts}
-    np.testing.assert_allclose(ax.lines[1].get_ydata(), [0, *result.curves()["estimate"][1::2]])
+    np.testing.assert_allclose(ax.lines[1].get_ydata(), [0, 0, *sorted(result.curves()["estimate"][1::2])])
     pyplot.close("all")
     assert all(words in repr(result) for words in ("Risk differences", "Rows at risk", "rows censored", "Mean time"))
+
+
+@pytest.mark.parametrize("data", [DATA, TIED], ids=["continuous", "tied"])
+def test_the_crude_risks_are_aalen_and_johansens_with_their_variance(data):
+    result = fit(data, **COMPETING, sample_weights="w", features=tc.nn.Learned(folds=2, epochs=1), penalty=0.5)
+    for arm, rows in data.groupby("t"):
+        weight = torch.tensor(rows["w"].to_numpy())
+        slopes = torch.autograd.functional.jacobian(lambda w, rows=rows: product_limit(rows, w), weight)
+        crude = result.crude()[[f"{arm} by 0.5", f"{arm} by 1"]]
+        torch.testing.assert_close(crude.estimate, product_limit(rows, weight)[:2])
+        torch.testing.assert_close(crude.std_error, (slopes * weight).norm(dim=1)[:2], rtol=0.01, atol=0)
+    assert_same(result.crude(0.5), result.crude()[:2])
+
+
+@pytest.mark.parametrize("among", [None, 1])
+def test_an_earlier_restricted_mean_and_the_average_hazards_are_the_product_limits_without_covariates(among):
+    result = fit(**COMPETING, covariates=[], horizons=[0.5, 1, 1.5], among=among)
+    limits = torch.stack([product_limit(rows, torch.ones(len(rows)).double()) for _, rows in DATA.groupby("t")])
+    torch.testing.assert_close(result.restricted_mean(among, horizon=1).estimate, limits[:, 2])
+    torch.testing.assert_close(result.rate(1).estimate, limits[:, 1] / limits[:, 2])
+    torch.testing.assert_close(result.risk_ratios().estimate[:2], limits[1, :2] / limits[0, :2])
+    assert result.rate().terms == ("0", "1") and result.risk_ratios(1).terms[0] == "0 / 1 by 0.5"
+    assert_same(result.rate(), result.rate(1.5))
+
+
+def test_an_earlier_restricted_mean_is_that_of_a_fit_that_ends_there(tmp_path):
+    uncensored = DATA.assign(status=1)
+    result, shorter = fit(uncensored), fit(uncensored, horizons=[0.5])
+    result.save(tmp_path / "fit.pt")
+    for item in result, tc.load(tmp_path / "fit.pt"):
+        pd.testing.assert_frame_equal(item.restricted_mean(horizon=0.5).tidy(), shorter.restricted_mean().tidy())
+    with pytest.raises(tc.DataError, match=r"horizon=0\.7 was not fitted"):
+        result.rate(0.7)
+
+
+def test_the_risk_ratios_are_those_of_each_horizon_and_are_in_the_summary():
+    result = fit(DATA.rename(columns={"time": "years"}), time="years")
+    expected = pd.concat([result.risk(horizon).risk_ratio().tidy() for horizon in result.horizons])
+    np.testing.assert_allclose(result.risk_ratios().tidy(), expected)
+    assert result._tables()["Risk ratios"].index.tolist() == [f"t = 1 vs 0, at {h} years" for h in (0.5, 1)]
+    early = fit(horizons=[1e-9, 1])
+    assert "Risk ratios" not in str(early)
+    with pytest.raises(tc.DataError, match="no risk by 1e-09"):
+        early.risk_ratios()
+
+
+def test_the_e_value_of_a_ratio_of_hazards_converts_it_unless_the_event_is_rare():
+    ratio = fit().rate().risk_ratio()
+    value = float(ratio.estimate)
+    converted = (1 - 0.5 ** np.sqrt(value)) / (1 - 0.5 ** np.sqrt(1 / value))
+    assert [ratio.e_value(rare=rare)["Risk ratio"].item() for rare in (False, True)] == pytest.approx(
+        [converted, value]
+    )
+
+
+@pytest.mark.parametrize(
+    ("labels", "options"),
+    [
+        (["alive", "dead", "moved"], {"censored": "alive", "event": "dead"}),
+        ([1, 0, 2], {"censored": 1, "event": 0}),
+        ([1, 2, 3], {"censored": [1], "event": 2}),
+    ],
+)
+def test_censored_names_the_status_of_the_censored_rows(labels, options):
+    result = fit(DATA.assign(CNSR=np.array(labels)[DATA["cause"]]), status="CNSR", **options)
+    assert_same_risks_and_means(result, fit(**COMPETING))
+    assert not result.warnings
+
+
+def test_censored_takes_several_levels_and_names_an_unknown_one():
+    data = DATA.assign(status=np.array(["alive", "dead", "lost"])[DATA["cause"]])
+    assert_same_risks_and_means(fit(data, censored=["alive", "lost"]), fit(status=DATA["cause"] == 1))
+    with pytest.raises(tc.DataError, match=r"censored='Alive' is not a level of the status 'status'.*mean 'alive'"):
+        fit(data, censored="Alive")
+    with pytest.raises(tc.DataError, match="all are censored"):
+        fit(data, censored=["alive", "lost", "dead"])
+
+
+def test_the_plots_on_three_scales_agree_and_a_risk_never_falls():
+    data = simulate_times(100, 12)
+    result = fit(data, covariates=None, penalty={"propensity": 0.3, "hazard": 0.1, "outcome": 0.003})
+    assert (result.curves().groupby("arm")["estimate"].diff() < 0).any()
+    risk, survival, difference = (result.plot(scale=scale, crude=True) for scale in ("risk", "survival", "difference"))
+    curves = np.array([line.get_ydata() for line in risk.lines])
+    assert len(curves) == 4 and (np.diff(curves) > -1e-12).all()
+    np.testing.assert_allclose([line.get_ydata() for line in survival.lines], 1 - curves)
+    ends = [line.get_ydata()[-1] for line in difference.lines[:2]]
+    assert ends == pytest.approx([float(result.ate().estimate[1]), float(result.crude(1).pairwise().estimate)])
+    first_event = data.query("status == 1")["time"].min()
+    assert risk.collections[0].get_paths()[0].vertices[:, 0].min() == first_event
+    pyplot.close("all")
 
 
 def test_sparse_and_dense_covariates_give_the_same_results(monkeypatch):

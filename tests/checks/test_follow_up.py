@@ -40,7 +40,7 @@ def test_an_arm_with_no_row_left_at_the_horizon_gets_a_warning():
 # fmt: off
 BAD_COLUMNS = {
     "several causes": ({"status": DATA["cause"] * 2}, r"status 'status' has several causes: 2, 4.*event=[^R]*$"),
-    "R's coding": ({"status": STATUS + 1}, r"'status' has several.*event=.*R's coding.*subtract 1"),
+    "R's coding": ({"status": STATUS + 1}, r"'status' has several.*event=.*R's coding.*censored=1"),
     "labels": ({"status": STATUS.map({0: "alive", 1: "dead"})}, "'status' has labels such as 'alive', and no 0"),
     "no event": ({"status": 0}, "'status' is 0 in every row"),
     "a missing status": ({"status": STATUS.mask(DATA.index == 7)}, "'status'.*missing"),
@@ -68,7 +68,7 @@ def test_a_cause_that_no_row_has_is_rejected():
 
 
 def test_a_status_that_is_never_zero_gets_a_warning():
-    with pytest.warns(tc.TorchcalWarning, match="never 0.*R's coding.*subtract 1"):
+    with pytest.warns(tc.TorchcalWarning, match="never 0.*R's coding.*censored=1"):
         fit(status=STATUS + 1, event=2)
 
 

@@ -297,8 +297,30 @@ CASES = [
          {"features": lambda x: x[["x1"]], "search": None}, {"feature_inputs": ["x0", "x1"], "penalty": 0.01}),
     case("data/frames/roles", "as predictions={'propensity': ...}", {"propensity": torch.nn.Linear(2, 1)},
          {"propensity": ..., "predictions": {"propensity": 1 / (1 + np.exp(-0.3 * X0))}}),
-    case("data/frames/status", "pass status=data['CNSR'] == 0. Otherwise, name the one of interest with event=",
-         SURVIVAL | {"data": CNSR, "status": "CNSR"}, {"status": CNSR["CNSR"] == 0}),
+    case("data/frames/status", "pass status=data['CNSR'] == 0, or name the censored rows' code with censored=. "
+         "Otherwise, name the one of interest with event=", SURVIVAL | {"data": CNSR, "status": "CNSR"},
+         {"status": CNSR["CNSR"] == 0}, {"censored": [1, 2]}),
+    case("data/frames/status", "with censored=, or pass censored=[]",
+         SURVIVAL | {"status": np.where(MISSING, "a", "b")}, {"censored": "a"}, {"censored": [], "event": "b"}),
+    case("analyses/survival/coding", "name it with censored=", SURVIVAL | {"status": ROW % 3 + 1, "event": 2},
+         {"censored": 3}),
+    case("analyses/covariate_summary", "its columns as feature_inputs=",
+         {"features": torch.nn.Tanh(), "then": lambda fit: fit.table_one()}, {"feature_inputs": ["x0", "x1"]}),
+    case("diagnostics/balance", "Leave out versus=",
+         MEAN | {"columns": {"y": Y.mask(MISSING)}, "then": lambda fit: fit.balance(versus="arms")},
+         {"then": lambda fit: fit.balance()}),
+    case("analyses/did/averages", "overall=True needs by='event'",
+         DID | {"then": lambda fit: fit.att("cell", overall=True)},
+         {"then": lambda fit: fit.att("event", overall=True)}),
+    case("analyses/did/fit", "which need first_treated= and have no pairs of periods. For a panel, pass unit=. "
+         "Otherwise give each row its group's start, and leave out unbalanced=",
+         DID | {"unit": ..., "unbalanced": "pairs"}, {"unit": "unit"}, {"unbalanced": ...}),
+    case("study/panel", "With unbalanced='pairs'", DID | {"data": LONG.iloc[1:]}, {"unbalanced": "pairs"}),
+    case("study/unbalanced", "first_treated= can give it",
+         DID | {"data": LONG.drop(index=LONG.query("time == first - 1").index[0]), "unbalanced": "pairs",
+                "first_treated": ..., "treatment": "on"}, {"first_treated": "first", "treatment": ...}),
+    case("checks/panel", "use anticipation=", DID | {"data": LONG.eval("y = y + 3 * (time == first - 1)")},
+         {"anticipation": 1}),
     case("analyses/survival/coding", "confirm that with event=1",
          SURVIVAL | {"data": CNSR.eval("CNSR = status"), "status": "CNSR"}, {"event": 1}),
     case("analyses/did/equal_weights", "penalty={'propensity': 0} balances",
@@ -350,7 +372,7 @@ def test_a_remedy_works(case):
 NO_REMEDY = {
     "analyses/outcome_fit": {"sample", "among"},
     "checks/known_propensity": {"predictions"},  # A remark, in test_predictions.py.
-    "diagnostics/latex": {"escape"},  # A keyword of pandas.
+    "checks/weights": {"versus"},  # Where to read more.
     "optim/adam": {"factors", "lam"},  # Followed in nn/test_training.py.
     "nn/learned": {"backbone"},  # Raised before any fit.
     "data/formula/syntax": {"covariates"},

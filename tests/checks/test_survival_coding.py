@@ -74,7 +74,7 @@ def test_a_code_for_unknown_is_not_silently_a_competing_cause(code):
     data = DATA.assign(status=DATA["status"].astype(object).mask((DATA["status"] == 0) & (ENTRY < 60), code))
     with pytest.raises(tc.DataError, match=f"If {code!r} means lost"):
         fit(data)
-    assert "recode it to 0" in message(fit(data, event=1), "unknown_code_in_status")
+    assert "name both in a list as censored=" in message(fit(data, event=1), "unknown_code_in_status")
 
 
 def test_causes_that_are_numbered_in_sequence_get_no_warning():
@@ -119,7 +119,7 @@ def test_a_column_of_large_numbers_is_not_a_column_of_start_times(first_label):
 
 
 def test_zero_cannot_be_named_as_the_event():
-    with pytest.raises(tc.DataError, match=r"0 always means censored.*== 0"):
+    with pytest.raises(tc.DataError, match=r"by default 0 means censored.*== 0"):
         fit(event=0)
 
 

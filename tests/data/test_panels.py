@@ -147,7 +147,6 @@ ERRORS = {
     "a treatment that is not binary": (DATA.assign(on=FIRST), INDICATOR_ROLES, "must be 0 or 1"),
     "two starts": (DATA.assign(first=FIRST.mask(ONE_ROW, 3)), {}, f"{UNIT} several values of 'first'"),
     "two clusters": (DATA.assign(g=DATA.g.mask(ONE_ROW, -1)), {"clusters": "g"}, f"{UNIT} several values of 'g'"),
-    "two weights": (DATA.assign(w=DATA.w.mask(ONE_ROW, 9)), {"sample_weights": "w"}, f"{UNIT} several values of 'w'"),
     "text as time": (DATA.astype({"time": str}), {}, "'10' comes before '9'"),
     "text as a start": (DATA.astype({"first": str}), {}, "can't be placed"),
     "a year among dates": (DATA.assign(time=MONTHS[TIME - 1], first=2020 + 0 * START), {}, "can't be placed"),

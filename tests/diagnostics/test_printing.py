@@ -50,7 +50,7 @@ def test_every_result_prints_integer_arm_labels_and_short_p_values():
     fit, groups = tc.fit_effects(data, **options), tc.fit_subgroups(data, by=data["x1"] > 0, **options)
     for result in (fit, groups, fit.projection("x1"), fit.sensitivity(1.5), tc.pool([fit.ate()] * 2)):
         for text in (str(result), result._repr_html_()):
-            assert "1 - 0" in text and "1.0 - 0.0" not in text
+            assert ("1 - 0" in text or "t = 1 vs 0" in text) and "1.0 - 0.0" not in text and "1.0 vs" not in text
     assert "p < 0.001" in str(groups) and "p < 0.001" in str(fit.projection("x1"))
     assert f" {(data['t'] == 1).sum():,} " in str(fit)
     assert fit.ate().terms == ("1.0 - 0.0",) and 0 < fit.ate().tidy()["p_value"].item() < 1e-20

@@ -44,6 +44,8 @@ CHOICES = {
     "knots": Choice({"function": tc.fit_late, "uptake_knots": 1}, {Option.KNOTS}),
     "fit_subgroups": Choice({"function": tc.fit_subgroups}, {Option.FIT_SUBGROUPS}),
     "fit_did": Choice({"function": tc.fit_did}, {Option.FIT_DID}),
+    "pairs": Choice({"function": tc.fit_did, "unbalanced": "pairs"}, {Option.FIT_DID}),
+    "cross-sections": Choice({"function": tc.fit_did, "unit": None}, {Option.FIT_DID}),
     "fit_survival": Choice({"function": tc.fit_survival}, {Option.FIT_SURVIVAL}),
     "sensitivity": Choice({"then": lambda fit: fit.sensitivity(1.2)}, {Option.SENSITIVITY}),
     "projection": Choice(
@@ -93,7 +95,7 @@ ABSENT = {
     "fit_subgroups": {"sensitivity", "projection"},
     "fit_survival": {"sensitivity", "projection", "sample"},
 }
-ABSENT["knots"] = ABSENT["fit_did"] = ABSENT["fit_late"]
+ABSENT["knots"] = ABSENT["fit_did"] = ABSENT["pairs"] = ABSENT["cross-sections"] = ABSENT["fit_late"]
 PAIRS = [
     (first, second)
     for first, second in itertools.combinations(CHOICES, 2)
@@ -111,7 +113,7 @@ def group():
 def run(group, function=tc.fit_effects, then=None, outcome="y", **keywords):
     data = DATA.assign(high=DATA["y"] > 0.5)
     if function is tc.fit_did:  # Each unit, like each cluster, is two consecutive rows.
-        data = data.assign(on=data["half"] * data["t"], w=data.groupby("g")["w"].transform("first"))
+        data = data.assign(on=data["half"] * data["t"], first=(2.0 * data["t"]).replace(0, np.nan))
     call = {"covariates": NAMES, "penalty": 0.25, "search": False} | keywords
     roles = {
         tc.fit_mean: {"outcome": data[outcome].mask(data["t"] == 0)},
@@ -121,6 +123,8 @@ def run(group, function=tc.fit_effects, then=None, outcome="y", **keywords):
         tc.fit_did: {"outcome": outcome, "unit": "g", "time": "half", "treatment": "on"},
         tc.fit_survival: {"time": np.exp(-data["y"] / 2), "status": ~MISSING, "treatment": "t", "horizons": 1},
     }.get(function, {"outcome": outcome, "treatment": "t"})
+    if "unit" in call:
+        roles = {"outcome": outcome, "time": data["half"] + 1, "first_treated": "first"}
     if "missing_outcomes" in call and "outcome" in roles:
         roles["outcome"] = data[outcome].mask(MISSING)
     if "process_group" in call:

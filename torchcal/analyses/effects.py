@@ -1,6 +1,7 @@
 """Treatment effects for two or more arms."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Unpack
@@ -17,7 +18,7 @@ from torchcal.checks.bias_inputs import BiasCheckInput, effects_check_input
 from torchcal.checks.labels import resolve_treated_arm
 from torchcal.checks.overlap import add_overlap_remedy
 from torchcal.data.frames.columns import require_complete
-from torchcal.errors import Concern, join_remedies
+from torchcal.errors import Concern, DataError, join_remedies
 from torchcal.estimates.estimates import Estimates
 from torchcal.study.arms import Arms
 from torchcal.study.encoded_outcome import Subgroup
@@ -167,6 +168,13 @@ class EffectsFit(OutcomeFit, record="effects fit"):
             }
         label = self._strata.arms[among]
         return {f"Effects in arm {label}": self.att(), f"Means in arm {label}": self.means(label)}
+
+    def _summary_estimates(self) -> dict[str, Estimates]:
+        strata, estimates = self._strata, self._main_estimates()
+        with suppress(DataError):  # An older file of a fit in a process group has no crude means.
+            effect = strata.default_effects()
+            estimates["Crude effects, without adjustment"] = self.crude().contrast(effect.weights, effect.terms)
+        return estimates
 
     def _title(self) -> str:
         assert self._study.outcome_info is not None

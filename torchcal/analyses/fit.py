@@ -2,13 +2,17 @@
 
 import copy
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 import torch
 
-from torchcal.analyses.balancing import measure_balance
+from torchcal.analyses.balancing import measure_balance, with_differences_between_arms
+from torchcal.analyses.covariate_summary import require_covariates, summarize_covariates
+from torchcal.analyses.overlap_plot import plot_overlap
 from torchcal.analyses.result import Result, entry_point
 from torchcal.arms.fitter import ArmFitter
 from torchcal.arms.weighting import PropensityWeights, fit_weights
@@ -16,28 +20,30 @@ from torchcal.checks.bias import largest_finding, run_bias_check
 from torchcal.checks.bias_inputs import BiasCheckInput, BiasCheckTask
 from torchcal.checks.misfit import MisfitTable
 from torchcal.checks.overlap import low_propensity_concerns, zero_propensity_concerns
-from torchcal.checks.weights import balance_concerns
+from torchcal.checks.weights import balance_concerns, between_arms_concerns
 from torchcal.data.frames.inputs import to_numpy
 from torchcal.diagnostics import plots
 from torchcal.diagnostics.balance import Balance, BalanceTable
-from torchcal.errors import Concern, DataError, OverlapError, did_you_mean, require_choice
+from torchcal.diagnostics.tables import Table
+from torchcal.errors import Concern, DataError, OverlapError, abbreviated_list, did_you_mean, require_choice
 from torchcal.estimates.estimates import Estimates
 from torchcal.estimates.intervals import describe_intervals
+from torchcal.estimates.reporting import summary_table
 from torchcal.inference.models import Model
 from torchcal.inference.tuning import tuning_concerns
 from torchcal.nn import LinearModel, PropensityModel, Terms
 from torchcal.runtime.batching import run
 from torchcal.runtime.progress import progress_bar
 from torchcal.study.settings import EarlierFit
-from torchcal.study.strata import Strata
+from torchcal.study.strata import Strata, term_labels
 from torchcal.study.study import Study
 from torchcal.study.support import CallOptions, Option
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# Implementation detail: a summary with more models than this shows median penalties by model type.
-_MAX_MODELS_IN_SUMMARY = 8
+# Implementation detail: the most covariates that a summary lists by name.
+_MAX_COVARIATES_IN_SUMMARY = 12
 # The warnings that a regressor depends on the treatment or the outcome, which come first as the cause of any others.
 _ROOT_CAUSE_CODES = "outcome_leak", "imbalance_in_trial", "predictions_saw_treatment"
 
@@ -47,6 +53,11 @@ def penalty_table(models: list[Model]) -> pd.DataFrame:
     rows = [(model.penalty, len(model.support) - 1, model.kkt_residual) for model in models]
     index = pd.Index([model.name for model in models], name="model")
     return pd.DataFrame(rows, index, ["penalty", "selected", "kkt_residual"])
+
+
+def covariates_line(names: list[str]) -> str:
+    """Return a summary's line that names the first few covariates, or an empty string if there are none."""
+    return f"Covariates: {abbreviated_list(names, _MAX_COVARIATES_IN_SUMMARY)}." if names else ""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -163,12 +174,17 @@ class Fit(Result, EarlierFit):
         )
         return weights if as_tensor else pd.Series(to_numpy(weights.cpu().double()), study.data_index, name="weight")
 
-    def balance(self, among: Any = None) -> Balance:
+    @entry_point
+    def balance(self, among: Any = None, *, versus: str = "population") -> Balance:
         """Return the covariate balance before and after weighting.
 
         Args:
             among: An arm's label, for the balance under `weights(among)`, which make every arm represent that arm. None
                 gives the balance for the fit's own population.
+            versus: `"population"`, to compare each arm with the population that the arm represents; or `"arms"`, for
+                the standardized mean difference that papers report. That is each arm's mean minus the first arm's, over
+                the root of the two arms' mean variance before weighting. With `among`, the variance is that arm's, and
+                if there are three or more arms, the difference is that arm's mean minus each other arm's.
 
         Returns:
             A `Balance`, with each regressor's standardized differences and each arm's effective sample size.
@@ -176,12 +192,48 @@ class Fit(Result, EarlierFit):
         Raises:
             DataError: If an argument is invalid, or the fit's weights do not represent the requested population.
         """
-        study = self._study
-        population = self._strata.population_of_arm(among)
-        is_fit_population = population == self._strata.population
-        return Balance(
-            self._balance if is_fit_population else measure_balance(study, self._propensity_weights, population)
+        require_choice("versus", versus, ("population", "arms"))
+        study, population = self._study, self._strata.population_of_arm(among)
+        if population == self._strata.population:
+            return Balance(self._balance) if versus == "population" else self._balance_between_arms.versus_arms()
+        table = measure_balance(study, self._propensity_weights, population)
+        return (
+            Balance(table)
+            if versus == "population"
+            else with_differences_between_arms(study, table, population).versus_arms()
         )
+
+    @cached_property
+    def _balance_between_arms(self) -> BalanceTable:
+        """The fit's balance table with the differences between the arms, which are measured when first needed."""
+        return with_differences_between_arms(self._study, self._balance, self._strata.population)
+
+    @entry_point
+    def table_one(self, among: Any = None) -> Table:
+        """Describe each arm's covariates before and after weighting, as a paper's Table 1 does.
+
+        A number is shown as "mean (SD)" in its own units, without any missing values. A level of a categorical or 0/1
+        covariate is shown as "n (%)". Before weighting, n counts the rows, and the other statistics use the sample
+        weights. After weighting, n is the total of weights that are scaled to sum to the arm's number of rows.
+
+        Args:
+            among: An arm's label, for the table under `weights(among)`. None gives the table for the fit's own
+                population.
+
+        Returns:
+            A `Table` of text, which exports to Markdown, LaTeX and HTML. The rows are indexed by covariate and level.
+            Both before and after weighting, there is a column for each arm, and one for each standardized mean
+            difference (SMD) of `balance(versus="arms")`.
+
+        Raises:
+            DataError: If the fit's weights do not represent the requested population, or a feature map has replaced the
+                covariates.
+        """
+        population = self._strata.population_of_arm(among)
+        balance = measure_balance(self._study, self._propensity_weights, population)
+        return require_covariates(
+            summarize_covariates(self._study, self._propensity_weights, population, balance)
+        ).table()
 
     def penalties(self) -> pd.DataFrame:
         """Return the penalty of each fitted model.
@@ -275,9 +327,11 @@ class Fit(Result, EarlierFit):
         groups = {strata.labels[t]: weights[arm == t] / weights[arm == t].mean() for t in strata.weighted_arms}
         return plots.plot_boxes(groups, "Weight, relative to its arm's mean", strata.name, ax, log=True)
 
+    @entry_point
     def plot_overlap(self, ax: "Axes | None" = None, *, arm: Any = None) -> "Axes":
-        """Draw box plots of one arm's propensity score, with a box for each weighted arm.
+        """Draw the distribution of the propensity score in each arm.
 
+        Two arms get mirrored histograms, before and after weighting. More arms get a box plot for each weighted arm.
         With missing outcomes, the plot shows each row's probability of being in its own arm and having an observed
         outcome.
 
@@ -293,23 +347,7 @@ class Fit(Result, EarlierFit):
         Raises:
             DataError: If `arm` is not a label that this fit can plot.
         """
-        strata = self._strata
-        ratio = to_numpy(self._propensity_weights.ratio)
-        population = strata.population
-        if population.has_missing_outcomes or population.kind != "sample":
-            require_choice("arm", arm, (None,))
-        if population.has_missing_outcomes:
-            probabilities = 1 / ratio.sum(1)
-            label = "Fitted probability of being in the arm and having an observed outcome"
-        else:
-            k = strata.population_of_arm(arm).strata[-1]
-            pairwise = not population.is_everyone and self._study.settings.calibrated and len(strata.labels) > 2
-            probabilities = ratio[:, k] / ratio.sum(1)
-            label = f"Fitted probability of {strata.labels[k]}"
-            if pairwise:
-                label += ", against the row's own arm"
-        groups = {strata.labels[t]: probabilities[to_numpy(strata.stratum) == t] for t in strata.weighted_arms}
-        return plots.plot_boxes(groups, label, strata.name, ax)
+        return plot_overlap(self._study, self._propensity_weights, arm, ax)
 
     def _model_with_path(self, name: str | None) -> Model:
         """Return the named model, or by default the first, among the models that have a path of penalties."""
@@ -406,7 +444,15 @@ class Fit(Result, EarlierFit):
 
     def _concerns_from_rows(self) -> list[Concern]:
         """Return the concerns that need a pass over the rows, apart from those of the bias check."""
-        return low_propensity_concerns(self._study, self._propensity_weights)
+        study, weights, table = self._study, self._propensity_weights, self._balance
+        concerns = low_propensity_concerns(study, weights)
+        between_arms = between_arms_concerns(study, weights, table, lambda: self._balance_between_arms)
+        # An arm that is far from the population has a warning already.
+        if between_arms and all(
+            c.code != "poor_balance" for c in balance_concerns(study, weights, table, self._call_options)
+        ):
+            concerns += between_arms
+        return concerns
 
     def _concerns(self) -> list[Concern]:
         study, propensity_weights = self._study, self._propensity_weights
@@ -439,27 +485,49 @@ class Fit(Result, EarlierFit):
             choices += [f"family: {study.outcome_info.family.name}", f"variance: {settings.variance}"]
         return [
             f"{', '.join(sizes)}; {'; '.join(choices)}",
+            self._covariates_line(),
             *study.remarks,
             *describe_intervals(self._main_estimates().values()),
         ]
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         tables = {
-            caption: estimates.tidy().drop(columns="statistic") for caption, estimates in self._main_estimates().items()
+            caption: summary_table(estimates, self._term_labels)
+            for caption, estimates in self._summary_estimates().items()
         }
-        tables["Arms, and their largest standardized differences before and after weighting"] = self.balance().summary()
-        penalties = self.penalties().drop(columns="kkt_residual")
-        if len(penalties) > _MAX_MODELS_IN_SUMMARY:
-            tilting_models = self._propensity_weights.tilting.models if self._propensity_weights.tilting else []
-            model_types = [
-                "overlap" if model in tilting_models else model.model_id.model_type for model in self._models
-            ]
-            tables["Penalties (medians; penalties() has them all)"] = penalties.groupby(
-                model_types, sort=False
-            ).median()
-        elif len(penalties):
-            tables["Penalties"] = penalties
-        return tables
+        return tables | dict([self._arms_table()])
+
+    def _arms_table(self) -> tuple[str, pd.DataFrame]:
+        """Return the caption and the summary's table of each arm's size, events and balance."""
+        arms = self.balance().summary()
+        columns = {"n": arms["n"], **self._event_counts(), "effective_n": arms["effective_n"]}
+        caption = "Arms, and their largest standardized differences from the population (max)"
+        if self._balance.terms:
+            columns |= {"max_before": arms["max_before"], "max_after": arms["max_after"]}
+            with suppress(DataError):  # The fit may weight one arm only.
+                between_arms = self.balance(versus="arms").summary()
+                columns |= {"smd_before": between_arms["max_before"], "smd_after": between_arms["max_after"]}
+                caption += " and between arms (smd)"
+        labels = [*map(self._strata.describe_arm, self._strata.representing_arms(self._strata.population))]
+        return caption if self._balance.terms else "Arms", pd.DataFrame(columns).set_axis(labels)
+
+    def _covariates_line(self) -> str:
+        """Return the summary's line that names the first covariates, or "" if the covariates have no names."""
+        encoding = self._study.preprocessor.encoding
+        return covariates_line(encoding.names if encoding else [])
+
+    def _summary_estimates(self) -> dict[str, Estimates]:
+        """Return the estimates of the summary, keyed by their captions. The first are the answer."""
+        return self._main_estimates()
+
+    @property
+    def _term_labels(self) -> dict[str, str]:
+        """The summary's label for each term, in the user's names."""
+        return term_labels(self._strata.name, self._strata.arms)
+
+    def _event_counts(self) -> dict[str, list[float]]:
+        """Return the summary's column `events`, with each arm's number of events, if the outcome is an event."""
+        return {}
 
     if not TYPE_CHECKING:
 

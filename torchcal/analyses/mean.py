@@ -1,6 +1,7 @@
 """The mean of an outcome that is missing at random."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Unpack
@@ -87,6 +88,16 @@ class MeanFit(OutcomeFit, record="mean fit"):
 
     def _main_estimates(self) -> dict[str, Estimates]:
         return {f"Mean{self._population_suffix}": self.mean()}
+
+    def _summary_estimates(self) -> dict[str, Estimates]:
+        estimates = self._main_estimates()
+        with suppress(DataError):  # An older file of a fit in a process group has no crude mean.
+            estimates["Crude mean, without adjustment"] = self.crude()
+        return estimates
+
+    @property
+    def _term_labels(self) -> dict[str, str]:
+        return dict.fromkeys(["mean", "observed"], self._strata.name)
 
     def _title(self) -> str:
         missing = f", which is missing in {self._strata.counts[0]:,} rows" if len(self.arms) > 1 else ""

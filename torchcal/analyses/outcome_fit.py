@@ -10,6 +10,7 @@ from torch import Tensor
 from torchcal.analyses.population import TargetFit
 from torchcal.analyses.result import entry_point
 from torchcal.analyses.steps import blaming_leaks, learn_features_and_fit_weights
+from torchcal.arms.crude import crude_means
 from torchcal.arms.means import (
     ESTIMATORS,
     arm_means,
@@ -26,6 +27,7 @@ from torchcal.checks.outcome import outcome_concerns
 from torchcal.checks.weights import unobserved_weight_concerns
 from torchcal.errors import Concern, ConvergenceError, DataError
 from torchcal.estimates.estimates import Estimates
+from torchcal.estimates.risks import is_binary
 from torchcal.inference.models import Model
 from torchcal.runtime.batching import run
 from torchcal.study.new_rows import NewRows
@@ -64,11 +66,37 @@ class OutcomeFit(TargetFit):
                 for population in study.strata.populations
                 for estimator in ESTIMATORS
             }
+            precomputed["crude"] = fit.crude()
             with suppress(DataError, ConvergenceError):  # The arm that `among` names may be too small to regress.
                 for population in study.strata.populations:
                     precomputed[f"{population.arm} augmented of the sample"] = fit._means(population, "augmented", True)
             fit._precomputed_estimates.update(precomputed)
         return fit
+
+    @entry_point
+    def crude(self) -> Estimates:
+        """Estimate each arm's mean outcome with no adjustment for the covariates.
+
+        The means use the sample weights, and only the rows with an observed outcome. Call `pairwise()` or
+        `risk_ratio()` on the result for the crude effect.
+
+        Returns:
+            `Estimates` with one term for each arm that has outcomes.
+        """
+        if precomputed := self._precomputed_estimates.get("crude"):
+            return precomputed
+        study, strata = self._study, self._strata
+        assert study.outcome is not None
+        terms = {arm: str(strata.arms[arm]) for arm in strata.representing_arms(strata.population)}
+        return crude_means(study, strata.name, strata.stratum, terms, study.outcome, study.outcome_maximum)
+
+    def _event_counts(self) -> dict[str, list[float]]:
+        study, strata = self._study, self._strata
+        # A fit in a process group is printed without the other processes, whose events are then unknown.
+        if self._precomputed_estimates or study.outcome is None or not is_binary(study.outcome, study.sampling):
+            return {}
+        events = (strata.membership & (study.outcome == 1).unsqueeze(1)).sum(0).tolist()
+        return {"events": [events[arm] for arm in strata.representing_arms(strata.population)]}
 
     @entry_point
     def predict(self, new: Any, *, feature_inputs: Any = None, predictions: Any = None, as_tensor: bool = False) -> Any:

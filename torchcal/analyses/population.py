@@ -85,5 +85,5 @@ class TargetFit(Fit):
                 np.argsort(-table["difference"].abs().to_numpy(), kind="stable")[:_MAX_TERMS_IN_SUMMARY]
             ]
             caption = "The population, where its means differ most from the study's"
-            tables.insert(len(self._main_estimates()), (caption, largest))
+            tables.insert(len(tables) - 1, (caption, largest))
         return dict(tables)

@@ -15,10 +15,12 @@ from torchcal.analyses.result import Result, entry_point
 from torchcal.checks.labels import resolve_treated_arm
 from torchcal.data.frames.columns import require_complete, require_distinct_spellings
 from torchcal.data.frames.roles import read_levels
+from torchcal.diagnostics.tables import Table
 from torchcal.errors import Concern, DataError, prefix_errors, require_choice
 from torchcal.estimates.combining import combine_across_units
 from torchcal.estimates.estimates import Estimates, describe_estimand, differences
 from torchcal.estimates.intervals import describe_intervals
+from torchcal.estimates.reporting import summary_table
 from torchcal.estimates.testing import JointTest, describe_test
 from torchcal.runtime.sums import RowSums
 from torchcal.study.encoded_outcome import Subgroup
@@ -99,6 +101,25 @@ class SubgroupFit(Result, record="subgroup fit"):
         arm = resolve_treated_arm(self._fits[0]._strata, treated)
         return self._combine_groups(lambda fit: fit.att(arm, sample=sample))
 
+    def crude(self) -> Estimates:
+        """Estimate each arm's mean outcome in each group, with no adjustment for the covariates.
+
+        Returns:
+            `Estimates` with one term, `"<group>: <arm>"`, for each group and arm.
+        """
+        return self._combine_groups(EffectsFit.crude)
+
+    def table_one(self) -> Table:
+        """Describe each arm's covariates in each group, before and after weighting.
+
+        Returns:
+            Each group's `Fit.table_one`, one below the other, with the group as the first level of the index.
+
+        Raises:
+            DataError: If a feature map has replaced the covariates.
+        """
+        return Table(pd.concat({f"{self._by_column} = {group}": fit.table_one() for group, fit in self.fits.items()}))
+
     def differences(self, estimand: str | None = None, *, arm: Any = None) -> Estimates:
         """Estimate each group's effects minus the effects in the first group.
 
@@ -168,12 +189,21 @@ class SubgroupFit(Result, record="subgroup fit"):
     def _summary_lines(self) -> list[str]:
         remarks = [f"{group}: {remark}" for group, fit in self.fits.items() for remark in fit._study.remarks]
         test = f"Test of equal effects: {describe_test(self.difference_test())}"
-        return [test, *remarks, *describe_intervals([self._effects(None, None)])]
+        return [test, self._fits[0]._covariates_line(), *remarks, *describe_intervals([self._effects(None, None)])]
 
     def _tables(self) -> dict[str, pd.DataFrame]:
+        labels = {
+            f"{group}: {term}": f"{self._by_column} = {group}: {label}"
+            for group, fit in self.fits.items()
+            for term, label in fit._term_labels.items()
+        }
+        effect = self._fits[0]._strata.default_effects()
+        crude = self._combine_groups(lambda fit: fit.crude().contrast(effect.weights, effect.terms))
+        captions, arms = zip(*(fit._arms_table() for fit in self._fits), strict=True)
         return {
-            next(iter(self._fits[0]._main_estimates())): self._effects(None, None).tidy().drop(columns="statistic"),
-            "Arms": pd.concat({str(group): fit.balance().summary() for group, fit in self.fits.items()}),
+            next(iter(self._fits[0]._main_estimates())): summary_table(self._effects(None, None), labels),
+            "Crude effects, without adjustment": summary_table(crude, labels),
+            captions[0]: pd.concat(arms, keys=[f"{self._by_column} = {group}" for group in self._groups]),
         }
 
 

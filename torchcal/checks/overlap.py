@@ -58,7 +58,7 @@ def low_propensity_concerns(study: Study, propensity_weights: PropensityWeights)
     if propensity_weights.n_extreme_rows or propensity_weights.tilting is not None:
         return []
     strata = study.strata
-    log_odds = _log_odds(strata, study.data_splits, propensity_weights)
+    log_odds = propensity_log_odds(strata, study.data_splits, propensity_weights)
     shares = _low_propensity_shares(strata, study.sampling, study.settings.seed, log_odds)
     arm = max(shares, key=lambda t: shares[t], default=None)
     if arm is None or shares[arm] < _MAX_LOW_PROPENSITY_SHARE:
@@ -96,7 +96,9 @@ def add_overlap_remedy(strata: Strata, call: CallOptions, concerns: list[Concern
     ]
 
 
-def _log_odds(strata: Strata, data_splits: list[DataSplit], propensity_weights: PropensityWeights) -> dict[int, Tensor]:
+def propensity_log_odds(
+    strata: Strata, data_splits: list[DataSplit], propensity_weights: PropensityWeights
+) -> dict[int, Tensor]:
     """Each row's fitted log odds of each weighted arm, against the strata that the arm is weighted to represent."""
     ratio, models = propensity_weights.ratio, propensity_weights.models
     if not models or models[0].model_id.arm is None:

@@ -13,11 +13,13 @@ from torchcal.checks.inputs import MIN_CLUSTERS_FOR_T, MIN_CLUSTERS_PER_ARM, out
 from torchcal.checks.misfit import BiasFinding, MisfitTable
 from torchcal.data.frames.inputs import to_numpy
 from torchcal.data.frames.periods import NEVER
-from torchcal.errors import Concern, TorchcalWarning, abbreviated_list, pluralize
+from torchcal.errors import BiasWarning, Concern, TorchcalWarning, abbreviated_list, pluralize
 from torchcal.estimates.cohorts import CellEffects
 from torchcal.estimates.sampling import effective_number
+from torchcal.estimates.testing import JointTest, describe_test
 from torchcal.runtime.sums import RowSums
 from torchcal.study.panel import Panel
+from torchcal.study.unbalanced import UnbalancedPanel
 
 Item = TypeVar("Item")
 # Decides a warning: a standard error of at most this share of the largest one is taken as 0, since it is only rounding
@@ -26,6 +28,9 @@ _MIN_RELATIVE_STD_ERROR = 1e-9
 # Decides a warning: the outcome is searched for codes such as 99 only if its minimum or maximum has at most this many
 # decimals. Most measured quantities have more, which saves the search.
 _MAX_CODE_DECIMALS = 2
+# Decides a warning: `fit_did` warns if its test of parallel trends before the treatment has a p-value below this, which
+# is then the share of sound fits that get the warning.
+_PRE_TREND_LEVEL = 0.01
 # The text and the remedy of the warning about small cohorts, for each value of the `variance` option.
 _SMALL_COHORT_MESSAGES = {
     "adjusted": (
@@ -65,8 +70,10 @@ def panel_concerns(panel: Panel, cells: CellEffects) -> list[Concern]:
     """Warn of problems in a panel's data, and in the effects of its cells."""
     concerns = []
     if panel.dropped_units_text:
-        remedy = "The estimates are for the other units."
+        remedy = f"The estimates are for the other {panel.unit_noun}s. {panel.unbalanced_remedy}".rstrip()
         concerns.append(Concern(TorchcalWarning, "units_dropped", panel.dropped_units_text, remedy))
+    if panel.lost_cells:
+        concerns.append(_lost_cells_concern(panel))
     if not panel.evenly_spaced:
         text = "The periods are unevenly spaced, but event time counts each period as one step, whatever its length."
         remedy = "Look for a missing period, or give the periods as dates."
@@ -80,7 +87,7 @@ def panel_concerns(panel: Panel, cells: CellEffects) -> list[Concern]:
     if panel.starts_inside_period.any():
         concerns.append(_partly_treated_concern(panel))
     sizes = small_cohorts(panel)
-    noun = "clusters" if panel.clustered else "units"
+    noun = "clusters" if panel.clustered else f"{panel.unit_noun}s"
     never_treated_size = sizes.pop(NEVER, None)
     allows_for_size = (
         panel.settings.small_sample_intervals
@@ -95,7 +102,8 @@ def panel_concerns(panel: Panel, cells: CellEffects) -> list[Concern]:
         concerns.append(Concern(TorchcalWarning, "few_controls", text))
     if listing := ", ".join(f"cohort {panel.period_names[start]} (size {size})" for start, size in sizes.items()):
         text, remedy = _SMALL_COHORT_MESSAGES[panel.settings.variance]
-        text = text.format(f"fewer than {MIN_CLUSTERS_PER_ARM} {noun}: {listing}")
+        where = " in some period" if isinstance(panel, UnbalancedPanel) else ""
+        text = text.format(f"fewer than {MIN_CLUSTERS_PER_ARM} {noun}{where}: {listing}")
         concerns.append(Concern(TorchcalWarning, "small_cohorts", text, remedy))
     if constant_cells := [repr(cells.terms[j]) for j in np.flatnonzero(~has_std_error(cells.rough_std_errors()))]:
         text = (
@@ -105,6 +113,28 @@ def panel_concerns(panel: Panel, cells: CellEffects) -> list[Concern]:
         remedy = "pre_trends() leaves out any period that has none."
         concerns.append(Concern(TorchcalWarning, "constant_changes", text, remedy))
     return concerns
+
+
+def _lost_cells_concern(panel: Panel) -> Concern:
+    """The warning that some cells were left out, because their cohort or their controls are not seen."""
+    text = f"Left out {pluralize(len(panel.lost_cells), 'cohort-period cell')}. {panel.lost_cells_text}"
+    remedy = "The averages are over the other cells, which att('cell') lists."
+    return Concern(TorchcalWarning, "cells_left_out", text, remedy)
+
+
+def pre_trend_concerns(test: JointTest) -> list[Concern]:
+    """Warn if the test of parallel trends before the treatment rejects them."""
+    if not test.p_value < _PRE_TREND_LEVEL:
+        return []
+    text = (
+        f"The cohorts and their controls did not have parallel trends before the treatment: {describe_test(test)}. "
+        "A difference in trends that continues is counted as an effect."
+    )
+    remedy = (
+        "Look at plot(). Add the covariates that explain the trends, or use anticipation= if the treatment may have "
+        "acted before its start."
+    )
+    return [Concern(BiasWarning, "trends_not_parallel", text, remedy)]
 
 
 def _partly_treated_concern(panel: Panel) -> Concern:
@@ -132,7 +162,7 @@ def has_std_error(std_errors: Tensor) -> np.ndarray:
 def panel_outcome_concerns(panel: Panel, options: Mapping[str, Any]) -> list[Concern]:
     """Warn of a misread outcome or of codes in it. The fits see only changes over time, which would hide the codes."""
     concerns = outcome_encoding_concerns(panel.encoded_outcome, options, RowSums())
-    values = panel.encoded_outcome.values[panel.rows.ravel()]
+    values = panel.encoded_outcome.values[panel.rows[panel.observed]]
     extremes = np.array([values.min(), values.max()])
     rounded = extremes.round(_MAX_CODE_DECIMALS)
     if panel.settings.family == "auto" and np.isclose(extremes, rounded, atol=0, rtol=1e-7).any():

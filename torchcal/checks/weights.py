@@ -1,12 +1,13 @@
 """Checks for extreme weights, and for covariates that are still imbalanced after weighting."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
 
 from torchcal.arms.weighting import PropensityWeights
-from torchcal.diagnostics.balance import BalanceTable, is_dominant_weight
+from torchcal.diagnostics.balance import BalanceTable, compared_arms, is_dominant_weight
 from torchcal.errors import Concern, OverlapWarning, join_remedies
 from torchcal.estimates.sampling import Sampling
 from torchcal.study.data_split import DataSplit
@@ -18,6 +19,12 @@ from torchcal.study.support import CallOptions, Option, remedy_if_supported
 # imbalance that chance gives, which the standard errors allow for. An imbalance is then reported only if it exceeds the
 # largest that chance would give in this many trials.
 _TRIALS_PER_FALSE_WARNING = 1000
+# Decides a warning: two arms are imbalanced if a regressor's standardized mean difference after weighting exceeds this
+# value, which is well past the customary 0.1, and also exceeds what chance would give.
+_MAX_SMD = 0.25
+# Decides a warning: the arms' variances need another pass over the rows, so they are measured for that warning only if
+# the arms' means differ by at least this many standard deviations of the whole sample.
+_MIN_DIFFERENCE_TO_MEASURE = 0.1
 _TRIM_REMEDY = "Check sample_weights, or trim the largest."
 
 
@@ -26,12 +33,11 @@ def balance_concerns(
 ) -> list[Concern]:
     """Warn of each arm that is poorly balanced after weighting, or has extreme weights.
 
-    A difference must exceed what chance would give in any of `n_tables` such tables. The terms of a learned feature map
-    come last in the table, and each covers one fold. Overlap weights are meant to reduce a large arm to about the size
-    of the smallest arm, so with them each arm's effective size is compared with the smallest arm's size.
+    A difference must exceed what chance would give in any of `n_tables` such tables. Overlap weights are meant to
+    reduce a large arm to about the size of the smallest arm, so with them each arm's effective size is compared with
+    the smallest arm's size.
     """
     strata, sampling = study.strata, propensity_weights.model_sampling(study.sampling)
-    n_shared_terms = len(study.full_sample.regressors.penalty_factors)
     has_overlap_weights = propensity_weights.tilting is not None
     reference = "the target" if strata.population.kind == "target" else "the population"
     among = strata.population.arm
@@ -39,7 +45,7 @@ def balance_concerns(
     population_size = math.inf if among is None else table.weights[table.arms.index(strata.labels[among]), 2]
     if propensity_weights.is_known:
         n_tables *= _TRIALS_PER_FALSE_WARNING
-    n_splits = np.where(np.arange(len(table.terms)) < n_shared_terms, 1, len(study.data_splits))
+    n_splits = _splits_by_term(table, study.full_sample, len(study.data_splits))
     concerns = []
     for row, label in enumerate(table.arms):
         n, effective_before, effective_after, _, share = table.weights[row]
@@ -67,6 +73,42 @@ def balance_concerns(
             remedy = join_remedies(_penalty_remedy(propensity_weights, "larger"), *population_remedies)
             concerns.append(_extreme_weights_concern(label, n, effective_before, effective_after, share, remedy))
     return concerns
+
+
+def between_arms_concerns(
+    study: Study, propensity_weights: PropensityWeights, table: BalanceTable, measure: Callable[[], BalanceTable]
+) -> list[Concern]:
+    """Warn of the largest standardized mean difference between two arms, if it is well past 0.1 and past chance.
+
+    `measure` returns the `table` with its `between_arms`.
+    """
+    strata, sampling = study.strata, propensity_weights.model_sampling(study.sampling)
+    pairs = compared_arms(len(table.arms), strata.arms_and_treated(strata.population)[1])
+    n_tables = len(pairs) * (_TRIALS_PER_FALSE_WARNING if propensity_weights.is_known else 1)
+    findings = []
+    for position, (first, second) in enumerate(pairs):
+        gaps = np.abs(table.differences[first, 1] - table.differences[second, 1])
+        by_chance = table.chance_limits(
+            first, table.weights[second, 2], n_tables, _splits_by_term(table, study.full_sample, len(study.data_splits))
+        )
+        for j in np.flatnonzero(gaps > np.maximum(by_chance, _MIN_DIFFERENCE_TO_MEASURE)).tolist():
+            smd = abs(measure().pair_differences[position, 1, j])
+            findings.append((smd, gaps[j] / by_chance[j], j, table.arms[first], table.arms[second]))
+    for smd, times_chance, j, *labels in sorted(findings, key=lambda finding: -finding[0]):
+        if smd > _MAX_SMD and times_chance > _cluster_inflation(strata, sampling, study.full_sample, labels[0], j):
+            text = (
+                f"After weighting, arms {labels[0]!r} and {labels[1]!r} of {strata.name!r} still have a standardized "
+                f"mean difference of {smd:.2f} in {table.terms[j]!r}, where the usual limit is 0.1. The estimate "
+                "relies on the outcome model to remove this difference. balance(versus='arms') has every difference."
+            )
+            remedy = join_remedies(_penalty_remedy(propensity_weights, "smaller"), strata.overlap_remedy)
+            return [Concern(OverlapWarning, "imbalanced_arms", text, remedy)]
+    return []
+
+
+def _splits_by_term(table: BalanceTable, full_sample: DataSplit, n_splits: int) -> np.ndarray:
+    """For each term, the number of data splits of which it covers one. A learned term, listed last, covers a fold."""
+    return np.where(np.arange(len(table.terms)) < len(full_sample.regressors.penalty_factors), 1, n_splits)
 
 
 def _penalty_remedy(propensity_weights: PropensityWeights, direction: str) -> str:

@@ -125,6 +125,14 @@ class Design:
             total += self.block(span).moments(weights[:, span.start - start : span.stop - start])
         return total
 
+    def second_moments(self, weights: Tensor, rows: slice) -> Tensor:
+        """Return the weighted sums of squares `(q, width)` over a range of rows, for `weights` `(q, rows)`."""
+        total = weights.new_zeros(len(weights), self.width)
+        for span in self.dense_row_ranges(rows):
+            squares = dense_block(self.read(span).square())
+            total += squares.moments(weights[:, span.start - rows.start : span.stop - rows.start])
+        return total
+
     def predict(self, coef: np.ndarray, rows: slice | None = None) -> Tensor:
         """Return the linear predictors `(rows, m)` for coefficients `(m, width)`."""
         nonzero_columns = np.flatnonzero(coef.any(0))

@@ -78,6 +78,10 @@ class JoinedDesign(Design):
             values.index_copy_(0, side.positions, part.to(self.dtype))
         return values
 
+    def second_moments(self, weights: Tensor, rows: slice) -> Tensor:
+        left, right = (design.second_moments(weights, rows) for design in (self.left, self.right))
+        return torch.cat([left, right[:, 1:]], dim=1).index_select(1, self.device_index(self._column_numbers))
+
     def to_shifted_sparse(self, rows: slice, columns: np.ndarray) -> tuple[scipy.sparse.csc_array, np.ndarray]:
         sides = self.split_columns(columns)
         matrices, shifts = zip(*(side.design.to_shifted_sparse(rows, side.columns) for side in sides), strict=True)

@@ -58,6 +58,13 @@ class SparseDesign(Design):
     def block(self, rows: slice, columns: np.ndarray | None = None) -> "SparseBlock":
         return SparseBlock(self, rows, np.arange(self.width) if columns is None else columns)
 
+    def second_moments(self, weights: Tensor, rows: slice) -> Tensor:
+        # The squares form a sparse design too, since (value − shift)² = value (value − 2 shift) + shift².
+        shifts = self.shift.to(self.dtype).repeat_interleave(self.starts.diff(), output_size=len(self.values))
+        values = self.values * (self.values - 2 * shifts)
+        squares = SparseDesign(self.starts, self.rows, values, -self.shift.square(), self.n_rows, self.density)
+        return squares.moments(weights, rows)
+
     def to_shifted_sparse(self, rows: slice, columns: np.ndarray) -> tuple[scipy.sparse.csc_array, np.ndarray]:
         parts = tuple(part.cpu().numpy() for part in (self.values, self.rows, self.starts))
         matrix = scipy.sparse.csc_array(parts, (self.n_rows, self.width))[:, columns][rows]

@@ -1,7 +1,7 @@
 """Covariate balance: how closely the weighted arms resemble the population that they represent."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from torch import Tensor
 from torchcal.design.base import Design
 from torchcal.diagnostics import plots
 from torchcal.diagnostics.summary import Summarized, Summary
+from torchcal.errors import DataError
 from torchcal.runtime.sums import RowSums, on_host
 
 if TYPE_CHECKING:
@@ -32,6 +33,8 @@ _MAX_WEIGHT_OVER_MEAN = 10
 # Decides a warning: in a very small arm of n rows, one row's weight is extreme if its share of the total exceeds this
 # value plus 1 / n, so that it outweighs all the other rows together.
 _MAX_WEIGHT_SHARE_IN_TINY_ARM = 0.5
+# Implementation detail: a variance below this share of the mean square is a rounding error, and is taken as 0.
+_MIN_RELATIVE_VARIANCE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,21 +47,42 @@ class BalanceTable:
         differences: `(arms, 2, terms)`: the standardized differences before and after weighting.
         weights: `(arms, 5)`: the number of rows, Kish's effective sample size before and after weighting, the weights'
             relative variance, and the largest share of the weight that one row has.
+        between_arms: `(arms, 2, terms)`: the standardized mean differences between the arms, which are NaN for the
+            reference arm. None if they have not been measured, since they need another pass over the rows.
     """
 
     arms: list[Any]
     terms: list[str]
     differences: np.ndarray
     weights: np.ndarray
+    between_arms: np.ndarray | None = None
 
     @classmethod
-    def of_first_arms(cls, tables: list["BalanceTable"], arms: list[Any]) -> "BalanceTable":
-        """Combine the first arm of each table, labelled by `arms`. A term that a table lacks is NaN for its arm."""
+    def concatenate(cls, tables: list["BalanceTable"]) -> "BalanceTable":
+        """Join the arms of several tables. A term that a table lacks is NaN for its arms."""
         terms = pd.Index(dict.fromkeys(term for table in tables for term in table.terms), dtype=object)
-        differences = np.full((len(tables), 2, len(terms)), np.nan)
-        for arm_differences, table in zip(differences, tables, strict=True):
-            arm_differences[:, terms.get_indexer(table.terms)] = table.differences[0]
-        return cls(arms, terms.tolist(), differences, np.stack([table.weights[0] for table in tables]))
+        blocks = []
+        for table in tables:
+            blocks.append(np.full((2, len(table.arms), 2, len(terms)), np.nan))
+            blocks[-1][..., terms.get_indexer(table.terms)] = table.differences, table.between_arms
+        differences, between_arms = np.concatenate(blocks, axis=1)
+        arms = [arm for table in tables for arm in table.arms]
+        return cls(arms, terms.tolist(), differences, np.concatenate([table.weights for table in tables]), between_arms)
+
+    def versus_arms(self) -> "Balance":
+        """Return the `Balance` of the differences between the arms, and raise `DataError` if the table has none."""
+        if self.between_arms is None:
+            raise DataError(
+                "This fit has no differences between arms, because it weights one arm only, or was saved without them. "
+                "Leave out versus=, to compare the weighted rows with the population."
+            )
+        return Balance(replace(self, differences=self.between_arms), _is_between_arms=True)
+
+    @property
+    def pair_differences(self) -> np.ndarray:
+        """The rows of `between_arms` but the reference arm's, which are in the order of `compared_arms`."""
+        assert self.between_arms is not None
+        return np.delete(self.between_arms, np.isnan(self.between_arms).all((1, 2)).argmax(), axis=0)
 
     @property
     def absolute_differences(self) -> np.ndarray:
@@ -81,18 +105,20 @@ class BalanceTable:
             The positions of those terms, worst first, and for every term the difference that chance could give.
         """
         absolute_differences = np.abs(self.differences[row, 1])
-        variance = 1 / self.weights[row, 2] + 1 / population_size
-        chance_limits = np.sqrt(
-            2
-            * math.log(2 * len(absolute_differences) * n_tables + 1)
-            * n_splits
-            * np.full(len(absolute_differences), variance)
-        )
+        chance_limits = self.chance_limits(row, population_size, n_tables, n_splits)
         return [
             j
             for j in np.argsort(-absolute_differences, kind="stable")
             if absolute_differences[j] > max(_MAX_STANDARDIZED_DIFFERENCE, chance_limits[j])
         ], chance_limits
+
+    def chance_limits(self, row: int, other_size: float, n_tables: int, n_splits: np.ndarray | int) -> np.ndarray:
+        """Return the largest difference that chance could give, by term, between an arm and rows of an effective size.
+
+        The other arguments are those of `poorly_balanced_terms`.
+        """
+        variance = np.full(len(self.terms), 1 / self.weights[row, 2] + 1 / other_size)
+        return np.sqrt(2 * math.log(2 * len(self.terms) * n_tables + 1) * n_splits * variance)
 
     def has_extreme_weights(self, row: int, expected_n: float) -> bool:
         """Return whether one row dominates an arm's weights, or the arm's effective size is far below `expected_n`."""
@@ -113,13 +139,17 @@ def is_dominant_weight(share: float, n: float) -> bool:
 class Balance(Summarized):
     """Covariate balance before and after weighting, and the variability of the weights.
 
-    A fit's `balance()` method creates it. Balance is measured by standardized calibration differences (Tan 2017,
-    section 5): an arm's mean of a regressor minus the target population's mean, in standard deviations of the whole
-    sample. "Before" uses only the sample weights, and "after" uses the propensity weights too. Printing a `Balance`
-    gives its `summary()`.
+    A fit's `balance()` method creates it. "Before" uses only the sample weights, and "after" uses the propensity
+    weights too. Printing a `Balance` gives its `summary()`. The differences are of one of two kinds:
+
+    - By default, standardized calibration differences (Tan 2017, section 5): an arm's mean of a regressor minus the
+      target population's mean, in standard deviations of the whole sample.
+    - With `versus="arms"`, the standardized mean differences (SMD) that papers report, and to which the usual limit of
+      0.1 applies. These compare two arms, and can be twice as large. The reference arm has no differences of its own.
     """
 
     _table: BalanceTable
+    _is_between_arms: bool = False
 
     @property
     def _arm_index(self) -> pd.Index:
@@ -145,6 +175,8 @@ class Balance(Summarized):
             and `relative_variance` (the weights' variance divided by their squared mean).
         """
         largest_differences = self._table.absolute_differences.max(2, initial=0)
+        if self._table.terms:
+            largest_differences[np.isnan(self._table.differences).all(2)] = np.nan  # The reference arm.
         columns = {
             "n": self._table.weights[:, 0].round().astype(int),
             "effective_n": self._table.weights[:, 2],
@@ -167,6 +199,8 @@ class Balance(Summarized):
     def plot(self, ax: "Axes | None" = None, *, top: int = 25) -> "Axes":
         """Draw each regressor's largest absolute difference over the arms, before and after weighting (a Love plot).
 
+        A categorical covariate with two levels is shown once. With `versus="arms"`, a line marks the limit of 0.1.
+
         Args:
             ax: The matplotlib axes to draw on. By default, a new figure is made.
             top: The number of regressors to show, starting with the least balanced. One more row shows the largest
@@ -175,10 +209,51 @@ class Balance(Summarized):
         Returns:
             The axes with the plot.
         """
-        return plots.plot_balance(self._table.terms, self._table.absolute_differences.max(0), top, ax)
+        terms, differences = self._table.terms, np.nan_to_num(self._table.differences)
+        # The dummies of two levels are neighbours, such as sex[female] and sex[male], whose differences are opposite.
+        covariates = np.array([term.partition("[")[0] for term in terms])
+        is_opposite = np.isclose(differences[..., :-1], -differences[..., 1:], atol=1e-5).all((0, 1))
+        first_levels = np.flatnonzero(is_opposite & (covariates[:-1] == covariates[1:]))
+        shown = np.delete(np.arange(len(terms)), first_levels)
+        largest = np.abs(differences[..., shown]).max(0)
+        return plots.plot_balance([terms[j] for j in shown], largest, top, self._is_between_arms, ax)
 
     def _summary(self) -> Summary:
         return Summary(tables={"": self.summary()})
+
+
+def compared_arms(n_arms: int, treated: int | None) -> list[tuple[int, int]]:
+    """Return the pairs of arms whose difference, the first minus the second, is a standardized mean difference.
+
+    Each arm is compared with the first arm, except that an ATT of three or more arms compares the `treated` arm with
+    each other arm, as its effects do.
+    """
+    if treated is None or n_arms == 2:
+        return [(arm, 0) for arm in range(1, n_arms)]
+    return [(treated, arm) for arm in range(n_arms) if arm != treated]
+
+
+def standardized_mean_differences(means: np.ndarray, variances: np.ndarray, treated: int | None) -> np.ndarray:
+    """Return the differences `(pairs, 2, p)` of the `means` `(arms, 2, p)`, for each pair of `compared_arms`.
+
+    The divisor is the root of the two arms' mean variance before weighting, or of the `treated` arm's variance for an
+    ATT. A regressor that is constant in the treated arm takes the mean variance too. One that is constant in both arms
+    has no scale, so its difference is 0 or, if the two constants differ, infinite.
+    """
+    first, second = np.array(compared_arms(len(means), treated), dtype=int).reshape(-1, 2).T
+    variance = (variances[first] + variances[second]) / 2
+    if treated is not None:
+        variance = np.where(variances[treated] > 0, variances[treated], variance)
+    is_constant = (variance[:, None] == 0) & np.isclose(means[first], means[second], atol=1e-6)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(is_constant, 0, (means[first] - means[second]) / np.sqrt(variance[:, None]))
+
+
+def unbiased_variances(moments: np.ndarray, effective_n: np.ndarray) -> np.ndarray:
+    """Return variances from the means and mean squares `moments`. With equal weights, the divisor is n − 1."""
+    variances = moments[1] - moments[0] ** 2
+    is_zero = (variances < _MIN_RELATIVE_VARIANCE * moments[1]) | (effective_n <= 1)
+    return np.where(is_zero, 0, variances * effective_n / np.where(is_zero, 1, effective_n - 1))
 
 
 def means_by_arm(

@@ -36,7 +36,7 @@ def escape_latex(value: Any) -> Any:
     if not hasattr(value, "__maketables_coef_table__"):
         raise DataError(
             f"escape_latex got a {type(value).__name__}. Give it a string or Estimates, such as fit.att(). For a data "
-            "frame, use its to_latex(escape=True)."
+            "frame, use torchcal.Table(frame).to_latex()."
         )
     return _EscapedResult(value)
 

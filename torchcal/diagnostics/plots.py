@@ -2,7 +2,7 @@
 
 import inspect
 import textwrap
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -48,13 +48,18 @@ def _label_rows(ax: "Axes", labels: Sequence[Any]) -> None:
     ax.set_ylim(len(labels) - 0.5, -0.5)
 
 
-def _legend_on_right(ax: "Axes", title: str | None = None) -> None:
+def _legend_on_right(ax: "Axes") -> None:
     """Place the legend to the right of the axes."""
-    ax.legend(title=title, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
 
 
-def plot_balance(terms: Sequence[str], differences: np.ndarray, top: int, ax: "Axes | None") -> "Axes":
-    """Draw a dot plot of the absolute differences `(2, terms)` before and after weighting, for the `top` terms."""
+def plot_balance(
+    terms: Sequence[str], differences: np.ndarray, top: int, between_arms: bool, ax: "Axes | None"
+) -> "Axes":
+    """Draw a dot plot of the absolute differences `(2, terms)` before and after weighting, for the `top` terms.
+
+    The customary line at 0.1 applies only to differences between arms.
+    """
     order = np.argsort(-differences.max(0), kind="stable")
     labels = [terms[j] for j in order[:top]]
     shown = differences[:, order[:top]]
@@ -66,10 +71,15 @@ def plot_balance(terms: Sequence[str], differences: np.ndarray, top: int, ax: "A
     ax.hlines(rows, *shown, color="0.85", zorder=1)
     ax.scatter(shown[0], rows, facecolors="white", edgecolors=_GREY, label="before weighting", clip_on=False)
     ax.scatter(shown[1], rows, color="C0", label="after weighting", clip_on=False)
-    ax.axvline(0.1, color=_GREY, linestyle=":", zorder=0)
+    if between_arms:
+        ax.axvline(0.1, color=_GREY, linestyle=":", zorder=0)
     _label_rows(ax, labels or [""])
     ax.set_xlim(left=0)
-    ax.set_xlabel("Absolute standardized difference, in the worst arm")
+    ax.set_xlabel(
+        "Absolute standardized mean difference between arms"
+        if between_arms
+        else "Absolute standardized difference from the population, in the worst arm"
+    )
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
     return ax
 
@@ -97,6 +107,28 @@ def plot_boxes(
         ax.set_xscale("log")
         _set_decimal_log_ticks(ax)
     ax.set(xlabel=_label_text(label, 80), ylabel=_label_text(arms_label))
+    return ax
+
+
+def plot_mirrored_histograms(groups: dict[str, tuple[np.ndarray, np.ndarray]], label: str, ax: "Axes | None") -> "Axes":
+    """Draw the histograms of two arms' scores, the first below the axis and the second above it.
+
+    Each arm has its scores, and its weights `(2, rows)` before and after weighting.
+    """
+    ax = _prepare_axes(ax)
+    edges = np.histogram_bin_edges(np.concatenate([scores for scores, _ in groups.values()]).round(8), 30)
+    for j, (sign, (scores, weights)) in enumerate(zip((-1, 1), groups.values(), strict=True)):
+        before, after = (sign * np.histogram(scores.round(8), edges, weights=w / w.sum())[0] for w in weights)
+        ax.stairs(before, edges, fill=True, color=f"C{j}", alpha=0.5, label="before weighting" if j else None)
+        ax.stairs(after, edges, color="0.2", label="after weighting" if j else None)
+    ax.axhline(0, color="0.2", linewidth=0.8)
+    height = max(map(abs, ax.get_ylim()))
+    ax.set(ylim=(-height, height), xlabel=_label_text(label, 80))
+    ax.set_yticks([-height / 2, height / 2], [_label_text(name, 26) for name in groups], rotation=90, va="center")
+    ax.tick_params("y", length=0)
+    shares = ax.secondary_yaxis("right", ylabel="Share of the arm")
+    shares.yaxis.set_major_formatter(lambda share, _: f"{100 * abs(share):.3g}%")
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
     return ax
 
 
@@ -246,64 +278,4 @@ def plot_effect_curves(
     ax.axhline(0, color=_GREY, linestyle=":", zorder=0)
     ax.set(xlabel=_label_text(x_label), ylabel=textwrap.fill(_label_text(label, 90), 45))
     _legend_on_right(ax)
-    return ax
-
-
-def plot_event_study(
-    table: pd.DataFrame, band: pd.DataFrame, base: int | None, outcome: str, level: float, ax: "Axes | None"
-) -> "Axes":
-    """Draw estimates by the periods since treatment started, with pointwise intervals inside a simultaneous band.
-
-    The `base` period, if there is one, is drawn at 0, which is its effect by construction.
-    """
-    ax = _prepare_axes(ax)
-    ax.use_sticky_edges = False  # Bars would otherwise end on the frame.
-    ax.bar(band.index, band["conf_high"] - band["conf_low"], 0.6, band["conf_low"], color="0.87", label="joint band")
-    for rows, color, label in (table[table.index < 0], "C7", "before"), (table[table.index >= 0], "C0", "after"):
-        ax.vlines(rows.index, rows["conf_low"], rows["conf_high"], color=color)
-        ax.plot(rows.index, rows["estimate"], "o", color=color, label=label if len(rows) else None)
-    if base is not None:
-        ax.plot(base, 0, "o", color="C7", markerfacecolor="white", label="base period")
-    ax.axhline(0, color=_GREY, linestyle=":")
-    ax.axvline(-0.5, color=_GREY, linestyle="--", linewidth=1)
-    ax.locator_params("x", integer=True, min_n_ticks=1, nbins=15)
-    label = f"Effect on {_label_text(outcome)}, with {100 * level:g}% intervals"
-    ax.set(xlabel="Periods since the treatment started", ylabel=textwrap.fill(label, 45))
-    _legend_on_right(ax)
-    return ax
-
-
-def plot_risk_curves(
-    table: pd.DataFrame,
-    horizons: Sequence[float],
-    at_risk: Callable[[np.ndarray], pd.DataFrame],
-    names: tuple[str, str, str],
-    ax: "Axes | None",
-) -> "Axes":
-    """Draw each arm's risk curve in its band, above a table of the numbers at risk.
-
-    `names` holds the labels of the time axis, the risk axis and the legend.
-    """
-    arms = table.groupby("arm", sort=False)
-    ax = _prepare_axes(ax, 4.2 + 0.2 * len(arms))
-    for j, (arm, rows) in enumerate(arms):
-        ax.fill_between(rows["time"], rows["conf_low"], rows["conf_high"], color=f"C{j}", alpha=0.15, linewidth=0)
-        line = [0, *rows["time"]], [0, *rows["estimate"]]
-        is_horizon = [False, *rows["time"].isin(horizons)]
-        ax.plot(*line, "o-", color=f"C{j}", markersize=4, markevery=is_horizon, clip_on=False, label=_label_text(arm))
-    ax.set(xlabel=_label_text(names[0]), ylabel=textwrap.fill(_label_text(names[1], 90), 45))
-    ax.set(xlim=(0, horizons[-1]), ylim=(0, None))
-    _legend_on_right(ax, _label_text(names[2]))
-    ticks = ax.get_xticks()[ax.get_xticks() <= horizons[-1]]
-    ax.set_xticks(ticks)
-
-    def annotate(text: str, time: float, row: int, shift: int = 0, **style: Any) -> None:
-        coordinates: dict[str, Any] = {"xycoords": ("data", "axes fraction"), "textcoords": "offset points"}
-        ax.annotate(text, (time, 0), (shift, -44 - 12 * row), fontsize="small", **coordinates, **style)
-
-    annotate("At risk", 0, 0, -24, ha="right")
-    for j, (arm, counts) in enumerate(at_risk(ticks).items()):
-        annotate(_label_text(arm, 16), 0, 1 + j, -24, ha="right", color=f"C{j}")
-        for time, count in counts.items():
-            annotate(f"{count:,}", time, 1 + j, ha="center", color=f"C{j}")
     return ax

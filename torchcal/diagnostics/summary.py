@@ -3,6 +3,7 @@
 import math
 import textwrap
 from dataclasses import dataclass, field
+from functools import partial
 from html import escape
 
 import numpy as np
@@ -17,7 +18,9 @@ _LINE_WIDTH = 100
 _MAX_FIXED_POINT_VALUE = 1e12
 # Implementation detail: a number that needs more decimal places than this is printed with an exponent.
 _MAX_DECIMALS = 7
-_COUNT_COLUMNS = ["n", "effective_n"]
+_wrap = partial(textwrap.fill, width=_LINE_WIDTH)
+_COUNT_COLUMNS = ["n", "events", "effective_n"]
+_BALANCE_COLUMNS = ["smd_before", "smd_after", "max_before", "max_after", "relative_variance"]
 _STD_ERROR_COLUMNS = ["std_error", "lower_se", "upper_se"]
 _ESTIMATE_COLUMNS = ["estimate", "lower", "upper", "conf_low", "conf_high", *_STD_ERROR_COLUMNS]
 
@@ -47,7 +50,7 @@ def format_to_std_error(value: float, std_error: float) -> str:
     return f"{value:.{min(max(digits, 1), 15)}e}"
 
 
-def _format_table(table: pd.DataFrame) -> pd.DataFrame:
+def format_table(table: pd.DataFrame) -> pd.DataFrame:
     """Return the table with estimates, intervals and p-values as text, and whole numbers in labels as integers."""
     formatted = table.rename(index=lambda label: strip_point_zero(str(label)))
     if std_error_columns := [name for name in _STD_ERROR_COLUMNS if name in table]:
@@ -66,12 +69,17 @@ def _format_table(table: pd.DataFrame) -> pd.DataFrame:
         formatted["p_value"] = list(map(format_p_value, table["p_value"]))
     for name in table.columns.intersection(_COUNT_COLUMNS):
         formatted[name] = [f"{count:,.0f}" for count in table[name]]
+    for name in table.columns.intersection(_BALANCE_COLUMNS):
+        formatted[name] = ["-" if math.isnan(value) else f"{value:.3f}" for value in table[name]]
     return formatted
 
 
 @dataclass(frozen=True)
 class Summary:
-    """The content of a printed summary: a title, lines of text, tables keyed by their captions, and warnings."""
+    """The content of a printed summary: a title, lines of text, tables keyed by their captions, and warnings.
+
+    The title is the question, and the first table is its answer. The warnings, the lines and the other tables follow.
+    """
 
     title: str = ""
     lines: list[str] = field(default_factory=list)
@@ -81,29 +89,30 @@ class Summary:
     @property
     def _display_lines(self) -> list[str]:
         """The lines of text, with whole numbers such as 1.0 written as integers."""
-        return [strip_point_zero(line) for line in self.lines]
+        return [strip_point_zero(line) for line in self.lines if line]
 
     def text(self) -> str:
         """Return the summary as plain text for a terminal."""
-        blocks = ["\n".join(textwrap.fill(line, _LINE_WIDTH) for line in [self.title, *self._display_lines] if line)]
+        tables = []
         for caption, table in self.tables.items():
-            body = _format_table(table).to_string(float_format=_format_number, na_rep="-", index_names=False)
-            blocks.append(f"{strip_point_zero(caption)}\n{body}".strip("\n"))
-        blocks += [textwrap.fill(f"Warning: {text}", _LINE_WIDTH, subsequent_indent="  ") for text in self.warnings]
-        return "\n\n".join(block for block in blocks if block)
+            body = format_table(table).to_string(float_format=_format_number, na_rep="-", index_names=False)
+            tables.append(f"{_wrap(strip_point_zero(caption))}\n{body}".strip("\n"))
+        warnings = [_wrap(f"Warning: {text}", subsequent_indent="  ") for text in self.warnings]
+        lines = "\n".join(map(_wrap, self._display_lines))
+        return "\n\n".join(filter(None, [_wrap(self.title), *tables[:1], *warnings, lines, *tables[1:]]))
 
     def html(self) -> str:
         """Return the summary as HTML for a notebook. Users' labels are escaped."""
-        blocks = [f"<p><strong>{escape(self.title)}</strong></p>"] if self.title else []
-        blocks += [f"<p>{'<br>'.join(map(escape, self._display_lines))}</p>"] if self.lines else []
+        tables = []
         for caption, table in self.tables.items():
-            blocks.append(f"<p>{escape(strip_point_zero(caption))}</p>" if caption else "")
-            formatted = _format_table(table)
-            blocks.append(
-                formatted.to_html(float_format=_format_number, na_rep="-", index_names=False, escape=True, border=0)
+            body = format_table(table).to_html(
+                float_format=_format_number, na_rep="-", index_names=False, escape=True, border=0
             )
-        blocks += [f"<p><strong>Warning:</strong> {escape(text)}</p>" for text in self.warnings]
-        return f"<div>{''.join(blocks)}</div>"
+            tables.append(f"<p>{escape(strip_point_zero(caption))}</p>{body}" if caption else body)
+        title = f"<p><strong>{escape(self.title)}</strong></p>" if self.title else ""
+        warnings = [f"<p><strong>Warning:</strong> {escape(text)}</p>" for text in self.warnings]
+        lines = f"<p>{'<br>'.join(map(escape, self._display_lines))}</p>" if self.lines else ""
+        return f"<div>{''.join([title, *tables[:1], *warnings, lines, *tables[1:]])}</div>"
 
 
 class Summarized(FullPrecisionMixin):

@@ -1,6 +1,6 @@
 """Averages of the cohort-period effects of a staggered adoption design (Callaway and Sant'Anna 2021)."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -40,6 +40,7 @@ class CellEffects:
         min_covariances: For each small cohort, the covariance that its cells would have if its units were as variable
             as the controls.
         small_sample_intervals: Whether the intervals and tests allow for a small sample.
+        sizes: The number of the cohort's units in each cell, or None in a file that was saved without them.
     """
 
     terms: tuple[str, ...]
@@ -52,11 +53,53 @@ class CellEffects:
     start: Tensor
     min_covariances: dict[int, Tensor] = field(default_factory=dict)
     small_sample_intervals: bool = False
+    sizes: np.ndarray | None = None
+
+    @cached_property
+    def cell_sizes(self) -> np.ndarray:
+        """The number of the cohort's units in each cell. A file without `sizes` is of a balanced panel."""
+        if self.sizes is not None:
+            return self.sizes
+        return np.asarray((self.start.cpu().numpy() == self.cohort[:, None]).sum(1))
+
+    def from_base_period(self, anticipation: int, period_names: list[str]) -> "CellEffects":
+        """Return the cells of a varying base, with those before the treatment measured from the cohort's base period.
+
+        The change from the base period to an earlier period is minus the sum of the one-period changes between them. A
+        period is left out if one of those changes has no estimate.
+        """
+        estimates, influences, cohorts, times, sizes, min_covariances = [], [], [], [], [], {}
+        for cohort in np.unique(self.cohort).tolist():
+            cells = np.flatnonzero(self.cohort == cohort)
+            time, base = self.time[cells], cohort - 1 - anticipation
+            is_lead = time <= base
+            # Row i marks the one-period changes from that of cell i to that of the base period.
+            is_summed = (time >= time[:, None]) & is_lead
+            is_kept = ~is_lead | (is_summed.sum(1) == base + 1 - time)
+            matrix = np.where(is_lead[:, None], -1.0 * is_summed, np.eye(len(cells)))[is_kept]
+            weights, columns = self.estimate.new_tensor(matrix), slice(cells[0], cells[-1] + 1)
+            estimates.append(weights @ self.estimate[columns])
+            influences.append(self.influence[:, columns] @ weights.T)
+            cohorts += [cohort] * len(matrix)
+            times += (time - is_lead)[is_kept].tolist()
+            sizes += np.where(matrix != 0, self.cell_sizes[cells], len(self.start)).min(1).tolist()
+            if cohort in self.min_covariances and len(matrix):
+                min_covariances[cohort] = weights @ self.min_covariances[cohort] @ weights.T
+        return replace(
+            self,
+            terms=tuple(f"{period_names[g]}: {period_names[t]}" for g, t in zip(cohorts, times, strict=True)),
+            estimate=torch.cat(estimates),
+            influence=torch.cat(influences, dim=1),
+            cohort=np.array(cohorts),
+            time=np.array(times),
+            min_covariances=min_covariances,
+            sizes=np.array(sizes),
+        )
 
     def averages(self, cell_sets: np.ndarray, terms: Sequence[str]) -> Estimates:
         """Return the means of sets of cells, weighted by their cohorts' estimated shares of the units.
 
-        `cell_sets` `(terms, cells)` is a mask of the cells in each mean.
+        `cell_sets` `(terms, cells)` is a mask of the cells in each mean, or a factor of each cell's weight.
         """
         sampling, cell_estimates = self.sampling, self.estimate
         cohorts = np.unique(self.cohort)
@@ -101,16 +144,17 @@ class CellEffects:
         is_left_out = np.r_[is_small[:-1], True]
         return RowGroups(codes, torch.ones_like(self.sampling.weight), is_left_out, borrowed_df)
 
-    def each_cell(self) -> Estimates:
-        """Return the effect in each cell, and raise `DataError` if their covariance would not fit in memory."""
-        n_cells = len(self.terms)
+    def each_cell(self, included: np.ndarray) -> Estimates:
+        """Return the effect in each cell of a mask, and raise `DataError` if their covariance won't fit in memory."""
+        cells = np.flatnonzero(included)
+        n_cells = len(cells)
         require_memory(
             _BYTES_PER_PAIR_OF_CELLS * n_cells**2,
             self.estimate.device,
             f"The covariance of {n_cells:,} cells",
             "Average them by event, cohort or time, or use fewer periods.",
         )
-        return self.averages(np.eye(n_cells, dtype=bool), self.terms)
+        return self.averages(cells[:, None] == np.arange(len(included)), [self.terms[j] for j in cells])
 
     def rough_std_errors(self) -> Tensor:
         """Return each cell's standard error, without the minimum variance of a small cohort."""
@@ -130,31 +174,33 @@ class CellEffects:
         scale = (1 - current_variance / min_covariance.diagonal()).nan_to_num(0).clamp(0, 1).sqrt()
         return min_covariance * scale * scale.unsqueeze(1)
 
-    def adjust_for_small_cohorts(self, residuals: Mapping[int, Tensor], controls: Tensor) -> "CellEffects":
+    def adjust_for_small_cohorts(self, cohorts: Iterable[tuple[int, Tensor, Tensor]]) -> "CellEffects":
         """Return a copy with the adjusted variance for small cohorts.
 
-        `residuals` maps each small cohort to the residuals, in the cohort's cells, of the units that `controls` marks.
+        Each of `cohorts` holds a small cohort's start, and two matrices `(units, the cohort's cells)`: each unit's
+        share of the cohort's weight in each cell, and the controls' residuals, with NaN for every other unit.
         """
         sampling = self.sampling
         influence = self.influence.clone()
         min_covariances = {}
         weight = sampling.weight
         clusters = torch.arange(len(weight), device=weight.device) if sampling.clusters is None else sampling.clusters
-        for cohort, values in residuals.items():
+        for cohort, shares, residuals in cohorts:
             units = (self.start == cohort).nonzero()
-            share = weight[units] / weight[units].sum()
+            share = shares[units[:, 0]]
             cluster_shares, codes = cluster_totals(share, clusters[units[:, 0]])
-            if len(cluster_shares) > 1:  # As if each cluster were left out of the cohort's mean.
-                influence[units, self.start.new_tensor(np.flatnonzero(self.cohort == cohort))] /= (
-                    1 - cluster_shares[codes]
-                )
+            # As if each cluster were left out of the cohort's mean, in the cells that have more than one.
+            remaining = (1 - cluster_shares).where((cluster_shares > 0).sum(0) > 1, 1)
+            influence[units, self.start.new_tensor(np.flatnonzero(self.cohort == cohort))] /= remaining[codes]
+            is_control = ~residuals.isnan().all(1)
             total_covariance, cluster_covariance = _covariance_components(
-                values, weight[controls].unsqueeze(1), clusters[controls]
+                residuals[is_control], weight[is_control].unsqueeze(1), clusters[is_control]
             )
-            min_covariances[cohort] = (
-                share.square().sum() * (total_covariance - cluster_covariance)
-                + cluster_shares.square().sum() * cluster_covariance
-            )
+            min_covariances[cohort] = (share.T @ share) * (total_covariance - cluster_covariance) + (
+                cluster_shares.T @ cluster_shares
+            ) * cluster_covariance
+            if residuals[is_control].isnan().any():  # Covariances from different units need not fit together.
+                min_covariances[cohort] = _nearest_covariance(min_covariances[cohort])
         return replace(
             self,
             influence=influence.sub_(sampling.mean(influence)),
@@ -163,12 +209,24 @@ class CellEffects:
 
 
 def _covariance_components(residuals: Tensor, weight: Tensor, clusters: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the covariance of a unit's residuals `(n, q)`, and the part of it that two units of one cluster share."""
-    weighted = torch.cat([weight, weight * residuals], dim=1)
-    cluster_sums = cluster_totals(weighted, clusters)[0]
-    total = weighted[:, 1:].T @ residuals / weight.sum()
-    pair_products = cluster_sums.T @ cluster_sums - weighted.T @ weighted
-    if len(cluster_sums) == len(weighted):
+    """Return the covariance of a unit's residuals `(n, q)`, and the part of it that two units of one cluster share.
+
+    Each entry comes from the units whose two residuals are not NaN.
+    """
+    values, is_seen = residuals.nan_to_num(0), (~residuals.isnan()).to(residuals)
+    total = ((weight * values).T @ values / ((weight * is_seen).T @ is_seen)).nan_to_num(0)
+    if len(clusters.unique()) == len(clusters):
         return total, torch.zeros_like(total)
-    eigenvalues, eigenvectors = torch.linalg.eigh((pair_products[1:, 1:] / pair_products[0, 0]).cpu())
-    return total, ((eigenvectors * eigenvalues.clamp(min=0)) @ eigenvectors.T).to(total)
+
+    def pair_products(columns: Tensor) -> Tensor:
+        cluster_sums = cluster_totals(columns, clusters)[0]
+        return cluster_sums.T @ cluster_sums - columns.T @ columns
+
+    mean_products = pair_products(weight * values) / pair_products(weight * is_seen)
+    return total, _nearest_covariance(mean_products.where(pair_products(is_seen) > 0, 0))
+
+
+def _nearest_covariance(matrix: Tensor) -> Tensor:
+    """Return a symmetric matrix with its negative eigenvalues set to 0."""
+    eigenvalues, eigenvectors = torch.linalg.eigh(matrix.cpu())
+    return ((eigenvectors * eigenvalues.clamp(min=0)) @ eigenvectors.T).to(matrix)

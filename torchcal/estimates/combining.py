@@ -62,8 +62,9 @@ def combine_across_units(results: Sequence[Estimates], units: Sequence[np.ndarra
     """
     if len(results) == 1 and (np.diff(units[0]) > 0).all():
         return concatenate_estimates(results, terms)
-    sampling, influence = influence_on_union(results, units)
-    union = np.unique(np.concatenate(units))
+    union, first = np.unique(np.concatenate(units), return_index=True)
+    sampling = _union_sampling([result._sampling for result in results], first)
+    influence = influence_on_all_units(results, [*map(union.searchsorted, units)], sampling)
     widths = [len(result.terms) for result in results]
     padded = []
     for result, result_units, columns in zip(results, units, influence.split(widths, 1), strict=True):
@@ -73,25 +74,26 @@ def combine_across_units(results: Sequence[Estimates], units: Sequence[np.ndarra
     return concatenate_estimates(padded, terms)
 
 
-def influence_on_union(results: Sequence[Estimates], units: Sequence[np.ndarray]) -> tuple[Sampling, Tensor]:
-    """Return the sampling of the union of several results' units, and all their influence values on that union.
+def influence_on_all_units(results: Sequence[Estimates], units: Sequence[np.ndarray], sampling: Sampling) -> Tensor:
+    """Return all the results' influence values on the units of a `sampling`, of which each result has some `units`.
 
-    The arguments are those of `combine_across_units`. No covariance is computed, so the memory is linear in the terms.
+    A result may give a unit another sample weight than `sampling` does. No covariance is computed, so the memory is
+    linear in the terms.
     """
-    if len(results) == 1 and (np.diff(units[0]) > 0).all():
-        return results[0]._sampling, results[0].influence
-    samplings = [result._sampling for result in results]
-    device = results[0].estimate.device
-    union, first = np.unique(np.concatenate(units), return_index=True)
-    rows = torch.from_numpy(first).to(device)
+    widths = [len(result.terms) for result in results]
+    influence = results[0].influence.new_zeros(sampling.n, sum(widths))
+    for result, result_units, columns in zip(results, units, influence.split(widths, 1), strict=True):
+        positions = torch.from_numpy(result_units).to(influence.device)
+        ratio = result._sampling.weight / sampling.weight[positions] * (sampling.n / result._sampling.n)
+        columns[positions] = result.influence * ratio.unsqueeze(1)
+    return influence
+
+
+def _union_sampling(samplings: Sequence[Sampling], first: np.ndarray) -> Sampling:
+    """Return the sampling of a union of units, given the position of each among the `samplings`' rows in turn."""
+    rows = torch.from_numpy(first).to(samplings[0].weight.device)
     weight = torch.cat([part.weight * part.weight_scale for part in samplings])[rows]
     clusters = [part.clusters for part in samplings if part.clusters is not None]
     strata = [part.strata for part in samplings if part.strata is not None]
     union_strata = replace(strata[0], codes=torch.cat([part.codes for part in strata])[rows]) if strata else None
-    sampling = Sampling.from_weights(weight, torch.cat(clusters)[rows] if clusters else None, RowSums(), union_strata)
-    widths = [len(result.terms) for result in results]
-    influence = results[0].influence.new_zeros(len(union), sum(widths))
-    for result, part, result_units, columns in zip(results, samplings, units, influence.split(widths, 1), strict=True):
-        share = part.n * part.weight_scale / (sampling.n * sampling.weight_scale)
-        columns[torch.from_numpy(union.searchsorted(result_units)).to(device)] = result.influence / share
-    return sampling, influence
+    return Sampling.from_weights(weight, torch.cat(clusters)[rows] if clusters else None, RowSums(), union_strata)

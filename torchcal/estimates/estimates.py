@@ -19,12 +19,14 @@ from torchcal.data.frames.containers import as_tensors, to_numpy
 from torchcal.data.frames.roles import find_arm
 from torchcal.diagnostics import plots
 from torchcal.diagnostics.summary import Summarized, Summary
+from torchcal.diagnostics.tables import Table
 from torchcal.errors import DataError, require_choice
 from torchcal.estimates.arithmetic import operator_methods
 from torchcal.estimates.derivatives import changing_rows, value_and_jacobian
 from torchcal.estimates.distributions import tail_probability
 from torchcal.estimates.intervals import as_small_sample_means, describe_intervals
 from torchcal.estimates.reference import Reference
+from torchcal.estimates.reporting import ODDS_RATIO, RISK_RATIO, e_values, paper_table
 from torchcal.estimates.sampling import Sampling
 from torchcal.estimates.small_sample import SmallSample
 from torchcal.estimates.testing import (
@@ -269,6 +271,44 @@ class Estimates(Summarized):
         }
         return pd.DataFrame(columns, index=pd.Index(self.terms, name="term"), dtype=np.float64, copy=True)
 
+    def table(self, *, level: float = 0.95, joint: bool = False) -> Table:
+        """Format the estimates for a paper, rounded to the precision that their standard errors justify.
+
+        Args:
+            level: The confidence level of the intervals.
+            joint: Whether the intervals are simultaneous, so that they cover all the terms at once.
+
+        Returns:
+            A `Table` of text, which exports to Markdown, LaTeX and HTML. Each term has its estimate, standard error and
+            interval. Differences and ratios also have a p-value, unless the intervals are simultaneous.
+
+        Raises:
+            DataError: If `level` is not between 0 and 1.
+        """
+        return paper_table(self, level, joint)
+
+    def e_value(self, *, level: float = 0.95, rare: bool = False) -> Table:
+        """Compute the E-value of each ratio (VanderWeele and Ding 2017).
+
+        The E-value is the smallest risk ratio that an unmeasured confounder would need to have with both the treatment
+        and the outcome, given the covariates, to explain the ratio away.
+
+        Args:
+            level: The confidence level of the interval.
+            rare: Whether under about 15% of the rows have the outcome. An odds ratio or a ratio of average hazards is
+                then taken as a risk ratio. By default it is converted to one by that paper's approximation for a common
+                outcome, which gives a smaller E-value. The argument has no effect on a risk ratio.
+
+        Returns:
+            A `Table` with a row for each term. The columns are `Risk ratio` (after any conversion), `E-value`, and
+            `E-value of the CI`, which is that of the confidence limit nearer to 1, or 1 if the interval includes 1.
+
+        Raises:
+            DataError: If the estimates are not the result of `risk_ratio` or `odds_ratio`, or an argument is invalid.
+        """
+        require_choice("rare", rare, (False, True))
+        return e_values(self, level, rare)
+
     def _apply_delta_method(
         self,
         terms: Sequence[str],
@@ -388,7 +428,7 @@ class Estimates(Summarized):
                 not comparable, as with risks at several horizons.
         """
         ratios = self._ratios(torch.log, math.inf, "risk_ratio needs positive means", reference)
-        return describe_estimand(ratios, scale="a risk ratio")
+        return describe_estimand(ratios, scale=RISK_RATIO)
 
     def odds_ratio(self, reference: Any = None) -> "Estimates":
         """Estimate the ratio of each mean's odds to the odds of a reference mean.
@@ -404,7 +444,7 @@ class Estimates(Summarized):
                 the terms are not comparable, as with risks at several horizons.
         """
         ratios = self._ratios(torch.logit, 1, "odds_ratio needs means between 0 and 1", reference)
-        return describe_estimand(ratios, scale="an odds ratio")
+        return describe_estimand(ratios, scale=ODDS_RATIO)
 
     def _ratios(
         self, link: Callable[[Tensor], Tensor], upper_limit: float, requirement: str, reference: Any

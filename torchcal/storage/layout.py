@@ -22,6 +22,7 @@ from torchcal.design.base import StoredDesign
 from torchcal.design.joined import JoinedDesign
 from torchcal.design.sparse import SparseDesign
 from torchcal.diagnostics.balance import BalanceTable
+from torchcal.diagnostics.table_one import CovariateSummary
 from torchcal.estimates.cohorts import CellEffects
 from torchcal.estimates.estimates import Estimates
 from torchcal.estimates.moments import PooledMoments
@@ -97,6 +98,12 @@ RECORDS: dict[str, Record] = {
         "remarks",
         Field("found", "stored_concerns"),
         "misfit",
+        note("weights", None),
+        note("covariates", {}),
+        note("unit_noun", "unit"),
+    ),
+    "covariate summary": Record(
+        CovariateSummary, "rows", "is_level", "arms", "treated", "sizes", "counts", "means", "variances"
     ),
     "cell effects": Record(
         CellEffects,
@@ -110,8 +117,9 @@ RECORDS: dict[str, Record] = {
         "start",
         Field("floors", "min_covariances"),
         optional("small_sample_intervals", False),
+        note("sizes", None),
     ),
-    "scheme": Record(ComparisonOptions, "controls", "base", "anticipation"),
+    "scheme": Record(ComparisonOptions, "controls", "base", "anticipation", note("unbalanced", "drop")),
     "effects sensitivity": Record(None, *_SENSITIVITY_FIELDS),
     "mean sensitivity": Record(None, *_SENSITIVITY_FIELDS),
     "bound": Record(None, "scores", "relaxation", "models"),
@@ -292,7 +300,7 @@ RECORDS: dict[str, Record] = {
     "row groups": Record(RowGroups, "codes", "weight", "is_left_out", "borrowed_df"),
     "pooled moments": Record(PooledMoments, "third", "fourth", "group_covariances", "shares", "jacobian"),
     "design shares": Record(DesignShares, "overlap", "inflation", "borrowing"),
-    "balance": Record(BalanceTable, "arms", "terms", "differences", "weights"),
+    "balance": Record(BalanceTable, "arms", "terms", "differences", "weights", note("between_arms", None)),
     "misfit": Record(MisfitTable, "estimate", "terms", "imbalance", "shift"),
 }
 

@@ -36,10 +36,12 @@ class ComparisonOptions:
     controls: str
     base: str
     anticipation: int
+    unbalanced: str = "drop"
 
     def __post_init__(self) -> None:
         require_choice("controls", self.controls, ("never", "not_yet"))
         require_choice("base", self.base, ("varying", "universal"))
+        require_choice("unbalanced", self.unbalanced, ("drop", "pairs"))
         if isinstance(self.anticipation, bool) or not isinstance(self.anticipation, Integral) or self.anticipation < 0:
             raise DataError(f"anticipation={self.anticipation!r} must be a number of periods, 0 or more.")
         vars(self)["anticipation"] = int(self.anticipation)

@@ -1,5 +1,6 @@
 """The follow-up times and event types of a study with a censored outcome."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,9 @@ from torchcal.errors import DataError, abbreviated_list
 from torchcal.nn.families import BINOMIAL, find_family
 from torchcal.study.encoded_outcome import EncodedOutcome, count_filled_in
 from torchcal.study.rows import Rows
+
+# A column's name that is a unit of time, or that `FollowUp.read` has ended with "(days)".
+_TIME_UNIT_PATTERN = re.compile(r"^(second|minute|hour|day|week|month|year)s$|days(?=\)$)", re.IGNORECASE)
 
 
 def format_time(time: float) -> str:
@@ -40,12 +44,14 @@ class FollowUp:
     horizons: np.ndarray
 
     @classmethod
-    def read(cls, rows: Rows, horizons: Any, event: Any) -> "FollowUp":
+    def read(cls, rows: Rows, horizons: Any, event: Any, censored: Any) -> "FollowUp":
         """Read the columns `"time"` and `"status"`, and check each arm's follow-up against the last horizon."""
         column = rows.columns["time"]
         name = f"{column.name}" if as_times(column) is None else f"{column.name} (days)"
         horizons = read_horizons(horizons)
-        follow_up = cls(name, read_times(column, horizons), *read_event_types(rows.columns["status"], event), horizons)
+        follow_up = cls(
+            name, read_times(column, horizons), *read_event_types(rows.columns["status"], event, censored), horizons
+        )
         for arm, label in enumerate(rows.arms.arms):
             in_arm = rows.arms.stratum == arm
             longest = follow_up.time[in_arm].max()
@@ -65,6 +71,11 @@ class FollowUp:
     def last_horizon(self) -> float:
         """The last horizon."""
         return float(self.horizons[-1])
+
+    def describe_horizon(self, horizon: float) -> str:
+        """Return a horizon in the user's names: "60 months" if the time's name is a unit, and otherwise "t = 60"."""
+        unit = _TIME_UNIT_PATTERN.search(self.name)
+        return f"{format_time(horizon)} {unit[0]}" if unit else f"{self.name} = {format_time(horizon)}"
 
     def ended_by(self, event_type: int, horizon: float) -> np.ndarray:
         """Return a boolean mask of the rows whose follow-up ended with this event type by the `horizon`.

@@ -61,6 +61,15 @@ class Strata:
         """Return the arms whose rows represent a population: the weighted arms, and the population's own arm."""
         return [t for t in range(len(self.arms)) if t in self.weighted_arms or t == population.arm]
 
+    def arms_and_treated(self, population: Population) -> tuple[list[int], int | None]:
+        """Return the `representing_arms`, and the position among them of the population's own arm if it has one."""
+        arms = self.representing_arms(population)
+        return arms, None if population.arm is None else arms.index(population.arm)
+
+    def describe_arm(self, arm: int) -> str:
+        """Return an arm in the user's names, such as "qsmk = 1"."""
+        return f"{self.name} = {strip_point_zero(str(self.labels[arm]))}"
+
     @property
     def observed(self) -> Tensor:
         """Which rows' outcomes are used, as booleans `(n,)`."""
@@ -156,6 +165,10 @@ class Strata:
         arm = population.strata[0]
         return self._effects(population, [(arm, t) for t in range(len(self.arms)) if t != arm])
 
+    def default_effects(self) -> Estimand:
+        """Return the effects that `default_estimand` names, with the default reference or treated arm."""
+        return self.ate(None) if self.population.arm is None else self.att(None)
+
     def _effects(self, population: Population, pairs: list[tuple[int, int]]) -> Estimand:
         """Return the estimand of the difference between the means of each pair of arms."""
         unit_vectors = np.eye(len(self.arms))
@@ -193,6 +206,12 @@ class Strata:
         """
         total = sum(self.counts[k] for k in strata)
         return [self.counts[k] / total for k in strata]
+
+
+def term_labels(name: str, levels: list[Any]) -> dict[str, str]:
+    """Map the terms that a column's levels can form, such as "1 - 0", to labels such as "qsmk = 1 vs 0"."""
+    labels = {str(level): f"{name} = {level}" for level in levels}
+    return labels | {f"{a} {symbol} {b}": f"{name} = {a} vs {b}" for a in levels for b in levels for symbol in "-/"}
 
 
 def _canonical_label(label: Any) -> str:

@@ -1,12 +1,14 @@
-"""The ATTs of several changes in the outcome that share one set of weights and one regression."""
+"""Estimates cells' effects under given weights: from changes in a panel's outcome, or from cross-sections."""
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchcal.arms.fitter import ArmFitter, make_model_id
-from torchcal.arms.regression import regression_weights
+from torchcal.arms.regression import regress_arms, regression_weights
+from torchcal.arms.scores import build_aipw_scores
 from torchcal.estimates.estimates import Estimates, mean_estimates
 from torchcal.inference.debiasing import score_terms
 from torchcal.inference.models import Model
@@ -24,12 +26,16 @@ class MultiOutcomeATT:
         fitted: `(n, cells)`: each row's predicted change without treatment.
         residual: `(n, cells)`: the change minus its prediction. Under the adjusted variance, a control's residual is
             computed as if the row were left out of the regression.
+        predictions: `(n, arms, cells)`: each row's predicted response under each arm, for the bias check.
+        signs: `(arms,)`: the sign of each arm's mean in an effect.
     """
 
     effects: Estimates
     models: list[Model]
     fitted: Tensor
     residual: Tensor
+    predictions: Tensor
+    signs: np.ndarray
 
 
 async def fit_cells(
@@ -80,6 +86,30 @@ async def fit_cells(
             0 if in_sample_shift is None else treated * in_sample_shift.unsqueeze(1)
         )
     scores = (treated - control_weight) * (changes - fitted)
+    effects = mean_estimates(names, scores, fitter.sampling, treated, variance_scores, outcome)
     return MultiOutcomeATT(
-        mean_estimates(names, scores, fitter.sampling, treated, variance_scores, outcome), models, fitted, residual
+        effects, models, fitted, residual, fitted.unsqueeze(1).expand(-1, 2, -1), np.array([-1.0, 1.0])
     )
+
+
+def fit_cross_section_cell(
+    fitter: ArmFitter, ratio: Tensor, values: Tensor, in_sample_shift: Tensor | None, name: str, sign: int, outcome: str
+) -> MultiOutcomeATT:
+    """Estimate one cell's effect from the outcomes `values` `(n,)` of repeated cross-sections.
+
+    The four arms are the controls and the cohort, each in the earlier and then the later period. Each arm's mean is
+    calibrated to the last arm. `sign` is 1 if the cell's own period is the later one, and otherwise −1.
+    """
+    membership, population = fitter.strata.membership, fitter.strata.population.strata
+    regression = regress_arms(fitter, "outcome", values, GAUSSIAN, ratio, tag=f", {name}")
+    aipw = build_aipw_scores(regression, values, ratio, in_sample_shift)
+    signs = sign * np.array([1.0, -1.0, -1.0, 1.0])
+    contrast = values.new_tensor(signs).unsqueeze(1)
+    scores, variance_scores = (aipw.scores(membership, population, adjusted=flag) @ contrast for flag in (False, True))
+    effects = mean_estimates([name], scores, fitter.sampling, membership[:, -1:].to(values), variance_scores, outcome)
+    fitted = aipw.fitted.unsqueeze(1)
+    residual = values - aipw.fitted if aipw.left_out_residual is None else aipw.left_out_residual
+    # A change between the periods is the mean over both periods' rows of twice the residual, with its period's sign.
+    signed_residual = 2 * residual.unsqueeze(1) * (membership.to(values) @ contrast)
+    predictions = fitted.where(membership, aipw.prediction).unsqueeze(2)
+    return MultiOutcomeATT(effects, regression.models, fitted, signed_residual, predictions, signs)

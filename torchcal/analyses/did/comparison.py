@@ -1,11 +1,11 @@
 """Fits a comparison: the cohort-period cells of a panel that share one set of weights.
 
-Each cell's effect is the ATT of a change in the outcome.
+In a panel, each cell's effect is the ATT of a change in the outcome. In cross-sections, a comparison has one cell.
 """
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -13,8 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcal.analyses.balancing import measure_balance
-from torchcal.analyses.did.cells import MultiOutcomeATT, fit_cells
+from torchcal.analyses.balancing import measure_balance, with_differences_between_arms
+from torchcal.analyses.covariate_summary import summarize_covariates
+from torchcal.analyses.did.cells import MultiOutcomeATT, fit_cells, fit_cross_section_cell
 from torchcal.analyses.did.equal_weights import EqualWeights, why_equal_weights, with_equal_weights_if_small
 from torchcal.analyses.steps import check_before_fitting, learn_features_and_fit_weights
 from torchcal.arms.weighting import PropensityWeights
@@ -28,6 +29,7 @@ from torchcal.checks.weights import balance_concerns
 from torchcal.data.frames.periods import NEVER
 from torchcal.data.regressors.standardized import peak_memory
 from torchcal.diagnostics.balance import BalanceTable
+from torchcal.diagnostics.table_one import CovariateSummary
 from torchcal.errors import Concern, prefix_errors
 from torchcal.estimates.combining import combine_across_units
 from torchcal.estimates.estimates import Estimates
@@ -44,8 +46,8 @@ from torchcal.study.population import Population, PopulationArguments
 from torchcal.study.prepare import PreparedStudy, open_study_builder
 from torchcal.study.study import Study
 from torchcal.study.support import Option
+from torchcal.study.unbalanced import CrossSections
 
-_COHORT_MINUS_CONTROLS = np.array([[-1.0, 1.0]])
 # Decides a warning: in `fit_did`, a small cohort differs from its controls by chance, and the weights leave such
 # differences unbalanced. An imbalance is reported only if it exceeds the largest that chance would give in this many
 # panels.
@@ -61,8 +63,14 @@ class Comparison:
         cells: The cohort-period cells.
         units: The positions in the panel of the units that the comparison uses.
         effects: Each cell's ATT, with influence values on `units`.
-        residuals: `(never-treated units, cells)`: the residuals of the never-treated units.
+        size: The number of those units that the others are weighted to resemble.
+        weights: The weight of each of `units`, which is 0 for a unit that the others are weighted to resemble.
+        residual_units: The positions in the panel of the never-treated `units`, or of all the controls if under two
+            are never treated.
+        residuals: `(residual_units, cells)`: the residuals that a small cohort's minimum variance comes from.
         aggregation_weight: The cohort's total sample weight, times the number of these cells at or after its start.
+        balance: The balance table of the weighted arms.
+        covariates: The numbers of Table 1, if the comparison has the cohort's first cell at or after its start.
         equal_weights: Why the controls have equal weights despite the covariates, or None if they were weighted.
         bias_finding: The result of the bias check for the mean of the cells at or after the start, if the check ran.
     """
@@ -71,9 +79,13 @@ class Comparison:
     cells: list[Cell]
     units: np.ndarray
     effects: Estimates
+    size: int
+    weights: Tensor
+    residual_units: np.ndarray
     residuals: Tensor
     aggregation_weight: float
     balance: BalanceTable
+    covariates: CovariateSummary | None
     models: list[Model]
     equal_weights: EqualWeights | None
     remarks: list[str]
@@ -116,9 +128,13 @@ def _prepare_comparison(
     """Read and check the rows of one comparison's cohort and controls."""
     treatment, subgroup = panel.treatment_for_cell(cells[-1], roles["time"])
     columns = {**roles, "treatment": treatment}
-    population_arguments = PopulationArguments(among=subgroup.arms[1], allow_small_among=True)
+    population_arguments = PopulationArguments(among=subgroup.arms[-1], allow_small_among=True)
+    if isinstance(panel, CrossSections) and panel.clustered and is_small_cohort(panel, cells[0].cohort):
+        # The small cohort's minimum variance allows for its clusters. Their column is still no covariate.
+        columns["the cohort's clusters"] = options["clusters"]
+        options = {**options, "clusters": panel.clusters_with_cohort_split(cells[0].cohort)}
     with (
-        prefix_errors(f"In cohort {subgroup.arms[1]}"),
+        prefix_errors(panel.describe_cells(cells)),
         open_study_builder(Option.FIT_DID, panel.inputs.frame, options, columns, population_arguments) as builder,
     ):
         prepared, rows = builder.prepare(builder.read_rows(builder.treatment_arms, subgroup), None)
@@ -137,28 +153,29 @@ async def _fit_comparison(
 ) -> tuple[Comparison, Study]:
     """Fit one of a panel's `n_comparisons` comparisons, and return its results with the study that it used."""
     strata, full_sample = prepared.study.strata, prepared.study.full_sample
-    changes = panel.outcome_changes(cells, panel.cell_units(cells[0]))
+    changes = panel.responses(cells, panel.cell_units(cells[0]))
     device_changes = on_device(torch.from_numpy(changes), strata.stratum.device)
     responses = partial(outcome_responses, strata, full_sample, device_changes[:, -1], GAUSSIAN)
-    with prefix_errors(f"In cohort {strata.arms[1]}"):
+    with prefix_errors(panel.describe_cells(cells)):
         study, weights = await learn_features_and_fit_weights(prepared, options, responses)
         return await _build_comparison(panel, cells, device_changes, prepared, study, weights, n_comparisons), study
 
 
 async def _regress_changes(
-    study: Study, propensity_weights: PropensityWeights, changes: Tensor, times: list[str], outcome: str
+    panel: Panel, cells: list[Cell], study: Study, propensity_weights: PropensityWeights, changes: Tensor
 ) -> list[MultiOutcomeATT]:
     """Regress the cells' changes as one model, or separately if the penalty is a positive number.
 
-    A fixed λ would penalize less in a model with more outputs, which is why each cell then has its own model.
+    A fixed λ would penalize less in a model with more outputs, which is why each cell then has its own model. In
+    cross-sections, `changes` holds the outcomes themselves.
     """
-    fit = partial(
-        fit_cells,
-        propensity_weights.fitter(study),
-        propensity_weights.ratio,
-        in_sample_shift=study.full_sample.in_sample_shift_by_row("outcome"),
-        outcome=outcome,
-    )
+    times, outcome = [panel.period_names[cell.time] for cell in cells], panel.encoded_outcome.info.name
+    fitter, ratio = propensity_weights.fitter(study), propensity_weights.ratio
+    in_sample_shift = study.full_sample.in_sample_shift_by_row("outcome")
+    if isinstance(panel, CrossSections):
+        sign = 1 if cells[0].time > cells[0].base else -1
+        return [fit_cross_section_cell(fitter, ratio, changes[:, 0], in_sample_shift, times[0], sign, outcome)]
+    fit = partial(fit_cells, fitter, ratio, in_sample_shift=in_sample_shift, outcome=outcome)
     penalty = study.settings.penalties["outcome"]
     if len(times) > 1 and not isinstance(penalty, CrossValidation) and penalty:
         return [await fit(changes[:, j, None], names=[time], tag=f", {time}") for j, time in enumerate(times)]
@@ -178,12 +195,11 @@ async def _build_comparison(
     strata = study.strata
     cohort = panel.period_names[cells[0].cohort]
     times = [panel.period_names[cell.time] for cell in cells]
-    fits = await _regress_changes(study, propensity_weights, changes, times, panel.encoded_outcome.info.name)
+    fits = await _regress_changes(panel, cells, study, propensity_weights, changes)
     units = panel.cell_units(cells[0])
     effects = combine_across_units(
         [fit.effects for fit in fits], [units] * len(fits), [f"{cohort}: {time}" for time in times]
     )
-    fitted = torch.cat([fit.fitted for fit in fits], dim=1)
     last_models = fits[-1].models
     outcome_models = [model for fit in fits for model in fit.models]
     models = propensity_weights.models + outcome_models
@@ -200,13 +216,13 @@ async def _build_comparison(
         *tuning_concerns(models, study.sampling.n, study.designs),
         *zero_propensity_concerns(strata, propensity_weights),
         *low_propensity_concerns(study, propensity_weights),
-        *exact_fit_concerns(study, study.sampling, last_models, changes[:, -1], fitted[:, -1]),
+        *exact_fit_concerns(study, study.sampling, last_models, changes[:, -1], fits[-1].fitted[:, -1]),
         *overfit_concerns(strata, study.settings, outcome_models),
     ]
 
     def run_bias_check() -> tuple[list[Concern], BiasFinding]:
         check_input = _average_effect_check_input(
-            strata.population, effects, changes, fitted, is_post_treatment / is_post_treatment.sum()
+            strata.population, effects, changes, fits, is_post_treatment / is_post_treatment.sum()
         )
         return saturation_concerns(study, propensity_weights, check_input, last_models), check_response(
             study, propensity_weights, check_input, last_models
@@ -216,32 +232,41 @@ async def _build_comparison(
     if study.settings.bias_check and panel.has_covariates and is_post_treatment.any():
         check_concerns, finding = try_bias_check(run_bias_check)
         concerns += check_concerns
-    never_treated = strata.stratum.new_tensor(np.flatnonzero(panel.start[units] == NEVER))
-    residuals = torch.cat([fit.residual.index_select(0, never_treated) for fit in fits], dim=1)
-    aggregation_weight = (
-        float(strata.population_weight(study.sampling).sum()) * study.sampling.weight_scale * is_post_treatment.sum()
-    )
+    starts = panel.start[units]
+    is_reference = starts == NEVER if (starts == NEVER).sum() > 1 else starts != cells[0].cohort
+    reference_rows = strata.stratum.new_tensor(np.flatnonzero(is_reference))
+    covariates = None
+    if next((cell for cell in panel.cells if cell.time >= cell.cohort == cells[0].cohort), None) in cells:
+        covariates = summarize_covariates(study, propensity_weights, strata.population, balance)
+    between_arms = with_differences_between_arms(study, balance, strata.population).pair_differences
     return Comparison(
-        cohort,
-        cells,
-        units,
-        effects,
-        residuals,
-        aggregation_weight,
-        balance,
-        models,
-        equal_weights,
-        study.remarks,
-        concerns,
-        finding,
+        cohort=cohort,
+        cells=cells,
+        units=units,
+        effects=effects,
+        size=strata.counts[-1],
+        weights=propensity_weights.weights(strata.population) * strata.in_strata(strata.weighted_arms),
+        residual_units=units[is_reference],
+        residuals=torch.cat([fit.residual.index_select(0, reference_rows) for fit in fits], dim=1),
+        aggregation_weight=float(panel.weight[panel.start == cells[0].cohort].sum() * is_post_treatment.sum()),
+        balance=BalanceTable(
+            balance.arms[:-1], balance.terms, balance.differences[:-1], balance.weights[:-1], between_arms
+        ),
+        covariates=covariates and replace(covariates, arms=list(panel.arm_headings)),
+        models=models,
+        equal_weights=equal_weights,
+        remarks=study.remarks,
+        concerns=concerns,
+        bias_finding=finding,
     )
 
 
 def _average_effect_check_input(
-    population: Population, effects: Estimates, changes: Tensor, fitted: Tensor, shares: np.ndarray
+    population: Population, effects: Estimates, changes: Tensor, fits: list[MultiOutcomeATT], shares: np.ndarray
 ) -> BiasCheckInput:
     """Return what the bias check needs for the mean of the cells, weighted by `shares`."""
     mean = effects.contrast(shares, ["average effect"])
     weights = changes.new_tensor(shares)
-    checked_estimates = CheckedEstimate.from_estimates("the {}", mean, population, _COHORT_MINUS_CONTROLS)
-    return BiasCheckInput(changes @ weights, (fitted @ weights).unsqueeze(1).expand(-1, 2), checked_estimates)
+    checked_estimates = CheckedEstimate.from_estimates("the {}", mean, population, fits[0].signs[None])
+    predictions = torch.cat([fit.predictions for fit in fits], dim=2)
+    return BiasCheckInput(changes @ weights, predictions @ weights, checked_estimates)

@@ -1,39 +1,31 @@
 """Difference-in-differences with staggered adoption (Callaway and Sant'Anna 2021; Sant'Anna and Zhao 2020)."""
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from operator import attrgetter
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import Any, Unpack
 
-import numpy as np
 import pandas as pd
-import torch
 
+from torchcal.analyses.did.averages import join_cells
 from torchcal.analyses.did.comparison import Comparison, fit_comparisons
 from torchcal.analyses.did.equal_weights import report_equal_weights
+from torchcal.analyses.did.result import DidFit
 from torchcal.analyses.docstrings import document_shared_keywords
-from torchcal.analyses.fit import penalty_table
-from torchcal.analyses.result import Result, entry_point
+from torchcal.analyses.fit import covariates_line, penalty_table
+from torchcal.analyses.result import entry_point
 from torchcal.checks.bias import bias_concerns, try_bias_check
 from torchcal.checks.misfit import MisfitTable
 from torchcal.checks.panel import (
     combine_findings,
-    has_std_error,
     merge_by_topic,
     panel_concerns,
     panel_outcome_concerns,
-    small_cohorts,
+    pre_trend_concerns,
 )
-from torchcal.data.frames.periods import NEVER
-from torchcal.diagnostics import plots
-from torchcal.diagnostics.balance import Balance, BalanceTable
-from torchcal.errors import Concern, DataError, abbreviated_list, require_choice
-from torchcal.estimates.cohorts import CellEffects
-from torchcal.estimates.combining import influence_on_union
-from torchcal.estimates.estimates import Estimates, describe_estimand, select_terms
-from torchcal.estimates.intervals import describe_intervals
+from torchcal.diagnostics.balance import BalanceTable
+from torchcal.errors import Concern, DataError, abbreviated_list
 from torchcal.estimates.survey import SurveyStrata
-from torchcal.estimates.testing import JointTest, describe_test
 from torchcal.runtime.batching import run
 from torchcal.study.cells import ComparisonOptions
 from torchcal.study.panel import CONTROLS, Panel
@@ -41,169 +33,7 @@ from torchcal.study.prepare import describe_call
 from torchcal.study.settings import Options
 from torchcal.study.study import Study
 from torchcal.study.support import Option, require_support
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-# The summary's tables, by the argument of `att` that gives each.
-_TABLE_CAPTIONS = {None: "Average effect on the treated", "event": "By periods since the start", "cohort": "By cohort"}
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class DidFit(Result, record="did fit"):
-    """The result of `fit_did`, which creates it.
-
-    A cohort is the set of units that start treatment in the same period, and a cell is one cohort in one period.
-    `att()` averages the cells' effects, `pre_trends()` tests for parallel trends before treatment, and `plot()` draws
-    the event study. Printing the fit gives its summary.
-    """
-
-    _cells: CellEffects
-    _comparison_options: ComparisonOptions
-    _outcome: str
-    _units: pd.Index
-    _periods: list[str]
-    _balance: BalanceTable
-    _penalties: pd.DataFrame
-    _remarks: list[str]
-    _stored_concerns: list[Concern]
-    _misfit: MisfitTable | None = None
-
-    @property
-    def index(self) -> pd.Index:
-        """The labels of the units that the fit used, in the order of the influence values."""
-        return self._units
-
-    def att(self, by: str | None = None) -> Estimates:
-        """Estimate the average effect on the treated, overall or by cohort, period or time since the start.
-
-        The effects of the cohort-period cells are averaged with weights proportional to the cohorts' sizes.
-
-        Args:
-            by: None, for one average of all the cells at or after their cohort's start; `"cohort"` or `"time"`, to
-                average those cells by cohort or by period; `"event"`, to average every cell by the number of periods
-                since the start (an event study); or `"cell"`, for each cell's own effect.
-
-        Returns:
-            `Estimates`. The terms are `"ATT"`, the cohorts, the periods, the numbers of periods since the start, or
-            `"<cohort>: <time>"`, according to `by`.
-
-        Raises:
-            DataError: If `by` is not one of these values, or if the cells' covariance would not fit in memory.
-        """
-        require_choice("by", by, (None, "event", "cohort", "time", "cell"))
-        cells = self._cells
-        event_time = cells.time - cells.cohort
-        if by is None:
-            return cells.averages((event_time >= 0)[None], ["ATT"])
-        if by == "cell":
-            return cells.each_cell()
-        keys = {"event": event_time, "cohort": cells.cohort, "time": cells.time}[by]
-        included = np.ones(len(event_time), dtype=bool) if by == "event" else event_time >= 0
-        levels = np.unique(keys[included])
-        terms = [str(level) if by == "event" else self._periods[level] for level in levels]
-        return describe_estimand(cells.averages((keys == levels[:, None]) & included, terms), grouping=by)
-
-    def pre_trends(self) -> JointTest:
-        """Test that the event study's effects are all 0 before the treatment and any anticipation of it.
-
-        The test is `Estimates.joint_test` of the effects before the treatment and of their sum. The sum changes nothing
-        in a Wald test. If the units are too few for a Wald test of so many periods, the test uses the largest t
-        statistic, and the sum then lets the test detect a gradual drift.
-
-        Returns:
-            A `JointTest`, with the statistic, the number of terms tested and the p-value.
-
-        Raises:
-            DataError: If no earlier period has an estimate with a standard error.
-        """
-        event_study = self.att("event")
-        is_pre_treatment = np.array(event_study.terms, dtype=int) < -self._comparison_options.anticipation
-        rows = np.flatnonzero(is_pre_treatment & has_std_error(event_study.std_error)).tolist()
-        if not rows:
-            raise DataError(
-                "No change in the outcome is observed before any cohort's base period, so there is no trend to test. "
-                "Add earlier periods to the data."
-            )
-        leads = select_terms(event_study, rows, [event_study.terms[j] for j in rows])
-        if self._cells.small_sample_intervals and len(rows) > 1:
-            leads = leads.contrast(np.vstack([np.eye(len(rows)), np.ones(len(rows))]), [*leads.terms, "sum"])
-            leads = leads[np.flatnonzero(has_std_error(leads.std_error)).tolist()]
-        return leads.joint_test()
-
-    def balance(self) -> Balance:
-        """Return the covariate balance between each cohort and its weighted controls.
-
-        Returns:
-            A `Balance` in which each set of weighted controls is one arm.
-        """
-        return Balance(self._balance)
-
-    def penalties(self) -> pd.DataFrame:
-        """Return the penalty of each fitted model.
-
-        Returns:
-            A data frame indexed by `weights` (the set of weighted controls) and `model`. The columns are `penalty` (λ),
-            `selected` (the number of selected regressors) and `kkt_residual` (how far the final solution is from
-            meeting the optimality conditions).
-        """
-        return self._penalties.copy()
-
-    def misfit(self) -> pd.DataFrame:
-        """Return the terms that the models appear to omit, and how far each term would move `att()`.
-
-        The terms come from the bias check, a short search of the fit's residuals.
-
-        Returns:
-            A data frame indexed by `term`, which is empty if the check finds no omitted term. The column `estimate`
-            names the estimate that appears most biased, `imbalance` is the term's largest standardized difference after
-            weighting, and `shift` is how far adding the term would move that estimate, in standard errors.
-
-        Raises:
-            DataError: If the bias check did not run, as in a fit without covariates or with `search=False`.
-        """
-        if self._misfit is None:
-            raise DataError(
-                "This fit was not checked for missing terms. Fit with covariates, and without search=False."
-            )
-        return self._misfit.tidy()
-
-    def plot(self, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
-        """Draw the event study, with a pointwise interval for each period and a simultaneous band over all periods.
-
-        Args:
-            ax: The matplotlib axes to draw on. By default, a new figure is made.
-            level: The confidence level of the intervals and the band.
-
-        Returns:
-            The axes with the plot.
-        """
-        event_study = self.att("event")
-        comparison_options = self._comparison_options
-        tables = [event_study.tidy(level=level, joint=joint).rename(index=int) for joint in (False, True)]
-        base = -1 - comparison_options.anticipation if comparison_options.base == "universal" else None
-        return plots.plot_event_study(tables[0], tables[1], base, self._outcome, level, ax)
-
-    def _title(self) -> str:
-        return f"Effect on {self._outcome}, by difference-in-differences"
-
-    def _summary_lines(self) -> list[str]:
-        lines = [*self._remarks, *describe_intervals(map(self.att, _TABLE_CAPTIONS))]
-        with suppress(DataError):
-            lines.append(f"Test of parallel pre-trends: {describe_test(self.pre_trends())}")
-        return lines
-
-    def _tables(self) -> dict[str, pd.DataFrame]:
-        tables = {caption: self.att(by).tidy().drop(columns="statistic") for by, caption in _TABLE_CAPTIONS.items()}
-        if self._balance.terms:
-            least_balanced = self.balance().summary().sort_values("max_after", ascending=False, kind="stable").head()
-            tables["The least balanced controls, and their largest standardized differences from the cohort"] = (
-                least_balanced
-            )
-        return tables
-
-    def _concerns(self) -> list[Concern]:
-        return self._stored_concerns
+from torchcal.study.unbalanced import CrossSections, UnbalancedPanel
 
 
 @document_shared_keywords(Option.FIT_DID)
@@ -212,13 +42,14 @@ def fit_did(
     data: Any = None,
     *,
     outcome: Any,
-    unit: Any,
+    unit: Any = None,
     time: Any,
     first_treated: Any = None,
     treatment: Any = None,
     controls: str = "never",
     base: str = "varying",
     anticipation: int = 0,
+    unbalanced: str = "drop",
     **options: Unpack[Options],
 ) -> DidFit:
     """Estimate the effect of a treatment that units start at different times, by difference-in-differences.
@@ -228,9 +59,11 @@ def fit_did(
     cohort. Given the covariates, the two groups must have parallel trends in the absence of treatment.
 
     Args:
-        data: A pandas or polars data frame, with a row for each unit and period.
+        data: A pandas or polars data frame, with a row for each unit and period, or with repeated cross-sections.
         outcome: A column's name, or a vector.
-        unit: A column's name, or a vector, with the units' labels.
+        unit: A column's name, or a vector, with the units' labels. None is for repeated cross-sections, in which
+            each period has other individuals. `first_treated` then gives the start of each row's group, such as its
+            state, and the covariates adjust for changes in the groups' composition too.
         time: A column's name, or a vector, with the periods: numbers, dates, pandas periods or an ordered categorical.
         first_treated: A column's name, or a vector, with the time at which the unit's treatment starts. For a unit that
             is never treated, give a missing value, infinity, 0, or a time after the last period.
@@ -242,6 +75,9 @@ def fit_did(
             `"universal"`, the last period before the start and any anticipation. The periods of anticipation, and those
             from the start on, are always compared with the latter.
         anticipation: The number of periods before its start in which the treatment may already have an effect.
+        unbalanced: What to do about units that lack some periods: `"drop"`, to drop those units with a warning; or
+            `"pairs"`, to estimate each cohort's effect in each period from the units that are seen both in that period
+            and in its base period.
         **options: The keywords that the fit functions share (`torchcal.Options`), such as `covariates` and `penalty`.
             Unlike the other fit functions, `fit_did` uses no covariates unless `covariates` names them. The changes are
             modelled linearly, so `family` cannot be `"binomial"` or `"poisson"`.
@@ -272,48 +108,29 @@ def fit_did(
     """
     if (first_treated is None) == (treatment is None):
         raise DataError("Give either first_treated=, each unit's start, or treatment=, which turns from 0 to 1.")
-    roles = {"outcome": outcome, "unit": unit, "time": time}
+    comparison_options = ComparisonOptions(controls, base, anticipation, unbalanced)
+    if unit is None and (treatment is not None or unbalanced == "pairs"):
+        raise DataError(
+            "Without unit=, the rows are repeated cross-sections, which need first_treated= and have no pairs of "
+            "periods. For a panel, pass unit=. Otherwise give each row its group's start, and leave out unbalanced=."
+        )
+    roles = {"outcome": outcome, **({} if unit is None else {"unit": unit}), "time": time}
     roles |= {"first_treated": first_treated} if treatment is None else {"treatment": treatment}
     require_support(describe_call(Option.FIT_DID, options))
     comparison_keywords: dict[str, Any] = {
         **options,
         "covariates": [] if options.get("covariates") is None else options["covariates"],
     }
-    panel = Panel(data, roles, ComparisonOptions(controls, base, anticipation), comparison_keywords)
+    panel_class = CrossSections if unit is None else {"drop": Panel, "pairs": UnbalancedPanel}[unbalanced]
+    panel = panel_class(data, roles, comparison_options, comparison_keywords)
     comparison_keywords |= {"progress": False if options.get("progress") is False else None}
     if not panel.has_covariates:
         comparison_keywords |= {"penalty": 0, "search": False}
     comparisons, study = run(fit_comparisons(roles, comparison_keywords, panel))
-    return _with_bias_check(_assemble_fit(panel, options, comparisons), comparisons, study)
-
-
-def _cell_effects(panel: Panel, comparisons: list[Comparison]) -> CellEffects:
-    """Join the comparisons' cells in the panel's order, and adjust the variance of small cohorts."""
-    positions = {
-        cell: position for position, cell in enumerate(cell for comparison in comparisons for cell in comparison.cells)
-    }
-    order = [positions[cell] for cell in panel.cells]
-    terms = [term for comparison in comparisons for term in comparison.effects.terms]
-    results = [comparison.effects for comparison in comparisons]
-    sampling, influence = influence_on_union(results, [comparison.units for comparison in comparisons])
-    cohort, time = np.array([cell[:2] for cell in panel.cells]).T
-    start = torch.from_numpy(panel.start).to(influence.device)
-    estimate = torch.cat([result.estimate for result in results])[order]
-    outcome = panel.encoded_outcome.info.name
-    cells = CellEffects(
-        tuple(terms[j] for j in order), estimate, influence[:, order], sampling, outcome, cohort, time, start
-    )
-    residuals = [column for comparison in comparisons for column in comparison.residuals.T]
-    if panel.settings.variance == "plugin":
-        return cells
-    cells = replace(cells, small_sample_intervals=True)
-    small_cohort_starts = sorted(small_cohorts(panel).keys() - {NEVER})
-    if not small_cohort_starts:
-        return cells
-    control_residuals = {
-        g: torch.stack([residuals[j] for j in np.compress(cohort == g, order)], dim=1) for g in small_cohort_starts
-    }
-    return cells.adjust_for_small_cohorts(control_residuals, start == NEVER)
+    fit = _with_bias_check(_assemble_fit(panel, options, comparisons), comparisons, study)
+    with suppress(DataError):  # There may be no period to test.
+        fit = replace(fit, _stored_concerns=pre_trend_concerns(fit.pre_trends()) + fit._stored_concerns)
+    return fit
 
 
 def _assemble_fit(panel: Panel, options: Options, comparisons: list[Comparison]) -> DidFit:
@@ -329,11 +146,16 @@ def _assemble_fit(panel: Panel, options: Options, comparisons: list[Comparison])
         f"{CONTROLS} for {comparison.cohort}{suffix}"
         for comparison, suffix in zip(comparisons, period_suffixes, strict=True)
     ]
-    balance = BalanceTable.of_first_arms([comparison.balance for comparison in comparisons], names)
+    balance = BalanceTable.concatenate(
+        [
+            replace(c.balance, arms=[f"{arm} for {c.cohort}{suffix}" for arm in c.balance.arms])
+            for c, suffix in zip(comparisons, period_suffixes, strict=True)
+        ]
+    )
     penalties = pd.concat(
         [penalty_table(comparison.models) for comparison in comparisons], keys=names, names=["weights"]
     )
-    cells = _cell_effects(panel, comparisons)
+    cells = join_cells(panel, comparisons)
     remarks = _summary_remarks(panel, comparisons, len(balance.terms), cells.sampling.strata)
     weight_concerns, weight_remarks = report_equal_weights(
         [(comparison.cohort, comparison.equal_weights) for comparison in comparisons if comparison.equal_weights]
@@ -347,7 +169,18 @@ def _assemble_fit(panel: Panel, options: Options, comparisons: list[Comparison])
         concerns.append(replace(concern, finding=prefix + concern.finding))
     outcome = panel.encoded_outcome.info.name
     return DidFit(
-        cells, panel.comparison_options, outcome, panel.units, panel.period_names, balance, penalties, remarks, concerns
+        cells,
+        panel.comparison_options,
+        outcome,
+        panel.units,
+        panel.period_names,
+        balance,
+        penalties,
+        remarks,
+        concerns,
+        _weights={name: (c.units, c.weights) for name, c in zip(names, comparisons, strict=True)},
+        _covariates={c.cohort: c.covariates for c in comparisons if c.covariates},
+        _unit_noun=panel.unit_noun,
     )
 
 
@@ -355,7 +188,7 @@ def _summary_remarks(
     panel: Panel, comparisons: list[Comparison], n_regressors: int, strata: SurveyStrata | None
 ) -> list[str]:
     """Return the lines of the summary: the sizes and options, and then each kind of remark once."""
-    counts = {"unit": len(panel.units)}
+    counts = {panel.unit_noun: len(panel.units)}
     if panel.clustered:
         counts["cluster"] = len(set(panel.clusters))
     counts |= {"period": panel.rows.shape[1], "cell": len(panel.cells), "regressor": n_regressors}
@@ -363,12 +196,15 @@ def _summary_remarks(
     if strata is not None:
         sizes += f", {strata.count_text}"
     choices = vars(panel.comparison_options) | {"method": panel.settings.method, "variance": panel.settings.variance}
+    if choices["unbalanced"] == "drop":
+        del choices["unbalanced"]
+    covariates = dict.fromkeys(name for c in comparisons if c.covariates for name, _ in c.covariates.rows)
     # Remarks of one kind start with the same words.
     comparison_remarks = merge_by_topic(
         [(comparison.cohort, comparison.remarks) for comparison in comparisons], lambda text: tuple(text.split()[:2])
     )
     first_line = "; ".join([sizes, *(f"{key}: {value}" for key, value in choices.items())])
-    return [first_line, *panel.remarks, *map("".join, comparison_remarks)]
+    return [first_line, covariates_line([*covariates]), *panel.remarks, *map("".join, comparison_remarks)]
 
 
 def _with_bias_check(fit: DidFit, comparisons: list[Comparison], study: Study) -> DidFit:

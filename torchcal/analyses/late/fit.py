@@ -1,5 +1,6 @@
 """Complier means and the local average treatment effect, with a binary instrument."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from numbers import Integral
@@ -20,6 +21,7 @@ from torchcal.analyses.late.scores import complier_scores, depends_on_outcome_me
 from torchcal.analyses.late.uptake import Uptake, instrument_responses, read_uptake
 from torchcal.analyses.result import entry_point
 from torchcal.analyses.steps import blaming_leaks, check_before_fitting, learn_features_and_fit_weights
+from torchcal.arms.crude import crude_means
 from torchcal.arms.means import ESTIMATORS, arm_means
 from torchcal.arms.scores import AIPWScores
 from torchcal.arms.weighting import PropensityWeights
@@ -36,6 +38,7 @@ from torchcal.study.population import PopulationArguments
 from torchcal.study.prepare import open_study_builder
 from torchcal.study.ranks import require_same_options
 from torchcal.study.settings import Options
+from torchcal.study.strata import term_labels
 from torchcal.study.study import Study
 from torchcal.study.support import CallOptions, Option, require_support
 
@@ -71,7 +74,7 @@ class LateFit(Fit, record="late fit"):
         fit = cls(study, propensity_weights, models, balance, uptake, knots, responses, treated_shares.tolist())
         if study.sums.is_distributed:
             fit._precomputed_estimates.update(
-                {estimator: fit._instrument_effects(estimator) for estimator in ESTIMATORS}
+                {estimator: fit._instrument_effects(estimator) for estimator in ESTIMATORS} | {"crude": fit.crude()}
             )
         return fit
 
@@ -141,6 +144,21 @@ class LateFit(Fit, record="late fit"):
         self._require_both_means()
         return self.means(estimator=estimator).contrast([-1, 1], ["LATE"])
 
+    @entry_point
+    def crude(self) -> Estimates:
+        """Estimate the mean outcome under each level of the treatment taken, without the instrument or the covariates.
+
+        Returns:
+            `Estimates` with one term for each treatment level under which the outcome is observed. Call `pairwise()` on
+            the result for the crude effect.
+        """
+        if precomputed := self._precomputed_estimates.get("crude"):
+            return precomputed
+        study, uptake = self._study, self._uptake
+        assert study.outcome is not None
+        terms = {level: str(uptake.labels[level]) for level in uptake.observed_levels}
+        return crude_means(study, uptake.name, uptake.treatment, terms, study.outcome, study.outcome_maximum)
+
     def robust_confint(self, *, level: float = 0.95, term: Any = "LATE") -> ConfidenceSet:
         """Return an Anderson-Rubin type confidence set, which stays valid when the instrument is weak.
 
@@ -193,6 +211,24 @@ class LateFit(Fit, record="late fit"):
     def _main_estimates(self) -> dict[str, Estimates]:
         late = {"Local average treatment effect": self.late()} if len(self._uptake.observed_levels) == 2 else {}
         return late | {"Complier means": self.means(), "First stage": self.first_stage()}
+
+    def _summary_estimates(self) -> dict[str, Estimates]:
+        estimates = self._main_estimates()
+        with suppress(DataError):  # The outcome may be observed under one level only.
+            estimates["Crude effect, without the instrument or adjustment"] = self.crude().pairwise()
+        return estimates
+
+    @property
+    def _term_labels(self) -> dict[str, str]:
+        def effect_label(name: str, levels: list[Any]) -> str:
+            return term_labels(name, levels)[f"{levels[1]} - {levels[0]}"]
+
+        uptake, strata = self._uptake, self._strata
+        effects = {
+            "LATE": effect_label(uptake.name, uptake.labels),
+            "first stage": effect_label(strata.name, strata.arms),
+        }
+        return term_labels(uptake.name, uptake.labels) | effects
 
     def _title(self) -> str:
         assert self._study.outcome_info is not None

@@ -46,20 +46,22 @@ _MAX_START = 1e13
 _START_NAME_PATTERN = re.compile(r"(t|time|age|day|interval)?(at)?(start|entry|enter)(time|age|day)?|agein|t(ime)?0")
 
 
-def status_concerns(follow_up: FollowUp, status: pd.Series, data: pd.DataFrame | None, event: Any) -> list[Concern]:
+def status_concerns(
+    follow_up: FollowUp, status: pd.Series, data: pd.DataFrame | None, event: Any, censored: Any
+) -> list[Concern]:
     """Warn of a status that may mark the censored rows, lack a code for them, or have a code for "unknown"."""
     name, causes = status.name, follow_up.causes
     concerns = []
     has_censored_rows = (follow_up.event_type == CENSORED).any()
     # With several causes, `event` has to be given, so it confirms nothing.
-    is_confirmed = event is not None and len(causes) == 1
+    is_confirmed = censored is not None or (event is not None and len(causes) == 1)
     if has_censored_rows and names_no_event(name) and not is_confirmed and not _was_recoded(status, data):
         text = (
             f"The name of the status {name!r} suggests that it marks the rows that were censored, but {causes[0]!r} "
             "was read as the event, and 0 as censored. The estimates may therefore be for the time to censoring."
         )
-        confirmation = f"confirm that with event={causes[0]!r}" if len(causes) == 1 else "rename the column"
-        remedy = f"{reversed_status_remedy(name)} If the status was read correctly, {confirmation}."
+        confirmation = f"event={causes[0]!r}" if len(causes) == 1 else "censored=0"
+        remedy = f"{reversed_status_remedy(name)} If the status was read correctly, confirm that with {confirmation}."
         concerns.append(Concern(TorchcalWarning, "status_marks_censoring", text, remedy))
     if unknown := [code for code in unknown_causes(causes) if code != causes[0]]:
         text = (
@@ -71,9 +73,11 @@ def status_concerns(follow_up: FollowUp, status: pd.Series, data: pd.DataFrame |
             f"{unknown_cause_remedy(unknown)} If it is a real cause, recoding the causes to 1, 2, 3 ends this warning."
         )
         concerns.append(Concern(TorchcalWarning, "unknown_code_in_status", text, remedy))
-    elif len(causes) > 1 and not has_censored_rows:
+    elif len(causes) > 1 and not has_censored_rows and censored is None:
         text = f"The status {name!r} is never 0, so no row was taken as censored."
-        remedy = R_CODING_REMEDY if set(causes) == {1, 2} else "If one of its codes means censored, recode it to 0."
+        remedy = (
+            R_CODING_REMEDY if set(causes) == {1, 2} else "If one of its codes means censored, name it with censored=."
+        )
         concerns.append(Concern(TorchcalWarning, "no_censoring_code", text, remedy))
     return concerns
 

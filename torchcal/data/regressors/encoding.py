@@ -25,7 +25,7 @@ from torchcal.errors import DataError, did_you_mean
 from torchcal.runtime.memory import require_memory
 from torchcal.runtime.sums import RowSums
 
-_MISSING_LEVEL = "<missing>"
+MISSING_LEVEL = "<missing>"
 MISSING_REMEDY = "Use missing='indicator' or missing='drop', or fill them in."
 _NAN_FILL_HINT = "The column is sparse with the fill value NaN. If its unstored entries are zeros, use .fillna(0). "
 # A block of columns of the encoded matrix. A dense block has shape `(columns, rows)`.
@@ -177,7 +177,7 @@ class Encoding:
             if column.fill_value is not None:
                 blocks.append(SparseColumns.from_column(np.flatnonzero(checks.missing_rows(values))))
                 generated.append(len(names))
-                names.append(f"{column.key}[{_MISSING_LEVEL}]")
+                names.append(f"{column.key}[{MISSING_LEVEL}]")
         return blocks, distinct_names(names, generated)
 
     def _unencoded_matrix(self, frame: pd.DataFrame) -> np.ndarray | None:
@@ -281,7 +281,7 @@ def learn_encoding(
                 raise DataError(
                     f"Column {key!r} has levels of different types on different processes. Give it one dtype."
                 )
-            missing_level = distinct_names([*levels_by_text, _MISSING_LEVEL])[-1:] if n_missing else []
+            missing_level = distinct_names([*levels_by_text, MISSING_LEVEL])[-1:] if n_missing else []
             columns.append(ColumnEncoding(key, levels + missing_level, None, n_missing, is_ordered))
         elif any(level_sets):
             raise DataError(f"Column {key!r} holds numbers on some processes and text on others. Give it one dtype.")
