@@ -19,6 +19,7 @@ nav:
       - Missing outcomes, other populations: populations.md
       - Effect modifiers: modifiers.md
       - Tables, plots and saving: results.md
+      - Writing up a study: reporting.md
       - Instrumental variables: instruments.md
       - Difference-in-differences: panels.md
       - Survival: survival.md

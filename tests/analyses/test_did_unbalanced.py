@@ -77,7 +77,7 @@ def test_the_standard_error_of_an_average_is_the_infinitesimal_jackknifes(data, 
     result = fit(data, covariates=None, variance="plugin", sample_weights="v", clusters="g", **options)
     factors = torch.ones(data["g"].max() + 1, dtype=torch.float64, requires_grad=True)
     data = data[data["unit"].isin(result.index)] if "unit" not in options else data
-    weight, y = factors[data["g"].to_numpy()] * torch.tensor(data["v"].to_numpy()), torch.tensor(data["y"].to_numpy())
+    weight, y = factors[data["g"].tolist()] * torch.tensor(data["v"].to_numpy()), torch.tensor(data["y"].to_numpy())
 
     def change(cohort, time, base):
         rows = data.reset_index(drop=True).reset_index().query("first == @cohort")
@@ -155,6 +155,11 @@ def test_a_cohort_that_is_absent_from_a_period_is_named(options, absent):
     result = fit(DATA.query("not (first == @absent and time == 4)"), **options)
     assert "cohort 3 in 4 against 2" in message(result, "cells_left_out") and "3: 4" not in result.att("cell").terms
     assert_same(result.att("cell")["3: 3"], fit(**options).att("cell")["3: 3"])
+
+
+def test_a_cohort_that_a_balanced_panel_loses_is_named():
+    result = fit(DATA.query("not (first == 3 and time == 4)"))
+    assert "(most often in 4). Nothing is left of cohort 3." in message(result, "units_dropped")
 
 
 def test_a_cell_with_no_pairs_is_named():

@@ -288,7 +288,7 @@ CASES = [
          {"then": lambda fit: fit.projection(["z"], data=DATA)}),
     case("analyses/did/fit", "first_treated=, each unit's start, or treatment=", DID | {"treatment": "on"},
          {"treatment": ...}, {"first_treated": ...}),
-    case("analyses/did/fit", "without search=False", DID | {"then": lambda fit: fit.misfit()}, {"search": None}),
+    case("analyses/did/result", "without search=False", DID | {"then": lambda fit: fit.misfit()}, {"search": None}),
     case("checks/known_propensity", "leave out propensity=, so that", {"propensity": 0.1}, {"propensity": ...}),
     case("checks/known_propensity", "pass the groups as clusters=. If they were not assigned at random with those "
          "probabilities, leave out propensity=", {"columns": BY_GROUP, "propensity": 0.5},

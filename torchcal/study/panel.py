@@ -204,6 +204,7 @@ class Panel:
     def _keep_units(self, keep: np.ndarray) -> None:
         """Keep only the units in the mask `keep` and the usable periods, and raise if too little is left."""
         last_start = self.start[keep].max() if keep.any() else NEVER
+        self._dropped_cohorts = np.setdiff1d(self.start, [NEVER, *self.start[keep]]).tolist()
         if last_start != NEVER and self.comparison_options.controls == "never":
             remedy = (
                 "If some units are never treated, give them a missing start. Otherwise use controls='not_yet', which "
@@ -244,11 +245,13 @@ class Panel:
 
     @property
     def dropped_units_text(self) -> str:
-        """A sentence that counts the dropped units by reason, or an empty string if none was dropped."""
+        """Text that counts the dropped units by reason and names any lost cohort, or "" if no unit was dropped."""
         reasons = ", and ".join(
             f"{pluralize(count, self.unit_noun)} with {reason}" for reason, count in self._dropped.items()
         )
-        return f"Dropped {reasons}." if reasons else ""
+        cohorts = abbreviated_list([f"cohort {self.period_names[start]}" for start in self._dropped_cohorts])
+        lost = f" Nothing is left of {cohorts}." if cohorts else ""
+        return f"Dropped {reasons}.{lost}" if reasons else ""
 
     @property
     def lost_cells_text(self) -> str:
