@@ -65,6 +65,7 @@ def analyses(data, **options):
     results = {
         "ate": effects.ate(),
         "att": effects.att(),
+        "crude": effects.crude(),
         "contrast": effects.means().contrast([1, 1, -2]),
         "reused": tc.fit_effects(
             data.eval("y = y > 0"), outcome="y", treatment="arm", propensity=propensity, **options
@@ -85,6 +86,8 @@ def analyses(data, **options):
     results |= sparse_analyses(data, options) | custom_estimators(data, options.get("process_group"))
     figures = {name: result.tidy()[COMPARED_COLUMNS].T.to_numpy().tolist() for name, result in results.items()}
     figures["joint test"] = [[effects.ate().joint_test().p_value ** 0.01], [1]]
+    smds = effects.table_one().filter(like="SMD").iloc[2:].astype(float).to_numpy()
+    figures["SMDs"] = [[*smds.ravel(), *effects.balance(versus="arms").tidy()["after"]], [1]]
     return effects, figures | {"balance": propensity.balance().summary().to_numpy().tolist()}
 
 

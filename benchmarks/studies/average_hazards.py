@@ -3,8 +3,6 @@
 The results are in docs/evidence/survival.md. Finished runs are kept in benchmarks/runs.
 """
 
-import argparse
-
 import numpy as np
 import runner
 from panels import covers, format_share
@@ -42,15 +40,14 @@ def average_hazards(seed, name):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=300)
-    parser.add_argument("--processes", type=int, help="one for each core by default")
-    arguments = parser.parse_args()
-    runner.run({average_hazards: [{"name": name} for name in DESIGNS]}, lambda *_: arguments.runs, arguments.processes)
-    results = runner.results(average_hazards)
-    rows = [
-        {"Design": name, **{column: format_share(runs[column]) for column in COLUMNS}}
-        for name, runs in results.groupby("name", sort=False)
-    ]
-    print(markdown(rows))
-    print(results["failure"].value_counts().to_string() if "failure" in results else "No run failed.")
+    results, failures = runner.run_from_command_line(__doc__, average_hazards, "name", DESIGNS)
+    print(
+        markdown(
+            [
+                {"Design": name} | {column: format_share(runs[column]) for column in COLUMNS}
+                for name, runs in results.items()
+            ]
+        ),
+        failures,
+        sep="\n",
+    )

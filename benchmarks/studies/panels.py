@@ -3,7 +3,6 @@
 The results are in docs/evidence/panels.md. Finished runs are kept in benchmarks/runs.
 """
 
-import argparse
 import warnings
 
 import numpy as np
@@ -16,8 +15,9 @@ import torchcal as tc
 SMALL_PANEL = {"n": 400, "p": 10}
 # Phrases that identify the warnings that these designs are expected to give.
 BIAS_PHRASE = "Probable bias"
+TRENDS_PHRASE = "did not have parallel trends"
 SMALL_COHORT_PHRASE = "with fewer than"
-EXPECTED_PHRASES = BIAS_PHRASE, SMALL_COHORT_PHRASE, "Too small to cross-validate"
+EXPECTED_PHRASES = BIAS_PHRASE, SMALL_COHORT_PHRASE, "Too small to cross-validate", TRENDS_PHRASE
 # The arguments of `panel` and the options of `fit_did`, for each design.
 DESIGNS = {
     "100 covariates": ({}, {}),
@@ -60,6 +60,7 @@ def fit_torchcal(frame, names, seed, **options):
         "band": bool(covers(events, truth, joint=True).all()),
         "rejects": fit.pre_trends().p_value < 0.05,
         "biased": BIAS_PHRASE in warning_text,
+        "trends": TRENDS_PHRASE in warning_text,
         "small": SMALL_COHORT_PHRASE in warning_text,
         "other": any(not any(phrase in text for phrase in EXPECTED_PHRASES) for text in fit.warnings),
     }
@@ -129,18 +130,11 @@ SHARE_COLUMNS = {
     "The band covers": "band",
     "Rejects": "rejects",
     "BiasWarning": "biased",
+    "Trends warning": "trends",
     "Small cohorts": "small",
     "Other warning": "other",
 }
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("words", nargs="*", help="run only the designs that have one of these in their names")
-    parser.add_argument("--runs", type=int, default=300)
-    parser.add_argument("--processes", type=int, help="one for each core by default")
-    arguments = parser.parse_args()
-    names = [name for name in DESIGNS if any(word in name for word in arguments.words or [""])]
-    runner.run({staggered: [{"design": name} for name in names]}, lambda *_: arguments.runs, arguments.processes)
-    results = runner.results(staggered)
-    print(markdown([summarize(name, results[results.design == name]) for name in names]))
-    print(results["failure"].value_counts().to_string() if "failure" in results else "No run failed.")
+    results, failures = runner.run_from_command_line(__doc__, staggered, "design", DESIGNS)
+    print(markdown([summarize(name, runs) for name, runs in results.items()]), failures, sep="\n")

@@ -1,5 +1,6 @@
 """Runs simulations on every core, and keeps each finished run so that an interrupted study resumes."""
 
+import argparse
 import json
 import multiprocessing
 import os
@@ -55,3 +56,21 @@ def run(studies, runs, processes=None):
         for name, item in tqdm(pool.imap_unordered(_run_job, sorted(jobs, key=lambda job: job[2])), total=len(jobs)):
             with (RUNS / f"{name}.jsonl").open("a") as file:
                 file.write("\n" + json.dumps(item))
+
+
+def run_from_command_line(description, study, key, designs):
+    """Run the `designs` that the command line chooses, passing each name to `study` as the argument `key`.
+
+    Returns:
+        Each chosen design's records, by name, and a line on the runs that failed.
+    """
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("words", nargs="*", help="run only the designs that have one of these in their names")
+    parser.add_argument("--runs", type=int, default=300)
+    parser.add_argument("--processes", type=int, help="one for each core by default")
+    arguments = parser.parse_args()
+    names = [name for name in designs if any(word in name for word in arguments.words or [""])]
+    run({study: [{key: name} for name in names]}, lambda *_: arguments.runs, arguments.processes)
+    records = results(study)
+    failures = records["failure"].value_counts().to_string() if "failure" in records else "No run failed."
+    return {name: records[records[key] == name] for name in names}, failures

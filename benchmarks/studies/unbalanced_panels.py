@@ -3,7 +3,6 @@
 The results are in docs/evidence/panels.md. Finished runs are kept in benchmarks/runs.
 """
 
-import argparse
 from functools import partial
 
 import numpy as np
@@ -114,13 +113,5 @@ def summarize(design, runs):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("words", nargs="*", help="run only the designs that have one of these in their names")
-    parser.add_argument("--runs", type=int, default=300)
-    parser.add_argument("--processes", type=int, help="one for each core by default")
-    arguments = parser.parse_args()
-    names = [name for name in DESIGNS if any(word in name for word in arguments.words or [""])]
-    runner.run({unbalanced: [{"design": name} for name in names]}, lambda *_: arguments.runs, arguments.processes)
-    results = runner.results(unbalanced)
-    print(markdown([summarize(name, results[results.design == name]) for name in names]))
-    print(results["failure"].value_counts().to_string() if "failure" in results else "No run failed.")
+    results, failures = runner.run_from_command_line(__doc__, unbalanced, "design", DESIGNS)
+    print(markdown([summarize(name, runs) for name, runs in results.items()]), failures, sep="\n")

@@ -76,7 +76,6 @@ def test_a_cell_is_the_att_of_its_pairs_under_the_weights_of_its_earlier_period(
 def test_the_standard_error_of_an_average_is_the_infinitesimal_jackknifes(data, options):
     result = fit(data, covariates=None, variance="plugin", sample_weights="v", clusters="g", **options)
     factors = torch.ones(data["g"].max() + 1, dtype=torch.float64, requires_grad=True)
-    data = data[data["unit"].isin(result.index)] if "unit" not in options else data
     weight, y = factors[data["g"].tolist()] * torch.tensor(data["v"].to_numpy()), torch.tensor(data["y"].to_numpy())
 
     def change(cohort, time, base):
@@ -88,8 +87,11 @@ def test_the_standard_error_of_an_average_is_the_infinitesimal_jackknifes(data, 
         later, earlier = pairs[time].to_list(), pairs[base].to_list()
         return weight[earlier] @ (y[later] - y[earlier]) / weight[earlier].sum()
 
-    rows_of_unit = 1 if "unit" in options else data.groupby("unit")["y"].transform("size")
-    sizes = {g: weight @ torch.tensor(((data["first"] == g) / rows_of_unit).to_numpy()) for g in (3, 4)}
+    # A unit's size is the mean of its weights before its start, or else of all its weights.
+    unit, earlier = data.index if "unit" in options else data["unit"], data["time"] < data["first"]
+    counted = earlier | ~earlier.groupby(unit).transform("any")
+    rows_of_unit = counted.groupby(unit).transform("sum")
+    sizes = {g: weight @ torch.tensor(((data["first"] == g) * counted / rows_of_unit).to_numpy()) for g in (3, 4)}
     cells = [cell for cell in CELLS if cell[1] >= cell[0]]
     total = sum(sizes[g] * (change(g, *periods) - change(0, *periods)) for g, *periods in cells)
     average = total / sum(sizes[g] for g, *_ in cells)
@@ -134,10 +136,40 @@ def test_the_order_of_the_rows_does_not_matter_to_pairs():
     assert_same(fit(GAPS.sample(frac=1, random_state=0), **options).att("cell"), fit(GAPS, **options).att("cell"))
 
 
+def test_neither_the_base_nor_the_weights_after_the_start_change_the_effects():
+    expected = fit(GAPS, **PAIRS).att().estimate
+    torch.testing.assert_close(fit(GAPS, base="universal", **PAIRS).att().estimate, expected)
+    later_weights = 1 + 9 * DATA.eval("first == 3 and time >= 3")
+    assert_same(fit(sample_weights=later_weights).att(), fit().att())
+
+
+def test_a_panel_that_is_given_without_its_units_gets_a_warning():
+    assert "each value of 'unit'" in message(fit(GAPS, **CROSS_SECTIONS), "rows_look_like_a_panel")
+    numbered = DATA.assign(x0=RNG.normal(size=1600), x1=RNG.normal(size=1600)).sample(frac=1, random_state=0)
+    numbered["unit"] = numbered.groupby("time").cumcount()  # A number that starts again in each survey.
+    assert not codes(fit(numbered.drop(columns="w"), covariates=None, **CROSS_SECTIONS))
+
+
+def test_dummies_of_the_treated_groups_are_refused_in_cross_sections():
+    data = DATA.assign(state=(DATA["first"] * 10 + DATA["unit"] % 5).map("s{}".format))
+    with pytest.raises(tc.DataError, match=r"'state' perfectly predicts 'first'.*clusters="):
+        fit(data, covariates=["x0", "state"], penalty=None, **CROSS_SECTIONS)
+
+
+def test_cross_sections_with_one_control_cluster_say_so():
+    with pytest.raises(tc.DataError, match="two clusters or more"):
+        fit(clusters="first", **CROSS_SECTIONS)
+
+
+def test_the_bias_check_works_in_cross_sections():
+    data = simulate_panel(2_500, nonlinearity=0.4)
+    assert "x0" in message(fit(data, search=None, clusters="unit", **CROSS_SECTIONS), "missing_terms")
+
+
 def test_dropped_units_lead_to_pairs():
     assert "unbalanced='pairs'" in message(fit(GAPS), "units_dropped")
     result = fit(GAPS, **PAIRS)
-    assert not codes(result) and len(result.index) > 1.8 * len(fit(GAPS).index) and "no cell can use" in str(result)
+    assert not codes(result) and len(result.index) > 1.8 * len(fit(GAPS).index)
 
 
 @pytest.mark.parametrize("lacking", [{"y": np.nan}, {"v": 0}])

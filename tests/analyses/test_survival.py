@@ -331,9 +331,17 @@ def test_the_e_value_of_a_ratio_of_hazards_converts_it_unless_the_event_is_rare(
     ratio = fit().rate().risk_ratio()
     value = float(ratio.estimate)
     converted = (1 - 0.5 ** np.sqrt(value)) / (1 - 0.5 ** np.sqrt(1 / value))
-    assert [ratio.e_value(rare=rare)["Risk ratio"].item() for rare in (False, True)] == pytest.approx(
-        [converted, value]
-    )
+    assert ratio.e_value().iloc[0, :2].tolist() == pytest.approx([value, converted])
+    assert ratio.e_value(rare=True)["E-value"].item() == pytest.approx((1 + np.sqrt(1 - value)) / value)
+    with pytest.raises(tc.DataError, match="ratios of one kind"):
+        tc.stack([ratio, fit().risk_ratios()]).e_value()
+
+
+def test_an_average_hazard_has_the_delta_methods_error_and_no_negative_limit():
+    result = fit(horizons=[1e-9, 1])
+    assert_same(result.rate(), result.risk(1) / result.restricted_mean())
+    table = result.rate(1e-9).tidy()
+    assert (table["conf_low"].abs() < 1e-6 * table["conf_high"]).all()
 
 
 @pytest.mark.parametrize(
@@ -352,7 +360,7 @@ def test_censored_names_the_status_of_the_censored_rows(labels, options):
 
 def test_censored_takes_several_levels_and_names_an_unknown_one():
     data = DATA.assign(status=np.array(["alive", "dead", "lost"])[DATA["cause"]])
-    assert_same_risks_and_means(fit(data, censored=["alive", "lost"]), fit(status=DATA["cause"] == 1))
+    assert_same_risks_and_means(fit(data, censored=np.array(["alive", "lost"])), fit(status=DATA["cause"] == 1))
     with pytest.raises(tc.DataError, match=r"censored='Alive' is not a level of the status 'status'.*mean 'alive'"):
         fit(data, censored="Alive")
     with pytest.raises(tc.DataError, match="all are censored"):

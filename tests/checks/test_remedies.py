@@ -315,6 +315,8 @@ CASES = [
     case("analyses/did/fit", "which need first_treated= and have no pairs of periods. For a panel, pass unit=. "
          "Otherwise give each row its group's start, and leave out unbalanced=",
          DID | {"unit": ..., "unbalanced": "pairs"}, {"unit": "unit"}, {"unbalanced": ...}),
+    case("checks/panel", "their labels as unit=, or as clusters=", DID | {"unit": ...}, {"unit": "unit"},
+         {"clusters": "unit"}),
     case("study/panel", "With unbalanced='pairs'", DID | {"data": LONG.iloc[1:]}, {"unbalanced": "pairs"}),
     case("study/unbalanced", "first_treated= can give it",
          DID | {"data": LONG.drop(index=LONG.query("time == first - 1").index[0]), "unbalanced": "pairs",

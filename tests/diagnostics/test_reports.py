@@ -8,7 +8,6 @@ import pytest
 import scipy.sparse
 import torch
 from matplotlib import pyplot
-from scipy.special import expit
 from simulated_device import simulated
 from support import assert_same, codes, message, needs_shared, shared_data, simulate, simulate_instrument
 
@@ -218,6 +217,11 @@ def test_every_fit_with_an_outcome_has_crude_means():
         mean.balance(versus="arms")
 
 
+def test_the_rows_without_an_outcome_are_not_taken_for_an_arm_without_events():
+    data = cohort()
+    assert not tc.fit_mean(data, outcome=data["died"].where(data.index % 3 > 0), covariates=["x0", "x1"]).warnings
+
+
 def test_the_summary_leads_with_the_question_the_answer_and_the_warnings():
     data = cohort().rename(columns={"t": "qsmk"})
     result = fit(data, treatment="qsmk", outcome="died", penalty=0, clusters=np.arange(600) % 3)
@@ -298,8 +302,11 @@ def test_exported_tables_keep_users_text_as_text(form, escaped, tmp_path):
 
 
 def test_any_frame_exports_as_a_table():
-    table = tc.Table(pd.DataFrame({"n": [1200, 7], "share": expit([0, -40])}, pd.Index([60.0, 0.25], name="horizon")))
+    table = tc.Table(pd.DataFrame({"n": [1200, 7], "share": [0.5, 2e-8]}, pd.Index([60.0, 0.25], name="horizon")))
     assert table.to_markdown().splitlines()[::2] == ["| horizon | n | share |", "| 60 | 1200 | 0.500 |"]
+    assert table.to_markdown(index=False).splitlines()[3] == "| 7 | 2e-08 |"
+    assert "nan" not in table.shift().to_html()
+    assert all(text in table.to_latex(index=False, float_format="%.1f%%") for text in ("{rr}", r"1200 & 0.5\%"))
     assert table.index.name == "horizon" and table["share"].dtype == float
 
 

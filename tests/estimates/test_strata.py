@@ -94,7 +94,7 @@ def test_strata_change_no_estimate_and_remove_the_variation_between_them():
 
 def test_the_column_of_strata_is_not_a_covariate():
     fit = tc.fit_effects(DATA[["x0", "t", "y", "region"]], **ROLES, strata="region", penalty=0)
-    assert "1 regressors, 3 strata" in repr(fit)
+    assert "1 regressor, 3 strata" in repr(fit)
 
 
 def test_part_of_a_survey_keeps_the_strata_sizes_of_the_whole():

@@ -14,6 +14,7 @@ from torchcal.analyses.balancing import measure_balance, with_differences_betwee
 from torchcal.analyses.covariate_summary import require_covariates, summarize_covariates
 from torchcal.analyses.overlap_plot import plot_overlap
 from torchcal.analyses.result import Result, entry_point
+from torchcal.analyses.summaries import arms_table, covariates_line, sample_line
 from torchcal.arms.fitter import ArmFitter
 from torchcal.arms.weighting import PropensityWeights, fit_weights
 from torchcal.checks.bias import largest_finding, run_bias_check
@@ -25,7 +26,7 @@ from torchcal.data.frames.inputs import to_numpy
 from torchcal.diagnostics import plots
 from torchcal.diagnostics.balance import Balance, BalanceTable
 from torchcal.diagnostics.tables import Table
-from torchcal.errors import Concern, DataError, OverlapError, abbreviated_list, did_you_mean, require_choice
+from torchcal.errors import Concern, DataError, OverlapError, did_you_mean, require_choice
 from torchcal.estimates.estimates import Estimates
 from torchcal.estimates.intervals import describe_intervals
 from torchcal.estimates.reporting import summary_table
@@ -42,8 +43,6 @@ from torchcal.study.support import CallOptions, Option
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# Implementation detail: the most covariates that a summary lists by name.
-_MAX_COVARIATES_IN_SUMMARY = 12
 # The warnings that a regressor depends on the treatment or the outcome, which come first as the cause of any others.
 _ROOT_CAUSE_CODES = "outcome_leak", "imbalance_in_trial", "predictions_saw_treatment"
 
@@ -53,11 +52,6 @@ def penalty_table(models: list[Model]) -> pd.DataFrame:
     rows = [(model.penalty, len(model.support) - 1, model.kkt_residual) for model in models]
     index = pd.Index([model.name for model in models], name="model")
     return pd.DataFrame(rows, index, ["penalty", "selected", "kkt_residual"])
-
-
-def covariates_line(names: list[str]) -> str:
-    """Return a summary's line that names the first few covariates, or an empty string if there are none."""
-    return f"Covariates: {abbreviated_list(names, _MAX_COVARIATES_IN_SUMMARY)}." if names else ""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -462,29 +456,9 @@ class Fit(Result, EarlierFit):
         return sorted(concerns, key=lambda concern: concern.code not in _ROOT_CAUSE_CODES)
 
     def _summary_lines(self) -> list[str]:
-        study, settings = self._study, self._study.settings
-        sampling = study.sampling
-        n_regressors = len(study.data_splits[0].regressors.scaling.names)
-        sizes = [f"{sampling.n:,} rows", f"{n_regressors:,} regressors"]
-        if sampling.n_clusters:
-            sizes.append(f"{sampling.n_clusters:,} clusters")
-        if sampling.strata is not None:
-            sizes.append(sampling.strata.count_text)
-        if len(study.data_splits) > 1:
-            sizes.append(f"{len(study.data_splits)} cross-fitting folds")
-        has_known_probabilities = (
-            self._propensity_weights.user_supplied and not self._propensity_weights.from_earlier_fit
-        )
-        method_names = ["known probabilities"] if has_known_probabilities else []
-        if not has_known_probabilities or self._propensity_weights.models:
-            method_names.append(settings.method)
-        if settings.refit:
-            method_names.append("refitted")
-        choices = [f"method: {', '.join(method_names)}"]
-        if study.outcome_info:
-            choices += [f"family: {study.outcome_info.family.name}", f"variance: {settings.variance}"]
+        study = self._study
         return [
-            f"{', '.join(sizes)}; {'; '.join(choices)}",
+            sample_line(study, self._propensity_weights),
             self._covariates_line(),
             *study.remarks,
             *describe_intervals(self._main_estimates().values()),
@@ -499,17 +473,10 @@ class Fit(Result, EarlierFit):
 
     def _arms_table(self) -> tuple[str, pd.DataFrame]:
         """Return the caption and the summary's table of each arm's size, events and balance."""
-        arms = self.balance().summary()
-        columns = {"n": arms["n"], **self._event_counts(), "effective_n": arms["effective_n"]}
-        caption = "Arms, and their largest standardized differences from the population (max)"
-        if self._balance.terms:
-            columns |= {"max_before": arms["max_before"], "max_after": arms["max_after"]}
-            with suppress(DataError):  # The fit may weight one arm only.
-                between_arms = self.balance(versus="arms").summary()
-                columns |= {"smd_before": between_arms["max_before"], "smd_after": between_arms["max_after"]}
-                caption += " and between arms (smd)"
-        labels = [*map(self._strata.describe_arm, self._strata.representing_arms(self._strata.population))]
-        return caption if self._balance.terms else "Arms", pd.DataFrame(columns).set_axis(labels)
+        between_arms = None
+        with suppress(DataError):  # The fit may weight one arm only.
+            between_arms = self.balance(versus="arms")
+        return arms_table(self._strata, self.balance(), between_arms, self._event_counts())
 
     def _covariates_line(self) -> str:
         """Return the summary's line that names the first covariates, or "" if the covariates have no names."""
@@ -525,9 +492,9 @@ class Fit(Result, EarlierFit):
         """The summary's label for each term, in the user's names."""
         return term_labels(self._strata.name, self._strata.arms)
 
-    def _event_counts(self) -> dict[str, list[float]]:
-        """Return the summary's column `events`, with each arm's number of events, if the outcome is an event."""
-        return {}
+    def _event_counts(self) -> list[float] | None:
+        """Return each arm's number of events for the summary, or None if the outcome is not an event."""
+        return None
 
     if not TYPE_CHECKING:
 

@@ -90,13 +90,13 @@ class OutcomeFit(TargetFit):
         terms = {arm: str(strata.arms[arm]) for arm in strata.representing_arms(strata.population)}
         return crude_means(study, strata.name, strata.stratum, terms, study.outcome, study.outcome_maximum)
 
-    def _event_counts(self) -> dict[str, list[float]]:
+    def _event_counts(self) -> list[float] | None:
         study, strata = self._study, self._strata
         # A fit in a process group is printed without the other processes, whose events are then unknown.
         if self._precomputed_estimates or study.outcome is None or not is_binary(study.outcome, study.sampling):
-            return {}
+            return None
         events = (strata.membership & (study.outcome == 1).unsqueeze(1)).sum(0).tolist()
-        return {"events": [events[arm] for arm in strata.representing_arms(strata.population)]}
+        return [events[arm] for arm in strata.representing_arms(strata.population)]
 
     @entry_point
     def predict(self, new: Any, *, feature_inputs: Any = None, predictions: Any = None, as_tensor: bool = False) -> Any:

@@ -36,7 +36,7 @@ _N_SIGN_FLIPS = 32
 
 def few_events_concerns(strata: Strata, sampling: Sampling, outcome: Tensor) -> list[Concern]:
     """Warn if a yes/no `outcome` has only a handful of events, or of rows without the event, in some arm."""
-    arms = [t for t in strata.compared_strata if t < len(strata.arms)]
+    arms = [t for t in strata.compared_strata if t in strata.representing_arms(strata.population)]
     events = sampling.sums.total(outcome @ strata.membership[:, arms].to(outcome)).round().astype(int)
     counts = [(count, t, "event") for t, count in zip(arms, events, strict=True)]
     counts += [(strata.counts[t] - count, t, "non-event") for t, count in zip(arms, events, strict=True)]

@@ -2,9 +2,11 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -19,7 +21,7 @@ from torchcal.estimates.sampling import effective_number
 from torchcal.estimates.testing import JointTest, describe_test
 from torchcal.runtime.sums import RowSums
 from torchcal.study.panel import Panel
-from torchcal.study.unbalanced import UnbalancedPanel
+from torchcal.study.unbalanced import CrossSections, UnbalancedPanel
 
 Item = TypeVar("Item")
 # Decides a warning: a standard error of at most this share of the largest one is taken as 0, since it is only rounding
@@ -31,6 +33,9 @@ _MAX_CODE_DECIMALS = 2
 # Decides a warning: `fit_did` warns if its test of parallel trends before the treatment has a p-value below this, which
 # is then the share of sound fits that get the warning.
 _PRE_TREND_LEVEL = 0.01
+# Decides a warning: cross-sections look like a panel if some column has at least this many rows for each of its values,
+# and never two in one period.
+_MIN_ROWS_PER_IDENTIFIER = 1.5
 # The text and the remedy of the warning about small cohorts, for each value of the `variance` option.
 _SMALL_COHORT_MESSAGES = {
     "adjusted": (
@@ -74,6 +79,8 @@ def panel_concerns(panel: Panel, cells: CellEffects) -> list[Concern]:
         concerns.append(Concern(TorchcalWarning, "units_dropped", panel.dropped_units_text, remedy))
     if panel.lost_cells:
         concerns.append(_lost_cells_concern(panel))
+    if isinstance(panel, CrossSections) and not panel.clustered:
+        concerns += _forgotten_unit_concerns(panel)
     if not panel.evenly_spaced:
         text = "The periods are unevenly spaced, but event time counts each period as one step, whatever its length."
         remedy = "Look for a missing period, or give the periods as dates."
@@ -120,6 +127,32 @@ def _lost_cells_concern(panel: Panel) -> Concern:
     text = f"Left out {pluralize(len(panel.lost_cells), 'cohort-period cell')}. {panel.lost_cells_text}"
     remedy = "The averages are over the other cells, which att('cell') lists."
     return Concern(TorchcalWarning, "cells_left_out", text, remedy)
+
+
+def _forgotten_unit_concerns(panel: CrossSections) -> list[Concern]:
+    """Warn if a column of the data looks like the labels of units that are followed over time."""
+    frame, rows = panel.inputs.frame, panel.rows.max(1)
+    columns = [] if frame is None else [item for item in frame.items() if not panel.inputs.role_of(item[0])]
+    # Whole numbers and text are tried first, since a covariate that is constant within a unit also identifies it.
+    for name, column in sorted(columns, key=lambda item: item[1].dtype.kind == "f"):
+        with suppress(TypeError):  # A column may hold values that can't be labels, such as lists.
+            if _are_unit_labels(pd.factorize(column.iloc[rows], use_na_sentinel=False)[0], panel):
+                text = (
+                    f"The rows look like a panel, with at most one row in each period for each value of {name!r}. They "
+                    "were taken as independent rows of repeated cross-sections, so the standard errors may be far off."
+                )
+                remedy = "If the same units are followed over time, pass their labels as unit=, or as clusters=."
+                return [Concern(TorchcalWarning, "rows_look_like_a_panel", text, remedy)]
+    return []
+
+
+def _are_unit_labels(codes: np.ndarray, panel: CrossSections) -> bool:
+    """Whether each of the rows' `codes` has one start and at most one row a period, and most have several rows."""
+    n_labels = codes.max() + 1
+    if not len(codes) / panel.rows.shape[1] <= n_labels <= len(codes) / _MIN_ROWS_PER_IDENTIFIER:
+        return False
+    table = pd.DataFrame({"unit": codes, "period": panel.rows.argmax(1), "start": panel.start})
+    return not table.duplicated(["unit", "period"]).any() and (~table.duplicated(["unit", "start"])).sum() == n_labels
 
 
 def pre_trend_concerns(test: JointTest) -> list[Concern]:

@@ -91,9 +91,9 @@ def between_arms_concerns(
         by_chance = table.chance_limits(
             first, table.weights[second, 2], n_tables, _splits_by_term(table, study.full_sample, len(study.data_splits))
         )
-        for j in np.flatnonzero(gaps > np.maximum(by_chance, _MIN_DIFFERENCE_TO_MEASURE)).tolist():
-            smd = abs(measure().pair_differences[position, 1, j])
-            findings.append((smd, gaps[j] / by_chance[j], j, table.arms[first], table.arms[second]))
+        if terms := np.flatnonzero(gaps > np.maximum(by_chance, _MIN_DIFFERENCE_TO_MEASURE)).tolist():
+            smds = np.abs(measure().pair_differences[position, 1])
+            findings += [(smds[j], gaps[j] / by_chance[j], j, table.arms[first], table.arms[second]) for j in terms]
     for smd, times_chance, j, *labels in sorted(findings, key=lambda finding: -finding[0]):
         if smd > _MAX_SMD and times_chance > _cluster_inflation(strata, sampling, study.full_sample, labels[0], j):
             text = (

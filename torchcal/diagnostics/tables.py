@@ -1,5 +1,6 @@
 """A data frame that exports to Markdown, LaTeX and HTML with its text escaped."""
 
+import math
 import os
 import re
 from collections.abc import Callable
@@ -19,7 +20,8 @@ class Table(pd.DataFrame):
     """A pandas data frame for a paper, whose exports print every label and cell as it is.
 
     `table_one()`, `Estimates.table()` and `Estimates.e_value()` return this class. Wrap any other data frame in it to
-    export that frame, as in `Table(fit.at_risk())`. The exports round fractional numbers to three decimal places.
+    export that frame, as in `Table(fit.at_risk())`. The exports give a fractional number three decimal places, or
+    three significant digits if it is below 0.01, and leave a missing value blank.
     """
 
     @property
@@ -31,11 +33,12 @@ class Table(pd.DataFrame):
         """Return the table with all its columns, whatever the terminal's width."""
         return str(self.to_string(max_rows=_MAX_PRINTED_ROWS))
 
-    def to_markdown(self, buf: str | os.PathLike[str] | None = None) -> str | None:
+    def to_markdown(self, buf: str | os.PathLike[str] | None = None, *, index: bool = True) -> str | None:
         """Export the table as a Markdown pipe table.
 
         Args:
             buf: The file to write. By default, the text is returned.
+            index: Whether to include the rows' labels.
 
         Returns:
             The table as text, or None if it was written to a file.
@@ -52,7 +55,7 @@ class Table(pd.DataFrame):
             [":--"] * labels.shape[1] + ["--:"] * len(headings),
             *([*label, *cells] for label, cells in zip(labels.to_numpy(), table.to_numpy(), strict=True)),
         ]
-        text = "".join(f"| {' | '.join(row)} |\n" for row in rows)
+        text = "".join(f"| {' | '.join(row if index else row[labels.shape[1] :])} |\n" for row in rows)
         if buf is None:
             return text
         Path(buf).write_text(text, encoding="utf-8")
@@ -70,11 +73,13 @@ class Table(pd.DataFrame):
             The table as text, or None if it was written to a file.
         """
         layout = {
-            "column_format": "l" * self.index.nlevels + "r" * self.shape[1],
+            "column_format": ("l" * self.index.nlevels if options.get("index", True) else "") + "r" * self.shape[1],
             "multicolumn_format": "c",
             "multirow": False,
         }
-        return self._as_text(escape_latex).to_latex(buf, **layout | options | {"escape": False})
+        return self._as_text(escape_latex, options.get("float_format")).to_latex(
+            buf, **layout | options | {"escape": False}
+        )
 
     def to_html(self, buf: Any = None, **options: Any) -> str | None:
         """Export the table as an HTML `table`.
@@ -86,13 +91,22 @@ class Table(pd.DataFrame):
         Returns:
             The table as text, or None if it was written to a file.
         """
-        return self._as_text(str).to_html(buf, **options)
+        return self._as_text(str, options.get("float_format")).to_html(buf, **options)
 
-    def _as_text(self, escape: Callable[[str], str]) -> pd.DataFrame:
-        """Return a plain frame in which every cell, label and name of an axis is text that `escape` was applied to."""
+    def _as_text(self, escape: Callable[[str], str], float_format: Any = None) -> pd.DataFrame:
+        """Return a plain frame in which every cell, label and name of an axis is text that `escape` was applied to.
+
+        `float_format` is pandas' keyword of that name: a function, or a string such as "%.2f".
+        """
 
         def as_text(value: Any) -> str:
-            return escape(f"{value:z.3f}" if isinstance(value, float) else str(value))
+            if not isinstance(value, float):
+                return escape(str(value))
+            if math.isnan(value):
+                return ""
+            if float_format is not None:
+                return escape(float_format(value) if callable(float_format) else float_format % value)
+            return f"{value:.3g}" if 0 < abs(value) < 0.01 else f"{value:z.3f}"
 
         def label_as_text(label: Any) -> str:
             return escape(f"{label:.10g}" if isinstance(label, float) else str(label))

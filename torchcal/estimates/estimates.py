@@ -26,7 +26,7 @@ from torchcal.estimates.derivatives import changing_rows, value_and_jacobian
 from torchcal.estimates.distributions import tail_probability
 from torchcal.estimates.intervals import as_small_sample_means, describe_intervals
 from torchcal.estimates.reference import Reference
-from torchcal.estimates.reporting import ODDS_RATIO, RISK_RATIO, e_values, paper_table
+from torchcal.estimates.reporting import AVERAGE_HAZARD, HAZARD_RATIO, ODDS_RATIO, RISK_RATIO, e_values, paper_table
 from torchcal.estimates.sampling import Sampling
 from torchcal.estimates.small_sample import SmallSample
 from torchcal.estimates.testing import (
@@ -300,8 +300,9 @@ class Estimates(Summarized):
                 outcome, which gives a smaller E-value. The argument has no effect on a risk ratio.
 
         Returns:
-            A `Table` with a row for each term. The columns are `Risk ratio` (after any conversion), `E-value`, and
-            `E-value of the CI`, which is that of the confidence limit nearer to 1, or 1 if the interval includes 1.
+            A `Table` with a row for each term. The columns are `Ratio`, `As a risk ratio` if the ratio was converted,
+            `E-value`, and `E-value of the CI`. The last is that of the confidence limit nearer to 1, or 1 if the
+            interval includes 1.
 
         Raises:
             DataError: If the estimates are not the result of `risk_ratio` or `odds_ratio`, or an argument is invalid.
@@ -428,7 +429,8 @@ class Estimates(Summarized):
                 not comparable, as with risks at several horizons.
         """
         ratios = self._ratios(torch.log, math.inf, "risk_ratio needs positive means", reference)
-        return describe_estimand(ratios, scale=RISK_RATIO)
+        are_hazards = self._estimand_description.get("measure") == AVERAGE_HAZARD
+        return describe_estimand(ratios, scale=HAZARD_RATIO if are_hazards else RISK_RATIO)
 
     def odds_ratio(self, reference: Any = None) -> "Estimates":
         """Estimate the ratio of each mean's odds to the odds of a reference mean.

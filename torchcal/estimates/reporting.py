@@ -15,8 +15,9 @@ from torchcal.errors import DataError
 if TYPE_CHECKING:
     from torchcal.estimates.estimates import Estimates
 
-# The values of the aspects "scale" and "measure" of an estimand description, on which the E-value depends.
-RISK_RATIO, ODDS_RATIO, AVERAGE_HAZARD = "a risk ratio", "an odds ratio", "the average hazard"
+# The value of the aspect "measure" in the description of average hazards, and the values of the aspect "scale".
+AVERAGE_HAZARD = "the average hazard"
+RISK_RATIO, ODDS_RATIO, HAZARD_RATIO = "a risk ratio", "an odds ratio", "a ratio of average hazards"
 _PANEL_HEADINGS = {"event": "Periods since the start", "cohort": "Cohort", "time": "Period"}
 
 
@@ -56,9 +57,10 @@ def e_values(estimates: "Estimates", level: float, rare: bool) -> Table:
             "e_value() on the result of risk_ratio() or odds_ratio()."
         )
     ratios = estimates.tidy(level=level)[["estimate", "conf_low", "conf_high"]]
+    columns = {"Ratio": ratios["estimate"]}
     if description["scale"] == ODDS_RATIO and not rare:
         ratios = ratios**0.5
-    elif description.get("measure") == AVERAGE_HAZARD and not rare:
+    elif description["scale"] == HAZARD_RATIO and not rare:
         ratios = (1 - 0.5**ratios**0.5) / (1 - 0.5**ratios**-0.5)
     # The value in the interval that is nearest to 1.
     limit = np.minimum(np.maximum(1, ratios["conf_low"]), ratios["conf_high"])
@@ -67,9 +69,7 @@ def e_values(estimates: "Estimates", level: float, rare: bool) -> Table:
         ratio = np.maximum(ratio, 1 / ratio)
         return ratio + (ratio * (ratio - 1)) ** 0.5
 
-    columns = {
-        "Risk ratio": ratios["estimate"],
-        "E-value": e_value(ratios["estimate"]),
-        "E-value of the CI": e_value(limit),
-    }
+    if description["scale"] != RISK_RATIO and not rare:
+        columns["As a risk ratio"] = ratios["estimate"]
+    columns |= {"E-value": e_value(ratios["estimate"]), "E-value of the CI": e_value(limit)}
     return Table(columns).rename(index=strip_point_zero).rename_axis(_heading_of_terms(estimates))

@@ -42,7 +42,7 @@ class Panel:
         observed: `(units, periods)`: whether the unit has a row there, with an outcome and a positive sample weight.
         start: Each unit's first treated period, or `NEVER`.
         starts_inside_period: Whether each unit's start seems to fall inside a period that counts as untreated.
-        weight: Each unit's sample weight, which is the mean of its rows' positive weights.
+        weight: Each unit's sample weight, which is the mean of its positive weights before its start.
         clusters: Each unit's cluster. Without the argument `clusters`, every unit is its own cluster.
         cells: The cells to estimate.
         lost_cells: The cells that were left out, because too few units are seen in their periods.
@@ -131,7 +131,10 @@ class Panel:
         weights = columns.get("sample_weights")
         self._row_weight = np.ones(len(column)) if weights is None else read_sample_weights(weights)
         weight_by_period = np.where(self.rows >= 0, self._row_weight[self.rows], 0)
-        self.weight = weight_by_period.sum(1) / np.count_nonzero(weight_by_period, axis=1).clip(min=1)
+        # The treatment may affect the later weights, so those count only for a unit that has no earlier one.
+        earlier = weight_by_period * (np.arange(n_periods) < self.start[:, None])
+        counted = np.where(earlier.any(1, keepdims=True), earlier, weight_by_period)
+        self.weight = counted.sum(1) / np.count_nonzero(counted, axis=1).clip(min=1)
         self.observed = (weight_by_period > 0) & ~np.isnan(self.encoded_outcome.values[self.rows])
         for rule in dict.fromkeys(self.settings.penalties.values()):
             if isinstance(rule, CrossValidation) and hasattr(rule.folds, "__len__"):
@@ -259,7 +262,8 @@ class Panel:
         names = self.period_names
         cells = [f"cohort {names[g]} in {names[t]} against {names[base]}" for g, t, base, _ in self.lost_cells]
         text = f"Too few {self.unit_noun}s of the cohort or of its controls are seen in both periods for"
-        return f"{text} {abbreviated_list(cells)}." if cells else ""
+        clusters = " The controls must come from two clusters or more." if self.clustered else ""
+        return f"{text} {abbreviated_list(cells)}.{clusters}" if cells else ""
 
     def sampling(self, like: torch.Tensor) -> Sampling:
         """Return the units' sample weights, clusters and strata, with the device and dtype of a tensor."""

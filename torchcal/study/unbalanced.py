@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from torchcal.data.frames.periods import NEVER
-from torchcal.errors import pluralize
 from torchcal.estimates.sampling import effective_number
 from torchcal.study.cells import Cell
 from torchcal.study.panel import CONTROLS, Panel
@@ -23,33 +22,28 @@ class UnbalancedPanel(Panel):
     def _read_units(self, columns: Mapping[str, pd.Series]) -> None:
         super()._read_units(columns)
         self._start_is_inferred = "treatment" in columns
-        self._n_unused = 0
-
-    def _choose_units(self) -> np.ndarray:
-        keep = super()._choose_units()
-        if self._n_unused:
-            self.remarks.append(f"Left out {pluralize(self._n_unused, self.unit_noun)} that no cell can use.")
-        return keep
 
     def _drop_unusable_units(self, keep: np.ndarray, start: np.ndarray, n_periods: int) -> np.ndarray:
-        """Move the cells that have too few units to `lost_cells`, and keep the units that some other cell uses."""
-        keep = self._drop_unreadable_units(keep)
-        is_used, cells = np.zeros_like(keep), []
+        """Move the cells that have too few units to `lost_cells`, and keep the units that are seen in any period.
+
+        A unit that is in no cell still counts in its cohort's size, which so doesn't depend on the choice of cells.
+        """
+        keep = self._drop_unreadable_units(keep) & self.observed[:, :n_periods].any(1)
+        cells = []
         for cell in self.cells:
             units = np.flatnonzero(keep & self._is_in_cell(cell, start))
             arm_sizes = np.bincount(self._arms(cell, units)[1], minlength=len(self._min_units))
             controls = [group for group in self._groups(cell, units) if (self.start[group] != cell.cohort).any()]
             if (arm_sizes >= self._min_units).all() and all(len(set(self.clusters[group])) > 1 for group in controls):
-                is_used[units] = True
                 cells.append(cell)
             elif all(cell[:2] != lost[:2] for lost in self.lost_cells):
                 self.lost_cells.append(cell)
         self.cells = cells
-        self._n_unused += int((keep & ~is_used).sum())
-        return is_used
+        return keep
 
     def _drop_unreadable_units(self, keep: np.ndarray) -> np.ndarray:
-        """Return the mask `keep` without the units whose start was read from a switch that came on during a gap."""
+        """Return the mask `keep` without the units that have no outcome, or whose switch came on during a gap."""
+        keep = self._drop_units(keep, ~self.observed.any(1), "no outcome")
         if not self._start_is_inferred:
             return keep
         is_treated = self.start != NEVER
@@ -111,8 +105,7 @@ class CrossSections(UnbalancedPanel):
         return np.zeros((0, len(self.start)), dtype=bool)
 
     def _drop_unreadable_units(self, keep: np.ndarray) -> np.ndarray:
-        keep = self._drop_units(keep, ~self.observed.any(1), "a missing outcome")
-        return self._drop_units(keep, ~self._is_complete, "a missing covariate")
+        return self._drop_units(super()._drop_unreadable_units(keep), ~self._is_complete, "a missing covariate")
 
     def _is_in_cell(self, cell: Cell, start: np.ndarray) -> np.ndarray:
         is_seen = self.observed[:, cell.time] | self.observed[:, cell.base]

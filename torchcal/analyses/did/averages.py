@@ -91,7 +91,7 @@ def _in_window(event_time: np.ndarray, window: Any, *, after_start: bool) -> np.
         kind = "cell at or after the start" if after_start else "cell"
         raise DataError(
             f"window={window!r} has no {kind}. Such cells lie from {event_time[is_eligible].min()} to "
-            f"{event_time[is_eligible].max()} periods since the start. Give a window in that range, with its first "
-            "period first."
+            f"{event_time[is_eligible].max()} periods since the start, and a base period has none. Give a window in "
+            "that range, with its first period first."
         )
     return np.asarray(included)

@@ -138,6 +138,10 @@ def _prepare_comparison(
         open_study_builder(Option.FIT_DID, panel.inputs.frame, options, columns, population_arguments) as builder,
     ):
         prepared, rows = builder.prepare(builder.read_rows(builder.treatment_arms, subgroup), None)
+        if isinstance(panel, CrossSections):  # The last two arms are the cohort's, and no level may belong to one side.
+            rows.covariate_blocks["covariates"].reject_separating_levels(
+                rows.used_rows, rows.arms.stratum // 2, 2, rows.arms.name, builder.sums
+            )
         return check_before_fitting(builder, with_equal_weights_if_small(prepared), rows)
 
 

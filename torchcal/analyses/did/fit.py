@@ -12,8 +12,9 @@ from torchcal.analyses.did.comparison import Comparison, fit_comparisons
 from torchcal.analyses.did.equal_weights import report_equal_weights
 from torchcal.analyses.did.result import DidFit
 from torchcal.analyses.docstrings import document_shared_keywords
-from torchcal.analyses.fit import covariates_line, penalty_table
+from torchcal.analyses.fit import penalty_table
 from torchcal.analyses.result import entry_point
+from torchcal.analyses.summaries import covariates_line
 from torchcal.checks.bias import bias_concerns, try_bias_check
 from torchcal.checks.misfit import MisfitTable
 from torchcal.checks.panel import (
@@ -157,8 +158,13 @@ def _assemble_fit(panel: Panel, options: Options, comparisons: list[Comparison])
     )
     cells = join_cells(panel, comparisons)
     remarks = _summary_remarks(panel, comparisons, len(balance.terms), cells.sampling.strata)
+    weighted_cohorts = {comparison.cohort for comparison in comparisons if not comparison.equal_weights}
     weight_concerns, weight_remarks = report_equal_weights(
-        [(comparison.cohort, comparison.equal_weights) for comparison in comparisons if comparison.equal_weights]
+        [
+            (f"{c.cohort} (in some cells)" if c.cohort in weighted_cohorts else c.cohort, c.equal_weights)
+            for c in comparisons
+            if c.equal_weights
+        ]
     )
     remarks += weight_remarks
     concerns = panel_concerns(panel, cells) + weight_concerns
@@ -179,7 +185,11 @@ def _assemble_fit(panel: Panel, options: Options, comparisons: list[Comparison])
         remarks,
         concerns,
         _weights={name: (c.units, c.weights) for name, c in zip(names, comparisons, strict=True)},
-        _covariates={c.cohort: c.covariates for c in comparisons if c.covariates},
+        _covariates={
+            c.cohort + suffix: c.covariates
+            for c, suffix in zip(comparisons, period_suffixes, strict=True)
+            if c.covariates
+        },
         _unit_noun=panel.unit_noun,
     )
 

@@ -157,8 +157,8 @@ class DidFit(Result, record="did fit"):
         """Describe the covariates of each cohort and of its controls, as `Fit.table_one` does.
 
         Returns:
-            A `Table` of text, with the cohort as the first level of the index. A cohort's rows describe its first cell
-            at or after its start.
+            A `Table` of text, with the cohort as the first level of the index. If a cohort's cells have several sets of
+            weights, the rows describe the set of the first cell at or after the start, and the index names its periods.
 
         Raises:
             DataError: If a feature map has replaced the covariates, or the fit was saved without them.

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor
 
 from torchcal.analyses.balancing import measure_balance
@@ -220,7 +221,7 @@ class SurvivalFit(Fit, record="survival fit"):
             among: An arm's label, for the means among the rows of that arm. None gives the means in the whole
                 population. A fit made with `among` needs the same label here.
             horizon: One of the fit's horizons. By default, the last. An earlier one's regressions are fitted at the
-                first call.
+                first call, and the bias check doesn't cover them.
 
         Returns:
             `Estimates` with one term for each arm.
@@ -254,8 +255,11 @@ class SurvivalFit(Fit, record="survival fit"):
         """
         among = self._among_label if among is None else among
         end = self.horizons[self._horizon_position(horizon)]
-        risks = self.risk(end, among)
-        rates = select_terms(risks / self.restricted_mean(among, horizon=end), list(range(len(self.arms))), risks.terms)
+        risks, means = self.risk(end, among), self.restricted_mean(among, horizon=end)
+        value = risks.estimate / means.estimate
+        # The ratio is linearized here, because a linear function of risks keeps their limits for few events.
+        slopes = torch.cat([(1 / means.estimate).diag(), (-value / means.estimate).diag()], dim=1)
+        rates = select_terms(stack([risks, means]).contrast(slopes) + value, list(range(len(value))), risks.terms)
         return describe_estimand(rates, measure=AVERAGE_HAZARD, horizon=f"by {format_time(end)}")
 
     def at_risk(self) -> pd.DataFrame:
@@ -495,9 +499,9 @@ class SurvivalFit(Fit, record="survival fit"):
             for horizon, endpoint in zip(self.horizons, self._risk_endpoints, strict=True)
         }
 
-    def _event_counts(self) -> dict[str, list[float]]:
+    def _event_counts(self) -> list[float]:
         has_event = self._follow_up.ended_by(EVENT, self._follow_up.last_horizon)
-        return {"events": np.bincount(to_numpy(self._strata.stratum), has_event).tolist()}
+        return np.bincount(to_numpy(self._strata.stratum), has_event).tolist()
 
     def _title(self) -> str:
         return f"Effect of {self._strata.name} on the time to {self._event_name}"

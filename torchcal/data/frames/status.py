@@ -79,7 +79,7 @@ def _several_causes_error(name: Any, causes: list[Any], *, has_zero: bool, is_co
 def _censoring_labels(name: Any, labels: list[Any], censored: Any) -> list[Any]:
     """Return the labels of a status that mean censored: those that `censored` names, or by default any 0."""
     if censored is not None:
-        requested = censored if isinstance(censored, list | set) else [censored]
+        requested = censored if pd.api.types.is_list_like(censored) else [censored]
         return [labels[find_arm(label, labels, "censored", f"a level of the status {name!r}")] for label in requested]
     zeros = [label for label in labels if is_number(label) and label == 0]
     if not zeros and not all(map(is_number, labels)):
