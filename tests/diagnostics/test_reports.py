@@ -117,6 +117,21 @@ def test_table_one_has_the_covariates_in_their_own_units_whatever_the_regressors
     assert result.balance(versus="arms").tidy().notna().all(axis=None)
 
 
+def test_an_outlier_in_one_arm_does_not_hide_the_other_arms_spread():
+    data = cohort()
+    data.loc[data.index[data["t"] == 1][:3], "x0"] = 1e6
+    before = fit(data, among=0, penalty=1).balance(versus="arms").tidy()["before"]
+    assert before[1, "x0"] == pytest.approx(plain_smd(data, data["x0"], [data["w"] ** 0], 0)[0])
+
+
+@pytest.mark.parametrize("covariates", [NAMES, "x0 + age", np.eye(600)[:, :3]], ids=["names", "formula", "matrix"])
+def test_a_fit_whose_network_replaces_the_covariates_has_no_table_one(covariates):
+    data = cohort().assign(age=lambda data: data["age"].mask(data.index % 9 == 0))
+    result = fit(data, covariates=covariates, features=torch.nn.Tanh(), missing="indicator", penalty=1)
+    with pytest.raises(tc.DataError, match="no Table 1"):
+        result.table_one()
+
+
 def test_a_number_that_a_formula_makes_categorical_is_counted_by_level():
     table = fit(cohort().eval("grade = (x2 > 0) * 2 + smoker"), covariates="x0 + C(grade)").table_one()
     assert table.loc["grade"].index.tolist() == ["0", "1", "2", "3"]

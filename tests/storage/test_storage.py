@@ -53,6 +53,11 @@ def test_the_files_of_every_version_still_open(version, kind):
     assert figures(tc.load(FIXTURES / f"version{version}-{kind}.pt")) == pytest.approx(expected, abs=1e-4)
 
 
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("*.pt")), ids=lambda path: path.stem)
+def test_a_file_of_any_version_prints_its_summary(path):
+    assert len(str(tc.load(path)).splitlines()) > 5
+
+
 def test_the_newest_files_have_every_record():
     found = {record["kind"] for path in FIXTURES.glob("version[34]-*.pt") for record in torch.load(path)["records"]}
     assert RECORDS.keys() == found

@@ -79,8 +79,9 @@ def with_differences_between_arms(study: Study, table: BalanceTable, population:
         return table
 
     def variances(data_split: DataSplit) -> np.ndarray:
-        moments = arm_moments(data_split.regressors.design, data_split, arms, study.sampling.weight[None], study.sums)
-        return unbiased_variances(moments[:, :, 0], table.weights[:, 1:2])
+        design = data_split.regressors.design
+        moments = arm_moments(design, data_split, arms, study.sampling.weight[None], study.sums)
+        return unbiased_variances(moments[:, :, 0], table.weights[:, 1:2], design.dtype)
 
     values = _measure_every_term(study.full_sample, study.data_splits, variances)[1]
     pairs = compared_arms(len(arms), treated)

@@ -15,6 +15,7 @@ from torchcal.data.regressors.standardized import Regressors, standardize
 from torchcal.diagnostics.balance import BalanceTable, unbiased_variances
 from torchcal.diagnostics.table_one import MEAN_AND_SD, CovariateSummary
 from torchcal.errors import DataError
+from torchcal.nn.features import feature_map_steps
 from torchcal.study.population import Population
 from torchcal.study.study import Study
 
@@ -59,7 +60,7 @@ def summarize_covariates(
         sizes=sizes[..., 0],
         counts=(means * observed * sizes[:, :1])[:, [0, 2]],
         means=means[:, 1:],
-        variances=(unbiased_variances(moments, observed * sizes) * scale**2)[:, 1:],
+        variances=(unbiased_variances(moments, observed * sizes, regressors.design.dtype) * scale**2)[:, 1:],
     )
 
 
@@ -101,14 +102,15 @@ def require_covariates(summary: CovariateSummary | None) -> CovariateSummary:
 
 def _covariate_columns(study: Study) -> tuple[Regressors, list[ColumnEncoding]] | None:
     """Return regressors whose leading columns are the encoded covariates, and the encoding of each covariate."""
-    full_sample, encoding = study.full_sample, study.preprocessor.encoding
-    regressors = full_sample.regressors
+    full_sample, preprocessor = study.full_sample, study.preprocessor
+    regressors, encoding = full_sample.regressors, preprocessor.encoding
+    if not preprocessor.keeps_covariates and not feature_map_steps(preprocessor.features):
+        return None  # Only a map with named terms repeats its inputs in its output.
     if encoding is None:
-        names = regressors.scaling.names[: study.preprocessor.n_searchable]
+        names = regressors.scaling.names[: preprocessor.n_searchable]
         return regressors, [ColumnEncoding(name, None, None, 0) for name in names]
     if encoding.formula is None:
-        sources = encoding.source_columns
-        return (regressors, encoding.columns) if regressors.scaling.source_columns[: len(sources)] == sources else None
+        return regressors, encoding.columns
     # A formula's terms are not in the covariates' own units, but the formula keeps the columns that it reads.
     frame, order = encoding.formula.training_frame.copy(), to_numpy(full_sample.rows)
     categorical, columns = declared_categorical(encoding.formula.text), []

@@ -33,8 +33,8 @@ _MAX_WEIGHT_OVER_MEAN = 10
 # Decides a warning: in a very small arm of n rows, one row's weight is extreme if its share of the total exceeds this
 # value plus 1 / n, so that it outweighs all the other rows together.
 _MAX_WEIGHT_SHARE_IN_TINY_ARM = 0.5
-# Implementation detail: a variance below this share of the mean square is a rounding error, and is taken as 0.
-_MIN_RELATIVE_VARIANCE = 1e-5
+# Implementation detail: a variance is taken as 0 if its share of the mean square is below this many rounding errors.
+_ROUNDING_ERRORS_IN_VARIANCE = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -249,10 +249,14 @@ def standardized_mean_differences(means: np.ndarray, variances: np.ndarray, trea
         return np.where(is_constant, 0, (means[first] - means[second]) / np.sqrt(variance[:, None]))
 
 
-def unbiased_variances(moments: np.ndarray, effective_n: np.ndarray) -> np.ndarray:
-    """Return variances from the means and mean squares `moments`. With equal weights, the divisor is n − 1."""
+def unbiased_variances(moments: np.ndarray, effective_n: np.ndarray, dtype: torch.dtype) -> np.ndarray:
+    """Return variances from the means and mean squares `moments` of values of a `dtype`.
+
+    With equal weights, the divisor is n − 1.
+    """
     variances = moments[1] - moments[0] ** 2
-    is_zero = (variances < _MIN_RELATIVE_VARIANCE * moments[1]) | (effective_n <= 1)
+    rounding = _ROUNDING_ERRORS_IN_VARIANCE * max(torch.finfo(dtype).eps, 1e-13)  # Long sums round too.
+    is_zero = (variances < rounding * moments[1]) | (effective_n <= 1)
     return np.where(is_zero, 0, variances * effective_n / np.where(is_zero, 1, effective_n - 1))
 
 

@@ -238,6 +238,11 @@ class DetachedRowSums(RowSums):
     def __init__(self) -> None:
         pass
 
+    @property
+    def is_distributed(self) -> bool:
+        """True, since the fit was made in a process group. A summary reads this, and needs no sum."""
+        return True
+
     def __reduce__(self) -> tuple[Any, ...]:
         return DetachedRowSums, ()
 
