@@ -87,7 +87,8 @@ def analyses(data, **options):
     figures = {name: result.tidy()[COMPARED_COLUMNS].T.to_numpy().tolist() for name, result in results.items()}
     figures["joint test"] = [[effects.ate().joint_test().p_value ** 0.01], [1]]
     smds = effects.table_one().filter(like="SMD").iloc[2:].astype(float).to_numpy()
-    figures["SMDs"] = [[*smds.ravel(), *effects.balance(versus="arms").tidy()["after"]], [1]]
+    smds = [*smds.ravel(), *effects.balance(versus="arms").tidy()["after"]]
+    figures["SMDs"] = [smds, [1] * len(smds)]
     return effects, figures | {"balance": propensity.balance().summary().to_numpy().tolist()}
 
 

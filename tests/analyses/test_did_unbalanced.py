@@ -282,6 +282,11 @@ def test_a_difference_in_trends_is_a_line_in_the_plot_and_gets_a_warning():
     pyplot.close("all")
 
 
+def test_a_test_that_small_cohorts_invalidate_gives_no_warning_about_trends():
+    result = fit(DATA[(DATA["first"] == 0) | (DATA["unit"] < 5)], variance="plugin")
+    assert result.pre_trends().p_value < 0.01 and codes(result) == {"small_cohorts"}
+
+
 def test_the_plot_counts_the_pairs_behind_each_point():
     counts = GAPS.pivot(index=["first", "unit"], columns="time", values="y").notna()
     ax = fit(GAPS, **PAIRS).plot(window=(1, 1))

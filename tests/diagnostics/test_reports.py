@@ -203,6 +203,13 @@ def test_the_overlap_plot_mirrors_the_histograms_of_both_arms(options):
     pyplot.close("all")
 
 
+@pytest.mark.parametrize("among", [None, 2])
+def test_the_overlap_plot_of_three_arms_has_boxes(among):
+    ax = fit(cohort(3), among=among).plot_overlap()
+    assert not ax.patches and [label.get_text() for label in ax.get_yticklabels()] == ["0", "1", "2"][:among]
+    pyplot.close("all")
+
+
 @pytest.mark.parametrize("outcome", ["y", "died"])
 def test_the_crude_means_are_the_weighted_means_of_the_arms(outcome):
     data, clusters = cohort(3), np.arange(600) // 4

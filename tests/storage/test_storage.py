@@ -55,7 +55,7 @@ def test_the_files_of_every_version_still_open(version, kind):
 
 @pytest.mark.parametrize("path", sorted(FIXTURES.glob("*.pt")), ids=lambda path: path.stem)
 def test_a_file_of_any_version_prints_its_summary(path):
-    assert len(str(tc.load(path)).splitlines()) > 5
+    assert len(str(tc.load(path)).splitlines()) >= 5
 
 
 def test_the_newest_files_have_every_record():

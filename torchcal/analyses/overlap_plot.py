@@ -39,7 +39,7 @@ def plot_overlap(study: Study, propensity_weights: PropensityWeights, arm: Any, 
             else:  # The models are an earlier fit's, and this fit lacks their regressors.
                 arms = sorted({model.model_id.arm or 0 for model in propensity_weights.models})
     stratum, values = to_numpy(strata.stratum), to_numpy(scores)
-    if len(arms) != 2:
+    if not len(arms) == len(strata.arms) == 2:
         return plots.plot_boxes({strata.labels[t]: values[stratum == t] for t in arms}, label, strata.name, ax)
     weights = to_numpy(
         study.sampling.weight * torch.stack([torch.ones_like(scores), propensity_weights.reported_weights(population)])

@@ -155,9 +155,12 @@ def _are_unit_labels(codes: np.ndarray, panel: CrossSections) -> bool:
     return not table.duplicated(["unit", "period"]).any() and (~table.duplicated(["unit", "start"])).sum() == n_labels
 
 
-def pre_trend_concerns(test: JointTest) -> list[Concern]:
-    """Warn if the test of parallel trends before the treatment rejects them."""
-    if not test.p_value < _PRE_TREND_LEVEL:
+def pre_trend_concerns(panel: Panel, test: JointTest) -> list[Concern]:
+    """Warn if the test of parallel trends before the treatment rejects them.
+
+    Under the plug-in variance, small cohorts make the test reject most sound fits, which another warning says.
+    """
+    if not test.p_value < _PRE_TREND_LEVEL or (panel.settings.variance == "plugin" and small_cohorts(panel)):
         return []
     text = (
         f"The cohorts and their controls did not have parallel trends before the treatment: {describe_test(test)}. "

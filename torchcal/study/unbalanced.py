@@ -26,7 +26,7 @@ class UnbalancedPanel(Panel):
     def _drop_unusable_units(self, keep: np.ndarray, start: np.ndarray, n_periods: int) -> np.ndarray:
         """Move the cells that have too few units to `lost_cells`, and keep the units that are seen in any period.
 
-        A unit that is in no cell still counts in its cohort's size, which so doesn't depend on the choice of cells.
+        A unit that is in no cell still counts in its cohort's size, so the sizes don't depend on the choice of cells.
         """
         keep = self._drop_unreadable_units(keep) & self.observed[:, :n_periods].any(1)
         cells = []

@@ -130,7 +130,7 @@ def fit_did(
     comparisons, study = run(fit_comparisons(roles, comparison_keywords, panel))
     fit = _with_bias_check(_assemble_fit(panel, options, comparisons), comparisons, study)
     with suppress(DataError):  # There may be no period to test.
-        fit = replace(fit, _stored_concerns=pre_trend_concerns(fit.pre_trends()) + fit._stored_concerns)
+        fit = replace(fit, _stored_concerns=pre_trend_concerns(panel, fit.pre_trends()) + fit._stored_concerns)
     return fit
 
 

@@ -57,8 +57,8 @@ class DidFit(Result, record="did fit"):
     _misfit: MisfitTable | None = None
     # By comparison: the positions of its units, and their weights. None in a file that was saved without them.
     _weights: dict[str, tuple[np.ndarray, Tensor]] | None = None
-    # By cohort: the numbers of Table 1, which are None if the fit has not kept its covariates.
-    _covariates: dict[str, CovariateSummary | None] = field(default_factory=dict)
+    # By cohort: the numbers of Table 1. Empty if the fit has not kept its covariates.
+    _covariates: dict[str, CovariateSummary] = field(default_factory=dict)
     _unit_noun: str = "unit"
 
     @property
@@ -163,12 +163,8 @@ class DidFit(Result, record="did fit"):
         Raises:
             DataError: If a feature map has replaced the covariates, or the fit was saved without them.
         """
-        summaries = self._covariates or {"": None}
-        return Table(
-            pd.concat(
-                {f"Cohort {cohort}": require_covariates(summary).table() for cohort, summary in summaries.items()}
-            )
-        )
+        require_covariates(next(iter(self._covariates.values()), None))
+        return Table(pd.concat({f"Cohort {cohort}": summary.table() for cohort, summary in self._covariates.items()}))
 
     def weights(self) -> pd.DataFrame:
         """Return the weights that make the controls resemble the cohort, in each comparison.
