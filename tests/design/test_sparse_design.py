@@ -158,3 +158,10 @@ def test_the_scaling_and_the_ranges_by_arm_match_the_dense_matrix():
     np.testing.assert_allclose(sparse.scaling.scale, dense.scaling.scale, atol=1e-12)
     # The ranges are known only up to a constant for each column.
     np.testing.assert_allclose(ranges - ranges[0, 0], expected - expected[0, 0], atol=1e-12)
+
+
+@pytest.mark.parametrize("rows", [slice(0, N), slice(300, 650), slice(300, 300)])
+def test_the_second_moments_are_the_weighted_sums_of_squares(design_and_matrix, rows):
+    design, matrix = design_and_matrix
+    weights = torch.tensor(np.stack([WEIGHT, WEIGHT**2]))[:, rows]
+    assert_close(design.second_moments(weights, rows), weights @ matrix.T[rows].square())

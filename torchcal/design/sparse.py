@@ -3,6 +3,7 @@
 Centring the columns would make them dense, so the centring is kept as a shift that each product subtracts.
 """
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,13 @@ import torch
 from torch import Tensor
 
 from torchcal.design.base import Design, LazyBlock, Rows, is_contiguous
+from torchcal.design.blocks import row_blocks
 from torchcal.design.entries import CSCMatrix, HostEntries, is_compiled_for
 
 # Implementation detail: below this share of nonzeros, it is quicker to work with a scipy matrix than with dense blocks.
 _MAX_SPARSE_DENSITY = 0.1
+# Implementation detail: squaring a sparse design holds about this many numbers for each entry that is being squared.
+_TEMPORARIES_PER_SQUARE = 4
 
 
 def is_sparse_on_host(design: Design, columns: np.ndarray) -> bool:
@@ -59,11 +63,23 @@ class SparseDesign(Design):
         return SparseBlock(self, rows, np.arange(self.width) if columns is None else columns)
 
     def second_moments(self, weights: Tensor, rows: slice) -> Tensor:
-        # The squares form a sparse design too, since (value − shift)² = value (value − 2 shift) + shift².
-        shifts = self.shift.to(self.dtype).repeat_interleave(self.starts.diff(), output_size=len(self.values))
-        values = self.values * (self.values - 2 * shifts)
-        squares = SparseDesign(self.starts, self.rows, values, -self.shift.square(), self.n_rows, self.density)
-        return squares.moments(weights, rows)
+        # The squares form a sparse design too, since (value − shift)² = value (value − 2 shift) + shift². It is made
+        # for a few columns at a time, to limit the memory of its values.
+        starts = np.r_[self.matrix.column_offsets(0), len(self.values)]
+        spans = row_blocks(slice(0, len(self.values)), _TEMPORARIES_PER_SQUARE, self.device)
+        edges = np.unique([0, *starts.searchsorted([span.start for span in spans]), self.width]).tolist()
+        totals = []
+        for first, last in pairwise(edges):
+            entries, shift = slice(int(starts[first]), int(starts[last])), self.shift[first:last]
+            offsets, values = self.starts[first : last + 1] - entries.start, self.values[entries]
+            squares = values * (
+                values - 2 * shift.to(self.dtype).repeat_interleave(offsets.diff(), output_size=len(values))
+            )
+            design = SparseDesign(
+                offsets, self.rows[entries], squares, -shift.square(), self.n_rows, self.density[first:last]
+            )
+            totals.append(design.moments(weights, rows))
+        return torch.cat(totals, dim=1)
 
     def to_shifted_sparse(self, rows: slice, columns: np.ndarray) -> tuple[scipy.sparse.csc_array, np.ndarray]:
         parts = tuple(part.cpu().numpy() for part in (self.values, self.rows, self.starts))
