@@ -12,9 +12,7 @@ from torchcal.analyses.covariate_summary import require_covariates
 from torchcal.analyses.did.averages import average_cells
 from torchcal.analyses.result import Result
 from torchcal.checks.misfit import MisfitTable
-from torchcal.checks.panel import (
-    has_std_error,
-)
+from torchcal.checks.panel import has_std_error
 from torchcal.data.frames.inputs import to_numpy
 from torchcal.diagnostics import time_plots
 from torchcal.diagnostics.balance import Balance, BalanceTable
