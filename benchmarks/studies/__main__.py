@@ -7,13 +7,14 @@ import argparse
 from pathlib import Path
 
 import extensions
+import other_methods
 import papers
 import questions
 import runner
 import tables
 import unfinished
 
-STUDIES = papers.STUDIES | unfinished.STUDIES | extensions.STUDIES | questions.STUDIES
+STUDIES = papers.STUDIES | unfinished.STUDIES | other_methods.STUDIES | extensions.STUDIES | questions.STUDIES
 
 
 def documented_runs(study, design):

@@ -114,6 +114,8 @@ have the smaller error. The results for the outcome "exp" differ from the paper'
 [does not fit its formula for that outcome](accuracy.md#simulations).
 """,
     ),
+    "Doubly calibrated and balancing methods": ("A", "B"),
+    "Other sensitivity bounds": ("A", "B"),
     "ATT and counts": (
         """
 This study estimates the ATE and the ATT, which are both 0, in the model-assisted paper's design C1. The outcome is

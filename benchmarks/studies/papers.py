@@ -4,9 +4,12 @@ Each study's function performs one run, and returns a record for each method and
 """
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
+import torch
 from intervals import margins
+from scipy import special
 
 import torchcal as tc
 
@@ -109,18 +112,59 @@ def sensitivity(seed, design, standardize):
     return rows
 
 
-def propensity(seed, correct, p):
-    outcomes = ("lin1", "lin2", "quad1", "quad2", "exp", "noise")
-    samples = {name: tc.datasets.propensity(p=p, correct=correct, outcome=name, seed=seed) for name in outcomes}
-    treated = samples["lin1"].data["treatment"].to_numpy() == 1
+IPW_OUTCOMES = ("lin1", "lin2", "quad1", "quad2", "exp", "noise")
+# The propensity paper's four fitted estimators, each with its `method` and `penalty`.
+PROPENSITY_ESTIMATORS = {
+    "ML": ("likelihood", 0),
+    "RML": ("likelihood", HALVING_GRID),
+    "CAL": ("calibrated", 0),
+    "RCAL": ("calibrated", HALVING_GRID),
+}
+
+
+def propensity_errors(treated, true_score, log_odds):
+    """Return the four measures of Tan (2017), figure 4, of how far fitted log odds are from the true ones."""
+    true_log_odds, score = special.logit(true_score), special.expit(log_odds)
+
+    def likelihood_risk(values):
+        return np.mean(np.logaddexp(0, values) - true_score * values)
+
+    def calibration_risk(values):
+        return np.sum(np.exp(-values[treated]) + np.exp(-true_log_odds[treated]) * values[treated]) / len(values)
+
+    return {
+        "riskML": likelihood_risk(log_odds) - likelihood_risk(true_log_odds),
+        "riskCAL": calibration_risk(log_odds) - calibration_risk(true_log_odds),
+        "diff": np.sum(((score - true_score) ** 2 / true_score)[treated]) / len(treated),
+        "rdiff": np.sum((true_score[treated] / score[treated] - 1) ** 2 / true_score[treated]) / len(treated),
+    }
+
+
+def propensity(seed, correct, n, p):
+    samples = {name: tc.datasets.propensity(n, p, correct=correct, outcome=name, seed=seed) for name in IPW_OUTCOMES}
+    simulation = samples["lin1"]
+    treated = simulation.data["treatment"].to_numpy() == 1
     # The weights don't depend on the outcome, so one fit serves all six.
-    shared = {"outcome": np.where(treated, 0.0, np.nan)} | without_bias_check(samples["lin1"])
+    shared = {"outcome": np.where(treated, 0.0, np.nan), "seed": seed} | without_bias_check(simulation)
     rows = []
-    for method in METHODS:
-        weights = tc.fit_mean(**shared, method=method, penalty=HALVING_GRID, seed=seed).weights()
-        for name, sample in samples.items():
-            error = np.average(sample.data["outcome"], weights=weights) - sample.means["1"]
-            rows.append({"method": method, "term": name, "error": float(error)})
+    for estimator, (method, penalty) in PROPENSITY_ESTIMATORS.items():
+        if penalty == 0 and p > 50:
+            continue
+        try:
+            fit = tc.fit_mean(**shared, method=method, penalty=penalty)
+        except (tc.OverlapError, tc.ConvergenceError):
+            rows.append({"estimator": estimator, "has_minimum": False})
+            continue
+        name = fit.penalties().index[0]
+        probabilities = fit.models[name].probabilities(torch.tensor(regressors(simulation))).detach()
+        log_odds = probabilities.log().diff()[:, 0].numpy()
+        errors = {
+            outcome: np.average(sample.data["outcome"], weights=fit.weights()) - sample.means["1"]
+            for outcome, sample in samples.items()
+        }
+        errors |= propensity_errors(treated, simulation.propensity[:, 1], log_odds)
+        selected = int(fit.penalties().loc[name, "selected"])
+        rows.append({"estimator": estimator, "has_minimum": True, "selected": selected} | errors)
     return rows
 
 
@@ -132,5 +176,8 @@ STUDIES = {
     + [{"design": design, "p": 1000} for design in ("C4", "C5")],
     sensitivity: [{"design": design, "standardize": True} for design in C1_TO_C3]
     + [{"design": "C3", "standardize": False}],
-    propensity: [{"correct": correct, "p": p} for correct in (True, False) for p in (4, 20, 50, 100, 200)],
+    propensity: [
+        {"correct": correct, "n": n, "p": p}
+        for correct, n, p in product((True, False), (200, 400, 800), (4, 20, 50, 100, 200))
+    ],
 }

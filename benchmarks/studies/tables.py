@@ -2,6 +2,7 @@
 
 import extensions
 import numpy as np
+import other_methods
 import page_text
 import pandas as pd
 import papers
@@ -133,20 +134,93 @@ def sensitivity(study):
     return f"{count_sentence}\n\n{markdown(rows)}"
 
 
+def by_regressors(runs, keys, format_cell):
+    """Tabulate the propensity study, with a column for each p. `format_cell` gets a cell's key and its runs."""
+    rows = {}
+    for (*labels, p), group in runs.groupby(["correct", "n", *keys, "estimator", "p"], sort=True):
+        correct, n, *_, estimator = labels
+        names = {"model": "right" if correct else "wrong"} | dict(
+            zip(["n", *keys, "estimator"], labels[1:], strict=True)
+        )
+        row = rows.setdefault(tuple(labels), names | {f"p = {size}": "" for size in sorted(set(runs["p"]))})
+        row[f"p = {p}"] = format_cell((correct, estimator, n, p), group)
+    return markdown(list(rows.values()))
+
+
+def root_mean_square(values):
+    """Return the root mean square, and its Monte Carlo standard error."""
+    squares = values**2
+    return squares.mean() ** 0.5, squares.sem() / (2 * squares.mean() ** 0.5)
+
+
 def propensity(study):
     runs, count_sentence = completed(study)
-    rows = {}
-    for (correct, outcome, method, p), group in runs.groupby(["correct", "term", "method", "p"]):
-        squares = group["error"] ** 2
-        error = squares.sem() / (2 * squares.mean() ** 0.5)
-        paper = published.PROPENSITY[correct, p, method, outcome]
+    runs["has_minimum"] = runs["has_minimum"].astype(bool)
+    # The paper's errors include the runs in which its solver diverged, so such designs can't be compared.
+    solved_share = runs.groupby(["correct", "n", "p", "estimator"])["has_minimum"].transform("mean")
+    solved = runs[runs["has_minimum"] & (solved_share >= 0.99)]
+
+    def long_form(columns, name):
+        return solved.melt(["correct", "n", "p", "estimator"], columns, name)
+
+    def failures(key, group):
+        paper = published.PROPENSITY_FAILURES[key] / 1000
+        return "{} ({})".format(*format_rate_with_paper(~group["has_minimum"], paper, 1000))
+
+    def selected(key, group):
+        counts, paper = group["selected"], published.PROPENSITY_SELECTED[key]
+        text, _ = format_with_paper(counts.mean(), counts.sem(), paper, counts.std() / 1000**0.5, 1)
+        return f"{counts.mean():.1f} ± {counts.sem():.1f}{' *' if '*' in text else ''} ({paper})"
+
+    def weighted_mean_error(key, group):
+        value, error = root_mean_square(group["value"])
+        paper = published.PROPENSITY_RMSE[group["outcome"].iloc[0]][key]
         # The paper's Monte Carlo error is assumed to be the same fraction of its RMSE, rescaled to its 1,000 runs.
-        paper_error = error * paper / squares.mean() ** 0.5 * (len(group) / 1000) ** 0.5
-        row = rows.setdefault(
-            (correct, outcome, method), {"model": "right" if correct else "wrong", "outcome": outcome, "method": method}
-        )
-        row[f"p = {p}"] = "{} ({})".format(*format_with_paper(squares.mean() ** 0.5, error, paper, paper_error, 2))
-    return f"{count_sentence}\n\n{markdown(list(rows.values()))}"
+        paper_error = error * paper / value * (len(group) / 1000) ** 0.5
+        return "{} ({})".format(*format_with_paper(value, error, paper, paper_error, 2))
+
+    def score_error(_, group):
+        return "{:.3g} ± {:.2g}".format(*root_mean_square(group["value"]))
+
+    measures = long_form(["riskML", "riskCAL", "diff", "rdiff"], "measure")
+    sections = {
+        "Errors of the propensity scores (figures 4 and S4)": by_regressors(measures, ["measure"], score_error),
+        "Share of the runs with no minimum (Table S1)": by_regressors(
+            runs[runs["estimator"].isin(["ML", "CAL"])], [], failures
+        ),
+        "Number of selected regressors (Table S2)": by_regressors(
+            runs[runs["estimator"].isin(["RML", "RCAL"])], [], selected
+        ),
+        "RMSE of the weighted mean (Tables S3 to S8)": by_regressors(
+            long_form(papers.IPW_OUTCOMES, "outcome"), ["outcome"], weighted_mean_error
+        ),
+    }
+    return "\n\n".join([count_sentence, *(f"### {title}\n\n{table}" for title, table in sections.items())])
+
+
+def either_model(study):
+    runs, count_sentence = completed(study)
+    keys = ["design", "wrong", "p", "method"]
+    rows = [
+        dict(zip(keys, key, strict=True))
+        | {"bias": format_bias(group["error"]), "SD": f"{group['error'].std():.3f}"}
+        | {"cover, plug-in": format_rate(covers(group, "plugin"))}
+        | {"SE, adjusted": f"{group['adjusted'].mean():.3f}", "cover, adjusted": format_rate(covers(group, "adjusted"))}
+        | {"warned": f"{group['codes'].map(bool).mean():.2f}"}
+        for key, group in runs.groupby(keys)
+    ]
+    return f"{count_sentence} Intervals are at 95%.\n\n{markdown(rows)}"
+
+
+def other_bounds(study):
+    runs, count_sentence = completed(study)
+    rows = [
+        {"design": design, "p": p, "bounds": bounds}
+        | {f"bias, {side}": format_bias(group[side]) for side in ("lower", "upper")}
+        | {"cover": format_rate(group["covers"].astype(bool))}
+        for (design, p, bounds), group in runs.groupby(["design", "p", "bounds"])
+    ]
+    return f"{count_sentence} A 95% interval covers if it contains both true bounds.\n\n{markdown(rows)}"
 
 
 def learned(study):
@@ -250,6 +324,8 @@ SECTIONS = {
     "LATE paper": (papers.late, against_paper, published.LATE, ["design", "p"]),
     "Sensitivity paper": (papers.sensitivity, sensitivity),
     "Propensity paper": (papers.propensity, propensity),
+    "Doubly calibrated and balancing methods": (other_methods.either_model, either_model),
+    "Other sensitivity bounds": (other_methods.other_bounds, other_bounds),
     "ATT and counts": (extensions.other_estimands, without_paper, ["family", "term", "method"]),
     "Sample weights and clusters": (extensions.sampling, without_paper, ["design", "method"]),
     "A weak instrument": (extensions.weak_instrument, weak_instrument),

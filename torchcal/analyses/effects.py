@@ -105,7 +105,13 @@ class EffectsFit(OutcomeFit, record="effects fit"):
 
     @entry_point
     def sensitivity(
-        self, odds_ratio: float | Sequence[float], *, relaxed: bool = True, sharp: bool = False
+        self,
+        odds_ratio: float | Sequence[float],
+        *,
+        relaxed: bool = True,
+        sharp: bool = False,
+        lower: float | None = None,
+        model: str = "marginal",
     ) -> EffectsSensitivity:
         """Bound the effects and means under unmeasured confounding of a given strength (Tan 2022).
 
@@ -116,16 +122,22 @@ class EffectsFit(OutcomeFit, record="effects fit"):
             sharp: If True, take the quantiles of a 0/1 outcome from the outcome model's probabilities instead of from a
                 linear quantile model. The bounds are then sharp if the outcome model is correct, and need no
                 relaxation.
+            lower: A lower limit in place of `1 / odds_ratio`, above 0 and at most 1. Confounding may then multiply the
+                odds of the first arm against the second by any factor from `lower` to `odds_ratio`.
+                The limits on the odds of the second arm are the inverses.
+            model: `"marginal"`, which limits how far a row's true odds are from the odds given its covariates; or
+                `"rosenbaum"`, for which `odds_ratio` is Rosenbaum's Γ, the limit on the ratio of the true odds of two
+                rows with the same covariates. Those bounds need a correct expectile regression, and have no relaxation.
 
         Returns:
             An `EffectsSensitivity`, whose `ate()`, `att()` and `means()` give the bounds.
 
         Raises:
-            DataError: If an odds ratio is below 1 or not finite, if `sharp` is True and the outcome is not 0/1, or if
-                the fit was made in a process group.
+            DataError: If an odds ratio is below 1 or not finite, if `lower` is out of range, if `sharp` is True and the
+                outcome is not 0/1, or if the arguments can't be combined with each other or with the fit's options.
         """
         return EffectsSensitivity._from_fit(
-            self._study, self._propensity_weights, self._aipw, odds_ratio, relaxed, sharp
+            self._study, self._propensity_weights, self._aipw, odds_ratio, relaxed, sharp, lower, model
         )
 
     @entry_point

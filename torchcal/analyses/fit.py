@@ -140,8 +140,9 @@ class Fit(Result, EarlierFit):
     @property
     def _models(self) -> list[Model]:
         """Every fitted model: the propensity models, the regressions, and the models of any overlap weights."""
-        tilting = self._propensity_weights.tilting
-        return self._propensity_weights.models + self._regressions + ([] if tilting is None else tilting.models)
+        weights = self._propensity_weights
+        tilting_models = [] if weights.tilting is None else weights.tilting.models
+        return weights.models + weights.initial_regressions + self._regressions + tilting_models
 
     def weights(self, among: Any = None, *, as_tensor: bool = False) -> Any:
         """Return each row's inverse probability weight, `1 / π`, where π is the propensity score of the row's own arm.
@@ -280,31 +281,60 @@ class Fit(Result, EarlierFit):
 
         Returns:
             A data frame indexed by `step` and `term`. The table has the columns of `Estimates.tidy()`, the largest
-            standardized difference after weighting (`max_imbalance`), and a column `penalty <model>` for each
-            propensity model. For a `PropensityFit`, the terms are the arms and the results are the columns of
+            standardized difference after weighting (`max_imbalance`), the largest `relative_variance` of an arm's
+            weights, the number of regressors that any propensity model has `selected`, and a column `penalty <model>`
+            for each propensity model. For a `PropensityFit`, the terms are the arms and the results are the columns of
             `Balance.summary()`.
 
         Raises:
             DataError: If the fit was given its propensity scores with `propensity`.
             OverlapError: If no weights can be fitted at the first step.
         """
-        models, tilting = self._propensity_weights.models, self._propensity_weights.tilting
-        if self._propensity_weights.user_supplied:
+        weights, models = self._propensity_weights, self._propensity_weights.models
+        if weights.user_supplied:
             raise DataError("This fit was given its propensity scores, so it has no path. Fit without propensity=.")
         grids = {m.model_id: m.path.lambdas.tolist() if m.path and len(m.path.lambdas) else [m.penalty] for m in models}
         tables: dict[int, pd.DataFrame] = {}
         for step in progress_bar(range(max(map(len, grids.values()))), "Path", self._study.settings.progress):
             fixed_penalties = {model: grid[min(step, len(grid) - 1)] for model, grid in grids.items()}
             try:
-                table = self._refit_with_weights(
-                    replace(run(fit_weights(self._fitter, fixed_penalties)), tilting=tilting)
-                )._path_step_table()
+                step_weights = run(fit_weights(self._fitter, fixed_penalties, weights.initial_regressions))
+                table = self._refit_with_weights(replace(step_weights, tilting=weights.tilting))._path_step_table()
             except OverlapError:  # With refit=True, or at the final tolerance, the path can end sooner.
                 if not tables:
                     raise
                 break
-            tables[step] = table.assign(**{f"penalty {model.name}": lam for model, lam in fixed_penalties.items()})
+            selected = {j for model in step_weights.models for j in model.support[1:]}
+            penalty_columns = {f"penalty {model.name}": lam for model, lam in fixed_penalties.items()}
+            tables[step] = table.assign(**penalty_columns, selected=len(selected))
         return pd.concat(tables, names=["step", "term"])
+
+    def plot_estimate_path(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the main estimates, the largest imbalance and the weights' variance at each step of `path()`.
+
+        The lower axis has the penalty of the propensity model with the longest path, and the upper axis has the number
+        of selected regressors. Dotted lines mark the fit's own values. A `PropensityFit` has no panel of estimates.
+
+        Args:
+            ax: The matplotlib subplot whose space the panels share. By default, a new figure is made.
+
+        Returns:
+            The axes of the top panel.
+
+        Raises:
+            DataError: If the fit was given its propensity scores with `propensity`, or was fitted with no penalty.
+            OverlapError: If no weights can be fitted at the first step.
+        """
+        table = self.path()
+        model = max(self._propensity_weights.models, key=lambda model: len(model.path.lambdas) if model.path else 0)
+        if not model.penalty:
+            raise DataError("The propensity models have no penalty, so there is no path to draw. Fit with a penalty.")
+        headline = next(iter(self._main_estimates().items()), None)
+        estimates = None if headline is None else (headline[0], headline[1].tidy()["estimate"])
+        table = table.rename(columns={f"penalty {model.name}": "penalty", "max_after": "max_imbalance"})
+        balance = self.balance()
+        own_balance = balance.max_after, balance.summary()["relative_variance"].max()
+        return plots.plot_estimate_path(table, estimates, own_balance, model.penalty, model.name, ax)
 
     def plot_weights(self, ax: "Axes | None" = None) -> "Axes":
         """Draw a box plot of each arm's weights, divided by their mean.
@@ -412,7 +442,9 @@ class Fit(Result, EarlierFit):
     def _path_step_table(self) -> pd.DataFrame:
         """Return this fit's rows in the table of `path()`."""
         table = pd.concat([estimates.tidy() for estimates in self._main_estimates().values()])
-        return table.assign(max_imbalance=self.balance().max_after)
+        balance = self.balance()
+        relative_variance = balance.summary()["relative_variance"].max()
+        return table.assign(max_imbalance=balance.max_after, relative_variance=relative_variance)
 
     def _with_checks(self) -> Self:
         """Return a copy of the fit with the results of the checks that read its rows. Fit functions call this last."""

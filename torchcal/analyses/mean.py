@@ -58,7 +58,13 @@ class MeanFit(OutcomeFit, record="mean fit"):
 
     @entry_point
     def sensitivity(
-        self, odds_ratio: float | Sequence[float], *, relaxed: bool = True, sharp: bool = False
+        self,
+        odds_ratio: float | Sequence[float],
+        *,
+        relaxed: bool = True,
+        sharp: bool = False,
+        lower: float | None = None,
+        model: str = "marginal",
     ) -> MeanSensitivity:
         """Bound the mean when the outcome may not be missing at random (Tan 2022).
 
@@ -69,15 +75,22 @@ class MeanFit(OutcomeFit, record="mean fit"):
             sharp: If True, take the quantiles of a 0/1 outcome from the outcome model's probabilities instead of from a
                 linear quantile model. The bounds are then sharp if the outcome model is correct, and need no
                 relaxation.
+            lower: A lower limit in place of `1 / odds_ratio`, above 0 and at most 1. Confounding may then multiply the
+                odds of a missing outcome by any factor from `lower` to `odds_ratio`.
+            model: `"marginal"`, which limits how far a row's true odds are from the odds given its covariates; or
+                `"rosenbaum"`, for which `odds_ratio` is Rosenbaum's Γ, the limit on the ratio of the true odds of two
+                rows with the same covariates. Those bounds need a correct expectile regression, and have no relaxation.
 
         Returns:
             A `MeanSensitivity`, whose `mean()` gives the bounds.
 
         Raises:
-            DataError: If an odds ratio is below 1 or not finite, if `sharp` is True and the outcome is not 0/1, or if
-                the fit was made in a process group.
+            DataError: If an odds ratio is below 1 or not finite, if `lower` is out of range, if `sharp` is True and the
+                outcome is not 0/1, or if the arguments can't be combined with each other or with the fit's options.
         """
-        return MeanSensitivity._from_fit(self._study, self._propensity_weights, self._aipw, odds_ratio, relaxed, sharp)
+        return MeanSensitivity._from_fit(
+            self._study, self._propensity_weights, self._aipw, odds_ratio, relaxed, sharp, lower, model
+        )
 
     @property
     def _call_options(self) -> CallOptions:

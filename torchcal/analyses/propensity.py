@@ -68,7 +68,7 @@ class PropensityFit(TargetFit, record="propensity fit"):
         predictors = linear_predictors(
             row_reader, models[0].scaling, coef, study.sampling.weight.new_empty(n, len(coef))
         )
-        if not study.settings.calibrated:
+        if models[0].model_id.arm is None:  # The arms share one model.
             return padded(predictors, before=1)[:, : len(self._strata.arms)].softmax(1)
         outputs = list(predictors.split([len(model.coef) for model in models], dim=1))
         if population.is_everyone:

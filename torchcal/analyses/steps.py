@@ -12,9 +12,11 @@ import torch
 from torchcal.analyses.fit import Fit
 from torchcal.arms.fitter import ArmFitter
 from torchcal.arms.overlap import fit_overlap_tilting
+from torchcal.arms.regression import regress_arms
 from torchcal.arms.weighting import PropensityWeights, fit_weights, known_weights
 from torchcal.checks.inputs import check_data
 from torchcal.errors import ConvergenceError, DataError, OverlapError, join_remedies
+from torchcal.inference.models import Model
 from torchcal.study.folds import cross_validation_folds
 from torchcal.study.learning import Responses, outcome_responses, run_learners
 from torchcal.study.prepare import PreparedStudy, StudyBuilder
@@ -83,7 +85,10 @@ async def learn_features_and_fit_weights(
     if isinstance(propensity, Fit):
         earlier_weights = propensity._propensity_weights
         return study, replace(
-            earlier_weights, ratio=earlier_weights.ratio.to(study.sampling.weight), user_supplied=True
+            earlier_weights,
+            ratio=earlier_weights.ratio.to(study.sampling.weight),
+            user_supplied=True,
+            initial_regressions=[],
         )
     fitter = ArmFitter.of(study)
     if study.strata.population.kind == "overlap":
@@ -92,11 +97,24 @@ async def learn_features_and_fit_weights(
         fitter = replace(fitter, sampling=tilting.tilted_sampling)
     with adding_supported_remedies(prepared.call):
         propensity_weights = await (
-            fit_weights(fitter, {}) if known_probabilities is None else known_weights(fitter, known_probabilities)
+            fit_weights(fitter, {}, _initial_regressions(study, fitter))
+            if known_probabilities is None
+            else known_weights(fitter, known_probabilities)
         )
     return study, propensity_weights if tilting is None else replace(
         propensity_weights, tilting=tilting, n_extreme_rows=0
     )
+
+
+def _initial_regressions(study: Study, fitter: ArmFitter) -> list[Model]:
+    """Fit the unweighted outcome models that the doubly calibrated method starts from. Other methods have none.
+
+    A linear model's variance function is constant, so it would not change the weights, and is not fitted.
+    """
+    if study.settings.method != "doubly-calibrated" or study.outcome is None or study.family.is_linear:
+        return []
+    unweighted = fitter.with_method("likelihood")
+    return regress_arms(unweighted, "outcome", study.outcome, study.family, fitter.zeros() + 1, tag=", initial").models
 
 
 def _require_same_rows(study: Study, earlier_study: Study, treatment: str | None, call: CallOptions) -> None:

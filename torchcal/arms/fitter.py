@@ -1,7 +1,7 @@
 """Turns a study into the model fitters and functionals that `torchcal.inference` works with."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
@@ -34,6 +34,10 @@ class ArmFitter:
     def of(cls, study: Study) -> Self:
         """Return the fitter of a study, with the study's own sample weights."""
         return cls(study.strata, study.sampling, study.data_splits, study.settings)
+
+    def with_method(self, method: str) -> Self:
+        """Return the fitter with another `method`, which decides whether its regressions are weighted."""
+        return replace(self, settings=replace(self.settings, method=method))
 
     def model_fitter(
         self,

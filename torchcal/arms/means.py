@@ -13,6 +13,7 @@ from torchcal.estimates.intervals import allow_for_small_sample
 from torchcal.estimates.risks import RiskModel
 from torchcal.estimates.row_groups import RowGroups
 from torchcal.nn.families import Family
+from torchcal.runtime.indexing import sum_columns
 from torchcal.study.population import Population
 from torchcal.study.study import Study
 
@@ -101,11 +102,13 @@ def arm_means(
     population: Population,
     estimator: str = "augmented",
     maximum: float | None = None,
+    additions: list[Tensor] | None = None,
 ) -> Estimates:
     """Estimate the mean of each response under each arm, in a population.
 
     The terms are the arms' labels, repeated for each response in turn. If the responses lie between 0 and a `maximum`,
-    the means' intervals are those of risks.
+    the means' intervals are those of risks. With `estimator="ipw"`, `additions` may hold a matrix `(n, K)` for each
+    response, which is added to each row's weighted response where the row represents stratum k.
     """
     require_choice("estimator", estimator, ESTIMATORS)
     strata, membership = study.strata, study.strata.membership
@@ -131,6 +134,8 @@ def arm_means(
     elif estimator == "ipw":
         weights = membership * propensity_weights.weights(population).unsqueeze(1)
         scores = [weights * response.prediction for response in responses]
+        for score, addition in zip(scores, additions or [], strict=False):
+            score += membership * sum_columns(addition, population.strata).unsqueeze(1)
         denominator = join_arm_columns([weights] * len(responses))
     else:
         scores = [

@@ -17,7 +17,7 @@ from torchcal.data.regressors.row_readers import RowReader
 from torchcal.data.regressors.standardized import Regressors
 from torchcal.inference.debiasing import ScoreTerms, score_terms
 from torchcal.inference.model_fitter import ModelFitter
-from torchcal.inference.models import Model
+from torchcal.inference.models import Model, ModelId
 from torchcal.inference.regression import (
     WeightedFit,
     inverse_link,
@@ -158,6 +158,7 @@ def regress_arms(
     represented_strata: Mapping[int, list[int]] | None = None,
     extra_regressors: Sequence[Regressors] | None = None,
     unpenalized_if_possible: Sequence[Sequence[int]] | None = None,
+    fixed_penalties: Mapping[ModelId, float] | None = None,
 ) -> ArmRegressions:
     """Regress a response on the regressors, within each arm and each data split.
 
@@ -170,6 +171,7 @@ def regress_arms(
             weighted arms.
         extra_regressors: Further regressors, for each data split.
         unpenalized_if_possible: For each data split, the regressors to leave unpenalized unless the fit then fails.
+        fixed_penalties: The penalty of each model that is not to use the one in the settings.
     """
     strata = fitter.strata
     fits = []
@@ -183,7 +185,9 @@ def regress_arms(
             extra_regressors=extra_regressors[position] if extra_regressors else None,
             unpenalized_if_possible=unpenalized_if_possible[position] if unpenalized_if_possible else (),
         )
-        split = _SplitRegressions(fitter, data_split, model_fitter, model_type, family, tag, represented_strata)
+        split = _SplitRegressions(
+            fitter, data_split, model_fitter, model_type, family, tag, represented_strata, fixed_penalties or {}
+        )
         fits += run(split.fit(as_columns(response).expand_as(ratio), weights))
     return ArmRegressions(fitter, fits)
 
@@ -196,6 +200,7 @@ class _SplitRegressions:
         model_type: The model type, whose penalty and extra regressors apply.
         tag: Text to add to the models' names.
         represented_strata: The arms to fit, each with the strata that it represents.
+        fixed_penalties: The penalty of each model that is not to use the one of `model_fitter`.
     """
 
     fitter: ArmFitter
@@ -205,6 +210,12 @@ class _SplitRegressions:
     family: Family
     tag: str
     represented_strata: Mapping[int, list[int]]
+    fixed_penalties: Mapping[ModelId, float]
+
+    def _fitter_of(self, model_id: ModelId) -> ModelFitter:
+        """Return the model fitter, with the penalty of one model."""
+        penalty_rule = self.fixed_penalties.get(model_id, self.model_fitter.penalty_rule)
+        return replace(self.model_fitter, penalty_rule=penalty_rule)
 
     async def fit(self, response: Tensor, weights: Tensor) -> list[ArmFit]:
         """Fit every arm's regression of `response` `(n, K)` with `weights` `(n, K)`."""
@@ -230,7 +241,9 @@ class _SplitRegressions:
             outputs = (
                 [*map(strata.target_group_name, target_groups)] if settings.calibrated else [str(strata.labels[t])]
             )
-            fit = await solve_regression(model_fitter, model_id, outputs, self.family, span, values, weight)
+            fit = await solve_regression(
+                self._fitter_of(model_id), model_id, outputs, self.family, span, values, weight
+            )
             return ArmFit(data_split, t, self.represented_strata[t], fit)
 
         batch_size = model_fitter.batch_size(len(strata.labels) - 1)
@@ -249,7 +262,9 @@ class _SplitRegressions:
         values, weight = (torch.cat(columns, dim=1) for columns in zip(*padded, strict=True))
         name = f"{model_type}[{self.tag.removeprefix(', ')}]" if self.tag else model_type
         model_id = make_model_id(model_type, data_split, name, None)
-        joint = await solve_regression(self.model_fitter, model_id, outputs, self.family, slice(0, n), values, weight)
+        joint = await solve_regression(
+            self._fitter_of(model_id), model_id, outputs, self.family, slice(0, n), values, weight
+        )
         fits = []
         for output, (t, (_, weight)) in enumerate(grouped.items()):
             other_strata = self.represented_strata[t]

@@ -6,8 +6,8 @@ weighted to represent the population's other strata. The arm's model has one out
 one of those strata, or all of them pooled. A *data split* is all the rows, or one cross-fitting fold.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import product
 
 import torch
@@ -21,7 +21,8 @@ from torchcal.inference import Functional
 from torchcal.inference.calibration import solve_calibration
 from torchcal.inference.model_fitter import ModelFitter
 from torchcal.inference.models import Model, ModelId
-from torchcal.nn import MultinomialLoss
+from torchcal.inference.regression import inverse_link
+from torchcal.nn import BalancingLoss, MultinomialLoss
 from torchcal.optim import CrossValidation
 from torchcal.runtime.batching import gather
 from torchcal.runtime.indexing import is_any_of, sum_columns
@@ -33,16 +34,17 @@ from torchcal.study.strata import Strata
 from torchcal.study.study import Study
 from torchcal.study.support import Option
 
-# Decides a warning: with `method="likelihood"` or `"likelihood-grouped"`, there is a warning of poor overlap if a row
-# of the population has a fitted probability below this value for an arm that must represent it.
+# Decides a warning: with `method="likelihood"`, `"likelihood-grouped"` or `"balancing"`, there is a warning of poor
+# overlap if a row of the population has a fitted probability below this value for an arm that must represent it.
 _MIN_PROPENSITY_SCORE = 1e-5
 # Changes estimates: with known treatment probabilities, the model of an arm's missing outcomes (or of the target
 # population) leaves learned regressors and `predictions` unpenalized only if there are at least this many missing
 # outcomes (or target rows) for each unpenalized regressor. With fewer rows, all the regressors are penalized, because
 # unpenalized ones would almost perfectly separate those rows.
 _MIN_ROWS_PER_UNPENALIZED = 10
-# Decides an error: with `method="likelihood"` or `"likelihood-grouped"`, the arms have no overlap if every row's
-# inverse propensity weight is below this value. The model then gives each row's own arm a probability above 0.99.
+# Decides an error: with `method="likelihood"`, `"likelihood-grouped"` or `"balancing"`, the arms have no overlap if
+# every row's inverse propensity weight is below this value. The model then gives each row's own arm a probability above
+# 0.99.
 _MIN_LARGEST_WEIGHT = 1.01
 
 
@@ -55,14 +57,16 @@ class PropensityWeights:
             stratum k. The ratio is 1 for the row's own arm, and 0 where no model gives a ratio.
         models: The propensity models.
         user_supplied: Whether the propensity scores came from the argument `propensity`.
-        n_extreme_rows: The number of rows to which a likelihood model gives almost no probability of some arm that must
-            represent them.
+        n_extreme_rows: The number of rows to which a model of all the arms gives almost no probability of some arm that
+            must represent them.
         tilting: The tilting function h(x) of the overlap weights, if the population is the overlap population.
         known_probabilities: The known treatment probabilities `(n, arms)`, if the models only adjust for missing
             outcomes or weight the arms to a target population.
         regression_weight_scale: `(n, 1)`: with `known_probabilities`, a factor of the regressions' weights. The factor
             is proportional to the share of each row's ratio that comes from a fitted model, because only that share has
             estimated coefficients that the estimate must be insensitive to.
+        initial_regressions: The unweighted outcome models whose variance function weights the calibration loss, under
+            the doubly calibrated method.
     """
 
     ratio: Tensor
@@ -72,6 +76,7 @@ class PropensityWeights:
     tilting: OverlapTilting | None = None
     known_probabilities: Tensor | None = None
     regression_weight_scale: Tensor | None = None
+    initial_regressions: list[Model] = field(default_factory=list)
 
     def weights(self, population: Population) -> Tensor:
         """Return the weights `(n,)` that make each arm represent a population."""
@@ -105,29 +110,50 @@ class PropensityWeights:
         return self.ratio if self.regression_weight_scale is None else self.ratio * self.regression_weight_scale
 
 
-async def fit_weights(fitter: ArmFitter, fixed_penalties: Mapping[ModelId, float]) -> PropensityWeights:
-    """Fit a propensity model for each arm, or one multinomial model of all the arms by likelihood.
+async def fit_weights(
+    fitter: ArmFitter, fixed_penalties: Mapping[ModelId, float], initial_regressions: Sequence[Model] = ()
+) -> PropensityWeights:
+    """Fit a propensity model for each arm, or one model of all the arms.
 
-    A model that is a key of `fixed_penalties` uses that penalty instead of the one in the settings.
+    A model that is a key of `fixed_penalties` uses that penalty instead of the one in the settings. If an arm has an
+    outcome model in `initial_regressions`, that model's variance function weights the arm's calibration loss (Tan 2018,
+    equation 51).
     """
     strata = fitter.strata
     ratio = strata.membership.to(fitter.sampling.weight.dtype)
     models = []
-    by_arm = fitter.settings.calibrated or strata.population.has_missing_outcomes
-    fit_models = _fit_each_arm if by_arm else _maximize_likelihood
+    joint_loss = _joint_loss(fitter)
     for data_split in fitter.data_splits:
         split_ratio = ratio[data_split.rows]
-        models += await fit_models(fitter, data_split, fixed_penalties, split_ratio)
+        if joint_loss is None:
+            models += await _fit_each_arm(fitter, data_split, fixed_penalties, initial_regressions, split_ratio)
+        else:
+            models.append(await _fit_joint_model(fitter, data_split, fixed_penalties, joint_loss, split_ratio))
         ratio[data_split.rows] = split_ratio
-    if by_arm:
-        return PropensityWeights(ratio, models)
+    if joint_loss is None:
+        return PropensityWeights(ratio, models, initial_regressions=list(initial_regressions))
     propensity_scores = (ratio / ratio.sum(1, keepdim=True))[:, strata.weighted_arms]
     is_extreme = (propensity_scores < _MIN_PROPENSITY_SCORE).any(1) & strata.in_strata(strata.population.strata)
     return PropensityWeights(ratio, models, n_extreme_rows=int(fitter.sampling.sums.total(is_extreme.sum())))
 
 
+def _joint_loss(fitter: ArmFitter) -> MultinomialLoss | BalancingLoss | None:
+    """Return the loss of the one propensity model that the arms share, or None if each arm has its own model."""
+    strata, settings = fitter.strata, fitter.settings
+    # For an effect in one arm, the balancing equations are the other arm's calibration equations (Tan 2017, section 6).
+    if settings.method == "balancing" and strata.population.is_everyone:
+        return BalancingLoss()
+    if settings.calibrated or strata.population.has_missing_outcomes:
+        return None
+    return MultinomialLoss(len(strata.labels))
+
+
 async def _fit_each_arm(
-    fitter: ArmFitter, data_split: DataSplit, fixed_penalties: Mapping[ModelId, float], ratio: Tensor
+    fitter: ArmFitter,
+    data_split: DataSplit,
+    fixed_penalties: Mapping[ModelId, float],
+    initial_regressions: Sequence[Model],
+    ratio: Tensor,
 ) -> list[Model]:
     """Fit each weighted arm's propensity model on one data split, and write its odds into `ratio` in place."""
     strata = fitter.strata
@@ -145,7 +171,14 @@ async def _fit_each_arm(
                 arm_model_fitter, sum(strata.counts[k] for k in strata.other_strata(t))
             )
         outputs = [*map(strata.target_group_name, target_groups)]
-        model = await _fit_odds(fitter, data_split, arm_model_fitter, t, outputs, stratum == t, in_target_group)
+        variance = _outcome_variance(data_split, t, initial_regressions)
+        model = await _fit_odds(
+            fitter, data_split, arm_model_fitter, t, outputs, stratum == t, in_target_group, variance
+        )
+        if variance is not None:
+            weight = model_fitter.sample_weight
+            variance_total, weight_total = model_fitter.sums.totals(weight @ variance, weight.sum())
+            model = replace(model, loss_scale=float(variance_total / weight_total))
         odds = data_split.regressors.design.predict(model.coef, data_split.stratum_slice(t)).exp()
         # The odds of a pooled target group are divided among its strata, in proportion to their numbers of rows.
         for target_group, column in zip(target_groups, odds.unbind(1), strict=True):
@@ -155,6 +188,16 @@ async def _fit_each_arm(
 
     batch_size = model_fitter.batch_size(len(strata.labels) - 1)
     return await gather(fit_arm, strata.weighted_arms, batch_size, "Propensity models", fitter.settings.progress)
+
+
+def _outcome_variance(data_split: DataSplit, arm: int, regressions: Sequence[Model]) -> Tensor | None:
+    """Return the variance function `(rows,)` at an arm's predictions, or None if the arm has no regression."""
+    for model in regressions:
+        if (model.model_id.arm, model.model_id.fold) == (arm, data_split.fold):
+            assert model.family is not None
+            predictor = data_split.regressors_for("outcome").design.predict(model.coef)[:, 0]
+            return model.family.variance(inverse_link(predictor, model.family))
+    return None
 
 
 def _odds_model_id(strata: Strata, data_split: DataSplit, arm: int) -> ModelId:
@@ -287,17 +330,26 @@ def _inverse_probability_weight(population: Population, probabilities: Tensor, a
     return (1 if population.arm is None else probabilities[:, population.arm]) / probabilities[:, arm]
 
 
-async def _maximize_likelihood(
-    fitter: ArmFitter, data_split: DataSplit, fixed_penalties: Mapping[ModelId, float], ratio: Tensor
-) -> list[Model]:
+async def _fit_joint_model(
+    fitter: ArmFitter,
+    data_split: DataSplit,
+    fixed_penalties: Mapping[ModelId, float],
+    loss: MultinomialLoss | BalancingLoss,
+    ratio: Tensor,
+) -> Model:
     """Fit one multinomial model of all the strata on a data split, and write its ratios into `ratio` in place."""
     strata = fitter.strata
     model_fitter = fitter.model_fitter("propensity", data_split)
     model_id = make_model_id("propensity", data_split, "propensity", None)
     stratum = strata.stratum[data_split.rows]
-    model_fitter = replace(model_fitter, penalty_rule=fixed_penalties.get(model_id, model_fitter.penalty_rule))
+    opening = f"No weights balance the arms of {strata.name!r}{data_split.name_suffix}"
+    model_fitter = replace(
+        model_fitter,
+        penalty_rule=fixed_penalties.get(model_id, model_fitter.penalty_rule),
+        messages=replace(model_fitter.messages, no_weights_opening=opening),
+    )
     outputs = [str(label) for label in strata.labels[1:]]
-    model = await model_fitter.fit(model_id, outputs, MultinomialLoss(len(strata.labels)), stratum)
+    model = await model_fitter.fit(model_id, outputs, loss, stratum)
     logits = padded(model_fitter.regressors.design.predict(model.coef), before=1)
     ratio[:] = (logits - logits.gather(1, stratum.unsqueeze(1))).exp()
     if model_fitter.sums.maximum(ratio.sum(1).max()) < _MIN_LARGEST_WEIGHT:
@@ -305,4 +357,4 @@ async def _maximize_likelihood(
             f"The regressors predict {strata.name!r} perfectly, so the arms have no overlap. Use a larger penalty or "
             "cross-validation, and look for covariates that are consequences of the treatment."
         )
-    return [model]
+    return model

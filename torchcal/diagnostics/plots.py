@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from torchcal.errors import TorchcalError
+from torchcal.errors import DataError, TorchcalError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -189,6 +189,58 @@ def plot_coefficient_path(
         _legend_on_right(ax)
     ax.set_ylabel("Standardized coefficient" if coef.shape[1] == 1 else "Norm of the standardized coefficients")
     _format_penalty_axis(ax, chosen_penalty, name)
+    return ax
+
+
+def plot_estimate_path(
+    table: pd.DataFrame,
+    estimates: tuple[str, pd.Series] | None,
+    own_balance: tuple[float, float],
+    chosen_penalty: float,
+    name: str,
+    ax: "Axes | None",
+) -> "Axes":
+    """Draw panels of the estimates, the imbalance and the weights' variance against the penalty.
+
+    Args:
+        table: A fit's `path()`, with the penalty to draw in the column `penalty`.
+        estimates: The caption and the fit's own values of the terms that come first in each step, or None.
+        own_balance: The fit's own largest imbalance and relative variance.
+    """
+    ax = _prepare_axes(ax, 6.5)
+    if (space := ax.get_subplotspec()) is None:
+        raise DataError("ax must be a subplot, whose space the panels can divide. Make it with pyplot.subplots().")
+    heights = [1, 1] if estimates is None else [2, 1, 1]
+    grid = space.subgridspec(len(heights), 1, height_ratios=heights)
+    ax.set_subplotspec(grid[0])
+    panels = [ax, *(_prepare_axes(ax.figure.add_subplot(grid[row], sharex=ax)) for row in range(1, len(heights)))]
+    steps = table.groupby("step")[["penalty", "selected", "max_imbalance", "relative_variance"]].max()
+    if estimates is not None:
+        caption, own_values = estimates
+        for j, (term, own_value) in enumerate(own_values.items()):
+            rows = table.groupby("step").nth(j)
+            ax.fill_between(steps["penalty"], rows["conf_low"], rows["conf_high"], color=f"C{j}", alpha=0.15, lw=0)
+            ax.plot(steps["penalty"], rows["estimate"], "o-", color=f"C{j}", markersize=3, label=_label_text(term))
+            ax.axhline(own_value, color=f"C{j}", linestyle=":")
+        ax.set_ylabel(textwrap.fill(f"{_label_text(caption, 60)}, with 95% intervals", 30))
+        ax.legend(frameon=False, fontsize="small", ncols=3)
+    labels = {
+        "max_imbalance": "Largest\nimbalance",
+        "relative_variance": "Weights' relative\nvariance",
+    }
+    for panel, (column, label), own_value in zip(panels[-2:], labels.items(), own_balance, strict=True):
+        panel.plot(steps["penalty"], steps[column], "o-", color="0.2", markersize=3)
+        panel.axhline(own_value, color="0.2", linestyle=":")
+        panel.set(ylabel=label, ylim=(0, None))
+    for panel in panels[:-1]:
+        panel.axvline(chosen_penalty, color=_GREY, linestyle="--")
+        panel.tick_params(labelbottom=False)
+    _format_penalty_axis(panels[-1], chosen_penalty, "")
+    panels[-1].set_xlabel(f"Penalty λ of {_label_text(name)}\n(dashed: the one used; dotted: the fit's own values)")
+    labelled_steps = steps.iloc[:: 1 + len(steps) // 15]
+    counts = ax.secondary_xaxis("top", xlabel="Number of selected regressors")
+    counts.set_xticks(labelled_steps["penalty"], labelled_steps["selected"])
+    counts.minorticks_off()
     return ax
 
 

@@ -142,8 +142,10 @@ class ModelFitter:
                 return await fit_with(self.unpenalized)
         return replace(await fit_with([]), used_fallback_penalty=bool(self.unpenalized))
 
-    def fit_quantile(self, model_id: ModelId, quantile: float, response: Tensor, weight: Tensor) -> Model:
-        """Fit a weighted quantile regression on the fitter's rows."""
+    def fit_quantile(
+        self, model_id: ModelId, quantile: float, response: Tensor, weight: Tensor
+    ) -> tuple[Model, Tensor]:
+        """Fit a weighted quantile regression on the fitter's rows. Returns the model and its `row_slopes` `(n,)`."""
         problem = QuantileProblem(
             CheckLoss(quantile),
             self.regressors.design,
@@ -174,4 +176,5 @@ class ModelFitter:
                 f"{result.duality_gap:.1e}. Give a larger penalty under the key 'quantile', or use fewer regressors."
             )
         solution = result.coef, penalty.lam, result.duality_gap, path
-        return self._make_model(model_id, GAUSSIAN, [f"{quantile:.4g}"], solution, penalty_factors)
+        assert result.row_slopes is not None
+        return self._make_model(model_id, GAUSSIAN, [f"{quantile:.4g}"], solution, penalty_factors), result.row_slopes

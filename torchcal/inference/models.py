@@ -45,6 +45,7 @@ class Model:
         path: The solutions on the way to the penalty, with fold losses if the penalty was cross-validated.
         used_fallback_penalty: Whether regressors that were meant to be unpenalized had to be penalized to get a fit.
         penalty_factors: Each regressor's penalty factor in the final solve, or None if the factors were not recorded.
+        loss_scale: The mean of the row weights that multiply a calibration loss, to which its penalty is proportional.
     """
 
     model_id: ModelId
@@ -57,6 +58,7 @@ class Model:
     path: Path | None
     used_fallback_penalty: bool = False
     penalty_factors: np.ndarray | None = None
+    loss_scale: float = 1.0
 
     @property
     def name(self) -> str:

@@ -20,6 +20,7 @@ from torchcal.errors import (
     join_remedies,
     with_optional_remedy,
 )
+from torchcal.nn import BalancingLoss
 from torchcal.optim import CrossValidation, Lasso, Objective, Path
 from torchcal.optim.path import PathSolver
 from torchcal.optim.problem import Evaluation
@@ -239,8 +240,8 @@ class ModelSolver:
 
     @property
     def _is_calibration(self) -> bool:
-        """Whether the model is one of calibrated weights."""
-        return isinstance(self.objective, RieszObjective)
+        """Whether the model is one of weights that are fitted for balance."""
+        return isinstance(self.objective, RieszObjective) or isinstance(self.objective.loss, BalancingLoss)
 
     @property
     def _no_minimum_opening(self) -> str:

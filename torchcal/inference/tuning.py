@@ -113,7 +113,7 @@ def _arms_differ_by_chance(model: Model, n_rows: float) -> bool:
     """
     if model.family is not None or model.path is None:
         return False
-    largest_gradient = max([model.penalty, *model.path.lambdas.tolist()])
+    largest_gradient = max([model.penalty, *model.path.lambdas.tolist()]) / model.loss_scale
     squared_z = largest_gradient**2 * n_rows / np.exp(model.coef[:, 0]).sum()
     return bool(squared_z < 2 * math.log(model.coef.shape[1] / _CHANCE_IMBALANCE_PROBABILITY))
 
@@ -128,7 +128,7 @@ def _shrinkage_mse(model: Model) -> float:
         return 0.0
     if path.selected == 0:
         return 1.0  # The path has no step to extrapolate from.
-    before, last = path.fold_losses[-2:].mean(1).tolist()
+    before, last = (path.fold_losses[-2:].mean(1) / model.loss_scale).tolist()
     excess = max(before - last, 0.0) / (float(path.lambdas[-2] / path.lambdas[-1]) ** 2 - 1)
     family = model.family
     intercept = torch.from_numpy(model.coef[:, 0]).mean()

@@ -39,12 +39,16 @@ class QuantileResult:
         objective: The value of the penalized objective.
         duality_gap: An upper bound on how far the objective is above its minimum, relative to the objective of the best
             constant prediction.
+        row_slopes: The dual solution `(n,)`, on the regressors' device: the check loss's slope at each row's residual.
+            The slope is τ above the fit and τ − 1 below it. A row on the fit has the value between those two at which
+            the optimality conditions hold, and a row with no weight has 0. None if the solver found no solution.
     """
 
     status: str
     coef: Tensor
     objective: float
     duality_gap: float
+    row_slopes: Tensor | None = None
 
     @property
     def converged(self) -> bool:
@@ -191,7 +195,7 @@ class QuantileProblem:
         thresholds = penalty._thresholds(width)
         allowed = np.isfinite(thresholds)
         if not self._null_loss:
-            return self._result(np.zeros(width), 0.0, 0.0)
+            return self._result(np.zeros(width), 0.0, 0.0, torch.zeros_like(self._target))
         if self._warm_start is None and penalty.lam and allowed.sum() > _WORKING_SET_INCREMENT:
             smoothed = self._smoothed_solver(penalty, None)
             path = run(smoothed.solve_along(smoothed.warm_start_penalties(penalty.lam)))
@@ -261,7 +265,7 @@ class QuantileProblem:
                 )
                 full_coef = np.zeros(len(thresholds))
                 full_coef[columns] = candidate.cpu().numpy()
-                result = self._result(full_coef, value, max(value - dual_bound, 0.0) / self._null_loss)
+                result = self._result(full_coef, value, max(value - dual_bound, 0.0) / self._null_loss, multipliers)
                 if result.converged and candidate is rounded:
                     return result, abs_gradient
                 best = min(best, result, key=lambda item: item.duality_gap)
@@ -269,11 +273,14 @@ class QuantileProblem:
                 break
         return best, abs_gradient
 
-    def _result(self, coef: np.ndarray, value: float, gap: float) -> QuantileResult:
+    def _result(self, coef: np.ndarray, value: float, gap: float, multipliers: Tensor) -> QuantileResult:
         """Build a `QuantileResult`, after adding the target's shift back to the intercept of `coef` in place."""
         coef[0] += self._shift
+        row_slopes = multipliers.new_zeros(self._design.n_rows)
+        row_slopes[self._rows].index_copy_(0, self._weighted_rows, multipliers / self._row_weights)
+        status = "converged" if gap <= self.tolerance else "max_steps"
         return QuantileResult(
-            "converged" if gap <= self.tolerance else "max_steps", host_tensor(coef[None]), value, gap
+            status, host_tensor(coef[None]), value, gap, row_slopes.to(self._design.sum_dtype).to(self._design.device)
         )
 
     @in_full_precision

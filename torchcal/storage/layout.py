@@ -63,6 +63,8 @@ _SENSITIVITY_FIELDS = (
     "relaxed",
     "bounds",
     "sharp",
+    optional("lower", None),
+    optional("model", "marginal"),
 )
 
 # The only classes that loading a file can instantiate, by their names in the file.
@@ -248,6 +250,7 @@ RECORDS: dict[str, Record] = {
         optional("tilt", None, attribute="tilting"),
         optional("chances", None, attribute="known_probabilities"),
         optional("emphasis", None, attribute="regression_weight_scale"),
+        optional("initial_regressions", []),
     ),
     "tilt": Record(
         OverlapTilting,
@@ -269,6 +272,7 @@ RECORDS: dict[str, Record] = {
         "path",
         Field("shrunk", "used_fallback_penalty"),
         note("loadings", None, attribute="penalty_factors"),
+        note("loss_scale", 1.0),
     ),
     "identity": Record(ModelId, "name", Field("stage", "model_type"), "arm", "fold"),
     "path": Record(Path, "lambdas", "coef", "kkt_residuals", "stopped", "fold_losses", "selected", on_host=True),

@@ -84,6 +84,7 @@ class Population:
         return {
             Option.AMONG: self.arm is not None,
             Option.TARGET: self.kind != "sample",
+            Option.TARGET_ROWS: self.kind == "target",
             Option.MISSING_OUTCOMES: self.has_missing_outcomes,
             Option.MISSING_OUTCOMES_WITHOUT_AMONG: self.has_missing_outcomes and self.arm is None,
         }

@@ -127,6 +127,8 @@ def describe_call(function: Option | None, options: Mapping[str, Any]) -> dict[O
             options.get("family") == name for name, family in FAMILIES.items() if not family.is_linear
         ),
         Option.POISSON: options.get("family") == POISSON.name,
+        Option.DOUBLY_CALIBRATED: options.get("method") == "doubly-calibrated",
+        Option.BALANCING: options.get("method") == "balancing",
         Option.PROPENSITY: propensity is not None,
         Option.EARLIER_FIT: isinstance(propensity, EarlierFit),
     }
@@ -353,6 +355,13 @@ class StudyBuilder:
             )
             used_rows, weight = used_rows[keep], weight[keep]
             self.remarks.append(remark)
+        require_support(
+            {
+                **self.call,
+                Option.MANY_ARMS: len(arms.arms) > 2,
+                Option.MISSING_OUTCOMES: arms.population.has_missing_outcomes,
+            }
+        )
         return Rows.of(self.inputs.index, used_rows, weight, arms, columns, covariate_blocks, raw_inputs)
 
     def _choose_rows(

@@ -49,7 +49,10 @@ class Options(TypedDict, total=False):
             balance the regressors, and weights the outcome regressions to match. `"likelihood"` is the usual AIPW with
             the Lasso: a multinomial logistic propensity model and unweighted outcome regressions.
             `"likelihood-grouped"` is `"likelihood"` with one group Lasso over all the arms' outcome regressions, which
-            then select the same regressors.
+            then select the same regressors. `"doubly-calibrated"` also weights the propensity model's loss by the
+            outcome's fitted variance, so that the intervals of a logistic or log-linear outcome model hold if either
+            model is right. `"balancing"` fits one propensity model that balances two arms against each other, the
+            just-identified covariate balancing propensity score (CBPS), and weights the outcome regressions.
         refit: Whether to refit each model without a penalty on the regressors that its Lasso selected. Default: False.
         penalty: The strength of the Lasso penalty. Give a `torchcal.CrossValidation(...)` to choose it from the data,
             or a number to fix it (0 for no penalty). A number is the λ of the papers, for regressors scaled to variance
@@ -129,7 +132,7 @@ class Options(TypedDict, total=False):
 # The allowed values of each option that has only a few. The first is the default.
 _CHOICES: dict[str, tuple[Any, ...]] = {
     "family": ("auto", *FAMILIES),
-    "method": ("calibrated", "likelihood", "likelihood-grouped"),
+    "method": ("calibrated", "likelihood", "likelihood-grouped", "doubly-calibrated", "balancing"),
     "refit": (False, True),
     "constraint": ("reference", "sum"),
     "variance": ("adjusted", "plugin"),
@@ -177,8 +180,8 @@ class Settings:
 
     @property
     def calibrated(self) -> bool:
-        """Whether the method is calibrated, so that each arm has its own propensity model and a weighted regression."""
-        return self.method == "calibrated"
+        """Whether the weights are fitted for balance and the regressions are weighted, unlike in a likelihood fit."""
+        return self.method not in ("likelihood", "likelihood-grouped")
 
 
 def read_settings(options: Mapping[str, Any]) -> Settings:

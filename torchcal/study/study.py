@@ -90,7 +90,11 @@ class Study:
     @property
     def options(self) -> dict[Option, bool]:
         """The options that this study uses, for `require_support`."""
-        return {Option.PROCESS_GROUP: self.sums.is_distributed, **self.strata.population.options}
+        return {
+            Option.PROCESS_GROUP: self.sums.is_distributed,
+            Option.MANY_ARMS: len(self.strata.arms) > 2,
+            **self.strata.population.options,
+        }
 
     def require_support(self, option: Option, arm: object = None) -> None:
         """Raise if `option` can't be combined with this study's options. `arm` is a label for the message."""

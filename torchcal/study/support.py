@@ -31,6 +31,9 @@ class Option(Enum):
     PREDICTIONS = "predictions="
     NONLINEAR_LINK = "a family with a nonlinear link"
     POISSON = "family='poisson'"
+    MANY_ARMS = "more than two arms"
+    DOUBLY_CALIBRATED = "method='doubly-calibrated'"
+    BALANCING = "method='balancing'"
     FIT_DID = "fit_did"
     FIT_LATE = "fit_late"
     FIT_MEAN = "fit_mean"
@@ -38,6 +41,7 @@ class Option(Enum):
     FIT_SUBGROUPS = "fit_subgroups"
     FIT_SURVIVAL = "fit_survival"
     SENSITIVITY = "sensitivity()"
+    UNEQUAL_LIMITS = "sensitivity(lower=...)"
     PROJECTION = "projection()"
     EFFECTS_IN_ARM = "effects in one arm"
     ESTIMATES_FOR_EVERYONE = "estimates for everyone"
@@ -45,6 +49,8 @@ class Option(Enum):
 
 _USE_ONE_PROCESS = "Fit in one process."
 _OMIT_EARLIER_FIT = "Leave out propensity=, or pass known probabilities."
+_OMIT_METHOD = "Leave out method=."
+_OMIT_LOWER = "Leave out lower=."
 # Why each pair is rejected, and what to do instead. {arm} is replaced by the label of the arm in question.
 REFUSALS = {
     (Option.PROCESS_GROUP, Option.CLUSTERS): (
@@ -95,6 +101,33 @@ REFUSALS = {
         "Each horizon needs its own predictions. Pass them as covariates instead."
     ),
     (Option.FIT_SURVIVAL, Option.POISSON): "The function's regressions are logistic or linear. Leave out family=.",
+    (Option.DOUBLY_CALIBRATED, Option.FIT_PROPENSITY): (
+        "The weights depend on an outcome model. Use fit_effects and its weights(), or leave out method=."
+    ),
+    (Option.DOUBLY_CALIBRATED, Option.FIT_LATE): (
+        f"The treatment and the outcome would each need their own weights. {_OMIT_METHOD}"
+    ),
+    (Option.DOUBLY_CALIBRATED, Option.FIT_SURVIVAL): f"Each horizon would need its own weights. {_OMIT_METHOD}",
+    (Option.DOUBLY_CALIBRATED, Option.PROPENSITY): (
+        "The method fits the weights together with the outcome model. Leave out one of the two arguments."
+    ),
+    (Option.BALANCING, Option.MANY_ARMS): f"The balancing loss compares two arms. {_OMIT_METHOD}",
+    (Option.BALANCING, Option.MISSING_OUTCOMES): (
+        f"The balancing loss compares two arms, and the rows with no outcome are a third group. {_OMIT_METHOD}"
+    ),
+    (Option.BALANCING, Option.TARGET_ROWS): (
+        f"The balancing loss compares two arms, and the target's rows are a third group. {_OMIT_METHOD}"
+    ),
+    (Option.BALANCING, Option.FIT_DID): (
+        f"The default weights already solve the balancing equations for an effect on the treated. {_OMIT_METHOD}"
+    ),
+    (Option.UNEQUAL_LIMITS, Option.MANY_ARMS): f"The limits refer to the odds between two arms. {_OMIT_LOWER}",
+    (Option.UNEQUAL_LIMITS, Option.MISSING_OUTCOMES): (
+        f"One arm's limits on the odds of a missing outcome say nothing about the other arm's. {_OMIT_LOWER}"
+    ),
+    (Option.UNEQUAL_LIMITS, Option.TARGET_ROWS): (
+        f"The limits refer to the odds between two arms, and not to the odds of being in the target. {_OMIT_LOWER}"
+    ),
     (Option.TARGET_ROWS, Option.UNNAMED_INPUTS): "The target needs those inputs too. Pass them as columns of both.",
     (Option.EARLIER_FIT, Option.TARGET): (
         f"One fit's weights are not calibrated to the other's population. {_OMIT_EARLIER_FIT}"

@@ -4,6 +4,7 @@ With more than two arms, the model holds for each pair of arms, and arm t repres
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,7 +16,6 @@ from torchcal.arms.scores import AIPWScores
 from torchcal.arms.weighting import PropensityWeights
 from torchcal.inference.models import Model
 from torchcal.inference.regression import WeightedFit, pad_to_all_rows
-from torchcal.nn import CheckLoss
 from torchcal.nn.families import BINOMIAL, GAUSSIAN, Family
 from torchcal.storage.layout import saved_as
 from torchcal.study.study import Study
@@ -38,52 +38,101 @@ class Bound:
     models: list[Model]
 
 
+class WorstCase(NamedTuple):
+    """The solution of the linear program that bounds a weighted mean (section 5.1). K is the number of strata.
+
+    Attributes:
+        multiplier: `(n, K)`: the factor of each row's weight for representing stratum k.
+        addition: `(n, K)`: that weight times the amount that the transformation adds to the row's outcome.
+        relaxation: `(K, K)`: the amount that the relaxation adds to the bound, as in `Bound`.
+    """
+
+    multiplier: Tensor
+    addition: Tensor
+    relaxation: np.ndarray
+
+
+class Transformation:
+    """The transformed outcome `Y + width · ρ_τ(Y, q)` whose mean is a bound, for the check loss ρ and a τ-quantile q.
+
+    If a weight can be multiplied by any factor from Λ₁ to Λ₂, the upper bound has `τ = (Λ₂ − 1) / (Λ₂ − Λ₁)` and the
+    width `Λ₂ − Λ₁` (supplement I, equation S5). The lower bound has `1 − τ` and the negative of that width.
+
+    Args:
+        study: The study, whose last arm has the limits `lower` and `odds_ratio`. The other arms have their inverses.
+        odds_ratio: The upper limit, above 1.
+        lower: The lower limit, below 1, or None for `1 / odds_ratio`.
+        sign: 1 for the upper bound, and −1 for the lower one.
+
+    Attributes:
+        quantiles: τ for each stratum.
+        widths: The width for each stratum.
+        of_columns: τ and the width `(2, K)`, for a matrix whose column t refers to arm t.
+        of_rows: τ and the width `(2, n, 1)`, for a matrix whose rows refer to their own arms.
+        tag: Text to add to the names of the bound's models.
+    """
+
+    def __init__(self, study: Study, odds_ratio: float, lower: float | None, sign: int) -> None:
+        strata = study.strata
+        low, high = (np.full(len(strata.labels), limit) for limit in (1 / odds_ratio, odds_ratio))
+        if lower is not None:
+            low[-1], high[:-1] = lower, 1 / lower
+        self.quantiles = (high - 1 if sign > 0 else 1 - low) / (high - low)
+        self.widths = sign * (high - low)
+        self.of_columns = study.sampling.weight.new_tensor(np.stack([self.quantiles, self.widths]))
+        self.of_rows = self.of_columns[:, strata.stratum, None]
+        self.tag = model_tag(odds_ratio, sign)
+
+
+def model_tag(odds_ratio: float, sign: int) -> str:
+    """Return the text that the names of a bound's models end with."""
+    return f", {'upper' if sign > 0 else 'lower'} bound at {odds_ratio:g}"
+
+
+def _transform(value: Tensor, quantile: Tensor, parameters: Tensor) -> Tensor:
+    """Return the transformed outcome. `parameters` is a `Transformation`'s `of_columns` or `of_rows`."""
+    level, width = parameters
+    residual = value - quantile
+    return value + width * (level * residual + (-residual).relu())
+
+
 def fit_bound(
     study: Study,
     propensity_weights: PropensityWeights,
     point_aipw: AIPWScores,
-    odds_ratio: float,
-    sign: int,
+    transformation: Transformation,
     sharp: bool,
 ) -> Bound:
-    """Fit the upper bound if `sign` is 1, and the lower one if it is −1. `sharp` needs a 0/1 outcome."""
-    n_strata = len(study.strata.labels)
-    if odds_ratio == 1:
-        return Bound(point_aipw, np.zeros((n_strata, n_strata)), [])
+    """Fit a bound by the augmented estimator. `sharp` needs a 0/1 outcome."""
     assert study.outcome is not None
     fitter = propensity_weights.fitter(study)
     outcome = study.outcome.unsqueeze(1)
     family = study.family
     ratio, regression_ratio = propensity_weights.ratio, propensity_weights.regression_weights
-    check_loss = CheckLoss((odds_ratio if sign > 0 else 1) / (odds_ratio + 1))
-    loss_multiplier = sign * (odds_ratio - 1 / odds_ratio)
-    tag = f", {'upper' if sign > 0 else 'lower'} bound at {odds_ratio:g}"
+    tag, of_columns, of_rows = transformation.tag, transformation.of_columns, transformation.of_rows
     if sharp:
-        q_counterfactual, q_observed = _binary_quantiles(fitter, study.outcome, family, ratio, check_loss.quantile)
+        q_counterfactual, q_observed = _binary_quantiles(fitter, study.outcome, family, ratio, transformation)
         models: list[Model] = []
-        penalties = np.zeros((n_strata, n_strata))
+        relaxation = np.zeros((ratio.shape[1], ratio.shape[1]))
     else:
-        quantiles, penalties = _fit_quantiles(fitter, study.outcome, ratio, check_loss.quantile, tag)
+        quantiles, relaxation, _ = _fit_quantiles(fitter, study.outcome, ratio, transformation)
         q_counterfactual, q_observed = quantiles.predictions()
         models = quantiles.models
-
-    def transform(value: Tensor, quantile: Tensor) -> Tensor:
-        return value + loss_multiplier * check_loss.terms(quantile, value)
 
     if sharp or (family is BINOMIAL and is_binary(outcome)):
         # The transformed outcome is `base + slope · Y`, so a logistic model of Y gives its mean (section 5.2).
         zero, one = torch.zeros_like(outcome), torch.ones_like(outcome)
-        base = transform(zero, q_counterfactual)
-        slope = transform(one, q_observed) - transform(zero, q_observed)
+        base = _transform(zero, q_counterfactual, of_columns)
+        slope = _transform(one, q_observed, of_rows) - _transform(zero, q_observed, of_rows)
         scale = slope if fitter.settings.calibrated else None
         fit = regress_arms(fitter, "outcome", outcome, family, regression_ratio, scale=scale, tag=tag)
-        terms = fit.score_terms(outcome, ratio * slope, transform(one, q_counterfactual) - base)
+        terms = fit.score_terms(outcome, ratio * slope, _transform(one, q_counterfactual, of_columns) - base)
         prediction, correction = base + terms.plug_in, terms.correction
         adjusted = None if terms.adjustment is None else terms.adjustment.correction
     else:
         # A transformed count or proportion can leave its family's range. In that case the original fit models the
         # outcome itself, and a linear model is fitted to what the transformation adds.
-        response = transform(outcome, q_observed) - (0.0 if family.is_linear else outcome)
+        response = _transform(outcome, q_observed, of_rows) - (0.0 if family.is_linear else outcome)
         fit = regress_arms(fitter, "outcome", response, GAUSSIAN, regression_ratio, tag=tag)
         terms = fit.score_terms(response, ratio)
         prediction, correction = terms.plug_in, terms.correction
@@ -97,7 +146,21 @@ def fit_bound(
             )
     prediction = outcome.where(study.strata.membership, prediction)
     scores = replace(point_aipw, prediction=prediction, correction=correction, adjusted_correction=adjusted)
-    return Bound(scores, loss_multiplier * penalties, models + fit.models)
+    return Bound(scores, relaxation, models + fit.models)
+
+
+def fit_worst_case(study: Study, propensity_weights: PropensityWeights, transformation: Transformation) -> WorstCase:
+    """Solve the linear program (43) of a bound from weighting alone, through its dual, a quantile regression.
+
+    The dual has the weights in its loss, whichever method fitted the weights.
+    """
+    assert study.outcome is not None
+    fitter = propensity_weights.fitter(study).with_method("calibrated")
+    ratio, outcome = propensity_weights.ratio, study.outcome.unsqueeze(1)
+    quantiles, relaxation, row_slopes = _fit_quantiles(fitter, study.outcome, ratio, transformation)
+    addition = _transform(outcome, quantiles.predictions()[1], transformation.of_rows) - outcome
+    multiplier = 1 + transformation.of_rows[1] * row_slopes
+    return WorstCase(multiplier, ratio * addition * ~study.strata.membership, relaxation)
 
 
 def is_binary(outcome: Tensor) -> bool:
@@ -106,28 +169,30 @@ def is_binary(outcome: Tensor) -> bool:
 
 
 def _binary_quantiles(
-    fitter: ArmFitter, outcome: Tensor, family: Family, ratio: Tensor, quantile: float
+    fitter: ArmFitter, outcome: Tensor, family: Family, ratio: Tensor, transformation: Transformation
 ) -> tuple[Tensor, Tensor]:
     """Return the counterfactual and observed-arm quantiles of a 0/1 outcome.
 
-    A quantile is 1 where the outcome's probability exceeds `1 − quantile`, and otherwise 0. The probability under a
+    A τ-quantile is 1 where the outcome's probability exceeds `1 − τ`, and otherwise 0. The probability under a
     row's own arm leaves that row out. Otherwise a surprising outcome would pull its probability across the threshold
     and avoid the large weight that it should get, which would narrow both the bounds and their intervals.
     """
     fit = regress_arms(fitter, "outcome", outcome, family, ratio)
     mu_counterfactual = fit.predictions()[0]
     mu_observed = outcome.unsqueeze(1) - fit.left_out_residuals(outcome)
-    return (mu_counterfactual > 1 - quantile).to(ratio), (mu_observed > 1 - quantile).to(ratio)
+    q_counterfactual = mu_counterfactual > 1 - transformation.of_columns[0]
+    return q_counterfactual.to(ratio), (mu_observed > 1 - transformation.of_rows[0]).to(ratio)
 
 
 def _fit_quantiles(
-    fitter: ArmFitter, outcome: Tensor, ratio: Tensor, quantile: float, tag: str
-) -> tuple[ArmRegressions, np.ndarray]:
-    """Return the weighted quantile regressions, and the values `(K, K)` of their penalty terms.
+    fitter: ArmFitter, outcome: Tensor, ratio: Tensor, transformation: Transformation
+) -> tuple[ArmRegressions, np.ndarray, Tensor]:
+    """Return the weighted quantile regressions, their relaxation `(K, K)`, and their dual solutions `(n, K)`.
 
-    The penalty terms, which the relaxed bounds add, are 0 unless the method is calibrated.
+    The relaxation is the transformation's width times each penalty term. It is 0 unless the method is calibrated.
     """
-    strata, calibrated = fitter.strata, fitter.settings.calibrated
+    strata, calibrated, tag = fitter.strata, fitter.settings.calibrated, transformation.tag
+    row_slopes = fitter.zeros()
     fits = []
     weights = regression_weights(ratio, None, calibrated=calibrated)
     penalties = np.zeros((ratio.shape[1], ratio.shape[1]))
@@ -142,9 +207,12 @@ def _fit_quantiles(
                 model_id = make_model_id("quantile", data_split, f"quantile[{strata.labels[t]}{group_suffix}{tag}]", t)
                 weight = target_group_weights(weights[data_split.rows[span]], [target_group], calibrated=calibrated)
                 weight_on_all_rows = pad_to_all_rows(weight, span, len(data_split.rows))[:, 0]
-                model = model_fitter.fit_quantile(model_id, quantile, outcome[data_split.rows], weight_on_all_rows)
+                model, slopes = model_fitter.fit_quantile(
+                    model_id, float(transformation.quantiles[t]), outcome[data_split.rows], weight_on_all_rows
+                )
                 fits.append(ArmFit(data_split, t, target_group, WeightedFit(model_fitter, model, span, weight)))
+                row_slopes[fits[-1].matrix_index] = slopes[span, None]
                 if calibrated:
                     weighted_l1_norm = float(np.sum(model.penalty_factors * np.abs(model.coef[0, 1:])))
                     penalties[t, target_group[0]] += split_share * model.penalty * weighted_l1_norm
-    return ArmRegressions(fitter, fits), penalties
+    return ArmRegressions(fitter, fits), transformation.widths[:, None] * penalties, row_slopes

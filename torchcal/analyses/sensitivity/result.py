@@ -4,13 +4,16 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
+import torch
 
 from torchcal.analyses.result import Result, entry_point
-from torchcal.analyses.sensitivity.bounds import Bound, fit_bound, is_binary
+from torchcal.analyses.sensitivity.bounds import Bound, Transformation, WorstCase, fit_bound, fit_worst_case, is_binary
+from torchcal.analyses.sensitivity.rosenbaum import fit_rosenbaum_bound
 from torchcal.arms.means import arm_means
 from torchcal.arms.scores import AIPWScores
 from torchcal.arms.weighting import PropensityWeights
@@ -22,6 +25,7 @@ from torchcal.estimates.distributions import tail_probability
 from torchcal.estimates.estimates import Estimates
 from torchcal.estimates.intervals import describe_intervals, limits_with_tail
 from torchcal.inference.tuning import tuning_concerns
+from torchcal.runtime.indexing import sum_columns
 from torchcal.runtime.progress import progress_bar
 from torchcal.study.population import Estimand
 from torchcal.study.study import Study
@@ -52,6 +56,8 @@ class Sensitivity(Result):
     _relaxed: bool
     _bounds: list[tuple[float, Bound, Bound]]
     _sharp: bool = False
+    _lower: float | None = None
+    _model: str = "marginal"
 
     @classmethod
     def _from_fit(
@@ -62,6 +68,8 @@ class Sensitivity(Result):
         odds_ratio: Any,
         relaxed: bool,
         sharp: bool,
+        lower: Any,
+        model: str,
     ) -> Self:
         """Check the arguments, and fit both bounds at each odds ratio."""
         try:
@@ -72,17 +80,32 @@ class Sensitivity(Result):
             raise DataError(
                 f"odds_ratio={odds_ratio!r} must be a finite number of 1 or more, or a list of them. The ratio "
                 "bounds the odds in both directions, so use 2 in place of 0.5."
+                if lower is None
+                else f"odds_ratio={odds_ratio!r} is the upper limit, and must be a finite number of 1 or more, or a "
+                "list of them. Give the limit below 1 as lower=, as in sensitivity(2, lower=0.8)."
             )
         require_choice("relaxed", relaxed, (True, False))
         study.require_support(Option.SENSITIVITY)
         require_choice("sharp", sharp, (False, True))
+        require_choice("model", model, ("marginal", "rosenbaum"))
+        if model == "rosenbaum" and (sharp or lower is not None):
+            argument = "sharp=True" if sharp else "lower="
+            raise DataError(f"{argument} belongs to the marginal model, and not to model='rosenbaum'. Leave one out.")
+        if lower is not None:
+            study.require_support(Option.UNEQUAL_LIMITS)
+            if isinstance(lower, bool) or not isinstance(lower, Real) or not 0 < float(lower) <= 1:
+                raise DataError(
+                    f"lower={lower!r} must be one number above 0 and at most 1. The limits lie on either side of 1, "
+                    "with the upper limit in odds_ratio, as in sensitivity(2, lower=0.8)."
+                )
+            lower = float(lower)
         if sharp and study.outcome is not None and not is_binary(study.outcome):
             raise DataError(
                 "sharp=True needs an outcome of 0 and 1 only, whose quantiles follow from its probability, and this "
                 "outcome has other values. Leave out sharp=True: the bounds are then sharp if the outcome's quantiles "
                 "are linear in the regressors."
             )
-        result = cls(study, propensity_weights, point_aipw, relaxed, [], sharp)
+        result = cls(study, propensity_weights, point_aipw, relaxed, [], sharp, lower, model)
         result._bounds.extend(
             map(result._fit_bounds, progress_bar(ratios.tolist(), "Odds ratios", study.settings.progress))
         )
@@ -90,11 +113,36 @@ class Sensitivity(Result):
 
     def _fit_bounds(self, odds_ratio: float) -> tuple[float, Bound, Bound]:
         """Return an odds ratio with its fitted lower and upper bounds."""
-        lower, upper = (
-            fit_bound(self._study, self._propensity_weights, self._point_aipw, odds_ratio, sign, self._sharp)
-            for sign in (-1, 1)
-        )
-        return odds_ratio, lower, upper
+        return odds_ratio, self._fit_bound(odds_ratio, -1), self._fit_bound(odds_ratio, 1)
+
+    def _fit_bound(self, odds_ratio: float, sign: int) -> Bound:
+        """Fit the upper bound if `sign` is 1, and the lower one if it is −1."""
+        study, weights, point_aipw = self._study, self._propensity_weights, self._point_aipw
+        # The weights' factors must average 1, so a limit of 1 on either side leaves no room for confounding.
+        if 1 in (odds_ratio, self._lower):
+            return Bound(point_aipw, np.zeros((len(study.strata.labels),) * 2), [])
+        if self._model == "rosenbaum":
+            return fit_rosenbaum_bound(study, weights, point_aipw, odds_ratio, sign)[0]
+        return fit_bound(study, weights, point_aipw, Transformation(study, odds_ratio, self._lower, sign), self._sharp)
+
+    @functools.cached_property
+    @entry_point
+    def _worst_cases(self) -> dict[float, list[WorstCase]]:
+        """The worst cases of the lower and upper bounds at each odds ratio, which are fitted when first needed."""
+        odds_ratios = progress_bar([entry[0] for entry in self._bounds], "Odds ratios", self._study.settings.progress)
+        return {odds_ratio: [self._fit_worst_case(odds_ratio, sign) for sign in (-1, 1)] for odds_ratio in odds_ratios}
+
+    def _fit_worst_case(self, odds_ratio: float, sign: int) -> WorstCase:
+        """Fit the worst case of the upper bound if `sign` is 1, and of the lower one if it is −1."""
+        study, weights = self._study, self._propensity_weights
+        zeros = torch.zeros_like(weights.ratio)
+        no_confounding = WorstCase(zeros + 1, zeros, np.zeros((len(study.strata.labels),) * 2))
+        if 1 in (odds_ratio, self._lower):
+            return no_confounding
+        if self._model == "rosenbaum":
+            multiplier = fit_rosenbaum_bound(study, weights, self._point_aipw, odds_ratio, sign)[1]
+            return no_confounding._replace(multiplier=multiplier)
+        return fit_worst_case(study, weights, Transformation(study, odds_ratio, self._lower, sign))
 
     def _estimand(self, name: str | None, arm: Any) -> Estimand:
         """Return the estimand with the given name, or the main estimand if `name` is None."""
@@ -106,30 +154,50 @@ class Sensitivity(Result):
         means = arm_means(study, self._propensity_weights, scores, estimand.population, maximum=study.outcome_maximum)
         return means.contrast(_bound_weights(estimand))
 
+    def _weighting_estimates(self, estimand: Estimand, sides: Sequence[WorstCase]) -> Estimates:
+        """Return each term's lower bound and then each term's upper bound from weighting alone, before relaxation."""
+        study, weights, scores = self._study, self._propensity_weights, [self._point_aipw] * len(sides)
+        additions = [side.addition for side in sides]
+        means = arm_means(study, weights, scores, estimand.population, "ipw", study.outcome_maximum, additions)
+        return means.contrast(_bound_weights(estimand))
+
     def _bounds_table(
         self,
         estimand: Estimand,
         level: float = 0.95,
         side: str = "both",
+        estimator: str = "augmented",
         bounds: Sequence[tuple[float, Bound, Bound]] | None = None,
     ) -> pd.DataFrame:
         """Return the table of an estimand's bounds and intervals, from `bounds` or by default the stored bounds."""
         require_choice("side", side, ("both", "lower", "upper"))
+        require_choice("estimator", estimator, ("augmented", "ipw"))
+        if estimator == "ipw" and self._model == "rosenbaum":
+            raise DataError(
+                "estimator='ipw' solves the marginal model's linear program, and model='rosenbaum' has no such "
+                "program. Leave out one of the two arguments."
+            )
         study, population = self._study, estimand.population
         tail = tail_probability(level, 2 if side == "both" else 1)
         weights = _bound_weights(estimand)
         arms = population.strata
         sampling = self._propensity_weights.model_sampling(study.sampling)
-        population_share = float(sampling.mean(study.strata.membership[:, arms].to(sampling.weight)).sum())
+        membership, n_arms = study.strata.membership.to(sampling.weight), len(study.strata.arms)
+        # An arm's mean is a total divided by the population's share of the rows, which weighting alone estimates.
+        if estimator == "ipw":
+            row_shares = membership[:, :n_arms] * self._propensity_weights.weights(population).unsqueeze(1)
+        else:
+            row_shares = sum_columns(membership, arms).unsqueeze(1)
+        population_share = to_numpy(sampling.mean(row_shares))
         tables = []
         for odds_ratio, *sides in bounds or self._bounds:
-            estimates = self._bound_estimates(estimand, sides)
-            shifts = np.concatenate(
-                [
-                    fitted_bound.relaxation[: len(study.strata.arms), arms].sum(1) / population_share
-                    for fitted_bound in sides
-                ]
-            )
+            if estimator == "ipw":
+                estimates = self._weighting_estimates(estimand, self._worst_cases[odds_ratio])
+                relaxations = [worst_case.relaxation for worst_case in self._worst_cases[odds_ratio]]
+            else:
+                estimates = self._bound_estimates(estimand, sides)
+                relaxations = [fitted_bound.relaxation for fitted_bound in sides]
+            shifts = np.concatenate([values[:n_arms, arms].sum(1) / population_share for values in relaxations])
             relaxation = self._relaxed * (weights * shifts).sum(1)
             lower, upper = (to_numpy(estimates.estimate) + relaxation).reshape(2, -1)
             lower_limits, upper_limits = np.split(limits_with_tail(estimates, tail) + relaxation[:, None], 2)
@@ -148,12 +216,51 @@ class Sensitivity(Result):
         return pd.concat(tables, ignore_index=True)
 
     @entry_point
+    def worst_case_weights(self, among: Any = None) -> pd.DataFrame:
+        """Return each row's weight under the confounding that moves its arm's mean furthest down, and furthest up.
+
+        A row's weight is 1 for the row itself, if the row is in the population, plus its weight for representing the
+        other rows. Confounding multiplies the second part only (Tan 2022, Corollary 1). Under the marginal model, an
+        arm's mean outcome with these weights is its relaxed bound from `estimator="ipw"`. The lower bound on an effect
+        takes one arm's weights for the lower bound, and the reference arm's weights for the upper bound.
+
+        Args:
+            among: An arm's label, for weights that make every arm represent that arm. None gives the weights for the
+                fit's own population.
+
+        Returns:
+            A data frame with the index of the fit's data, repeated for each odds ratio. The columns are `odds_ratio`,
+            the multipliers at the `lower` and `upper` bounds, and the weights `lower_weight` and `upper_weight`, which
+            do not include the sample weights. A row that represents no other rows has the multiplier 1.
+
+        Raises:
+            DataError: If the fit's weights do not represent the requested population.
+        """
+        study, strata, propensity_weights = self._study, self._study.strata, self._propensity_weights
+        population = strata.population_of_arm(among)
+        others = propensity_weights.ratio * ~strata.membership * strata.observed.unsqueeze(1)
+        others_total = sum_columns(others, population.strata)
+        weight = propensity_weights.reported_weights(population) * strata.observed
+        mass = 1.0 if propensity_weights.tilting is None else propensity_weights.tilting.mass
+        tables = []
+        for odds_ratio, sides in self._worst_cases.items():
+            changes = [sum_columns(others * (side.multiplier - 1), population.strata) for side in sides]
+            relative_changes = [(change / others_total).where(others_total > 0, 0) for change in changes]
+            columns = [1 + study.expand_to_data_rows(change) for change in relative_changes]
+            columns += [study.expand_to_data_rows(weight + mass * change) for change in changes]
+            values = to_numpy(torch.stack(columns, dim=1).cpu().double())
+            tables.append(pd.DataFrame(values, study.data_index, ["lower", "upper", "lower_weight", "upper_weight"]))
+            tables[-1].insert(0, "odds_ratio", odds_ratio)
+        return pd.concat(tables)
+
+    @entry_point
     def breakdown(
         self, estimand: str | None = None, *, arm: Any = None, null: float = 0.0, level: float = 0.95
     ) -> pd.DataFrame:
         """Find the smallest odds ratios at which the bounds, and their two-sided interval, reach a null value.
 
-        The search refits the bounds about ten times for each term, and stops within about 0.3% of the answer.
+        The search refits the bounds about ten times for each term, and stops within about 0.3% of the answer. Any
+        `lower` limit stays fixed.
 
         Args:
             estimand: `"ate"`, `"att"` or `"means"`, or `"mean"` after `fit_mean`. By default, the estimand in the
@@ -229,6 +336,8 @@ class Sensitivity(Result):
         return tuning + _crossed_bounds_concerns(self._bounds_table(self._estimand(None, None)))
 
     def _title(self) -> str:
+        if self._model == "rosenbaum":
+            return "Bounds under Rosenbaum's model of unmeasured confounding, with 95% intervals"
         relaxed = self._relaxed and self._study.settings.calibrated and not self._sharp
         kind = "Sharp bounds" if self._sharp else "Bounds"
         suffix = ", relaxed" if relaxed else ""
@@ -239,7 +348,17 @@ class Sensitivity(Result):
             "The bounds hold if the propensity model is right, and are sharp if the outcome model is right too."
         )
         lines = [sharp_remark] if self._sharp else []
-        population = self._study.strata.population
+        strata = self._study.strata
+        population = strata.population
+        if self._model == "rosenbaum":
+            lines.append(
+                "The odds ratio is Rosenbaum's Γ. The bounds hold only if the expectile regressions are right."
+            )
+        if self._lower is not None:
+            lines.append(
+                f"Confounding may multiply the odds of {strata.describe_arm(0)} against {strata.describe_arm(1)} by "
+                f"any factor from {self._lower:g} to the odds ratio."
+            )
         if population.has_missing_outcomes or population.kind == "target":
             cause = "loss to follow-up" if population.has_missing_outcomes else "selection into the study"
             lines.append(f"The odds ratio covers confounding and {cause} together.")
@@ -262,7 +381,9 @@ class EffectsSensitivity(Sensitivity, record="effects sensitivity"):
             return strata.att(resolve_treated_arm(strata, arm, "arm"))
         return strata.ate(arm) if name == "ate" else strata.means(arm)
 
-    def means(self, among: Any = None, *, level: float = 0.95, side: str = "both") -> pd.DataFrame:
+    def means(
+        self, among: Any = None, *, level: float = 0.95, side: str = "both", estimator: str = "augmented"
+    ) -> pd.DataFrame:
         """Return the bounds on each arm's mean potential outcome.
 
         Args:
@@ -271,6 +392,8 @@ class EffectsSensitivity(Sensitivity, record="effects sensitivity"):
             level: The confidence level of the intervals.
             side: `"both"`, for an interval that covers the whole range between the bounds; or `"lower"` or `"upper"`,
                 for a one-sided interval with only that limit, and the other limit infinite.
+            estimator: `"augmented"`, which is the one to report; or `"ipw"`, for the bounds from weighting alone. Those
+                are a linear program's optimum, and their standard errors treat the weights as known.
 
         Returns:
             A data frame with one row for each odds ratio and term. The columns are `odds_ratio`, `term`, the bounds
@@ -280,9 +403,11 @@ class EffectsSensitivity(Sensitivity, record="effects sensitivity"):
         Raises:
             DataError: If an argument is invalid, or the fit's weights do not represent the requested population.
         """
-        return self._bounds_table(self._estimand("means", among), level, side)
+        return self._bounds_table(self._estimand("means", among), level, side, estimator)
 
-    def ate(self, reference: Any = None, *, level: float = 0.95, side: str = "both") -> pd.DataFrame:
+    def ate(
+        self, reference: Any = None, *, level: float = 0.95, side: str = "both", estimator: str = "augmented"
+    ) -> pd.DataFrame:
         """Return the bounds on the average treatment effects.
 
         Args:
@@ -290,6 +415,8 @@ class EffectsSensitivity(Sensitivity, record="effects sensitivity"):
             level: The confidence level of the intervals.
             side: `"both"`, for an interval that covers the whole range between the bounds; or `"lower"` or `"upper"`,
                 for a one-sided interval with only that limit, and the other limit infinite.
+            estimator: `"augmented"`, which is the one to report; or `"ipw"`, for the bounds from weighting alone. Those
+                are a linear program's optimum, and their standard errors treat the weights as known.
 
         Returns:
             A data frame with one row for each odds ratio and term. The columns are `odds_ratio`, `term`, the bounds
@@ -299,9 +426,11 @@ class EffectsSensitivity(Sensitivity, record="effects sensitivity"):
         Raises:
             DataError: If an argument is invalid, or the fit was made with `among`.
         """
-        return self._bounds_table(self._estimand("ate", reference), level, side)
+        return self._bounds_table(self._estimand("ate", reference), level, side, estimator)
 
-    def att(self, treated: Any = None, *, level: float = 0.95, side: str = "both") -> pd.DataFrame:
+    def att(
+        self, treated: Any = None, *, level: float = 0.95, side: str = "both", estimator: str = "augmented"
+    ) -> pd.DataFrame:
         """Return the bounds on the average effects on the treated.
 
         Args:
@@ -310,6 +439,8 @@ class EffectsSensitivity(Sensitivity, record="effects sensitivity"):
             level: The confidence level of the intervals.
             side: `"both"`, for an interval that covers the whole range between the bounds; or `"lower"` or `"upper"`,
                 for a one-sided interval with only that limit, and the other limit infinite.
+            estimator: `"augmented"`, which is the one to report; or `"ipw"`, for the bounds from weighting alone. Those
+                are a linear program's optimum, and their standard errors treat the weights as known.
 
         Returns:
             A data frame with one row for each odds ratio and term. The columns are `odds_ratio`, `term`, the bounds
@@ -319,7 +450,9 @@ class EffectsSensitivity(Sensitivity, record="effects sensitivity"):
         Raises:
             DataError: If an argument is invalid, or the fit's weights do not represent the requested population.
         """
-        return self._bounds_table(self._estimand("att", resolve_treated_arm(self._study.strata, treated)), level, side)
+        return self._bounds_table(
+            self._estimand("att", resolve_treated_arm(self._study.strata, treated)), level, side, estimator
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -332,13 +465,15 @@ class MeanSensitivity(Sensitivity, record="mean sensitivity"):
         strata = self._study.strata
         return Estimand(strata.population, np.eye(len(strata.arms))[strata.weighted_arms], ["mean"])
 
-    def mean(self, *, level: float = 0.95, side: str = "both") -> pd.DataFrame:
+    def mean(self, *, level: float = 0.95, side: str = "both", estimator: str = "augmented") -> pd.DataFrame:
         """Return the bounds on the outcome's mean.
 
         Args:
             level: The confidence level of the intervals.
             side: `"both"`, for an interval that covers the whole range between the bounds; or `"lower"` or `"upper"`,
                 for a one-sided interval with only that limit, and the other limit infinite.
+            estimator: `"augmented"`, which is the one to report; or `"ipw"`, for the bounds from weighting alone. Those
+                are a linear program's optimum, and their standard errors treat the weights as known.
 
         Returns:
             A data frame with one row for each odds ratio and term. The columns are `odds_ratio`, `term`, the bounds
@@ -346,9 +481,9 @@ class MeanSensitivity(Sensitivity, record="mean sensitivity"):
             and `conf_high`.
 
         Raises:
-            DataError: If `level` or `side` is invalid.
+            DataError: If an argument is invalid.
         """
-        return self._bounds_table(self._estimand(None, None), level, side)
+        return self._bounds_table(self._estimand(None, None), level, side, estimator)
 
 
 def _crossed_bounds_concerns(table: pd.DataFrame) -> list[Concern]:
