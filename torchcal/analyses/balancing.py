@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcal.arms.weighting import PropensityWeights
+from torchcal.arms.weighting import PropensityWeights, outcome_variance
 from torchcal.design.base import Design
 from torchcal.diagnostics.balance import (
     BalanceTable,
@@ -69,6 +69,19 @@ def measure_balance(study: Study, propensity_weights: PropensityWeights, populat
         study.sums,
     )
     table = BalanceTable([strata.labels[t] for t in arms], terms, values, statistics)
+
+    def variance_weighted_differences(data_split: DataSplit) -> np.ndarray:
+        result = np.zeros((len(arms), data_split.regressors.design.width - 1))
+        for row, t in enumerate(arms):
+            if (variance := outcome_variance(data_split, t, propensity_weights.initial_regressions)) is not None:
+                weights = torch.stack([sample_weight * weight * strata.in_strata([t]), population_weight[0]])
+                weights[:, data_split.rows] *= variance
+                result[row] = np.subtract(*regressor_means(data_split, weights, study.sums))
+        return result
+
+    if propensity_weights.initial_regressions:
+        values = _measure_every_term(full_sample, study.data_splits, variance_weighted_differences)[1]
+        table = replace(table, variance_weighted=values)
     return with_differences_between_arms(study, table, population) if study.sums.is_distributed else table
 
 

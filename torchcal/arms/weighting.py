@@ -171,7 +171,7 @@ async def _fit_each_arm(
                 arm_model_fitter, sum(strata.counts[k] for k in strata.other_strata(t))
             )
         outputs = [*map(strata.target_group_name, target_groups)]
-        variance = _outcome_variance(data_split, t, initial_regressions)
+        variance = outcome_variance(data_split, t, initial_regressions)
         model = await _fit_odds(
             fitter, data_split, arm_model_fitter, t, outputs, stratum == t, in_target_group, variance
         )
@@ -190,7 +190,7 @@ async def _fit_each_arm(
     return await gather(fit_arm, strata.weighted_arms, batch_size, "Propensity models", fitter.settings.progress)
 
 
-def _outcome_variance(data_split: DataSplit, arm: int, regressions: Sequence[Model]) -> Tensor | None:
+def outcome_variance(data_split: DataSplit, arm: int, regressions: Sequence[Model]) -> Tensor | None:
     """Return the variance function `(rows,)` at an arm's predictions, or None if the arm has no regression."""
     for model in regressions:
         if (model.model_id.arm, model.model_id.fold) == (arm, data_split.fold):

@@ -88,6 +88,8 @@ def between_arms_concerns(
     findings = []
     for position, (first, second) in enumerate(pairs):
         gaps = np.abs(table.differences[first, 1] - table.differences[second, 1])
+        if table.variance_weighted is not None:  # A difference where the outcome hardly varies does no harm.
+            gaps = np.minimum(gaps, np.abs(table.variance_weighted[first] - table.variance_weighted[second]))
         by_chance = table.chance_limits(
             first, table.weights[second, 2], n_tables, _splits_by_term(table, study.full_sample, len(study.data_splits))
         )

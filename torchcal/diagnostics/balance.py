@@ -49,6 +49,8 @@ class BalanceTable:
             relative variance, and the largest share of the weight that one row has.
         between_arms: `(arms, 2, terms)`: the standardized mean differences between the arms, which are NaN for the
             reference arm. None if they have not been measured, since they need another pass over the rows.
+        variance_weighted: `(arms, terms)`: the differences after weighting when each row is also weighted by the
+            outcome's fitted variance, which are what the doubly calibrated method balances. None for other methods.
     """
 
     arms: list[Any]
@@ -56,6 +58,7 @@ class BalanceTable:
     differences: np.ndarray
     weights: np.ndarray
     between_arms: np.ndarray | None = None
+    variance_weighted: np.ndarray | None = None
 
     @classmethod
     def concatenate(cls, tables: list["BalanceTable"]) -> "BalanceTable":
@@ -76,7 +79,7 @@ class BalanceTable:
                 "This fit has no differences between arms, because it weights one arm only, or was saved without them. "
                 "Leave out versus=, to compare the weighted rows with the population."
             )
-        return Balance(replace(self, differences=self.between_arms), _is_between_arms=True)
+        return Balance(replace(self, differences=self.between_arms, variance_weighted=None), _is_between_arms=True)
 
     @property
     def pair_differences(self) -> np.ndarray:
@@ -105,6 +108,8 @@ class BalanceTable:
             The positions of those terms, worst first, and for every term the difference that chance could give.
         """
         absolute_differences = np.abs(self.differences[row, 1])
+        if self.variance_weighted is not None:  # A difference where the outcome hardly varies does no harm.
+            absolute_differences = np.minimum(absolute_differences, np.abs(self.variance_weighted[row]))
         chance_limits = self.chance_limits(row, population_size, n_tables, n_splits)
         return [
             j
@@ -160,11 +165,16 @@ class Balance(Summarized):
         """Return the standardized difference of every regressor in every arm.
 
         Returns:
-            A data frame indexed by `arm` and `term`, with the differences `before` and `after` weighting.
+            A data frame indexed by `arm` and `term`, with the differences `before` and `after` weighting. A doubly
+            calibrated fit adds `variance_weighted`, the difference that its weights are fitted to remove. In that
+            difference, each row is also weighted by the outcome's fitted variance.
         """
         index = pd.MultiIndex.from_product([self._arm_index, self._table.terms], names=["arm", "term"])
         values = self._table.differences.transpose(0, 2, 1).reshape(-1, 2)
-        return pd.DataFrame(values, index, ["before", "after"], copy=True).dropna(how="all")
+        table = pd.DataFrame(values, index, ["before", "after"], copy=True)
+        if self._table.variance_weighted is not None:
+            table["variance_weighted"] = self._table.variance_weighted.flatten()
+        return table.dropna(how="all")
 
     def summary(self) -> pd.DataFrame:
         """Return the balance and the variability of the weights in each arm.

@@ -304,7 +304,15 @@ RECORDS: dict[str, Record] = {
     "row groups": Record(RowGroups, "codes", "weight", "is_left_out", "borrowed_df"),
     "pooled moments": Record(PooledMoments, "third", "fourth", "group_covariances", "shares", "jacobian"),
     "design shares": Record(DesignShares, "overlap", "inflation", "borrowing"),
-    "balance": Record(BalanceTable, "arms", "terms", "differences", "weights", note("between_arms", None)),
+    "balance": Record(
+        BalanceTable,
+        "arms",
+        "terms",
+        "differences",
+        "weights",
+        note("between_arms", None),
+        note("variance_weighted", None),
+    ),
     "misfit": Record(MisfitTable, "estimate", "terms", "imbalance", "shift"),
 }
 
