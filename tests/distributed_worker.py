@@ -71,6 +71,10 @@ def analyses(data, **options):
             data.eval("y = y > 0"), outcome="y", treatment="arm", propensity=propensity, **options
         ).ate(),
         "grouped": tc.fit_effects(data, outcome="y", treatment="arm", method="likelihood-grouped", **options).ate(),
+        "doubly calibrated": tc.fit_effects(
+            data.eval("y = y > 0"), outcome="y", treatment="arm", method="doubly-calibrated", **options
+        ).ate(),
+        "balancing": tc.fit_effects(data, outcome="y", treatment="t", method="balancing", **options).ate(),
         "late": tc.fit_late(data, outcome="y", treatment="t", instrument="z", uptake_knots=0, **options).late(),
         "mean": tc.fit_mean(data.assign(y=data["y"].where(data["z"] == 1)), outcome="y", **options).mean(),
     }

@@ -26,7 +26,7 @@ KINDS[2] = [*KINDS[1], "search", "search-propensity", "sparse", "lost", "target"
 KINDS[3] = [*KINDS[2], "known-lost", "learned-search", "mean-target", "projection", "bounds", "mean-bounds"]
 KINDS[3] += ["smooth", "learned-smooth", "backbone-predictions", "did", "survival"]
 KINDS[4] = ["effects", "late", "overlap", "survival-search", "did", "survey-projection", "distributed"]
-KINDS[4] += ["pairs", "cross-sections"]
+KINDS[4] += ["pairs", "cross-sections", "doubly-calibrated", "unequal-bounds", "rosenbaum-bounds"]
 
 
 def messy_data(n=200):
@@ -106,6 +106,9 @@ def make(kind):
         "survey-projection": lambda: effects(strata=data["g"] % 3).projection(["x0"]),
         "distributed": lambda: distributed_fit(data),
         "bounds": lambda: effects().sensitivity([1.2, 1.5]),
+        "doubly-calibrated": lambda: effects(data.assign(y=data["y"] > 0.5), method="doubly-calibrated"),
+        "unequal-bounds": lambda: effects(method="balancing").sensitivity(1.5, lower=0.9),
+        "rosenbaum-bounds": lambda: effects().sensitivity(1.5, model="rosenbaum"),
         "smooth": lambda: ridge_prediction_fit(data, **options, features=torch.nn.Flatten()),
         "learned-smooth": lambda: ridge_prediction_fit(data, **options, features=tc.nn.Learned(folds=2, epochs=1)),
         "backbone-predictions": lambda: effects(

@@ -70,22 +70,24 @@ def normal_expectile(odds_ratio):
 
 
 def true_bounds(design, options):
-    """Return the sharp bounds on the mean at an odds ratio of 2, in one of the sensitivity paper's designs."""
+    """Return the sharp bounds on the mean for the options of `sensitivity`, in one of the sensitivity paper's designs."""
     simulation = tc.datasets.sensitivity(design=design)
     mean = simulation.means["mean"]
     # The errors are normal, so every bound is the mean plus a constant times the share of missing outcomes.
     missing_share = (simulation.sharp_bounds(2)[1] - mean) / (1.5 * stats.norm.pdf(stats.norm.ppf(2 / 3)))
-    lower = options.get("lower", 0.5)
-    marginal_shift = (2 - lower) * stats.norm.pdf(stats.norm.ppf(1 / (2 - lower)))
-    shift = missing_share * (normal_expectile(2) if "model" in options else marginal_shift)
+    upper = options["odds_ratio"]
+    width = upper - options.get("lower", 1 / upper)
+    marginal_shift = width * stats.norm.pdf(stats.norm.ppf((upper - 1) / width))
+    shift = missing_share * (normal_expectile(upper) if "model" in options else marginal_shift)
     return mean - shift, mean + shift
 
 
 BOUNDS = {
-    "default": ({}, "augmented"),
-    "lower=0.8": ({"lower": 0.8}, "augmented"),
-    "ipw": ({}, "ipw"),
-    "rosenbaum": ({"model": "rosenbaum"}, "augmented"),
+    "Λ = 2": ({"odds_ratio": 2}, "augmented"),
+    "Λ = 2, lower=0.8": ({"odds_ratio": 2, "lower": 0.8}, "augmented"),
+    "Λ = 2, weighting alone": ({"odds_ratio": 2}, "ipw"),
+    "Γ = 2": ({"odds_ratio": 2, "model": "rosenbaum"}, "augmented"),
+    "Γ = 8": ({"odds_ratio": 8, "model": "rosenbaum"}, "augmented"),
 }
 
 
@@ -94,7 +96,7 @@ def other_bounds(seed, design, p):
     fit = tc.fit_mean(outcome=simulation.data["outcome"], covariates=regressors(simulation), search=False, seed=seed)
     rows = []
     for name, (options, estimator) in BOUNDS.items():
-        bounds = fit.sensitivity(2, **options).mean(estimator=estimator).iloc[0]
+        bounds = fit.sensitivity(**options).mean(estimator=estimator).iloc[0]
         low, high = true_bounds(design, options)
         errors = {"lower": bounds["lower"] - low, "upper": bounds["upper"] - high}
         rows.append(

@@ -180,7 +180,9 @@ def propensity(study):
         return "{} ({})".format(*format_with_paper(value, error, paper, paper_error, 2))
 
     def score_error(_, group):
-        return "{:.3g} ± {:.2g}".format(*root_mean_square(group["value"]))
+        value, error = root_mean_square(group["value"])
+        digits = max(0, 2 - int(np.floor(np.log10(value))))
+        return f"{value:,.{digits}f} ± {error:,.{digits}f}"
 
     measures = long_form(["riskML", "riskCAL", "diff", "rdiff"], "measure")
     sections = {

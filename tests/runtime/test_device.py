@@ -154,6 +154,17 @@ def sharp_bounds(device, folder):
     return [fit.sensitivity(1.5, sharp=True).ate().drop(columns="term")]
 
 
+def other_methods(device, folder):
+    options = {**ROLES, **FRAME, "penalty": 0.02, "device": device}
+    doubly = tc.fit_effects(DATA.assign(y=DATA.y > 0), **options, method="doubly-calibrated")
+    balancing = tc.fit_effects(DATA, **options, method="balancing")
+    doubly.plot_estimate_path(), plt.close("all")
+    unequal, rosenbaum = balancing.sensitivity(2, lower=0.8), balancing.sensitivity(2, model="rosenbaum")
+    bounds = [table.drop(columns="term") for table in (unequal.ate(), unequal.ate(estimator="ipw"), rosenbaum.ate())]
+    worst_case = unequal.worst_case_weights().mul(DATA.y, axis=0).mean()
+    return [doubly.ate().tidy(), doubly.balance().tidy(), balancing.ate().tidy(), *bounds, worst_case]
+
+
 def survival(device, folder):
     data = simulate_times(240).join(DATA[["site", "w", "g"]])
     call = TIMES | FRAME | {"status": "cause", "event": 1, "penalty": {"hazard": SHORT, "outcome": 0.05}}
@@ -188,6 +199,7 @@ def custom_estimators(device, folder):
 
 ANALYSES = [effects, three_arms_from_tensors, late, mean, propensity, subgroups, learned, supplied_features]
 ANALYSES += [term_search, ridge_prediction, sparse, populations, sharp_bounds, survival, panel, custom_estimators]
+ANALYSES += [other_methods]
 
 
 def flat_results(analysis, device, folder):

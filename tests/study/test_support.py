@@ -5,6 +5,7 @@ import re
 from dataclasses import dataclass, field
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 import torch.distributed as dist
@@ -40,14 +41,19 @@ class Choice:
 CHOICES = {
     "fit_mean": Choice({"function": tc.fit_mean}),
     "fit_propensity": Choice({"function": tc.fit_propensity}, {Option.FIT_PROPENSITY}),
-    "fit_late": Choice({"function": tc.fit_late}),
-    "knots": Choice({"function": tc.fit_late, "uptake_knots": 1}, {Option.KNOTS}),
+    "fit_late": Choice({"function": tc.fit_late}, {Option.FIT_LATE}),
+    "knots": Choice({"function": tc.fit_late, "uptake_knots": 1}, {Option.FIT_LATE, Option.KNOTS}),
     "fit_subgroups": Choice({"function": tc.fit_subgroups}, {Option.FIT_SUBGROUPS}),
     "fit_did": Choice({"function": tc.fit_did}, {Option.FIT_DID}),
     "pairs": Choice({"function": tc.fit_did, "unbalanced": "pairs"}, {Option.FIT_DID}),
     "cross-sections": Choice({"function": tc.fit_did, "unit": None}, {Option.FIT_DID}),
     "fit_survival": Choice({"function": tc.fit_survival}, {Option.FIT_SURVIVAL}),
     "sensitivity": Choice({"then": lambda fit: fit.sensitivity(1.2)}, {Option.SENSITIVITY}),
+    "unequal limits": Choice(
+        {"then": lambda fit: fit.sensitivity(1.2, lower=0.9)}, {Option.SENSITIVITY, Option.UNEQUAL_LIMITS}
+    ),
+    "rosenbaum": Choice({"then": lambda fit: fit.sensitivity(1.2, model="rosenbaum")}, {Option.SENSITIVITY}),
+    "worst case": Choice({"then": lambda fit: fit.sensitivity(1.2).worst_case_weights()}, {Option.SENSITIVITY}),
     "projection": Choice(
         {"then": lambda fit: fit.projection(np.c_[np.cos(range(len(fit.index)))])}, {Option.PROJECTION}
     ),
@@ -79,6 +85,8 @@ CHOICES = {
     "event": Choice({"event": True, "outcome": "high"}),
     "likelihood": Choice({"method": "likelihood"}),
     "grouped": Choice({"method": "likelihood-grouped"}),
+    "doubly": Choice({"method": "doubly-calibrated", "outcome": "binary"}, {Option.DOUBLY_CALIBRATED}),
+    "balancing": Choice({"method": "balancing"}, {Option.BALANCING}),
     "tuned": Choice({"penalty": tc.CrossValidation(folds=2, n_lambdas=2, min_ratio=0.5)}),
     "refit": Choice({"refit": True}),
     "sum": Choice({"constraint": "sum"}),
@@ -86,6 +94,8 @@ CHOICES = {
     "unpenalized": Choice({"unpenalized": [0]}),
     "indicator": Choice({"missing": "indicator"}),
     "float32": Choice({"dtype": torch.float32}),
+    # The other choices of a function, and the known probabilities, are written for two arms.
+    "three arms": Choice({"treatment": DATA["t"] + DATA["z"], "function": tc.fit_effects}, {Option.MANY_ARMS}),
 }
 # For each function, the choices for which the function has no keyword or its result has no method.
 ABSENT = {
@@ -96,6 +106,10 @@ ABSENT = {
     "fit_survival": {"sensitivity", "projection", "sample"},
 }
 ABSENT["knots"] = ABSENT["fit_did"] = ABSENT["pairs"] = ABSENT["cross-sections"] = ABSENT["fit_late"]
+for absent in ABSENT.values():
+    if "sensitivity" in absent:
+        absent |= {"unequal limits", "rosenbaum", "worst case"}
+ABSENT["known"] = ABSENT["earlier"] = {"three arms"}
 PAIRS = [
     (first, second)
     for first, second in itertools.combinations(CHOICES, 2)
@@ -111,7 +125,7 @@ def group():
 
 
 def run(group, function=tc.fit_effects, then=None, outcome="y", **keywords):
-    data = DATA.assign(high=DATA["y"] > 0.5)
+    data = DATA.assign(high=DATA["y"] > 0.5, binary=1.0 * (DATA["y"] > 0.5))
     if function is tc.fit_did:  # Each unit, like each cluster, is two consecutive rows.
         data = data.assign(on=data["half"] * data["t"], first=(2.0 * data["t"]).replace(0, np.nan))
     call = {"covariates": NAMES, "penalty": 0.25, "search": False} | keywords
@@ -133,7 +147,7 @@ def run(group, function=tc.fit_effects, then=None, outcome="y", **keywords):
         shared = {key: call[key] for key in ("sample_weights", "among") if key in call}
         arms = "z" if function is tc.fit_late else "t"
         call["propensity"] = tc.fit_propensity(data, treatment=arms, covariates=NAMES, penalty=0.1, **shared)
-    fit = function(data, **roles, **call)
+    fit = function(data, **roles | call)
     return fit if then is None else then(fit)
 
 
@@ -170,6 +184,8 @@ def run_learners_stub(keywords):
 
 
 def numbers(result):
+    if isinstance(result, pd.DataFrame):
+        return [result.to_numpy()]
     if isinstance(result, tc.Estimates):
         return [result.estimate.numpy(), result.std_error.log().numpy()]
     if isinstance(result, tc.Fit):

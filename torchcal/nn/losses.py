@@ -443,6 +443,10 @@ class BalancingLoss(SmoothLoss):
     def expected_curvature(self, predictor: Tensor, target: Tensor) -> Tensor:
         return torch.ones_like(predictor)
 
+    def link(self, mean: Tensor) -> Tensor:
+        # The mean of `b` is twice the share of arm 1, less 1, and the best constant predictor is that share's logit.
+        return ((1 + mean) / 2).logit(eps=1e-15)
+
 
 class MultinomialLoss(SmoothLoss):
     """The negative log likelihood `log Σ_k exp η_k − η_T` of the propensity model (Xu and Tan 2022, equation 6).
