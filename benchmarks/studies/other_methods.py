@@ -70,7 +70,7 @@ def normal_expectile(odds_ratio):
 
 
 def true_bounds(design, options):
-    """Return the sharp bounds on the mean for the options of `sensitivity`, in one of the sensitivity paper's designs."""
+    """Return the sharp bounds on the mean in a design of the sensitivity paper, for the `sensitivity` options."""
     simulation = tc.datasets.sensitivity(design=design)
     mean = simulation.means["mean"]
     # The errors are normal, so every bound is the mean plus a constant times the share of missing outcomes.

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 import scipy.sparse
 from scipy import optimize, special, stats
-from support import covariates, simulate
+from support import codes, covariates, simulate
 
 import torchcal as tc
 
@@ -50,7 +50,7 @@ def test_weighting_bounds_and_worst_case_weights_solve_the_linear_program(method
         for side, sign in SIDES.items():
             total = worst_total(x, y, odds, limits, penalty, sign)
             assert table.loc[t, side] == pytest.approx((share @ y + total) / (share + odds).sum(), abs=1e-6)
-            multiplier = worst[side].to_numpy()[rows]
+            multiplier = worst[f"{side}_multiplier"].to_numpy()[rows]
             assert limits[0] - 1e-9 <= multiplier.min() and multiplier.max() <= limits[1] + 1e-9
             assert odds * multiplier @ y == pytest.approx(total, abs=1e-6)
             assert odds @ multiplier == pytest.approx(odds.sum(), abs=1e-7)
@@ -116,8 +116,19 @@ def test_exchanging_the_arms_inverts_the_limits_and_a_limit_of_one_allows_no_con
     np.testing.assert_allclose(bounds.means()[[*SIDES]], expected, atol=1e-6)
     assert "odds of t = 0 against t = 1 by any factor from 0.8" in " ".join(repr(bounds).split())
     for odds_ratio, lower in (2, 1), (1, 0.5):
-        table = fit.sensitivity(odds_ratio, lower=lower).ate()
-        assert table.loc[0, [*SIDES]].tolist() == [float(fit.ate().estimate)] * 2
+        no_room = fit.sensitivity(odds_ratio, lower=lower)
+        assert no_room.ate().loc[0, [*SIDES]].tolist() == [float(fit.ate().estimate)] * 2
+        assert codes(no_room) == {"limit_of_one"}
+    assert not bounds.warnings and not fit.sensitivity([1, 2], lower=0.8).warnings
+
+
+@pytest.mark.parametrize("options", [{}, {"sharp": True}, {"model": "rosenbaum"}])
+@pytest.mark.parametrize("method", ["calibrated", "likelihood-grouped"])
+def test_bounds_warn_of_an_arm_with_no_events(options, method):
+    data = simulate().eval("y = y > 1")
+    for frame, expected in (data, set()), (data.eval("y = y & (t == 1)"), {"bounds_of_constant_outcome"}):
+        bounds = tc.fit_effects(frame, **ROLES, method=method, penalty=0.02).sensitivity(3, **options)
+        assert codes(bounds) == expected and all("t = 0" in warning for warning in bounds.warnings)
 
 
 def grouped_binary_fit(arms):

@@ -95,6 +95,10 @@ def cross_validate(**options):
     return lambda _: tc.optim.cross_validate(tc.optim.Objective(tc.nn.GaussianLoss(), x, y, **options), cv=QUICK_CV)
 
 
+def bounds(odds_ratio, estimator="augmented", **options):
+    return {"then": lambda fit: fit.sensitivity(odds_ratio, **options).ate(estimator=estimator)}
+
+
 def pool(estimator):
     return lambda fit: tc.pool([fit.ate(estimator=estimator)] * 2)
 
@@ -179,6 +183,13 @@ CASES = [
          {"search": ...}),
     case("analyses/sensitivity/result", "sharp=True needs", {"then": lambda fit: fit.sensitivity(1.2, sharp=True)},
          {"then": lambda fit: fit.sensitivity(1.2)}),
+    case("analyses/sensitivity/result", "as in sensitivity(2, lower=0.8)", bounds(0.8, lower=2), bounds(2, lower=0.8)),
+    case("analyses/sensitivity/result", "each side of 1", bounds(2, lower=1), bounds(2, lower=0.8)),
+    case("analyses/sensitivity/result", "estimator='ipw' solves the marginal model's linear program, and model=",
+         bounds(2, "ipw", model="rosenbaum"), bounds(2, "ipw"), bounds(2, model="rosenbaum")),
+    case("study/support", "Leave out lower=", MISSING_OUTCOMES | {"missing_outcomes": "weight"} | bounds(2, lower=0.8),
+         bounds(2)),
+    case("study/support", "Leave out method=", LATE | {"method": "doubly-calibrated"}, {"method": ...}),
     case("analyses/steps", "Pass among=1 here too, or fit it again without among=", {"earlier": {"among": 1}},
          {"among": 1}, {"earlier": {}}),
     case("analyses/steps", "with covariates= a list", {"earlier": {"covariates": ["x0", "y"]}}, {"earlier": {}}),

@@ -123,8 +123,9 @@ class EffectsFit(OutcomeFit, record="effects fit"):
                 linear quantile model. The bounds are then sharp if the outcome model is correct, and need no
                 relaxation.
             lower: A lower limit in place of `1 / odds_ratio`, above 0 and at most 1. Confounding may then multiply the
-                odds of the first arm against the second by any factor from `lower` to `odds_ratio`.
-                The limits on the odds of the second arm are the inverses.
+                odds of the first arm against the second by any factor from `lower` to `odds_ratio`. So with a 0/1
+                treatment, `sensitivity(2, lower=0.8)` lets the odds of being untreated be multiplied by 0.8 to 2, and
+                the odds of being treated by 0.5 to 1.25.
             model: `"marginal"`, which limits how far a row's true odds are from the odds given its covariates; or
                 `"rosenbaum"`, for which `odds_ratio` is Rosenbaum's Γ, the limit on the ratio of the true odds of two
                 rows with the same covariates. Those bounds need a correct expectile regression, and have no relaxation.

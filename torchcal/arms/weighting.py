@@ -191,7 +191,10 @@ async def _fit_each_arm(
 
 
 def outcome_variance(data_split: DataSplit, arm: int, regressions: Sequence[Model]) -> Tensor | None:
-    """Return the variance function `(rows,)` at an arm's predictions, or None if the arm has no regression."""
+    """Return the family's variance function `(rows,)` at an arm's predictions, or None if the arm has no regression.
+
+    The variance function of a prediction m is `m (1 − m)` in a logistic model, and m in a log-linear one.
+    """
     for model in regressions:
         if (model.model_id.arm, model.model_id.fold) == (arm, data_split.fold):
             assert model.family is not None
@@ -337,7 +340,7 @@ async def _fit_joint_model(
     loss: MultinomialLoss | BalancingLoss,
     ratio: Tensor,
 ) -> Model:
-    """Fit one multinomial model of all the strata on a data split, and write its ratios into `ratio` in place."""
+    """Fit one propensity model of all the strata on a data split, and write its ratios into `ratio` in place."""
     strata = fitter.strata
     model_fitter = fitter.model_fitter("propensity", data_split)
     model_id = make_model_id("propensity", data_split, "propensity", None)

@@ -52,13 +52,15 @@ class Options(TypedDict, total=False):
             then select the same regressors. `"doubly-calibrated"` also weights the propensity model's loss by the
             outcome's fitted variance, so that the intervals of a logistic or log-linear outcome model hold if either
             model is right. `"balancing"` fits one propensity model that balances two arms against each other, the
-            just-identified covariate balancing propensity score (CBPS), and weights the outcome regressions.
+            just-identified covariate balancing propensity score (CBPS), and weights the outcome regressions. The
+            intervals of that method need a correct propensity model.
         refit: Whether to refit each model without a penalty on the regressors that its Lasso selected. Default: False.
         penalty: The strength of the Lasso penalty. Give a `torchcal.CrossValidation(...)` to choose it from the data,
             or a number to fix it (0 for no penalty). A number is the λ of the papers, for regressors scaled to variance
             1. To set it by model, give a dict of either with any of the keys `"propensity"`, `"outcome"`, `"treatment"`
             (in `fit_late`), `"hazard"` (the Cox models of `fit_survival`) and `"quantile"` (in a sensitivity analysis).
-            Default, also for a key that is left out: `CrossValidation()`.
+            Default, also for a key that is left out: `CrossValidation()`. Under `method="doubly-calibrated"`, the
+            propensity model's loss, and so its λ, is on the scale of the outcome's variance.
         constraint: How the propensity model's coefficients are constrained when they are penalized. `"reference"` (the
             default) sets those of a reference arm to zero, which the papers call one-to-zero. `"sum"` makes them sum to
             zero over the arms.

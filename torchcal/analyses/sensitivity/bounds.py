@@ -39,7 +39,7 @@ class Bound:
 
 
 class WorstCase(NamedTuple):
-    """The solution of the linear program that bounds a weighted mean (section 5.1). K is the number of strata.
+    """The reweighting that attains a bound from weighting alone (section 5.1). K is the number of strata.
 
     Attributes:
         multiplier: `(n, K)`: the factor of each row's weight for representing stratum k.
@@ -59,7 +59,8 @@ class Transformation:
     width `Λ₂ − Λ₁` (supplement I, equation S5). The lower bound has `1 − τ` and the negative of that width.
 
     Args:
-        study: The study, whose last arm has the limits `lower` and `odds_ratio`. The other arms have their inverses.
+        study: The study. The limits `lower` and `odds_ratio` apply to the last arm's weights, which are the odds of the
+            other arm against it. The other arm's weights have the inverse limits.
         odds_ratio: The upper limit, above 1.
         lower: The lower limit, below 1, or None for `1 / odds_ratio`.
         sign: 1 for the upper bound, and −1 for the lower one.
@@ -189,7 +190,7 @@ def _fit_quantiles(
 ) -> tuple[ArmRegressions, np.ndarray, Tensor]:
     """Return the weighted quantile regressions, their relaxation `(K, K)`, and their dual solutions `(n, K)`.
 
-    The relaxation is the transformation's width times each penalty term. It is 0 unless the method is calibrated.
+    The relaxation is the transformation's width times each penalty term. The likelihood methods have none.
     """
     strata, calibrated, tag = fitter.strata, fitter.settings.calibrated, transformation.tag
     row_slopes = fitter.zeros()

@@ -24,10 +24,12 @@ from torchcal.errors import Concern, DataError, TorchcalWarning, require_choice
 from torchcal.estimates.distributions import tail_probability
 from torchcal.estimates.estimates import Estimates
 from torchcal.estimates.intervals import describe_intervals, limits_with_tail
+from torchcal.inference.models import Model
 from torchcal.inference.tuning import tuning_concerns
 from torchcal.runtime.indexing import sum_columns
 from torchcal.runtime.progress import progress_bar
 from torchcal.study.population import Estimand
+from torchcal.study.strata import Strata
 from torchcal.study.study import Study
 from torchcal.study.support import Option
 
@@ -221,8 +223,9 @@ class Sensitivity(Result):
 
         A row's weight is 1 for the row itself, if the row is in the population, plus its weight for representing the
         other rows. Confounding multiplies the second part only (Tan 2022, Corollary 1). Under the marginal model, an
-        arm's mean outcome with these weights is its relaxed bound from `estimator="ipw"`. The lower bound on an effect
-        takes one arm's weights for the lower bound, and the reference arm's weights for the upper bound.
+        arm's mean outcome with these weights is its bound from `estimator="ipw"` with `relaxed=True`. Under Rosenbaum's
+        model, that mean is only close to the bound. The lower bound on an effect takes one arm's weights for the lower
+        bound, and the reference arm's weights for the upper bound.
 
         Args:
             among: An arm's label, for weights that make every arm represent that arm. None gives the weights for the
@@ -230,8 +233,8 @@ class Sensitivity(Result):
 
         Returns:
             A data frame with the index of the fit's data, repeated for each odds ratio. The columns are `odds_ratio`,
-            the multipliers at the `lower` and `upper` bounds, and the weights `lower_weight` and `upper_weight`, which
-            do not include the sample weights. A row that represents no other rows has the multiplier 1.
+            the factors `lower_multiplier` and `upper_multiplier`, and the weights `lower_weight` and `upper_weight`,
+            which do not include the sample weights. A row that represents no other rows has the multiplier 1.
 
         Raises:
             DataError: If the fit's weights do not represent the requested population.
@@ -249,7 +252,8 @@ class Sensitivity(Result):
             columns = [1 + study.expand_to_data_rows(change) for change in relative_changes]
             columns += [study.expand_to_data_rows(weight + mass * change) for change in changes]
             values = to_numpy(torch.stack(columns, dim=1).cpu().double())
-            tables.append(pd.DataFrame(values, study.data_index, ["lower", "upper", "lower_weight", "upper_weight"]))
+            names = ["lower_multiplier", "upper_multiplier", "lower_weight", "upper_weight"]
+            tables.append(pd.DataFrame(values, study.data_index, names))
             tables[-1].insert(0, "odds_ratio", odds_ratio)
         return pd.concat(tables)
 
@@ -260,7 +264,7 @@ class Sensitivity(Result):
         """Find the smallest odds ratios at which the bounds, and their two-sided interval, reach a null value.
 
         The search refits the bounds about ten times for each term, and stops within about 0.3% of the answer. Any
-        `lower` limit stays fixed.
+        `lower` limit stays fixed, which caps the bounds' width however large the odds ratio is.
 
         Args:
             estimand: `"ate"`, `"att"` or `"means"`, or `"mean"` after `fit_mean`. By default, the estimand in the
@@ -272,7 +276,7 @@ class Sensitivity(Result):
 
         Returns:
             A data frame indexed by `term`, with the odds ratios in the columns `bound` and `interval`. An odds ratio is
-            1 if no confounding is needed, and infinity if an odds ratio of 100 is not enough.
+            1 if the null value is reached even without confounding, and infinity if an odds ratio of 100 is not enough.
 
         Raises:
             DataError: If an argument is invalid, or the fit's weights do not represent the estimand's population.
@@ -333,12 +337,15 @@ class Sensitivity(Result):
     def _concerns(self) -> list[Concern]:
         models = [model for _, *sides in self._bounds for bound in sides for model in bound.models]
         tuning = tuning_concerns(models, self._study.sampling.n, self._study.designs)
-        return tuning + _crossed_bounds_concerns(self._bounds_table(self._estimand(None, None)))
+        concerns = tuning + _crossed_bounds_concerns(self._bounds_table(self._estimand(None, None)))
+        largest_odds_ratio = max(entry[0] for entry in self._bounds)
+        return concerns + _zero_width_concerns(self._study.strata, models, largest_odds_ratio, self._lower)
 
     def _title(self) -> str:
         if self._model == "rosenbaum":
             return "Bounds under Rosenbaum's model of unmeasured confounding, with 95% intervals"
-        relaxed = self._relaxed and self._study.settings.calibrated and not self._sharp
+        settings = self._study.settings
+        relaxed = self._relaxed and settings.calibrated and not settings.refit and not self._sharp
         kind = "Sharp bounds" if self._sharp else "Bounds"
         suffix = ", relaxed" if relaxed else ""
         return f"{kind} under unmeasured confounding{suffix}, with 95% intervals"
@@ -393,7 +400,8 @@ class EffectsSensitivity(Sensitivity, record="effects sensitivity"):
             side: `"both"`, for an interval that covers the whole range between the bounds; or `"lower"` or `"upper"`,
                 for a one-sided interval with only that limit, and the other limit infinite.
             estimator: `"augmented"`, which is the one to report; or `"ipw"`, for the bounds from weighting alone. Those
-                are a linear program's optimum, and their standard errors treat the weights as known.
+                are the optimum of the marginal model's linear program, whatever `method` and `sharp` were. Their
+                standard errors treat the weights as known.
 
         Returns:
             A data frame with one row for each odds ratio and term. The columns are `odds_ratio`, `term`, the bounds
@@ -416,7 +424,8 @@ class EffectsSensitivity(Sensitivity, record="effects sensitivity"):
             side: `"both"`, for an interval that covers the whole range between the bounds; or `"lower"` or `"upper"`,
                 for a one-sided interval with only that limit, and the other limit infinite.
             estimator: `"augmented"`, which is the one to report; or `"ipw"`, for the bounds from weighting alone. Those
-                are a linear program's optimum, and their standard errors treat the weights as known.
+                are the optimum of the marginal model's linear program, whatever `method` and `sharp` were. Their
+                standard errors treat the weights as known.
 
         Returns:
             A data frame with one row for each odds ratio and term. The columns are `odds_ratio`, `term`, the bounds
@@ -440,7 +449,8 @@ class EffectsSensitivity(Sensitivity, record="effects sensitivity"):
             side: `"both"`, for an interval that covers the whole range between the bounds; or `"lower"` or `"upper"`,
                 for a one-sided interval with only that limit, and the other limit infinite.
             estimator: `"augmented"`, which is the one to report; or `"ipw"`, for the bounds from weighting alone. Those
-                are a linear program's optimum, and their standard errors treat the weights as known.
+                are the optimum of the marginal model's linear program, whatever `method` and `sharp` were. Their
+                standard errors treat the weights as known.
 
         Returns:
             A data frame with one row for each odds ratio and term. The columns are `odds_ratio`, `term`, the bounds
@@ -473,7 +483,8 @@ class MeanSensitivity(Sensitivity, record="mean sensitivity"):
             side: `"both"`, for an interval that covers the whole range between the bounds; or `"lower"` or `"upper"`,
                 for a one-sided interval with only that limit, and the other limit infinite.
             estimator: `"augmented"`, which is the one to report; or `"ipw"`, for the bounds from weighting alone. Those
-                are a linear program's optimum, and their standard errors treat the weights as known.
+                are the optimum of the marginal model's linear program, whatever `method` and `sharp` were. Their
+                standard errors treat the weights as known.
 
         Returns:
             A data frame with one row for each odds ratio and term. The columns are `odds_ratio`, `term`, the bounds
@@ -495,6 +506,28 @@ def _crossed_bounds_concerns(table: pd.DataFrame) -> list[Concern]:
     )
     remedy = "Use the confidence interval instead of the bounds, or set the penalties to fixed numbers."
     return [Concern(TorchcalWarning, "bounds_crossed", text, remedy)] if len(crossed) else []
+
+
+def _zero_width_concerns(strata: Strata, models: list[Model], odds_ratio: float, lower: float | None) -> list[Concern]:
+    """Return concerns about bounds that have no width, although the limits seem to allow for confounding."""
+    concerns = []
+    if lower is not None and (lower == 1) != (odds_ratio == 1):
+        text = (
+            "One of the two limits is 1, which allows no confounding at all, so the bounds equal the usual estimate. "
+            "Confounding that raises some rows' odds must lower those of other rows with the same covariates."
+        )
+        remedy = "Give a limit on each side of 1, as in sensitivity(2, lower=0.8)."
+        concerns.append(Concern(TorchcalWarning, "limit_of_one", text, remedy))
+    # The penalty of a model is NaN if its response is constant.
+    if arms := [model.model_id.arm for model in models if math.isnan(model.penalty)]:
+        text = (
+            f"The outcome has only one value in the rows with {strata.describe_arm(arms[0] or 0)}, so no reweighting "
+            "can move their mean. Their bounds and intervals ignore the odds ratio, and are too narrow if other values "
+            "are possible."
+        )
+        remedy = "Use an exact method for an outcome this rare."
+        concerns.append(Concern(TorchcalWarning, "bounds_of_constant_outcome", text, remedy))
+    return concerns
 
 
 def _bound_weights(estimand: Estimand) -> np.ndarray:

@@ -1,7 +1,7 @@
-"""Fits a lower or an upper bound under Rosenbaum's sensitivity model (Tan 2022, supplement I, equations S7 and S8).
+"""Fits a lower or an upper bound under Rosenbaum's model (Tan 2022, supplement I, equation S7 and its score).
 
-The upper bound on an arm's mean in the other arms is the expectile q that solves `E[Γ (Y − q)₊ − (q − Y)₊ | x] = 0`
-(Yadlowsky and others 2022). The lower bound exchanges the two sides.
+Given the covariates, the upper bound on an arm's mean in the other arms is the expectile q of level `Γ / (Γ + 1)`,
+which solves `E[Γ (Y − q)₊ − (q − Y)₊ | x] = 0` (Yadlowsky and others 2022). The lower bound exchanges the two sides.
 """
 
 from dataclasses import replace
