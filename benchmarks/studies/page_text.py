@@ -103,19 +103,55 @@ adjusted variance widens these intervals only slightly, so some still
     ),
     "Propensity paper": (
         """
-This study repeats the simulation of Tan (2017), which estimates a mean by inverse probability weighting alone, from 800
-rows. The column "model" says whether the propensity model is correctly specified, and "outcome" is the name of the
-outcome function in `datasets.propensity`. Each cell is the RMSE of the weighted mean with p regressors, followed by the
-paper's RMSE in brackets.
+This study repeats the simulation of Tan (2017), section 4, which fits a propensity model to n rows and estimates a mean
+by inverse probability weighting alone. The column "model" says whether the propensity model is correctly specified. The
+estimators are maximum likelihood (ML) and calibration (CAL) with no penalty, which are run up to p = 50, and their
+cross-validated Lasso versions (RML and RCAL). The paper's figures are in brackets. An estimator's errors are left blank
+where its loss had no minimum in over 1% of the runs, because the paper then reports what a diverging solver returned.
+
+The first table has the root mean squares of the paper's four measures of the fitted propensity scores: the excess
+likelihood risk (riskML), the excess calibration risk (riskCAL), the mean squared error (diff) and the mean squared
+relative error (rdiff). The paper plots these measures and prints no numbers for them. In the last table, "outcome" is
+the name of the outcome function in `datasets.propensity`.
 """,
         """
-The two methods have similar errors when the propensity model is right. When it is wrong, the calibrated weights usually
-have the smaller error. The results for the outcome "exp" differ from the paper's, whose table
-[does not fit its formula for that outcome](accuracy.md#simulations).
+The shares of runs with no minimum and the numbers of selected regressors all agree with the paper's. So do the errors
+of the weighted means, apart from [two exceptions](accuracy.md#simulations): the outcome "exp", and a few results of the
+likelihood methods.
+
+Under the wrong model, RML's relative error (rdiff) is often many times that of RCAL, as the paper says, and
+its absolute error (diff) is smaller. The paper also calls RCAL's two risks similar to RML's or smaller. Here RCAL's
+likelihood risk is always larger, by up to three quarters. Its calibration risk is far smaller where RML has huge
+weights, and otherwise up to about 40% larger. Under the right model, RML beats RCAL in nearly every cell.
 """,
     ),
-    "Doubly calibrated and balancing methods": ("A", "B"),
-    "Other sensitivity bounds": ("A", "B"),
+    "Doubly calibrated and balancing methods": (
+        """
+This study compares the default method, "calibrated", with `method="doubly-calibrated"` and `method="balancing"` on the
+same data. The design "paper" is the model-assisted paper's C4 to C6, with 800 rows and a 0/1 outcome. The other designs
+have 1,000 rows, and their wrong model lacks a square and a product. The outcome is 0/1 in "common", 0/1 with an
+intercept of −3.5 in "rare", and Poisson in "count". The estimand is the ATE, except that "three arms" has a 0/1 outcome
+and estimates the last arm's ATT against the first, with `among=`. The column "warned" is the share of the fits that had
+any warning.
+""",
+        """
+The three methods do about equally well if the propensity model is right. If it is wrong, the doubly calibrated method
+has the smallest bias in every design but the paper's, whose model is only slightly wrong. That improves the coverage for
+the rare outcome and the count.
+""",
+    ),
+    "Other sensitivity bounds": (
+        """
+This study bounds the mean in [the sensitivity paper's designs](#sensitivity-paper), with the default options. Their
+errors are normal, so the true sharp bounds have closed forms. Λ is the odds ratio of the marginal model, and Γ that of
+`model="rosenbaum"`. "Weighting alone" is `estimator="ipw"`. In C2 the quantile and expectile models are wrong.
+""",
+        """
+The augmented bounds of the marginal model cover close to 95%, with equal or unequal limits. Weighting alone shifts both
+bounds, by the bias that the propensity model's penalty leaves. Rosenbaum's bounds have no relaxation, and with 200
+regressors their intervals are too narrow, more so at the larger Γ.
+""",
+    ),
     "ATT and counts": (
         """
 This study estimates the ATE and the ATT, which are both 0, in the model-assisted paper's design C1. The outcome is
