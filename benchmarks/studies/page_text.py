@@ -136,8 +136,8 @@ any warning.
 """,
         """
 The three methods do about equally well if the propensity model is right. If it is wrong, the doubly calibrated method
-has the smallest bias in every design but the paper's, whose model is only slightly wrong. That improves the coverage for
-the rare outcome and the count.
+has the smallest bias in every design but the paper's, whose model is only slightly wrong. That improves the coverage
+for the rare outcome and the count.
 """,
     ),
     "Other sensitivity bounds": (
