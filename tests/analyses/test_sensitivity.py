@@ -153,15 +153,16 @@ def test_refitted_bounds_are_those_of_the_selected_regressors_without_a_penalty(
     np.testing.assert_allclose(refitted[["lower", "upper"]], unpenalized[["lower", "upper"]], atol=1e-5)
 
 
+@pytest.mark.parametrize("method", ["calibrated", "likelihood", "likelihood-grouped"])
 @pytest.mark.parametrize("arms", [2, 3])
-def test_sharp_bounds_for_a_binary_outcome_are_the_closed_form_in_each_group(arms):
+def test_sharp_bounds_for_a_binary_outcome_are_the_closed_form_in_each_group(arms, method):
     """With one categorical covariate and no penalty, every probability is a group's weighted share."""
     data, rng, ratio = simulate(1500, 2, arms), np.random.default_rng(0), 3
     data["cell"] = np.digitize(data["x0"], [-0.9, 0, 0.9])
     data["y"] = rng.random(1500) < np.array([0.12, 0.4, 0.6, 0.88])[data["cell"]]
     data["w"] = rng.uniform(0.5, 2, 1500)
     options = {"covariates": "C(cell)", "sample_weights": "w", "clusters": np.arange(1500) // 5, "penalty": 0}
-    bounds = tc.fit_effects(data, **ROLES, **options).sensitivity(ratio, sharp=True)
+    bounds = tc.fit_effects(data, **ROLES, **options, method=method).sensitivity(ratio, sharp=True)
 
     size, events = (w.groupby([data["cell"], data["t"]]).sum().unstack() for w in (data["w"], data["w"] * data["y"]))
     m, others = events / size, size.rsub(size.sum(axis=1), axis=0)

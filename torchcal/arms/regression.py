@@ -113,7 +113,8 @@ class ArmRegressions:
         for arm_fit in self.fits:
             fitted = arm_fit.fit.predict()[arm_fit.fit.rows]
             index = arm_fit.matrix_index
-            result[index] = HatMatrix(arm_fit.fit, fitted).leave_out_residuals(response[index[0]] - fitted)
+            residual = (response[index[0]] - fitted).expand(-1, len(arm_fit.other_strata))
+            result[index] = HatMatrix(arm_fit.fit, fitted).leave_out_residuals(residual)
         return result
 
     def with_weights(self, weight: Tensor) -> "ArmRegressions":
