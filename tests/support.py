@@ -112,8 +112,9 @@ def covariates(frame):
     return frame.filter(regex=r"^x\d").to_numpy()
 
 
-def standardized(x):
-    return (x - x.mean(0)) / x.std(0)
+def standardized(x, weight=None):
+    centred = x - np.average(x, 0, weight)
+    return centred / np.sqrt(np.average(centred**2, 0, weight))
 
 
 def with_normal_intervals(estimates):

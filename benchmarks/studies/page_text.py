@@ -108,6 +108,7 @@ by inverse probability weighting alone. The column "model" says whether the prop
 estimators are maximum likelihood (ML) and calibration (CAL) with no penalty, which are run up to p = 50, and their
 cross-validated Lasso versions (RML and RCAL). The paper's figures are in brackets. An estimator's errors are left blank
 where its loss had no minimum in over 1% of the runs, because the paper then reports what a diverging solver returned.
+The paper's two benchmarks that fit nothing, the true and the constant propensity score, are not repeated.
 
 The first table has the root mean squares of the paper's four measures of the fitted propensity scores: the excess
 likelihood risk (riskML), the excess calibration risk (riskCAL), the mean squared error (diff) and the mean squared
@@ -121,7 +122,7 @@ likelihood methods.
 
 Under the wrong model, RML's relative error (rdiff) is often many times that of RCAL, as the paper says, and
 its absolute error (diff) is smaller. The paper also calls RCAL's two risks similar to RML's or smaller. Here RCAL's
-likelihood risk is always larger, by up to three quarters. Its calibration risk is far smaller where RML has huge
+likelihood risk is always larger, by up to three quarters. RCAL's calibration risk is far smaller where RML has huge
 weights, and otherwise up to about 40% larger. Under the right model, RML beats RCAL in nearly every cell.
 """,
     ),
@@ -135,16 +136,17 @@ and estimates the last arm's ATT against the first, with `among=`. The column "w
 any warning.
 """,
         """
-The three methods do about equally well if the propensity model is right. If it is wrong, the doubly calibrated method
-has the smallest bias in every design but the paper's, whose model is only slightly wrong. That improves the coverage
-for the rare outcome and the count.
+The three methods do about equally well if the propensity model is right. If the propensity model is wrong, the doubly
+calibrated method has the smallest bias in every design but the paper's, whose model is only slightly wrong. The smaller
+bias improves the coverage for the rare outcome and the count.
 """,
     ),
     "Other sensitivity bounds": (
         """
-This study bounds the mean in [the sensitivity paper's designs](#sensitivity-paper), with the default options. Their
-errors are normal, so the true sharp bounds have closed forms. Λ is the odds ratio of the marginal model, and Γ that of
-`model="rosenbaum"`. "Weighting alone" is `estimator="ipw"`. In C2 the quantile and expectile models are wrong.
+This study bounds the mean in [the sensitivity paper's designs](#sensitivity-paper), with the default options. The
+designs' errors are normal, so the true sharp bounds have closed forms. Λ is the odds ratio of the marginal sensitivity
+model, and Γ that of `model="rosenbaum"`. "Weighting alone" is `estimator="ipw"`. In C2 the quantile and expectile
+models are wrong.
 """,
         """
 The augmented bounds of the marginal model cover close to 95%, with equal or unequal limits. Weighting alone shifts both

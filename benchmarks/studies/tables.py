@@ -28,14 +28,14 @@ def completed(study):
     return runs[~failed], f"{runs['seed'].nunique():,} runs of each design{errors}."
 
 
-def format_with_paper(value, error, paper, paper_error, digits=3):
+def format_with_paper(value, error, paper, paper_error, digits=3, own_digits=3):
     """Format a result with its Monte Carlo error, and the paper's result.
 
     A star marks a difference of more than three standard errors. The paper's rounding counts towards the error.
     """
     differs = abs(value - paper) > 3 * np.sqrt(error**2 + paper_error**2 + 100.0**-digits / 12)
     star = " *" if differs else ""
-    return f"{value:.3f} ± {error:.3f}{star}", f"{paper:.{digits}f}"
+    return f"{value:.{own_digits}f} ± {error:.{own_digits}f}{star}", f"{paper:.{digits}f}"
 
 
 def rate(hits):
@@ -169,8 +169,7 @@ def propensity(study):
 
     def selected(key, group):
         counts, paper = group["selected"], published.PROPENSITY_SELECTED[key]
-        text, _ = format_with_paper(counts.mean(), counts.sem(), paper, counts.std() / 1000**0.5, 1)
-        return f"{counts.mean():.1f} ± {counts.sem():.1f}{' *' if '*' in text else ''} ({paper})"
+        return "{} ({})".format(*format_with_paper(counts.mean(), counts.sem(), paper, counts.std() / 1000**0.5, 1, 1))
 
     def weighted_mean_error(key, group):
         value, error = root_mean_square(group["value"])

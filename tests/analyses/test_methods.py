@@ -21,8 +21,7 @@ def draw(family, arms=2, n=500):
     data["y"] = 1.0 * (data["y"] > 1) if family == "binomial" else np.exp(data["y"] / 2).round()
     weight = np.random.default_rng(1).uniform(0.5, 2, n)
     weight /= weight.mean()
-    x = covariates(data) - np.average(covariates(data), 0, weight)
-    return data, np.c_[np.ones(n), x / np.sqrt(np.average(x**2, 0, weight))], weight
+    return data, np.c_[np.ones(n), standardized(covariates(data), weight)], weight
 
 
 def predictors(fit, name, data):

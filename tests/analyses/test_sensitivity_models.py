@@ -6,17 +6,12 @@ import pandas as pd
 import pytest
 import scipy.sparse
 from scipy import optimize, special, stats
-from support import codes, covariates, simulate
+from support import codes, covariates, simulate, standardized
 
 import torchcal as tc
 
 ROLES = {"outcome": "y", "treatment": "t"}
 SIDES = {"lower": -1, "upper": 1}
-
-
-def standardized(data, weight):
-    x = covariates(data) - np.average(covariates(data), 0, weight)
-    return x / np.sqrt(np.average(x**2, 0, weight))
 
 
 def worst_total(x, y, odds, limits, penalty, sign):
@@ -45,7 +40,7 @@ def test_weighting_bounds_and_worst_case_weights_solve_the_linear_program(method
     table, worst = bounds.means(estimator="ipw"), bounds.worst_case_weights()
     for t, limits in enumerate([(0.5, 1 / low), (low, 2)]):
         rows = data["t"].to_numpy() == t
-        x, y, share = standardized(data, s)[rows], data["y"].to_numpy()[rows], s[rows] / s.sum()
+        x, y, share = standardized(covariates(data), s)[rows], data["y"].to_numpy()[rows], s[rows] / s.sum()
         odds = share * (fit.weights().to_numpy()[rows] - 1)
         for side, sign in SIDES.items():
             total = worst_total(x, y, odds, limits, penalty, sign)
@@ -183,7 +178,8 @@ def test_the_expectile_regression_matches_cvxpy(penalty):
     data = simulate(300)
     fit = tc.fit_effects(data, **ROLES, among=1, penalty=penalty)
     controls = data["t"].to_numpy() == 0
-    x, y, odds = standardized(data, None)[controls], data["y"].to_numpy()[controls], fit.weights().to_numpy()[controls]
+    x, y = standardized(covariates(data))[controls], data["y"].to_numpy()[controls]
+    odds = fit.weights().to_numpy()[controls]
     _, *sides = fit.sensitivity(4, model="rosenbaum")._bounds[0]
     for bound, level in zip(sides, (0.2, 0.8), strict=True):
         coef = cp.Variable(6)

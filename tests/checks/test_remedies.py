@@ -184,7 +184,8 @@ CASES = [
     case("analyses/sensitivity/result", "sharp=True needs", {"then": lambda fit: fit.sensitivity(1.2, sharp=True)},
          {"then": lambda fit: fit.sensitivity(1.2)}),
     case("analyses/sensitivity/result", "as in sensitivity(2, lower=0.8)", bounds(0.8, lower=2), bounds(2, lower=0.8)),
-    case("analyses/sensitivity/result", "each side of 1", bounds(2, lower=1), bounds(2, lower=0.8)),
+    case("analyses/sensitivity/checks", "each side of 1, as in sensitivity(2, lower=0.8)",
+         bounds(2, lower=1), bounds(2, lower=0.8)),
     case("analyses/sensitivity/result", "estimator='ipw' solves the marginal model's linear program, and model=",
          bounds(2, "ipw", model="rosenbaum"), bounds(2, "ipw"), bounds(2, model="rosenbaum")),
     case("study/support", "Leave out lower=", MISSING_OUTCOMES | {"missing_outcomes": "weight"} | bounds(2, lower=0.8),
@@ -396,7 +397,7 @@ NO_REMEDY = {
     "inference/solving": {"tolerance"},
     "inference/calibration": {"link"},  # These two are followed in inference/test_core.py.
     "inference/regression": {"family"},
-    "analyses/sensitivity/result": {"odds_ratio"},
+    "analyses/sensitivity/checks": {"odds_ratio"},
     "learners/search/settings": {"smooth", "strictness"},
     "nn/features": {"features", "columns", "min_count"},
     "nn/losses": {"among"},

@@ -128,7 +128,8 @@ class EffectsFit(OutcomeFit, record="effects fit"):
                 the odds of being treated by 0.5 to 1.25.
             model: `"marginal"`, which limits how far a row's true odds are from the odds given its covariates; or
                 `"rosenbaum"`, for which `odds_ratio` is Rosenbaum's Γ, the limit on the ratio of the true odds of two
-                rows with the same covariates. Those bounds need a correct expectile regression, and have no relaxation.
+                rows with the same covariates. Rosenbaum's bounds need a correct expectile regression, and ignore
+                `relaxed`.
 
         Returns:
             An `EffectsSensitivity`, whose `ate()`, `att()` and `means()` give the bounds.

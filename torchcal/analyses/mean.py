@@ -79,7 +79,8 @@ class MeanFit(OutcomeFit, record="mean fit"):
                 odds of a missing outcome by any factor from `lower` to `odds_ratio`.
             model: `"marginal"`, which limits how far a row's true odds are from the odds given its covariates; or
                 `"rosenbaum"`, for which `odds_ratio` is Rosenbaum's Γ, the limit on the ratio of the true odds of two
-                rows with the same covariates. Those bounds need a correct expectile regression, and have no relaxation.
+                rows with the same covariates. Rosenbaum's bounds need a correct expectile regression, and ignore
+                `relaxed`.
 
         Returns:
             A `MeanSensitivity`, whose `mean()` gives the bounds.

@@ -172,7 +172,7 @@ def regress_arms(
             weighted arms.
         extra_regressors: Further regressors, for each data split.
         unpenalized_if_possible: For each data split, the regressors to leave unpenalized unless the fit then fails.
-        fixed_penalties: The penalty of each model that is not to use the one in the settings.
+        fixed_penalties: Penalties for particular models, which replace the penalty in the settings.
     """
     strata = fitter.strata
     fits = []
@@ -201,7 +201,7 @@ class _SplitRegressions:
         model_type: The model type, whose penalty and extra regressors apply.
         tag: Text to add to the models' names.
         represented_strata: The arms to fit, each with the strata that it represents.
-        fixed_penalties: The penalty of each model that is not to use the one of `model_fitter`.
+        fixed_penalties: Penalties for particular models, which replace the penalty of `model_fitter`.
     """
 
     fitter: ArmFitter
@@ -212,11 +212,6 @@ class _SplitRegressions:
     tag: str
     represented_strata: Mapping[int, list[int]]
     fixed_penalties: Mapping[ModelId, float]
-
-    def _fitter_of(self, model_id: ModelId) -> ModelFitter:
-        """Return the model fitter, with the penalty of one model."""
-        penalty_rule = self.fixed_penalties.get(model_id, self.model_fitter.penalty_rule)
-        return replace(self.model_fitter, penalty_rule=penalty_rule)
 
     async def fit(self, response: Tensor, weights: Tensor) -> list[ArmFit]:
         """Fit every arm's regression of `response` `(n, K)` with `weights` `(n, K)`."""
@@ -242,9 +237,8 @@ class _SplitRegressions:
             outputs = (
                 [*map(strata.target_group_name, target_groups)] if settings.calibrated else [str(strata.labels[t])]
             )
-            fit = await solve_regression(
-                self._fitter_of(model_id), model_id, outputs, self.family, span, values, weight
-            )
+            arm_model_fitter = model_fitter.with_fixed_penalty(model_id, self.fixed_penalties)
+            fit = await solve_regression(arm_model_fitter, model_id, outputs, self.family, span, values, weight)
             return ArmFit(data_split, t, self.represented_strata[t], fit)
 
         batch_size = model_fitter.batch_size(len(strata.labels) - 1)
@@ -263,9 +257,8 @@ class _SplitRegressions:
         values, weight = (torch.cat(columns, dim=1) for columns in zip(*padded, strict=True))
         name = f"{model_type}[{self.tag.removeprefix(', ')}]" if self.tag else model_type
         model_id = make_model_id(model_type, data_split, name, None)
-        joint = await solve_regression(
-            self._fitter_of(model_id), model_id, outputs, self.family, slice(0, n), values, weight
-        )
+        model_fitter = self.model_fitter.with_fixed_penalty(model_id, self.fixed_penalties)
+        joint = await solve_regression(model_fitter, model_id, outputs, self.family, slice(0, n), values, weight)
         fits = []
         for output, (t, (_, weight)) in enumerate(grouped.items()):
             other_strata = self.represented_strata[t]

@@ -165,7 +165,7 @@ async def _fit_each_arm(
         model_id = _odds_model_id(strata, data_split, t)
         # `(rows, target groups)`: whether a row is in any of a target group's strata.
         in_target_group = torch.stack([is_any_of(stratum, target_group) for target_group in target_groups], dim=1)
-        arm_model_fitter = replace(model_fitter, penalty_rule=fixed_penalties.get(model_id, model_fitter.penalty_rule))
+        arm_model_fitter = model_fitter.with_fixed_penalty(model_id, fixed_penalties)
         if strata.population.has_missing_outcomes:
             arm_model_fitter = _null_model_if_few_rows(
                 arm_model_fitter, sum(strata.counts[k] for k in strata.other_strata(t))
@@ -347,8 +347,7 @@ async def _fit_joint_model(
     stratum = strata.stratum[data_split.rows]
     opening = f"No weights balance the arms of {strata.name!r}{data_split.name_suffix}"
     model_fitter = replace(
-        model_fitter,
-        penalty_rule=fixed_penalties.get(model_id, model_fitter.penalty_rule),
+        model_fitter.with_fixed_penalty(model_id, fixed_penalties),
         messages=replace(model_fitter.messages, no_weights_opening=opening),
     )
     outputs = [str(label) for label in strata.labels[1:]]

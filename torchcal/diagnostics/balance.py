@@ -166,8 +166,8 @@ class Balance(Summarized):
 
         Returns:
             A data frame indexed by `arm` and `term`, with the differences `before` and `after` weighting. A doubly
-            calibrated fit adds `variance_weighted`, the difference that its weights are fitted to remove. In that
-            difference, each row is also weighted by the outcome's fitted variance.
+            calibrated fit adds `variance_weighted`, the difference when each row is also weighted by the outcome's
+            fitted variance, which is the difference that the weights are fitted to remove.
         """
         index = pd.MultiIndex.from_product([self._arm_index, self._table.terms], names=["arm", "term"])
         values = self._table.differences.transpose(0, 2, 1).reshape(-1, 2)

@@ -1,6 +1,6 @@
 """Fits penalized models on one set of regressors. Every model in torchcal is fitted here."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -68,6 +68,10 @@ class ModelFitter:
     centered: bool = False
     may_saturate: bool = False
     tolerance: float = DEFAULT_TOLERANCE
+
+    def with_fixed_penalty(self, model_id: ModelId, fixed_penalties: Mapping[ModelId, float]) -> "ModelFitter":
+        """Return the fitter with a model's penalty from `fixed_penalties`, if the mapping has that model."""
+        return replace(self, penalty_rule=fixed_penalties.get(model_id, self.penalty_rule))
 
     def batch_size(self, n_outputs: int) -> int:
         """Return how many models with this many outputs to solve at once on these rows."""

@@ -53,7 +53,7 @@ class Options(TypedDict, total=False):
             outcome's fitted variance, so that the intervals of a logistic or log-linear outcome model hold if either
             model is right. `"balancing"` fits one propensity model that balances two arms against each other, the
             just-identified covariate balancing propensity score (CBPS), and weights the outcome regressions. The
-            intervals of that method need a correct propensity model.
+            intervals of `"balancing"` need a correct propensity model.
         refit: Whether to refit each model without a penalty on the regressors that its Lasso selected. Default: False.
         penalty: The strength of the Lasso penalty. Give a `torchcal.CrossValidation(...)` to choose it from the data,
             or a number to fix it (0 for no penalty). A number is the λ of the papers, for regressors scaled to variance

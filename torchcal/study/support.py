@@ -123,7 +123,7 @@ REFUSALS = {
     ),
     (Option.UNEQUAL_LIMITS, Option.MANY_ARMS): f"The limits refer to the odds between two arms. {_OMIT_LOWER}",
     (Option.UNEQUAL_LIMITS, Option.MISSING_OUTCOMES): (
-        f"One arm's limits on the odds of a missing outcome say nothing about the other arm's. {_OMIT_LOWER}"
+        f"The limits refer to the odds between two arms, and not to the odds of a missing outcome. {_OMIT_LOWER}"
     ),
     (Option.UNEQUAL_LIMITS, Option.TARGET_ROWS): (
         f"The limits refer to the odds between two arms, and not to the odds of being in the target. {_OMIT_LOWER}"

@@ -14,6 +14,7 @@ from torchcal.arms.fitter import ArmFitter, make_model_id
 from torchcal.arms.regression import ArmFit, ArmRegressions, regress_arms, regression_weights, target_group_weights
 from torchcal.arms.scores import AIPWScores
 from torchcal.arms.weighting import PropensityWeights
+from torchcal.estimates.risks import is_binary
 from torchcal.inference.models import Model
 from torchcal.inference.regression import WeightedFit, pad_to_all_rows
 from torchcal.nn.families import BINOMIAL, GAUSSIAN, Family
@@ -43,7 +44,7 @@ class WorstCase(NamedTuple):
 
     Attributes:
         multiplier: `(n, K)`: the factor of each row's weight for representing stratum k.
-        addition: `(n, K)`: that weight times the amount that the transformation adds to the row's outcome.
+        addition: `(n, K)`: each row's weight times the amount that the transformation adds to the row's outcome.
         relaxation: `(K, K)`: the amount that the relaxation adds to the bound, as in `Bound`.
     """
 
@@ -60,13 +61,13 @@ class Transformation:
 
     Args:
         study: The study. The limits `lower` and `odds_ratio` apply to the last arm's weights, which are the odds of the
-            other arm against it. The other arm's weights have the inverse limits.
+            other arm against the last arm. The other arm's weights have the inverse limits.
         odds_ratio: The upper limit, above 1.
         lower: The lower limit, below 1, or None for `1 / odds_ratio`.
         sign: 1 for the upper bound, and −1 for the lower one.
 
     Attributes:
-        quantiles: τ for each stratum.
+        quantiles: τ for each stratum, which is an arm, the rows with no outcome, or a target population's rows.
         widths: The width for each stratum.
         of_columns: τ and the width `(2, K)`, for a matrix whose column t refers to arm t.
         of_rows: τ and the width `(2, n, 1)`, for a matrix whose rows refer to their own arms.
@@ -120,7 +121,7 @@ def fit_bound(
         q_counterfactual, q_observed = quantiles.predictions()
         models = quantiles.models
 
-    if sharp or (family is BINOMIAL and is_binary(outcome)):
+    if sharp or (family is BINOMIAL and is_binary(outcome, study.sampling)):
         # The transformed outcome is `base + slope · Y`, so a logistic model of Y gives its mean (section 5.2).
         zero, one = torch.zeros_like(outcome), torch.ones_like(outcome)
         base = _transform(zero, q_counterfactual, of_columns)
@@ -162,11 +163,6 @@ def fit_worst_case(study: Study, propensity_weights: PropensityWeights, transfor
     addition = _transform(outcome, quantiles.predictions()[1], transformation.of_rows) - outcome
     multiplier = 1 + transformation.of_rows[1] * row_slopes
     return WorstCase(multiplier, ratio * addition * ~study.strata.membership, relaxation)
-
-
-def is_binary(outcome: Tensor) -> bool:
-    """Return whether every outcome is 0 or 1."""
-    return bool(((outcome == 0) | (outcome == 1)).all())
 
 
 def _binary_quantiles(

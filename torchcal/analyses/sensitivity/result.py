@@ -12,7 +12,8 @@ import pandas as pd
 import torch
 
 from torchcal.analyses.result import Result, entry_point
-from torchcal.analyses.sensitivity.bounds import Bound, Transformation, WorstCase, fit_bound, fit_worst_case, is_binary
+from torchcal.analyses.sensitivity.bounds import Bound, Transformation, WorstCase, fit_bound, fit_worst_case
+from torchcal.analyses.sensitivity.checks import crossed_bounds_concerns, zero_width_concerns
 from torchcal.analyses.sensitivity.rosenbaum import fit_rosenbaum_bound
 from torchcal.arms.means import arm_means
 from torchcal.arms.scores import AIPWScores
@@ -20,16 +21,15 @@ from torchcal.arms.weighting import PropensityWeights
 from torchcal.checks.labels import resolve_treated_arm
 from torchcal.data.frames.inputs import to_numpy
 from torchcal.diagnostics import plots
-from torchcal.errors import Concern, DataError, TorchcalWarning, require_choice
+from torchcal.errors import Concern, DataError, require_choice
 from torchcal.estimates.distributions import tail_probability
 from torchcal.estimates.estimates import Estimates
 from torchcal.estimates.intervals import describe_intervals, limits_with_tail
-from torchcal.inference.models import Model
+from torchcal.estimates.risks import is_binary
 from torchcal.inference.tuning import tuning_concerns
 from torchcal.runtime.indexing import sum_columns
 from torchcal.runtime.progress import progress_bar
 from torchcal.study.population import Estimand
-from torchcal.study.strata import Strata
 from torchcal.study.study import Study
 from torchcal.study.support import Option
 
@@ -39,9 +39,6 @@ if TYPE_CHECKING:
 # Changes estimates: `breakdown()` searches odds ratios up to this value, and reports infinity if none of them is enough
 # to reach the null value.
 _MAX_BREAKDOWN_ODDS_RATIO = 100.0
-# Decides a warning: bounds are reported as crossed if the lower bound exceeds the upper bound by more than this many of
-# its standard errors. The tolerance keeps rounding error from causing the warning.
-_CROSSING_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -101,7 +98,7 @@ class Sensitivity(Result):
                     "with the upper limit in odds_ratio, as in sensitivity(2, lower=0.8)."
                 )
             lower = float(lower)
-        if sharp and study.outcome is not None and not is_binary(study.outcome):
+        if sharp and study.outcome is not None and not is_binary(study.outcome, study.sampling):
             raise DataError(
                 "sharp=True needs an outcome of 0 and 1 only, whose quantiles follow from its probability, and this "
                 "outcome has other values. Leave out sharp=True: the bounds are then sharp if the outcome's quantiles "
@@ -221,11 +218,11 @@ class Sensitivity(Result):
     def worst_case_weights(self, among: Any = None) -> pd.DataFrame:
         """Return each row's weight under the confounding that moves its arm's mean furthest down, and furthest up.
 
-        A row's weight is 1 for the row itself, if the row is in the population, plus its weight for representing the
-        other rows. Confounding multiplies the second part only (Tan 2022, Corollary 1). Under the marginal model, an
+        A row's weight has two parts: 1 for the row itself, if the row is in the population, and the odds of being in
+        another arm. Confounding multiplies only the odds (Tan 2022, Corollary 1). Under the marginal model, an
         arm's mean outcome with these weights is its bound from `estimator="ipw"` with `relaxed=True`. Under Rosenbaum's
-        model, that mean is only close to the bound. The lower bound on an effect takes one arm's weights for the lower
-        bound, and the reference arm's weights for the upper bound.
+        model, the weighted mean is only close to the bound. The lower bound on an effect takes one arm's weights for
+        the lower bound, and the reference arm's weights for the upper bound.
 
         Args:
             among: An arm's label, for weights that make every arm represent that arm. None gives the weights for the
@@ -337,9 +334,9 @@ class Sensitivity(Result):
     def _concerns(self) -> list[Concern]:
         models = [model for _, *sides in self._bounds for bound in sides for model in bound.models]
         tuning = tuning_concerns(models, self._study.sampling.n, self._study.designs)
-        concerns = tuning + _crossed_bounds_concerns(self._bounds_table(self._estimand(None, None)))
+        concerns = tuning + crossed_bounds_concerns(self._bounds_table(self._estimand(None, None)))
         largest_odds_ratio = max(entry[0] for entry in self._bounds)
-        return concerns + _zero_width_concerns(self._study.strata, models, largest_odds_ratio, self._lower)
+        return concerns + zero_width_concerns(self._study.strata, models, largest_odds_ratio, self._lower)
 
     def _title(self) -> str:
         if self._model == "rosenbaum":
@@ -399,9 +396,9 @@ class EffectsSensitivity(Sensitivity, record="effects sensitivity"):
             level: The confidence level of the intervals.
             side: `"both"`, for an interval that covers the whole range between the bounds; or `"lower"` or `"upper"`,
                 for a one-sided interval with only that limit, and the other limit infinite.
-            estimator: `"augmented"`, which is the one to report; or `"ipw"`, for the bounds from weighting alone. Those
-                are the optimum of the marginal model's linear program, whatever `method` and `sharp` were. Their
-                standard errors treat the weights as known.
+            estimator: `"augmented"`, which is the one to report; or `"ipw"`, for inverse probability weighting alone.
+                The `"ipw"` bounds are the optimum of the marginal sensitivity model's linear program, whatever `method`
+                and `sharp` were, and their standard errors treat the weights as known.
 
         Returns:
             A data frame with one row for each odds ratio and term. The columns are `odds_ratio`, `term`, the bounds
@@ -423,9 +420,9 @@ class EffectsSensitivity(Sensitivity, record="effects sensitivity"):
             level: The confidence level of the intervals.
             side: `"both"`, for an interval that covers the whole range between the bounds; or `"lower"` or `"upper"`,
                 for a one-sided interval with only that limit, and the other limit infinite.
-            estimator: `"augmented"`, which is the one to report; or `"ipw"`, for the bounds from weighting alone. Those
-                are the optimum of the marginal model's linear program, whatever `method` and `sharp` were. Their
-                standard errors treat the weights as known.
+            estimator: `"augmented"`, which is the one to report; or `"ipw"`, for inverse probability weighting alone.
+                The `"ipw"` bounds are the optimum of the marginal sensitivity model's linear program, whatever `method`
+                and `sharp` were, and their standard errors treat the weights as known.
 
         Returns:
             A data frame with one row for each odds ratio and term. The columns are `odds_ratio`, `term`, the bounds
@@ -448,9 +445,9 @@ class EffectsSensitivity(Sensitivity, record="effects sensitivity"):
             level: The confidence level of the intervals.
             side: `"both"`, for an interval that covers the whole range between the bounds; or `"lower"` or `"upper"`,
                 for a one-sided interval with only that limit, and the other limit infinite.
-            estimator: `"augmented"`, which is the one to report; or `"ipw"`, for the bounds from weighting alone. Those
-                are the optimum of the marginal model's linear program, whatever `method` and `sharp` were. Their
-                standard errors treat the weights as known.
+            estimator: `"augmented"`, which is the one to report; or `"ipw"`, for inverse probability weighting alone.
+                The `"ipw"` bounds are the optimum of the marginal sensitivity model's linear program, whatever `method`
+                and `sharp` were, and their standard errors treat the weights as known.
 
         Returns:
             A data frame with one row for each odds ratio and term. The columns are `odds_ratio`, `term`, the bounds
@@ -482,9 +479,9 @@ class MeanSensitivity(Sensitivity, record="mean sensitivity"):
             level: The confidence level of the intervals.
             side: `"both"`, for an interval that covers the whole range between the bounds; or `"lower"` or `"upper"`,
                 for a one-sided interval with only that limit, and the other limit infinite.
-            estimator: `"augmented"`, which is the one to report; or `"ipw"`, for the bounds from weighting alone. Those
-                are the optimum of the marginal model's linear program, whatever `method` and `sharp` were. Their
-                standard errors treat the weights as known.
+            estimator: `"augmented"`, which is the one to report; or `"ipw"`, for inverse probability weighting alone.
+                The `"ipw"` bounds are the optimum of the marginal sensitivity model's linear program, whatever `method`
+                and `sharp` were, and their standard errors treat the weights as known.
 
         Returns:
             A data frame with one row for each odds ratio and term. The columns are `odds_ratio`, `term`, the bounds
@@ -495,39 +492,6 @@ class MeanSensitivity(Sensitivity, record="mean sensitivity"):
             DataError: If an argument is invalid.
         """
         return self._bounds_table(self._estimand(None, None), level, side, estimator)
-
-
-def _crossed_bounds_concerns(table: pd.DataFrame) -> list[Concern]:
-    """Return a concern if a lower bound lies above its upper bound."""
-    crossed = table["odds_ratio"][table["lower"] > table["upper"] + _CROSSING_TOLERANCE * table["lower_se"]]
-    text = (
-        f"At odds_ratio={crossed.max():g} a lower bound exceeds its upper bound, because tuning the penalties "
-        "moves the bounds more than the confounding does."
-    )
-    remedy = "Use the confidence interval instead of the bounds, or set the penalties to fixed numbers."
-    return [Concern(TorchcalWarning, "bounds_crossed", text, remedy)] if len(crossed) else []
-
-
-def _zero_width_concerns(strata: Strata, models: list[Model], odds_ratio: float, lower: float | None) -> list[Concern]:
-    """Return concerns about bounds that have no width, although the limits seem to allow for confounding."""
-    concerns = []
-    if lower is not None and (lower == 1) != (odds_ratio == 1):
-        text = (
-            "One of the two limits is 1, which allows no confounding at all, so the bounds equal the usual estimate. "
-            "Confounding that raises some rows' odds must lower those of other rows with the same covariates."
-        )
-        remedy = "Give a limit on each side of 1, as in sensitivity(2, lower=0.8)."
-        concerns.append(Concern(TorchcalWarning, "limit_of_one", text, remedy))
-    # The penalty of a model is NaN if its response is constant.
-    if arms := [model.model_id.arm for model in models if math.isnan(model.penalty)]:
-        text = (
-            f"The outcome has only one value in the rows with {strata.describe_arm(arms[0] or 0)}, so no reweighting "
-            "can move their mean. Their bounds and intervals ignore the odds ratio, and are too narrow if other values "
-            "are possible."
-        )
-        remedy = "Use an exact method for an outcome this rare."
-        concerns.append(Concern(TorchcalWarning, "bounds_of_constant_outcome", text, remedy))
-    return concerns
 
 
 def _bound_weights(estimand: Estimand) -> np.ndarray:
